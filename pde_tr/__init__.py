@@ -1,0 +1,58 @@
+"""PDE-constrained optimisation for Firedrake, for the price of a few simulations.
+
+The names in `__all__` are public, and everything else is private. They load on first use, so importing this package
+neither imports Firedrake nor starts MPI.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Control": "problem.statement",
+    "Hierarchical": "methods.options",
+    "Newton": "methods.options",
+    "Observation": "problem.statement",
+    "Problem": "problem.statement",
+    "ProblemError": "errors",
+    "Result": "results.result",
+    "SolveError": "errors",
+    "load": "results.result",
+    "minimize": "methods.minimize",
+    "reduced_functional": "discrete.blocks",
+    "simulate": "methods.simulate",
+}
+__all__ = [
+    "Control",
+    "Hierarchical",
+    "Newton",
+    "Observation",
+    "Problem",
+    "ProblemError",
+    "Result",
+    "SolveError",
+    "load",
+    "minimize",
+    "reduced_functional",
+    "simulate",
+]
+
+if TYPE_CHECKING:
+    from pde_tr.discrete.blocks import reduced_functional
+    from pde_tr.errors import ProblemError, SolveError
+    from pde_tr.methods.minimize import minimize
+    from pde_tr.methods.options import Hierarchical, Newton
+    from pde_tr.methods.simulate import simulate
+    from pde_tr.problem.statement import Control, Observation, Problem
+    from pde_tr.results.result import Result, load
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"pde_tr has no {name!r}. Its public names are {', '.join(__all__)}.")
+    return getattr(import_module(f"pde_tr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

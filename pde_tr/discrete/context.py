@@ -1,0 +1,41 @@
+"""What the levels of one run share."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyadjoint import Tape, continue_annotation, set_working_tape, stop_annotating
+
+from pde_tr.discrete.transfer import Prolongations
+
+
+@dataclass
+class Context:
+    accuracy: float = 1e-12
+    """The relative error to which states and adjoints are solved."""
+    announce: Callable[[str], None] | None = None
+    prolongations: Prolongations = field(default_factory=Prolongations)
+    counts: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+
+    def count(self, what: str, level: int) -> None:
+        self.counts[what] += 1
+        self.counts[f"{what}_level_{level}"] += 1
+
+    def note(self, message: str) -> None:
+        """Tell the user, once, of a change of plan."""
+        if message not in self.notes:
+            self.notes.append(message)
+            if self.announce:
+                self.announce(message)
+
+
+@contextmanager
+def private_tape(annotate: bool) -> Iterator[Any]:
+    """A tape of our own. The user's working tape and annotation switch are put back afterwards."""
+    with stop_annotating(), set_working_tape(Tape()) as tape:
+        if annotate:
+            continue_annotation()
+        yield tape

@@ -1,0 +1,229 @@
+"""Every use of Firedrake's and PyOP2's private names for assembly. tests/test_internals.py holds them to `assemble`.
+
+`assemble` spends 0.2 to 1 ms in Python on each call, which is most of a time step on a small mesh. So the compiled
+kernels are looked up once, bound to their data, and called directly.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from pyop2 import op2
+from pyop2.global_kernel import compile_global_kernel
+
+from pde_tr.problem.expressions import mesh_of
+from pde_tr.trust_region.vectors import Array, total
+
+
+class Field:
+    """A `Function` or `Cofunction` as a flat array of this rank's entries, in PETSc's order. Rank 0 owns `R` values."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self.space = function.function_space()
+        self.comm = mesh_of(function).comm
+        self.dats = list(function.dat)
+        self.views = [
+            dat._data.reshape(-1)[
+                : int(self.comm.rank == 0) * dat.cdim if _is_global(dat) else dat.dataset.size * dat.cdim
+            ]
+            for dat in self.dats
+        ]
+        self.parts = [slice(*ends) for ends in pairwise(accumulate(map(len, self.views), initial=0))]
+        self.size = self.parts[-1].stop
+
+    def read(self) -> Array:
+        return self.views[0].copy() if len(self.views) == 1 else np.concatenate(self.views)
+
+    def write(self, values: Array) -> None:
+        for dat, view, part in zip(self.dats, self.views, self.parts, strict=True):
+            view[:] = values[part]
+            dat.increment_dat_version()
+            if not _is_global(dat):
+                dat.halo_valid = False
+            elif self.comm.size > 1:
+                self.comm.Bcast(dat._data, root=0)
+
+
+def _is_global(dat: Any) -> bool:
+    return isinstance(dat, op2.Global | op2.Constant)
+
+
+def constant_setter(constant: Any) -> Array:
+    """The storage of a `Constant` or `R` function of our own: writing to it is `assign` without the overhead."""
+    return constant.dat._data.reshape(-1)
+
+
+def version(data: Any) -> int:
+    """A number that grows whenever a `Function` or `Constant` is written to."""
+    return int(data.dat.dat_version)
+
+
+class _Kernels:
+    """The compiled loops of one form."""
+
+    def __init__(self, parloops: Sequence[Any], outputs: Sequence[int] | None = None) -> None:
+        self.parloops = parloops  # they own the memory that the pointers below refer to
+        self.calls = []
+        for index, loop in enumerate(parloops):
+            arguments = list(loop.arglist)
+            if outputs is not None:
+                arguments[len(loop.iterset._kernel_args_)] = outputs[index]
+            kernel = compile_global_kernel(loop.global_kernel, loop.comm)
+            self.calls.append(partial(kernel, 0, loop.iterset.size, *arguments))
+        inputs = {id(arg.data): arg.data for loop in parloops for arg in loop.arguments[1:] if loop.comm.size > 1}
+        self.inputs = [data for data in inputs.values() if not _is_global(data)]
+
+    def __call__(self) -> None:
+        for dat in self.inputs:
+            dat.global_to_local_begin(op2.READ)
+            dat.global_to_local_end(op2.READ)
+        for call in self.calls:
+            call()
+
+
+def _assembler(form: Any, **options: Any) -> Any:
+    return get_assembler(form, is_base_form_preprocessed=True, **options)
+
+
+def scalar_assembler(form: Any) -> Callable[[], float]:
+    assembler = _assembler(form)
+    kernels = _Kernels(assembler.parloops(assembler.allocate()))
+    sums = [loop.arguments[0].data._data for loop in kernels.parloops]
+    comm = form.ufl_domains()[0].comm
+
+    def assemble() -> float:
+        for each in sums:
+            each[0] = 0.0
+        kernels()
+        return float(total(comm, sum(each[0] for each in sums)))
+
+    return assemble
+
+
+def vector_assembler(form: Any) -> Callable[[], Array]:
+    assembler = _assembler(form)
+    output = Field(assembler.allocate())
+    kernels = _Kernels(assembler.parloops(output.function))
+    # A loop with a test function in R sums into a private number of its own.
+    numbers = [
+        (own._data, target.data._data) for loop in kernels.parloops for own, target in loop.reduced_globals.items()
+    ]
+    buffers = [dat._data for dat in output.dats] + [own for own, _ in numbers]
+    shared = [dat for dat in output.dats if not _is_global(dat) and output.comm.size > 1]
+
+    def assemble() -> Array:
+        for buffer in buffers:
+            buffer.fill(0.0)
+        kernels()
+        for dat in shared:
+            dat.local_to_global_begin(op2.INC)
+            dat.local_to_global_end(op2.INC)
+        for own, target in numbers:
+            target += total(output.comm, own)
+        return output.read()
+
+    return assemble
+
+
+class _Unallocated:
+    """Stands in for a matrix while its loops are built, so that their maps can tell us its sparsity."""
+
+    dtype = np.dtype(float)
+    _kernel_args_ = (0,)
+
+    def __getattr__(self, name: str) -> "_Unallocated":
+        return self
+
+    def __getitem__(self, index: Any) -> "_Unallocated":
+        return self
+
+    def getType(self) -> str:
+        return "aij"
+
+
+class MatrixLoops:
+    """Adds a bilinear form on one space into matrices. `couplings` lists which unknowns each entity joins."""
+
+    def __init__(self, form: Any) -> None:
+        self.assembler = _assembler(form, mat_type="aij")
+        self.space = form.arguments()[0].function_space()
+        self.parloops = self.assembler.parloops(_Unallocated())
+        self.indices = [[index or 0 for index in kernel.indices] for kernel, _ in self.assembler.local_kernels]
+
+    def couplings(self) -> list[tuple[Any, Any]] | None:
+        """Pairs of arrays of global rows and columns, one line for each entity. `None` on extruded meshes."""
+        if self.space[0].extruded:
+            return None
+        maps = {
+            (*at, *map(id, loop.arguments[0].maps)): (at, loop)
+            for at, loop in zip(self.indices, self.parloops, strict=True)
+        }
+        return [
+            tuple(self._global(field, each.values) for field, each in zip(at, loop.arguments[0].maps, strict=True))
+            for at, loop in maps.values()
+        ]
+
+    def _global(self, field: int, nodes: Any) -> Any:
+        sizes = [each.dof_dset.total_size * each.block_size for each in self.space]
+        width = self.space[field].block_size
+        if width > 1:
+            nodes = (width * nodes[:, :, None] + np.arange(width, dtype=nodes.dtype)).reshape(
+                len(nodes), width * nodes.shape[1]
+            )
+        return self.space.dof_dset.lgmap.indices[sum(sizes[:field]) :][nodes]
+
+    def firedrake_matrix(self) -> Any:
+        return self.assembler.allocate().petscmat
+
+    def bind(self, matrix: Any) -> Callable[[], None]:
+        layout = self.space.dof_dset
+        matrix.setLGMap(layout.lgmap, layout.lgmap)
+        blocks = [matrix] * len(self.parloops)
+        if len(self.space) > 1:
+            blocks = [matrix.getLocalSubMatrix(layout.local_ises[i], layout.local_ises[j]) for i, j in self.indices]
+        kernels = _Kernels(self.parloops, [block.handle for block in blocks])
+
+        def add(_blocks: Any = blocks) -> None:
+            kernels()
+
+        return add
+
+
+def interpolator(expression: Any, target: Any) -> Callable[[], Array]:
+    """Interpolates into a space; or, given a `Cofunction` and an expression with a test function, the transpose."""
+    symbolic = fd.interpolate(expression, target)
+    output = Field(fd.Function(symbolic.arguments()[0].function_space().dual()))
+    run = fd.get_interpolator(symbolic)._get_callable(tensor=output.function)
+
+    def interpolate() -> Array:
+        result = run()
+        return output.read() if result is output.function else Field(result).read()
+
+    return interpolate
+
+
+def null_vectors(basis: Any, space: Any) -> list[Array]:
+    """The vectors that span a `VectorSpaceBasis` or `MixedVectorSpaceBasis`."""
+    layout = Field(fd.Function(space))
+    vectors = []
+    is_mixed = isinstance(basis, fd.MixedVectorSpaceBasis)
+    for each, part in zip(basis, layout.parts if is_mixed else [slice(None)], strict=True):
+        if isinstance(each, fd.VectorSpaceBasis):
+            for values in [Field(vector).read() for vector in each._vecs] + [1.0] * each._constant:
+                vectors.append(np.zeros(layout.size))
+                vectors[-1][part] = values
+    return vectors
+
+
+def riesz_form(riesz_map: Any) -> Any:
+    """The inner product of a `RieszMap`, a form or "l2", and its boundary conditions."""
+    return riesz_map._inner_product, riesz_map._bcs
+
+
+def has_checkpoint_schedule(tape: Any) -> bool:
+    return tape._checkpoint_manager is not None

@@ -1,0 +1,158 @@
+"""The linearised state equation with its boundary conditions and nullspaces, and the choice of its solver."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.discrete.context import Context
+from pde_tr.discrete.forms import differentiate
+from pde_tr.discrete.internals import Field, null_vectors, vector_assembler
+from pde_tr.discrete.linear import (
+    Accuracy,
+    Backend,
+    LinearSolver,
+    algebraic_multigrid,
+    direct_solvers,
+    has_positive_diagonal,
+    orthonormal,
+    without,
+)
+from pde_tr.discrete.matrices import FormMatrix
+from pde_tr.discrete.multigrid import Multigrid
+from pde_tr.discrete.transfer import level_of, meshes_up_to
+from pde_tr.discrete.user_solver import UserSolver, linear_parameters
+from pde_tr.problem.expressions import is_number_space
+from pde_tr.trust_region.vectors import Array, length
+
+# By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
+GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}
+ALGEBRAIC_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
+
+
+class Jacobian:
+    """Solves with the matrix of `form`, whose `fixed` rows and columns are the identity's. Vectors vanish there."""
+
+    def __init__(
+        self,
+        form: Any,
+        state: Field,
+        bcs: Sequence[Any],
+        fixed: Any,
+        parameters: Mapping[str, Any] | None,
+        options: Mapping[str, Any],
+        context: Context,
+    ) -> None:
+        self.form, self.state, self.bcs, self.fixed, self.options = form, state, bcs, fixed, options
+        self.context, self.comm, self.space = context, state.comm, state.space
+        self.level = level_of(self.space[0].mesh())
+        self.parameters = linear_parameters(parameters)
+        # Firedrake cannot put an R field into one matrix with others, but has default options for it.
+        self.has_numbers = any(is_number_space(each) for each in self.space)
+        self.is_users = bool(self.parameters) or self.has_numbers
+        self.solver = LinearSolver(self.comm, self._backends, context.note)
+        self.is_assembled = False
+
+    @cached_property
+    def _matrix(self) -> FormMatrix:
+        return FormMatrix(self.form)
+
+    @property
+    def matrix(self) -> FormMatrix:
+        if not self.is_assembled:
+            self._matrix.assemble()
+            if self.bcs:
+                self._matrix.eliminate(self.fixed)
+            self.is_assembled = True
+        return self._matrix
+
+    def update(self, slightly: bool = False) -> None:
+        """Take the form's present coefficients. They must stay as they are until the next solve."""
+        self.is_assembled = False
+        self.solver.update(slightly)
+
+    def _backends(self) -> Iterator[Backend]:
+        if self.is_users:
+            yield UserSolver(self.form, self.state.function, self.bcs, self.parameters, self.options)
+        if self.has_numbers:
+            return
+        if not self.is_users and self._is_elliptic():
+            mesh, size = self.space.mesh(), self.space.dim()
+            if len(meshes_up_to(mesh)) > 1 and size > GEOMETRIC_FROM[mesh.topological_dimension]:
+                yield Multigrid(self.matrix, self.space, self.fixed, self.context.prolongations)
+            elif self.space.block_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]:
+                yield algebraic_multigrid(self.matrix, mesh.topological_dimension)
+        yield from direct_solvers(self.matrix, singular=bool(self.right_nullspace))
+
+    def _is_elliptic(self) -> bool:
+        """Whether point smoothing stands a chance. If it fails all the same, the direct solver takes over."""
+        return (
+            len(self.space) == 1
+            and self.space.ufl_element().family() in ("Lagrange", "Q")
+            and not self.right_nullspace
+            and has_positive_diagonal(self.matrix)
+        )
+
+    def _null_vectors(self, key: str) -> list[Array]:
+        basis = self.options.get(key)
+        return [] if basis is None else orthonormal(self.comm, null_vectors(basis, self.space))
+
+    @cached_property
+    def right_nullspace(self) -> list[Array]:
+        return self._null_vectors("nullspace")
+
+    @cached_property
+    def left_nullspace(self) -> list[Array]:
+        """The user's, or else the right nullspace where that serves on the left too, as for a pressure."""
+        if self.options.get("transpose_nullspace") is not None or not self.right_nullspace:
+            return self._null_vectors("transpose_nullspace")
+        scale = length(self.comm, self.multiply(np.random.default_rng(0).random(self.state.size), transpose=True))
+        scale /= np.sqrt(self.space.dim())
+        return [v for v in self.right_nullspace if length(self.comm, self.multiply(v, transpose=True)) < 1e-9 * scale]
+
+    @cached_property
+    def _actions(self) -> tuple[Field, Any, Any]:
+        operand = Field(fd.Function(self.space))
+        forms = (ufl.action(form, operand.function) for form in (self.form, fd.adjoint(self.form)))
+        return operand, *(vector_assembler(differentiate(form, [(operand.function,) * 2])) for form in forms)
+
+    def multiply(self, values: Array, transpose: bool = False) -> Array:
+        if not self.is_users:
+            return self.matrix.multiply(values, transpose)
+        operand, forward, backward = self._actions
+        operand.write(self.interior(values))
+        return self.interior((backward if transpose else forward)())
+
+    def interior(self, values: Array) -> Array:
+        values = values.copy()
+        values[self.fixed] = 0.0
+        return values
+
+    def compatible(self, rhs: Array, transpose: bool = False) -> Array:
+        """The part of a right-hand side that the equations can meet."""
+        return without(self.comm, self.right_nullspace if transpose else self.left_nullspace, self.interior(rhs))
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False) -> Array:
+        self.context.count("linear_solves", self.level)
+        if not isinstance(self.solver.backend, UserSolver | None) or not self.is_users:
+            _ = self.matrix
+        solution = self.solver.solve(self.compatible(rhs, transpose), accuracy, transpose)
+        return without(self.comm, self.left_nullspace if transpose else self.right_nullspace, self.interior(solution))
+
+    def correct(self, guess: Array | None, rhs: Array, tolerance: float, transpose: bool = False) -> Array:
+        """Solve to a relative `tolerance`, starting from a guess."""
+        if guess is not None:
+            guess = self.interior(guess)
+            residual, size = rhs - self.multiply(guess, transpose), length(self.comm, guess)
+            solution = guess + self.solve(residual, correction_accuracy(tolerance, size), transpose)
+            if length(self.comm, solution) >= 1e-2 * size:  # else the guess has cost the solution its digits
+                return solution
+        return self.solve(rhs, Accuracy(tolerance), transpose)
+
+
+def correction_accuracy(tolerance: float, size: float) -> Accuracy:
+    """For a correction to a solution of this size: small ones are resolved further, as optimisers need near the end."""
+    return Accuracy(1e5 * tolerance, 1e-15 * size, tolerance * size) if size else Accuracy(tolerance)

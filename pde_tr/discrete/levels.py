@@ -1,0 +1,121 @@
+"""What `minimize` was given, as a model on each level of a hierarchy. A level is built when it is first used."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pyadjoint import annotate_tape
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+
+from pde_tr.discrete.context import Context, private_tape
+from pde_tr.discrete.meshes import meshes_for
+from pde_tr.discrete.steady import SteadyModel
+from pde_tr.discrete.taped import TapedModel
+from pde_tr.errors import ProblemError
+from pde_tr.problem.expressions import mesh_of
+from pde_tr.problem.statement import Problem, controls_of, is_list
+
+
+def model_of(problem: Problem, context: Context, strict: bool = True) -> Any:
+    return SteadyModel(problem, context, strict)
+
+
+class Levels:
+    def __init__(self, problem: Any, mesh: Any, bounds: Any, context: Context) -> None:
+        self.problem, self.bounds, self.context = problem, bounds, context
+        self.annotate = annotate_tape()
+        self.is_function = not isinstance(problem, Problem | AbstractReducedFunctional)
+        if self.is_function and not callable(problem):
+            raise ProblemError(
+                f"problem is a {type(problem).__name__}. Give a tr.Problem, a ReducedFunctional, or a function of the "
+                "mesh that returns one of those."
+            )
+        if self.is_function and mesh is None:
+            raise ProblemError(
+                "the problem is a function of the mesh, but there is no mesh. Pass a mesh or a MeshHierarchy."
+            )
+        self.meshes = [None] if mesh is None else meshes_for(mesh)
+        if not self.is_function:
+            self.meshes = self.meshes[-1:]
+        self.models: dict[int, Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.meshes)
+
+    def __getitem__(self, level: int) -> Any:
+        level %= len(self)
+        if level not in self.models:
+            self.models[level] = self.build(self.statement(self.meshes[level]), strict=level == len(self) - 1)
+        return self.models[level]
+
+    @property
+    def finest(self) -> Any:
+        return self[-1]
+
+    def statement(self, mesh: Any) -> Any:
+        stated = self._call(mesh) if self.is_function else self.problem
+        if not isinstance(stated, Problem | AbstractReducedFunctional):
+            raise ProblemError(
+                f"the problem function returned {'nothing' if stated is None else f'a {type(stated).__name__}'}. "
+                "End it with `return tr.Problem(...)`, or return a ReducedFunctional."
+            )
+        if isinstance(stated, Problem) and mesh is not None:
+            own = mesh_of(stated.state)
+            if own is not mesh and not self.is_function:
+                raise ProblemError(
+                    "the Problem is not on the mesh that is given with it. Pass a function of the mesh instead."
+                )
+            if own.topology is not mesh.topology and not _derives_from(own, mesh):
+                raise ProblemError(
+                    "the problem function ignores the mesh that it is given. Build its spaces on that argument."
+                )
+        return stated
+
+    def _call(self, mesh: Any) -> Any:
+        try:
+            with private_tape(self.annotate) as tape:
+                stated = self.problem(mesh)
+            if self.annotate or not isinstance(stated, AbstractReducedFunctional) or tape.get_blocks():
+                return stated
+        except TypeError as error:
+            if self.annotate or "OverloadedType" not in str(error):
+                raise
+        # The function means to tape, but leaves it to its caller to switch annotation on.
+        self.annotate = True
+        return self._call(mesh)
+
+    def build(self, stated: Any, strict: bool = True) -> Any:
+        if not isinstance(stated, Problem):
+            return TapedModel(stated, _pairs(self.bounds, len(stated.controls), stated.controls.listed), self.context)
+        if self.bounds is not None:
+            controls = controls_of(stated)
+            if any(each.lower is not None or each.upper is not None for each in controls):
+                raise ProblemError("bounds are given twice, in tr.Control and as bounds=. Keep one of the two.")
+            pairs = _pairs(self.bounds, len(controls), is_list(stated.control))
+            controls = [replace(each, lower=lo, upper=up) for each, (lo, up) in zip(controls, pairs, strict=True)]
+            stated = replace(stated, control=controls if is_list(stated.control) else controls[0])
+        return model_of(stated, self.context, strict)
+
+    def close(self) -> None:
+        if not self.is_function and isinstance(self.models.get(0), TapedModel):
+            self.models[0].restore()
+        self.models.clear()
+
+
+def _derives_from(mesh: Any, parent: Any) -> bool:
+    return getattr(mesh, "submesh_parent", None) is parent or (mesh.extruded and not parent.extruded)
+
+
+def _pairs(bounds: Any, count: int, listed: bool) -> Sequence[tuple[Any, Any]]:
+    if bounds is None:
+        return [(None, None)] * count
+
+    def is_pair(value: Any) -> bool:
+        return is_list(value) and len(value) == 2
+
+    if listed and is_list(bounds) and len(bounds) == count and all(each is None or is_pair(each) for each in bounds):
+        return [(None, None) if each is None else tuple(each) for each in bounds]
+    if count == 1 and is_pair(bounds):
+        return [tuple(bounds)]
+    wanted = f"a list of {count} pairs (lower, upper), one for each control" if listed else "a pair (lower, upper)"
+    raise ProblemError(f"bounds must be {wanted}, with None for a side that is open.")

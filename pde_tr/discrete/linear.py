@@ -1,0 +1,241 @@
+"""Linear solves that check their own answers, and fall back on a sturdier solver when one fails."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from math import inf, isfinite
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from pde_tr.discrete.matrices import Matrix
+from pde_tr.errors import SolveError
+from pde_tr.trust_region.vectors import Array, count, length, total
+
+# Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
+PLAIN_LU_LIMIT = 6000
+KRYLOV_ITERATIONS = 60
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The Euclidean error allowed: `relative` times the solution's size, but within `floor` and `ceiling`."""
+
+    relative: float
+    floor: float = 0.0
+    ceiling: float = inf
+
+    def allowed(self, size: float) -> float:
+        # Round-off allows no better than this, whatever the ceiling says.
+        return max(min(self.relative * size, self.ceiling), self.floor, 1e-14 * size)
+
+
+class Backend(Protocol):
+    name: str
+
+    def update(self, slightly: bool) -> None:
+        """The matrix has changed. If only `slightly`, a preconditioner may be kept."""
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
+        """Raises `SolveError` if it cannot."""
+
+
+class LinearSolver:
+    """Solves with the first backend that works. One that has failed is not tried again until `retry`."""
+
+    def __init__(self, comm: Any, backends: Callable[[], Iterator[Backend]], notify: Callable[[str], None]) -> None:
+        self.comm, self.backends, self.notify = comm, backends, notify
+        self.remaining = backends()
+        self.backend: Backend | None = None
+        self.change: str | None = "much"
+
+    def update(self, slightly: bool = False) -> None:
+        self.change = "slightly" if slightly and self.change != "much" else "much"
+
+    def retry(self) -> None:
+        """Start from the first backend again: a failure at a rejected trial point says nothing about other points."""
+        self.remaining, self.backend = self.backends(), None
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False) -> Array:
+        size = length(self.comm, rhs)
+        if not isfinite(size):
+            raise SolveError("a residual is not finite")
+        if size == 0:
+            return np.zeros_like(rhs)
+        if self.backend is None:
+            self.backend, self.change = next(self.remaining), "much"
+        while True:
+            try:
+                if self.change:
+                    self.backend.update(self.change == "slightly")
+                self.change = None
+                return self.backend.solve(rhs, accuracy, transpose)
+            except (SolveError, PETSc.Error) as error:
+                reason = str(error) if isinstance(error, SolveError) else f"PETSc error {error.ierr}"
+                failed, self.backend, self.change = self.backend, next(self.remaining, None), "much"
+                if self.backend is None:
+                    self.retry()
+                    raise SolveError(f"the linear solver ({failed.name}) failed: {reason}") from None
+                if not isinstance(failed, Direct):
+                    self.notify(f"The linear solver ({failed.name}) failed: {reason}. Using {self.backend.name}.")
+
+
+@contextmanager
+def petsc_options(solver: Any, options: dict[str, Any]) -> Iterator[None]:
+    """Options for one PETSc object alone, present while it sets itself up."""
+    database, prefix = PETSc.Options(), f"pde_tr_{id(solver):x}_"
+    solver.setOptionsPrefix(prefix)
+    for key, value in options.items():
+        database[prefix + key] = value
+    try:
+        solver.setFromOptions()
+        yield
+    finally:
+        for key in options:
+            database.delValue(prefix + key)
+
+
+def apply(operation: Callable[[Any, Any], None], matrix: Matrix, rhs: Array) -> Array:
+    solution = np.empty_like(rhs)
+    matrix.left.placeArray(rhs)
+    matrix.right.placeArray(solution)
+    try:
+        operation(matrix.left, matrix.right)
+    finally:
+        matrix.left.resetArray()
+        matrix.right.resetArray()
+    return solution
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    probe = np.random.default_rng(0).random(matrix.right.getLocalSize())
+    product = matrix.multiply(probe)
+    scale = np.abs(matrix.diagonal()) + np.abs(product)
+    return count(matrix.comm, np.abs(product - matrix.multiply(probe, transpose=True)) > 1e-12 * scale) == 0
+
+
+def has_positive_diagonal(matrix: Matrix) -> bool:
+    return count(matrix.comm, ~(matrix.diagonal() > 0)) == 0
+
+
+class Direct:
+    """A sparse factorisation. The first solve with each is checked, since not all pivot, and refined if need be."""
+
+    def __init__(self, matrix: Matrix, package: str, singular: bool = False) -> None:
+        self.matrix, self.package, self.name = matrix, package, f"a direct solver, {package}"
+        self.factors = PETSc.PC().create(matrix.petsc.comm)
+        self.factors.setOperators(matrix.petsc)
+        self.factors.setType("cholesky" if package == "cholmod" else "lu")
+        self.factors.setFactorSolverType(package)
+        if package == "mumps":
+            self.factors.setFactorSetUpSolverType()
+            self.factors.getFactorMatrix().setMumpsIcntl(14, 100)  # room for the fill that pivoting adds
+            self.factors.getFactorMatrix().setMumpsIcntl(24, int(singular))
+        if package == "petsc":
+            self.factors.setFactorPivot(zeropivot=1e-300)  # the default is absolute, and SI units fall below it
+        self.refinements: int | None = None
+
+    def update(self, slightly: bool) -> None:
+        if self.package == "cholmod" and not is_symmetric(self.matrix):
+            raise SolveError("the matrix is not symmetric")
+        with petsc_options(self.factors, {"mat_cholmod_print": 0}) if self.package == "cholmod" else nullcontext():
+            self.factors.setUp()
+        if self.factors.getFailedReason():
+            raise SolveError("the matrix is singular")
+        self.refinements = None
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
+        transpose = transpose and self.package != "cholmod"
+        operation = self.factors.applyTranspose if transpose else self.factors.apply
+        solution = apply(operation, self.matrix, rhs)
+        if self.refinements == 0:
+            return solution
+        residual = rhs - self.matrix.multiply(solution, transpose)
+        defect = length(self.matrix.comm, residual) / length(self.matrix.comm, rhs)
+        if not defect < (1e-3 if self.package == "mumps" else 1e-7):
+            raise SolveError("the matrix is singular; if it has a nullspace, name that in solver_options")
+        self.refinements = int(defect > 1e-10)
+        return solution + apply(operation, self.matrix, residual) if self.refinements else solution
+
+
+def direct_solvers(matrix: Matrix, singular: bool = False) -> Iterator[Backend]:
+    """From the fastest to the sturdiest. SuperLU_DIST is left out: its transposed solves are silently wrong."""
+    if matrix.comm.size == 1 and not singular and has_positive_diagonal(matrix):
+        yield Direct(matrix, "petsc" if matrix.petsc.getSize()[0] <= PLAIN_LU_LIMIT else "cholmod")
+    yield Direct(matrix, "mumps", singular)
+
+
+class Krylov:
+    """CG or GMRES with a preconditioner that is close to the inverse, so that its residual measures the error."""
+
+    def __init__(self, matrix: Matrix, name: str, options: dict[str, Any]) -> None:
+        self.matrix, self.name, self.options = matrix, name, options
+        self.ksp = PETSc.KSP().create(matrix.petsc.comm)
+        self.ksp.setOperators(matrix.petsc)
+        self.is_set_up = self.symmetric = False
+
+    def update(self, slightly: bool) -> None:
+        self.symmetric = is_symmetric(self.matrix)
+        self.ksp.setType("cg" if self.symmetric else "gmres")
+        self.ksp.pc.setReusePreconditioner(slightly and self.is_set_up)
+        if not (slightly and self.is_set_up):
+            self.set_up()
+        self.is_set_up = True
+
+    def set_up(self) -> None:
+        with petsc_options(self.ksp, self.options):
+            self.ksp.setUp()
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
+        errors: list[float] = []
+
+        def test(ksp: Any, iteration: int, error: float) -> int:
+            errors.append(error)
+            if not isfinite(error) or iteration >= KRYLOV_ITERATIONS:
+                return int(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
+            return int(PETSc.KSP.ConvergedReason.CONVERGED_RTOL) if error <= accuracy.allowed(errors[0]) else 0
+
+        self.ksp.setConvergenceTest(test)
+        transpose = transpose and not self.symmetric
+        solution = apply(self.ksp.solveTranspose if transpose else self.ksp.solve, self.matrix, rhs)
+        if (reason := self.ksp.getConvergedReason()) <= 0:
+            raise SolveError(reason_name(PETSc.KSP.ConvergedReason, reason))
+        # A preconditioner that blows up would pass its own test.
+        defect = length(self.matrix.comm, rhs - self.matrix.multiply(solution, transpose)) / length(
+            self.matrix.comm, rhs
+        )
+        if not defect <= max(1e3 * errors[-1] / errors[0], 1e-7):
+            raise SolveError("its residual stays large")
+        return solution
+
+
+def algebraic_multigrid(matrix: Matrix, dimension: int) -> Krylov:
+    options: dict[str, Any] = {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
+    if dimension == 3:
+        options |= {
+            "pc_hypre_boomeramg_strong_threshold": 0.5,
+            "pc_hypre_boomeramg_coarsen_type": "HMIS",
+            "pc_hypre_boomeramg_interp_type": "ext+i",
+            "pc_hypre_boomeramg_P_max": 4,
+        }
+    return Krylov(matrix, "algebraic multigrid", options)
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+def orthonormal(comm: Any, vectors: Sequence[Array]) -> list[Array]:
+    basis: list[Array] = []
+    for vector in vectors:
+        vector = without(comm, basis, vector)
+        basis.append(vector / length(comm, vector))
+    return basis
+
+
+def without(comm: Any, basis: Sequence[Array], values: Array) -> Array:
+    """The part of `values` that is orthogonal to an orthonormal basis."""
+    for vector in basis:
+        values = values - total(comm, vector @ values) * vector
+    return values

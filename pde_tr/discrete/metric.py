@@ -1,0 +1,142 @@
+"""Inner products of fields, as Gram matrices on their unknowns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms.analysis import has_type
+
+from pde_tr.discrete.forms import prepare
+from pde_tr.discrete.jacobian import ALGEBRAIC_FROM
+from pde_tr.discrete.linear import (
+    PLAIN_LU_LIMIT,
+    Accuracy,
+    Backend,
+    LinearSolver,
+    algebraic_multigrid,
+    apply,
+    direct_solvers,
+)
+from pde_tr.discrete.matrices import FormMatrix, Matrix
+from pde_tr.errors import SolveError
+from pde_tr.trust_region.vectors import Array, Mask, count, largest, total
+
+
+def norm_form(norm: Any, space: Any, measure: Any) -> Any:
+    """The bilinear form of "L2", "H1" or a function `(a, b) -> form`."""
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    if callable(norm):
+        return norm(trial, test)
+    mesh = space[0].mesh()
+    form = 0
+    for each in measures(measure, mesh):
+        integrand = ufl.inner(trial, test)
+        if norm == "H1":
+            integrand += ufl.inner(*(_gradient_along(each, argument, mesh) for argument in (trial, test)))
+        form += (ufl.avg(integrand) if each.integral_type().startswith("interior_facet") else integrand) * each
+    return form
+
+
+def measures(measure: Any, mesh: Any) -> list[Any]:
+    if measure is None:
+        return [fd.dx(mesh)]
+    if isinstance(measure, ufl.Measure):
+        return [measure if measure.ufl_domain() is not None else measure.reconstruct(domain=mesh)]
+    # A sum of measures keeps its parts to itself, but a form gives them back.
+    integrals = (ufl.SpatialCoordinate(mesh)[0] * measure).integrals()
+    return [ufl.Measure(i.integral_type(), mesh, i.subdomain_id(), i.metadata()) for i in integrals]
+
+
+def _gradient_along(measure: Any, function: Any, mesh: Any) -> Any:
+    gradient = ufl.grad(function)
+    if measure.integral_type() == "cell":
+        return gradient
+    normal = fd.FacetNormal(mesh)
+    return gradient - ufl.outer(ufl.dot(gradient, normal), normal)
+
+
+def support(matrix: Matrix) -> Mask:
+    """Where a mass matrix's basis functions do not vanish. Off a boundary they are zero only to round-off."""
+    diagonal = matrix.diagonal()
+    return diagonal > 1e-22 * largest(matrix.comm, diagonal)
+
+
+def form_matrix(form: Any) -> FormMatrix:
+    return FormMatrix(prepare(form, {})).assemble()
+
+
+def has_derivatives(form: Any) -> bool:
+    return any(
+        has_type(integral.integrand(), ufl.classes.Derivative) or integral.integral_type().startswith("interior")
+        for integral in form.integrals()
+    )
+
+
+def submatrix(matrix: Matrix, keep: Mask) -> Matrix:
+    if count(matrix.comm, ~keep) == 0:
+        return matrix
+    rows = (np.flatnonzero(keep) + matrix.petsc.getOwnershipRange()[0]).astype(PETSc.IntType)
+    indices = PETSc.IS().createGeneral(rows, comm=matrix.petsc.comm)
+    return Matrix(matrix.petsc.createSubMatrix(indices, indices))
+
+
+class MatrixMetric:
+    """`stiff` says that the matrix has derivatives in it, so that its condition number grows with the mesh."""
+
+    def __init__(self, matrix: Matrix, stiff: bool, dimension: int) -> None:
+        self.matrix, self.stiff, self.dimension, self.comm = matrix, stiff, dimension, matrix.comm
+        self.diagonal = matrix.diagonal()
+        self.solver = LinearSolver(self.comm, self._backends, notify=lambda message: None)
+        self.reduced: tuple[Mask, MatrixMetric] | None = None
+
+    def _backends(self) -> Iterator[Backend]:
+        size = self.matrix.petsc.getSize()[0]
+        if not self.stiff and (size > PLAIN_LU_LIMIT or self.comm.size > 1):
+            yield _MassSolver(self.matrix)
+        if self.stiff and size > ALGEBRAIC_FROM[self.dimension]:
+            yield algebraic_multigrid(self.matrix, self.dimension)
+        yield from direct_solvers(self.matrix)
+
+    def apply(self, values: Array) -> Array:
+        return self.matrix.multiply(values)
+
+    def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
+        if free is None or count(self.comm, ~free) == 0:
+            return self.solver.solve(values, Accuracy(rtol))
+        if not self.stiff:  # a mass matrix is close enough to diagonal for the whole inverse to stand in
+            return np.where(free, self.solve(np.where(free, values, 0.0), rtol), 0.0)
+        return self.solve_part(values, rtol, free)
+
+    def solve_part(self, values: Array, rtol: float, free: Mask) -> Array:
+        """Solve with the free rows and columns alone."""
+        solution = np.zeros_like(values)
+        if total(self.comm, np.count_nonzero(free)):
+            if self.reduced is None or count(self.comm, self.reduced[0] != free):
+                self.reduced = free.copy(), MatrixMetric(submatrix(self.matrix, free), self.stiff, self.dimension)
+            solution[free] = self.reduced[1].solve(values[free], rtol)
+        return solution
+
+
+class _MassSolver:
+    name = "conjugate gradients"
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        self.ksp = PETSc.KSP().create(matrix.petsc.comm)
+        self.ksp.setOperators(matrix.petsc)
+        self.ksp.setType("cg")
+        self.ksp.pc.setType("sor")
+        self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+
+    def update(self, slightly: bool) -> None:
+        self.ksp.setUp()
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
+        self.ksp.setTolerances(rtol=accuracy.relative, atol=0.0, max_it=200)
+        solution = apply(self.ksp.solve, self.matrix, rhs)
+        if self.ksp.getConvergedReason() <= 0:
+            raise SolveError("the matrix is not a mass matrix")
+        return solution

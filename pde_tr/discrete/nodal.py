@@ -1,0 +1,132 @@
+"""Nodal values: of given data, and of expressions in the state and controls, with their derivatives."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.discrete.forms import Variable, along, by, differentiate
+from pde_tr.discrete.internals import Field, interpolator
+from pde_tr.errors import ProblemError
+from pde_tr.problem.expressions import as_expression, is_number_space
+from pde_tr.problem.statement import is_list
+from pde_tr.trust_region.vectors import Array, total
+
+Part = Callable[[], Array] | None
+"""Assembles a vector for the present values of the variables. `None` if that is always zero."""
+
+
+def is_nodal(space: Any) -> bool:
+    """Whether the unknowns are values at points."""
+    element = space.ufl_element()
+    element = element.sub_elements[0] if space.block_size > 1 and element.sub_elements else element
+    return element.mapping() == "identity" and element.family() not in (
+        "Hermite",
+        "Argyris",
+        "Morley",
+        "Bell",
+        "Bernstein",
+    )
+
+
+def nodal_values(value: Any, space: Any, what: str, missing: float = 0.0) -> Array:
+    """A number, `Constant`, `Function` on any mesh or expression, or a list of those by component, on a space's nodes."""
+    layout = Field(fd.Function(space))
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, fd.Function) and value.function_space() == space:
+        return Field(value).read()
+    if len(space) > 1:
+        fields = value.subfunctions if isinstance(value, fd.Function) and len(value.subfunctions) > 1 else value
+        fields = fields if is_list(fields) else [fields] * len(space)
+        if len(fields) != len(space):
+            raise ProblemError(f"{what} has {len(fields)} entries for {len(space)} fields. Give one for each field.")
+        return np.concatenate(
+            [nodal_values(v, s.collapse(), what, missing) for v, s in zip(fields, space, strict=True)]
+        )
+    if isinstance(value, fd.Constant) or (isinstance(value, fd.Function) and is_number_space(value.function_space())):
+        value = value.dat.data_ro.reshape(value.ufl_shape).tolist()
+    if value is None or (isinstance(value, Real) and (is_nodal(space) or value == 0)):
+        return np.full(layout.size, missing if value is None else float(value))
+    if is_list(value) and (len(value),) == space.value_shape and is_nodal(space):
+        scalars = space.sub(0).collapse()
+        return np.column_stack([nodal_values(each, scalars, what, missing) for each in value]).reshape(-1)
+    try:
+        expression = as_expression(value)
+    except (ValueError, TypeError, AttributeError):
+        raise ProblemError(f"{what} is {value!r}. Give a number, a Constant, a Function or an expression.") from None
+    if not expression.ufl_shape and space.value_shape:
+        expression = ufl.as_tensor(_repeated(expression, space.value_shape))
+    if expression.ufl_shape != space.value_shape:
+        raise ProblemError(f"{what} has the shape {expression.ufl_shape}, not {space.value_shape}. Make them agree.")
+    if is_number_space(space):
+        try:
+            return np.full(layout.size, float(expression))
+        except (TypeError, ValueError):
+            raise ProblemError(f"{what} varies in space, but is for a number. Give a number or a Constant.") from None
+    return Field(layout.function.interpolate(expression)).read()
+
+
+def _repeated(scalar: Any, shape: tuple[int, ...]) -> Any:
+    return [_repeated(scalar, shape[1:])] * shape[0] if shape else scalar
+
+
+class Nodal:
+    """The interpolant of an expression of some variables: a boundary value, an initial value, or values at points."""
+
+    def __init__(self, expression: Any, space: Any, variables: Sequence[Variable]) -> None:
+        self.expression, self.space, self.variables = expression, space, variables
+        self.change = differentiate(expression, along(variables))
+        self.weights = Field(fd.Cofunction(space.dual()))
+        self._transposes = cache(self._transpose)
+
+    @cached_property
+    def value(self) -> Callable[[], Array]:
+        return interpolator(self.expression, self.space)
+
+    @cached_property
+    def tangent(self) -> Callable[[], Array]:
+        return interpolator(self.change, self.space)
+
+    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+        """The derivative by the variable of the weighted sum of the values."""
+        return self._apply(self._transposes(variable, False), weights)
+
+    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+        """The change of `pull_back` along the variables' changes, at fixed weights."""
+        return self._apply(self._transposes(variable, True), weights)
+
+    def _apply(self, part: Part, weights: Array) -> Array | None:
+        if part is None:
+            return None
+        self.weights.write(weights)
+        return part()
+
+    def _transpose(self, variable: Variable, second: bool) -> Part:
+        expression = self.change if second else self.expression
+        if not is_number_space(variable.value.space):
+            derivative = differentiate(expression, by(variable))
+            return None if derivative is None else interpolator(derivative, self.weights.function)
+        # Firedrake cannot transpose an interpolation from R, and need not: it has a single column.
+        derivative = differentiate(expression, [(variable.value.function, ufl.as_ufl(1.0))])
+        if derivative is None:
+            return None
+        column = interpolator(derivative, self.space)
+        return lambda: np.full(variable.value.size, total(self.weights.comm, column() @ self.weights.read()))
+
+
+def add(*parts: Array | None) -> Array | None:
+    """A sum in which `None` stands for zero."""
+    result = None
+    for part in parts:
+        if part is not None:
+            result = part if result is None else result + part
+    return result
+
+
+def or_zeros(values: Array | None, size: int) -> Array:
+    return np.zeros(size) if values is None else values

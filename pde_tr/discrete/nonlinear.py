@@ -1,0 +1,103 @@
+"""Newton's method for the state. Its tests compare corrections with the state, so they are free of all units."""
+
+from collections.abc import Callable
+from math import inf, isfinite, sqrt
+from typing import Any, Protocol
+
+import numpy as np
+
+from pde_tr.discrete.internals import Field
+from pde_tr.discrete.linear import Accuracy
+from pde_tr.errors import SolveError
+from pde_tr.trust_region.vectors import Array, length, total
+
+MAX_ITERATIONS, MAX_HALVINGS = 60, 14
+KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
+LOOSEST_SOLVE = 0.01
+
+
+class Equation(Protocol):
+    comm: Any
+
+    def residual(self, state: Array) -> Array: ...
+
+    def refresh(self) -> None:
+        """Take the Jacobian at the state of the last residual."""
+
+    def solve(self, rhs: Array, accuracy: Accuracy) -> Array: ...
+
+
+def newton(equation: Equation, state: Array, layout: Field, tolerance: float, fresh: bool = False) -> Array:
+    """Solve to a relative `tolerance` in each field. Unless `fresh`, the Jacobian at hand is from a nearby point."""
+    comm = layout.comm
+    residual = equation.residual(state)
+    defect = length(comm, residual)
+    if not isfinite(defect):
+        raise SolveError("the residual is not finite at the solver's first guess")
+    measure = _relative_size(layout, state)
+    goal, last_size, last_length, contraction = tolerance, inf, inf, 0.0
+    for iteration in range(MAX_ITERATIONS):
+        if defect == 0:
+            return state
+        if fresh or contraction > KEEP_JACOBIAN:
+            equation.refresh()
+            fresh = True
+        scale = length(comm, state)
+        forcing = min(LOOSEST_SOLVE, last_size / 10) if iteration else 1e-4 if scale else LOOSEST_SOLVE
+        step = equation.solve(-residual, Accuracy(forcing, floor=(goal if iteration else 1e-15) * scale))
+        size, step_length = measure(step, state + step), length(comm, step)
+        if iteration == 0:
+            # Small changes are resolved further: an optimiser makes them when it needs the last digits.
+            goal = max(min(tolerance, 1e5 * tolerance * size), 1e-15)
+        if size <= goal:
+            return state + step
+        if fresh and size > last_size / 2 and (size < 1e-8 or step_length < 1e-11 * scale):
+            return state  # round-off
+        found = _line_search(equation, state, step, defect, halvings=MAX_HALVINGS if fresh else 0, small=size < 1e-7)
+        if found is None:
+            if fresh:
+                raise SolveError(
+                    f"Newton's line search failed in iteration {iteration + 1}, at the residual {defect:.2e}"
+                )
+            equation.residual(state)
+            fresh = True
+            continue
+        state, residual = found
+        before, defect = defect, length(comm, residual)
+        contraction = max(defect / before, step_length / last_length if not fresh else 0.0)
+        if size < 1e-3 and size * max(contraction, forcing) * 10 <= goal:
+            return state
+        last_size, last_length, fresh = size, step_length, False
+    raise SolveError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations; its residual is {defect:.2e}")
+
+
+def _relative_size(layout: Field, guess: Array) -> Callable[[Array, Array], float]:
+    def squares(values: Array) -> Array:
+        return total(layout.comm, np.array([values[part] @ values[part] for part in layout.parts]))
+
+    # A state that tends to zero is measured against the guess.
+    least = 1e-8 * squares(guess) + 1e-300
+
+    def measure(step: Array, state: Array) -> float:
+        return sqrt((squares(step) / np.maximum(squares(state), least)).max())
+
+    return measure
+
+
+def _line_search(
+    equation: Equation, state: Array, step: Array, defect: float, halvings: int, small: bool
+) -> tuple[Array, Array] | None:
+    comm, damping = equation.comm, 1.0
+    for _ in range(halvings + 1):
+        trial = state + damping * step
+        residual = equation.residual(trial)
+        growth = length(comm, residual) / defect
+        if growth < 1 - damping / 100 or (small and isfinite(growth)):
+            return trial, residual
+        # The residual's norm depends on how the equations are scaled. Deuflhard's test does not.
+        if halvings and growth < 1e8:
+            again = equation.solve(-residual, Accuracy(LOOSEST_SOLVE))
+            if length(comm, again) < (1 - damping / 4) * length(comm, step):
+                return trial, residual
+        damping *= 0.5 if growth < 1e3 else 0.1
+    return None

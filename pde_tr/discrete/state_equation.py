@@ -1,0 +1,148 @@
+"""The steady state equation and its linearisation. It tracks whether the Jacobian at hand is still the right one."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+
+from pde_tr.discrete.boundary import Boundary
+from pde_tr.discrete.context import Context
+from pde_tr.discrete.forms import along, differentiate
+from pde_tr.discrete.formulation import Formulation
+from pde_tr.discrete.internals import vector_assembler
+from pde_tr.discrete.jacobian import Jacobian, correction_accuracy
+from pde_tr.discrete.linear import Accuracy, without
+from pde_tr.discrete.nodal import Part, or_zeros
+from pde_tr.discrete.nonlinear import newton
+from pde_tr.discrete.terms import run, vector_part
+from pde_tr.discrete.user_solver import has_nonlinear_parameters, solver_keywords
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.problem.expressions import depends_on
+from pde_tr.problem.statement import as_list
+from pde_tr.trust_region.vectors import Array, length
+
+# A multigrid set-up outlives changes of this relative size in the state and the controls.
+SLIGHT_CHANGE = 0.03
+
+
+class StateEquation:
+    def __init__(self, forms: Formulation, boundary: Boundary, context: Context) -> None:
+        self.forms, self.boundary, self.context = forms, boundary, context
+        self.state, self.comm = forms.state.value, forms.mesh.comm
+        self.form = forms.form(forms.problem.residual)
+        operator = differentiate(self.form, [(self.state.function, fd.TrialFunction(self.state.space))])
+        if operator is None:
+            raise ProblemError("residual: it does not change with the state. Check which Function is the state.")
+        self.inputs = [each.value for each in forms.variables if depends_on(operator, each.value.function)]
+        self.is_linear = self.state not in self.inputs
+        self.has_controlled_operator = any(each is not self.state for each in self.inputs)
+        bcs, parameters = as_list(forms.problem.bcs), forms.problem.solver_parameters
+        self.jacobian = Jacobian(operator, self.state, bcs, boundary.fixed, parameters, forms.options, context)
+        self.is_current = False
+        self.set_up_at: list[Array] | None = None
+        self.forget_data()
+
+    def forget_data(self) -> None:
+        """The user's coefficients may have changed."""
+        self.given_values = self.boundary.given_values()
+        self.is_current, self.set_up_at = False, None
+
+    @cached_property
+    def _residual(self) -> Any:
+        return vector_assembler(self.form)
+
+    @cached_property
+    def _residual_change(self) -> Part:
+        return vector_part(
+            differentiate(self.form, along(self.forms.variables if self.boundary.controlled else self.forms.controls))
+        )
+
+    def controls_changed(self) -> None:
+        self.is_current &= not self.has_controlled_operator
+
+    def state_changed(self) -> None:
+        self.is_current &= self.is_linear
+
+    def refresh(self) -> None:
+        if self.is_current:
+            return
+        now = [each.read() for each in self.inputs]
+        slightly = self.set_up_at is not None and all(
+            length(self.comm, new - old) <= SLIGHT_CHANGE * length(self.comm, old)
+            for new, old in zip(now, self.set_up_at, strict=True)
+        )
+        self.jacobian.update(slightly)
+        self.is_current = True
+        if not slightly:
+            self.set_up_at = now
+
+    def residual(self, state: Array) -> Array:
+        self.state.write(state)
+        self.state_changed()
+        return self.jacobian.compatible(self._residual())
+
+    def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
+        return self.jacobian.solve(rhs, accuracy)
+
+    def solve_state(self, guess: Array) -> Array:
+        try:
+            return self._solve_state(guess)
+        except SolveError:
+            self.jacobian.solver.retry()
+            self.is_current, self.set_up_at = False, None
+            raise
+
+    def _solve_state(self, guess: Array) -> Array:
+        state = self.boundary.impose(without(self.comm, self.jacobian.right_nullspace, guess), self.given_values)
+        if has_nonlinear_parameters(self.forms.problem.solver_parameters) and not self.is_linear:
+            state = self._solve_as_given(state)
+        if not self.is_linear:
+            state = newton(self, state, self.state, self.context.accuracy, fresh=self.set_up_at is None)
+            self.state_changed()
+            return state
+        self.refresh()
+        for _ in range(2):
+            size = length(self.comm, state)
+            state = state + self.solve(-self.residual(state), correction_accuracy(self.context.accuracy, size))
+            if length(self.comm, state) >= 1e-2 * size:  # else the guess has cost the solution its digits
+                break
+        return state
+
+    @cached_property
+    def _users_solver(self) -> tuple[Any, Any]:
+        problem, values = self.forms.problem, fd.Function(self.state.space)
+        bcs = []
+        for bc in as_list(problem.bcs):
+            space, part = bc.function_space(), values
+            field = space if space.component is None else space.parent
+            for index in (field.index, space.component):
+                part = part if index is None else part.sub(index)
+            bcs.append(fd.DirichletBC(space, part, bc.sub_domain))
+        options = self.forms.options
+        statement = fd.NonlinearVariationalProblem(self.form, self.state.function, bcs, Jp=options.get("Jp"))
+        keywords = solver_keywords(options, self.state.function)
+        return fd.NonlinearVariationalSolver(
+            statement, solver_parameters=dict(problem.solver_parameters or {}), **keywords
+        ), values
+
+    def _solve_as_given(self, state: Array) -> Array:
+        """The user's nonlinear solver finds the solution. Our Newton steps then only add the digits it left out."""
+        solver, values = self._users_solver
+        self.state.write(state)
+        self.state_changed()
+        values.assign(self.state.function)
+        try:
+            solver.solve()
+        except fd.ConvergenceError as error:
+            reason = " ".join(str(error).split())
+            if "DIVERGED_LINEAR_SOLVE" not in reason and self.set_up_at is None:
+                raise SolveError(reason) from None
+            return state  # a relative tolerance cannot be met from a nearly exact guess
+        return self.state.read()
+
+    def solve_tangent(self, accuracy: Accuracy) -> Array:
+        """The state's change along the controls' changes."""
+        on_boundary = self.boundary.tangent()
+        if self.boundary.controlled:
+            self.forms.state.change.write(on_boundary)
+        return on_boundary + self.solve(-or_zeros(run(self._residual_change), self.state.size), accuracy)

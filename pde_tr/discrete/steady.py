@@ -1,0 +1,212 @@
+"""A steady problem on one mesh: its state, adjoint, gradient and Hessian actions, from forms that are derived once.
+
+With the Lagrangian L = J(u, q) + F(u, q; z), the adjoint z makes L stationary in the free unknowns of u. What is left
+of dL/du on the fixed ones is the boundary's reaction, through which a control in a boundary value acts.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import isfinite
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.discrete.boundary import Boundary
+from pde_tr.discrete.context import Context
+from pde_tr.discrete.controls import Block, Controls
+from pde_tr.discrete.forms import Variable
+from pde_tr.discrete.formulation import Formulation
+from pde_tr.discrete.internals import Field
+from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.model import Guess
+from pde_tr.discrete.nodal import add, or_zeros
+from pde_tr.discrete.state_equation import StateEquation
+from pde_tr.discrete.terms import FormTerm
+from pde_tr.discrete.transfer import level_of
+from pde_tr.errors import SolveError
+from pde_tr.problem.statement import Problem, as_list, controls_of, is_list
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
+
+
+class SteadyModel:
+    def __init__(self, problem: Problem, context: Context, strict: bool = True) -> None:
+        self.problem, self.context = problem, context
+        self.formulation = forms = Formulation(problem, strict)
+        self.mesh, self.level, self.dofs = forms.mesh, level_of(forms.mesh), forms.state.value.space.dim()
+        self.state, self.comm = forms.state, forms.mesh.comm
+        self.first_guess = self.state.value.read()
+        self.controls = Controls([Block(control) for control in controls_of(problem)], is_list(problem.control))
+        self.boundary = Boundary(as_list(problem.bcs), self.state.value, forms.controls, forms.expression)
+        self.equation = StateEquation(forms, self.boundary, context)
+        self.terms = [forms.term(term) for term in as_list(problem.objective)]
+        self.multiplier = Field(fd.Function(self.state.value.space))
+        self.hessian_accuracy = Accuracy(1e-8)
+        self.loaded: SteadySolution | None = None
+
+    @cached_property
+    def weighted_residual(self) -> FormTerm:
+        """F(u, q; multiplier)."""
+        residual = self.equation.form
+        return FormTerm(
+            ufl.replace(residual, {residual.arguments()[0]: self.multiplier.function}), self.formulation.variables
+        )
+
+    def evaluate(self, point: Primal, guess: Guess | None = None) -> "SteadySolution":
+        self.context.count("state_solves", self.level)
+        self.loaded = None
+        self._write_controls(point)
+        guess = guess or Guess()
+        state = self.equation.solve_state(self.first_guess if guess.state is None else guess.state)
+        self.state.value.write(state)
+        terms = [term.value() for term in self.terms]
+        if not isfinite(sum(terms)):
+            raise SolveError("the objective is not finite")
+        self.loaded = SteadySolution(self, point, state, terms, guess.adjoint)
+        return self.loaded
+
+    def linearise(self, point: Primal, state: Array, adjoint: Array) -> "SteadySolution":
+        """Second derivatives at fields that need not solve their equations, such as those of a finer level."""
+        solution = SteadySolution(self, point, state, [], None)
+        solution.adjoint = self.equation.jacobian.interior(adjoint)
+        return solution
+
+    def boundary_values(self, point: Primal) -> Array:
+        """The state that has this control's boundary values, and is zero elsewhere."""
+        self.loaded = None
+        self._write_controls(point)
+        return self.boundary.impose(np.zeros_like(self.first_guess), self.equation.given_values)
+
+    def notice_new_data(self) -> bool:
+        """Whether the user has changed a coefficient since the last call. If so, nothing cached is believed."""
+        if changed := self.formulation.has_new_data():
+            self.equation.forget_data()
+            self.loaded = None
+        return changed
+
+    def _write_controls(self, point: Primal) -> None:
+        for variable, (block, part) in zip(self.formulation.controls, self.controls.split(point), strict=True):
+            variable.value.write(block.filled(part))
+        self.equation.controls_changed()
+
+    def load(self, solution: "SteadySolution") -> None:
+        if self.loaded is not solution:
+            self._write_controls(solution.point)
+            self.state.value.write(solution.state)
+            self.equation.state_changed()
+            self.loaded = solution
+        self.equation.refresh()
+
+    def aim(self, direction: Primal, state_change: Array) -> None:
+        for variable, (block, part) in zip(self.formulation.controls, self.controls.split(direction), strict=True):
+            variable.change.write(block.filled(part, background=False))
+        self.state.change.write(state_change)
+
+    def objective_gradient(self, variable: Variable) -> Array | None:
+        return add(*(term.gradient(variable) for term in self.terms))
+
+    def objective_hessian(self, variable: Variable) -> Array | None:
+        return add(*(term.hessian(variable) for term in self.terms))
+
+    def through_equation(self, multiplier: Array, source: Array) -> list[Array | None]:
+        """What a multiplier adds to the derivative by each control, if it solves an adjoint equation with this source."""
+        self.multiplier.write(multiplier)
+        parts = [self.weighted_residual.gradient(control) for control in self.formulation.controls]
+        if not self.boundary.controlled:
+            return parts
+        reaction = source + self.weighted_residual.gradient(self.state)
+        return [
+            add(part, self.boundary.pull_back(q, reaction))
+            for part, q in zip(parts, self.formulation.controls, strict=True)
+        ]
+
+
+@dataclass(eq=False)
+class SteadySolution:
+    model: SteadyModel
+    point: Primal
+    state: Array
+    terms: list[float]
+    adjoint_guess: Array | None = field(repr=False)
+
+    @property
+    def value(self) -> float:
+        return float(sum(self.terms))
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.state, self.__dict__.get("adjoint", self.adjoint_guess))
+
+    def user_state(self) -> Any:
+        result = Field(fd.Function(self.model.state.value.space, name=self.model.state.original.name()))
+        result.write(self.state)
+        return result.function
+
+    @cached_property
+    def _source(self) -> Array:
+        self.model.load(self)
+        return or_zeros(self.model.objective_gradient(self.model.state), self.state.size)
+
+    @cached_property
+    def adjoint(self) -> Array:
+        model = self.model
+        model.context.count("adjoint_solves", model.level)
+        model.load(self)
+        guess, self.adjoint_guess = self.adjoint_guess, None
+        return model.equation.jacobian.correct(guess, -self._source, model.context.accuracy, transpose=True)
+
+    @cached_property
+    def derivative(self) -> Dual:
+        model = self.model
+        model.load(self)
+        parts = model.through_equation(self.adjoint, self._source)
+        direct = [model.objective_gradient(control) for control in model.formulation.controls]
+        derivative = model.controls.dual([add(*pair) for pair in zip(parts, direct, strict=True)])
+        if count(model.comm, ~np.isfinite(derivative.array)):
+            raise SolveError("the derivative is not finite")
+        return derivative
+
+    @cached_property
+    def _reaction(self) -> Array:
+        self.model.multiplier.write(self.adjoint)
+        return self._source + self.model.weighted_residual.gradient(self.model.state)
+
+    def _tangent_and_curvature(self, direction: Primal) -> tuple[Array, Array, list[Array | None]]:
+        """The state's change, and the changes of dL/du and dL/dq at a fixed adjoint."""
+        model, adjoint = self.model, self.adjoint
+        model.load(self)
+        model.aim(direction, np.zeros_like(self.state))
+        change = model.equation.solve_tangent(model.hessian_accuracy)
+        model.state.change.write(change)
+        model.multiplier.write(adjoint)
+        by_state, *by_controls = (
+            add(model.objective_hessian(variable), model.weighted_residual.hessian(variable))
+            for variable in model.formulation.variables
+        )
+        if model.boundary.controlled:
+            pairs = zip(by_controls, model.formulation.controls, strict=True)
+            by_controls = [add(part, model.boundary.curvature(control, self._reaction)) for part, control in pairs]
+        return change, or_zeros(by_state, self.state.size), by_controls
+
+    def hessian(self, direction: Primal) -> Dual:
+        model = self.model
+        model.context.count("hessian_actions", model.level)
+        _, source, direct = self._tangent_and_curvature(direction)
+        second_adjoint = model.equation.jacobian.solve(-source, model.hessian_accuracy, transpose=True)
+        parts = model.through_equation(second_adjoint, source)
+        return model.controls.dual([add(*pair) for pair in zip(parts, direct, strict=True)])
+
+    def hessian_matrix(self, basis: list[Primal]) -> Array:
+        """The Hessian between these directions, from one tangent solve for each and no second adjoint."""
+        model = self.model
+        model.context.count("hessian_matrices", model.level)
+        changes, sources, direct = zip(*map(self._tangent_and_curvature, basis), strict=True)
+        through_state = total(model.comm, np.array(changes) @ np.array(sources).T)
+        return through_state + np.array([[model.controls.dual(column)(row) for column in direct] for row in basis])
+
+    def regularisation(self, direction: Primal) -> Dual:
+        model = self.model
+        model.load(self)
+        model.aim(direction, np.zeros_like(self.state))
+        return model.controls.dual([model.objective_hessian(control) for control in model.formulation.controls])

@@ -1,0 +1,28 @@
+"""The errors that users see, and helpers that word them."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+
+class ProblemError(ValueError):
+    """A mistake in the input. The message names the cause and the cure."""
+
+
+class SolveError(RuntimeError):
+    """The state equation cannot be solved, or the objective is not finite. At a trial point this rejects the step."""
+
+
+def raise_mistakes(mistakes: Sequence[str], subject: str = "this problem") -> None:
+    """Raise all the mistakes at once, if there are any."""
+    if len(mistakes) == 1:
+        raise ProblemError(mistakes[0])
+    if mistakes:
+        raise ProblemError("\n  ".join([f"{subject} has {len(mistakes)} mistakes.", *mistakes]))
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that leads from an unknown name to a known one."""
+    choices = sorted(known)
+    if close := get_close_matches(name.lower(), choices, n=1):
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from {', '.join(choices)}." if choices else "There are none to choose from."

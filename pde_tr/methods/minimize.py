@@ -1,0 +1,156 @@
+"""`minimize`: checks its input, runs the one loop with the chosen method, and makes the result."""
+
+from collections.abc import Callable
+from os import PathLike
+from time import perf_counter
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from pde_tr.discrete.context import Context, private_tape
+from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.stock import StockModel
+from pde_tr.errors import ProblemError
+from pde_tr.methods.auto import AutoMethod
+from pde_tr.methods.hierarchical import HierarchicalMethod
+from pde_tr.methods.newton import NewtonMethod
+from pde_tr.methods.options import Hierarchical, Newton, Options, Stopping, method_options
+from pde_tr.results.folder import check_writable
+from pde_tr.results.history import History
+from pde_tr.results.result import Result, load
+from pde_tr.trust_region.loop import State, trust_region
+from pde_tr.trust_region.status import Status
+
+METHODS: dict[str, Any] = {"auto": AutoMethod, "newton": NewtonMethod, "hierarchical": HierarchicalMethod}
+
+
+def minimize(
+    problem: Any,
+    mesh: Any = None,
+    *,
+    method: str | Newton | Hierarchical = "auto",
+    bounds: Any = None,
+    start: Result | str | PathLike[str] | None = None,
+    rtol: float = 1e-6,
+    gtol: float = 0.0,
+    max_iterations: int = 200,
+    callback: Callable[[dict[str, Any]], Any] | None = None,
+    output: str | PathLike[str] | None = None,
+    verbose: bool = True,
+) -> Result:
+    """Find the optimal control on the finest mesh given.
+
+    Args:
+        problem: A `Problem`, a pyadjoint `ReducedFunctional`, or a function of the mesh that returns one of those.
+        mesh: A mesh or a `MeshHierarchy`, for a function of the mesh.
+        method: A method's name, or its options, such as `Hierarchical(level=2)`.
+        bounds: `(lower, upper)`, or a list of such pairs for a list of controls.
+        start: An earlier result or its folder, from any mesh.
+        rtol, gtol: The criticality to reach: relative to that at the start, and absolute.
+        max_iterations: The most steps to try, on all levels together.
+        callback: Gets each row of the history, and stops the run by raising `StopIteration`.
+        output: A folder for the result.
+        verbose: Whether rank 0 prints a row for each iteration.
+    """
+    stopping = Stopping(rtol=rtol, gtol=gtol, max_iterations=max_iterations)
+    return run(problem, mesh, method_options(method), stopping, bounds, start, callback, output, verbose)
+
+
+def run(
+    problem: Any,
+    mesh: Any,
+    options: Options,
+    stopping: Stopping,
+    bounds: Any = None,
+    start: Any = None,
+    callback: Callable[[dict[str, Any]], Any] | None = None,
+    output: Any = None,
+    verbose: bool = True,
+    origin: dict[str, Any] | None = None,
+) -> Result:
+    """`origin` says which script the problem came from, for the result's settings."""
+    began = perf_counter()
+    if callback is not None and not callable(callback):
+        raise ProblemError(f"callback is a {type(callback).__name__}. Give a function of one row of the history.")
+    # The errors of the solves must stay well below what the criticality is to resolve.
+    context = Context(accuracy=min(max(1e-5 * stopping.rtol, 1e-14), 1e-9))
+    levels = Levels(problem, mesh, bounds, context)
+    with private_tape(annotate=False):
+        try:
+            if getattr(options, "tape", None) == "stock":
+                levels.models[len(levels) - 1] = StockModel.of(levels.finest)
+            comm = levels.finest.controls.comm
+            settings = {
+                "method": options.name,
+                "options": options.model_dump(mode="json"),
+                **stopping.model_dump(),
+                **(origin or {}),
+            }
+            if output is not None:
+                check_writable(output, comm)
+            history = History(comm, callback, verbose, began)
+            context.announce = history.announce
+            method = METHODS[options.name](levels, options, stopping, _earlier(start, comm))
+
+            def record(state: State) -> bool:
+                return history.record(state, method.row(state))
+
+            state, status = trust_region(method.begin(), method, stopping.max_iterations, record)
+            result = _result(state, status, method, history, settings)
+            result.seconds = perf_counter() - began
+            history.announce(result.message)
+            if output is not None:
+                result.save(output)
+        finally:
+            levels.close()
+    if result.mesh is not None:
+        PETSc.garbage_cleanup(comm)
+    return result
+
+
+def _earlier(start: Any, comm: Any) -> Result | None:
+    if isinstance(start, str | PathLike):
+        return load(start, comm=comm)
+    if start is not None and not isinstance(start, Result):
+        raise ProblemError(
+            f"start is a {type(start).__name__}, not an earlier result or its folder. To start from a field, put it "
+            "into the control's Function, or use tr.Control(q, start=...)."
+        )
+    return start
+
+
+def _result(state: State, status: Status, method: Any, history: History, settings: dict[str, Any]) -> Result:
+    here: Any = state.here
+    model, context = here.model, method.context
+    controls = model.controls.to_user(here.point)
+    relation = "is within" if state.criticality <= state.tolerance else "is above"
+    summary = (
+        f"{status.replace('_', ' ').capitalize()} after {state.iteration} iteration{'s' * (state.iteration != 1)}: "
+        f"the criticality {state.criticality:.2e} {relation} the tolerance {state.tolerance:.2e}."
+    )
+    totals = dict.fromkeys(("state_solves", "adjoint_solves", "hessian_actions", "linear_solves"), 0)
+    return Result(
+        control=controls if model.controls.listed else controls[0],
+        state=here.user_state(),
+        objective=here.value,
+        terms=list(here.terms),
+        criticality=state.criticality,
+        tolerance=state.tolerance,
+        violation=0.0,
+        multipliers=[],
+        error_estimate=None,
+        status=status,
+        message=" ".join([summary, status.advice]).strip(),
+        iterations=state.iteration,
+        history=history.rows,
+        counts={**totals, **dict(sorted(context.counts.items()))},
+        seconds=0.0,
+        mesh=model.mesh,
+        dofs=model.dofs,
+        _record={
+            "settings": settings,
+            "notes": context.notes,
+            "reference": method.reference,
+            "ranks": model.controls.comm.size,
+        },
+    )

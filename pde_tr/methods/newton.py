@@ -1,0 +1,154 @@
+"""Steihaug's trust region on one level. The other methods change its model, its level or its judgement."""
+
+from dataclasses import replace
+from math import inf, sqrt
+from typing import Any
+
+import numpy as np
+
+from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.model import Solution
+from pde_tr.discrete.regulariser import preconditioning_space, stiff_metrics
+from pde_tr.discrete.taping import NoHessian
+from pde_tr.errors import SolveError
+from pde_tr.methods.hessians import assembled, should_assemble
+from pde_tr.methods.options import Stopping
+from pde_tr.methods.start import evaluate_start
+from pde_tr.results.result import Result, reference_of
+from pde_tr.trust_region.balance import balancing_weights
+from pde_tr.trust_region.bounded import solve_subproblem
+from pde_tr.trust_region.loop import PATIENCE, State, Trial, Verdict
+from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step
+from pde_tr.trust_region.quasi_newton import LimitedMemory
+from pde_tr.trust_region.radius import classical_verdict
+from pde_tr.trust_region.roundoff import is_tiny, noise_floor
+from pde_tr.trust_region.space import Space
+from pde_tr.trust_region.status import Status
+
+
+class NewtonMethod:
+    def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
+        self.levels, self.options, self.stopping, self.earlier = levels, options, stopping, earlier
+        self.context = levels.context
+        self.model: Any = levels.finest
+        self.hessian_level = self.model.level
+        self.assemble = should_assemble(self.model.controls, getattr(options, "hessian", None))
+        self.weights = [1.0] * len(self.model.controls.blocks)
+        self.reference = self.balanced_reference = 0.0
+        self.memory: LimitedMemory | None = None
+        self.probed_at = -inf
+        self.exact: tuple[Any, Hessian] | None = None
+        self.stiff: dict[int, Any] | None = None
+
+    @property
+    def space(self) -> Space:
+        """The current level's controls, weighted so that all of them count."""
+        plain = self.model.controls.space
+        return plain if len(self.weights) == 1 else plain.weighted(self.weights)
+
+    def begin(self) -> State:
+        return self.first_state(evaluate_start(self.model, self.earlier))
+
+    def first_state(self, here: Solution) -> State:
+        criticality = self.criticality(here)
+        self.reference = criticality
+        if self.earlier is not None:
+            self.reference = reference_of(self.earlier, here.value, criticality) or criticality
+        wants_memory = getattr(self.options, "hessian", None) == "limited-memory"
+        if len(self.weights) > 1 and criticality > 0:
+            self.weights = balancing_weights(
+                self.model.controls.space, here, None if wants_memory else self._probe(here)
+            )
+            self.balanced_reference = self.space.criticality(here.point, here.derivative) * self.reference / criticality
+        if wants_memory:
+            self.memory = LimitedMemory(self.space, here)
+        tolerance = max(self.stopping.gtol, self.stopping.rtol * self.reference)
+        return State(here, criticality, tolerance, getattr(self.options, "radius", None) or inf, abs(here.value))
+
+    def _probe(self, here: Solution) -> Hessian | None:
+        hessian = self.exact_hessian(here)
+        try:
+            if not self.context.counts["hessian_actions"]:
+                hessian(here.point.like(np.ones_like(here.point.array)))
+        except (NoHessian, SolveError):
+            return None
+        return hessian
+
+    def row(self, state: State) -> dict[str, Any]:
+        return {"level": self.model.level, "hessian_level": self.hessian_level, "dofs": self.model.dofs}
+
+    def criticality(self, here: Evaluation) -> float:
+        return float(self.model.controls.space.criticality(here.point, here.derivative))
+
+    def shortfall(self, state: State) -> float:
+        """By what factor the criticality must still fall. In a list, a control with large units may not be left behind."""
+        factor = state.criticality / state.tolerance if state.tolerance else inf if state.criticality else 0.0
+        if self.balanced_reference and state.tolerance and state.idle < 3:
+            balanced = self.space.criticality(state.here.point, state.here.derivative)
+            factor = max(factor, balanced / self.balanced_reference * self.reference / state.tolerance)
+        return factor
+
+    def review(self, state: State) -> State:
+        return state
+
+    def ending(self, state: State) -> Status | None:
+        return Status.converged if self.shortfall(state) <= 1 else None
+
+    def exact_hessian(self, here: Any) -> Hessian:
+        if self.exact is None or self.exact[0] is not here:
+            self.exact = here, assembled(here) if self.assemble else here.hessian
+        return self.exact[1]
+
+    def quadratic(self, here: Any, hessian: Hessian) -> Quadratic:
+        if self.stiff is None:
+            self.stiff = stiff_metrics(here)
+        return Quadratic(self.space, here.derivative, hessian, preconditioning_space(self.space, self.stiff).riesz)
+
+    def forcing(self, state: State) -> float:
+        """Superlinear, but no tighter than the tolerance needs."""
+        if self.assemble:
+            return 1e-10
+        return max(min(0.03, sqrt(state.criticality / self.reference)), 0.3 / self.shortfall(state))
+
+    def newton_step(self, state: State) -> Step:
+        model = self.quadratic(state.here, self.exact_hessian(state.here))
+        return solve_subproblem(model, state.here.point, state.radius, self.forcing(state))
+
+    def propose(self, state: State) -> Step:
+        if self.memory is None:
+            try:
+                return self.newton_step(state)
+            except (NoHessian, SolveError) as error:
+                self.context.note(f"A limited-memory model stands in for the Hessian: {error}.")
+                self.memory = LimitedMemory(self.space, state.here)
+        model = Quadratic(self.space, state.here.derivative, self.memory, self.space.riesz)
+        return solve_subproblem(model, state.here.point, state.radius, 1e-3)
+
+    def reconsider(self, state: State, step: Step) -> State | None:
+        """When steps vanish or stop helping, the criticality may be round-off. Then that is the tolerance."""
+        space, here = self.model.controls.space, state.here
+        is_last_chance = state.idle == PATIENCE - 1 or not step.predicted > 0
+        is_suspect = state.idle >= 3 or is_tiny(space, here.point, step.vector)
+        if state.iteration - self.probed_at < (1 if is_last_chance else 10) or not (is_suspect or is_last_chance):
+            return None
+        self.probed_at = state.iteration
+        floor = noise_floor(space, here, lambda point: self.model.evaluate(point, here.guess))
+        return replace(state, tolerance=floor) if floor > state.tolerance else None
+
+    def evaluate(self, state: State, step: Step) -> Evaluation:
+        return self.model.evaluate(self.space.box.advance(state.here.point, step.vector), state.here.guess)
+
+    def length(self, step: Step) -> float:
+        return self.space.norm(step.vector)
+
+    def judge(self, state: State, trial: Trial) -> Verdict:
+        return classical_verdict(trial, state.radius)
+
+    def polish(self, state: State, trial: Trial) -> Evaluation:
+        assert trial.there is not None
+        if self.memory is not None:
+            self.memory.learn(state.here, trial.there)
+        return trial.there
+
+    def conclude(self, state: State) -> State:
+        return state

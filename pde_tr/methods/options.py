@@ -1,0 +1,109 @@
+"""The options of each method, and of `minimize`."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from pde_tr.errors import ProblemError, raise_mistakes, suggest
+
+Positive = Annotated[float, Field(gt=0)]
+Fraction = Annotated[float, Field(gt=0, lt=1)]
+Growth = Annotated[float, Field(gt=1, allow_inf_nan=False)]
+
+
+class Options(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+    name: ClassVar[str]
+
+    def __init__(self, **options: Any) -> None:
+        try:
+            super().__init__(**options)
+        except ValidationError as error:
+            mistakes = [self._explain(each) for each in error.errors()]
+        else:
+            return
+        raise_mistakes(mistakes, f"the call of {self.name}")
+
+    @classmethod
+    def _explain(cls, error: Any) -> str:
+        if not error["loc"]:
+            return f"{cls.name}: {error['msg'].removeprefix('Value error, ')}"
+        key = str(error["loc"][0])
+        if error["type"] == "extra_forbidden":
+            return f"{cls.name} has no option {key!r}. {suggest(key, cls.model_fields)}"
+        return f"{key}={error['input']!r} is not allowed: {error['msg'].replace('Input should', 'it must')}."
+
+
+class Stopping(Options):
+    name = "minimize"
+    rtol: float = Field(1e-6, ge=0, lt=1, allow_inf_nan=False)
+    gtol: float = Field(0.0, ge=0, allow_inf_nan=False)
+    max_iterations: int = Field(200, ge=0)
+
+
+class Auto(Options):
+    name = "auto"
+
+
+class Newton(Options):
+    """Steihaug's trust region on the finest mesh.
+
+    Args:
+        radius: The first radius, in the control's norm. By default the first step is not limited, and sets it.
+        hessian: `"assembled"` builds the whole matrix, which suits a few numbers; `"matrix-free"` applies it;
+            `"limited-memory"` needs gradients alone. By default, up to ten numbers are assembled.
+        tape: `"stock"` takes all derivatives of a steady `Problem` from Firedrake's own blocks, as a cross-check.
+    """
+
+    name = "newton"
+    radius: Positive | None = None
+    hessian: Literal["assembled", "matrix-free", "limited-memory"] | None = None
+    tape: Literal["fast", "stock"] = "fast"
+
+
+class Hierarchical(Options):
+    """The trust region of Kirchner, Meidner and Vexler, whose Hessian comes from a coarser level.
+
+    The defaults are the paper's constants, named in brackets.
+
+    Args:
+        radius, max_radius: The first and the largest radius. By default the first step sets the first.
+        hessian: `"assembled"` or `"matrix-free"`. By default, up to ten numbers are assembled.
+        level: The Hessian's first level.
+        thresholds: The ratios above which a step is very successful, successful, acceptable and bad (η1 to η4).
+        coarsen: After a very successful step, go down a level if that keeps this share of the ratio (σ1).
+        refine: After a bad or very bad step, go up a level if that multiplies the ratio by this much (σ2, σ3).
+        grow: Factors on the radius after a very successful and a successful step (δ1, δ2).
+        shrink: Factors after a bad step, and after a very bad one with and without a new level (δ3 to δ5).
+    """
+
+    name = "hierarchical"
+    radius: Positive | None = None
+    max_radius: Positive | None = None
+    hessian: Literal["assembled", "matrix-free"] | None = None
+    level: int = Field(0, ge=0)
+    thresholds: tuple[float, float, float, float] = (0.9625, 0.7, 0.5, 0.0)
+    coarsen: Fraction = 0.8
+    refine: tuple[Growth, Growth] = (1.2, 1.2)
+    grow: tuple[Growth, Growth] = (12.25, 3.5)
+    shrink: tuple[Fraction, Fraction, Fraction] = (0.75, 0.75, 0.5)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        first, second, third, fourth = self.thresholds
+        if not 1 > first > second > third > fourth >= 0:
+            raise ValueError("thresholds must fall from below 1 to at least 0.")
+        return self
+
+
+METHODS: dict[str, type[Options]] = {options.name: options for options in (Auto, Newton, Hierarchical)}
+
+
+def method_options(method: Any) -> Options:
+    if isinstance(method, tuple(METHODS.values())):
+        return method
+    if method in METHODS.values():
+        return method()
+    if not isinstance(method, str) or method not in METHODS:
+        raise ProblemError(f"method={method!r} is unknown. {suggest(str(method), METHODS)}")
+    return METHODS[method]()

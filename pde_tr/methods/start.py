@@ -1,0 +1,71 @@
+"""Where a run starts: at the controls' own values, or at an earlier result from any mesh."""
+
+from typing import Any
+
+import firedrake as fd
+
+from pde_tr.discrete.internals import Field
+from pde_tr.discrete.model import Guess, Solution
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.problem.expressions import is_number_space, mesh_of
+from pde_tr.problem.statement import as_list
+from pde_tr.results.result import Result
+from pde_tr.trust_region.vectors import Array, Primal
+
+
+def evaluate_start(model: Any, earlier: Result | None) -> Solution:
+    point, guess = model.controls.start, None
+    if earlier is not None:
+        point = model.controls.box.clip(point_from(model, earlier.control, "start"))
+        guess = _guess(model, earlier.state)
+    try:
+        here = model.evaluate(point, guess)
+        _ = here.derivative
+    except SolveError as error:
+        raise SolveError(
+            f"the problem cannot be solved at the starting control: {error}. Try another start, a better first guess "
+            "in the state Function, or other solver_parameters."
+        ) from None
+    return here
+
+
+def point_from(model: Any, values: Any, what: str) -> Primal:
+    """Values for the controls, as numbers, expressions or `Function`s on any mesh."""
+    controls = model.controls
+    values = as_list(values) if controls.listed or isinstance(values, list) else [values]
+    if len(values) != len(controls.blocks):
+        raise ProblemError(
+            f"{what} has {len(values)} controls, but the problem has {len(controls.blocks)}. Make them agree."
+        )
+    parts = []
+    for value, (block, own) in zip(values, controls.split(controls.unclipped_start), strict=True):
+        if isinstance(value, fd.Function) and not block.is_number and value.ufl_shape == block.space.value_shape:
+            parts.append(carry_over(value, block.space, block.filled(own))[block.index])
+        else:
+            parts.append(block.given(value, what, 0.0))
+    return controls.primal(parts)
+
+
+def carry_over(function: Any, space: Any, background: Array) -> Array:
+    """A `Function` from any mesh on a space's nodes. Nodes that it does not cover keep the background."""
+    if function.function_space() == space:
+        return Field(function).read()
+    if mesh_of(function).geometric_dimension != space[0].mesh().geometric_dimension:
+        raise ProblemError("start is on a mesh of another dimension. Start from a result for the same domain.")
+    result = Field(fd.Function(space))
+    result.write(background)
+    for source, target in zip(function.subfunctions, result.function.subfunctions, strict=True):
+        if is_number_space(source.function_space()):
+            target.assign(float(source))
+        else:
+            target.interpolate(source, allow_missing_dofs=True)
+    return result.read()
+
+
+def _guess(model: Any, state: Any) -> Guess | None:
+    if not isinstance(state, fd.Function) or not hasattr(model, "first_guess"):
+        return None
+    space = model.state.value.space
+    if [each.value_shape for each in state.function_space()] != [each.value_shape for each in space]:
+        return None
+    return Guess(carry_over(state, space, model.first_guess))

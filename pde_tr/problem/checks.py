@@ -1,0 +1,296 @@
+"""Finds the mistakes in a problem that show without solving anything, and words their cures."""
+
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import preprocess_form
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.corealg.traversal import unique_pre_traversal
+
+from pde_tr.errors import raise_mistakes, suggest
+from pde_tr.problem.expressions import (
+    as_expression,
+    boundary_value,
+    depends_on,
+    functions_in,
+    is_number_space,
+    label,
+    mesh_of,
+    views_of,
+)
+from pde_tr.problem.statement import Control, Observation, Problem, as_list, controls_of, is_list
+
+NORMS = ("L2", "H1", "l2")
+NULLSPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
+SOLVER_OPTIONS = (
+    *NULLSPACES,
+    "Jp",
+    "appctx",
+    "options_prefix",
+    "form_compiler_parameters",
+    "pre_jacobian_callback",
+    "post_jacobian_callback",
+    "pre_function_callback",
+    "post_function_callback",
+    "pre_apply_bcs",
+    "restrict",
+)
+
+
+def check_problem(problem: Problem) -> None:
+    # The forms can only be judged against a valid state and valid controls.
+    raise_mistakes([*_unknowns(problem)])
+    raise_mistakes(
+        [
+            *(mistake for control in controls_of(problem) for mistake in _control(problem, control)),
+            *_residual(problem),
+            *_objective(problem, problem.objective, "objective"),
+            *_boundary_conditions(problem),
+            *_time(problem),
+            *_solver(problem),
+        ]
+    )
+    raise_mistakes([*_views(problem)] or [*_unused_controls(problem)])
+
+
+def _kind(value: Any) -> str:
+    return type(value).__name__
+
+
+def _unknowns(problem: Problem) -> Iterator[str]:
+    if not isinstance(problem.state, fd.Function):
+        yield f"state: it is a {_kind(problem.state)}, not a Function. Use u = Function(V), in the residual too."
+    functions = [control.function for control in controls_of(problem)]
+    if not functions:
+        yield "control: there is none. Name the Function to optimise."
+    for index, function in enumerate(functions):
+        if isinstance(function, fd.Constant):
+            yield 'control: a Constant cannot be optimised. Use Function(FunctionSpace(mesh, "R", 0)) for a number.'
+        elif _kind(function) == "Control":
+            yield "control: this is pyadjoint's Control. In a Problem, use tr.Control or the bare Function."
+        elif not isinstance(function, fd.Function):
+            yield f"control: it is a {_kind(function)}. Give a Function, a tr.Control, or a list of those."
+        elif function is problem.state:
+            yield f"{label(function)}: it is the state as well. Give the control a Function of its own."
+        elif any(function is earlier for earlier in functions[:index]):
+            yield f"{label(function)}: it is listed twice. List it once."
+        elif is_number_space(function.function_space()) and function.ufl_shape:
+            yield f"{label(function)}: Firedrake cannot differentiate by a vector in R. Use a list of scalar controls."
+
+
+def _control(problem: Problem, control: Control) -> Iterator[str]:
+    name = label(control.function)
+    mesh = mesh_of(control.function)
+    if not any(mesh is related for related in related_meshes(problem)):
+        yield f"{name}: it lives on another mesh than the state. Create it on the same mesh."
+    if not callable(control.norm) and control.norm not in NORMS:
+        yield f'{name}: norm={control.norm!r} is unknown. Use "L2", "H1", "l2" or a function (a, b) -> form.'
+    if control.measure is not None and not isinstance(control.measure, ufl.Measure | ufl.measure.MeasureSum):
+        yield f"{name}: measure is a {_kind(control.measure)}. Give a measure, such as ds, ds(2) or dx(3)."
+    if isinstance(control.lower, Real) and isinstance(control.upper, Real) and control.upper < control.lower:
+        yield f"{name}: lower={control.lower} is above upper={control.upper}, so no control is feasible. Swap the bounds."
+    unknowns = [problem.state, *(each.function for each in controls_of(problem))]
+    for key in ("lower", "upper"):
+        if any(depends_on(getattr(control, key), unknown) for unknown in unknowns):
+            yield f"{name}: {key} depends on the state or a control. A bound must be given data."
+
+
+def related_meshes(problem: Problem) -> list[Any]:
+    """The state's meshes, their parents, and the meshes that the residual integrates over."""
+    meshes = [space.mesh() for space in problem.state.function_space()]
+    meshes += [mesh.submesh_parent for mesh in meshes if getattr(mesh, "submesh_parent", None) is not None]
+    if isinstance(problem.residual, ufl.Form):
+        meshes += [integral.ufl_domain() for integral in problem.residual.integrals()]
+    return meshes
+
+
+def _residual(problem: Problem) -> Iterator[str]:
+    residual = problem.residual
+    if isinstance(residual, ufl.equation.Equation):
+        yield "residual: it is an equation. Give the form alone: F for F == 0, or a - L with the state in a."
+    elif not isinstance(residual, ufl.Form):
+        yield f"residual: it is a {_kind(residual)}, not a form. Write each term as an integrand times dx or ds."
+    elif len(residual.arguments()) == 0:
+        yield "residual: it has no test function. Multiply each term by v = TestFunction(V)."
+    elif len(residual.arguments()) > 1:
+        yield "residual: it contains a TrialFunction. Write it with the state Function in that place."
+    elif residual.arguments()[0].function_space() != problem.state.function_space():
+        yield "residual: its test function is from another space than the state. Use TestFunction of the state's space."
+    elif not any(depends_on(residual, each) for each in [problem.state, *views_of(problem.state)]):
+        yield f'residual: it does not contain the state "{problem.state.name()}". Name the Function that it is solved for.'
+    elif not has_time_derivative(residual):
+        try:
+            check_form_arity(preprocess_form(residual, False), residual.arguments())
+        except ArityMismatch:
+            yield "residual: it is not linear in the test function. Each term needs the test function exactly once."
+        yield from _labels(residual, "residual")
+
+
+def _labels(form: Any, where: str) -> Iterator[str]:
+    for integral in form.integrals():
+        ids = integral.subdomain_id()
+        for marker in ids if isinstance(ids, tuple) else (ids,):
+            if isinstance(marker, int | np.integer) and (
+                mistake := _missing_label(integral.ufl_domain(), marker, integral.integral_type() == "cell")
+            ):
+                yield f"{where}: {mistake}"
+
+
+def _missing_label(mesh: Any, marker: Any, cells: bool) -> str | None:
+    plex, name = mesh.topology_dm, "Cell Sets" if cells else "Face Sets"
+    local = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
+    known = sorted(set().union(*mesh.comm.allgather(local)))
+    if marker in known:
+        return None
+    return f"no {'cell' if cells else 'facet'} of the mesh has the label {marker}. Its labels are {known or 'none'}."
+
+
+def _objective(problem: Problem, objective: Any, key: str) -> Iterator[str]:
+    terms = as_list(objective)
+    if not terms and key == "objective" and problem.final_objective is None:
+        yield "objective: there is none. Give a form such as (u - target)**2 * dx."
+    for index, term in enumerate(terms):
+        where = f"{key}[{index}]" if is_list(objective) else key
+        if isinstance(term, Observation):
+            yield from (f"{where}: {mistake}" for mistake in _observation(problem, term))
+        elif isinstance(term, ufl.Form):
+            if term.arguments():
+                yield f"{where}: it contains a test or trial function. An objective is a number: remove it."
+            yield from _labels(term, where)
+        elif isinstance(term, ufl.core.expr.Expr):
+            yield f"{where}: it is an expression, not a form. Multiply it by dx or ds."
+        elif isinstance(term, Real):
+            yield f"{where}: it is the number {term:g}. Give the form itself, not assemble(form)."
+        elif not callable(term) or isinstance(term, ufl.BaseForm):
+            yield f"{where}: it is a {_kind(term)}. Give a form, a tr.Observation or a function (state, control)."
+
+
+def _observation(problem: Problem, term: Observation) -> Iterator[str]:
+    try:
+        shape = as_expression(term.expression).ufl_shape
+    except (ValueError, TypeError, AttributeError):
+        yield f"the observed expression is a {_kind(term.expression)}. Give a UFL expression, with no measure."
+        return
+    if not isinstance(term.weight, Real | fd.Constant) or not 0 <= float(term.weight) < np.inf:
+        yield f"weight={term.weight!r} is not a number of at least 0. Scale expression and data to weigh points apart."
+    leading: tuple[int, ...] = ()
+    if term.points is not None:
+        try:
+            leading = (len(observation_points(term, mesh_of(problem.state))),)
+        except (ValueError, TypeError):
+            dimension = mesh_of(problem.state).geometric_dimension
+            yield f"points must be a list of one or more points, each with {dimension} finite coordinates."
+            return
+    yield from _data(term.data, leading, shape)
+
+
+def _data(data: Any, leading: tuple[int, ...], shape: tuple[int, ...]) -> Iterator[str]:
+    if isinstance(data, ufl.core.expr.Expr):
+        if data.ufl_shape != shape:
+            yield f"data has the shape {data.ufl_shape}, but the expression has {shape}. Make them agree."
+        return
+    try:
+        array = np.asarray(data, dtype=float)
+    except (ValueError, TypeError):
+        yield f"data is a {_kind(data)} that is no array of numbers. Give an array, an expression or a Function."
+        return
+    if array.shape not in (leading + shape, shape if not leading or not shape else None):
+        advice = "Give one value for each point." if leading else "Add points=, or give an expression or a Function."
+        yield f"data has the shape {array.shape}, but {leading + shape} is needed. {advice}"
+    elif not np.isfinite(array).all():
+        yield f"data{np.argwhere(~np.isfinite(array))[0].tolist()} is not finite. Leave that observation out."
+
+
+def observation_points(term: Observation, mesh: Any) -> Any:
+    points = np.asarray(term.points, dtype=float)
+    if points.ndim == 1 and mesh.geometric_dimension == 1:
+        points = points[:, None]
+    if points.ndim != 2 or points.shape[1] != mesh.geometric_dimension or not points.size:
+        raise ValueError("wrong shape")
+    if not np.isfinite(points).all():
+        raise ValueError("not finite")
+    return points
+
+
+def _boundary_conditions(problem: Problem) -> Iterator[str]:
+    for bc in as_list(problem.bcs):
+        if not isinstance(bc, fd.DirichletBC):
+            yield f"bcs: a {_kind(bc)} is not supported. Use DirichletBC, and put other conditions in the residual."
+        elif bc.parent_function_space != problem.state.function_space():
+            yield "bcs: one is on another space than the state. Use the state's space, or W.sub(i) of a mixed one."
+        elif depends_on(boundary_value(bc), problem.state):
+            yield "bcs: a value depends on the state. Put that condition in the residual."
+        else:
+            for marker in bc.sub_domain:
+                if isinstance(marker, int) and (mistake := _missing_label(bc.function_space().mesh(), marker, False)):
+                    yield f"bcs: {mistake}"
+
+
+def has_time_derivative(form: Any) -> bool:
+    # By name, because importing Irksome after an assembly is an error.
+    integrands = [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else []
+    return any(_kind(node) == "TimeDerivative" for each in integrands for node in unique_pre_traversal(each))
+
+
+def _time(problem: Problem) -> Iterator[str]:
+    if has_time_derivative(problem.residual):
+        yield "residual: it contains Dt, but the problem has no time."
+    if as_list(problem.constraints):
+        yield "constraints: this version has bounds on the control only. Use lower= and upper=, or a penalty term."
+
+
+def _solver(problem: Problem) -> Iterator[str]:
+    for key in ("solver_parameters", "solver_options"):
+        if not isinstance(getattr(problem, key), Mapping | None):
+            yield f"{key}: it is a {_kind(getattr(problem, key))}. Give a dict."
+            return
+    for key, value in (problem.solver_options or {}).items():
+        if key not in SOLVER_OPTIONS:
+            yield f"solver_options: {key!r} is unknown; PETSc's options go in solver_parameters. " + suggest(
+                str(key), SOLVER_OPTIONS
+            )
+        elif key in NULLSPACES and not isinstance(value, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
+            yield f"solver_options: {key} is a {_kind(value)}. Give a VectorSpaceBasis or a MixedVectorSpaceBasis."
+
+
+def _expressions(problem: Problem) -> list[Any]:
+    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    observed = [term for term in terms if isinstance(term, Observation)]
+    return [
+        problem.residual,
+        *terms,
+        *(as_expression(term.expression) for term in observed),
+        *(boundary_value(bc) for bc in as_list(problem.bcs)),
+    ]
+
+
+def _views(problem: Problem) -> Iterator[str]:
+    used = [function for each in _expressions(problem) for function in functions_in(each)]
+    for unknown in [problem.state, *(control.function for control in controls_of(problem))]:
+        if any(view is function for view in views_of(unknown) for function in used):
+            yield (
+                f'"{unknown.name()}": a form uses its .subfunctions or .sub(i), which cannot be differentiated. '
+                "Use split(...) or indexing instead."
+            )
+
+
+def _unused_controls(problem: Problem) -> Iterator[str]:
+    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    if not all(isinstance(term, ufl.Form | Observation) for term in terms):
+        return  # a function's dependencies show once it is taped
+    sees_state = any(depends_on(getattr(term, "expression", term), problem.state) for term in terms)
+    reached = _expressions(problem) if sees_state else [getattr(term, "expression", term) for term in terms]
+    for control in controls_of(problem):
+        if not any(depends_on(each, control.function) for each in reached):
+            yield unreached(control.function)
+
+
+def unreached(function: Any) -> str:
+    return (
+        f"{label(function)}: it does not reach the objective, so there is nothing to optimise. Name the Function that "
+        "the forms use, and use it there itself: a copy, a projection or an interpolation of it is fixed data."
+    )

@@ -1,0 +1,54 @@
+"""Questions about a user's UFL objects."""
+
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+
+
+def is_number_space(space: Any) -> bool:
+    return bool(space.ufl_element().family() == "Real")
+
+
+def mesh_of(function: Any) -> Any:
+    return function.function_space()[0].mesh()
+
+
+def as_expression(value: Any) -> Any:
+    """Numbers, arrays and tuples as UFL."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Real):
+        return ufl.as_ufl(float(value))
+    return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+
+
+def functions_in(value: Any) -> list[Any]:
+    return list(extract_coefficients(value)) if isinstance(value, ufl.Form | ufl.core.expr.Expr) else []
+
+
+def depends_on(value: Any, function: Any) -> bool:
+    return any(each is function for each in functions_in(value))
+
+
+def views_of(function: Any) -> list[Any]:
+    """The other `Function`s that share this one's values. UFL takes them for independent data."""
+    views = []
+    for field in function.subfunctions:
+        views.append(field)
+        if field.ufl_shape and field.function_space().block_size > 1:
+            views += [field.sub(index) for index in range(field.function_space().block_size)]
+    return [view for view in views if view is not function]
+
+
+def boundary_value(bc: Any) -> Any:
+    """The value that a `DirichletBC` was given. Firedrake's public `function_arg` is only its interpolant."""
+    return as_expression(bc._original_arg)
+
+
+def label(function: Any) -> str:
+    """How a message refers to a control."""
+    return f'control "{function.name()}"' if isinstance(function, fd.Function) else "control"

@@ -1,0 +1,93 @@
+"""The classes in which a user states a problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """A `Function` to optimise.
+
+    Args:
+        function: The control as it appears in the forms. Its value is the start, and is left as it is.
+        lower, upper: Pointwise bounds: numbers, `Constant`s, `Function`s or expressions; on a vector, by component.
+        measure: Where the control lives, such as `ds(2)`. Other nodes keep their values.
+        norm: `"L2"`, `"H1"`, `"l2"` or a function `(a, b) -> form`. A control in the `R` space is a plain number.
+        in_time: Whether the control varies in time, continuously and piecewise linearly on the time grid.
+        start: A starting value, instead of the function's own.
+    """
+
+    function: Any
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    measure: Any = None
+    norm: Any = "L2"
+    in_time: bool = False
+    start: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """The term `weight / 2 * (expression - data)²` of an objective.
+
+    Args:
+        expression: What is observed, in terms of state and control.
+        data: An array with one entry for each point, an expression, or a `Function` on any mesh.
+        points: Coordinates at which the term is summed. Without them it is integrated over the domain.
+        times: Times at which the term is summed. Without them it is integrated over time.
+        weight: A positive number.
+    """
+
+    expression: Any
+    data: Any
+    _: KW_ONLY
+    points: Any = None
+    times: Any = None
+    weight: Any = 1.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """Minimise `objective` over `control`, where `state` solves `residual == 0` with the boundary conditions `bcs`.
+
+    Args:
+        state: A `Function`, mixed or not. Its value is the first guess of the solver, and is left as it is.
+        control: A `Control`, a bare `Function`, or a list of those.
+        residual: A form with a test function of the state's space.
+        objective: A term or a list of terms: 0-forms, `Observation`s, or functions `(state, control) -> AdjFloat`.
+        bcs: A `DirichletBC` or several. Their values may depend on the controls.
+        solver_parameters: PETSc options, as for Firedrake's `solve`. Without them a solver is chosen.
+        solver_options: Firedrake's other solver keywords, such as `nullspace`, `Jp` and `appctx`.
+    """
+
+    state: Any
+    control: Any
+    residual: Any
+    objective: Any
+    bcs: Any = ()
+    time: Any = None
+    final_objective: Any = None
+    constraints: Any = ()
+    solver_parameters: Mapping[str, Any] | None = None
+    solver_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        from pde_tr.problem.checks import check_problem  # it needs the classes above
+
+        check_problem(self)
+
+
+def as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if is_list(value) else [value]
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def controls_of(problem: Problem) -> list[Control]:
+    return [each if isinstance(each, Control) else Control(each) for each in as_list(problem.control)]

@@ -1,0 +1,1 @@
+"""Results: the record, its folder, the live table and the report."""

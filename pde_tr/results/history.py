@@ -1,0 +1,85 @@
+"""The history of a run: its rows, the live table, and the user's callback."""
+
+from collections.abc import Callable
+from math import isfinite
+from time import perf_counter
+from typing import Any
+
+from pde_tr.trust_region.loop import State
+
+# Key, heading and format of each column of the live table.
+COLUMNS = (
+    ("iteration", "iter", "4d"),
+    ("level", "level", "5d"),
+    ("hessian_level", "Hessian", "7d"),
+    ("dofs", "unknowns", "9d"),
+    ("objective", "objective", "17.10e"),
+    ("criticality", "criticality", "11.2e"),
+    ("step", "step", "9.2e"),
+    ("radius", "radius", "9.2e"),
+    ("ratio", "ratio", "9.3g"),
+    ("cg_iterations", "CG", "4d"),
+    ("seconds", "seconds", "8.2f"),
+)
+NO_STEP = {"step": None, "reduction": None, "ratio": None, "accepted": None, "cg_iterations": None}
+
+
+class History:
+    def __init__(
+        self, comm: Any, callback: Callable[[dict[str, Any]], Any] | None, verbose: bool, began: float
+    ) -> None:
+        self.comm, self.callback, self.began = comm, callback, began
+        self.prints = verbose and comm.rank == 0
+        self.rows: list[dict[str, Any]] = []
+
+    def announce(self, text: str) -> None:
+        if self.prints:
+            print(text, flush=True)
+
+    def record(self, state: State, extra: dict[str, Any]) -> bool:
+        """Add a row, and say whether to go on."""
+        row = {
+            "iteration": state.iteration,
+            "objective": float(state.here.value),
+            "criticality": float(state.criticality),
+            "radius": float(state.radius) if isfinite(state.radius) else None,
+            **NO_STEP,
+            **state.report,
+            **extra,
+            "seconds": self.comm.bcast(perf_counter() - self.began),
+        }
+        if not state.report:
+            row["hessian_level"] = None
+        if not self.rows:
+            self.announce(" ".join(heading.rjust(_width(spec)) for _, heading, spec in COLUMNS))
+        self.rows.append(row)
+        self.announce(_line(row))
+        return self.callback is None or self._ask(row)
+
+    def _ask(self, row: dict[str, Any]) -> bool:
+        assert self.callback is not None
+        stop, failure = False, None
+        try:
+            self.callback(dict(row))
+        except StopIteration:
+            stop = True
+        except Exception as error:
+            failure = error
+        # A callback may stop or fail on one rank alone.
+        outcomes = self.comm.allgather((stop, failure and repr(failure)))
+        if failure is not None:
+            raise failure
+        if elsewhere := next(filter(None, (text for _, text in outcomes)), None):
+            raise RuntimeError(f"the callback failed on another rank: {elsewhere}")
+        return not any(stopped for stopped, _ in outcomes)
+
+
+def _width(spec: str) -> int:
+    return int(spec[:-1].split(".")[0])
+
+
+def _line(row: dict[str, Any]) -> str:
+    cells = [" " * _width(spec) if row[key] is None else format(row[key], spec) for key, _, spec in COLUMNS]
+    if row["accepted"] is False:
+        cells.append("rejected" if row["ratio"] is not None else "rejected: the solve failed")
+    return " ".join(cells)

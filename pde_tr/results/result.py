@@ -1,0 +1,128 @@
+"""`Result`, and its way to and from a folder."""
+
+from dataclasses import dataclass, field
+from importlib.metadata import PackageNotFoundError, version
+from os import PathLike
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+
+import pde_tr
+from pde_tr.errors import ProblemError
+from pde_tr.results import folder as files
+from pde_tr.results.fields import load_fields, save_fields
+from pde_tr.trust_region.status import Status
+
+SCALARS = (
+    "status",
+    "message",
+    "objective",
+    "terms",
+    "criticality",
+    "tolerance",
+    "violation",
+    "error_estimate",
+    "iterations",
+    "seconds",
+    "dofs",
+    "counts",
+)
+RECORD = ("settings", "notes", "reference", "ranks", "versions")
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Result:
+    """What `minimize` found. `objective` and `criticality` are the full model's, on the final mesh."""
+
+    control: Any
+    state: Any
+    objective: float
+    terms: list[float]
+    criticality: float
+    tolerance: float
+    violation: float
+    multipliers: list[Any]
+    error_estimate: float | None
+    status: Status
+    message: str
+    iterations: int
+    history: list[dict[str, Any]]
+    counts: dict[str, int]
+    seconds: float
+    mesh: Any
+    dofs: int
+    _record: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.converged
+
+    def __repr__(self) -> str:
+        return f"<Result: objective {self.objective:.10g}. {self.message}>"
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write a result folder, on all ranks together. An earlier result there is replaced only once this is whole."""
+        comm = fd.COMM_SELF if self.mesh is None else self.mesh.comm
+        files.check_writable(folder, comm)
+        path = Path(folder)
+        listed = isinstance(self.control, list)
+        fields = {f"control_{i}": each for i, each in enumerate(self.control)} if listed else {"control": self.control}
+        if self.state is not None:
+            fields["state"] = self.state
+        staging = files.on_rank_zero(comm, lambda: files.begin_save(path))
+        with stop_annotating():
+            stored = save_fields(staging, files.FIELDS, files.PARAVIEW, fields, self.mesh)
+        summary = {key: getattr(self, key) for key in SCALARS}
+        summary |= {"converged": self.converged, "versions": _versions(), **self._record, "stored": stored}
+        comm.barrier()
+        files.on_rank_zero(comm, lambda: files.write_tables(staging, summary, self.history))
+        files.on_rank_zero(comm, lambda: files.finish_save(path))
+
+
+def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
+    """The result saved in a folder, on any number of ranks: those of `comm`, or else all."""
+    comm, path = comm or fd.COMM_WORLD, Path(folder)
+    summary = files.on_rank_zero(comm, lambda: files.read_summary(path))
+    history = files.on_rank_zero(comm, lambda: files.read_history(path))
+    try:
+        with stop_annotating():
+            fields, mesh = load_fields(files.path_of(path, files.FIELDS), summary["stored"], comm)
+        scalars = {key: summary[key] for key in SCALARS} | {"status": Status(summary["status"])}
+    except (OSError, KeyError, ValueError, RuntimeError, PETSc.Error) as error:
+        raise ProblemError(
+            f"the result in {path} is incomplete or damaged ({type(error).__name__}: {str(error).splitlines()[0]}). "
+            "Restore it from a copy, or run again into a new folder."
+        ) from None
+    controls = [value for key, value in fields.items() if key.startswith("control_")]
+    return Result(
+        control=fields.get("control", controls),
+        state=fields.get("state"),
+        multipliers=[],
+        history=history,
+        mesh=mesh,
+        _record={key: summary[key] for key in RECORD if key in summary},
+        **scalars,
+    )
+
+
+def reference_of(result: Result, objective: float, criticality: float) -> float | None:
+    """The criticality that an earlier run's tolerance was relative to, if these values show the same problem."""
+    is_same = abs(objective - result.objective) <= 1e-9 * abs(objective)
+    is_same &= abs(criticality - result.criticality) <= 0.01 * criticality + result.tolerance
+    return result._record.get("reference") if is_same else None
+
+
+def _versions() -> dict[str, str | None]:
+    def installed(package: str) -> str | None:
+        try:
+            return version(package)
+        except PackageNotFoundError:
+            return None
+
+    packages = {name: installed(name) for name in ("firedrake", "pyadjoint-ad", "irksome", "numpy")}
+    petsc = ".".join(map(str, PETSc.Sys.getVersion()))
+    return {"pde_tr": pde_tr.__version__, "python": python_version(), "petsc": petsc, **packages}

@@ -1,0 +1,31 @@
+"""Pointwise bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal
+
+
+@dataclass(frozen=True)
+class Box:
+    lower: Array
+    upper: Array
+
+    def clip(self, point: Primal) -> Primal:
+        return point.like(np.clip(point.array, self.lower, self.upper))
+
+    def binding(self, point: Primal, derivative: Dual) -> Mask:
+        """Where a bound holds the point back. Signs of the derivative decide: those of a gradient would be wrong."""
+        at_lower, at_upper = point.array <= self.lower, point.array >= self.upper
+        return (at_lower & (derivative.array >= 0)) | (at_upper & (derivative.array <= 0))
+
+    def seen_from(self, point: Primal) -> "Box":
+        """The steps that keep the point feasible."""
+        return Box(self.lower - point.array, self.upper - point.array)
+
+    def advance(self, point: Primal, step: Primal) -> Primal:
+        """The point plus the step, exactly on a bound wherever the step reaches one."""
+        room = self.seen_from(point)
+        moved = np.where(step.array <= room.lower, self.lower, point.array + step.array)
+        return self.clip(point.like(np.where(step.array >= room.upper, self.upper, moved)))

@@ -1,0 +1,157 @@
+"""The one trust-region loop: review, propose, evaluate, judge, polish. Methods fill in the stages."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import Any, Protocol
+
+from pde_tr.errors import SolveError
+from pde_tr.trust_region.model import Evaluation, Step
+from pde_tr.trust_region.status import Status
+
+PATIENCE = 25
+
+
+@dataclass(frozen=True)
+class State:
+    here: Evaluation
+    criticality: float
+    tolerance: float
+    radius: float
+    value_scale: float
+    """The objective's size at the start. Round-off in values is reckoned from it."""
+    iteration: int = 0
+    idle: int = 0
+    """Iterations since the value or the criticality last fell noticeably."""
+    best_criticality: float = inf
+    report: dict[str, Any] = field(default_factory=dict)
+    """What the last iteration adds to its row of the history."""
+
+    @property
+    def value_noise(self) -> float:
+        return 1e-8 * abs(self.here.value) + 1e-13 * self.value_scale
+
+
+@dataclass(frozen=True)
+class Trial:
+    step: Step
+    length: float
+    there: Evaluation | None
+    """`None` if the objective could not be evaluated."""
+    actual: float
+
+    @property
+    def ratio(self) -> float:
+        return self.actual / self.step.predicted
+
+
+@dataclass(frozen=True)
+class Verdict:
+    accept: bool
+    radius: float
+    retry: bool = False
+    """Propose again with the new radius, within the same iteration."""
+
+
+class Method(Protocol):
+    def review(self, state: State) -> State:
+        """Improve the model, change the level or renew the tolerance."""
+
+    def ending(self, state: State) -> Status | None:
+        """Why the method is done, if it is."""
+
+    def propose(self, state: State) -> Step: ...
+
+    def reconsider(self, state: State, step: Step) -> State | None:
+        """A new state, if the step shows that it is not worth trying."""
+
+    def evaluate(self, state: State, step: Step) -> Evaluation:
+        """Raises `SolveError`, on all ranks, if it cannot."""
+
+    def length(self, step: Step) -> float: ...
+
+    def judge(self, state: State, trial: Trial) -> Verdict: ...
+
+    def polish(self, state: State, trial: Trial) -> Evaluation:
+        """Where to go on from, after an accepted trial."""
+
+    def criticality(self, here: Evaluation) -> float: ...
+
+    def conclude(self, state: State) -> State:
+        """The state on the full model, wherever the run has stopped."""
+
+
+def trust_region(
+    state: State, method: Method, max_iterations: int, record: Callable[[State], bool]
+) -> tuple[State, Status]:
+    """Iterate until the method is done or must stop. `record` sees every new state, and returns whether to go on."""
+    status = None
+    go_on = record(state)
+    while status is None:
+        reviewed = method.review(state) if go_on else state
+        moved, state = reviewed.here is not state.here, reviewed
+        if moved:
+            go_on = record(state)
+        elif (status := method.ending(state) or _limit(state, go_on, max_iterations)) is None:
+            before, state = state.iteration, _iterate(state, method)
+            go_on = state.iteration == before or record(state)
+    final = method.conclude(state)
+    if final.here is not state.here:
+        record(final)
+    if status in (Status.stalled, Status.max_iterations) and final.criticality <= final.tolerance:
+        status = Status.converged
+    return final, status
+
+
+def _limit(state: State, go_on: bool, max_iterations: int) -> Status | None:
+    if not go_on:
+        return Status.interrupted
+    if state.idle >= PATIENCE:
+        return Status.stalled
+    return Status.max_iterations if state.iteration >= max_iterations else None
+
+
+def _iterate(state: State, method: Method) -> State:
+    inner_iterations = 0
+    while True:
+        step = method.propose(state)
+        inner_iterations += step.iterations
+        if reconsidered := method.reconsider(state, step):
+            return reconsidered
+        if not step.predicted > 0:
+            return replace(state, idle=PATIENCE)
+        trial = _try(state, method, step)
+        verdict = method.judge(state, trial)
+        state = replace(state, radius=verdict.radius)
+        if not verdict.retry:
+            break
+    here, criticality, idle = state.here, state.criticality, state.idle + 1
+    best = min(state.best_criticality, criticality)
+    if verdict.accept:
+        here = method.polish(state, trial)
+        criticality = method.criticality(here)
+        if state.here.value - here.value > state.value_noise or criticality < 0.9 * best:
+            best, idle = criticality, 0
+    report = {
+        "step": trial.length,
+        "reduction": trial.actual if trial.there else None,
+        "ratio": trial.ratio if trial.there else None,
+        "accepted": verdict.accept,
+        "cg_iterations": inner_iterations,
+    }
+    changes: dict[str, Any] = {"criticality": criticality, "best_criticality": best, "idle": idle, "report": report}
+    return replace(state, here=here, iteration=state.iteration + 1, **changes)
+
+
+def _try(state: State, method: Method, step: Step) -> Trial:
+    try:
+        there = method.evaluate(state, step)
+        actual = state.here.value - there.value
+        if max(abs(actual), step.predicted) <= state.value_noise:
+            # The values differ by little more than their round-off. The trapezoidal rule has no such cancellation.
+            actual = -(state.here.derivative + there.derivative)(there.point - state.here.point) / 2
+        elif actual > 0:
+            _ = there.derivative  # a point whose adjoint fails is no place to go on from
+    except SolveError:
+        return Trial(step, method.length(step), None, -inf)
+    return Trial(step, method.length(step), there, actual)

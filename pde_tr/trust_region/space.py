@@ -1,0 +1,94 @@
+"""The space that is searched: one block of unknowns for each control, with its inner product and bounds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Protocol
+
+import numpy as np
+
+from pde_tr.trust_region.box import Box
+from pde_tr.trust_region.vectors import Array, Communicator, Dual, Mask, Primal, count
+
+# Relative accuracies of a solve with the Gram matrix. The error of a dual norm is the square of its solve's.
+FOR_PRECONDITIONING, FOR_NORMS, EXACT = 1e-3, 1e-5, 1e-12
+
+
+class Metric(Protocol):
+    """A symmetric positive definite Gram matrix on one control's unknowns."""
+
+    @property
+    def diagonal(self) -> Array: ...
+
+    def apply(self, values: Array) -> Array: ...
+
+    def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
+        """Apply the inverse; with `free`, that of the free rows and columns, or a spectrally equivalent matrix's."""
+
+
+class Euclidean:
+    """The metric of plain numbers."""
+
+    def __init__(self, size: int) -> None:
+        self.diagonal = np.ones(size)
+
+    def apply(self, values: Array) -> Array:
+        return values
+
+    def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
+        return values if free is None else np.where(free, values, 0.0)
+
+
+@dataclass(frozen=True)
+class Space:
+    comm: Communicator
+    sizes: Sequence[int]
+    metrics: Sequence[Metric]
+    weights: Sequence[float]
+    box: Box
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
+
+    @cached_property
+    def bounded(self) -> bool:
+        return count(self.comm, np.isfinite(self.box.lower) | np.isfinite(self.box.upper)) > 0
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """A positive diagonal metric, for projected gradients. Row sums would not do: they vanish for P2."""
+        return np.concatenate([w * metric.diagonal for w, metric in zip(self.weights, self.metrics, strict=True)])
+
+    def weighted(self, weights: Sequence[float]) -> "Space":
+        return replace(self, weights=tuple(weights))
+
+    def block_mask(self, index: int) -> Mask:
+        mask = np.zeros(sum(self.sizes), dtype=bool)
+        mask[self.blocks[index]] = True
+        return mask
+
+    def gram(self, direction: Primal) -> Dual:
+        parts = zip(self.weights, self.metrics, self.blocks, strict=True)
+        return Dual(np.concatenate([w * metric.apply(direction.array[at]) for w, metric, at in parts]), self.comm)
+
+    def riesz(self, derivative: Dual, free: Mask | None = None, rtol: float = FOR_PRECONDITIONING) -> Primal:
+        parts = [
+            metric.solve(derivative.array[at], rtol, None if free is None else free[at]) / weight
+            for weight, metric, at in zip(self.weights, self.metrics, self.blocks, strict=True)
+        ]
+        return Primal(np.concatenate(parts), self.comm)
+
+    def norm(self, direction: Primal) -> float:
+        return max(self.gram(direction)(direction), 0.0) ** 0.5
+
+    def dual_norm(self, derivative: Dual) -> float:
+        return max(derivative(self.riesz(derivative, rtol=FOR_NORMS)), 0.0) ** 0.5
+
+    def free(self, point: Primal, derivative: Dual) -> Mask | None:
+        return ~self.box.binding(point, derivative) if self.bounded else None
+
+    def criticality(self, point: Primal, derivative: Dual) -> float:
+        """The dual norm of the derivative, less the multipliers that the bounds allow."""
+        return self.dual_norm(derivative.only(self.free(point, derivative)))

@@ -1,0 +1,31 @@
+"""How a run can end."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    converged = "converged"
+    surrogate_converged = "surrogate_converged"
+    stalled = "stalled"
+    max_iterations = "max_iterations"
+    infeasible = "infeasible"
+    interrupted = "interrupted"
+    refinement_limit = "refinement_limit"
+
+    @property
+    def advice(self) -> str:
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.converged: "",
+    Status.surrogate_converged: "The surrogate's optimum is in general not the full model's; go on from it with start=.",
+    Status.stalled: (
+        "No step makes progress. Run `pde-tr check` or a Taylor test: the objective may have a kink, a solver's "
+        "tolerance may be too loose, or the state equation may have no solution nearby. Otherwise raise rtol."
+    ),
+    Status.max_iterations: "Raise max_iterations, or go on from this result with start=.",
+    Status.infeasible: "The constraints cannot be met. Relax them, or widen the control's bounds.",
+    Status.interrupted: "Go on from this result with start=.",
+    Status.refinement_limit: "Raise max_dofs, or ask for a larger error.",
+}

@@ -1,0 +1,77 @@
+"""Steihaug's truncated conjugate gradients, in the control's own inner product."""
+
+from dataclasses import dataclass
+from math import inf, sqrt
+
+from pde_tr.trust_region.model import Quadratic, Step
+from pde_tr.trust_region.vectors import Dual, Mask, Primal, total
+
+MAX_ITERATIONS = 200
+# Hessian actions are dear and vectors cheap, so early directions are kept, to stay conjugate to them despite round-off.
+KEPT_DIRECTIONS, KEPT_ENTRIES = 60, 4_000_000
+
+
+@dataclass
+class Goal:
+    """The residual at which to stop: `forcing` times the first residual, over all the solves that share this goal."""
+
+    forcing: float
+    residual: float | None = None
+
+    def is_met(self, residual: float) -> bool:
+        if self.residual is None:
+            self.residual = self.forcing * residual
+            return residual == 0
+        return residual <= self.residual
+
+
+def steihaug(
+    model: Quadratic,
+    radius: float,
+    goal: Goal,
+    start: Step | None = None,
+    free: Mask | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Step:
+    """Decrease the model from `start`, along the free entries, inside the ball. The radius may be infinite."""
+    start = start or model.standstill()
+    vector, slope = start.vector, start.slope
+    comm = model.space.comm
+    room = min(KEPT_DIRECTIONS, KEPT_ENTRIES * comm.size // max(total(comm, vector.array.size), 1))
+    earlier: list[tuple[Primal, Dual, float]] = []
+    for iteration in range(max_iterations):
+        residual = -slope.only(free)
+        direction = model.precondition(residual, free)
+        if goal.is_met(sqrt(abs(residual(direction)))):
+            return model.step(vector, slope, iteration)
+        # Explicit conjugation also allows the preconditioner to be an inexact solve.
+        for old, old_action, old_curvature in earlier:
+            direction = direction - old_action(direction) / old_curvature * old
+        descent = residual(direction)
+        if descent <= 0:
+            return model.step(vector, slope, iteration)
+        action = model.hessian(direction)
+        curvature = action(direction)
+        distance = descent / curvature if curvature > 0 else inf
+        limit = _distance_to_boundary(model, vector, direction, radius)
+        if limit == inf and distance == inf:
+            # Nothing limits the step but the model's own scale: go on only if there is no step yet.
+            if iteration == 0:
+                distance = descent / -curvature if curvature < 0 else 1 / model.space.norm(direction)
+                vector, slope = vector + distance * direction, slope + distance * action
+            return model.step(vector, slope, iteration + 1, on_boundary=True)
+        vector, slope = vector + min(distance, limit) * direction, slope + min(distance, limit) * action
+        if limit <= distance:
+            return model.step(vector, slope, iteration + 1, on_boundary=True)
+        earlier[room:] = [(direction, action, curvature)]
+    return model.step(vector, slope, max_iterations)
+
+
+def _distance_to_boundary(model: Quadratic, vector: Primal, direction: Primal, radius: float) -> float:
+    if radius == inf:
+        return inf
+    weighted = model.space.gram(direction)
+    square, cross = weighted(direction), weighted(vector)
+    slack = max(radius**2 - model.space.norm(vector) ** 2, 0.0)
+    root = sqrt(cross**2 + square * slack)
+    return slack / (root + cross) if cross > 0 else (root - cross) / square

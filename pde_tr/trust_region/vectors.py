@@ -1,0 +1,84 @@
+"""Distributed vectors. A derivative is a `Dual`, a direction is a `Primal`, and only their pairing is a number."""
+
+from typing import Any, Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+
+class Communicator(Protocol):
+    """What we use of an MPI communicator."""
+
+    @property
+    def size(self) -> int: ...
+    @property
+    def rank(self) -> int: ...
+    def allgather(self, value: Any) -> list[Any]: ...
+    def allreduce(self, value: Any) -> Any: ...
+
+
+def total(comm: Communicator, value: Any) -> Any:
+    """The sum over ranks. mpi4py reduces objects on one rank and broadcasts, so all ranks get the same bits."""
+    return value if comm.size == 1 else comm.allreduce(value)
+
+
+def count(comm: Communicator, mask: Mask) -> int:
+    return int(total(comm, np.count_nonzero(mask)))
+
+
+def largest(comm: Communicator, values: Array) -> float:
+    """The largest magnitude on any rank."""
+    return float(np.max(comm.allgather(np.abs(values).max(initial=0.0))))
+
+
+def length(comm: Communicator, values: Array) -> float:
+    """The Euclidean norm."""
+    return float(total(comm, values @ values)) ** 0.5
+
+
+class Vector:
+    """This rank's entries of a vector. The entries are never changed in place."""
+
+    __slots__ = ("array", "comm")
+    __array_ufunc__ = None  # so that a NumPy scalar times a vector is a vector
+
+    def __init__(self, array: Array, comm: Communicator) -> None:
+        self.array = array
+        self.comm = comm
+
+    def like(self, array: Array) -> Self:
+        return type(self)(array, self.comm)
+
+    def __add__(self, other: Self) -> Self:
+        return self.like(self.array + other.array) if type(other) is type(self) else NotImplemented
+
+    def __sub__(self, other: Self) -> Self:
+        return self.like(self.array - other.array) if type(other) is type(self) else NotImplemented
+
+    def __rmul__(self, factor: float) -> Self:
+        return self.like(factor * self.array)
+
+    def __neg__(self) -> Self:
+        return self.like(-self.array)
+
+    def only(self, mask: Mask | None) -> Self:
+        """Zero outside the mask. `None` stands for all entries."""
+        return self if mask is None else self.like(np.where(mask, self.array, 0.0))
+
+
+class Primal(Vector):
+    """A control, or a direction in which to change it."""
+
+    __slots__ = ()
+
+
+class Dual(Vector):
+    """A linear functional on controls."""
+
+    __slots__ = ()
+
+    def __call__(self, direction: Primal) -> float:
+        return float(total(self.comm, self.array @ direction.array))
