@@ -4,11 +4,19 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
-from pyadjoint import Tape, continue_annotation, set_working_tape, stop_annotating
+from pyadjoint import Tape, continue_annotation, get_working_tape, set_working_tape, stop_annotating
 
 from pde_tr.discrete.transfer import Prolongations
+
+# Taping needs the types that this module registers. Importing it also installs a new working tape.
+if (_users_tape := get_working_tape()) is None:
+    import_module("firedrake.adjoint")
+else:
+    with set_working_tape(_users_tape):
+        import_module("firedrake.adjoint")
 
 
 @dataclass
@@ -17,6 +25,7 @@ class Context:
     """The relative error to which states and adjoints are solved."""
     announce: Callable[[str], None] | None = None
     prolongations: Prolongations = field(default_factory=Prolongations)
+    patterns: dict[Any, Any] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
 

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from pyadjoint import AdjFloat
 
+from pde_tr.discrete.context import Context
 from pde_tr.discrete.internals import Field
 from pde_tr.discrete.linear import is_symmetric
 from pde_tr.discrete.metric import MatrixMetric, form_matrix, has_derivatives, norm_form, submatrix, support
@@ -25,8 +26,8 @@ from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, count
 class Block:
     """One control: some of the entries of a `Function` are unknowns, and the rest keep their values."""
 
-    def __init__(self, control: Control, held: Mask | None = None) -> None:
-        self.control, self.name = control, label(control.function)
+    def __init__(self, control: Control, context: Context, held: Mask | None = None) -> None:
+        self.control, self.name, self.patterns = control, label(control.function), context.patterns
         self.layout = Field(control.function)
         self.comm, self.space, self.mesh = self.layout.comm, self.layout.space, mesh_of(control.function)
         self.values = self.layout.read()
@@ -43,7 +44,7 @@ class Block:
 
     @cached_property
     def _mass_matrix(self) -> Any:
-        return form_matrix(norm_form("L2", self.space, self.control.measure))
+        return form_matrix(norm_form("L2", self.space, self.control.measure), self.patterns)
 
     @cached_property
     def mass(self) -> Metric:
@@ -65,7 +66,7 @@ class Block:
         if self.is_number:
             one = fd.Function(self.space).assign(1.0)
             return _Scaled(self.size, fd.assemble(norm(one, one)))
-        matrix = submatrix(form_matrix(form), self.unknown)
+        matrix = submatrix(form_matrix(form, self.patterns), self.unknown)
         if not is_symmetric(matrix):
             raise ProblemError(f"{self.name}: norm(a, b) is not symmetric. Give an inner product.")
         return self._definite(MatrixMetric(matrix, has_derivatives(form), self.mesh.topological_dimension))

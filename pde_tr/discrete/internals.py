@@ -147,7 +147,7 @@ class _Unallocated:
 
 
 class MatrixLoops:
-    """Adds a bilinear form on one space into matrices. `couplings` lists which unknowns each entity joins."""
+    """Adds a bilinear form on one space into matrices."""
 
     def __init__(self, form: Any) -> None:
         self.assembler = _assembler(form, mat_type="aij")
@@ -155,27 +155,18 @@ class MatrixLoops:
         self.parloops = self.assembler.parloops(_Unallocated())
         self.indices = [[index or 0 for index in kernel.indices] for kernel, _ in self.assembler.local_kernels]
 
-    def couplings(self) -> list[tuple[Any, Any]] | None:
-        """Pairs of arrays of global rows and columns, one line for each entity. `None` on extruded meshes."""
+    def couplings(self) -> list[tuple[int, int, Any, Any]] | None:
+        """For each kind of entity, its row and column field and its maps to their nodes. `None` on extruded meshes."""
         if self.space[0].extruded:
             return None
-        maps = {
-            (*at, *map(id, loop.arguments[0].maps)): (at, loop)
-            for at, loop in zip(self.indices, self.parloops, strict=True)
+        kinds = [kernel.kinfo.integral_type for kernel, _ in self.assembler.local_kernels]
+        found = {
+            (*at, *loop.arguments[0].maps): kind
+            for at, loop, kind in zip(self.indices, self.parloops, kinds, strict=True)
         }
-        return [
-            tuple(self._global(field, each.values) for field, each in zip(at, loop.arguments[0].maps, strict=True))
-            for at, loop in maps.values()
-        ]
-
-    def _global(self, field: int, nodes: Any) -> Any:
-        sizes = [each.dof_dset.total_size * each.block_size for each in self.space]
-        width = self.space[field].block_size
-        if width > 1:
-            nodes = (width * nodes[:, :, None] + np.arange(width, dtype=nodes.dtype)).reshape(
-                len(nodes), width * nodes.shape[1]
-            )
-        return self.space.dof_dset.lgmap.indices[sum(sizes[:field]) :][nodes]
+        one_mesh = len({field.mesh() for field in self.space}) == 1
+        in_cells = {key[:2] for key, kind in found.items() if kind == "cell" and one_mesh}
+        return [key for key, kind in found.items() if kind != "exterior_facet" or key[:2] not in in_cells]
 
     def firedrake_matrix(self) -> Any:
         return self.assembler.allocate().petscmat

@@ -58,7 +58,7 @@ class Jacobian:
 
     @cached_property
     def _matrix(self) -> FormMatrix:
-        return FormMatrix(self.form)
+        return FormMatrix(self.form, self.context.patterns)
 
     @property
     def matrix(self) -> FormMatrix:

@@ -77,7 +77,7 @@ class Levels:
                 stated = self.problem(mesh)
             if self.annotate or not isinstance(stated, AbstractReducedFunctional) or tape.get_blocks():
                 return stated
-        except TypeError as error:
+        except (TypeError, ProblemError) as error:
             if self.annotate or "OverloadedType" not in str(error):
                 raise
         # The function means to tape, but leaves it to its caller to switch annotation on.

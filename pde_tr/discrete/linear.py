@@ -167,47 +167,61 @@ def direct_solvers(matrix: Matrix, singular: bool = False) -> Iterator[Backend]:
 
 
 class Krylov:
-    """CG or GMRES with a preconditioner that is close to the inverse, so that its residual measures the error."""
+    """CG, or GCR if the matrix is not symmetric, with a cycle that is close enough to the inverse to measure the error.
+
+    PETSc's own solvers spend their last cycle on the test alone, and two or three cycles are often all that is needed.
+    """
 
     def __init__(self, matrix: Matrix, name: str, options: dict[str, Any]) -> None:
         self.matrix, self.name, self.options = matrix, name, options
-        self.ksp = PETSc.KSP().create(matrix.petsc.comm)
-        self.ksp.setOperators(matrix.petsc)
+        self.cycle = PETSc.PC().create(matrix.petsc.comm)
+        self.cycle.setOperators(matrix.petsc)
         self.is_set_up = self.symmetric = False
+        self.rate = 1.0
 
     def update(self, slightly: bool) -> None:
         self.symmetric = is_symmetric(self.matrix)
-        self.ksp.setType("cg" if self.symmetric else "gmres")
-        self.ksp.pc.setReusePreconditioner(slightly and self.is_set_up)
+        self.cycle.setReusePreconditioner(slightly and self.is_set_up)
         if not (slightly and self.is_set_up):
             self.set_up()
+            self.rate = 1.0
         self.is_set_up = True
 
     def set_up(self) -> None:
-        with petsc_options(self.ksp, self.options):
-            self.ksp.setUp()
+        with petsc_options(self.cycle, self.options):
+            self.cycle.setUp()
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
-        errors: list[float] = []
-
-        def test(ksp: Any, iteration: int, error: float) -> int:
-            errors.append(error)
-            if not isfinite(error) or iteration >= KRYLOV_ITERATIONS:
-                return int(PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT)
-            return int(PETSc.KSP.ConvergedReason.CONVERGED_RTOL) if error <= accuracy.allowed(errors[0]) else 0
-
-        self.ksp.setConvergenceTest(test)
-        transpose = transpose and not self.symmetric
-        solution = apply(self.ksp.solveTranspose if transpose else self.ksp.solve, self.matrix, rhs)
-        if (reason := self.ksp.getConvergedReason()) <= 0:
-            raise SolveError(reason_name(PETSc.KSP.ConvergedReason, reason))
-        # A preconditioner that blows up would pass its own test.
-        defect = length(self.matrix.comm, rhs - self.matrix.multiply(solution, transpose)) / length(
-            self.matrix.comm, rhs
-        )
-        if not defect <= max(1e3 * errors[-1] / errors[0], 1e-7):
-            raise SolveError("its residual stays large")
-        return solution
+        comm, transpose = self.matrix.comm, transpose and not self.symmetric
+        solution, residual, errors = np.zeros_like(rhs), rhs.copy(), [inf]
+        earlier: list[tuple[Array, Array, float]] = []
+        for iteration in range(KRYLOV_ITERATIONS):
+            direction = apply(self.cycle.applyTranspose if transpose else self.cycle.apply, self.matrix, residual)
+            errors.append(length(comm, direction))
+            if not isfinite(errors[-1]):
+                break
+            if iteration:
+                self.rate = max(errors[-1] / errors[-2], (errors[-1] / errors[1]) ** (1 / iteration), 0.03)
+            # The correction itself leaves about `rate` of its own size, if the cycle converges well.
+            is_fast = self.rate < 0.2
+            if errors[-1] * (3 * self.rate if is_fast else 1) <= accuracy.allowed(errors[1]):
+                # A cycle that blows up would pass its own test.
+                if length(comm, residual) > max(1e3 * errors[-1] / errors[1], 1e-7) * length(comm, rhs):
+                    break
+                return solution + direction if is_fast else solution
+            action = self.matrix.multiply(direction, transpose)
+            for old, old_action, old_weight in earlier:
+                share = total(comm, old_action @ (direction if self.symmetric else action)) / old_weight
+                direction -= share * old
+                action -= share * old_action
+            test = direction if self.symmetric else action
+            if not (weight := total(comm, test @ action)) > 0:
+                raise SolveError("the matrix is not positive definite")
+            distance = total(comm, test @ residual) / weight
+            solution += distance * direction
+            residual -= distance * action
+            earlier = [*([] if self.symmetric else earlier[-20:]), (direction, action, weight)]
+        raise SolveError("it does not converge")
 
 
 def algebraic_multigrid(matrix: Matrix, dimension: int) -> Krylov:
@@ -220,10 +234,6 @@ def algebraic_multigrid(matrix: Matrix, dimension: int) -> Krylov:
             "pc_hypre_boomeramg_P_max": 4,
         }
     return Krylov(matrix, "algebraic multigrid", options)
-
-
-def reason_name(reasons: Any, code: int) -> str:
-    return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
 def orthonormal(comm: Any, vectors: Sequence[Array]) -> list[Array]:

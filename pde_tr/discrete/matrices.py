@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from pde_tr.discrete.internals import MatrixLoops
 from pde_tr.trust_region.vectors import Array
@@ -38,13 +39,17 @@ class Matrix:
 class FormMatrix(Matrix):
     """The matrix of a form. `assemble` brings it up to date with the form's coefficients."""
 
-    def __init__(self, form: Any, pattern: Any = None) -> None:
+    def __init__(self, form: Any, patterns: dict[Any, Any] | None = None) -> None:
+        """`patterns` remembers earlier matrices, whose sparsity a form with the same couplings shares."""
         self.loops = MatrixLoops(form)
-        if pattern is None:
-            couplings = self.loops.couplings()
-            petsc = self.loops.firedrake_matrix() if couplings is None else _allocate(self.loops.space, couplings)
+        couplings, patterns = self.loops.couplings(), {} if patterns is None else patterns
+        key = self.loops.space, tuple(couplings or ())
+        if couplings is None:
+            petsc = self.loops.firedrake_matrix()
+        elif key in patterns:
+            petsc = patterns[key].duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
         else:
-            petsc = pattern.duplicate()
+            petsc = patterns[key] = _allocate(self.loops.space, couplings)
         petsc.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         petsc.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
         super().__init__(petsc)
@@ -57,27 +62,44 @@ class FormMatrix(Matrix):
         return self
 
 
-def from_rows(indptr: Any, indices: Any, values: Array, columns: int, comm: Any, block: int | None = None) -> Any:
+def from_rows(
+    indptr: Any, indices: Any, values: Array | None, columns: int, comm: Any, block: int | None = None
+) -> Any:
     """A distributed matrix from this rank's rows, with global column numbers. `columns` is how many this rank owns."""
     sizes = ((len(indptr) - 1, None), (columns, None))
     csr = (indptr.astype(PETSc.IntType, copy=False), indices.astype(PETSc.IntType, copy=False), values)
-    return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr[:2] if values is None else csr, comm=comm)
 
 
-def _allocate(space: Any, couplings: list[tuple[Any, Any]]) -> Any:
-    """The pattern as a product of two incidence matrices, which is several times faster than Firedrake's hashing."""
-    layout = space.dof_dset.layout_vec
-    owned = np.arange(*layout.getOwnershipRange(), dtype=PETSc.IntType)[:, None]
+def _allocate(space: Any, couplings: list[tuple[int, int, Any, Any]]) -> Any:
+    """The pattern as a product of incidence matrices, which is several times faster than Firedrake's hashing."""
+    layout = space.dof_dset
+    starts = np.cumsum([0] + [field.dof_dset.total_size * field.block_size for field in space])
 
-    def incidence(side: int) -> Any:
-        tables = [np.sort(pair[side], axis=1) for pair in couplings] + [owned]
-        # An interior facet lists the nodes that its two cells share twice.
-        distinct = [np.diff(table, axis=1, prepend=-1) != 0 for table in tables]
-        indices = np.concatenate([table[keep] for table, keep in zip(tables, distinct, strict=True)])
-        indptr = np.concatenate([[0], *(keep.sum(axis=1) for keep in distinct)]).cumsum()
-        return from_rows(indptr, indices, np.zeros(len(indices)), len(owned), layout.comm)
+    def incidence(field: int, nodes: Any) -> Any:
+        width = space[field].block_size
+        unknowns = (width * nodes[:, :, None] + np.arange(width, dtype=nodes.dtype) + int(starts[field])).reshape(-1)
+        indptr = np.arange(len(nodes) + 1, dtype=nodes.dtype) * (width * nodes.shape[1])
+        return sparse.csr_matrix((np.ones(len(unknowns), dtype=bool), unknowns, indptr), (len(nodes), starts[-1]))
 
-    rows = incidence(0)
-    columns = rows if len(space) == 1 else incidence(1)
-    indptr, indices, values = rows.transpose(PETSc.Mat()).matMult(columns).getValuesCSR()
-    return from_rows(indptr, indices, values, len(owned), layout.comm, space.block_size if len(space) == 1 else None)
+    pattern = sparse.identity(starts[-1], dtype=bool, format="csr")
+    for row, column, row_map, column_map in couplings:
+        pattern = pattern + incidence(row, row_map.values).T.tocsr() @ incidence(column, column_map.values)
+    if space.comm.size > 1:
+        pattern = _owned_rows(pattern, layout.lgmap.indices, layout.layout_vec.getOwnershipRanges(), space.comm)
+    pattern.sort_indices()
+    block = space.block_size if len(space) == 1 else None
+    return from_rows(pattern.indptr, pattern.indices, None, pattern.shape[0], layout.layout_vec.comm, block)
+
+
+def _owned_rows(pattern: Any, numbers: Any, ranges: Any, comm: Any) -> Any:
+    """From local to global numbers. What our cells add to other ranks' rows is sent to them."""
+    pattern = sparse.csr_matrix((pattern.data, numbers[pattern.indices], pattern.indptr), (len(numbers), ranges[-1]))
+    owners = np.searchsorted(ranges, numbers, side="right") - 1
+    ghosts = np.flatnonzero(owners != comm.rank)
+    theirs = pattern[ghosts].tocoo()
+    entries = np.stack([numbers[ghosts][theirs.row], theirs.col])
+    received = comm.alltoall([entries[:, owners[ghosts][theirs.row] == rank] for rank in range(comm.size)])
+    rows, columns = np.concatenate(received, axis=1)
+    ours = pattern[owners == comm.rank]
+    return ours + sparse.csr_matrix((np.ones(len(rows), dtype=bool), (rows - ranges[comm.rank], columns)), ours.shape)

@@ -1,16 +1,20 @@
 """Mesh hierarchies that keep the shape of a mesh whose coordinates were moved. Firedrake's own lose it silently."""
 
+import os
 from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
 
 from pde_tr.discrete.internals import Field
-from pde_tr.discrete.transfer import Prolongations, meshes_up_to
+from pde_tr.discrete.transfer import Prolongations, meshes_up_to, vertex_points
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array
+
+BYTES_PER_CELL = 1000  # a hierarchy with linear elements and one solver on it, rounded down
 
 
 def meshes_for(mesh: Any) -> list[Any]:
@@ -32,16 +36,11 @@ def meshes_for(mesh: Any) -> list[Any]:
 
 def _plex_coordinates(mesh: Any) -> Array | None:
     """The coordinates that refinement starts from, in the order of `mesh.coordinates`, if that is piecewise linear."""
-    space = mesh.coordinates.function_space()
-    if mesh.extruded or space.ufl_element().family() not in ("Lagrange", "Q") or space.ufl_element().degree() != 1:
+    points, plex = vertex_points(mesh.coordinates.function_space()), mesh.topology_dm
+    if points is None:
         return None
-    plex = mesh.topology_dm
-    first = plex.getDepthStratum(0)[0]
-    nodes = space.cell_node_list
-    vertices = np.empty(space.dof_dset.total_size, dtype=int)
-    vertices[nodes] = mesh.cell_closure[:, : nodes.shape[1]] - first
     stored = plex.getCoordinatesLocal().array.reshape(-1, mesh.geometric_dimension)
-    return np.asarray(stored[vertices[: space.dof_dset.size]].reshape(-1))
+    return np.asarray(stored[points - plex.getDepthStratum(0)[0]].reshape(-1))
 
 
 def is_moved(mesh: Any) -> bool:
@@ -51,8 +50,17 @@ def is_moved(mesh: Any) -> bool:
 
 def refine(mesh: Any, levels: int) -> Any:
     """The mesh refined uniformly, as the finest level of a hierarchy."""
+    meshes_for(mesh)
     if levels == 0:
         return mesh
+    if isinstance(mesh, fd.HierarchyBase):
+        raise ProblemError("mesh() returns a hierarchy, which is not refined further. Leave out --levels.")
+    needed = (
+        mesh.comm.allreduce(mesh.cell_set.size) * 2 ** (mesh.topological_dimension * min(levels, 64)) * BYTES_PER_CELL
+    )
+    machines = len(set(mesh.comm.allgather(MPI.Get_processor_name())))
+    if needed > machines * mesh.comm.bcast(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+        raise ProblemError(f"{levels} levels need at least {needed / 1e9:.3g} GB, more than there is. Ask for fewer.")
     if mesh.extruded or mesh.coordinates.ufl_element().degree() not in (1, (1, 1)):
         raise ProblemError("an extruded or curved mesh cannot be refined here. Let mesh() return its MeshHierarchy.")
     if not is_moved(mesh):

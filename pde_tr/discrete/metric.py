@@ -64,8 +64,8 @@ def support(matrix: Matrix) -> Mask:
     return diagonal > 1e-22 * largest(matrix.comm, diagonal)
 
 
-def form_matrix(form: Any) -> FormMatrix:
-    return FormMatrix(prepare(form, {})).assemble()
+def form_matrix(form: Any, patterns: dict[Any, Any] | None = None) -> FormMatrix:
+    return FormMatrix(prepare(form, {}), patterns).assemble()
 
 
 def has_derivatives(form: Any) -> bool:

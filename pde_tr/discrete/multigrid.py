@@ -5,25 +5,18 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from pde_tr.discrete.linear import Krylov, petsc_options
-from pde_tr.discrete.matrices import Matrix, from_rows
+from pde_tr.discrete.linear import Krylov
+from pde_tr.discrete.matrices import Matrix
 from pde_tr.discrete.transfer import Prolongations, meshes_up_to
+from pde_tr.trust_region.vectors import Array
 
 COARSEST_SIZE = 1200
-SMOOTHING = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "mg_coarse_ksp_type": "preonly",
-    "mg_coarse_pc_type": "lu",
-}
 
 
 class Multigrid(Krylov):
     def __init__(self, matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations) -> None:
         """`fixed` lists the rows that boundary conditions have replaced by the identity's."""
-        coarse_solver = "petsc" if matrix.comm.size == 1 else "mumps"
-        super().__init__(matrix, "multigrid", {**SMOOTHING, "mg_coarse_pc_factor_mat_solver_type": coarse_solver})
+        super().__init__(matrix, "multigrid", {})
         is_fixed = np.zeros(matrix.right.getLocalSize())
         is_fixed[fixed] = 1.0
         self.steps: list[Any] = []
@@ -33,32 +26,34 @@ class Multigrid(Krylov):
             if step.getSize()[1] <= COARSEST_SIZE:
                 break
         self.coarse: list[Any] = [None] * len(self.steps)
-        cycle = self.ksp.pc
-        cycle.setType("mg")
-        cycle.setMGLevels(len(self.steps) + 1)
-        for depth, step in enumerate(self.steps):
-            cycle.setMGInterpolation(len(self.steps) - depth, step)
+        self.cycle.setType("mg")
+        self.cycle.setMGLevels(len(self.steps) + 1)
+        for level, step in enumerate(reversed(self.steps), start=1):
+            self.cycle.setMGInterpolation(level, step)
+            smoother = self.cycle.getMGSmoother(level)
+            smoother.setType("richardson")
+            smoother.setTolerances(max_it=1)
+            smoother.pc.setType("sor")
+        coarsest = self.cycle.getMGCoarseSolve().pc
+        coarsest.setType("lu")
+        coarsest.setFactorSolverType("petsc" if matrix.comm.size == 1 else "mumps")
+        coarsest.setFactorPivot(zeropivot=1e-300)
 
     def set_up(self) -> None:
-        operator, cycle = self.matrix.petsc, self.ksp.pc
-        cycle.getMGSmoother(len(self.steps)).setOperators(operator)
+        operator = self.matrix.petsc
+        self.cycle.getMGSmoother(len(self.steps)).setOperators(operator)
         for depth, step in enumerate(self.steps):
             operator = self.coarse[depth] = operator.ptap(step, result=self.coarse[depth])
-            cycle.getMGSmoother(len(self.steps) - depth - 1).setOperators(operator)
-        with petsc_options(self.ksp, self.options):
-            self.ksp.setUp()
-            cycle.setUpOnBlocks()
+            self.cycle.getMGSmoother(len(self.steps) - depth - 1).setOperators(operator)
+        self.cycle.setUp()
 
 
-def _interior_part(prolongation: Matrix, fixed: Any) -> tuple[Any, Any]:
+def _interior_part(prolongation: Matrix, fixed: Array) -> tuple[Any, Array]:
     """The prolongation that does not mix free and fixed unknowns, and which coarse unknowns are fixed."""
-    indptr, indices, values = prolongation.petsc.getValuesCSR()
-    magnitudes = Matrix(
-        from_rows(indptr, indices, np.abs(values), prolongation.right.getLocalSize(), prolongation.petsc.comm)
-    )
-    coarse_fixed = (magnitudes.multiply(fixed, transpose=True) > 0).astype(float)
+    weights = fixed * np.random.default_rng(0).uniform(1, 2, fixed.size)  # random, so that they do not cancel
+    coarse_fixed = (prolongation.multiply(weights, transpose=True) != 0).astype(float)
 
-    def masked(rows: Any, columns: Any) -> Any:
+    def masked(rows: Array, columns: Array) -> Any:
         part = prolongation.petsc.copy()
         prolongation.left.array[:], prolongation.right.array[:] = rows, columns
         part.diagonalScale(prolongation.left, prolongation.right)

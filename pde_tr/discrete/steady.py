@@ -37,7 +37,9 @@ class SteadyModel:
         self.mesh, self.level, self.dofs = forms.mesh, level_of(forms.mesh), forms.state.value.space.dim()
         self.state, self.comm = forms.state, forms.mesh.comm
         self.first_guess = self.state.value.read()
-        self.controls = Controls([Block(control) for control in controls_of(problem)], is_list(problem.control))
+        self.controls = Controls(
+            [Block(control, context) for control in controls_of(problem)], is_list(problem.control)
+        )
         self.boundary = Boundary(as_list(problem.bcs), self.state.value, forms.controls, forms.expression)
         self.equation = StateEquation(forms, self.boundary, context)
         self.terms = [forms.term(term) for term in as_list(problem.objective)]

@@ -55,7 +55,7 @@ class TapedModel:
                     f'{label(function)}: its riesz_map is not "L2", "H1", "l2" or a RieszMap. Use one of those.'
                 )
             if str(riesz_map) == "l2" or not is_number_space(function.function_space()):
-                return Block(replace(control, norm=str(riesz_map)))
+                return Block(replace(control, norm=str(riesz_map)), self.context)
             riesz_map = fd.RieszMap(function.function_space(), "L2")
         form, bcs = riesz_form(riesz_map)
         held = fd.Function(function.function_space())
@@ -65,7 +65,9 @@ class TapedModel:
         def norm(a: Any, b: Any) -> Any:
             return ufl.replace(form, dict(zip(form.arguments(), (b, a), strict=True)))
 
-        return Block(replace(control, norm="l2" if isinstance(form, str) else norm), held=Field(held).read() != 0)
+        return Block(
+            replace(control, norm="l2" if isinstance(form, str) else norm), self.context, held=Field(held).read() != 0
+        )
 
     def _run(self, action: Any) -> Any:
         with set_working_tape(self.tape):

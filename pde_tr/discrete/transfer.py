@@ -5,8 +5,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from finat.element_factory import as_fiat_cell
 from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.utils import get_level
+from scipy import sparse
 
 from pde_tr.discrete.matrices import Matrix, from_rows
 from pde_tr.problem.expressions import is_number_space
@@ -42,7 +44,10 @@ class Prolongations:
     def onto(self, mesh: Any, element: Any) -> Matrix:
         if (mesh, element) not in self.matrices:
             coarse, fine = (fd.FunctionSpace(each, element) for each in meshes_up_to(mesh)[-2:])
-            self.matrices[mesh, element] = Matrix(_without_zeros(assemble_prolongation_aij(coarse, fine).petscmat))
+            matrix = _vertex_prolongation(coarse, fine)
+            if matrix is None:
+                matrix = Matrix(_without_zeros(assemble_prolongation_aij(coarse, fine).petscmat))
+            self.matrices[mesh, element] = matrix
         return self.matrices[mesh, element]
 
     def between(self, coarse: Any, fine: Any) -> "Transfer":
@@ -89,3 +94,58 @@ def _without_zeros(matrix: Any) -> Any:
     keep = np.abs(values) > 1e-11
     indptr = np.concatenate([[0], np.cumsum(keep)])[indptr]
     return from_rows(indptr, indices[keep], values[keep], matrix.getLocalSize()[1], matrix.comm)
+
+
+def vertex_points(space: Any) -> Any:
+    """For each node of a piecewise linear space, its point in the mesh's DMPlex. `None` for other spaces."""
+    element = space.ufl_element()
+    if space.extruded or element.family() not in ("Lagrange", "Q") or element.degree() != 1:
+        return None
+    nodes = space.cell_node_list
+    points = np.empty(space.dof_dset.total_size, dtype=nodes.dtype)
+    points[nodes] = space.mesh().cell_closure[:, : nodes.shape[1]]
+    return points[: space.dof_dset.size]
+
+
+def _vertex_prolongation(coarse: Any, fine: Any) -> Matrix | None:
+    """For linear elements: each new vertex is the mean of those of the entity it came from. Firedrake would search."""
+    mesh, comm = coarse.mesh(), fine.comm
+    sources = get_level(mesh)[0].fine_to_coarse_points.get(level_of(fine.mesh()))
+    points = vertex_points(fine)
+    if any(comm.allgather(sources is None or points is None or (sources[points] < 0).any())):
+        return None
+    topology = as_fiat_cell(mesh.ufl_cell()).get_topology()
+    entities = [list(vertices) for dimension in sorted(topology) for _, vertices in sorted(topology[dimension].items())]
+    nodes = coarse.cell_node_list
+    table = np.full((mesh.topology_dm.getChart()[1], nodes.shape[1]), -1, dtype=nodes.dtype)
+    for column, vertices in enumerate(entities):
+        table[mesh.cell_closure[:, column], : len(vertices)] = nodes[:, vertices]
+    parents = table[sources[points]]
+    counts = np.count_nonzero(parents >= 0, axis=1)
+    columns = coarse.dof_dset.lgmap.block_indices[parents[parents >= 0]]
+    rows = sparse.csr_matrix(
+        (np.repeat(1 / np.maximum(counts, 1), counts), columns, np.concatenate([[0], counts.cumsum()])),
+        (len(points), coarse.dim() // coarse.block_size),
+    )
+    # Several rounds of local refinement, or a curved boundary, put vertices elsewhere.
+    if not _reproduces_coordinates(rows, coarse, fine):
+        return None
+    if fine.block_size > 1:
+        rows = sparse.kron(rows, sparse.identity(fine.block_size, format="csr"), format="csr")
+    return _distributed(rows, coarse.dof_dset.size * coarse.block_size, fine)
+
+
+def _distributed(rows: Any, columns: int, space: Any) -> Matrix:
+    rows.sort_indices()
+    return Matrix(from_rows(rows.indptr, rows.indices, rows.data, columns, space.dof_dset.layout_vec.comm))
+
+
+def _reproduces_coordinates(rows: Any, coarse: Any, fine: Any) -> bool:
+    below, above = (space.mesh().coordinates for space in (coarse, fine))
+    if vertex_points(below.function_space()) is None:
+        return False
+    slope = np.array([1.0, 0.618, 0.414])[: coarse.mesh().geometric_dimension]
+    heights = np.zeros(rows.shape[1])
+    heights[coarse.dof_dset.lgmap.block_indices] = below.dat.data_ro_with_halos.reshape(-1, len(slope)) @ slope
+    expected = above.dat.data_ro.reshape(-1, len(slope)) @ slope
+    return all(fine.comm.allgather(np.allclose(rows @ heights, expected, 0, 1e-12 * np.abs(heights).max(initial=0))))

@@ -80,12 +80,8 @@ def run(
             if getattr(options, "tape", None) == "stock":
                 levels.models[len(levels) - 1] = StockModel.of(levels.finest)
             comm = levels.finest.controls.comm
-            settings = {
-                "method": options.name,
-                "options": options.model_dump(mode="json"),
-                **stopping.model_dump(),
-                **(origin or {}),
-            }
+            chosen = options.model_dump(mode="json", exclude_defaults=True) | stopping.model_dump()
+            settings = {"method": options.name, "options": chosen, **(origin or {})}
             if output is not None:
                 check_writable(output, comm)
             history = History(comm, callback, verbose, began)

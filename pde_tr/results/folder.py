@@ -67,7 +67,9 @@ def read_history(folder: Path) -> list[dict[str, Any]]:
 
 
 def write_tables(folder: Path, summary: dict[str, Any], history: Sequence[dict[str, Any]]) -> None:
-    (folder / SUMMARY).write_text(json.dumps({"format": FORMAT, **summary}, indent=2) + "\n", encoding="utf-8")
+    (folder / SUMMARY).write_text(
+        json.dumps({"format": FORMAT, **summary}, indent=2, default=repr) + "\n", encoding="utf-8"
+    )
     with (folder / HISTORY).open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(dict.fromkeys(key for row in history for key in row)))
         writer.writeheader()

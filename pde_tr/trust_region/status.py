@@ -13,6 +13,10 @@ class Status(StrEnum):
     refinement_limit = "refinement_limit"
 
     @property
+    def is_success(self) -> bool:
+        return self in (Status.converged, Status.surrogate_converged)
+
+    @property
     def advice(self) -> str:
         return _ADVICE[self]
 

@@ -1,0 +1,3 @@
+from pde_tr.cli import main
+
+main()

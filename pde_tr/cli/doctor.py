@@ -1,0 +1,98 @@
+"""`pde-tr doctor`. Each trial runs in a process of its own, since a broken stack can crash the one that imports it."""
+
+import os
+import shutil
+import subprocess
+import sys
+from importlib.metadata import PackageNotFoundError, version
+from platform import python_version
+
+import pde_tr
+
+GET_FIREDRAKE = (
+    "In a checkout of pde_tr, put ./run before the command: it builds Firedrake once. Or install Firedrake as "
+    "www.firedrakeproject.org/install describes, and pde_tr into the same environment."
+)
+# Distribution, whether pde_tr works without it, and what it is for.
+PACKAGES = (
+    ("pyadjoint-ad", False, "the tape"),
+    ("petsc4py", False, "solvers"),
+    ("numpy", False, "arrays"),
+    ("scipy", False, "sparse patterns"),
+    ("pydantic", False, "options"),
+    ("vtk", False, "files for ParaView"),
+    ("matplotlib", False, "the report"),
+    ("jinja2", False, "the report"),
+    ("irksome", True, "time-dependent problems"),
+    ("snakemake", True, "studies"),
+    ("pyroltrilinos", True, "the benchmark against ROL"),
+)
+SOLVE = """
+from firedrake import *
+import pde_tr as tr
+V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
+u, q, v = Function(V), Function(V), TestFunction(V)
+problem = tr.Problem(state=u, control=q, residual=(u - q) * v * dx, objective=(u - 1) ** 2 * dx)
+assert tr.minimize(problem, verbose=False).converged
+"""
+TWO_RANKS = "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2, 'two serial copies were started'"
+
+
+def _installed(package: str) -> str | None:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return None
+
+
+def _failure(*command: str) -> str | None:
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return str(error)
+    lines = [line for line in done.stderr.splitlines() if any(map(str.isalpha, line))]
+    return None if done.returncode == 0 else (lines[-1] if lines else f"exit status {done.returncode}")
+
+
+def examine() -> bool:
+    """Print the findings, and say whether pde_tr can work here."""
+    verdicts = []
+
+    def say(verdict: str, text: str) -> None:
+        verdicts.append(verdict)
+        print(f"{verdict:8}{text}", flush=True)
+
+    say("ok", f"pde_tr {pde_tr.__version__} on Python {python_version()}")
+    firedrake = _installed("firedrake")
+    if firedrake is None:
+        say("wrong", f"Firedrake is not installed. {GET_FIREDRAKE}")
+    elif not firedrake.startswith("2026.10."):
+        say("note", f"Firedrake {firedrake}: pde_tr is tested with 2026.10, and calls some of its internals.")
+    else:
+        say("ok", f"Firedrake {firedrake}")
+    for package, optional, purpose in PACKAGES:
+        if found := _installed(package):
+            say("ok", f"{package} {found}")
+        elif firedrake is not None:
+            say(
+                "note" if optional else "wrong",
+                f"{package} is missing; it is for {purpose}. Run: pip install {package}",
+            )
+    if os.environ.get("OMP_NUM_THREADS") != "1":
+        say("note", "Threads compete with MPI ranks. Run: export OMP_NUM_THREADS=1")
+    if firedrake is None:
+        return False
+    if failure := _failure(sys.executable, "-c", SOLVE):
+        say(
+            "wrong",
+            f"A small optimisation fails: {failure}. Check that `mpicc --version` works, then run firedrake-check.",
+        )
+    else:
+        say("ok", "Kernels compile, and a small optimisation converges")
+    if shutil.which("mpiexec") is None:
+        say("note", "There is no mpiexec on the path, so runs have one rank. Load the MPI that PETSc was built with.")
+    elif failure := _failure("mpiexec", "-n", "2", sys.executable, "-c", TWO_RANKS):
+        say("note", f"Two ranks do not start: {failure}. Use the mpiexec of the MPI that PETSc was built with.")
+    else:
+        say("ok", "mpiexec starts two ranks")
+    return "wrong" not in verdicts

@@ -1,0 +1,147 @@
+"""Loads a user's script, and fills its keyword arguments from the command line."""
+
+import ast
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from hashlib import sha256
+from math import isfinite
+from types import ModuleType
+from typing import Any
+
+from pde_tr.errors import ProblemError, SolveError, raise_mistakes, suggest
+from pde_tr.scripts import bundled_scripts, find_script
+
+WORDS = {"true": True, "false": False, "none": None, "null": None}
+SIGNATURES = {"mesh": "def mesh():", "problem": "def problem(mesh):"}
+
+
+def assignments(pairs: list[str] | None, flag: str) -> dict[str, Any]:
+    found = {}
+    for pair in pairs or []:
+        name, equals, text = pair.partition("=")
+        if not equals or not name.strip().isidentifier():
+            raise ProblemError(f"{flag} {pair!r} is not of the form NAME=VALUE. Write, for example, {flag} name=1e-3.")
+        if name.strip() in found:
+            raise ProblemError(f"{flag} gives {name.strip()} twice. Keep one; a study can sweep over several values.")
+        found[name.strip()] = text
+    return {name: parse_value(text) for name, text in found.items()}
+
+
+def parse_value(text: str) -> Any:
+    if text.strip().lower() in WORDS:
+        return WORDS[text.strip().lower()]
+    with suppress(ValueError, SyntaxError, MemoryError, RecursionError, TypeError):
+        return ast.literal_eval(text.strip())
+    return text
+
+
+def start_firedrake() -> None:
+    del sys.argv[1:]  # PETSc would take our flags for its own
+    try:
+        import firedrake  # noqa: F401
+    except ImportError as error:
+        raise ProblemError(
+            f"Firedrake cannot be imported ({error}). Run `pde-tr doctor` to see how to get it."
+        ) from None
+    with suppress(ImportError):
+        import irksome  # noqa: F401  (it refuses to be imported once a script has assembled something)
+
+
+class Script:
+    def __init__(self, name: str, given: dict[str, Any]) -> None:
+        self.path, self.given = find_script(name), given
+        try:
+            self.source = self.path.read_bytes()
+        except OSError as error:
+            raise ProblemError(f"{self.path} cannot be read: {error.strerror}. Check its permissions.") from None
+        self.digest = sha256(self.source).hexdigest()[:16]
+        self.functions: dict[str, Callable[..., Any]] = {}
+        self.keywords: dict[str, dict[str, Any]] = {}
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        """An error in the script's own code becomes a short message with its line."""
+        try:
+            yield
+        except SolveError:
+            raise
+        except SyntaxError as error:
+            raise ProblemError(
+                f"{error.filename}, line {error.lineno}: {error.msg}. Correct the script's syntax."
+            ) from None
+        except Exception as error:
+            frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(self.path)]
+            where = f"{self.path}, line {frames[-1].lineno}" if frames else str(self.path)
+            if isinstance(error, ProblemError):
+                raise ProblemError(f"{where}: {error}") from None
+            line = f"\n    {frames[-1].line}" if frames else ""
+            raise ProblemError(
+                f"{where}: {type(error).__name__}: {str(error)[:400]}{line}\n"
+                "Correct that line. To see the whole traceback, set PDE_TR_TRACEBACK=1."
+            ) from error
+
+    def load(self) -> None:
+        module = sys.modules["pde_tr_script"] = ModuleType("pde_tr_script")
+        module.__file__ = str(self.path)
+        if self.path not in bundled_scripts().values():
+            sys.path.insert(0, str(self.path.parent.resolve()))  # as Python does, so that it can import its neighbours
+        with self._blamed():
+            exec(compile(self.source, str(self.path), "exec"), module.__dict__)
+        mistakes = []
+        for name, signature in SIGNATURES.items():
+            # `from firedrake import *` may itself bring in a module of that name.
+            if inspect.ismodule(function := getattr(module, name, None)) or function is None:
+                mistakes.append(f"{self.path} does not define {name}(). Add `{signature}` at its top level.")
+            elif not callable(function) or type(function).__name__ == "MeshGeometry":
+                mistakes.append(
+                    f"{self.path}: {name} is a {type(function).__name__}. Make it a function: `{signature}`."
+                )
+            else:
+                self.functions[name] = function
+        raise_mistakes(mistakes, "the script")
+        raise_mistakes([*self._bind()], "the command")
+
+    def _bind(self) -> Iterator[str]:
+        known = set()
+        for name, function in self.functions.items():
+            parameters = list(inspect.signature(function).parameters.values())
+            if name == "problem" and not parameters:
+                yield f"{self.path}: problem() takes no mesh. Write `{SIGNATURES[name]}`, and build the spaces on it."
+            chosen = self.keywords[name] = {}
+            for parameter in parameters[name == "problem" :]:
+                if parameter.kind is parameter.VAR_KEYWORD:
+                    chosen.update({key: value for key, value in self.given.items() if key not in chosen})
+                    known.update(self.given)
+                elif parameter.kind is not parameter.VAR_POSITIONAL:
+                    known.add(parameter.name)
+                    if parameter.name in self.given:
+                        chosen[parameter.name] = self.given[parameter.name]
+                        yield from _mismatch(parameter.name, self.given[parameter.name], parameter.default)
+                    elif parameter.default is parameter.empty:
+                        yield f"{name}() needs {parameter.name}. Add --set {parameter.name}=VALUE, or give it a default."
+        for key in sorted(self.given.keys() - known):
+            yield f"--set {key}: neither mesh() nor problem() has such a keyword. {suggest(key, known)}"
+
+    def mesh(self, levels: int) -> Any:
+        from pde_tr.discrete.meshes import refine
+
+        with self._blamed():
+            mesh = self.functions["mesh"](**self.keywords["mesh"])
+        return refine(mesh, levels)
+
+    def problem(self, mesh: Any) -> Any:
+        with self._blamed():
+            return self.functions["problem"](mesh, **self.keywords["problem"])
+
+
+def _mismatch(name: str, value: Any, default: Any) -> Iterator[str]:
+    if isinstance(default, bool):
+        if value not in (True, False):
+            yield f"--set {name}={value}: {name} is a switch. Give true or false."
+    elif isinstance(default, int | float) and (
+        isinstance(value, bool) or not isinstance(value, int | float | None) or not isfinite(value or 0)
+    ):
+        yield f"--set {name}={value}: {name} is a number, {default} by default. Give a finite one, with a decimal point."

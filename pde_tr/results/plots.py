@@ -1,0 +1,52 @@
+"""Line plots, as images that can stand inside a page."""
+
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from io import BytesIO
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+
+def line_plot(plot: Mapping[str, Any]) -> str:
+    """`plot` has the axis names `x` and `y`, `log` (which axes), and `series`: each label's x and y values."""
+    figure = Figure(figsize=(4.4, 3.0), layout="constrained")
+    axes = figure.add_subplot()
+    for label, (xs, ys) in plot["series"].items():
+        points = [
+            (x, y) for x, y in zip(xs, ys, strict=True) if y is not None and (y > 0 or "y" not in plot.get("log", ""))
+        ]
+        if points:
+            axes.plot(*zip(*points, strict=True), marker="o" if len(points) < 40 else None, markersize=3, label=label)
+    for name, axis, scale in (("x", axes.xaxis, axes.set_xscale), ("y", axes.yaxis, axes.set_yscale)):
+        axis.set_label_text(plot[name], parse_math=False)
+        if name in plot.get("log", "") and axes.lines:
+            scale("log")
+        elif plot[name] in ("iteration", "level"):
+            axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.grid(alpha=0.3)
+    if len(axes.lines) > 1:
+        axes.legend(fontsize="small")
+    return as_image(figure)
+
+
+def as_image(figure: Figure) -> str:
+    buffer = BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return "data:image/png;base64," + b64encode(buffer.getvalue()).decode()
+
+
+def history_plots(history: Sequence[Mapping[str, Any]], tolerance: float) -> list[dict[str, Any]]:
+    iterations = [row["iteration"] for row in history]
+
+    def column(key: str) -> tuple[list[int], list[Any]]:
+        return iterations, [row.get(key) for row in history]
+
+    limit = [iterations[0], iterations[-1]], [tolerance] * 2
+    plots = [
+        {"y": "criticality", "log": "y", "series": {"criticality": column("criticality"), "tolerance": limit}},
+        {"y": "length", "log": "y", "series": {"radius": column("radius"), "step": column("step")}},
+        {"y": "level", "series": {"objective": column("level"), "Hessian": column("hessian_level")}},
+    ]
+    return [{"x": "iteration", **plot} for plot in plots]

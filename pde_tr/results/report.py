@@ -1,0 +1,67 @@
+"""One self-contained HTML page on some result folders. It needs no Firedrake."""
+
+import json
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from pde_tr.errors import ProblemError
+from pde_tr.results.folder import read_history, read_summary
+from pde_tr.results.plots import history_plots, line_plot
+
+# What the pipeline leaves in a folder instead of a result: a measurement's tables, or the log of a run that failed.
+FINDING, FAILURE = "finding.json", "failure.log"
+
+
+def write_report(folders: Sequence[Path], out: Path) -> None:
+    if out.suffix.lower() not in (".html", ".htm") and out.exists():
+        raise ProblemError(f"{out} exists and is no page, so it is not overwritten. Give --out a name ending in .html.")
+    findings = [_finding(folder) for folder in folders if (folder / FINDING).is_file()]
+    cases = [_case(folder) for folder in folders if not (folder / FINDING).is_file()]
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
+    )
+    environment.filters["cell"] = _cell
+    environment.filters["plot"] = line_plot
+    page = environment.get_template("report.html.jinja").render(findings=findings, cases=cases)
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise ProblemError(f"{out} cannot be written: {error.strerror}. Choose another --out.") from None
+
+
+def _finding(folder: Path) -> Any:
+    return json.loads((folder / FINDING).read_text(encoding="utf-8"))
+
+
+def _case(folder: Path) -> dict[str, Any]:
+    name = folder.resolve().name
+    if (folder / FAILURE).is_file():
+        log = (folder / FAILURE).read_text(encoding="utf-8", errors="replace").strip().splitlines()
+        return {"name": name, "status": "failed", "converged": False, "log": "\n".join(log[-25:])}
+    summary, history = read_summary(folder), read_history(folder)
+    plots = history_plots(history, summary["tolerance"])
+    return {**summary, "name": name, "history": history, "plots": plots, "command": _command(summary)}
+
+
+def _command(summary: dict[str, Any]) -> str | None:
+    settings = summary["settings"]
+    if "script" not in settings:
+        return None
+    words = ["mpiexec", "-n", str(summary["ranks"])] if summary["ranks"] > 1 else []
+    words += ["pde-tr", "run", settings["script"], "--method", settings["method"], "--levels", str(settings["levels"])]
+    for flag, values in (("--set", settings["set"]), ("--option", settings["options"])):
+        words += [word for key, value in values.items() for word in (flag, f"{key}={value!r}")]
+    return shlex.join(words)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return "" if value is None else str(value)

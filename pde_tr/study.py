@@ -1,0 +1,161 @@
+"""The study file: its checks, and the runs that it stands for. Snakemake imports this, so it must not import Firedrake."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from hashlib import sha256
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Annotated, Any
+
+import yaml
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from pde_tr.errors import ProblemError, raise_mistakes, suggest
+from pde_tr.methods.options import split_options
+from pde_tr.scripts import find_script
+
+MAX_BYTES, MAX_NODES, MAX_DEPTH, MAX_RUNS = 1_000_000, 100_000, 20, 10_000
+SAFE_NAME = re.compile(r"\w[\w.+-]{0,79}")
+Levels = Annotated[int, Field(ge=0, le=30, strict=True)]
+Ranks = Annotated[int, Field(ge=1, strict=True)]
+
+
+class Case(BaseModel):
+    """One script, run for every combination of the values in its lists."""
+
+    model_config = ConfigDict(extra="forbid")
+    script: str | list[str]
+    method: str | list[str] = "auto"
+    levels: Levels | list[Levels] = 0
+    set: dict[str, Any] = {}
+    options: dict[str, Any] = {}
+    ranks: Ranks | list[Ranks] = 1
+
+
+class Study(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    cases: dict[str, Case] = {}
+    measurements: dict[str, dict[str, Any]] = Field({}, description="For the bundled studies alone; it may change.")
+
+
+@dataclass(frozen=True)
+class Run:
+    script: Path
+    arguments: tuple[str, ...]
+    ranks: int
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `1e-3` as a number, as YAML 1.2 does, and refuses a key that is given twice."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
+                if keys.count(key.value) > 1:
+                    raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
+                key.tag = "tag:yaml.org,2002:str"
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def read_study(path: Path) -> Study:
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise ProblemError(f"{path} is larger than {MAX_BYTES} bytes. Use lists to sweep, or split the study.")
+        content = yaml.load(path.read_bytes(), _Loader)
+    except (OSError, yaml.YAMLError, RecursionError) as error:
+        raise ProblemError(
+            f"{path} cannot be read as YAML: {' '.join(str(error).split())}. Correct the file."
+        ) from None
+    _check_extent(content, path)
+    if not isinstance(content, dict) or not content:
+        raise ProblemError(f"{path} has no cases. Start it with `cases:`, and give each case a name and a script.")
+    try:
+        return Study.model_validate(content)
+    except ValidationError as error:
+        mistakes = {tuple(each["loc"][:3]): _explain(each) for each in reversed(error.errors())}
+    raise ProblemError("\n  ".join([f"{path} is not a valid study.", *reversed(mistakes.values())]))
+
+
+def _check_extent(content: Any, path: Path) -> None:
+    """Aliases can make a small file stand for an enormous one."""
+    stack, nodes = [(content, 0)], 0
+    while stack:
+        value, depth = stack.pop()
+        nodes += 1
+        if nodes > MAX_NODES or depth > MAX_DEPTH:
+            raise ProblemError(f"{path} has over {MAX_NODES} values or {MAX_DEPTH} levels of nesting. Simplify it.")
+        if isinstance(value, dict | list):
+            stack += [(each, depth + 1) for each in (value.values() if isinstance(value, dict) else value)]
+
+
+def _explain(error: Any) -> str:
+    where = ".".join(map(str, error["loc"][:3]))
+    if error["type"] == "extra_forbidden":
+        known = Case.model_fields if len(error["loc"]) > 1 else ["cases"]
+        return f"{where}: this key is unknown. {suggest(str(error['loc'][-1]), known)}"
+    if error["type"] == "missing":
+        return f"{where}: it is missing. Add it."
+    return f"{where}: {error['input']!r} is not allowed: {error['msg'].replace('Input should', 'it must')}."
+
+
+def runs_of(study: Study) -> dict[str, Run]:
+    """Every run, by the name of its folder."""
+    runs: dict[str, Run] = {}
+    mistakes = []
+    for name, case in study.cases.items():
+        try:
+            if not SAFE_NAME.fullmatch(name) or name == "report.html":
+                raise ProblemError("this cannot name a folder. Use up to 80 letters, digits, _, ., + and -.")
+            for label, run in _sweep(case, MAX_RUNS - len(runs)):
+                if (folder := "-".join([name, *label])) in runs:
+                    raise ProblemError(f"two runs would share the folder {folder}. Remove the repeated value or name.")
+                runs[folder] = run
+        except ProblemError as error:
+            mistakes.append(f"case {name!r}: {error}")
+    raise_mistakes(mistakes, "the study")
+    return runs
+
+
+def _sweep(case: Case, room: int) -> Iterator[tuple[list[str], Run]]:
+    axes: dict[tuple[str, str], Any] = {
+        ("", key): getattr(case, key) for key in ("script", "method", "levels", "ranks")
+    }
+    axes |= {(group, key): value for group in ("set", "options") for key, value in getattr(case, group).items()}
+    axes = {key: value if isinstance(value, list) else [value] for key, value in axes.items()}
+    if empty := [key for (_, key), values in axes.items() if not values]:
+        raise ProblemError(f"{empty[0]} is an empty list, so there is nothing to run. Give it a value.")
+    if odd := [key for _, key in axes if not key.isidentifier()]:
+        raise ProblemError(f"{odd[0]!r} cannot be a keyword. Use a Python name.")
+    if prod(map(len, axes.values())) > room:
+        raise ProblemError(f"the study would have more than {MAX_RUNS} runs. Shorten its lists.")
+    for values in product(*axes.values()):
+        chosen = dict(zip(axes, values, strict=True))
+        script, method, levels, ranks = values[:4]
+        split_options(method, {key: value for (group, key), value in chosen.items() if group == "options"})
+        flags = [f"--method={method}", f"--levels={levels}"]
+        flags += [f"--{group.removesuffix('s')}={key}={value!r}" for (group, key), value in chosen.items() if group]
+        label = [_label(key[1], value) for key, value in chosen.items() if len(axes[key]) > 1]
+        yield label, Run(find_script(script), (*flags, "--", script), ranks)
+
+
+def _label(key: str, value: Any) -> str:
+    text = str(value) if key in ("method", "script") else f"{key}_{value}"
+    return (
+        text if SAFE_NAME.fullmatch(text) and len(text) <= 40 else f"{key[:20]}_{sha256(text.encode()).hexdigest()[:8]}"
+    )
+
+
+@cache
+def library_digest() -> str:
+    """Of the source that a result depends on: Snakemake does not follow imports."""
+    sources = sorted(path for path in Path(__file__).parent.rglob("*.py") if path.parent.name != "examples")
+    return sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]

@@ -1,0 +1,102 @@
+"""Each mistake gets an error with its cause and its cure."""
+
+from dataclasses import replace
+from functools import partial
+
+import pytest
+from firedrake import *
+from helpers import poisson, solve_quietly, triangles
+from irksome import Dt
+
+import pde_tr as tr
+
+MISTAKES = {
+    "Use u = Function": lambda u, q, v: {"state": TrialFunction(u.function_space())},
+    "Constant cannot be optimised": lambda u, q, v: {"control": Constant(1)},
+    "listed twice": lambda u, q, v: {"control": [q, q]},
+    "Swap the bounds": lambda u, q, v: {"control": tr.Control(q, lower=1, upper=0)},
+    "norm='H2' is unknown": lambda u, q, v: {"control": tr.Control(q, norm="H2")},
+    "does not reach the objective": lambda u, q, v: {"control": Function(q.function_space())},
+    "no test function": lambda u, q, v: {"residual": u * q * dx},
+    "TrialFunction": lambda u, q, v: {"residual": TrialFunction(u.function_space()) * v * dx},
+    "not linear in the test function": lambda u, q, v: {"residual": (u * v - q) * dx},
+    "it is an equation": lambda u, q, v: {"residual": (u - q) * v * dx == 0},
+    "does not contain the state": lambda u, q, v: {"residual": q * v * dx},
+    "has no time": lambda u, q, v: {"residual": (Dt(u) - q) * v * dx},
+    "label 9": lambda u, q, v: {"residual": (u - q) * v * dx + u * v * ds(9)},
+    "label 7": lambda u, q, v: {"bcs": DirichletBC(u.function_space(), 0, 7)},
+    "Multiply it by dx": lambda u, q, v: {"objective": u**2},
+    "not assemble": lambda u, q, v: {"objective": 3.0},
+    "test or trial function": lambda u, q, v: {"objective": u * v * dx},
+    "one value for each point": lambda u, q, v: {"objective": tr.Observation(u, [1, 2], points=[(0.5, 0.5)])},
+    "2 finite coordinates": lambda u, q, v: {"objective": tr.Observation(u, [1], points=[(0.5, 0.5, 0.5)])},
+    "not finite": lambda u, q, v: {"objective": tr.Observation(u, [float("nan")], points=[(0.5, 0.5)])},
+    "Did you mean 'nullspace'": lambda u, q, v: {"solver_options": {"nulspace": None}},
+}
+
+
+@pytest.mark.parametrize("words", MISTAKES)
+def test_mistake_in_a_problem(words):
+    problem = poisson(triangles(1)[-1])
+    changes = MISTAKES[words](problem.state, problem.control.function, problem.residual.arguments()[0])
+    with pytest.raises(tr.ProblemError, match=words):
+        replace(problem, **changes)
+
+
+def test_all_mistakes_come_at_once():
+    with pytest.raises(tr.ProblemError, match="has 2 mistakes"):
+        poisson(triangles(1)[-1], lower=1, upper=0, objective=lambda u, q: u)
+
+
+def test_subfunctions_in_a_form_are_refused():
+    V = FunctionSpace(triangles(1)[-1], "CG", 1)
+    w, q = Function(V * V), Function(V)
+    with pytest.raises(tr.ProblemError, match="Use split"):
+        tr.Problem(
+            state=w,
+            control=q,
+            residual=inner(w - as_vector([q, q]), TestFunction(V * V)) * dx,
+            objective=(w.subfunctions[0] ** 2 + q**2) * dx,
+        )
+
+
+@pytest.mark.parametrize(
+    ("words", "arguments"),
+    [
+        ("Did you mean 'newton'", {"method": "newtn"}),
+        ("rtol=-1", {"rtol": -1}),
+        ("max_iterations='many'", {"max_iterations": "many"}),
+        ("a pair", {"bounds": 3}),
+        ("no mesh", {"mesh": None}),
+        ("Call it", {"mesh": triangles}),
+        ("holds no result.json", {"start": "nowhere"}),
+        ("not an earlier result", {"start": 1.0}),
+        ("callback is a", {"callback": 3}),
+        ("returned nothing", {"problem": lambda mesh: None}),
+        ("ignores the mesh", {"problem": lambda mesh: poisson(triangles(0)[0])}),
+        ("given twice", {"problem": partial(poisson, lower=0), "bounds": (0, 1)}),
+        ("not positive", {"problem": partial(poisson, norm=lambda a, b: a * b * ds)}),
+        ("returned a float", {"problem": partial(poisson, objective=lambda u, q: lambda u, q: 1.0)}),
+        (
+            "does not reach",
+            {"problem": partial(poisson, objective=lambda u, q: lambda *_: assemble(1 * dx(triangles(1)[-1])))},
+        ),
+        ('use method="newton"', {"method": "hierarchical", "mesh": UnitSquareMesh(2, 2)}),
+        ("solve for each", {"method": tr.Newton(hessian="assembled"), "mesh": triangles(4)}),
+    ],
+)
+def test_mistake_in_a_call(words, arguments):
+    with pytest.raises(tr.ProblemError, match=words):
+        solve_quietly(**{"problem": poisson, "mesh": triangles(1), **arguments})
+
+
+def test_mistake_in_a_methods_options():
+    with pytest.raises(tr.ProblemError, match=r"(?s)2 mistakes.*level=-1.*Did you mean 'radius'"):
+        tr.Hierarchical(raduis=1, level=-1)
+
+
+def test_a_hierarchy_that_lost_its_moved_coordinates_is_refused():
+    mesh = UnitSquareMesh(2, 2)
+    mesh.coordinates.dat.data[:] *= 2
+    with pytest.raises(tr.ProblemError, match="old shape"):
+        solve_quietly(poisson, MeshHierarchy(mesh, 1))

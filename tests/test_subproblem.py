@@ -1,0 +1,90 @@
+"""The trust-region subproblem, against dense linear algebra."""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+from pde_tr.trust_region.bounded import solve_subproblem
+from pde_tr.trust_region.box import Box
+from pde_tr.trust_region.model import Quadratic
+from pde_tr.trust_region.space import Space
+from pde_tr.trust_region.vectors import Dual, Primal
+
+SIZE = 12
+seeds = st.integers(min_value=0)
+
+
+class Dense:
+    def __init__(self, matrix):
+        self.matrix, self.diagonal = matrix, np.diag(matrix)
+
+    def apply(self, values):
+        return self.matrix @ values
+
+    def solve(self, values, rtol, free=None):
+        free = np.ones(len(values), dtype=bool) if free is None else free
+        solution = np.zeros_like(values)
+        solution[free] = np.linalg.solve(self.matrix[np.ix_(free, free)], values[free])
+        return solution
+
+
+def graded_mass(rng):
+    """Neither diagonal nor uniform: the identity would hide a missing Riesz map."""
+    widths = 10 ** rng.uniform(-4, 0, SIZE + 1)
+    return np.diag((widths[1:] + widths[:-1]) / 3) + np.diag(widths[1:-1] / 6, 1) + np.diag(widths[1:-1] / 6, -1)
+
+
+def step_for(derivative, hessian, mass, radius, lower=-np.inf, upper=np.inf):
+    comm = MPI.COMM_SELF
+    space = Space(comm, [SIZE], [Dense(mass)], [1.0], Box(np.zeros(SIZE) + lower, np.zeros(SIZE) + upper))
+    model = Quadratic(space, Dual(derivative, comm), lambda s: Dual(hessian @ s.array, comm), space.riesz)
+    step = solve_subproblem(model, Primal(np.zeros(SIZE), comm), radius, 1e-10)
+    s = step.vector.array
+    decrease = -(derivative @ s + s @ hessian @ s / 2)
+    assert np.isclose(step.predicted, decrease, rtol=1e-7)
+    return s, decrease
+
+
+@given(seed=seeds, radius=st.floats(1e-6, 1e6))
+def test_step_stays_inside_and_gains_the_cauchy_decrease(seed, radius):
+    rng = np.random.default_rng(seed)
+    mass, derivative, square = graded_mass(rng), rng.normal(size=SIZE), rng.normal(size=(SIZE, SIZE))
+    hessian = square + square.T
+    s, decrease = step_for(derivative, hessian, mass, radius)
+    slope = np.sqrt(derivative @ np.linalg.solve(mass, derivative))
+    curvature = np.abs(scipy.linalg.eigvalsh(hessian, mass)).max()
+    assert np.sqrt(s @ mass @ s) <= radius * (1 + 1e-9)
+    assert decrease >= slope * min(radius, slope / curvature) / 2 * (1 - 1e-9)
+
+
+@given(seed=seeds, alpha=st.sampled_from([1.0, 1e-2, 1e-4]))
+def test_bounded_step_is_the_constrained_minimum(seed, alpha):
+    rng = np.random.default_rng(seed)
+    mass, smoothing = graded_mass(rng), rng.normal(size=(3, SIZE))
+    hessian = alpha * mass + mass @ smoothing.T @ smoothing @ mass
+    derivative = mass @ rng.normal(size=SIZE)
+    lower, upper = -rng.random(SIZE) * (rng.random(SIZE) < 0.7), rng.random(SIZE) + 1e-3
+    s, decrease = step_for(derivative, hessian, mass, np.inf, lower, upper)
+    root = scipy.linalg.cholesky(hessian)
+    best = scipy.optimize.lsq_linear(root, -np.linalg.solve(root.T, derivative), (lower, upper), "bvls", tol=1e-14).x
+    assert np.all((lower <= s) & (s <= upper))
+    assert decrease >= -(derivative @ best + best @ hessian @ best / 2) * (1 - 1e-2)
+
+
+@given(seed=seeds, radius=st.floats(1e-4, 1e2))
+def test_bounded_step_decreases_an_indefinite_model(seed, radius):
+    rng = np.random.default_rng(seed)
+    mass, derivative, square = graded_mass(rng), rng.normal(size=SIZE), rng.normal(size=(SIZE, SIZE))
+    lower, upper = -rng.random(SIZE) * (rng.random(SIZE) < 0.5), rng.random(SIZE)
+    s, decrease = step_for(derivative, square + square.T, mass, radius, lower, upper)
+    assert np.all((lower <= s) & (s <= upper))
+    assert decrease > 0
+    assert np.sqrt(s @ mass @ s) <= 1.8 * radius  # clipping is not quite the projection in this norm
+
+
+def test_a_derivative_is_not_added_to_a_direction():
+    with np.testing.assert_raises(TypeError):
+        Primal(np.ones(2), MPI.COMM_SELF) + Dual(np.ones(2), MPI.COMM_SELF)

@@ -1,0 +1,96 @@
+"""SciPy, ROL and TAO on a stock tape, each timed until its criticality first passes the same target as ours."""
+
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pyadjoint
+import scipy.optimize
+
+
+class Reached(Exception):
+    pass
+
+
+class Referee:
+    """Stops the clock while it measures a derivative, so that no peer pays for our stopping rule."""
+
+    def __init__(self, criticality: Callable[[Any, Any], float], rtol: float, limit: float = 600.0) -> None:
+        self.criticality, self.rtol, self.limit = criticality, rtol, limit
+        self.target: float | None = None
+        self.began, self.seconds, self.gradients = perf_counter(), np.inf, 0
+
+    def see(self, point: Any, derivative: Any) -> None:
+        now = perf_counter()
+        self.gradients += 1
+        criticality = self.criticality(point, derivative)
+        self.target = self.rtol * criticality if self.target is None else self.target
+        if criticality <= self.target:
+            self.seconds = min(self.seconds, now - self.began)
+        if np.isfinite(self.seconds) or now - self.began > self.limit:
+            raise Reached
+        self.began += perf_counter() - now
+
+    def time(self, optimise: Callable[[], Any]) -> float:
+        """Infinite if the peer stops short of the target."""
+        try:
+            optimise()
+        except Exception as error:  # ROL and TAO wrap what their callbacks raise
+            if not np.isfinite(self.seconds) and not isinstance(error, Reached):
+                print(f"the peer gave up: {error!r}")
+        print(f"  {self.gradients} gradients")
+        return float(self.seconds)
+
+
+def flat(values: Any) -> Any:
+    return np.concatenate([each.dat.data_ro.reshape(-1) for each in (values if isinstance(values, list) else [values])])
+
+
+def scipy_lbfgsb(functional: Any, referee: Referee, lumped: Any, bounds: Any = None) -> None:
+    """L-BFGS-B in variables that are scaled by the lumped mass, which makes its Euclidean metric that of L2."""
+    scale = np.sqrt(lumped)
+    controls = [control.tape_value().copy(deepcopy=True) for control in functional.controls]
+    ends = np.cumsum([control.dat.data_ro.size for control in controls])[:-1]
+
+    def value_and_gradient(scaled: Any) -> tuple[float, Any]:
+        for control, part in zip(controls, np.split(scaled / scale, ends), strict=True):
+            control.dat.data_wo[:] = part
+        value = float(functional(functional.controls.delist(controls)))
+        derivative = flat(functional.derivative())
+        referee.see(scaled / scale, derivative)
+        return value, derivative / scale
+
+    box = None if bounds is None else scipy.optimize.Bounds(bounds[0] * scale, bounds[1] * scale)
+    options = {"ftol": 0.0, "gtol": 0.0, "maxcor": 30, "maxiter": 2000}
+    scipy.optimize.minimize(
+        value_and_gradient, flat(controls) * scale, jac=True, method="L-BFGS-B", bounds=box, options=options
+    )
+
+
+def _watched(functional: Any, referee: Referee) -> Any:
+    def after(value: Any, derivatives: Any, points: Any) -> Any:
+        referee.see(flat(points), flat([control.block_variable.adj_value for control in functional.controls]))
+        return derivatives
+
+    functional.derivative_cb_post = after
+    return functional
+
+
+def rol(functional: Any, referee: Referee, bounds: Any = None) -> None:
+    parameters = {
+        "General": {"Print Verbosity": 0, "Secant": {"Type": "Limited-Memory BFGS", "Maximum Storage": 30}},
+        "Step": {"Type": "Line Search", "Line Search": {"Descent Method": {"Type": "Quasi-Newton Method"}}},
+        "Status Test": {"Gradient Tolerance": 0.0, "Step Tolerance": 0.0, "Iteration Limit": 2000},
+    }
+    pyadjoint.ROLSolver(pyadjoint.MinimizationProblem(_watched(functional, referee), bounds=bounds), parameters).solve()
+
+
+def tao(functional: Any, referee: Referee, bounds: Any = None) -> None:
+    parameters = {
+        "tao_type": "lmvm" if bounds is None else "blmvm",
+        "tao_gatol": 0.0,
+        "tao_grtol": 0.0,
+        "tao_gttol": 0.0,
+    }
+    pyadjoint.TAOSolver(pyadjoint.MinimizationProblem(_watched(functional, referee), bounds=bounds), parameters).solve()

@@ -1,0 +1,40 @@
+"""How every figure is timed."""
+
+import gc
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+from typing import Any
+
+REPEATS = 3
+
+
+def example(name: str, **keywords: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+    module = import_module(f"pde_tr.examples.{name}")
+    return module.mesh, partial(module.problem, **keywords)
+
+
+def timed(action: Callable[[], Any]) -> float:
+    began = perf_counter()
+    action()
+    return perf_counter() - began
+
+
+def median_times(contestants: Mapping[str, Callable[[], float]], repeats: int = REPEATS) -> dict[str, float]:
+    """Each contestant returns its own seconds. They take turns, so that a change in the machine's speed hits all."""
+    times: dict[str, list[float]] = {name: [] for name in contestants}
+    for _ in range(repeats):
+        for name, contestant in contestants.items():
+            gc.collect()
+            times[name].append(contestant())
+            print(f"{name}: {times[name][-1]:.3f} s", flush=True)
+    return {name: median(each) for name, each in times.items()}
+
+
+def peak_so_far() -> float:
+    """This process's peak memory in MB, on Linux. `getrusage` would count the parent's peak as well."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
