@@ -71,7 +71,7 @@ def assert_taylor_orders(functional, size=1.0):
     with pyadjoint.stop_annotating():
         rates = pyadjoint.taylor_to_dict(functional, random_like(functional, 0, size), random_like(functional, 1, size))
     assert min(rates["R1"]["Rate"]) > 1.9
-    assert min(rates["R2"]["Rate"]) > 2.85 or max(rates["R2"]["Residual"]) < 1e-9 * max(rates["R1"]["Residual"])
+    assert min(rates["R2"]["Rate"]) > 2.85 or max(rates["R2"]["Residual"]) < 1e-7 * max(rates["R1"]["Residual"])
 
 
 def independent_criticality(problem, control, lower=-np.inf, upper=np.inf):

@@ -34,7 +34,9 @@ def test_derivatives_are_the_stock_tapes(kind):
             for each in (point[0], direction[0]):
                 each.interpolate(conditional(SpatialCoordinate(triangles(1)[-1])[0] < 1e-9, each, 0))
         with pyadjoint.set_working_tape(functional.tape):
-            answers.append([functional(point), values(functional.derivative()), values(functional.hessian(direction))])
+            answers.append(
+                [float(functional(point)), values(functional.derivative()), values(functional.hessian(direction))]
+            )
     for ours, stock in zip(*answers, strict=True):
         assert np.allclose(ours, stock, rtol=0, atol=1e-8 * np.abs(stock).max())
 

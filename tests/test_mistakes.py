@@ -1,6 +1,6 @@
 """Each mistake gets an error with its cause and its cure."""
 
-from dataclasses import replace
+import dataclasses
 from functools import partial
 
 import pytest
@@ -40,7 +40,7 @@ def test_mistake_in_a_problem(words):
     problem = poisson(triangles(1)[-1])
     changes = MISTAKES[words](problem.state, problem.control.function, problem.residual.arguments()[0])
     with pytest.raises(tr.ProblemError, match=words):
-        replace(problem, **changes)
+        dataclasses.replace(problem, **changes)
 
 
 def test_all_mistakes_come_at_once():

@@ -105,7 +105,7 @@ class Script:
         raise_mistakes([*self._bind()], "the command")
 
     def _bind(self) -> Iterator[str]:
-        known = set()
+        known: set[str] = set()
         for name, function in self.functions.items():
             parameters = list(inspect.signature(function).parameters.values())
             if name == "problem" and not parameters:

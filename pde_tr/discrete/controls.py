@@ -20,7 +20,7 @@ from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.space import EXACT, FOR_NORMS, Euclidean, Metric, Space
-from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, count
+from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, count, largest
 
 
 class Block:
@@ -202,6 +202,11 @@ class Controls:
     @property
     def start(self) -> Primal:
         return self.box.clip(self.unclipped_start)
+
+    def snap(self, point: Primal) -> Primal:
+        """Feasible, and back on the bounds that the round-off of an interpolation has moved it off."""
+        sizes = [np.full(part.size, largest(self.comm, part)) for _, part in self.split(point)]
+        return self.box.snap(point, 1e-13 * np.concatenate(sizes))
 
     def split(self, vector: Primal | Dual) -> list[tuple[Block, Array]]:
         return list(zip(self.blocks, np.split(vector.array, self.ends), strict=True))

@@ -28,7 +28,7 @@ class Formulation:
         self.controls = [Variable(control.function) for control in controls_of(problem)]
         self.variables = [self.state, *self.controls]
         self.replacements = {variable.original: variable.value.function for variable in self.variables}
-        self.data: dict[Any, int] = {}
+        self.data: dict[Any, Any] = {}
         self.options = dict(problem.solver_options or {})
         if self.options.get("Jp") is not None:
             self.options["Jp"] = self.form(self.options["Jp"])

@@ -58,9 +58,9 @@ def constant_setter(constant: Any) -> Array:
     return constant.dat._data.reshape(-1)
 
 
-def version(data: Any) -> int:
-    """A number that grows whenever a `Function` or `Constant` is written to."""
-    return int(data.dat.dat_version)
+def version(data: Any) -> Any:
+    """Something that changes whenever a `Function` or `Constant` is written to."""
+    return data.dat._data.tobytes() if isinstance(data, fd.Constant) else data.dat.dat_version
 
 
 class _Kernels:
@@ -155,7 +155,7 @@ class MatrixLoops:
         self.parloops = self.assembler.parloops(_Unallocated())
         self.indices = [[index or 0 for index in kernel.indices] for kernel, _ in self.assembler.local_kernels]
 
-    def couplings(self) -> list[tuple[int, int, Any, Any]] | None:
+    def couplings(self) -> list[tuple[Any, ...]] | None:
         """For each kind of entity, its row and column field and its maps to their nodes. `None` on extruded meshes."""
         if self.space[0].extruded:
             return None

@@ -11,18 +11,18 @@ import ufl
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.forms import differentiate
 from pde_tr.discrete.internals import Field, null_vectors, vector_assembler
+from pde_tr.discrete.krylov import algebraic_multigrid
 from pde_tr.discrete.linear import (
     Accuracy,
     Backend,
     LinearSolver,
-    algebraic_multigrid,
     direct_solvers,
     has_positive_diagonal,
     orthonormal,
     without,
 )
 from pde_tr.discrete.matrices import FormMatrix
-from pde_tr.discrete.multigrid import Multigrid
+from pde_tr.discrete.multigrid import geometric_multigrid
 from pde_tr.discrete.transfer import level_of, meshes_up_to
 from pde_tr.discrete.user_solver import UserSolver, linear_parameters
 from pde_tr.problem.expressions import is_number_space
@@ -82,7 +82,7 @@ class Jacobian:
         if not self.is_users and self._is_elliptic():
             mesh, size = self.space.mesh(), self.space.dim()
             if len(meshes_up_to(mesh)) > 1 and size > GEOMETRIC_FROM[mesh.topological_dimension]:
-                yield Multigrid(self.matrix, self.space, self.fixed, self.context.prolongations)
+                yield geometric_multigrid(self.matrix, self.space, self.fixed, self.context.prolongations)
             elif self.space.block_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]:
                 yield algebraic_multigrid(self.matrix, mesh.topological_dimension)
         yield from direct_solvers(self.matrix, singular=bool(self.right_nullspace))
@@ -114,7 +114,7 @@ class Jacobian:
         return [v for v in self.right_nullspace if length(self.comm, self.multiply(v, transpose=True)) < 1e-9 * scale]
 
     @cached_property
-    def _actions(self) -> tuple[Field, Any, Any]:
+    def _actions(self) -> tuple[Any, ...]:
         operand = Field(fd.Function(self.space))
         forms = (ufl.action(form, operand.function) for form in (self.form, fd.adjoint(self.form)))
         return operand, *(vector_assembler(differentiate(form, [(operand.function,) * 2])) for form in forms)

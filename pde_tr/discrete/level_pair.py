@@ -65,10 +65,7 @@ class LevelPair:
         return self.fine.controls.l2.gram(self.prolong(self.coarse.controls.l2.riesz(derivative, rtol=EXACT)))
 
     def prolong_point(self, point: Primal) -> Primal:
-        values, box = self._prolong(point, background=True).array, self.fine.controls.box
-        for bound in (box.lower, box.upper):  # round-off must not free what was on a bound
-            values = np.where(np.abs(values - bound) <= 1e-13 * np.abs(values), bound, values)
-        return box.clip(point.like(values))
+        return self.fine.controls.snap(self._prolong(point, background=True))
 
     @cached_property
     def states(self) -> Transfer:

@@ -15,7 +15,6 @@ from pde_tr.trust_region.vectors import Array, count, length, total
 
 # Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
 PLAIN_LU_LIMIT = 6000
-KRYLOV_ITERATIONS = 60
 
 
 @dataclass(frozen=True)
@@ -102,9 +101,11 @@ def apply(operation: Callable[[Any, Any], None], matrix: Matrix, rhs: Array) -> 
     matrix.right.placeArray(solution)
     try:
         operation(matrix.left, matrix.right)
-    finally:
-        matrix.left.resetArray()
-        matrix.right.resetArray()
+    except PETSc.Error:
+        matrix.right, matrix.left = matrix.petsc.createVecs()  # PETSc leaves the old ones locked
+        raise
+    matrix.left.resetArray()
+    matrix.right.resetArray()
     return solution
 
 
@@ -164,76 +165,6 @@ def direct_solvers(matrix: Matrix, singular: bool = False) -> Iterator[Backend]:
     if matrix.comm.size == 1 and not singular and has_positive_diagonal(matrix):
         yield Direct(matrix, "petsc" if matrix.petsc.getSize()[0] <= PLAIN_LU_LIMIT else "cholmod")
     yield Direct(matrix, "mumps", singular)
-
-
-class Krylov:
-    """CG, or GCR if the matrix is not symmetric, with a cycle that is close enough to the inverse to measure the error.
-
-    PETSc's own solvers spend their last cycle on the test alone, and two or three cycles are often all that is needed.
-    """
-
-    def __init__(self, matrix: Matrix, name: str, options: dict[str, Any]) -> None:
-        self.matrix, self.name, self.options = matrix, name, options
-        self.cycle = PETSc.PC().create(matrix.petsc.comm)
-        self.cycle.setOperators(matrix.petsc)
-        self.is_set_up = self.symmetric = False
-        self.rate = 1.0
-
-    def update(self, slightly: bool) -> None:
-        self.symmetric = is_symmetric(self.matrix)
-        self.cycle.setReusePreconditioner(slightly and self.is_set_up)
-        if not (slightly and self.is_set_up):
-            self.set_up()
-            self.rate = 1.0
-        self.is_set_up = True
-
-    def set_up(self) -> None:
-        with petsc_options(self.cycle, self.options):
-            self.cycle.setUp()
-
-    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
-        comm, transpose = self.matrix.comm, transpose and not self.symmetric
-        solution, residual, errors = np.zeros_like(rhs), rhs.copy(), [inf]
-        earlier: list[tuple[Array, Array, float]] = []
-        for iteration in range(KRYLOV_ITERATIONS):
-            direction = apply(self.cycle.applyTranspose if transpose else self.cycle.apply, self.matrix, residual)
-            errors.append(length(comm, direction))
-            if not isfinite(errors[-1]):
-                break
-            if iteration:
-                self.rate = max(errors[-1] / errors[-2], (errors[-1] / errors[1]) ** (1 / iteration), 0.03)
-            # The correction itself leaves about `rate` of its own size, if the cycle converges well.
-            is_fast = self.rate < 0.2
-            if errors[-1] * (3 * self.rate if is_fast else 1) <= accuracy.allowed(errors[1]):
-                # A cycle that blows up would pass its own test.
-                if length(comm, residual) > max(1e3 * errors[-1] / errors[1], 1e-7) * length(comm, rhs):
-                    break
-                return solution + direction if is_fast else solution
-            action = self.matrix.multiply(direction, transpose)
-            for old, old_action, old_weight in earlier:
-                share = total(comm, old_action @ (direction if self.symmetric else action)) / old_weight
-                direction -= share * old
-                action -= share * old_action
-            test = direction if self.symmetric else action
-            if not (weight := total(comm, test @ action)) > 0:
-                raise SolveError("the matrix is not positive definite")
-            distance = total(comm, test @ residual) / weight
-            solution += distance * direction
-            residual -= distance * action
-            earlier = [*([] if self.symmetric else earlier[-20:]), (direction, action, weight)]
-        raise SolveError("it does not converge")
-
-
-def algebraic_multigrid(matrix: Matrix, dimension: int) -> Krylov:
-    options: dict[str, Any] = {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
-    if dimension == 3:
-        options |= {
-            "pc_hypre_boomeramg_strong_threshold": 0.5,
-            "pc_hypre_boomeramg_coarsen_type": "HMIS",
-            "pc_hypre_boomeramg_interp_type": "ext+i",
-            "pc_hypre_boomeramg_P_max": 4,
-        }
-    return Krylov(matrix, "algebraic multigrid", options)
 
 
 def orthonormal(comm: Any, vectors: Sequence[Array]) -> list[Array]:

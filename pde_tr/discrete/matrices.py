@@ -71,7 +71,7 @@ def from_rows(
     return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr[:2] if values is None else csr, comm=comm)
 
 
-def _allocate(space: Any, couplings: list[tuple[int, int, Any, Any]]) -> Any:
+def _allocate(space: Any, couplings: list[tuple[Any, ...]]) -> Any:
     """The pattern as a product of incidence matrices, which is several times faster than Firedrake's hashing."""
     layout = space.dof_dset
     starts = np.cumsum([0] + [field.dof_dset.total_size * field.block_size for field in space])

@@ -77,6 +77,4 @@ def refine(mesh: Any, levels: int) -> Any:
     for fine, transfer in zip(list(hierarchy)[1:], transfers, strict=True):
         moved = transfer.prolong(moved)
         Field(fine.coordinates).write(moved)
-    for each in hierarchy:
-        each.clear_rtree()
     return hierarchy[-1]

@@ -11,12 +11,12 @@ from ufl.algorithms.analysis import has_type
 
 from pde_tr.discrete.forms import prepare
 from pde_tr.discrete.jacobian import ALGEBRAIC_FROM
+from pde_tr.discrete.krylov import algebraic_multigrid
 from pde_tr.discrete.linear import (
     PLAIN_LU_LIMIT,
     Accuracy,
     Backend,
     LinearSolver,
-    algebraic_multigrid,
     apply,
     direct_solvers,
 )

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Controls
 from pde_tr.trust_region.model import Evaluation
-from pde_tr.trust_region.vectors import Array, Dual, Primal
+from pde_tr.trust_region.vectors import Array, Primal
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,6 @@ class Solution(Evaluation, Protocol):
     def terms(self) -> list[float]: ...
     @property
     def guess(self) -> Guess: ...
-
-    def regularisation(self, direction: Primal) -> Dual:
-        """The part of the Hessian that needs no solve: the objective's second derivative in the controls alone."""
 
     def user_state(self) -> Any: ...
 

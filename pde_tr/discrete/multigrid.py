@@ -1,11 +1,13 @@
 """Geometric multigrid with Galerkin coarse matrices, so that it needs no coarse forms or coefficients."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from pde_tr.discrete.linear import Krylov
+from pde_tr.discrete.krylov import Krylov
 from pde_tr.discrete.matrices import Matrix
 from pde_tr.discrete.transfer import Prolongations, meshes_up_to
 from pde_tr.trust_region.vectors import Array
@@ -13,39 +15,46 @@ from pde_tr.trust_region.vectors import Array
 COARSEST_SIZE = 1200
 
 
-class Multigrid(Krylov):
-    def __init__(self, matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations) -> None:
-        """`fixed` lists the rows that boundary conditions have replaced by the identity's."""
-        super().__init__(matrix, "multigrid", {})
-        is_fixed = np.zeros(matrix.right.getLocalSize())
-        is_fixed[fixed] = 1.0
-        self.steps: list[Any] = []
-        for mesh in reversed(meshes_up_to(space.mesh())[1:]):
-            step, is_fixed = _interior_part(prolongations.onto(mesh, space.ufl_element()), is_fixed)
-            self.steps.append(step)
-            if step.getSize()[1] <= COARSEST_SIZE:
-                break
-        self.coarse: list[Any] = [None] * len(self.steps)
-        self.cycle.setType("mg")
-        self.cycle.setMGLevels(len(self.steps) + 1)
-        for level, step in enumerate(reversed(self.steps), start=1):
-            self.cycle.setMGInterpolation(level, step)
-            smoother = self.cycle.getMGSmoother(level)
+def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations) -> Krylov:
+    """`fixed` lists the rows that boundary conditions have replaced by the identity's."""
+    is_fixed = np.zeros(matrix.right.getLocalSize())
+    is_fixed[fixed] = 1.0
+    steps = []
+    for mesh in reversed(meshes_up_to(space.mesh())[1:]):
+        step, is_fixed = _interior_part(prolongations.onto(mesh, space.ufl_element()), is_fixed)
+        steps.append(step)
+        if step.getSize()[1] <= COARSEST_SIZE:
+            break
+    return Krylov(matrix, "multigrid", partial(GeometricCycle, steps))
+
+
+class GeometricCycle:
+    def __init__(self, steps: Sequence[Any], operator: Any) -> None:
+        """`steps` are the prolongations, from the finest."""
+        self.steps, self.operator = steps, operator
+        self.coarse: list[Any] = [None] * len(steps)
+        self.pc = PETSc.PC().create(operator.comm)
+        self.pc.setOperators(operator)
+        self.pc.setType("mg")
+        self.pc.setMGLevels(len(steps) + 1)
+        for level, step in enumerate(reversed(steps), start=1):
+            self.pc.setMGInterpolation(level, step)
+            smoother = self.pc.getMGSmoother(level)
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
             smoother.pc.setType("sor")
-        coarsest = self.cycle.getMGCoarseSolve().pc
+        coarsest = self.pc.getMGCoarseSolve().pc
         coarsest.setType("lu")
-        coarsest.setFactorSolverType("petsc" if matrix.comm.size == 1 else "mumps")
+        coarsest.setFactorSolverType("petsc" if operator.comm.size == 1 else "mumps")
         coarsest.setFactorPivot(zeropivot=1e-300)
 
     def set_up(self) -> None:
-        operator = self.matrix.petsc
-        self.cycle.getMGSmoother(len(self.steps)).setOperators(operator)
+        operator = self.operator
+        self.pc.getMGSmoother(len(self.steps)).setOperators(operator)
         for depth, step in enumerate(self.steps):
             operator = self.coarse[depth] = operator.ptap(step, result=self.coarse[depth])
-            self.cycle.getMGSmoother(len(self.steps) - depth - 1).setOperators(operator)
-        self.cycle.setUp()
+            self.pc.getMGSmoother(len(self.steps) - depth - 1).setOperators(operator)
+        self.pc.setUp()
 
 
 def _interior_part(prolongation: Matrix, fixed: Array) -> tuple[Any, Array]:

@@ -58,7 +58,8 @@ def regulariser(here: Any, multiples: Sequence[float] | None) -> Hessian:
 
 def stiff_metrics(here: Any) -> dict[int, Metric]:
     """Preconditioners for the controls whose regulariser has derivatives that their norm lacks, such as H1 under L2."""
-    model, metrics = here.model, {}
+    model = here.model
+    metrics: dict[int, Metric] = {}
     if isinstance(model, TapedModel):
         return metrics
     for index, (block, control) in enumerate(zip(model.controls.blocks, model.formulation.controls, strict=True)):

@@ -25,7 +25,9 @@ from pde_tr.discrete.nodal import add, or_zeros
 from pde_tr.discrete.state_equation import StateEquation
 from pde_tr.discrete.terms import FormTerm
 from pde_tr.discrete.transfer import level_of
-from pde_tr.errors import SolveError
+from pde_tr.errors import SolveError, raise_mistakes
+from pde_tr.problem.checks import unused_controls
+from pde_tr.discrete.function_term import FunctionTerm
 from pde_tr.problem.statement import Problem, as_list, controls_of, is_list
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 
@@ -45,6 +47,7 @@ class SteadyModel:
         self.terms = [forms.term(term) for term in as_list(problem.objective)]
         self.multiplier = Field(fd.Function(self.state.value.space))
         self.hessian_accuracy = Accuracy(1e-8)
+        self.is_checked = not any(isinstance(term, FunctionTerm) for term in self.terms)
         self.loaded: SteadySolution | None = None
 
     @cached_property
@@ -65,8 +68,19 @@ class SteadyModel:
         terms = [term.value() for term in self.terms]
         if not isfinite(sum(terms)):
             raise SolveError("the objective is not finite")
+        self._check_reach()
         self.loaded = SteadySolution(self, point, state, terms, guess.adjoint)
         return self.loaded
+
+    def _check_reach(self) -> None:
+        """What a term that is a function depends on shows only once it has run."""
+        if self.is_checked:
+            return
+        self.is_checked = True
+        reached = {
+            variable.original for term in self.terms if isinstance(term, FunctionTerm) for variable in term.reached
+        }
+        raise_mistakes([*unused_controls(self.problem, list(reached))])
 
     def linearise(self, point: Primal, state: Array, adjoint: Array) -> "SteadySolution":
         """Second derivatives at fields that need not solve their equations, such as those of a finer level."""
@@ -117,7 +131,7 @@ class SteadyModel:
         parts = [self.weighted_residual.gradient(control) for control in self.formulation.controls]
         if not self.boundary.controlled:
             return parts
-        reaction = source + self.weighted_residual.gradient(self.state)
+        reaction = source + or_zeros(self.weighted_residual.gradient(self.state), source.size)
         return [
             add(part, self.boundary.pull_back(q, reaction))
             for part, q in zip(parts, self.formulation.controls, strict=True)
@@ -172,7 +186,7 @@ class SteadySolution:
     @cached_property
     def _reaction(self) -> Array:
         self.model.multiplier.write(self.adjoint)
-        return self._source + self.model.weighted_residual.gradient(self.model.state)
+        return self._source + or_zeros(self.model.weighted_residual.gradient(self.model.state), self.state.size)
 
     def _tangent_and_curvature(self, direction: Primal) -> tuple[Array, Array, list[Array | None]]:
         """The state's change, and the changes of dL/du and dL/dq at a fixed adjoint."""

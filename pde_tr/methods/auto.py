@@ -23,7 +23,7 @@ from pde_tr.trust_region.loop import State, Trial, Verdict
 from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step
 from pde_tr.trust_region.status import Status
 from pde_tr.trust_region.steihaug import Goal, steihaug
-from pde_tr.trust_region.vectors import Dual, Mask, Primal
+from pde_tr.trust_region.vectors import Dual, Mask, Primal, count
 
 LEVEL_RATIO = 7  # levels closer in size than this cost more to set up than they save
 SMALLEST_LEVEL, WORTH_COARSENING = 60, 1000  # in unknowns
@@ -155,7 +155,10 @@ class AutoMethod(NewtonMethod):
             return super().newton_step(state)
 
         def precondition(residual: Dual, free: Mask | None) -> Primal:
-            return steihaug(replace(cheap, derivative=-residual), inf, Goal(0.02), free=free).vector
+            # The coarse level does not resolve the edges of an active set, and would cost more than it saves.
+            if free is not None and count(self.space.comm, ~free):
+                return cheap.precondition(residual, free)
+            return steihaug(replace(cheap, derivative=-residual), inf, Goal(0.02)).vector
 
         # Without a regulariser the cheap model is singular, and no preconditioner.
         is_definite = self.multiples is None or all(

@@ -30,7 +30,7 @@ def assembled(here: Any) -> Hessian:
     sizes = comm.allgather(size)
     ours = slice(sum(sizes[: comm.rank]), sum(sizes[: comm.rank + 1]))
     basis = [Primal(row[ours].copy(), comm) for row in np.eye(sum(sizes))]
-    matrices = []
+    matrices: list[Any] = []
 
     def hessian(direction: Primal) -> Dual:
         if not matrices:

@@ -124,6 +124,8 @@ def _result(state: State, status: Status, method: Any, history: History, setting
         f"{status.replace('_', ' ').capitalize()} after {state.iteration} iteration{'s' * (state.iteration != 1)}: "
         f"the criticality {state.criticality:.2e} {relation} the tolerance {state.tolerance:.2e}."
     )
+    if state.failure and not status.is_success:
+        summary += f" At the last trial point, {state.failure}."
     totals = dict.fromkeys(("state_solves", "adjoint_solves", "hessian_actions", "linear_solves"), 0)
     return Result(
         control=controls if model.controls.listed else controls[0],

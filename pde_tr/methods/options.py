@@ -81,7 +81,7 @@ class Hierarchical(Options):
     radius: Positive | None = None
     max_radius: Positive | None = None
     hessian: Literal["assembled", "matrix-free"] | None = None
-    level: int = Field(0, ge=0)
+    level: int = Field(default=0, ge=0)
     thresholds: tuple[float, float, float, float] = (0.9625, 0.7, 0.5, 0.0)
     coarsen: Fraction = 0.8
     refine: tuple[Growth, Growth] = (1.2, 1.2)
@@ -100,7 +100,7 @@ METHODS: dict[str, type[Options]] = {options.name: options for options in (Auto,
 
 
 def method_options(method: Any) -> Options:
-    if isinstance(method, tuple(METHODS.values())):
+    if isinstance(method, Options) and type(method) in METHODS.values():
         return method
     if method in METHODS.values():
         return method()

@@ -16,7 +16,7 @@ from pde_tr.trust_region.vectors import Array, Primal
 def evaluate_start(model: Any, earlier: Result | None) -> Solution:
     point, guess = model.controls.start, None
     if earlier is not None:
-        point = model.controls.box.clip(point_from(model, earlier.control, "start"))
+        point = model.controls.snap(point_from(model, earlier.control, "start"))
         guess = _guess(model, earlier.state)
     try:
         here = model.evaluate(point, guess)

@@ -54,7 +54,7 @@ def check_problem(problem: Problem) -> None:
             *_solver(problem),
         ]
     )
-    raise_mistakes([*_views(problem)] or [*_unused_controls(problem)])
+    raise_mistakes([*_views(problem)] or [*unused_controls(problem)])
 
 
 def _kind(value: Any) -> str:
@@ -278,19 +278,16 @@ def _views(problem: Problem) -> Iterator[str]:
             )
 
 
-def _unused_controls(problem: Problem) -> Iterator[str]:
+def unused_controls(problem: Problem, taped: list[Any] | None = None) -> Iterator[str]:
+    """`taped` lists what the terms that are functions depend on, once that is known."""
     terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
-    if not all(isinstance(term, ufl.Form | Observation) for term in terms):
-        return  # a function's dependencies show once it is taped
-    sees_state = any(depends_on(getattr(term, "expression", term), problem.state) for term in terms)
-    reached = _expressions(problem) if sees_state else [getattr(term, "expression", term) for term in terms]
+    if taped is None and not all(isinstance(term, ufl.Form | Observation) for term in terms):
+        return
+    direct = [*(getattr(term, "expression", term) for term in terms), *(taped or [])]
+    reached = direct + _expressions(problem) if any(depends_on(each, problem.state) for each in direct) else direct
     for control in controls_of(problem):
         if not any(depends_on(each, control.function) for each in reached):
-            yield unreached(control.function)
-
-
-def unreached(function: Any) -> str:
-    return (
-        f"{label(function)}: it does not reach the objective, so there is nothing to optimise. Name the Function that "
-        "the forms use, and use it there itself: a copy, a projection or an interpolation of it is fixed data."
-    )
+            yield (
+                f"{label(control.function)}: it does not reach the objective, so there is nothing to optimise. Name the "
+                "Function that the forms use, and use it there itself: a copy or an interpolation of it is fixed data."
+            )

@@ -91,7 +91,7 @@ def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
     try:
         with stop_annotating():
             fields, mesh = load_fields(files.path_of(path, files.FIELDS), summary["stored"], comm)
-        scalars = {key: summary[key] for key in SCALARS} | {"status": Status(summary["status"])}
+        scalars: dict[str, Any] = {key: summary[key] for key in SCALARS} | {"status": Status(summary["status"])}
     except (OSError, KeyError, ValueError, RuntimeError, PETSc.Error) as error:
         raise ProblemError(
             f"the result in {path} is incomplete or damaged ({type(error).__name__}: {str(error).splitlines()[0]}). "

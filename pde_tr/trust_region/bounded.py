@@ -1,11 +1,11 @@
 """The trust-region subproblem with pointwise bounds.
 
-Semismooth Newton rounds change the whole active set at once, so their number does not grow with the mesh. They need
-not decrease the model, so when they stop doing so, projected searches take over from the best point.
+Semismooth Newton rounds change the whole active set at once, so their number does not grow with the mesh. With a weak
+regulariser they may cycle. Then they are run on the model plus a proximal term, whose weight falls while they succeed.
 """
 
 from dataclasses import replace
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 
@@ -14,81 +14,90 @@ from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.steihaug import Goal, steihaug
 from pde_tr.trust_region.vectors import Primal, count
 
-NEWTON_ROUNDS, SEARCH_ROUNDS, PATIENCE, BACKTRACKS = 60, 12, 4, 30
-SUFFICIENT = 0.01
+NEWTON_ROUNDS, PATIENCE, PROXIMAL_STEPS, BACKTRACKS = 60, 3, 30, 30
+LOOSE = 0.03  # the accuracy of a round whose active set may still change
 
 
 def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
     """A step inside the ball and the bounds, which cuts the model's criticality by `forcing` if the ball allows."""
     if not model.space.bounded:
         return steihaug(model, radius, Goal(forcing))
-    subproblem = _Bounded(model, model.space.box.seen_from(point), radius, Goal(forcing))
-    step, finished = subproblem.newton_rounds()
+    subproblem = _Bounded(model, model.space.box.seen_from(point), radius)
+    step, finished = subproblem.newton_rounds(model, model.standstill(), Goal(forcing))
     if not finished:
-        step = subproblem.search_rounds(step)
+        step = subproblem.proximal_steps(step, forcing)
     return replace(step, iterations=subproblem.iterations)
 
 
 class _Bounded:
-    def __init__(self, model: Quadratic, room: Box, radius: float, goal: Goal) -> None:
-        self.model, self.room, self.radius, self.goal = model, room, radius, goal
-        self.comm = model.space.comm
+    def __init__(self, model: Quadratic, room: Box, radius: float) -> None:
+        self.model, self.space, self.room, self.radius = model, model.space, room, radius
         self.iterations = 0
 
-    def newton_rounds(self) -> tuple[Step, bool]:
-        best = step = self.model.standstill()
+    def newton_rounds(self, model: Quadratic, step: Step, goal: Goal) -> tuple[Step, bool]:
+        """The best feasible step, and whether it is the answer."""
+        best, comm = step, self.space.comm
         fixed = self.room.binding(step.vector, step.slope)
-        idle = 0
+        idle, was_feasible, last = 0, False, step.predicted
         for _ in range(NEWTON_ROUNDS):
-            free = steihaug(self.model, self.radius, self.goal, step, ~fixed)
+            free = steihaug(model, self.radius, goal.at_most(0.0 if was_feasible else LOOSE), step, ~fixed)
             self.iterations += free.iterations
             clipped = self.room.clip(free.vector)
             crossed = clipped.array != free.vector.array
-            feasible = count(self.comm, crossed) == 0
-            step = free if feasible else self.model.move(free, clipped)
+            feasible = count(comm, crossed) == 0
+            step = free if feasible else model.move(free, clipped)
             held = fixed & self.room.binding(free.vector, free.slope)
             if step.predicted >= best.predicted:
-                best, idle = replace(step, on_boundary=free.on_boundary), 0
+                best = replace(step, on_boundary=free.on_boundary)
                 if free.on_boundary and step.predicted >= free.predicted / 2:
                     return best, True
-                if feasible and (count(self.comm, fixed & ~held) == 0 or free.iterations == 0):
+                is_settled = count(comm, fixed & ~held) == 0 and goal.was_met
+                if feasible and (is_settled or (was_feasible and free.iterations == 0)):
                     return best, True
-            elif (idle := idle + 1) == PATIENCE:
+            elif step.predicted < last and (idle := idle + 1) == PATIENCE:
                 break
-            fixed = held | crossed
+            fixed, was_feasible, last = held | crossed, feasible, step.predicted
         return best, False
 
-    def search_rounds(self, step: Step) -> Step:
-        """Moré and Toraldo's scheme: a projected gradient search, then a projected search along a CG step."""
-        for _ in range(SEARCH_ROUNDS):
-            before = step.predicted
-            step = self._gradient_search(step)
-            free = steihaug(self.model, self.radius, self.goal, step, ~self.room.binding(step.vector, step.slope))
-            self.iterations += free.iterations
-            if free.iterations == 0:
+    def proximal_steps(self, step: Step, forcing: float) -> Step:
+        target = forcing * self._criticality(self.model.standstill())
+        cauchy = self._gradient_search(step)
+        weight = self._criticality(step) / (10 * self.space.norm(cauchy.vector - step.vector) or inf)
+        step = cauchy
+        for _ in range(PROXIMAL_STEPS):
+            if not weight or step.on_boundary or self._criticality(step) <= target:
                 break
-            step = replace(self._search(step, free.vector - step.vector), on_boundary=free.on_boundary)
-            if free.on_boundary or step.predicted - before <= SUFFICIENT * before:
-                break
+            pull = weight * self.space.gram(step.vector)
+            damped = replace(
+                self.model,
+                derivative=self.model.derivative - pull,
+                hessian=lambda direction, weight=weight: (
+                    self.model.hessian(direction) + weight * self.space.gram(direction)
+                ),
+            )
+            found, finished = self.newton_rounds(damped, damped.step(step.vector, step.slope), Goal(0.1))
+            slope = found.slope - weight * self.space.gram(found.vector) + pull
+            step = self.model.step(found.vector, slope, on_boundary=found.on_boundary and finished)
+            weight *= 1 / 5 if finished else 3
         return step
 
-    def _gradient_search(self, step: Step) -> Step:
-        # Clipping is the projection only in a diagonal metric.
+    def _criticality(self, step: Step) -> float:
         slope = step.slope.only(~self.room.binding(step.vector, step.slope))
-        direction = Primal(-slope.array / self.model.space.diagonal, self.comm)
+        return sqrt(abs(slope(self.space.riesz(slope))))
+
+    def _gradient_search(self, step: Step) -> Step:
+        """A projected gradient step, which guarantees convergence. Clipping is the projection in a diagonal metric."""
+        slope = step.slope.only(~self.room.binding(step.vector, step.slope))
+        direction = Primal(-slope.array / self.space.diagonal, self.space.comm)
         if (descent := -slope(direction)) == 0:
             return step
-        curvature = abs(self.model.hessian(direction)(direction))
-        size = self.model.space.norm(direction)
+        curvature, size = abs(self.model.hessian(direction)(direction)), self.space.norm(direction)
         distance = min(descent / curvature if curvature else inf, self.radius / size)
-        return self._search(step, (distance if np.isfinite(distance) else 1 / size) * direction)
-
-    def _search(self, step: Step, direction: Primal) -> Step:
+        distance = distance if np.isfinite(distance) else 1 / size
         for halvings in range(BACKTRACKS):
-            target = self.room.clip(step.vector + 0.5**halvings * direction)
-            descent = -step.slope(target - step.vector)
-            if descent > 0 and self.model.space.norm(target) <= self.radius * (1 + 1e-10):
+            target = self.room.clip(step.vector + 0.5**halvings * distance * direction)
+            if self.space.norm(target) <= self.radius * (1 + 1e-10):
                 trial = self.model.move(step, target)
-                if trial.predicted - step.predicted >= SUFFICIENT * descent:
+                if trial.predicted - step.predicted >= -0.01 * step.slope(target - step.vector):
                     return trial
         return step

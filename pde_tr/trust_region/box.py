@@ -15,6 +15,13 @@ class Box:
     def clip(self, point: Primal) -> Primal:
         return point.like(np.clip(point.array, self.lower, self.upper))
 
+    def snap(self, point: Primal, slack: Array) -> Primal:
+        """Clip, and put on a bound whatever is within the slack of it."""
+        values = point.array
+        for bound in (self.lower, self.upper):
+            values = np.where(np.abs(values - bound) <= slack, bound, values)
+        return self.clip(point.like(values))
+
     def binding(self, point: Primal, derivative: Dual) -> Mask:
         """Where a bound holds the point back. Signs of the derivative decide: those of a gradient would be wrong."""
         at_lower, at_upper = point.array <= self.lower, point.array >= self.upper

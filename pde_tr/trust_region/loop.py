@@ -24,6 +24,8 @@ class State:
     idle: int = 0
     """Iterations since the value or the criticality last fell noticeably."""
     best_criticality: float = inf
+    failure: str | None = None
+    """Why the last trial point could not be evaluated."""
     report: dict[str, Any] = field(default_factory=dict)
     """What the last iteration adds to its row of the history."""
 
@@ -39,6 +41,7 @@ class Trial:
     there: Evaluation | None
     """`None` if the objective could not be evaluated."""
     actual: float
+    failure: str | None = None
 
     @property
     def ratio(self) -> float:
@@ -140,7 +143,7 @@ def _iterate(state: State, method: Method) -> State:
         "cg_iterations": inner_iterations,
     }
     changes: dict[str, Any] = {"criticality": criticality, "best_criticality": best, "idle": idle, "report": report}
-    return replace(state, here=here, iteration=state.iteration + 1, **changes)
+    return replace(state, here=here, iteration=state.iteration + 1, failure=trial.failure, **changes)
 
 
 def _try(state: State, method: Method, step: Step) -> Trial:
@@ -152,6 +155,6 @@ def _try(state: State, method: Method, step: Step) -> Trial:
             actual = -(state.here.derivative + there.derivative)(there.point - state.here.point) / 2
         elif actual > 0:
             _ = there.derivative  # a point whose adjoint fails is no place to go on from
-    except SolveError:
-        return Trial(step, method.length(step), None, -inf)
+    except SolveError as error:
+        return Trial(step, method.length(step), None, -inf, str(error))
     return Trial(step, method.length(step), there, actual)

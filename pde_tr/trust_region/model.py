@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Dual, Mask, Primal
@@ -20,6 +20,10 @@ class Evaluation(Protocol):
     def value(self) -> float: ...
     @property
     def derivative(self) -> Dual: ...
+    @property
+    def guess(self) -> Any:
+        """What an evaluation nearby may start from."""
+
     def hessian(self, direction: Primal) -> Dual: ...
 
 

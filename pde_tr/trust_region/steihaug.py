@@ -17,12 +17,22 @@ class Goal:
 
     forcing: float
     residual: float | None = None
+    was_met: bool = False
+    _loose: float = 0.0
+    _enough: float | None = None
+
+    def at_most(self, reduction: float) -> "Goal":
+        """Let the next solve stop early, once it has cut its own first residual by this factor."""
+        self._loose, self._enough = reduction, None
+        return self
 
     def is_met(self, residual: float) -> bool:
         if self.residual is None:
             self.residual = self.forcing * residual
-            return residual == 0
-        return residual <= self.residual
+        if self._enough is None:
+            self._enough = self._loose * residual
+        self.was_met = residual <= self.residual
+        return self.was_met or residual <= self._enough
 
 
 def steihaug(

@@ -10,7 +10,7 @@ import pde_tr as tr
 from workflows.measurements.timing import example, median_times
 
 # Example, alpha and Hessian: the paper's table, its first level, and the per cent saved from that level on.
-SAVED: dict[tuple[str, float | None, str], tuple[str, int, list[int]]] = {
+SAVED: dict[tuple[str, float | None, Any], tuple[str, int, list[int]]] = {
     ("neumann", None, "matrix-free"): ("6.1", 4, [46, 47, 54, 53, 48, 57, 60]),
     ("neumann", None, "assembled"): ("6.2", 4, [37, 36, 36, 35, 21, 49, 37]),
     ("convection", 1, "matrix-free"): ("6.4", 6, [59, 66, 60, 58]),

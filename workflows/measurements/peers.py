@@ -87,8 +87,12 @@ def rol(functional: Any, referee: Referee, bounds: Any = None) -> None:
 
 
 def tao(functional: Any, referee: Referee, bounds: Any = None) -> None:
+    # Its quasi-Newton methods do not rescale a Riesz map, and need ten times as long as its Newton method.
     parameters = {
-        "tao_type": "lmvm" if bounds is None else "blmvm",
+        "tao_type": "nls" if bounds is None else "blmvm",
+        "tao_nls_ksp_type": "stcg",
+        "tao_nls_pc_type": "python",
+        "tao_nls_pc_python_type": "pyadjoint.optimization.tao_solver.RieszMapPC",
         "tao_gatol": 0.0,
         "tao_grtol": 0.0,
         "tao_gttol": 0.0,

@@ -75,7 +75,7 @@ def stock_functional(hierarchy: Any) -> Any:
     return pyadjoint.ReducedFunctional(value, control, tape=tape, eval_cb_post=keep_state)
 
 
-def peer_seconds(name: str, hierarchy: Any) -> float:
+def peer_seconds(name: str, hierarchy: Any, limit: float) -> float:
     space = fd.FunctionSpace(hierarchy[-1], "CG", 1)
     mass = fd.assemble(fd.TrialFunction(space) * fd.TestFunction(space) * fd.dx).petscmat
     solver, (rhs, gradient) = PETSc.KSP().create(mass.comm), mass.createVecs()
@@ -95,7 +95,7 @@ def peer_seconds(name: str, hierarchy: Any) -> float:
             else:
                 {"ROL": peers.rol, "TAO": peers.tao}[name](functional, referee)
 
-    referee = peers.Referee(criticality, RTOL)
+    referee = peers.Referee(criticality, RTOL, limit)
     return referee.time(optimise)
 
 
@@ -107,6 +107,7 @@ def optimise(hierarchy: Any) -> Any:
 
 def contestants(hierarchy: Any) -> dict[str, Any]:
     control = optimise(hierarchy).control
+    limit = 30 * timed(partial(tr.simulate, problem, hierarchy, control)) + 5
     return {
         "auto": partial(timed, partial(optimise, hierarchy)),
         "simulate": partial(timed, partial(tr.simulate, problem, hierarchy, control)),
@@ -114,7 +115,7 @@ def contestants(hierarchy: Any) -> dict[str, Any]:
             name: partial(timed, partial(plain_simulation, hierarchy, control, each))
             for name, each in SIMULATIONS.items()
         },
-        **{name: partial(peer_seconds, name, hierarchy) for name in ("SciPy", "ROL", "TAO")},
+        **{name: partial(peer_seconds, name, hierarchy, limit) for name in ("SciPy", "ROL", "TAO")},
     }
 
 
@@ -164,7 +165,11 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
                 ],
                 "rows": summary,
             },
-            {"text": "All contestants.", "columns": ["level", "what", "seconds", "simulations"], "rows": details},
+            {
+                "text": "All contestants. A peer is stopped after 30 simulations and 5 seconds.",
+                "columns": ["level", "what", "seconds", "simulations"],
+                "rows": details,
+            },
             {
                 "text": "Peak memory of a whole process, in MB.",
                 "columns": ["level", "imports and meshes", "simulate", "auto", "ratio"],

@@ -1,0 +1,107 @@
+"""Krylov solves with a multigrid cycle."""
+
+from collections.abc import Callable
+from functools import partial
+from math import inf, isfinite
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from pde_tr.discrete.linear import Accuracy, apply, is_symmetric, petsc_options
+from pde_tr.discrete.matrices import Matrix
+from pde_tr.errors import SolveError
+from pde_tr.trust_region.vectors import Array, length, total
+
+KRYLOV_ITERATIONS = 60
+
+
+class Cycle(Protocol):
+    pc: Any
+
+    def set_up(self) -> None: ...
+
+
+class Krylov:
+    """CG, or GCR if the matrix is not symmetric, with a cycle that is close enough to the inverse to measure the error.
+
+    PETSc's own solvers spend their last cycle on the test alone, and two or three cycles are often all that is needed.
+    """
+
+    def __init__(self, matrix: Matrix, name: str, make_cycle: Callable[[Any], Cycle]) -> None:
+        self.matrix, self.name, self.make_cycle = matrix, name, make_cycle
+        self.sides: dict[bool, tuple[Matrix, Cycle]] = {}
+        self.set_up: set[bool] = set()
+        self.symmetric = self.is_transposed = False
+        self.rate = 1.0
+
+    def update(self, slightly: bool) -> None:
+        self.symmetric, self.is_transposed = is_symmetric(self.matrix), False
+        if not slightly:
+            self.set_up, self.rate = set(), 1.0
+
+    def _side(self, transpose: bool) -> tuple[Matrix, Cycle]:
+        """PETSc cannot transpose a cycle with Gauss-Seidel smoothing, so the transposed matrix gets its own."""
+        if transpose not in self.sides:
+            matrix = Matrix(self.matrix.petsc.transpose(PETSc.Mat())) if transpose else self.matrix
+            self.sides[transpose] = matrix, self.make_cycle(matrix.petsc)
+        elif transpose and not self.is_transposed:
+            self.matrix.petsc.transpose(self.sides[transpose][0].petsc)
+        self.is_transposed |= transpose
+        matrix, cycle = self.sides[transpose]
+        if transpose not in self.set_up:
+            cycle.pc.setReusePreconditioner(False)
+            cycle.set_up()
+            cycle.pc.setReusePreconditioner(True)
+            self.set_up.add(transpose)
+        return matrix, cycle
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
+        comm, (matrix, cycle) = self.matrix.comm, self._side(transpose and not self.symmetric)
+        solution, residual, errors = np.zeros_like(rhs), rhs.copy(), [inf]
+        earlier: list[tuple[Array, Array, float]] = []
+        for iteration in range(KRYLOV_ITERATIONS):
+            direction = apply(cycle.pc.apply, matrix, residual)
+            errors.append(length(comm, direction))
+            if not isfinite(errors[-1]):
+                break
+            if iteration:
+                self.rate = max(errors[-1] / errors[-2], (errors[-1] / errors[1]) ** (1 / iteration), 0.03)
+            # The correction itself leaves about `rate` of its own size, if the cycle converges well.
+            is_fast = self.rate < 0.2
+            if errors[-1] * (3 * self.rate if is_fast else 1) <= accuracy.allowed(errors[1]):
+                # A cycle that blows up would pass its own test.
+                if length(comm, residual) > max(1e3 * errors[-1] / errors[1], 1e-7) * length(comm, rhs):
+                    break
+                return solution + direction if is_fast else solution
+            action = matrix.multiply(direction)
+            for old, old_action, old_weight in earlier:
+                share = total(comm, old_action @ (direction if self.symmetric else action)) / old_weight
+                direction -= share * old
+                action -= share * old_action
+            test = direction if self.symmetric else action
+            if not (weight := total(comm, test @ action)) > 0:
+                raise SolveError("the matrix is not positive definite")
+            distance = total(comm, test @ residual) / weight
+            solution += distance * direction
+            residual -= distance * action
+            earlier = [*([] if self.symmetric else earlier[-20:]), (direction, action, weight)]
+        raise SolveError("it does not converge")
+
+
+class AlgebraicCycle:
+    def __init__(self, dimension: int, operator: Any) -> None:
+        self.pc = PETSc.PC().create(operator.comm)
+        self.pc.setOperators(operator)
+        self.options: dict[str, Any] = {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
+        if dimension == 3:  # hypre's defaults are for two dimensions
+            tuned = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+            self.options |= {f"pc_hypre_boomeramg_{key}": value for key, value in tuned.items()}
+
+    def set_up(self) -> None:
+        with petsc_options(self.pc, self.options):
+            self.pc.setUp()
+
+
+def algebraic_multigrid(matrix: Matrix, dimension: int) -> Krylov:
+    return Krylov(matrix, "algebraic multigrid", partial(AlgebraicCycle, dimension))
