@@ -18,6 +18,9 @@ _HOMES = {
     "ProblemError": "errors",
     "Result": "results.result",
     "SolveError": "errors",
+    "Projected": "methods.options",
+    "Time": "problem.statement",
+    "Trajectory": "discrete.trajectory",
     "load": "results.result",
     "minimize": "methods.minimize",
     "reduced_functional": "discrete.blocks",
@@ -30,8 +33,11 @@ __all__ = [
     "Observation",
     "Problem",
     "ProblemError",
+    "Projected",
     "Result",
     "SolveError",
+    "Time",
+    "Trajectory",
     "load",
     "minimize",
     "reduced_functional",
@@ -40,11 +46,12 @@ __all__ = [
 
 if TYPE_CHECKING:
     from pde_tr.discrete.blocks import reduced_functional
+    from pde_tr.discrete.trajectory import Trajectory
     from pde_tr.errors import ProblemError, SolveError
     from pde_tr.methods.minimize import minimize
-    from pde_tr.methods.options import Hierarchical, Newton
+    from pde_tr.methods.options import Hierarchical, Newton, Projected
     from pde_tr.methods.simulate import simulate
-    from pde_tr.problem.statement import Control, Observation, Problem
+    from pde_tr.problem.statement import Control, Observation, Problem, Time
     from pde_tr.results.result import Result, load
 
 

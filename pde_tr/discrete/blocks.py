@@ -27,11 +27,16 @@ class ObjectiveBlock(pyadjoint.Block):
             self.add_dependency(control)
 
     def _vector(self, functions: Sequence[Any]) -> Primal:
-        pairs = zip(self.controls.blocks, functions, strict=True)
+        spatial = [
+            block.spatial
+            for block in self.controls.blocks
+            for _ in range(1 if block.times is None else len(block.times))
+        ]
+        pairs = zip(spatial, functions, strict=True)
         return self.controls.primal([np.zeros(b.size) if each is None else b.from_user(each) for b, each in pairs])
 
     def _cofunctions(self, dual: Dual) -> list[Any]:
-        return [block.to_user(part, background=False, dual=True) for block, part in self.controls.split(dual)]
+        return [each for block, part in self.controls.split(dual) for each in block.to_tape(part, dual=True)]
 
     def solve(self, inputs: Sequence[Any]) -> Solution:
         point = self._vector(inputs)
@@ -83,6 +88,7 @@ def reduced_functional(problem: Problem) -> Any:
     """The problem as a pyadjoint `ReducedFunctional` on a tape of its own, for `taylor_test`, ROL or TAO.
 
     Bounds are not part of it. Nodes outside a control's `measure` keep their values, and their derivative is zero.
+    A control that varies in time becomes one pyadjoint `Control` for each node of the time grid.
     """
     if not isinstance(problem, Problem):
         cure = "Call it first: reduced_functional(problem(mesh))." if callable(problem) else "Give a tr.Problem."
@@ -91,8 +97,8 @@ def reduced_functional(problem: Problem) -> Any:
         model = model_of(problem, Context())
         model.hessian_accuracy = Accuracy(model.context.accuracy)
         controls = model.controls
-        functions = controls.to_user(controls.unclipped_start)
-        riesz_maps = [block.riesz_map() for block in controls.blocks]
+        functions = [each for block, part in controls.split(controls.unclipped_start) for each in block.to_tape(part)]
+        riesz_maps = [each for block in controls.blocks for each in block.riesz_maps()]
         with private_tape(annotate=True) as tape:
             handles = [pyadjoint.Control(f, riesz_map=r) for f, r in zip(functions, riesz_maps, strict=True)]
             block = ObjectiveBlock(model, functions)
@@ -100,4 +106,4 @@ def reduced_functional(problem: Problem) -> Any:
             with pyadjoint.stop_annotating():
                 value = AdjFloat(block.solve(functions).value)
             block.add_output(value.create_block_variable())
-    return pyadjoint.ReducedFunctional(value, handles if controls.listed else handles[0], tape=tape)
+    return pyadjoint.ReducedFunctional(value, handles if controls.listed or len(handles) > 1 else handles[0], tape=tape)

@@ -8,7 +8,7 @@ import ufl
 
 from pde_tr.discrete.forms import Variable
 from pde_tr.discrete.internals import Field
-from pde_tr.discrete.nodal import Nodal, add, nodal_values
+from pde_tr.discrete.nodal import Nodal, add, nodal_reader
 from pde_tr.problem.expressions import boundary_value, depends_on
 from pde_tr.trust_region.vectors import Array
 
@@ -19,7 +19,8 @@ class Boundary:
     ) -> None:
         """`ours` rewrites an expression in our own functions."""
         self.size = state.size
-        self.given: list[tuple[Any, Any, Any, Any]] = []
+        self.given: list[tuple[Any, Any, Callable[[], Array]]] = []
+        self.expressions = []
         self.controlled: list[tuple[Any, Any, Nodal]] = []
         taken = np.zeros(state.size, dtype=bool)
         for bc in reversed(bcs):  # where two conditions meet, the later one holds
@@ -30,14 +31,15 @@ class Boundary:
             if any(depends_on(value, variable.value.function) for variable in variables):
                 self.controlled.append((rows, entries, Nodal(value, space, variables)))
             else:
-                self.given.append((rows, entries, _plain(value), space))
+                self.given.append((rows, entries, nodal_reader(_plain(value), space, "a boundary value")))
+                self.expressions.append(value)
         self.fixed = np.flatnonzero(taken)
 
     def given_values(self) -> Array:
         """The values that no control changes, on `fixed`."""
         values = np.zeros(self.size)
-        for rows, entries, value, space in self.given:
-            values[rows] = nodal_values(value, space, "a boundary value")[entries]
+        for rows, entries, read in self.given:
+            values[rows] = read()[entries]
         return values[self.fixed]
 
     def impose(self, state: Array, given: Array) -> Array:

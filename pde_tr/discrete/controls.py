@@ -19,12 +19,24 @@ from pde_tr.errors import ProblemError, SolveError
 from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control
 from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.space import EXACT, FOR_NORMS, Euclidean, Metric, Space
+from pde_tr.trust_region.space import EXACT, FOR_NORMS, Diagonal, Metric, Space, euclidean
 from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, count, largest
 
 
 class Block:
     """One control: some of the entries of a `Function` are unknowns, and the rest keep their values."""
+
+    times: Any = None
+    """The nodes of the time grid, if the control varies in time."""
+
+    @property
+    def spatial(self) -> "Block":
+        return self
+
+    @property
+    def regular(self) -> Metric:
+        """The metric as the objective's own quadrature sees it. A regulariser is usually a multiple of this."""
+        return self.metric
 
     def __init__(self, control: Control, context: Context, held: Mask | None = None) -> None:
         self.control, self.name, self.patterns = control, label(control.function), context.patterns
@@ -50,14 +62,14 @@ class Block:
     def mass(self) -> Metric:
         """The L2 inner product, in which controls move to coarser levels."""
         if self.is_number:
-            return Euclidean(self.size)
+            return euclidean(self.size)
         return MatrixMetric(submatrix(self._mass_matrix, self.unknown), False, self.mesh.topological_dimension)
 
     @cached_property
     def metric(self) -> Metric:
         norm = self.control.norm
         if norm == "l2" or (self.is_number and not callable(norm)):
-            return Euclidean(self.size)
+            return euclidean(self.size)
         if norm == "L2":
             return self.mass if self.control.measure is None else self._definite(self.mass)
         form = norm_form(norm, self.space, self.control.measure)
@@ -65,7 +77,7 @@ class Block:
             raise ProblemError(f"{self.name}: norm(a, b) must return a form in both, such as inner(a, b) * dx.")
         if self.is_number:
             one = fd.Function(self.space).assign(1.0)
-            return _Scaled(self.size, fd.assemble(norm(one, one)))
+            return Diagonal(np.full(self.size, float(fd.assemble(norm(one, one)))))
         matrix = submatrix(form_matrix(form, self.patterns), self.unknown)
         if not is_symmetric(matrix):
             raise ProblemError(f"{self.name}: norm(a, b) is not symmetric. Give an inner product.")
@@ -113,14 +125,26 @@ class Block:
         """All entries of the `Function`. Without `background`, those that are no unknowns are zero."""
         if isinstance(self.index, slice):
             return unknowns
-        values = self.values.copy() if background else np.zeros_like(self.values)
-        values[self.index] = unknowns
+        values = np.empty((*unknowns.shape[:-1], self.values.size))
+        values[...] = self.values if background else 0.0
+        values[..., self.index] = unknowns
         return values
 
     def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Any:
         field = Field(fd.Function(self.space.dual() if dual else self.space, name=self.control.function.name()))
         field.write(self.filled(unknowns, background))
         return field.function
+
+    def tidy(self, unknowns: Array) -> Array:
+        """Sensible values for the unknowns that nothing reads."""
+        return unknowns
+
+    def to_tape(self, unknowns: Array, dual: bool = False) -> list[Any]:
+        """The `Function`s, or `Cofunction`s, that stand for this control on a tape."""
+        return [self.to_user(unknowns, not dual, dual)]
+
+    def riesz_maps(self) -> list[Any]:
+        return [self.riesz_map()]
 
     def from_user(self, value: Any) -> Array:
         return Field(value).read()[self.index]
@@ -133,17 +157,6 @@ class Block:
         if self.control.measure is None or self.is_number:
             return fd.RieszMap(norm_form(norm, self.space, None), constant_jacobian=True) if callable(norm) else norm
         return lambda dual: self.to_user(self.metric.solve(self.from_user(dual), EXACT), background=False)
-
-
-class _Scaled(Euclidean):
-    def __init__(self, size: int, weight: float) -> None:
-        self.diagonal = np.full(size, float(weight))
-
-    def apply(self, values: Array) -> Array:
-        return self.diagonal * values
-
-    def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
-        return super().solve(values, rtol, free) / self.diagonal
 
 
 class NumberBlock(Block):
@@ -188,6 +201,10 @@ class Controls:
         return Space(self.comm, sizes, metrics, [1.0] * len(sizes), self.box)
 
     @cached_property
+    def regular(self) -> Space:
+        return replace(self.space, metrics=[block.regular for block in self.blocks])
+
+    @cached_property
     def l2(self) -> Space:
         return replace(self.space, metrics=[block.mass for block in self.blocks])
 
@@ -202,6 +219,9 @@ class Controls:
     @property
     def start(self) -> Primal:
         return self.box.clip(self.unclipped_start)
+
+    def tidy(self, point: Primal) -> Primal:
+        return self.box.clip(self.primal([block.tidy(part) for block, part in self.split(point)]))
 
     def snap(self, point: Primal) -> Primal:
         """Feasible, and back on the bounds that the round-off of an interpolation has moved it off."""

@@ -1,11 +1,11 @@
 """A user's problem, rewritten in functions of our own so that theirs are never changed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import extract_type
 
 from pde_tr.discrete.forms import Variable, on_mesh, prepare
 from pde_tr.discrete.function_term import FunctionTerm
@@ -14,7 +14,7 @@ from pde_tr.discrete.nodal import Nodal
 from pde_tr.discrete.terms import FormTerm, Points, PointTerm, Term
 from pde_tr.errors import ProblemError
 from pde_tr.problem.checks import observation_points, related_meshes
-from pde_tr.problem.expressions import as_expression, functions_in, mesh_of
+from pde_tr.problem.expressions import as_expression, constants_in, functions_in, mesh_of
 from pde_tr.problem.statement import Observation, Problem, controls_of, is_list
 from pde_tr.trust_region.vectors import Array
 
@@ -30,12 +30,16 @@ class Formulation:
         self.replacements = {variable.original: variable.value.function for variable in self.variables}
         self.data: dict[Any, Any] = {}
         self.options = dict(problem.solver_options or {})
+        self.add_variables()
         if self.options.get("Jp") is not None:
             self.options["Jp"] = self.form(self.options["Jp"])
 
+    def add_variables(self) -> None:
+        """A time-dependent problem has more than state and controls."""
+
     def _replacements(self, target: Any) -> dict[Any, Any]:
         meshes = related_meshes(self.problem)
-        for each in [*functions_in(target), *extract_type(target, fd.Constant)]:
+        for each in [*functions_in(target), *constants_in(target)]:
             if each not in self.replacements:
                 self.data.setdefault(each, version(each))
         for function in functions_in(target):
@@ -74,10 +78,13 @@ class Formulation:
     def observation(self, term: Observation, data: Any) -> Term:
         if term.points is None:
             return FormTerm(self.misfit_form(term, data), self.variables)
+        points, observed = self.observed(term)
+        return PointTerm(observed, self.at_points(term, data, points), float(term.weight))
+
+    def observed(self, term: Observation) -> tuple[Points, Nodal]:
         points = Points(self.mesh, observation_points(term, self.mesh), self.strict)
         expression = self.expression(term.expression)
-        observed = Nodal(expression, points.space(expression.ufl_shape), self.variables)
-        return PointTerm(observed, self.at_points(term, data, points), float(term.weight))
+        return points, Nodal(expression, points.space(expression.ufl_shape), self.variables)
 
     def misfit_form(self, term: Observation, data: Any) -> Any:
         misfit = as_expression(term.expression) - self.expression(data)
@@ -87,8 +94,13 @@ class Formulation:
         shape = as_expression(term.expression).ufl_shape
         if not isinstance(data, ufl.core.expr.Expr):
             return points.ours(np.broadcast_to(np.asarray(data, dtype=float), (points.count, *shape)))
+        return self.point_reader(term, data, points)()
+
+    def point_reader(self, term: Observation, data: Any, points: Points) -> Callable[[], Array]:
+        shape = data.ufl_shape
         if not isinstance(data, fd.Function) or mesh_of(data) is self.mesh:
-            return interpolator(self.expression(data), points.space(shape))()
+            return interpolator(self.expression(data), points.space(shape))
         # Read on their own mesh, the data are the same on every level.
         theirs = Points(mesh_of(data), observation_points(term, self.mesh), strict=False)
-        return points.ours(theirs.listed(interpolator(data, theirs.space(shape))(), shape))
+        read = interpolator(data, theirs.space(shape))
+        return lambda: points.ours(theirs.listed(read(), shape))

@@ -185,9 +185,9 @@ class MatrixLoops:
         return add
 
 
-def interpolator(expression: Any, target: Any) -> Callable[[], Array]:
+def interpolator(expression: Any, target: Any, **options: Any) -> Callable[[], Array]:
     """Interpolates into a space; or, given a `Cofunction` and an expression with a test function, the transpose."""
-    symbolic = fd.interpolate(expression, target)
+    symbolic = fd.interpolate(expression, target, **options)
     output = Field(fd.Function(symbolic.arguments()[0].function_space().dual()))
     run = fd.get_interpolator(symbolic)._get_callable(tensor=output.function)
 

@@ -31,6 +31,7 @@ from pde_tr.trust_region.vectors import Array, length
 # By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
 GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}
 ALGEBRAIC_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
+REUSE = 12
 
 
 class Jacobian:
@@ -45,7 +46,10 @@ class Jacobian:
         parameters: Mapping[str, Any] | None,
         options: Mapping[str, Any],
         context: Context,
+        reused: bool = False,
     ) -> None:
+        """`reused` says that each matrix will serve many solves, which favours a factorisation."""
+        self.patience = REUSE if reused else 1
         self.form, self.state, self.bcs, self.fixed, self.options = form, state, bcs, fixed, options
         self.context, self.comm, self.space = context, state.comm, state.space
         self.level = level_of(self.space[0].mesh())
@@ -71,6 +75,7 @@ class Jacobian:
 
     def update(self, slightly: bool = False) -> None:
         """Take the form's present coefficients. They must stay as they are until the next solve."""
+        self.context.count("matrices", self.level)
         self.is_assembled = False
         self.solver.update(slightly)
 
@@ -80,7 +85,7 @@ class Jacobian:
         if self.has_numbers:
             return
         if not self.is_users and self._is_elliptic():
-            mesh, size = self.space.mesh(), self.space.dim()
+            mesh, size = self.space.mesh(), self.space.dim() / self.patience
             if len(meshes_up_to(mesh)) > 1 and size > GEOMETRIC_FROM[mesh.topological_dimension]:
                 yield geometric_multigrid(self.matrix, self.space, self.fixed, self.context.prolongations)
             elif self.space.block_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]:
@@ -131,15 +136,20 @@ class Jacobian:
         values[self.fixed] = 0.0
         return values
 
+    def normalised(self, state: Array) -> Array:
+        """The state without its part in the nullspace."""
+        return without(self.comm, self.right_nullspace, state)
+
     def compatible(self, rhs: Array, transpose: bool = False) -> Array:
         """The part of a right-hand side that the equations can meet."""
         return without(self.comm, self.right_nullspace if transpose else self.left_nullspace, self.interior(rhs))
 
-    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False) -> Array:
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False, kept: LinearSolver | None = None) -> Array:
+        """With `kept`, by the factors of an earlier matrix."""
         self.context.count("linear_solves", self.level)
-        if not isinstance(self.solver.backend, UserSolver | None) or not self.is_users:
+        if kept is None and not (self.is_users and isinstance(self.solver.backend, UserSolver | None)):
             _ = self.matrix
-        solution = self.solver.solve(self.compatible(rhs, transpose), accuracy, transpose)
+        solution = (kept or self.solver).solve(self.compatible(rhs, transpose), accuracy, transpose)
         return without(self.comm, self.left_nullspace if transpose else self.right_nullspace, self.interior(solution))
 
     def correct(self, guess: Array | None, rhs: Array, tolerance: float, transpose: bool = False) -> Array:

@@ -10,8 +10,10 @@ from pde_tr.discrete.forms import prepare
 from pde_tr.discrete.internals import Field, vector_assembler
 from pde_tr.discrete.metric import MatrixMetric, form_matrix
 from pde_tr.discrete.model import Guess, Solution
+from pde_tr.discrete.steady import SteadyModel
 from pde_tr.discrete.taped import TapedModel
-from pde_tr.discrete.transfer import Transfer, are_nested
+from pde_tr.discrete.trajectory import interpolation_in_time
+from pde_tr.discrete.transfer import Prolongations, Transfer, are_nested
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, Dual, Primal
@@ -27,34 +29,43 @@ def are_levels_of_one_problem(coarse: Any, fine: Any) -> bool:
     return all(are_nested(*pair) for pair in spaces)
 
 
+class _BlockTransfer:
+    """One control's prolongation in space and in time, and its transpose."""
+
+    def __init__(self, coarse: Any, fine: Any, prolongations: Prolongations) -> None:
+        self.low, self.high = coarse.spatial, fine.spatial
+        self.in_space = None if self.high.is_number else prolongations.between(self.low.space, self.high.space)
+        self.in_time = None if fine.times is None else interpolation_in_time(coarse.times, fine.times)
+
+    def prolong(self, values: Array, background: bool) -> Array:
+        if self.in_time is not None:
+            values = values.reshape(self.in_time.shape[1], self.low.size)
+        if self.in_space is not None:
+            values = self.in_space.prolong(self.low.filled(values, background))[..., self.high.index]
+        return values if self.in_time is None else (self.in_time @ values).reshape(-1)
+
+    def restrict(self, dual: Array) -> Array:
+        if self.in_time is not None:
+            dual = self.in_time.T @ dual.reshape(self.in_time.shape[0], self.high.size)
+        if self.in_space is not None:
+            dual = self.in_space.restrict(self.high.filled(dual, background=False))[..., self.low.index]
+        return dual.reshape(-1)
+
+
 class LevelPair:
     def __init__(self, coarse: Any, fine: Any) -> None:
         self.coarse, self.fine, self.comm = coarse, fine, fine.controls.comm
-        self.pairs = list(zip(coarse.controls.blocks, fine.controls.blocks, strict=True))
-        between = fine.context.prolongations.between
-        self.transfers = [None if high.is_number else between(low.space, high.space) for low, high in self.pairs]
+        pairs = zip(coarse.controls.blocks, fine.controls.blocks, strict=True)
+        self.transfers = [_BlockTransfer(low, high, fine.context.prolongations) for low, high in pairs]
 
-    def _prolong(self, vector: Primal, background: bool) -> Primal:
-        parts = []
-        for (low, high), transfer, (_, part) in zip(
-            self.pairs, self.transfers, self.coarse.controls.split(vector), strict=True
-        ):
-            parts.append(part if transfer is None else transfer.prolong(low.filled(part, background))[high.index])
-        return Primal(np.concatenate(parts), self.comm)
-
-    def prolong(self, direction: Primal) -> Primal:
-        return self._prolong(direction, background=False)
+    def prolong(self, direction: Primal, background: bool = False) -> Primal:
+        parts = zip(self.transfers, self.coarse.controls.split(direction), strict=True)
+        return Primal(np.concatenate([transfer.prolong(part, background) for transfer, (_, part) in parts]), self.comm)
 
     def restrict(self, derivative: Dual) -> Dual:
         """The transpose of `prolong`."""
-        parts = []
-        for (low, high), transfer, (_, part) in zip(
-            self.pairs, self.transfers, self.fine.controls.split(derivative), strict=True
-        ):
-            parts.append(
-                part if transfer is None else transfer.restrict(high.filled(part, background=False))[low.index]
-            )
-        return Dual(np.concatenate(parts), self.comm)
+        parts = zip(self.transfers, self.fine.controls.split(derivative), strict=True)
+        return Dual(np.concatenate([transfer.restrict(part) for transfer, (_, part) in parts]), self.comm)
 
     def project(self, direction: Primal) -> Primal:
         """The L2 projection onto the coarse level."""
@@ -65,19 +76,24 @@ class LevelPair:
         return self.fine.controls.l2.gram(self.prolong(self.coarse.controls.l2.riesz(derivative, rtol=EXACT)))
 
     def prolong_point(self, point: Primal) -> Primal:
-        return self.fine.controls.snap(self._prolong(point, background=True))
+        return self.fine.controls.snap(self.prolong(point, background=True))
 
     @cached_property
     def states(self) -> Transfer:
         return self.fine.context.prolongations.between(self.coarse.state.value.space, self.fine.state.value.space)
 
     def prolong_guess(self, guess: Guess) -> Guess:
+        if not isinstance(self.fine, SteadyModel):
+            return Guess()  # a time step's own extrapolation is as good
         return Guess(*(None if part is None else self.states.prolong(part) for part in (guess.state, guess.adjoint)))
 
     def linearise(self, here: Any) -> Solution:
-        """The coarse level at the projections of a fine solution. A tape can only be replayed at the control's."""
+        """The coarse level at the projections of a fine solution.
+
+        A tape can only be replayed at the control's projection. For a time integration that is cheaper, too.
+        """
         point = self.coarse.controls.box.clip(self.project(here.point))
-        if isinstance(self.coarse, TapedModel):
+        if not isinstance(self.coarse, SteadyModel):
             return self.coarse.evaluate(point)
         on_boundary = self.coarse.boundary_values(point)
         state = self._projection(here.state, on_boundary)

@@ -2,22 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from math import log2
 from typing import Any
 
 from pyadjoint import annotate_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.discrete.context import Context, private_tape
+from pde_tr.discrete.in_time.transient import TransientModel
 from pde_tr.discrete.meshes import meshes_for
 from pde_tr.discrete.steady import SteadyModel
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import Problem, controls_of, is_list
+from pde_tr.problem.time_grid import own_grid
+
+FEWEST_STEPS = 8
 
 
-def model_of(problem: Problem, context: Context, strict: bool = True) -> Any:
-    return SteadyModel(problem, context, strict)
+def model_of(problem: Problem, context: Context, depth: int = 0, halvings: int = 0) -> Any:
+    """`depth` counts the levels above this one, and `halvings` how often its time grid is thinned out."""
+    if problem.time is None:
+        return SteadyModel(problem, context, strict=depth == 0)
+    return TransientModel(problem, context, depth, halvings)
 
 
 class Levels:
@@ -38,15 +47,30 @@ class Levels:
         if not self.is_function:
             self.meshes = self.meshes[-1:]
         self.models: dict[int, Any] = {}
+        self.statements: dict[int, Any] = {}
+
+    @cached_property
+    def rungs(self) -> list[tuple[int, int]]:
+        """Each level's mesh, and the halvings of its time grid. Below the coarsest mesh, time may coarsen further."""
+        top = len(self.meshes) - 1
+        time = getattr(self.stated(top), "time", None)
+        most = 0 if time is None else max(int(log2((len(own_grid(time)) - 1) / FEWEST_STEPS)), 0)
+        return [(max(top - depth, 0), min(depth, most)) for depth in reversed(range(max(top, most) + 1))]
 
     def __len__(self) -> int:
-        return len(self.meshes)
+        return len(self.rungs)
 
     def __getitem__(self, level: int) -> Any:
         level %= len(self)
         if level not in self.models:
-            self.models[level] = self.build(self.statement(self.meshes[level]), strict=level == len(self) - 1)
+            mesh, halvings = self.rungs[level]
+            self.models[level] = self.build(self.stated(mesh), len(self) - 1 - level, halvings)
         return self.models[level]
+
+    def stated(self, index: int) -> Any:
+        if index not in self.statements:
+            self.statements[index] = self.statement(self.meshes[index])
+        return self.statements[index]
 
     @property
     def finest(self) -> Any:
@@ -84,7 +108,7 @@ class Levels:
         self.annotate = True
         return self._call(mesh)
 
-    def build(self, stated: Any, strict: bool = True) -> Any:
+    def build(self, stated: Any, depth: int, halvings: int) -> Any:
         if not isinstance(stated, Problem):
             return TapedModel(stated, _pairs(self.bounds, len(stated.controls), stated.controls.listed), self.context)
         if self.bounds is not None:
@@ -94,7 +118,9 @@ class Levels:
             pairs = _pairs(self.bounds, len(controls), is_list(stated.control))
             controls = [replace(each, lower=lo, upper=up) for each, (lo, up) in zip(controls, pairs, strict=True)]
             stated = replace(stated, control=controls if is_list(stated.control) else controls[0])
-        return model_of(stated, self.context, strict)
+        if depth and stated.time is not None:  # so that the grids are nested, even if the steps depend on the mesh
+            stated = replace(stated, time=replace(stated.time, steps=self.finest.problem.time.steps))
+        return model_of(stated, self.context, depth, halvings)
 
     def close(self) -> None:
         if not self.is_function and isinstance(self.models.get(0), TapedModel):

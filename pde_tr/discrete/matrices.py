@@ -1,5 +1,6 @@
 """Sparse matrices of bilinear forms."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,17 @@ class Matrix:
         self.right, self.left = petsc.createVecs()
         self.comm = petsc.comm.tompi4py()
 
+    @cached_property
+    def scipy(self) -> Any:
+        """A copy, on one rank, of a matrix that no longer changes."""
+        return sparse.csr_matrix(self.petsc.getValuesCSR()[::-1], shape=self.petsc.getSize())
+
     def multiply(self, values: Array, transpose: bool = False) -> Array:
+        """Of a vector, or of each row of a table, such as a field at all times."""
+        if values.ndim == 2 and self.comm.size == 1:
+            return np.ascontiguousarray(((self.scipy.T if transpose else self.scipy) @ values.T).T)
+        if values.ndim == 2:
+            return np.array([self.multiply(row.copy(), transpose) for row in values])
         source, target = (self.left, self.right) if transpose else (self.right, self.left)
         result = np.empty(target.getLocalSize())
         source.placeArray(values)

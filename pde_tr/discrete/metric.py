@@ -1,12 +1,14 @@
 """Inner products of fields, as Gram matrices on their unknowns."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from scipy.sparse.linalg import splu
 from ufl.algorithms.analysis import has_type
 
 from pde_tr.discrete.forms import prepare
@@ -100,10 +102,18 @@ class MatrixMetric:
             yield algebraic_multigrid(self.matrix, self.dimension)
         yield from direct_solvers(self.matrix)
 
+    @cached_property
+    def _factors(self) -> Any:
+        return splu(self.matrix.scipy.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+
     def apply(self, values: Array) -> Array:
         return self.matrix.multiply(values)
 
     def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
+        if values.ndim == 2 and self.comm.size == 1:
+            return np.ascontiguousarray(self._factors.solve(values.T).T)
+        if values.ndim == 2:
+            return np.array([self.solve(row.copy(), rtol) for row in values])
         if free is None or count(self.comm, ~free) == 0:
             return self.solver.solve(values, Accuracy(rtol))
         if not self.stiff:  # a mass matrix is close enough to diagonal for the whole inverse to stand in

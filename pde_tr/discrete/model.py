@@ -6,15 +6,15 @@ from typing import Any, Protocol
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Controls
 from pde_tr.trust_region.model import Evaluation
-from pde_tr.trust_region.vectors import Array, Primal
+from pde_tr.trust_region.vectors import Primal
 
 
 @dataclass(frozen=True)
 class Guess:
     """Where the solvers start. Either part may be unknown."""
 
-    state: Array | None = None
-    adjoint: Array | None = None
+    state: Any = None
+    adjoint: Any = None
 
 
 class Solution(Evaluation, Protocol):
@@ -34,6 +34,7 @@ class Model(Protocol):
     mesh: Any
     level: int
     dofs: int
+    steps: int | None
 
     def evaluate(self, point: Primal, guess: Guess | None = None) -> Solution:
         """Raises `SolveError`, on all ranks, if it cannot."""

@@ -12,10 +12,11 @@ import ufl
 from pde_tr.discrete.forms import Variable, along, by, differentiate
 from pde_tr.discrete.internals import Field, interpolator
 from pde_tr.errors import ProblemError
-from pde_tr.problem.expressions import as_expression, is_number_space
+from pde_tr.problem.expressions import as_expression, functions_in, is_number_space
 from pde_tr.problem.statement import is_list
 from pde_tr.trust_region.vectors import Array, total
 
+WITHOUT_POINT_VALUES = ("Hermite", "Argyris", "Morley", "Bell", "Bernstein")
 Part = Callable[[], Array] | None
 """Assembles a vector for the present values of the variables. `None` if that is always zero."""
 
@@ -24,37 +25,65 @@ def is_nodal(space: Any) -> bool:
     """Whether the unknowns are values at points."""
     element = space.ufl_element()
     element = element.sub_elements[0] if space.block_size > 1 and element.sub_elements else element
-    return element.mapping() == "identity" and element.family() not in (
-        "Hermite",
-        "Argyris",
-        "Morley",
-        "Bell",
-        "Bernstein",
-    )
+    return element.mapping() == "identity" and element.family() not in WITHOUT_POINT_VALUES
 
 
 def nodal_values(value: Any, space: Any, what: str, missing: float = 0.0) -> Array:
-    """A number, `Constant`, `Function` on any mesh or expression, or a list of those by component, on a space's nodes."""
-    layout = Field(fd.Function(space))
+    return nodal_reader(value, space, what, missing)()
+
+
+def nodal_reader(value: Any, space: Any, what: str, missing: float = 0.0) -> Callable[[], Array]:
+    """Reads a number, `Constant`, `Function` on any mesh or expression, or a list of those, at a space's nodes."""
+    size = Field(fd.Function(space)).size
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if isinstance(value, fd.Function) and value.function_space() == space:
-        return Field(value).read()
+        return Field(value).read
     if len(space) > 1:
-        fields = value.subfunctions if isinstance(value, fd.Function) and len(value.subfunctions) > 1 else value
-        fields = fields if is_list(fields) else [fields] * len(space)
-        if len(fields) != len(space):
-            raise ProblemError(f"{what} has {len(fields)} entries for {len(space)} fields. Give one for each field.")
-        return np.concatenate(
-            [nodal_values(v, s.collapse(), what, missing) for v, s in zip(fields, space, strict=True)]
-        )
-    if isinstance(value, fd.Constant) or (isinstance(value, fd.Function) and is_number_space(value.function_space())):
-        value = value.dat.data_ro.reshape(value.ufl_shape).tolist()
+        pairs = zip(by_field(value, space, what), space, strict=True)
+        fields = [nodal_reader(each, field.collapse(), what, missing) for each, field in pairs]
+        return lambda: np.concatenate([field() for field in fields])
     if value is None or (isinstance(value, Real) and (is_nodal(space) or value == 0)):
-        return np.full(layout.size, missing if value is None else float(value))
+        return lambda: np.full(size, missing if value is None else float(value))
     if is_list(value) and (len(value),) == space.value_shape and is_nodal(space):
-        scalars = space.sub(0).collapse()
-        return np.column_stack([nodal_values(each, scalars, what, missing) for each in value]).reshape(-1)
+        components = [nodal_reader(each, space.sub(0).collapse(), what, missing) for each in value]
+        return lambda: np.column_stack([component() for component in components]).reshape(-1)
+    expression = shaped(value, space, what)
+    is_uniform = isinstance(value, fd.Constant) or (
+        isinstance(value, fd.Function) and is_number_space(value.function_space())
+    )
+    if is_uniform and is_nodal(space):
+        return lambda: np.tile(value.dat.data_ro.reshape(-1), size // value.dat.data_ro.size)
+    if not is_number_space(space):
+        return interpolator(expression, space)
+
+    def number() -> Array:
+        try:
+            numbers = {each: ufl.as_ufl(float(each)) for each in functions_in(expression)}
+            return np.full(size, float(ufl.replace(expression, numbers) if numbers else expression))
+        except (TypeError, ValueError, IndexError):
+            raise ProblemError(f"{what} varies in space, but is for a number. Give a number or a Constant.") from None
+
+    return number
+
+
+def by_field(value: Any, space: Any, what: str) -> list[Any]:
+    """One value for each field of a space."""
+    if len(space) == 1:
+        return [value[0] if is_list(value) and len(value) == 1 and space.value_shape != (1,) else value]
+    if isinstance(value, fd.Function) and len(value.subfunctions) > 1:
+        value = ufl.split(value)
+    elif isinstance(value, ufl.core.expr.Expr) and value.ufl_shape == space.value_shape:
+        whole = fd.Function(space)
+        value = [ufl.replace(part, {whole: value}) for part in ufl.split(whole)]
+    fields = list(value) if is_list(value) else [value] * len(space)
+    if len(fields) != len(space):
+        raise ProblemError(f"{what} has {len(fields)} entries for {len(space)} fields. Give one for each field.")
+    return fields
+
+
+def shaped(value: Any, space: Any, what: str) -> Any:
+    """The value as an expression of the space's shape. A scalar holds for every component."""
     try:
         expression = as_expression(value)
     except (ValueError, TypeError, AttributeError):
@@ -63,12 +92,7 @@ def nodal_values(value: Any, space: Any, what: str, missing: float = 0.0) -> Arr
         expression = ufl.as_tensor(_repeated(expression, space.value_shape))
     if expression.ufl_shape != space.value_shape:
         raise ProblemError(f"{what} has the shape {expression.ufl_shape}, not {space.value_shape}. Make them agree.")
-    if is_number_space(space):
-        try:
-            return np.full(layout.size, float(expression))
-        except (TypeError, ValueError):
-            raise ProblemError(f"{what} varies in space, but is for a number. Give a number or a Constant.") from None
-    return Field(layout.function.interpolate(expression)).read()
+    return expression
 
 
 def _repeated(scalar: Any, shape: tuple[int, ...]) -> Any:

@@ -27,7 +27,9 @@ class Equation(Protocol):
     def solve(self, rhs: Array, accuracy: Accuracy) -> Array: ...
 
 
-def newton(equation: Equation, state: Array, layout: Field, tolerance: float, fresh: bool = False) -> Array:
+def newton(
+    equation: Equation, state: Array, layout: Field, tolerance: float, fresh: bool = False, keep: float = KEEP_JACOBIAN
+) -> Array:
     """Solve to a relative `tolerance` in each field. Unless `fresh`, the Jacobian at hand is from a nearby point."""
     comm = layout.comm
     residual = equation.residual(state)
@@ -39,7 +41,7 @@ def newton(equation: Equation, state: Array, layout: Field, tolerance: float, fr
     for iteration in range(MAX_ITERATIONS):
         if defect == 0:
             return state
-        if fresh or contraction > KEEP_JACOBIAN:
+        if fresh or contraction > keep:
             equation.refresh()
             fresh = True
         scale = length(comm, state)

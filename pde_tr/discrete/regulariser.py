@@ -36,7 +36,7 @@ def multiples_of_norm(here: Any) -> list[float] | None:
 
     A tape does not show its regulariser. But the rest of a Hessian smooths, so it is what acts on noise.
     """
-    space = here.model.controls.space
+    space = here.model.controls.regular
     probe = _noise(space)
     if isinstance(here.model, TapedModel):
         if all(block.is_number for block in here.model.controls.blocks):
@@ -53,7 +53,7 @@ def multiples_of_norm(here: Any) -> list[float] | None:
 
 
 def regulariser(here: Any, multiples: Sequence[float] | None) -> Hessian:
-    return here.regularisation if multiples is None else here.model.controls.space.weighted(multiples).gram
+    return here.regularisation if multiples is None else here.model.controls.regular.weighted(multiples).gram
 
 
 def stiff_metrics(here: Any) -> dict[int, Metric]:
@@ -63,7 +63,7 @@ def stiff_metrics(here: Any) -> dict[int, Metric]:
     if isinstance(model, TapedModel):
         return metrics
     for index, (block, control) in enumerate(zip(model.controls.blocks, model.formulation.controls, strict=True)):
-        if block.is_number or getattr(block.metric, "stiff", False):
+        if block.spatial.is_number or getattr(block.spatial.metric, "stiff", False):
             continue
         trial = [(control.value.function, fd.TrialFunction(block.space))]
         forms = [
@@ -72,8 +72,8 @@ def stiff_metrics(here: Any) -> dict[int, Metric]:
         forms = [form for form in forms if form is not None]
         if any(map(has_derivatives, forms)):
             model.load(here)
-            if metric := _shifted(sum(forms[1:], forms[0]), block):
-                metrics[index] = metric
+            if metric := _shifted(sum(forms[1:], forms[0]), block.spatial):
+                metrics[index] = metric if block.times is None else block.over_time(metric)
     return metrics
 
 

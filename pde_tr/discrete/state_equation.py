@@ -11,7 +11,7 @@ from pde_tr.discrete.forms import along, differentiate
 from pde_tr.discrete.formulation import Formulation
 from pde_tr.discrete.internals import vector_assembler
 from pde_tr.discrete.jacobian import Jacobian, correction_accuracy
-from pde_tr.discrete.linear import Accuracy, without
+from pde_tr.discrete.linear import Accuracy
 from pde_tr.discrete.nodal import Part, or_zeros
 from pde_tr.discrete.nonlinear import newton
 from pde_tr.discrete.terms import run, vector_part
@@ -93,7 +93,7 @@ class StateEquation:
             raise
 
     def _solve_state(self, guess: Array) -> Array:
-        state = self.boundary.impose(without(self.comm, self.jacobian.right_nullspace, guess), self.given_values)
+        state = self.boundary.impose(self.jacobian.normalised(guess), self.given_values)
         if has_nonlinear_parameters(self.forms.problem.solver_parameters) and not self.is_linear:
             state = self._solve_as_given(state)
         if not self.is_linear:

@@ -18,6 +18,7 @@ from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Block, Controls
 from pde_tr.discrete.forms import Variable
 from pde_tr.discrete.formulation import Formulation
+from pde_tr.discrete.function_term import FunctionTerm
 from pde_tr.discrete.internals import Field
 from pde_tr.discrete.linear import Accuracy
 from pde_tr.discrete.model import Guess
@@ -27,12 +28,13 @@ from pde_tr.discrete.terms import FormTerm
 from pde_tr.discrete.transfer import level_of
 from pde_tr.errors import SolveError, raise_mistakes
 from pde_tr.problem.checks import unused_controls
-from pde_tr.discrete.function_term import FunctionTerm
 from pde_tr.problem.statement import Problem, as_list, controls_of, is_list
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 
 
 class SteadyModel:
+    steps = None
+
     def __init__(self, problem: Problem, context: Context, strict: bool = True) -> None:
         self.problem, self.context = problem, context
         self.formulation = forms = Formulation(problem, strict)

@@ -23,6 +23,8 @@ from pde_tr.trust_region.vectors import Dual, Primal, count
 
 
 class TapedModel:
+    steps = None
+
     def __init__(self, functional: Any, bounds: Sequence[tuple[Any, Any]], context: Context) -> None:
         self.functional, self.context = functional, context
         self.tape = getattr(functional, "tape", None)

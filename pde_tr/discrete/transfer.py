@@ -67,19 +67,19 @@ class Transfer:
 
     def prolong(self, values: Array) -> Array:
         parts = []
-        for chain, part in zip(self.chains, np.split(values, self.coarse_ends), strict=True):
+        for chain, part in zip(self.chains, np.split(values, self.coarse_ends, axis=-1), strict=True):
             for matrix in chain:
                 part = matrix.multiply(part)
             parts.append(part)
-        return np.concatenate(parts)
+        return np.concatenate(parts, axis=-1)
 
     def restrict(self, dual: Array) -> Array:
         parts = []
-        for chain, part in zip(self.chains, np.split(dual, self.fine_ends), strict=True):
+        for chain, part in zip(self.chains, np.split(dual, self.fine_ends, axis=-1), strict=True):
             for matrix in reversed(chain):
                 part = matrix.multiply(part, transpose=True)
             parts.append(part)
-        return np.concatenate(parts)
+        return np.concatenate(parts, axis=-1)
 
 
 def _sizes(space: Any) -> list[int]:

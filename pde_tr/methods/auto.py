@@ -27,6 +27,7 @@ from pde_tr.trust_region.vectors import Dual, Mask, Primal, count
 
 LEVEL_RATIO = 7  # levels closer in size than this cost more to set up than they save
 SMALLEST_LEVEL, WORTH_COARSENING = 60, 1000  # in unknowns
+TIME_LEVEL_RATIO, STEP_OVERHEAD = 2.5, 1000  # a time step on a tiny mesh costs as much as this many unknowns
 GOOD_CONTRACTION = 0.1
 COARSE_PATIENCE, COARSE_ITERATIONS = 6, 60
 
@@ -46,7 +47,7 @@ class AutoMethod(NewtonMethod):
         _ = self.model.controls.start  # mistakes in the finest level's bounds come before any solve
         while len(self.ahead) > 1:
             coarse = self._usable(self.ahead.pop(0))
-            if coarse is None or (self.earlier is not None and coarse.dofs < self.earlier.dofs):
+            if coarse is None or (self.earlier is not None and (coarse.dofs, coarse.steps or 0) < _size(self.earlier)):
                 self.pair = coarse and LevelPair(coarse, self.levels[self.ahead[0]])
                 continue
             try:
@@ -192,13 +193,22 @@ class AutoMethod(NewtonMethod):
 
 def _schedule(levels: Levels) -> list[int]:
     """The levels to visit, from the coarsest."""
-    cells = [0 if mesh is None else mesh.comm.allreduce(mesh.cell_set.size) for mesh in levels.meshes]
+    finest = levels.finest
+    cells = [1 if mesh is None else mesh.comm.allreduce(mesh.cell_set.size) for mesh in levels.meshes]
+    dofs = [finest.dofs * cells[mesh] / cells[-1] for mesh, _ in levels.rungs]
+    costs, ratio, smallest = dofs, LEVEL_RATIO, SMALLEST_LEVEL
+    if finest.steps:
+        costs = [(size + STEP_OVERHEAD) / 2**halvings for size, (_, halvings) in zip(dofs, levels.rungs, strict=True)]
+        ratio, smallest = TIME_LEVEL_RATIO, min(SMALLEST_LEVEL / 2, finest.dofs)
     chosen = [len(levels) - 1]
-    dofs_per_cell = levels.finest.dofs / max(cells[-1], 1)
     for level in reversed(range(len(levels) - 1)):
-        above = cells[chosen[0]]
-        if above * dofs_per_cell < WORTH_COARSENING or cells[level] * dofs_per_cell < SMALLEST_LEVEL:
+        above = costs[chosen[0]]
+        if dofs[level] < smallest or (above < WORTH_COARSENING and not finest.steps):
             break
-        if cells[level] * LEVEL_RATIO <= above or (level == 0 and cells[level] * 3 <= above):
+        if costs[level] * (ratio if level else ratio / 2) <= above:
             chosen.insert(0, level)
     return chosen
+
+
+def _size(result: Result) -> tuple[int, int]:
+    return result.dofs, result.history[-1].get("steps") or 0

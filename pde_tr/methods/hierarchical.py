@@ -26,23 +26,24 @@ CRAWL = 6
 
 class HierarchicalMethod(NewtonMethod):
     def __init__(self, levels: Levels, options: Hierarchical, stopping: Stopping, earlier: Result | None) -> None:
-        if not levels.is_function or len(levels) == 1:
+        if len(levels) == 1:
             raise ProblemError(
                 'method="hierarchical" needs coarser levels. Give the problem as a function of the mesh, with a '
                 'MeshHierarchy (or --levels 1 or more), or use method="newton".'
             )
-        if options.level >= len(levels):
+        if options.level >= len(levels.meshes):
             raise ProblemError(
-                f"level={options.level} is above the finest level, {len(levels) - 1}. Choose a lower one."
+                f"level={options.level} is above the finest level, {len(levels.meshes) - 1}. Choose a lower one."
             )
         super().__init__(levels, options, stopping, earlier)
-        self.top, self.bottom = len(levels) - 1, 0
-        self.hessian_level = self.next_level = options.level
+        # Time grids coarser than that of the coarsest mesh are used only where there is no other mesh.
+        self.top, self.bottom = len(levels) - 1, len(levels) - len(levels.meshes) if len(levels.meshes) > 1 else 0
+        self.rung = self.next_level = self.bottom + options.level
         self.pairs: dict[int, LevelPair] = {}
         self.hessians: tuple[Any, dict[int, Hessian]] = None, {}
         self.multiples: list[float] | None = None
         self.progress: list[float] = []
-        self._pair(min(options.level, self.top - 1))
+        self._pair(min(self.rung, self.top - 1))
 
     def _pair(self, level: int) -> LevelPair:
         if level not in self.pairs:
@@ -67,20 +68,21 @@ class HierarchicalMethod(NewtonMethod):
         return self.hessians[1][level]
 
     def newton_step(self, state: State) -> Step:
-        self.hessian_level = self.next_level
+        self.rung = self.next_level
+        self.hessian_level = self.levels[self.rung].level
         try:
-            model = self.quadratic(state.here, self.hessian_on(self.hessian_level, state.here))
+            model = self.quadratic(state.here, self.hessian_on(self.rung, state.here))
             return solve_subproblem(
                 model, state.here.point, min(state.radius, self.options.max_radius or inf), self.forcing(state)
             )
         except SolveError:
-            if self.hessian_level == self.top:
+            if self.rung == self.top:
                 raise
-        self.next_level = self.bottom = self.hessian_level + 1  # too coarse to carry the equation
+        self.next_level = self.bottom = self.rung + 1  # too coarse to carry the equation
         return self.newton_step(state)
 
     def forcing(self, state: State) -> float:
-        if self.hessian_level == self.top or self.assemble:
+        if self.rung == self.top or self.assemble:
             return super().forcing(state)
         return max(1e-3, 0.3 / self.shortfall(state))  # coarse actions are cheap beside a fine evaluation
 
@@ -98,7 +100,7 @@ class HierarchicalMethod(NewtonMethod):
     def judge(self, state: State, trial: Trial) -> Verdict:
         if self.memory is not None:
             return super().judge(state, trial)
-        options, level, ratio = self.options, self.hessian_level, trial.ratio
+        options, level, ratio = self.options, self.rung, trial.ratio
         radius = trial.length if state.radius == inf else state.radius
         very_successful, successful, acceptable, bad = options.thresholds
         if ratio > very_successful:
@@ -124,5 +126,5 @@ class HierarchicalMethod(NewtonMethod):
     def _watch_for_crawling(self, criticality: float) -> None:
         self.progress.append(criticality)
         if len(self.progress) > CRAWL and criticality > self.progress[-CRAWL - 1] / 10:
-            self.next_level = self.bottom = min(max(self.hessian_level, self.next_level) + 1, self.top)
+            self.next_level = self.bottom = min(max(self.rung, self.next_level) + 1, self.top)
             self.progress = []

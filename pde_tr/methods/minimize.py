@@ -14,21 +14,27 @@ from pde_tr.errors import ProblemError
 from pde_tr.methods.auto import AutoMethod
 from pde_tr.methods.hierarchical import HierarchicalMethod
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Hierarchical, Newton, Options, Stopping, method_options
+from pde_tr.methods.options import Hierarchical, Newton, Options, Projected, Stopping, method_options
+from pde_tr.methods.projected import ProjectedMethod
 from pde_tr.results.folder import check_writable
 from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
 from pde_tr.trust_region.loop import State, trust_region
 from pde_tr.trust_region.status import Status
 
-METHODS: dict[str, Any] = {"auto": AutoMethod, "newton": NewtonMethod, "hierarchical": HierarchicalMethod}
+METHODS: dict[str, Any] = {
+    "auto": AutoMethod,
+    "newton": NewtonMethod,
+    "hierarchical": HierarchicalMethod,
+    "projected": ProjectedMethod,
+}
 
 
 def minimize(
     problem: Any,
     mesh: Any = None,
     *,
-    method: str | Newton | Hierarchical = "auto",
+    method: str | Newton | Hierarchical | Projected = "auto",
     bounds: Any = None,
     start: Result | str | PathLike[str] | None = None,
     rtol: float = 1e-6,
@@ -118,7 +124,7 @@ def _earlier(start: Any, comm: Any) -> Result | None:
 def _result(state: State, status: Status, method: Any, history: History, settings: dict[str, Any]) -> Result:
     here: Any = state.here
     model, context = here.model, method.context
-    controls = model.controls.to_user(here.point)
+    controls = model.controls.to_user(model.controls.tidy(here.point))
     relation = "is within" if state.criticality <= state.tolerance else "is above"
     summary = (
         f"{status.replace('_', ' ').capitalize()} after {state.iteration} iteration{'s' * (state.iteration != 1)}: "

@@ -75,7 +75,12 @@ class NewtonMethod:
         return hessian
 
     def row(self, state: State) -> dict[str, Any]:
-        return {"level": self.model.level, "hessian_level": self.hessian_level, "dofs": self.model.dofs}
+        return {
+            "level": self.model.level,
+            "hessian_level": self.hessian_level,
+            "dofs": self.model.dofs,
+            "steps": self.model.steps,
+        }
 
     def criticality(self, here: Evaluation) -> float:
         return float(self.model.controls.space.criticality(here.point, here.derivative))

@@ -96,7 +96,56 @@ class Hierarchical(Options):
         return self
 
 
-METHODS: dict[str, type[Options]] = {options.name: options for options in (Auto, Newton, Hierarchical)}
+class Projected(Options):
+    """The projected trust region of Kelley and Sachs, with a smoothing step after each accepted step.
+
+    The defaults are the paper's constants, named in brackets, where those are free of units.
+
+    Args:
+        radius, max_radius: The first and the largest radius. By default the first step sets the first.
+        hessian: `"tape"`, or `"differences"` of gradients with the relative `increment` (h).
+        alpha: The regulariser's weight, whose inverse is the full smoothing step. By default the objective's own.
+        curvature: The size of the Hessian, by which gradients are scaled; 1 gives the paper's σ, ε and η. By default
+            it is measured, and σ counts relative to the start.
+        epsilon: The largest ε of the active set. By default a thousandth of the control's size.
+        forcing: The largest forcing term (η).
+        max_cg_iterations: The most CG iterations for a step (kmax).
+        thresholds: The ratios below which a step is rejected, and poor, and from which it is good (μ1 to μ3).
+        sufficient: The share of a projected gradient step's decrease that a step must gain (μ0).
+        shrink, grow: Factors on the radius (ω1, ω2).
+        give_back: The share of a step's decrease that smoothing may lose again (μ4).
+        backtrack: The factor by which the smoothing step is shortened (β).
+        ftol: A change in the objective below which the run ends, as noise (τf).
+        globalise: `False` takes full Newton and smoothing steps, unjudged (Algorithms 2.1 and 2.2).
+    """
+
+    name = "projected"
+    radius: Positive | None = None
+    max_radius: Positive | None = None
+    hessian: Literal["tape", "differences"] = "tape"
+    increment: Positive = 1e-5
+    alpha: Positive | None = None
+    curvature: Positive | None = None
+    epsilon: Positive | None = None
+    forcing: Fraction = 0.01
+    max_cg_iterations: int = Field(default=200, ge=1)
+    thresholds: tuple[Fraction, Fraction, Fraction] = (1e-4, 0.25, 0.75)
+    sufficient: Fraction = 1e-4
+    shrink: Fraction = 0.5
+    grow: Growth = 2.0
+    give_back: Fraction = 0.5
+    backtrack: Fraction = 0.1
+    ftol: float = Field(default=0.0, ge=0)
+    globalise: bool = True
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if not self.thresholds[0] <= self.thresholds[1] < self.thresholds[2]:
+            raise ValueError("thresholds must rise.")
+        return self
+
+
+METHODS: dict[str, type[Options]] = {options.name: options for options in (Auto, Newton, Hierarchical, Projected)}
 
 
 def method_options(method: Any) -> Options:

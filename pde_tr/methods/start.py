@@ -7,7 +7,7 @@ import firedrake as fd
 from pde_tr.discrete.internals import Field
 from pde_tr.discrete.model import Guess, Solution
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.problem.expressions import is_number_space, mesh_of
+from pde_tr.problem.expressions import is_number_space, is_trajectory, mesh_of
 from pde_tr.problem.statement import as_list
 from pde_tr.results.result import Result
 from pde_tr.trust_region.vectors import Array, Primal
@@ -39,7 +39,13 @@ def point_from(model: Any, values: Any, what: str) -> Primal:
         )
     parts = []
     for value, (block, own) in zip(values, controls.split(controls.unclipped_start), strict=True):
-        if isinstance(value, fd.Function) and not block.is_number and value.ufl_shape == block.space.value_shape:
+        if is_trajectory(value) and block.times is None:
+            raise ProblemError(
+                f"{what} varies in time, but the {block.name} does not. Give one time of it, such as [0]."
+            )
+        if block.times is not None:
+            parts.append(block.carried(value, what))
+        elif isinstance(value, fd.Function) and not block.is_number and value.ufl_shape == block.space.value_shape:
             parts.append(carry_over(value, block.space, block.filled(own))[block.index])
         else:
             parts.append(block.given(value, what, 0.0))

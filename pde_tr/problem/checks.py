@@ -1,6 +1,7 @@
 """Finds the mistakes in a problem that show without solving anything, and words their cures."""
 
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 import ufl
 from ufl.algorithms import preprocess_form
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.corealg.traversal import unique_pre_traversal
 
 from pde_tr.errors import raise_mistakes, suggest
 from pde_tr.problem.expressions import (
@@ -18,11 +18,14 @@ from pde_tr.problem.expressions import (
     depends_on,
     functions_in,
     is_number_space,
+    is_trajectory,
     label,
     mesh_of,
+    time_derivatives,
     views_of,
 )
 from pde_tr.problem.statement import Control, Observation, Problem, as_list, controls_of, is_list
+from pde_tr.problem.time_checks import time_mistakes
 
 NORMS = ("L2", "H1", "l2")
 NULLSPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
@@ -50,7 +53,9 @@ def check_problem(problem: Problem) -> None:
             *_residual(problem),
             *_objective(problem, problem.objective, "objective"),
             *_boundary_conditions(problem),
-            *_time(problem),
+            *_objective(problem, problem.final_objective, "final_objective"),
+            *time_mistakes(problem),
+            *_constraints(problem),
             *_solver(problem),
         ]
     )
@@ -122,9 +127,11 @@ def _residual(problem: Problem) -> Iterator[str]:
         yield "residual: its test function is from another space than the state. Use TestFunction of the state's space."
     elif not any(depends_on(residual, each) for each in [problem.state, *views_of(problem.state)]):
         yield f'residual: it does not contain the state "{problem.state.name()}". Name the Function that it is solved for.'
-    elif not has_time_derivative(residual):
+    else:
         try:
-            check_form_arity(preprocess_form(residual, False), residual.arguments())
+            without_rates = ufl.replace(residual, {rate: rate.ufl_operands[0] for rate in time_derivatives(residual)})
+            if not time_derivatives(without_rates):
+                check_form_arity(preprocess_form(without_rates, False), residual.arguments())
         except ArityMismatch:
             yield "residual: it is not linear in the test function. Each term needs the test function exactly once."
         yield from _labels(residual, "residual")
@@ -185,7 +192,17 @@ def _observation(problem: Problem, term: Observation) -> Iterator[str]:
             dimension = mesh_of(problem.state).geometric_dimension
             yield f"points must be a list of one or more points, each with {dimension} finite coordinates."
             return
-    yield from _data(term.data, leading, shape)
+    if is_trajectory(term.data):
+        yield from _data(term.data[0], leading, shape)
+    elif term.times is not None and (
+        is_list(term.data) or np.ndim(term.data if isinstance(term.data, np.ndarray) else 0)
+    ):
+        if len(term.data) != np.size(term.times):
+            yield f"data has {len(term.data)} entries for {np.size(term.times)} times. Make time its first axis."
+        else:
+            yield from islice((mistake for each in term.data for mistake in _data(each, leading, shape)), 1)
+    else:
+        yield from _data(term.data, leading, shape)
 
 
 def _data(data: Any, leading: tuple[int, ...], shape: tuple[int, ...]) -> Iterator[str]:
@@ -230,15 +247,7 @@ def _boundary_conditions(problem: Problem) -> Iterator[str]:
                     yield f"bcs: {mistake}"
 
 
-def has_time_derivative(form: Any) -> bool:
-    # By name, because importing Irksome after an assembly is an error.
-    integrands = [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else []
-    return any(_kind(node) == "TimeDerivative" for each in integrands for node in unique_pre_traversal(each))
-
-
-def _time(problem: Problem) -> Iterator[str]:
-    if has_time_derivative(problem.residual):
-        yield "residual: it contains Dt, but the problem has no time."
+def _constraints(problem: Problem) -> Iterator[str]:
     if as_list(problem.constraints):
         yield "constraints: this version has bounds on the control only. Use lower= and upper=, or a penalty term."
 
@@ -264,6 +273,7 @@ def _expressions(problem: Problem) -> list[Any]:
         problem.residual,
         *terms,
         *(as_expression(term.expression) for term in observed),
+        *as_list(problem.time and problem.time.initial),
         *(boundary_value(bc) for bc in as_list(problem.bcs)),
     ]
 

@@ -6,7 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.corealg.traversal import unique_pre_traversal
 
 
 def is_number_space(space: Any) -> bool:
@@ -31,7 +32,26 @@ def functions_in(value: Any) -> list[Any]:
 
 
 def depends_on(value: Any, function: Any) -> bool:
-    return any(each is function for each in functions_in(value))
+    return any(
+        each is function for each in (constants_in if isinstance(function, fd.Constant) else functions_in)(value)
+    )
+
+
+def constants_in(value: Any) -> list[Any]:
+    return list(extract_type(value, fd.Constant)) if isinstance(value, ufl.Form | ufl.core.expr.Expr) else []
+
+
+def time_derivatives(value: Any) -> list[Any]:
+    """The `Dt` nodes, found by name, because importing Irksome after an assembly is an error."""
+    expressions = [integral.integrand() for integral in value.integrals()] if isinstance(value, ufl.Form) else [value]
+    nodes = (
+        node for each in expressions if isinstance(each, ufl.core.expr.Expr) for node in unique_pre_traversal(each)
+    )
+    return [node for node in nodes if type(node).__name__ == "TimeDerivative"]
+
+
+def is_trajectory(value: Any) -> bool:
+    return hasattr(value, "times") and hasattr(value, "at")
 
 
 def views_of(function: Any) -> list[Any]:

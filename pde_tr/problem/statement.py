@@ -34,7 +34,8 @@ class Observation:
 
     Args:
         expression: What is observed, in terms of state and control.
-        data: An array with one entry for each point, an expression, or a `Function` on any mesh.
+        data: An array with one entry for each point, an expression, or a `Function` on any mesh. With `times`:
+            an array with time as its first axis, a list of expressions or `Function`s, or a `Trajectory`.
         points: Coordinates at which the term is summed. Without them it is integrated over the domain.
         times: Times at which the term is summed. Without them it is integrated over time.
         weight: A positive number.
@@ -48,6 +49,29 @@ class Observation:
     weight: Any = 1.0
 
 
+@dataclass(frozen=True, eq=False)
+class Time:
+    """The time grid and scheme of a problem whose residual contains Irksome's `Dt`.
+
+    Args:
+        t: The `Constant` that stands for time in the forms. Its value is the start.
+        end: The final time.
+        steps: The number of equal steps, or all the time points from the start to the end.
+        initial: An expression, or a list of them for a mixed state, with `None` for an algebraic field.
+        scheme: `"sdirk2"` (L-stable, second order), `"implicit-euler"`, `"crank-nicolson"` or a DIRK from Irksome.
+        memory: What each rank may hold of states, adjoints and factors: bytes, or a size such as `"2 GB"`. By default
+            the ranks share a quarter of the machine's memory.
+    """
+
+    t: Any
+    _: KW_ONLY
+    end: Any
+    steps: Any
+    initial: Any
+    scheme: Any = "sdirk2"
+    memory: Any = None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """Minimise `objective` over `control`, where `state` solves `residual == 0` with the boundary conditions `bcs`.
@@ -58,6 +82,8 @@ class Problem:
         residual: A form with a test function of the state's space.
         objective: A term or a list of terms: 0-forms, `Observation`s, or functions `(state, control) -> AdjFloat`.
         bcs: A `DirichletBC` or several. Their values may depend on the controls.
+        time: A `Time`. The objective is then integrated over time.
+        final_objective: Terms that are taken at the final time.
         solver_parameters: PETSc options, as for Firedrake's `solve`. Without them a solver is chosen.
         solver_options: Firedrake's other solver keywords, such as `nullspace`, `Jp` and `appctx`.
     """

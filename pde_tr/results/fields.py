@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 from pyadjoint import AdjFloat
 
+from pde_tr.discrete.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space, mesh_of
 
 
@@ -18,22 +19,34 @@ def save_fields(folder: Path, checkpoint: str, paraview: str, fields: dict[str, 
         file.save_mesh(mesh)
         described = {key: _save(file, key, value) for key, value in fields.items()}
     for key, value in fields.items():
-        if isinstance(value, fd.Function) and (drawable := _drawable(value)):
-            fd.VTKFile(str(folder / paraview / f"{key}.pvd"), comm=mesh.comm).write(*drawable)
+        if isinstance(value, fd.Function | Trajectory):
+            _draw(folder / paraview / f"{key}.pvd", value, mesh.comm)
     return {"mesh": mesh.name, "fields": described}
 
 
-def _save(file: Any, key: str, value: Any) -> dict[str, Any]:
+def _draw(path: Path, value: Any, comm: Any) -> None:
+    frames = zip(value.times, value, strict=True) if isinstance(value, Trajectory) else [(None, value)]
+    file = None
+    for time, function in frames:
+        if drawable := _drawable(function):
+            file = file or fd.VTKFile(str(path), comm=comm)
+            file.write(*drawable, time=time)
+
+
+def _save(file: Any, key: str, value: Any, index: int | None = None) -> dict[str, Any]:
+    if isinstance(value, Trajectory):
+        frames = [_save(file, key, function, index) for index, function in enumerate(value)]
+        return {"times": value.times.tolist(), "frames": frames}
     if not isinstance(value, fd.Function):
         return {"number": float(value)}
     described = {"name": value.name(), "mesh": mesh_of(value).name}
     if len(value.subfunctions) > 1 and any(map(is_number_space, value.function_space())):
         parts = [fd.Function(part.function_space().collapse()).assign(part) for part in value.subfunctions]
-        return {**described, "parts": [_save(file, f"{key}_{index}", part) for index, part in enumerate(parts)]}
+        return {**described, "parts": [_save(file, f"{key}_{field}", part, index) for field, part in enumerate(parts)]}
     if is_number_space(value.function_space()):
         return {**described, "number": float(value)}
-    file.save_function(value, name=key)
-    return {**described, "key": key}
+    file.save_function(value, idx=index, name=key)
+    return {**described, "key": key, "index": index}
 
 
 def _drawable(function: Any) -> list[Any]:
@@ -56,6 +69,8 @@ def load_fields(path: Path, description: dict[str, Any], comm: Any) -> tuple[dic
 
 
 def _load(file: Any, meshes: dict[str, Any], described: dict[str, Any]) -> Any:
+    if "times" in described:
+        return Trajectory(described["times"], [_load(file, meshes, frame) for frame in described["frames"]])
     if "mesh" not in described:
         return AdjFloat(described["number"])
     if described["mesh"] not in meshes:
@@ -69,6 +84,6 @@ def _load(file: Any, meshes: dict[str, Any], described: dict[str, Any]) -> Any:
         for target, part in zip(function.subfunctions, parts, strict=True):
             target.dat.data_wo[...] = part.dat.data_ro
     else:
-        function = file.load_function(mesh, described["key"])
+        function = file.load_function(mesh, described["key"], idx=described["index"])
     function.rename(described["name"])
     return function

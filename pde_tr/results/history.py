@@ -13,6 +13,7 @@ COLUMNS = (
     ("level", "level", "5d"),
     ("hessian_level", "Hessian", "7d"),
     ("dofs", "unknowns", "9d"),
+    ("steps", "steps", "5d"),
     ("objective", "objective", "17.10e"),
     ("criticality", "criticality", "11.2e"),
     ("step", "step", "9.2e"),
@@ -51,9 +52,10 @@ class History:
         if not state.report:
             row["hessian_level"] = None
         if not self.rows:
-            self.announce(" ".join(heading.rjust(_width(spec)) for _, heading, spec in COLUMNS))
+            self.columns = [column for column in COLUMNS if column[0] != "steps" or row["steps"]]
+            self.announce(" ".join(heading.rjust(_width(spec)) for _, heading, spec in self.columns))
         self.rows.append(row)
-        self.announce(_line(row))
+        self.announce(_line(row, self.columns))
         return self.callback is None or self._ask(row)
 
     def _ask(self, row: dict[str, Any]) -> bool:
@@ -78,8 +80,8 @@ def _width(spec: str) -> int:
     return int(spec[:-1].split(".")[0])
 
 
-def _line(row: dict[str, Any]) -> str:
-    cells = [" " * _width(spec) if row[key] is None else format(row[key], spec) for key, _, spec in COLUMNS]
+def _line(row: dict[str, Any], columns: list[tuple[str, str, str]]) -> str:
+    cells = [" " * _width(spec) if row[key] is None else format(row[key], spec) for key, _, spec in columns]
     if row["accepted"] is False:
         cells.append("rejected" if row["ratio"] is not None else "rejected: the solve failed")
     return " ".join(cells)

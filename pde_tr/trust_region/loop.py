@@ -146,14 +146,19 @@ def _iterate(state: State, method: Method) -> State:
     return replace(state, here=here, iteration=state.iteration + 1, failure=trial.failure, **changes)
 
 
+def reduction(old: Evaluation, new: Evaluation, noise: float, predicted: float = 0.0) -> float:
+    """How much lower the objective is at the new point."""
+    if max(abs(old.value - new.value), predicted) > noise:
+        return old.value - new.value
+    # The values differ by little more than their round-off. The trapezoidal rule has no such cancellation.
+    return -(old.derivative + new.derivative)(new.point - old.point) / 2
+
+
 def _try(state: State, method: Method, step: Step) -> Trial:
     try:
         there = method.evaluate(state, step)
-        actual = state.here.value - there.value
-        if max(abs(actual), step.predicted) <= state.value_noise:
-            # The values differ by little more than their round-off. The trapezoidal rule has no such cancellation.
-            actual = -(state.here.derivative + there.derivative)(there.point - state.here.point) / 2
-        elif actual > 0:
+        actual = reduction(state.here, there, state.value_noise, step.predicted)
+        if actual > 0:
             _ = there.derivative  # a point whose adjoint fails is no place to go on from
     except SolveError as error:
         return Trial(step, method.length(step), None, -inf, str(error))

@@ -27,17 +27,20 @@ class Metric(Protocol):
         """Apply the inverse; with `free`, that of the free rows and columns, or a spectrally equivalent matrix's."""
 
 
-class Euclidean:
-    """The metric of plain numbers."""
-
-    def __init__(self, size: int) -> None:
-        self.diagonal = np.ones(size)
+class Diagonal:
+    def __init__(self, diagonal: Array) -> None:
+        self.diagonal = diagonal
 
     def apply(self, values: Array) -> Array:
-        return values
+        return self.diagonal * values
 
     def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
-        return values if free is None else np.where(free, values, 0.0)
+        return (values if free is None else np.where(free, values, 0.0)) / self.diagonal
+
+
+def euclidean(size: int) -> Diagonal:
+    """The metric of plain numbers."""
+    return Diagonal(np.ones(size))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,99 @@
+"""A Runge-Kutta step as linear combinations of slots, so that one sweep and its transpose serve every scheme.
+
+The first slots are what the step is handed: the state, and its rate if the scheme starts explicitly. Each stage that
+solves adds a slot. A stage's state and rate, and what the step hands on, are combinations of slots.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pde_tr.problem.time_grid import SCHEMES, Tableau
+from pde_tr.trust_region.vectors import Array
+
+Combination = tuple[tuple[int, float], ...]
+
+
+@dataclass
+class Stage:
+    time: float
+    step: int
+    share: float
+    """How far along the step the time lies."""
+    state: Combination
+    rate: Combination
+    """Both leave out the stage's own slot, whose coefficients are `shift`."""
+    shift: tuple[float, float] | None = None
+    slot: int = -1
+    kind: float = 0.0
+    """Stages of one kind in steps of one length have the same shift."""
+    weight: float = 0.0
+    node: int | None = None
+    """The node of the time grid whose state this stage holds."""
+    terms: list[Any] = field(default_factory=list)
+
+
+@dataclass
+class Step:
+    stages: list[Stage]
+    outputs: list[Combination]
+
+
+def combine(combination: Combination, slots: Sequence[Array]) -> Any:
+    """An array, or 0.0 if the combination is empty."""
+    result = None
+    for slot, coefficient in combination:
+        part = slots[slot] if coefficient == 1 else coefficient * slots[slot]
+        result = part if result is None else result + part
+    return 0.0 if result is None else result
+
+
+def steps_of(times: Array, tableau: Tableau, has_algebraic_rows: bool) -> list[Step]:
+    steps, length = [], 0.0
+    for index, (start, end) in enumerate(pairwise(times)):
+        if abs(end - start - length) > 1e-12 * abs(times[-1] - times[0]):  # equal steps share their factors
+            length = end - start
+        # An explicit first stage needs a consistent start, which algebraic fields lack. One implicit step supplies it.
+        own = SCHEMES["sdirk2"] if index == 0 and has_algebraic_rows and tableau.starts_explicitly else tableau
+        steps.append(_step(index, start, end, length, own, tableau.starts_explicitly))
+    return steps
+
+
+def _step(index: int, start: float, end: float, length: float, tableau: Tableau, carries_rate: bool) -> Step:
+    matrix, count = np.asarray(tableau.A), len(tableau.b)
+    unit = np.eye(count + 2)
+    slot = 2 if carries_rate and index else 1
+    stages = [Stage(start, 0, 0.0, _sparse(unit[0]), (), node=0)] if index == 0 else []
+    rates: list[Array] = []
+    for i in range(count):
+        known = unit[0] + length * sum(matrix[i, j] * rates[j] for j in range(i))
+        share, diagonal = float(tableau.c[i]), length * matrix[i, i]
+        stage = Stage(
+            start + share * (end - start), index, share, (), (), weight=length * tableau.b[i], kind=matrix[i, i]
+        )
+        if diagonal:
+            stage.rate, stage.shift = _sparse(-known / diagonal), (1.0, 1 / diagonal)
+            rates.append((unit[slot] - known) / diagonal)
+        elif index == 0:  # solve for the rate itself
+            stage.state, stage.shift = _sparse(known), (0.0, 1.0)
+            rates.append(unit[slot])
+        else:
+            stage.state, stage.rate = _sparse(known), _sparse(unit[1])
+            rates.append(unit[1])
+        if stage.shift:
+            stage.slot, slot = slot, slot + 1
+        stages.append(stage)
+    if tableau.is_stiffly_accurate and abs(stages[-1].share - 1) < 1e-13:
+        state, stages[-1].node, stages[-1].time = unit[slot - 1], index + 1, end
+    else:
+        state = unit[0] + length * sum(weight * rate for weight, rate in zip(tableau.b, rates, strict=True))
+        stages.append(Stage(end, index, 1.0, _sparse(state), (), node=index + 1))
+    return Step(stages, [_sparse(state), _sparse(rates[-1])] if carries_rate else [_sparse(state)])
+
+
+def _sparse(coefficients: Array) -> Combination:
+    kept = np.flatnonzero(np.abs(coefficients) > 1e-14 * np.abs(coefficients).max())
+    return tuple((int(slot), float(coefficients[slot])) for slot in kept)

@@ -1,0 +1,257 @@
+"""A whole time integration: its value, its exact discrete adjoint, and Hessian actions, within a memory budget."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
+
+from pde_tr.discrete.context import Context
+from pde_tr.discrete.controls import Block, Controls
+from pde_tr.discrete.in_time.budget import plan
+from pde_tr.discrete.in_time.controls import TimeBlock
+from pde_tr.discrete.in_time.formulation import Initial, TimeFormulation
+from pde_tr.discrete.in_time.objective import schedule_terms
+from pde_tr.discrete.in_time.stage_solver import algebraic_fields
+from pde_tr.discrete.in_time.stages import Step, combine, steps_of
+from pde_tr.discrete.in_time.sweeps import ControlSum, Multipliers, Slots, Stepper
+from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.model import Guess
+from pde_tr.discrete.nodal import or_zeros
+from pde_tr.discrete.trajectory import RowsOnDisk, from_rows
+from pde_tr.discrete.transfer import level_of
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.problem.expressions import depends_on, is_trajectory, label
+from pde_tr.problem.statement import Problem, controls_of, is_list
+from pde_tr.problem.time_grid import tableau_of, time_grid
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count
+
+
+class TransientModel:
+    def __init__(self, problem: Problem, context: Context, depth: int = 0, halvings: int = 0) -> None:
+        self.problem, self.context = problem, context
+        self.formulation = forms = TimeFormulation(problem, strict=depth == 0)
+        self.mesh, self.level, self.dofs = forms.mesh, level_of(forms.mesh), forms.state.value.space.dim()
+        self.state, self.comm = forms.state, forms.mesh.comm
+        self.times = time_grid(problem, halvings)
+        self.steps = len(self.times) - 1
+        residual, tableau = forms.form(problem.residual), tableau_of(problem.time.scheme)
+        self.initial, self.algebraic = Initial(forms), algebraic_fields(forms, residual)
+        self._check_fields(tableau.damps_stiff_modes)
+        self.grid = steps_of(self.times, tableau, bool(self.algebraic))
+        stages = [stage for step in self.grid for stage in step.stages]
+        self.terms, self.term_count = schedule_terms(forms, stages, self.times)
+        self.controls = Controls([self._block(control) for control in controls_of(problem)], is_list(problem.control))
+        carried = len(self.grid[0].outputs)
+        slots = sum(stage.shift is not None for stage in stages) + self.steps * (carried - tableau.is_stiffly_accurate)
+        self.budget = plan(problem.time.memory, self.comm, self.state.value.size, slots, carried, depth)
+        if self.budget.checkpoints is not None and depth == 0:
+            context.note(
+                f"The states exceed the memory budget, so they are recomputed from {self.budget.checkpoints} checkpoints."
+            )
+        self.stepper = Stepper(forms, residual, self.controls, context, self.budget.spare)
+        self.hessian_accuracy = Accuracy(1e-8)
+        self.loaded: Primal | None = None
+
+    def _check_fields(self, damps_stiff_modes: bool) -> None:
+        for index, value in enumerate(self.initial.values):
+            if value is None and index not in self.algebraic:
+                raise ProblemError(f"time: initial[{index}] is None, but that field has a Dt. Give its initial value.")
+        if self.algebraic and not damps_stiff_modes:
+            raise ProblemError("time: this scheme leaves algebraic fields undetermined at the nodes. Use the default.")
+
+    def _block(self, control: Any) -> Block:
+        spatial = Block(control, self.context)
+        if control.in_time:
+            return TimeBlock(spatial, self.formulation, self.times, self.grid)
+        for key in ("lower", "upper", "start"):
+            if depends_on(getattr(control, key), self.problem.time.t) or is_trajectory(getattr(control, key)):
+                raise ProblemError(
+                    f"{label(control.function)}: {key} varies in time, but it does not. Add in_time=True."
+                )
+        return spatial
+
+    def notice_new_data(self) -> bool:
+        if changed := self.formulation.has_new_data():
+            self.stepper.solver.forget()
+            self.stepper.boundary_values.clear()
+            self.loaded = None
+        return changed
+
+    def load(self, solution: Any) -> None:
+        self.set_point(solution.point)
+
+    def set_point(self, point: Primal) -> None:
+        if self.loaded is not point:
+            self.stepper.set_point(point)
+            self.loaded = point
+
+    def start(self) -> Slots:
+        self.stepper.enter(self.grid[0].stages[0])
+        self.stepper.trend = None
+        return [self.initial.value()]
+
+    def integrate(
+        self, point: Primal, values: Array | None = None, earlier: list[Slots] | None = None
+    ) -> Iterator[Slots]:
+        """The slots of each step in turn."""
+        self.set_point(point)
+        carried = self.start()
+        for index, step in enumerate(self.grid):
+            try:
+                slots = self.stepper.advance(step, carried, values, earlier and earlier[index])  # type: ignore[arg-type]
+            except SolveError as error:
+                self.stepper.solver.forget()
+                raise SolveError(f"in the step from t = {self.times[index]:g}, {error}") from None
+            yield slots
+            carried = handed_on(step, slots)
+
+    def evaluate(self, point: Primal, guess: Guess | None = None) -> "TransientSolution":
+        self.context.count("state_solves", self.level)
+        values, records = np.zeros(self.term_count), []
+        for slots in self.integrate(point, values, guess and guess.state):
+            if self.budget.checkpoints is None:
+                records.append(slots)
+        if not np.isfinite(values).all():
+            raise SolveError("the objective is not finite")
+        return TransientSolution(self, point, values.tolist(), records or None)
+
+
+def handed_on(step: Step, slots: Slots) -> Slots:
+    return [combine(output, slots) for output in step.outputs]
+
+
+@dataclass(eq=False)
+class TransientSolution:
+    model: TransientModel
+    point: Primal
+    terms: list[float]
+    records: list[Slots] | None
+    """Every step's slots, unless they have to be recomputed."""
+
+    @property
+    def value(self) -> float:
+        return float(sum(self.terms))
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.records)
+
+    def forwards(self) -> Iterator[tuple[Step, Slots]]:
+        self.model.load(self)
+        return zip(self.model.grid, self.records or self.model.integrate(self.point), strict=True)
+
+    def user_state(self) -> Any:
+        model, layout = self.model, self.model.state.value
+        rows: Any = [] if self.records else RowsOnDisk(layout.size)
+        for index, (step, slots) in enumerate(self.forwards()):
+            if index == 0:
+                first = slots[0].copy()
+                for field in model.algebraic:  # it has no value at the start, so the first stage's is shown
+                    first[layout.parts[field]] = slots[1][layout.parts[field]]
+                rows.append(first)
+            rows.append(combine(step.outputs[0], slots))
+        return from_rows(model.times, layout.space, model.state.original.name(), rows)
+
+    def _backwards(
+        self, tangent: Callable[[Step, Slots, Slots], Slots] | None = None
+    ) -> Iterator[tuple[int, Slots, Any]]:
+        """Each step's slots and their changes, from the last step to the first."""
+        model, stepper = self.model, self.model.stepper
+        model.load(self)
+        carried: Any = model.start() if self.records is None else None
+        changes: Any = None
+        if tangent:
+            stepper.enter(model.grid[0].stages[0])
+            stepper.direction.write(model.grid[0].stages[0])
+            changes = [model.initial.tangent()]
+
+        def advance(index: int) -> tuple[int, Slots, Any]:
+            nonlocal carried, changes
+            step = model.grid[index]
+            slots = self.records[index] if self.records else stepper.advance(step, carried)
+            moved = tangent(step, slots, changes) if tangent else None
+            carried, changes = None if self.records else handed_on(step, slots), moved and handed_on(step, moved)
+            return index, slots, moved
+
+        if self.records or model.steps == 1:
+            yield from reversed([advance(index) for index in range(model.steps)])
+            return
+        saved: dict[int, tuple[Any, Any]] = {}
+        for action in MultistageCheckpointSchedule(model.steps, model.budget.checkpoints, 0):
+            if isinstance(action, Forward):
+                if action.write_ics:
+                    saved[action.n0] = carried, changes
+                for index in range(action.n0, action.n1):
+                    latest = advance(index)
+            elif isinstance(action, Reverse):
+                yield latest
+                if latest[0] == 0:
+                    return
+            elif isinstance(action, Copy | Move):
+                carried, changes = saved[action.n] if isinstance(action, Copy) else saved.pop(action.n)
+                stepper.trend = None
+
+    def _finish(self, total: ControlSum, weights: Any, first_order: Any = None) -> Dual:
+        """Add what the controls contribute through the initial value."""
+        model, stage = self.model, self.model.grid[0].stages[0]
+        if model.initial.controlled:
+            model.stepper.enter(stage)
+            size, controls = model.state.value.size, model.formulation.controls
+            total.add(stage, [model.initial.pull_back(control, or_zeros(weights[0], size)) for control in controls])
+            if first_order is not None:
+                model.stepper.direction.write(stage)
+                total.add(
+                    stage, [model.initial.curvature(control, or_zeros(first_order[0], size)) for control in controls]
+                )
+        dual = total.dual()
+        if count(model.comm, ~np.isfinite(dual.array)):
+            raise SolveError("a derivative is not finite")
+        return dual
+
+    @cached_property
+    def _adjoint(self) -> tuple[Dual, dict[int, Multipliers], Any]:
+        model, stepper = self.model, self.model.stepper
+        model.context.count("adjoint_solves", model.level)
+        total, kept = ControlSum(model.controls), {}
+        weights: Any = []
+        for index, slots, _ in self._backwards():
+            accuracy, keep = model.context.accuracy, stepper.solver.has_cheap_factors
+            weights, multipliers = stepper.retreat(model.grid[index], slots, weights, total, accuracy, keep)
+            if self.records:
+                kept[index] = multipliers
+        return self._finish(total, weights), kept, weights[:1]
+
+    @property
+    def derivative(self) -> Dual:
+        return self._adjoint[0]
+
+    def hessian(self, direction: Primal) -> Dual:
+        model, stepper, accuracy = self.model, self.model.stepper, self.model.hessian_accuracy.relative
+        model.context.count("hessian_actions", model.level)
+        _, kept, at_start = self._adjoint
+        stepper.set_direction(direction)
+        total, unused = ControlSum(model.controls), ControlSum(model.controls)
+        first: Any = []
+        second: Any = []
+        for index, slots, changes in self._backwards(lambda *step: stepper.tangent(*step, accuracy, keep=True)):
+            step, multipliers = model.grid[index], kept.get(index)
+            if multipliers is None:
+                first, multipliers = stepper.retreat(step, slots, first, unused, accuracy, keep=False)
+            second, _ = stepper.retreat(step, slots, second, total, accuracy, True, (changes, multipliers))
+        return self._finish(total, second, at_start)
+
+    def regularisation(self, direction: Primal) -> Dual:
+        model, stepper = self.model, self.model.stepper
+        total, controls = ControlSum(model.controls), model.formulation.controls
+        stepper.set_direction(direction)
+        for variable in (model.formulation.state, model.formulation.rate):
+            variable.change.write(stepper.zero)
+        for step, slots in self.forwards():
+            for stage in filter(lambda stage: stage.terms, step.stages):
+                stepper.load(stage, slots)
+                stepper.direction.write(stage)
+                total.add(stage, [stepper.sampled(stage, "hessian", control) for control in controls])
+        return total.dual()

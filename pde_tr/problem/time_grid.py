@@ -1,0 +1,137 @@
+"""A problem's time grid, scheme and memory budget, as plain numbers. What is wrong with them raises `ProblemError`."""
+
+import re
+from dataclasses import dataclass
+from math import sqrt
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pde_tr.errors import ProblemError, suggest
+from pde_tr.problem.statement import Observation, Problem, Time, as_list
+
+SAME_TIME = 1e-9  # as a share of the whole interval
+UNITS = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+
+
+@dataclass(frozen=True)
+class Tableau:
+    A: Any
+    b: Any
+    c: Any
+
+    @property
+    def starts_explicitly(self) -> bool:
+        return bool(self.A[0][0] == 0)
+
+    @property
+    def is_stiffly_accurate(self) -> bool:
+        return bool(np.allclose(self.A[-1], self.b, rtol=0, atol=1e-13))
+
+    @property
+    def damps_stiff_modes(self) -> bool:
+        return self.is_stiffly_accurate or bool(abs(1 - np.linalg.solve(np.transpose(self.A), self.b).sum()) < 1e-10)
+
+
+_GAMMA = 1 - 1 / sqrt(2)
+SCHEMES = {
+    "sdirk2": Tableau([[_GAMMA, 0.0], [1 - _GAMMA, _GAMMA]], [1 - _GAMMA, _GAMMA], [_GAMMA, 1.0]),
+    "implicit-euler": Tableau([[1.0]], [1.0], [1.0]),
+    "crank-nicolson": Tableau([[0.0, 0.0], [0.5, 0.5]], [0.5, 0.5], [0.0, 1.0]),
+}
+
+
+def tableau_of(scheme: Any) -> Tableau:
+    if isinstance(scheme, str):
+        name = re.sub(r"[_ ]", "-", scheme.lower()).replace("backward", "implicit")
+        if name not in SCHEMES:
+            raise ProblemError(f"time: scheme={scheme!r} is unknown. {suggest(name, SCHEMES)}")
+        return SCHEMES[name]
+    if not all(hasattr(scheme, part) for part in "Abc"):
+        raise ProblemError(f"time: scheme is {scheme!r}. Give one of {', '.join(SCHEMES)}, or a tableau: Alexander().")
+    matrix = np.array(scheme.A, dtype=float)
+    matrix[np.abs(matrix) < 1e-14] = 0.0
+    tableau = Tableau(matrix, np.array(scheme.b, dtype=float), np.array(scheme.c, dtype=float))
+    is_implicit = (np.diag(matrix)[1:] > 0).all() and (
+        matrix[0, 0] > 0 or (len(matrix) > 1 and tableau.is_stiffly_accurate)
+    )
+    if np.triu(matrix, 1).any() or not is_implicit:
+        raise ProblemError(
+            f"time: {type(scheme).__name__} is not diagonally implicit. Use a DIRK, such as Alexander()."
+        )
+    return tableau
+
+
+def own_grid(time: Time) -> Any:
+    """The nodes that `Time` asks for."""
+    try:
+        start, end = float(time.t), float(time.end)
+        is_count = isinstance(time.steps, Real) and not isinstance(time.steps, bool)
+        nodes = None if is_count else np.array(time.steps, dtype=float)
+    except (TypeError, ValueError):
+        raise ProblemError("time: end must be a number, and steps a count or a list of times. Correct them.") from None
+    if nodes is None:
+        if not (isinstance(time.steps, Integral) or float(time.steps).is_integer()) or time.steps < 1:
+            raise ProblemError(f"time: steps={time.steps} is no count. Give the number of steps, not their length.")
+        if not start < end < np.inf:
+            raise ProblemError(
+                f"time: end={end:g} is not after the start, t={start:g}. Set t to the start, and end later."
+            )
+        return np.linspace(start, end, int(time.steps) + 1)
+    if nodes.ndim != 1 or len(nodes) < 2 or not np.isfinite(nodes).all():
+        raise ProblemError("time: steps must be a count, or a list of two or more finite times. Correct it.")
+    _check_increasing(nodes, "time: steps")
+    if abs(nodes[-1] - end) > SAME_TIME * (nodes[-1] - nodes[0]):
+        raise ProblemError(
+            f"time: the last of steps is {nodes[-1]:g}, but end={end:g}. List the times from start to end."
+        )
+    if abs(nodes[0] - start) > SAME_TIME * (nodes[-1] - nodes[0]):
+        raise ProblemError(f"time: the first of steps is {nodes[0]:g}, but t starts at {start:g}. List the start too.")
+    return nodes
+
+
+def _check_increasing(times: Any, what: str) -> None:
+    if (falls := np.flatnonzero(np.diff(times) <= 0)).size:
+        index = falls[0] + 1
+        raise ProblemError(
+            f"{what}[{index}] = {times[index]:g} is not after {times[index - 1]:g}. Times must increase."
+        )
+
+
+def observation_times(term: Observation, nodes: Any) -> Any:
+    try:
+        times = np.atleast_1d(np.array(term.times, dtype=float))
+    except (TypeError, ValueError):
+        times = np.array([])
+    if times.ndim != 1 or not times.size:
+        raise ProblemError("times must be a list of one or more numbers. Correct it.")
+    slack = SAME_TIME * (nodes[-1] - nodes[0])
+    if (outside := np.flatnonzero(~((nodes[0] - slack <= times) & (times <= nodes[-1] + slack)))).size:
+        raise ProblemError(
+            f"times[{outside[0]}] = {times[outside[0]]:g} is outside the time grid, from {nodes[0]:g} to {nodes[-1]:g}. "
+            "Remove it, or extend the grid."
+        )
+    return times
+
+
+def time_grid(problem: Problem, halvings: int = 0) -> Any:
+    """The problem's nodes, thinned out this often, with every time of observation among them."""
+    nodes = own_grid(problem.time)
+    slack = SAME_TIME * (nodes[-1] - nodes[0])
+    terms = [term for term in as_list(problem.objective) if isinstance(term, Observation) and term.times is not None]
+    grid = np.union1d(nodes[:: 2**halvings], nodes[-1:])
+    for time in (time for term in terms for time in observation_times(term, nodes)):
+        nearest = nodes[np.abs(nodes - time).argmin()]
+        if np.abs(grid - time).min() > slack:
+            grid = np.union1d(grid, [nearest if abs(nearest - time) <= slack else time])
+    return grid
+
+
+def memory_bytes(memory: Any) -> float | None:
+    if memory is None:
+        return None
+    found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([a-z]*)\s*", str(memory).lower())
+    if found is None or found[2] not in UNITS or not float(found[1]):
+        raise ProblemError(f'time: memory={memory!r} is no size. Give bytes, or a size such as "2 GB".')
+    return float(found[1]) * UNITS[found[2]]
