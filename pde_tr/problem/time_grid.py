@@ -121,6 +121,9 @@ def time_grid(problem: Problem, halvings: int = 0) -> Any:
     slack = SAME_TIME * (nodes[-1] - nodes[0])
     terms = [term for term in as_list(problem.objective) if isinstance(term, Observation) and term.times is not None]
     grid = np.union1d(nodes[:: 2**halvings], nodes[-1:])
+    if as_list(problem.final_objective):
+        # A final value depends most on the control just before it, so a coarse model needs short steps there too.
+        grid = np.union1d(grid, nodes[[max(len(nodes) - 1 - 2**power, 0) for power in range(halvings + 1)]])
     for time in (time for term in terms for time in observation_times(term, nodes)):
         nearest = nodes[np.abs(nodes - time).argmin()]
         if np.abs(grid - time).min() > slack:

@@ -1,5 +1,6 @@
 """Tables 6.1 to 6.10 of Kirchner, Meidner and Vexler: the time that `hierarchical` saves over `newton`."""
 
+import cProfile
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from firedrake import MeshHierarchy
 
 import pde_tr as tr
+from pde_tr.methods.newton import NewtonMethod
 from workflows.measurements.timing import example, median_times
 
 # Example, alpha and Hessian: the paper's table, its first level, and the per cent saved from that level on.
@@ -65,7 +67,8 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
             assert all(result.converged for result in results.values())
             times = median_times({key: partial(_seconds, each) for key, each in solve.items()})
             ours = [round(100 * (1 - times[key] / times["newton"])) for key in list(methods)[1:]]
-            savings.append([name, alpha, hessian, level, table, saved[level - first], *ours, times["newton"]])
+            share = round(100 * _share_of_subproblems(solve["newton"]))
+            savings.append([name, alpha, hessian, level, table, saved[level - first], *ours, share, times["newton"]])
             if level == levels[-1] and hessian == "matrix-free":
                 steps.append([name, alpha, *_steps(STEPS[name, alpha], results["hierarchical"], results["newton"])])
     return {
@@ -73,7 +76,8 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
         "sections": [
             {
                 "text": "Per cent of newton's time that is saved, to a relative criticality of 1e-6 (the paper gives no "
-                "tolerance). Median of three. The paper's Hessian starts on level 0, as hierarchical's does by default.",
+                "tolerance). Median of three. The paper's Hessian starts on level 0, as hierarchical's does by default. "
+                "No cheaper Hessian can save more than the share of newton's time that goes into its subproblems.",
                 "columns": [
                     "example",
                     "alpha",
@@ -84,6 +88,7 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
                     "hierarchical",
                     "from level 3",
                     "auto",
+                    "newton's subproblems",
                     "newton, seconds",
                 ],
                 "rows": savings,
@@ -95,6 +100,14 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
             },
         ],
     }
+
+
+def _share_of_subproblems(solve: Any) -> float:
+    profile = cProfile.Profile(builtins=False)
+    seconds = profile.runcall(solve).seconds
+    return float(
+        sum(entry.totaltime for entry in profile.getstats() if entry.code is NewtonMethod.propose.__code__) / seconds
+    )
 
 
 def _seconds(solve: Any) -> float:

@@ -77,13 +77,15 @@ def _watched(functional: Any, referee: Referee) -> Any:
     return functional
 
 
-def rol(functional: Any, referee: Referee, bounds: Any = None) -> None:
+def rol(functional: Any, referee: Referee, bounds: Any = None, inner_product: str = "L2") -> None:
     parameters = {
         "General": {"Print Verbosity": 0, "Secant": {"Type": "Limited-Memory BFGS", "Maximum Storage": 30}},
         "Step": {"Type": "Line Search", "Line Search": {"Descent Method": {"Type": "Quasi-Newton Method"}}},
         "Status Test": {"Gradient Tolerance": 0.0, "Step Tolerance": 0.0, "Iteration Limit": 2000},
     }
-    pyadjoint.ROLSolver(pyadjoint.MinimizationProblem(_watched(functional, referee), bounds=bounds), parameters).solve()
+    pyadjoint.ROLSolver(
+        pyadjoint.MinimizationProblem(_watched(functional, referee), bounds=bounds), parameters, inner_product
+    ).solve()
 
 
 def tao(functional: Any, referee: Referee, bounds: Any = None) -> None:

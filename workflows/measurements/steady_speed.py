@@ -1,7 +1,6 @@
 """`auto` on `semilinear`, against one simulation and against the peers on the stock tape."""
 
 import json
-import subprocess
 import sys
 from collections.abc import Sequence
 from functools import partial
@@ -14,7 +13,7 @@ from firedrake.petsc import PETSc
 
 import pde_tr as tr
 from workflows.measurements import peers
-from workflows.measurements.timing import example, median_times, peak_so_far, timed
+from workflows.measurements.timing import example, in_own_process, median_times, peak_so_far, timed
 
 RTOL = 1e-6
 KRYLOV = {"ksp_type": "cg", "snes_rtol": 1e-9, "snes_ksp_ew": None}
@@ -119,14 +118,6 @@ def contestants(hierarchy: Any) -> dict[str, Any]:
     }
 
 
-def peak_megabytes(what: str, level: int) -> list[float]:
-    """In a process of its own: the peak with the hierarchy alone, and with the work."""
-    done = subprocess.run(
-        [sys.executable, "-P", "-m", __name__, what, str(level)], capture_output=True, text=True, check=True
-    )
-    return list(json.loads(done.stdout.splitlines()[-1]))
-
-
 def measure(levels: Sequence[int]) -> dict[str, Any]:
     median_times(contestants(fd.MeshHierarchy(mesh(), 6)), repeats=1)  # compiles the kernels
     summary, details, memory = [], [], []
@@ -147,7 +138,7 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
             ]
             for name, seconds in times.items()
         ]
-        (_, simulated), (base, optimised) = (peak_megabytes(what, level) for what in ("simulate", "auto"))
+        (_, simulated), (base, optimised) = (in_own_process(__name__, what, level) for what in ("simulate", "auto"))
         memory.append([level, round(base), round(simulated), round(optimised), optimised / simulated])
     return {
         "title": "The cost of semilinear, to a relative criticality of 1e-6",

@@ -1,6 +1,9 @@
 """How every figure is timed."""
 
 import gc
+import json
+import subprocess
+import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib import import_module
@@ -12,7 +15,7 @@ from typing import Any
 REPEATS = 3
 
 
-def example(name: str, **keywords: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+def example(name: str, **keywords: Any) -> tuple[Callable[..., Any], Callable[[Any], Any]]:
     module = import_module(f"pde_tr.examples.{name}")
     return module.mesh, partial(module.problem, **keywords)
 
@@ -38,3 +41,9 @@ def peak_so_far() -> float:
     """This process's peak memory in MB, on Linux. `getrusage` would count the parent's peak as well."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
+
+
+def in_own_process(module: str, *arguments: Any) -> Any:
+    """What a module prints last, as JSON. Peak memory can only be measured in a process that does nothing else."""
+    command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])

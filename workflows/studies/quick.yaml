@@ -16,6 +16,16 @@ cases:
     script: bilinear
     method: [newton, hierarchical, auto]
     levels: 5
+  heat_flux:
+    script: heat_flux
+    method: [projected, auto]
+    levels: 2
+    set: {bounded: [false, true], steps: 64}
+  radiation:
+    script: [radiation, radiation_cubic]
+    method: [hierarchical, auto]
+    levels: 1
 
 measurements:
   hierarchical_paper: {kind: hierarchical_paper, levels: [6]}
+  projected_paper: {kind: projected_paper, cells: [40, 80, 160, 320, 639]}

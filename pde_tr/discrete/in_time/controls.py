@@ -1,6 +1,7 @@
 """A control that is continuous and piecewise linear in time. Its unknowns are a table, with a row for each node."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -41,6 +42,20 @@ class ProductMetric:
             return np.where(free, self.solve(np.where(free, values, 0.0), rtol), 0.0)
         rows = self.in_space.solve(values.reshape(self.shape), rtol)
         return np.asarray(self._factors.solve(rows) if rows.size else rows).reshape(-1)
+
+
+@dataclass(frozen=True)
+class _FilledRows:
+    """A control on a boundary is far smaller than its `Function`, so its rows are filled in only when they are read."""
+
+    unknowns: Array
+    index: Any
+    background: Array
+
+    def __getitem__(self, node: int) -> Array:
+        row = self.background.copy()
+        row[self.index] = self.unknowns[node]
+        return row
 
 
 class TimeBlock(Block):
@@ -115,7 +130,7 @@ class TimeBlock(Block):
         return np.concatenate([rows[1:2], rows[1:]]).reshape(-1) if self.is_start_idle else unknowns
 
     def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Any:
-        rows = self.spatial.filled(unknowns.reshape(self.shape).copy(), background)
+        rows = _FilledRows(unknowns.reshape(self.shape).copy(), self.spatial.index, self.spatial.values * background)
         return from_rows(self.times, self.space, self.control.function.name(), rows)
 
     def to_tape(self, unknowns: Array, dual: bool = False) -> list[Any]:

@@ -52,8 +52,12 @@ class StageSolver:
 
     def by_own_slot(self, form: Any, direction: Any) -> Any:
         """The derivative by the present stage's own unknown, which enters both its state and its rate."""
-        parts = [differentiate(form, [(each.value.function, direction)]) for each in (self.forms.state, self.forms.rate)]
-        return ufl.Form([i for c, part in zip(self.constants, parts, strict=True) if part for i in (c * part).integrals()])
+        parts = [
+            differentiate(form, [(each.value.function, direction)]) for each in (self.forms.state, self.forms.rate)
+        ]
+        return ufl.Form(
+            [i for c, part in zip(self.constants, parts, strict=True) if part for i in (c * part).integrals()]
+        )
 
     def new_point(self) -> None:
         self.valid.clear()

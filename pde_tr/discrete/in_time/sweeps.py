@@ -79,6 +79,7 @@ class Stepper:
         self.boundary_varies = any(depends_on(value, forms.t) for value in self.boundary.expressions)
         self.boundary_values: dict[float | None, Array] = {}
         self.trend: Any = None
+        self.later: dict[int, list[Array]] = {}
 
     @cached_property
     def _residual(self) -> Callable[[], Array]:
@@ -259,7 +260,11 @@ class Stepper:
             return source + self._transposed()
 
         self.solver.select(stage)
-        multiplier = self.solver.linear(residual, self.zero, tolerance, True, keep)
+        # An iteration starts from the trend of this stage's multipliers in the two steps after this one.
+        later = self.later.setdefault(stage.slot, []) if not keep and not self.solver.is_constant else []
+        guess = 2 * later[-1] - later[0] if later else self.zero
+        multiplier = self.solver.linear(residual, guess, tolerance, True, keep)
+        later[:] = [*later[-1:], multiplier]
         self.multiplier.write(multiplier)
         for index, variable in enumerate(self.forms.variables):
             if index or stage.state:

@@ -163,6 +163,7 @@ class TransientSolution:
         model.load(self)
         carried: Any = model.start() if self.records is None else None
         changes: Any = None
+        stepper.later.clear()
         if tangent:
             stepper.enter(model.grid[0].stages[0])
             stepper.direction.write(model.grid[0].stages[0])
