@@ -1,4 +1,6 @@
-import firedrake  # noqa: F401
+import os
+
+import firedrake
 import irksome  # noqa: F401  (it must come before the first assembly)
 import pyadjoint
 import pytest
@@ -15,3 +17,10 @@ def tape():
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as fresh:
         pyadjoint.continue_annotation()
         yield fresh
+
+
+def pytest_runtest_logreport(report):
+    """After a failure on one rank the others would wait for ever."""
+    if report.failed and firedrake.COMM_WORLD.size > 1:
+        os.write(2, f"{report.nodeid} failed on rank {firedrake.COMM_WORLD.rank}:\n{report.longreprtext}\n".encode())
+        firedrake.COMM_WORLD.Abort(1)

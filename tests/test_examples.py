@@ -52,6 +52,12 @@ def test_convection_with_multigrid_nears_the_limit(method):
     assert not result._record["notes"]
 
 
+def test_multigrid_copes_with_smooth_and_tiny_corrections():
+    result = solve_quietly(example("semilinear", alpha=1), squares(7), method="hierarchical", rtol=1e-9)
+    assert result.converged
+    assert not result._record["notes"]
+
+
 @pytest.mark.parametrize("name", ["semilinear", "bilinear"])
 def test_iterations_do_not_grow_with_the_mesh(name):
     counts = [solve_quietly(example(name), squares(level), method="newton").iterations for level in (3, 4, 5, 6)]

@@ -43,6 +43,14 @@ def test_a_saved_result_loads_whole_and_restarts(kind, folder):
     assert tr.load(folder.with_name("copy")).objective == result.objective
 
 
+def test_another_runs_result_is_not_replaced(folder):
+    first = solve_quietly(poisson, triangles(1), output=folder, max_iterations=0)
+    with pytest.raises(tr.ProblemError, match=r"rtol was 1e-06 and is 0\.001"):
+        solve_quietly(poisson, triangles(1), output=folder, rtol=1e-3)
+    assert tr.load(folder).objective == first.objective
+    assert solve_quietly(poisson, triangles(1), output=folder).converged
+
+
 def test_numbers_alone_need_no_mesh(tape, folder):
     a = AdjFloat(0.0)
     solve_quietly(ReducedFunctional((a - 2) ** 2, Control(a)), output=folder)

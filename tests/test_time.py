@@ -37,7 +37,7 @@ def test_state_and_objective_converge_at_the_schemes_order(name):
     u, q, v, t = Function(V), Function(V), TestFunction(V), Constant(0)
     exact = 1 + sin(t)
     errors = []
-    for steps in (8, 16, 32):
+    for steps in (32, 64, 128):
         grid = np.linspace(0, 1, steps + 1) * (np.linspace(0, 1, steps + 1) + 1) / 2
         problem = tr.Problem(
             state=u,

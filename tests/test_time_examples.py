@@ -32,10 +32,11 @@ def plate(levels):
 @pytest.mark.parametrize(("slope", "bounded"), HEAT_FLUX)
 def test_heat_flux_converges_to_its_limit(slope, bounded):
     problem = partial(example("heat_flux", bounded=bounded), slope=Constant(slope))
-    results = [solve_quietly(partial(problem, steps=count), UnitIntervalMesh(count)) for count in (16, 32, 64, 128)]
+    results = [solve_quietly(partial(problem, steps=count), UnitIntervalMesh(count)) for count in (64, 128, 256)]
     errors = [result.objective / HEAT_FLUX[slope, bounded] - 1 for result in results]
-    assert abs(errors[-1]) < 3e-4
-    assert fitted_order(errors) > 1.5
+    assert abs(errors[-1]) < 2e-4
+    # Where the upper bound is active, the interpolation of its square root at t = 0 allows order 3/2 at best.
+    assert fitted_order(errors) > (1.1 if bounded and slope < 1 else 1.8)
 
 
 @pytest.mark.two_ranks

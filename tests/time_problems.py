@@ -19,7 +19,7 @@ def everything(mesh, scheme="sdirk2", steps=(0, 0.1, 0.25, 0.3, 0.5, 0.6), memor
             tr.Control(source, in_time=True, lower=-1 - x * t, upper=0.4 + t),
             tr.Control(edge, in_time=True),
             first,
-            tr.Control(capacity, lower=-0.5, upper=2),
+            tr.Control(capacity, lower=0, upper=0.5),
         ],
         residual=((1 + x + capacity + u**2) * Dt(u) * v + inner(grad(u), grad(v)) + (u**3 - source) * v) * dx,
         bcs=[DirichletBC(V, edge + edge**2 * t / 4, 1), DirichletBC(V, t, 2)],
@@ -48,7 +48,7 @@ def algebraic(mesh, scheme="sdirk2", steps=5, memory=None):
         bcs=DirichletBC(W.sub(0), 0, 1),
         time=tr.Time(t, end=1, steps=steps, initial=[0, None], scheme=scheme, memory=memory),
         objective=((u - 2 * t) ** 2 + 0.01 * q**2) * dx,
-        final_objective=(p - 2) ** 2 * dx * 0.01,
+        final_objective=0.01 * (p - 2) ** 2 * dx,
     )
 
 

@@ -70,8 +70,8 @@ class Krylov:
             # The correction itself leaves about `rate` of its own size, if the cycle converges well.
             is_fast = self.rate < 0.2
             if errors[-1] * (3 * self.rate if is_fast else 1) <= accuracy.allowed(errors[1]):
-                # A cycle that blows up would pass its own test.
-                if length(comm, residual) > max(1e3 * errors[-1] / errors[1], 1e-7) * length(comm, rhs):
+                # A cycle that blows up would pass its own test, but its first guess would dwarf the solution.
+                if iteration and length(comm, solution) < errors[1] / 10:
                     break
                 return solution + direction if is_fast else solution
             action = matrix.multiply(direction)

@@ -67,6 +67,9 @@ class HierarchicalMethod(NewtonMethod):
             self.hessians[1][level] = two_level(pair, here, pair.linearise(here), self.multiples, self.assemble)
         return self.hessians[1][level]
 
+    def first_hessian(self, here: Any) -> Hessian:
+        return self.hessian_on(self.rung, here)
+
     def newton_step(self, state: State) -> Step:
         self.rung = self.next_level
         self.hessian_level = self.levels[self.rung].level

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from os import PathLike
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -16,7 +17,7 @@ from pde_tr.methods.hierarchical import HierarchicalMethod
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Hierarchical, Newton, Options, Projected, Stopping, method_options
 from pde_tr.methods.projected import ProjectedMethod
-from pde_tr.results.folder import check_writable
+from pde_tr.results.folder import check_same_run, check_writable
 from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
 from pde_tr.trust_region.loop import State, trust_region
@@ -90,6 +91,8 @@ def run(
             settings = {"method": options.name, "options": chosen, **(origin or {})}
             if output is not None:
                 check_writable(output, comm)
+                if not (isinstance(start, str | PathLike) and Path(start).resolve() == Path(output).resolve()):
+                    check_same_run(Path(output), settings, levels.finest.dofs, comm)
             history = History(comm, callback, verbose, began)
             context.announce = history.announce
             method = METHODS[options.name](levels, options, stopping, _earlier(start, comm))
@@ -99,7 +102,7 @@ def run(
 
             state, status = trust_region(method.begin(), method, stopping.max_iterations, record)
             result = _result(state, status, method, history, settings)
-            result.seconds = perf_counter() - began
+            result.seconds = comm.bcast(perf_counter() - began)
             history.announce(result.message)
             if output is not None:
                 result.save(output)

@@ -1,10 +1,9 @@
 """Steihaug's trust region on one level. The other methods change its model, its level or its judgement."""
 
+from contextlib import suppress
 from dataclasses import replace
 from math import inf, sqrt
 from typing import Any
-
-import numpy as np
 
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.model import Solution
@@ -56,23 +55,21 @@ class NewtonMethod:
             self.reference = reference_of(self.earlier, here.value, criticality) or criticality
         wants_memory = getattr(self.options, "hessian", None) == "limited-memory"
         if len(self.weights) > 1 and criticality > 0:
-            self.weights = balancing_weights(
-                self.model.controls.space, here, None if wants_memory else self._probe(here)
-            )
+            self.weights = self._balance(here, uses_hessian=not wants_memory)
             self.balanced_reference = self.space.criticality(here.point, here.derivative) * self.reference / criticality
         if wants_memory:
             self.memory = LimitedMemory(self.space, here)
         tolerance = max(self.stopping.gtol, self.stopping.rtol * self.reference)
         return State(here, criticality, tolerance, getattr(self.options, "radius", None) or inf, abs(here.value))
 
-    def _probe(self, here: Solution) -> Hessian | None:
-        hessian = self.exact_hessian(here)
-        try:
-            if not self.context.counts["hessian_actions"]:
-                hessian(here.point.like(np.ones_like(here.point.array)))
-        except (NoHessian, SolveError):
-            return None
-        return hessian
+    def first_hessian(self, here: Solution) -> Hessian:
+        return self.exact_hessian(here)
+
+    def _balance(self, here: Solution, uses_hessian: bool) -> list[float]:
+        if uses_hessian:
+            with suppress(NoHessian, SolveError):
+                return balancing_weights(self.model.controls.space, here, self.first_hessian(here))
+        return balancing_weights(self.model.controls.space, here, None)
 
     def row(self, state: State) -> dict[str, Any]:
         return {
