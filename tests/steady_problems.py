@@ -39,6 +39,25 @@ def stokes(mesh):
     )
 
 
+def inflow(mesh):
+    """The control may have a net flux, which the pressure's nullspace then absorbs."""
+    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    w, lid = Function(W), Function(VectorFunctionSpace(mesh, "CG", 2))
+    (u, p), (v, s) = split(w), TestFunctions(W)
+    x, y = SpatialCoordinate(mesh)
+    return tr.Problem(
+        state=w,
+        control=tr.Control(lid, measure=ds(4), norm="H1"),
+        residual=(inner(grad(u), grad(v)) - p * div(v) - div(u) * s) * dx,
+        bcs=[DirichletBC(W.sub(0), lid, 4), DirichletBC(W.sub(0), 0, (1, 2, 3))],
+        objective=((u[0] - y) ** 2 + (u[1] + x) ** 2) * dx
+        + 1e-3 * (inner(lid, lid) + inner(lid.dx(0), lid.dx(0))) * ds(4),
+        solver_options={
+            "nullspace": MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])
+        },
+    )
+
+
 def conductivity(mesh):
     V = FunctionSpace(mesh, "CG", 1)
     u, m, v = Function(V), Function(V), TestFunction(V)
@@ -96,4 +115,4 @@ def mean_value_multiplier(mesh):
     )
 
 
-KINDS = [dirichlet_control, stokes, conductivity, logarithm, subdomain, mean_value_multiplier]
+KINDS = [dirichlet_control, stokes, inflow, conductivity, logarithm, subdomain, mean_value_multiplier]

@@ -16,7 +16,7 @@ METHODS = ["newton", "hierarchical", "auto"]
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("kind", KINDS)
 def test_methods_agree_on_every_kind(kind):
-    hierarchy = MeshHierarchy(labelled_square(), 2 if kind.__name__ == "stokes" else 3)
+    hierarchy = MeshHierarchy(labelled_square(), 2 if kind.__name__ in ("stokes", "inflow") else 3)
     results = [solve_quietly(kind, hierarchy, method=method) for method in METHODS]
     assert [result.status for result in results] == ["converged"] * 3
     assert [result.objective for result in results] == pytest.approx([results[0].objective] * 3, rel=1e-7)

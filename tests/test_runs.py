@@ -214,6 +214,22 @@ def test_a_singular_problem_without_its_nullspace_says_so():
         )
 
 
+def test_an_extruded_hierarchy_is_solved_on_its_finest_mesh():
+    result = solve_quietly(poisson, ExtrudedMeshHierarchy(MeshHierarchy(UnitIntervalMesh(8), 2), 1.0, base_layer=8))
+    assert result.converged
+    assert {row["dofs"] for row in result.history} == {33 * 33}
+
+
+def test_auto_leaves_out_levels_that_the_problem_function_cannot_serve(capsys):
+    def problem(mesh):
+        if mesh is not triangles(4)[-1]:
+            raise ValueError("the data are for the finest mesh")
+        return poisson(mesh)
+
+    assert tr.minimize(problem, triangles(4)).converged
+    assert "left out: the data are for the finest mesh" in capsys.readouterr().out
+
+
 def test_many_runs_leave_nothing_behind():
     def census():
         gc.collect()

@@ -136,9 +136,9 @@ class Jacobian:
         values[self.fixed] = 0.0
         return values
 
-    def normalised(self, state: Array) -> Array:
-        """The state without its part in the nullspace."""
-        return without(self.comm, self.right_nullspace, state)
+    def normalised(self, solution: Array, transpose: bool = False) -> Array:
+        """Without its part in the nullspace. For an adjoint that matters: a boundary's reaction would see that part."""
+        return without(self.comm, self.left_nullspace if transpose else self.right_nullspace, solution)
 
     def compatible(self, rhs: Array, transpose: bool = False) -> Array:
         """The part of a right-hand side that the equations can meet."""
@@ -150,12 +150,12 @@ class Jacobian:
         if kept is None and not (self.is_users and isinstance(self.solver.backend, UserSolver | None)):
             _ = self.matrix
         solution = (kept or self.solver).solve(self.compatible(rhs, transpose), accuracy, transpose)
-        return without(self.comm, self.left_nullspace if transpose else self.right_nullspace, self.interior(solution))
+        return self.normalised(self.interior(solution), transpose)
 
     def correct(self, guess: Array | None, rhs: Array, tolerance: float, transpose: bool = False) -> Array:
         """Solve to a relative `tolerance`, starting from a guess."""
         if guess is not None:
-            guess = self.interior(guess)
+            guess = self.normalised(self.interior(guess), transpose)
             residual, size = rhs - self.multiply(guess, transpose), length(self.comm, guess)
             solution = guess + self.solve(residual, correction_accuracy(tolerance, size), transpose)
             if length(self.comm, solution) >= 1e-2 * size:  # else the guess has cost the solution its digits

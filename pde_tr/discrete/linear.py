@@ -15,6 +15,7 @@ from pde_tr.trust_region.vectors import Array, count, length, total
 
 # Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
 PLAIN_LU_LIMIT = 6000
+ZERO_PIVOT = 1e-300  # PETSc's default is absolute, and entries in SI units fall below it
 
 
 @dataclass(frozen=True)
@@ -127,22 +128,28 @@ class Direct:
         self.matrix, self.package, self.name = matrix, package, f"a direct solver, {package}"
         self.factors = PETSc.PC().create(matrix.petsc.comm)
         self.factors.setOperators(matrix.petsc)
-        self.factors.setType("cholesky" if package == "cholmod" else "lu")
-        self.factors.setFactorSolverType(package)
+        self.options: dict[str, Any] = {"mat_cholmod_print": 0} if package == "cholmod" else {}
+        if package == "petsc" and matrix.comm.size > 1:
+            # Every rank factors the whole of a small matrix, since MUMPS's latency would dwarf the work.
+            self.factors.setType("redundant")
+            self.options = {"redundant_pc_factor_zeropivot": ZERO_PIVOT}
+        else:
+            self.factors.setType("cholesky" if package == "cholmod" else "lu")
+            self.factors.setFactorSolverType(package)
+            self.factors.setFactorPivot(zeropivot=ZERO_PIVOT)
         if package == "mumps":
             self.factors.setFactorSetUpSolverType()
             self.factors.getFactorMatrix().setMumpsIcntl(14, 100)  # room for the fill that pivoting adds
             self.factors.getFactorMatrix().setMumpsIcntl(24, int(singular))
-        if package == "petsc":
-            self.factors.setFactorPivot(zeropivot=1e-300)  # the default is absolute, and SI units fall below it
         self.refinements: int | None = None
 
     def update(self, slightly: bool) -> None:
         if self.package == "cholmod" and not is_symmetric(self.matrix):
             raise SolveError("the matrix is not symmetric")
-        with petsc_options(self.factors, {"mat_cholmod_print": 0}) if self.package == "cholmod" else nullcontext():
+        with petsc_options(self.factors, self.options) if self.options else nullcontext():
             self.factors.setUp()
-        if self.factors.getFailedReason():
+        self.options = {}
+        if total(self.matrix.comm, self.factors.getFailedReason() != 0):
             raise SolveError("the matrix is singular")
         self.refinements = None
 
@@ -162,8 +169,9 @@ class Direct:
 
 def direct_solvers(matrix: Matrix, singular: bool = False) -> Iterator[Backend]:
     """From the fastest to the sturdiest. SuperLU_DIST is left out: its transposed solves are silently wrong."""
-    if matrix.comm.size == 1 and not singular and has_positive_diagonal(matrix):
-        yield Direct(matrix, "petsc" if matrix.petsc.getSize()[0] <= PLAIN_LU_LIMIT else "cholmod")
+    is_small = matrix.petsc.getSize()[0] <= PLAIN_LU_LIMIT
+    if not singular and (is_small or matrix.comm.size == 1) and has_positive_diagonal(matrix):
+        yield Direct(matrix, "petsc" if is_small else "cholmod")
     yield Direct(matrix, "mumps", singular)
 
 

@@ -96,7 +96,7 @@ class MatrixMetric:
 
     def _backends(self) -> Iterator[Backend]:
         size = self.matrix.petsc.getSize()[0]
-        if not self.stiff and (size > PLAIN_LU_LIMIT or self.comm.size > 1):
+        if not self.stiff and size > PLAIN_LU_LIMIT:
             yield _MassSolver(self.matrix)
         if self.stiff and size > ALGEBRAIC_FROM[self.dimension]:
             yield algebraic_multigrid(self.matrix, self.dimension)

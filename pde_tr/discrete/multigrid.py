@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from pde_tr.discrete.krylov import Krylov
+from pde_tr.discrete.linear import ZERO_PIVOT
 from pde_tr.discrete.matrices import Matrix
 from pde_tr.discrete.transfer import Prolongations, meshes_up_to
 from pde_tr.trust_region.vectors import Array
@@ -46,7 +47,7 @@ class GeometricCycle:
         coarsest = self.pc.getMGCoarseSolve().pc
         coarsest.setType("lu")
         coarsest.setFactorSolverType("petsc" if operator.comm.size == 1 else "mumps")
-        coarsest.setFactorPivot(zeropivot=1e-300)
+        coarsest.setFactorPivot(zeropivot=ZERO_PIVOT)
 
     def set_up(self) -> None:
         operator = self.operator

@@ -22,7 +22,8 @@ def level_of(mesh: Any) -> int:
 def meshes_up_to(mesh: Any) -> list[Any]:
     """The mesh's hierarchy, from the coarsest level to the mesh itself."""
     hierarchy, level = get_level(mesh)
-    if hierarchy is None or hierarchy.refinements_per_level != 1:
+    # Firedrake's prolongation matrix aborts the process on extruded meshes.
+    if hierarchy is None or hierarchy.refinements_per_level != 1 or mesh.extruded:
         return [mesh]
     return list(hierarchy)[: int(level) + 1]
 

@@ -12,7 +12,7 @@ from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.discrete.taped import TapedModel
-from pde_tr.errors import ProblemError, SolveError
+from pde_tr.errors import SolveError
 from pde_tr.methods.hessians import two_level
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Auto, Stopping
@@ -48,7 +48,8 @@ class AutoMethod(NewtonMethod):
         while len(self.ahead) > 1:
             coarse = self._usable(self.ahead.pop(0))
             if coarse is None or (self.earlier is not None and (coarse.dofs, coarse.steps or 0) < _size(self.earlier)):
-                self.pair = coarse and LevelPair(coarse, self.levels[self.ahead[0]])
+                above = self._usable(self.ahead[0])
+                self.pair = coarse and above and LevelPair(coarse, above)
                 continue
             try:
                 self.first = evaluate_start(coarse, self.earlier)
@@ -69,7 +70,10 @@ class AutoMethod(NewtonMethod):
         try:
             model = self.levels[level]
             _ = model.controls.space, model.controls.start
-        except ProblemError:
+        except Exception as error:  # the problem function is the user's, and may have been meant for one mesh
+            self.context.note(
+                f"A coarse level is left out: {str(error).splitlines()[0] if str(error) else repr(error)}"
+            )
             return None
         return model if are_levels_of_one_problem(model, self.levels.finest) else None
 

@@ -107,10 +107,11 @@ class NewtonMethod:
         return Quadratic(self.space, here.derivative, hessian, preconditioning_space(self.space, self.stiff).riesz)
 
     def forcing(self, state: State) -> float:
-        """Superlinear, but no tighter than the tolerance needs."""
+        """Superlinear, but no tighter than the tolerance needs, or than the last model turned out to be right."""
         if self.assemble:
             return 1e-10
-        return max(min(0.03, sqrt(state.criticality / self.reference)), 0.3 / self.shortfall(state))
+        mismatch = min(abs(1 - (state.report.get("ratio") or 1)), 0.1)
+        return max(min(0.03, sqrt(state.criticality / self.reference)), 0.3 / self.shortfall(state), mismatch)
 
     def newton_step(self, state: State) -> Step:
         model = self.quadratic(state.here, self.exact_hessian(state.here))

@@ -104,15 +104,24 @@ def check_same_run(folder: Path, settings: dict[str, Any], dofs: int, comm: Any)
 
     def flat(settings: dict[str, Any], dofs: int) -> dict[str, Any]:
         merged = {**settings, **settings.get("set", {}), **settings["options"], "dofs": dofs}
-        return {key: value for key, value in merged.items() if key not in ("set", "options", "script", "max_iterations")}
+        return {
+            key: value for key, value in merged.items() if key not in ("set", "options", "script", "max_iterations")
+        }
 
     def check() -> None:
         if path_of(folder, SUMMARY).exists():
             summary = read_summary(folder)
-            old, new = flat(summary["settings"], summary["dofs"]), json.loads(json.dumps(flat(settings, dofs), default=repr))
+            old, new = (
+                flat(summary["settings"], summary["dofs"]),
+                json.loads(json.dumps(flat(settings, dofs), default=repr)),
+            )
             if changed := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
-                differences = ", ".join(f"{key} was {old.get(key, 'unset')} and is {new.get(key, 'unset')}" for key in changed)
-                raise ProblemError(f"{folder} holds the result of another run: {differences}. Choose another folder, or delete it.")
+                differences = ", ".join(
+                    f"{key} was {old.get(key, 'unset')} and is {new.get(key, 'unset')}" for key in changed
+                )
+                raise ProblemError(
+                    f"{folder} holds the result of another run: {differences}. Choose another folder, or delete it."
+                )
 
     on_rank_zero(comm, check)
 

@@ -12,6 +12,6 @@ def classical_verdict(trial: Trial, radius: float) -> Verdict:
         return Verdict(False, max(fraction, 0.1) * trial.length)
     if trial.ratio < POOR:
         return Verdict(True, trial.length / 2)
-    growth = 4.0 if trial.ratio > GOOD else 1.0
+    growth = 2.5 if trial.ratio > GOOD else 1.0
     # The first radius is infinite, so that no unit of length has to be guessed.
     return Verdict(True, growth * trial.length if radius == float("inf") else max(radius, growth * trial.length))
