@@ -1,4 +1,7 @@
 import os
+import sys
+
+del sys.argv[1:]  # PETSc would take pytest's flags for its own
 
 import firedrake
 import irksome  # noqa: F401  (it must come before the first assembly)

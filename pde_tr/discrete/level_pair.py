@@ -9,7 +9,7 @@ import numpy as np
 from pde_tr.discrete.forms import prepare
 from pde_tr.discrete.internals import Field, vector_assembler
 from pde_tr.discrete.metric import MatrixMetric, form_matrix
-from pde_tr.discrete.model import Guess, Solution
+from pde_tr.discrete.model import Guess
 from pde_tr.discrete.steady import SteadyModel
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.discrete.trajectory import interpolation_in_time
@@ -87,7 +87,7 @@ class LevelPair:
             return Guess()  # a time step's own extrapolation is as good
         return Guess(*(None if part is None else self.states.prolong(part) for part in (guess.state, guess.adjoint)))
 
-    def linearise(self, here: Any) -> Solution:
+    def linearise(self, here: Any) -> Any:
         """The coarse level at the projections of a fine solution.
 
         A tape can only be replayed at the control's projection. For a time integration that is cheaper, too.

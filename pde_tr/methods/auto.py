@@ -13,7 +13,7 @@ from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.errors import SolveError
-from pde_tr.methods.hessians import two_level
+from pde_tr.methods.hessians import TwoLevel
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Auto, Stopping
 from pde_tr.methods.start import evaluate_start
@@ -25,11 +25,12 @@ from pde_tr.trust_region.status import Status
 from pde_tr.trust_region.steihaug import Goal, steihaug
 from pde_tr.trust_region.vectors import Dual, Mask, Primal, count
 
-LEVEL_RATIO = 7  # levels closer in size than this cost more to set up than they save
-SMALLEST_LEVEL, WORTH_COARSENING = 60, 1000  # in unknowns
+LEVEL_RATIO = 7.0  # levels closer in size than this cost more to set up than they save
+SMALLEST_LEVEL, WORTH_COARSENING = 60.0, 1000.0  # in unknowns
 TIME_LEVEL_RATIO, STEP_OVERHEAD = 2.5, 1000  # a time step on a tiny mesh costs as much as this many unknowns
 GOOD_CONTRACTION = 0.1
-COARSE_PATIENCE, COARSE_ITERATIONS = 6, 60
+# A coarse level is left after so many idle iterations, so many in all, or this share of the limit on iterations.
+COARSE_PATIENCE, COARSE_ITERATIONS, COARSE_SHARE = 6, 60, 0.6
 
 
 class AutoMethod(NewtonMethod):
@@ -81,6 +82,7 @@ class AutoMethod(NewtonMethod):
         if not self.ahead:
             return state
         is_spent = state.idle >= COARSE_PATIENCE or state.iteration - self.entered_at >= COARSE_ITERATIONS
+        is_spent |= state.iteration >= COARSE_SHARE * self.stopping.max_iterations
         return self._refine(state) if is_spent or self.shortfall(state) <= 1 else state
 
     def ending(self, state: State) -> Status | None:
@@ -137,7 +139,7 @@ class AutoMethod(NewtonMethod):
         if self.below is None:
             self.below = self.pair.linearise(here)
         self.multiples = multiples_of_norm(self.below if isinstance(self.model, TapedModel) else here)
-        return two_level(self.pair, here, self.below, self.multiples, self.assemble)
+        return TwoLevel(self.pair, here, self.below, self.multiples, self.assemble)
 
     def newton_step(self, state: State) -> Step:
         self.hessian_level = self.model.level
@@ -155,7 +157,7 @@ class AutoMethod(NewtonMethod):
         if self.trusts_below:
             self.hessian_level = self.pair.coarse.level
             forcing = 1e-10 if self.assemble else max(1e-4, 0.2 / self.shortfall(state))
-            return solve_subproblem(cheap, here.point, state.radius, forcing)
+            return self.step_with(cheap.hessian, here, state.radius, forcing)
         if self.assemble:
             return super().newton_step(state)
 

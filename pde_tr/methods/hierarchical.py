@@ -11,11 +11,10 @@ from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.methods.hessians import two_level
+from pde_tr.methods.hessians import TwoLevel
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Hierarchical, Stopping
 from pde_tr.results.result import Result
-from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.loop import State, Trial, Verdict
 from pde_tr.trust_region.model import Hessian, Step
 
@@ -64,7 +63,7 @@ class HierarchicalMethod(NewtonMethod):
                 self.multiples = multiples_of_norm(here)
         if level not in self.hessians[1]:
             pair = self._pair(level)
-            self.hessians[1][level] = two_level(pair, here, pair.linearise(here), self.multiples, self.assemble)
+            self.hessians[1][level] = TwoLevel(pair, here, pair.linearise(here), self.multiples, self.assemble)
         return self.hessians[1][level]
 
     def first_hessian(self, here: Any) -> Hessian:
@@ -74,10 +73,8 @@ class HierarchicalMethod(NewtonMethod):
         self.rung = self.next_level
         self.hessian_level = self.levels[self.rung].level
         try:
-            model = self.quadratic(state.here, self.hessian_on(self.rung, state.here))
-            return solve_subproblem(
-                model, state.here.point, min(state.radius, self.options.max_radius or inf), self.forcing(state)
-            )
+            radius = min(state.radius, self.options.max_radius or inf)
+            return self.step_with(self.hessian_on(self.rung, state.here), state.here, radius, self.forcing(state))
         except SolveError:
             if self.rung == self.top:
                 raise

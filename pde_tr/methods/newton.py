@@ -10,7 +10,7 @@ from pde_tr.discrete.model import Solution
 from pde_tr.discrete.regulariser import preconditioning_space, stiff_metrics
 from pde_tr.discrete.taping import NoHessian
 from pde_tr.errors import SolveError
-from pde_tr.methods.hessians import assembled, should_assemble
+from pde_tr.methods.hessians import TwoLevel, assembled, should_assemble
 from pde_tr.methods.options import Stopping
 from pde_tr.methods.start import evaluate_start
 from pde_tr.results.result import Result, reference_of
@@ -21,8 +21,9 @@ from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step
 from pde_tr.trust_region.quasi_newton import LimitedMemory
 from pde_tr.trust_region.radius import classical_verdict
 from pde_tr.trust_region.roundoff import is_tiny, noise_floor
-from pde_tr.trust_region.space import Space
+from pde_tr.trust_region.space import FOR_NORMS, Space
 from pde_tr.trust_region.status import Status
+from pde_tr.trust_region.vectors import Primal
 
 
 class NewtonMethod:
@@ -37,6 +38,7 @@ class NewtonMethod:
         self.memory: LimitedMemory | None = None
         self.probed_at = -inf
         self.exact: tuple[Any, Hessian] | None = None
+        self.last_gradient: tuple[Any, Primal] | None = None
         self.stiff: dict[int, Any] | None = None
 
     @property
@@ -80,7 +82,15 @@ class NewtonMethod:
         }
 
     def criticality(self, here: Evaluation) -> float:
-        return float(self.model.controls.space.criticality(here.point, here.derivative))
+        return sqrt(max(here.derivative(self.free_gradient(here)), 0.0))
+
+    def free_gradient(self, here: Evaluation) -> Primal:
+        """The gradient less the bounds' multipliers. Its solve serves both the criticality and the next step."""
+        if self.last_gradient is None or self.last_gradient[0] is not here:
+            space = self.model.controls.space
+            free = space.free(here.point, here.derivative)
+            self.last_gradient = here, space.riesz(here.derivative.only(free), rtol=FOR_NORMS).only(free)
+        return self.last_gradient[1]
 
     def shortfall(self, state: State) -> float:
         """By what factor the criticality must still fall. In a list, a control with large units may not be left behind."""
@@ -114,8 +124,12 @@ class NewtonMethod:
         return max(min(0.03, sqrt(state.criticality / self.reference)), 0.3 / self.shortfall(state), mismatch)
 
     def newton_step(self, state: State) -> Step:
-        model = self.quadratic(state.here, self.exact_hessian(state.here))
-        return solve_subproblem(model, state.here.point, state.radius, self.forcing(state))
+        return self.step_with(self.exact_hessian(state.here), state.here, state.radius, self.forcing(state))
+
+    def step_with(self, hessian: Hessian, here: Any, radius: float, forcing: float) -> Step:
+        if isinstance(hessian, TwoLevel) and (step := hessian.free_step(self.free_gradient(here), radius, forcing)):
+            return step
+        return solve_subproblem(self.quadratic(here, hessian), here.point, radius, forcing)
 
     def propose(self, state: State) -> Step:
         if self.memory is None:

@@ -120,7 +120,7 @@ def check_same_run(folder: Path, settings: dict[str, Any], dofs: int, comm: Any)
                     f"{key} was {old.get(key, 'unset')} and is {new.get(key, 'unset')}" for key in changed
                 )
                 raise ProblemError(
-                    f"{folder} holds the result of another run: {differences}. Choose another folder, or delete it."
+                    f"{folder} holds another run's result: {differences}. Choose another folder, or delete it."
                 )
 
     on_rank_zero(comm, check)

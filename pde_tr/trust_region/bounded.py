@@ -5,6 +5,7 @@ regulariser they may cycle. Then they are run on the model plus a proximal term,
 """
 
 from dataclasses import replace
+from functools import partial
 from math import inf, sqrt
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.steihaug import Goal, steihaug
-from pde_tr.trust_region.vectors import Primal, count
+from pde_tr.trust_region.vectors import Dual, Primal, count
 
 NEWTON_ROUNDS, PATIENCE, PROXIMAL_STEPS, BACKTRACKS = 60, 3, 30, 30
 LOOSE = 0.03  # the accuracy of a round whose active set may still change
@@ -68,18 +69,15 @@ class _Bounded:
             if not weight or step.on_boundary or self._criticality(step) <= target:
                 break
             pull = weight * self.space.gram(step.vector)
-            damped = replace(
-                self.model,
-                derivative=self.model.derivative - pull,
-                hessian=lambda direction, weight=weight: (
-                    self.model.hessian(direction) + weight * self.space.gram(direction)
-                ),
-            )
+            damped = replace(self.model, derivative=self.model.derivative - pull, hessian=partial(self._damped, weight))
             found, finished = self.newton_rounds(damped, damped.step(step.vector, step.slope), Goal(0.1))
             slope = found.slope - weight * self.space.gram(found.vector) + pull
             step = self.model.step(found.vector, slope, on_boundary=found.on_boundary and finished)
             weight *= 1 / 5 if finished else 3
         return step
+
+    def _damped(self, weight: float, direction: Primal) -> Dual:
+        return self.model.hessian(direction) + weight * self.space.gram(direction)
 
     def _criticality(self, step: Step) -> float:
         slope = step.slope.only(~self.room.binding(step.vector, step.slope))

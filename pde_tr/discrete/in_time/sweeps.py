@@ -186,7 +186,7 @@ class Stepper:
             self.boundary_values[key] = self.boundary.given_values()
         return self.boundary.impose(self.solver.jacobian.normalised(guess), self.boundary_values[key])
 
-    def tangent(self, step: Step, slots: Slots, carried: Slots, tolerance: float, keep: bool) -> Slots:
+    def tangent(self, step: Step, slots: Slots, carried: Slots, tolerance: float) -> Slots:
         changes = list(carried)
         for stage in step.stages:
             if stage.shift:
@@ -200,7 +200,7 @@ class Stepper:
 
                 self.solver.select(stage)
                 on_boundary = self.boundary.tangent() if self.boundary.controlled and stage.shift[0] else self.zero
-                changes.append(self.solver.linear(residual, on_boundary, tolerance, False, keep))
+                changes.append(self.solver.linear(residual, on_boundary, tolerance, transpose=False, keep=True))
         return changes
 
     def retreat(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -101,7 +101,7 @@ class TransientModel:
         carried = self.start()
         for index, step in enumerate(self.grid):
             try:
-                slots = self.stepper.advance(step, carried, values, earlier and earlier[index])  # type: ignore[arg-type]
+                slots = self.stepper.advance(step, carried, values, earlier[index] if earlier else None)
             except SolveError as error:
                 self.stepper.solver.forget()
                 raise SolveError(f"in the step from t = {self.times[index]:g}, {error}") from None
@@ -111,7 +111,7 @@ class TransientModel:
     def evaluate(self, point: Primal, guess: Guess | None = None) -> "TransientSolution":
         self.context.count("state_solves", self.level)
         values, records = np.zeros(self.term_count), []
-        for slots in self.integrate(point, values, guess and guess.state):
+        for slots in self.integrate(point, values, guess.state if guess else None):
             if self.budget.checkpoints is None:
                 records.append(slots)
         if not np.isfinite(values).all():
@@ -237,7 +237,7 @@ class TransientSolution:
         total, unused = ControlSum(model.controls), ControlSum(model.controls)
         first: Any = []
         second: Any = []
-        for index, slots, changes in self._backwards(lambda *step: stepper.tangent(*step, accuracy, keep=True)):
+        for index, slots, changes in self._backwards(partial(stepper.tangent, tolerance=accuracy)):
             step, multipliers = model.grid[index], kept.get(index)
             if multipliers is None:
                 first, multipliers = stepper.retreat(step, slots, first, unused, accuracy, keep=False)
