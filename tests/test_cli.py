@@ -59,6 +59,8 @@ def test_another_ending_has_status_1(cli):
         (["mine.py"], SCRIPT.replace("def problem", "def task"), "Add `def problem(mesh):`"),
         (["mine.py"], SCRIPT.replace("return tr", "retur tr"), "mine.py, line 15"),
         (["mine.py"], SCRIPT.replace("grad(u), grad(v)", "grad(u), v"), "mine.py, line 18"),
+        (["mine.py"], SCRIPT.replace("/ 2 * dx", "/ 2 * dx + grad(u)[0] * dS"), "must be restricted"),
+        (["mine.py"], SCRIPT.replace("objective=", "objective=lambda u, q: typo or "), "line 20: NameError"),
         (["mine.py"], SCRIPT.replace("/ 2 * dx", "/ 2"), "Multiply it by dx"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",

@@ -26,6 +26,7 @@ MISTAKES = {
     "label 9": lambda u, q, v: {"residual": (u - q) * v * dx + u * v * ds(9)},
     "label 7": lambda u, q, v: {"bcs": DirichletBC(u.function_space(), 0, 7)},
     "Multiply it by dx": lambda u, q, v: {"objective": u**2},
+    "external operator": lambda u, q, v: {"objective": interpolate(u, u.function_space()) ** 2 * dx},
     "not assemble": lambda u, q, v: {"objective": 3.0},
     "test or trial function": lambda u, q, v: {"objective": u * v * dx},
     "one value for each point": lambda u, q, v: {"objective": tr.Observation(u, [1, 2], points=[(0.5, 0.5)])},

@@ -230,6 +230,12 @@ def test_auto_leaves_out_levels_that_the_problem_function_cannot_serve(capsys):
     assert "left out: the data are for the finest mesh" in capsys.readouterr().out
 
 
+def test_a_hierarchy_still_serves_after_another_was_built_on_its_mesh():
+    first = MeshHierarchy(UnitSquareMesh(2, 2), 1)
+    MeshHierarchy(first[0], 2)
+    assert solve_quietly(stokes, first, method="hierarchical").converged
+
+
 def test_many_runs_leave_nothing_behind():
     def census():
         gc.collect()

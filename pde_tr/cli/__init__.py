@@ -50,9 +50,10 @@ def run(
 
         stated.load()
         origin = {"script": script, "levels": levels, "set": stated.given, "script_digest": stated.digest}
-        result = optimise(
-            stated.problem, stated.mesh(levels), options, stopping, start=start, output=out, origin=origin, **others
-        )
+        with stated.blamed():  # a term of the objective may be a function of the script
+            result = optimise(
+                stated.problem, stated.mesh(levels), options, stopping, start=start, output=out, origin=origin, **others
+            )
     raise typer.Exit(0 if result.status.is_success else 1)
 
 
@@ -65,7 +66,8 @@ def check(script: ScriptName, levels: Levels = 0, keywords: Keywords = None) -> 
         from pde_tr.methods.taylor import check_derivatives
 
         stated.load()
-        passed = check_derivatives(stated.problem, stated.mesh(levels))
+        with stated.blamed():
+            passed = check_derivatives(stated.problem, stated.mesh(levels))
     raise typer.Exit(0 if passed else 1)
 
 

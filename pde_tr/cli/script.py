@@ -62,8 +62,8 @@ class Script:
         self.keywords: dict[str, dict[str, Any]] = {}
 
     @contextmanager
-    def _blamed(self) -> Iterator[None]:
-        """An error in the script's own code becomes a short message with its line."""
+    def blamed(self) -> Iterator[None]:
+        """An error that passed through the script's own code becomes a short message with its line."""
         try:
             yield
         except SolveError:
@@ -74,10 +74,12 @@ class Script:
             ) from None
         except Exception as error:
             frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(self.path)]
-            where = f"{self.path}, line {frames[-1].lineno}" if frames else str(self.path)
+            if not frames:
+                raise
+            where = f"{self.path}, line {frames[-1].lineno}"
             if isinstance(error, ProblemError):
                 raise ProblemError(f"{where}: {error}") from None
-            line = f"\n    {frames[-1].line}" if frames else ""
+            line = f"\n    {frames[-1].line}"
             raise ProblemError(
                 f"{where}: {type(error).__name__}: {str(error)[:400]}{line}\n"
                 "Correct that line. To see the whole traceback, set PDE_TR_TRACEBACK=1."
@@ -88,7 +90,7 @@ class Script:
         module.__file__ = str(self.path)
         if self.path not in bundled_scripts().values():
             sys.path.insert(0, str(self.path.parent.resolve()))  # as Python does, so that it can import its neighbours
-        with self._blamed():
+        with self.blamed():
             exec(compile(self.source, str(self.path), "exec"), module.__dict__)
         mistakes = []
         for name, signature in SIGNATURES.items():
@@ -128,12 +130,12 @@ class Script:
     def mesh(self, levels: int) -> Any:
         from pde_tr.discrete.meshes import refine
 
-        with self._blamed():
+        with self.blamed():
             mesh = self.functions["mesh"](**self.keywords["mesh"])
         return refine(mesh, levels)
 
     def problem(self, mesh: Any) -> Any:
-        with self._blamed():
+        with self.blamed():
             return self.functions["problem"](mesh, **self.keywords["problem"])
 
 

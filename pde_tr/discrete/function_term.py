@@ -8,7 +8,7 @@ from pyadjoint import AdjFloat, Control, ReducedFunctional
 from pde_tr.discrete.context import private_tape
 from pde_tr.discrete.forms import Variable
 from pde_tr.discrete.internals import Field, version
-from pde_tr.discrete.taping import NoHessian, agreed, agreed_value, fresh_block_variables, inputs_of, reaches
+from pde_tr.discrete.taping import NoHessian, agreed, agreed_value, fresh_block_variables, inputs_of, on_loan, reaches
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array
 
@@ -42,17 +42,11 @@ class FunctionTerm:
 
     def _tape(self) -> Any:
         state, *controls = originals = [variable.original for variable in self.variables]
-        lent = [Field(original) for original in originals]
-        saved = [field.read() for field in lent]
-        try:
+        with on_loan(originals) as lent, fresh_block_variables(self.others or []), private_tape(annotate=True) as tape:
             for field, variable in zip(lent, self.variables, strict=True):
                 field.write(variable.value.read())
-            with fresh_block_variables(originals + (self.others or [])), private_tape(annotate=True) as tape:
-                handles = [Control(original) for original in originals]
-                result = agreed(self.comm, lambda: self.function(state, controls if self.listed else controls[0]))
-        finally:
-            for field, values in zip(lent, saved, strict=True):
-                field.write(values)
+            handles = [Control(original) for original in originals]
+            result = agreed(self.comm, lambda: self.function(state, controls if self.listed else controls[0]))
         if not isinstance(result, AdjFloat):
             raise ProblemError(
                 f"objective: a function returned a {type(result).__name__}, which cannot be differentiated. Return "

@@ -14,7 +14,9 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
+from ufl.algorithms.check_arities import ArityMismatch
 
+from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.trust_region.vectors import Array, total
 
@@ -87,7 +89,14 @@ class _Kernels:
 
 
 def _assembler(form: Any, **options: Any) -> Any:
-    return get_assembler(form, is_base_form_preprocessed=True, **options)
+    assembler = get_assembler(form, is_base_form_preprocessed=True, **options)
+    try:
+        _ = assembler.local_kernels
+    except (ValueError, NotImplementedError, ArityMismatch) as error:
+        raise ProblemError(
+            f"a form cannot be compiled: {str(error)[:300].rstrip('.')}. Correct it, so that assemble(form) works."
+        ) from error
+    return assembler
 
 
 def scalar_assembler(form: Any) -> Callable[[], float]:

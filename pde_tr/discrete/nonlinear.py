@@ -14,6 +14,7 @@ from pde_tr.trust_region.vectors import Array, length, total
 MAX_ITERATIONS, MAX_HALVINGS = 60, 14
 KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
 LOOSEST_SOLVE = 0.01
+NEAR_ROUND_OFF = 1e-13  # after so small a step, a new Jacobian would not help
 
 
 class Equation(Protocol):
@@ -41,7 +42,7 @@ def newton(
     for iteration in range(MAX_ITERATIONS):
         if defect == 0:
             return state
-        if fresh or contraction > keep:
+        if fresh or (contraction > keep and last_size > NEAR_ROUND_OFF):
             equation.refresh()
             fresh = True
         scale = length(comm, state)
@@ -53,7 +54,8 @@ def newton(
             goal = max(min(tolerance, 1e5 * tolerance * size), 1e-15)
         if size <= goal:
             return state + step
-        if fresh and size > last_size / 2 and (size < 1e-8 or step_length < 1e-11 * scale):
+        is_tiny = size < 1e-8 or step_length < 1e-11 * scale
+        if is_tiny and size > last_size / 2 and (fresh or last_size <= NEAR_ROUND_OFF):
             return state  # round-off
         found = _line_search(equation, state, step, defect, halvings=MAX_HALVINGS if fresh else 0, small=size < 1e-7)
         if found is None:

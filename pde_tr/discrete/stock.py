@@ -11,7 +11,7 @@ from pde_tr.discrete.formulation import Formulation
 from pde_tr.discrete.internals import Field
 from pde_tr.discrete.steady import SteadyModel
 from pde_tr.discrete.taped import TapedModel
-from pde_tr.discrete.taping import agreed, fresh_block_variables
+from pde_tr.discrete.taping import agreed, fresh_block_variables, on_loan
 from pde_tr.discrete.terms import Points
 from pde_tr.errors import ProblemError
 from pde_tr.problem.checks import observation_points
@@ -32,7 +32,8 @@ def stock_functional(problem: Problem, start: list[Any] | None = None) -> Any:
     terms = [_integrand(forms, term) for term in as_list(problem.objective)]
     data = {each for target in [residual, *values, *terms] for each in functions_in(target)}
     options = {key: value for key, value in forms.options.items() if key != "form_compiler_parameters"}
-    with fresh_block_variables(list(data)), private_tape(annotate=True) as tape:
+    originals = [variable.original for variable in forms.variables]
+    with on_loan(originals), fresh_block_variables(list(data)), private_tape(annotate=True) as tape:
         handles = [pyadjoint.Control(control) for control in controls]
         bcs = [
             # The stock tape records a boundary value only if it is a Function.
@@ -42,10 +43,10 @@ def stock_functional(problem: Problem, start: list[Any] | None = None) -> Any:
         parameters = dict(problem.solver_parameters or TIGHT)
         agreed(forms.mesh.comm, lambda: fd.solve(residual == 0, state, bcs, solver_parameters=parameters, **options))
         listed = is_list(problem.control)
-        value = sum(
-            fd.assemble(term) if isinstance(term, ufl.Form) else term(state, controls if listed else controls[0])
-            for term in terms
-        )
+        for variable in forms.variables:
+            variable.original.assign(variable.value.function)
+        arguments = originals[0], originals[1:] if listed else originals[1]
+        value = sum(fd.assemble(term) if isinstance(term, ufl.Form) else term(*arguments) for term in terms)
     return pyadjoint.ReducedFunctional(value, handles if listed else handles[0], tape=tape)
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import firedrake as fd
 from firedrake.petsc import PETSc
 
+from pde_tr.discrete.internals import Field
 from pde_tr.errors import ProblemError, SolveError
 
 T = TypeVar("T")
@@ -70,3 +71,16 @@ def fresh_block_variables(objects: Sequence[Any]) -> Iterator[None]:
     finally:
         for each, block_variable in saved:
             each.block_variable = block_variable
+
+
+@contextmanager
+def on_loan(functions: Sequence[Any]) -> Iterator[list[Field]]:
+    """The user's own `Function`s, which their code may refer to directly, to be written and taped and then put back."""
+    fields = [Field(function) for function in functions]
+    saved = [field.read() for field in fields]
+    try:
+        with fresh_block_variables(functions):
+            yield fields
+    finally:
+        for field, values in zip(fields, saved, strict=True):
+            field.write(values)

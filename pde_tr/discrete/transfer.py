@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from finat.element_factory import as_fiat_cell
 from firedrake.mg.interface import assemble_prolongation_aij
-from firedrake.mg.utils import get_level
+from firedrake.mg.utils import get_level, set_level
 from scipy import sparse
 
 from pde_tr.discrete.matrices import Matrix, from_rows
@@ -45,9 +45,15 @@ class Prolongations:
     def onto(self, mesh: Any, element: Any) -> Matrix:
         if (mesh, element) not in self.matrices:
             coarse, fine = (fd.FunctionSpace(each, element) for each in meshes_up_to(mesh)[-2:])
-            matrix = _vertex_prolongation(coarse, fine)
-            if matrix is None:
-                matrix = Matrix(_without_zeros(assemble_prolongation_aij(coarse, fine).petscmat))
+            # A mesh belongs only to the last hierarchy that was built on it, so it is borrowed back.
+            owner = get_level(coarse.mesh())
+            set_level(coarse.mesh(), get_level(mesh)[0], level_of(mesh) - 1)
+            try:
+                matrix = _vertex_prolongation(coarse, fine)
+                if matrix is None:
+                    matrix = Matrix(_without_zeros(assemble_prolongation_aij(coarse, fine).petscmat))
+            finally:
+                set_level(coarse.mesh(), *owner)
             self.matrices[mesh, element] = matrix
         return self.matrices[mesh, element]
 

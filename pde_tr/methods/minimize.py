@@ -88,6 +88,8 @@ def run(
                 levels.models[len(levels) - 1] = StockModel.of(levels.finest)
             comm = levels.finest.controls.comm
             chosen = options.model_dump(mode="json", exclude_defaults=True) | stopping.model_dump()
+            if origin and bounds is not None:  # from the command line, so a literal
+                chosen["bounds"] = bounds
             settings = {"method": options.name, "options": chosen, **(origin or {})}
             if output is not None:
                 check_writable(output, comm)

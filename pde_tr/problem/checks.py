@@ -134,10 +134,12 @@ def _residual(problem: Problem) -> Iterator[str]:
                 check_form_arity(preprocess_form(without_rates, False), residual.arguments())
         except ArityMismatch:
             yield "residual: it is not linear in the test function. Each term needs the test function exactly once."
-        yield from _labels(residual, "residual")
+        yield from _integrals(residual, "residual")
 
 
-def _labels(form: Any, where: str) -> Iterator[str]:
+def _integrals(form: Any, where: str) -> Iterator[str]:
+    if form.base_form_operators():
+        yield f"{where}: it contains interpolate(...) or an external operator. Use tr.Observation, or a function as the term."
     for integral in form.integrals():
         ids = integral.subdomain_id()
         for marker in ids if isinstance(ids, tuple) else (ids,):
@@ -167,7 +169,7 @@ def _objective(problem: Problem, objective: Any, key: str) -> Iterator[str]:
         elif isinstance(term, ufl.Form):
             if term.arguments():
                 yield f"{where}: it contains a test or trial function. An objective is a number: remove it."
-            yield from _labels(term, where)
+            yield from _integrals(term, where)
         elif isinstance(term, ufl.core.expr.Expr):
             yield f"{where}: it is an expression, not a form. Multiply it by dx or ds."
         elif isinstance(term, Real):

@@ -87,7 +87,9 @@ def own_grid(time: Time) -> Any:
             f"time: the last of steps is {nodes[-1]:g}, but end={end:g}. List the times from start to end."
         )
     if abs(nodes[0] - start) > SAME_TIME * (nodes[-1] - nodes[0]):
-        raise ProblemError(f"time: the first of steps is {nodes[0]:g}, but t starts at {start:g}. List the start too.")
+        raise ProblemError(
+            f"time: the first of steps is {nodes[0]:g}, but t starts at {start:g}. List the start, or set t."
+        )
     return nodes
 
 

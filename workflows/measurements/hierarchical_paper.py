@@ -8,7 +8,6 @@ from typing import Any
 from firedrake import MeshHierarchy
 
 import pde_tr as tr
-from pde_tr.methods.newton import NewtonMethod
 from workflows.measurements.timing import example, median_times
 
 # Example, alpha and Hessian: the paper's table, its first level, and the per cent saved from that level on.
@@ -105,9 +104,9 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
 def _share_of_subproblems(solve: Any) -> float:
     profile = cProfile.Profile(builtins=False)
     seconds = profile.runcall(solve).seconds
-    return float(
-        sum(entry.totaltime for entry in profile.getstats() if entry.code is NewtonMethod.propose.__code__) / seconds
-    )
+    stages = ("NewtonMethod.propose", "balancing_weights")
+    spent = [entry.totaltime for entry in profile.getstats() if getattr(entry.code, "co_qualname", None) in stages]
+    return float(sum(spent) / seconds)
 
 
 def _seconds(solve: Any) -> float:
