@@ -5,7 +5,7 @@ import pyadjoint
 import pytest
 from firedrake import *
 from helpers import assert_taylor_orders, example, poisson, random_like, squares, triangles, values
-from steady_problems import KINDS, conductivity, dirichlet_control, labelled_square, logarithm
+from steady_problems import KINDS, conductivity, dirichlet_control, labelled_square, logarithm, subdomain
 
 import pde_tr as tr
 from pde_tr.discrete.stock import stock_functional
@@ -16,7 +16,8 @@ EXAMPLES = ["neumann", "convection", "semilinear", "bilinear"]
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("kind", KINDS)
 def test_taylor_orders(kind):
-    assert_taylor_orders(tr.reduced_functional(kind(labelled_square())))
+    size = 100.0 if kind is subdomain else 1.0  # or its third-order term would drown in round-off
+    assert_taylor_orders(tr.reduced_functional(kind(labelled_square())), size)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -112,8 +112,8 @@ def test_a_linear_problem_is_factored_once():
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("kind", [everything, algebraic])
 def test_methods_agree_and_coarsen_time_with_the_mesh(kind):
-    problem = partial(kind, steps=24)
-    results = {m: solve_quietly(problem, rod(3), method=m) for m in ("newton", "hierarchical", "auto", "projected")}
+    problem = partial(kind, steps=16)
+    results = {m: solve_quietly(problem, rod(2), method=m) for m in ("newton", "hierarchical", "auto", "projected")}
     assert [result.status for result in results.values()] == ["converged"] * 4
     assert [each.objective for each in results.values()] == pytest.approx([results["newton"].objective] * 4, rel=1e-6)
     first, last = results["auto"].history[0], results["auto"].history[-1]

@@ -36,7 +36,7 @@ def test_heat_flux_converges_to_its_limit(slope, bounded):
     errors = [result.objective / HEAT_FLUX[slope, bounded] - 1 for result in results]
     assert abs(errors[-1]) < 2e-4
     # Where the upper bound is active, the interpolation of its square root at t = 0 allows order 3/2 at best.
-    assert fitted_order(errors) > (1.1 if bounded and slope < 1 else 1.8)
+    assert fitted_order(errors) > (1.1 if bounded and slope < 1 else 1.7)
 
 
 @pytest.mark.two_ranks

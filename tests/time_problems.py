@@ -18,7 +18,7 @@ def everything(mesh, scheme="sdirk2", steps=(0, 0.1, 0.25, 0.3, 0.5, 0.6), memor
         control=[
             tr.Control(source, in_time=True, lower=-1 - x * t, upper=0.4 + t),
             tr.Control(edge, in_time=True),
-            first,
+            tr.Control(first, lower=0, start=0.5),  # the observed square has a second minimum below zero
             tr.Control(capacity, lower=0, upper=0.5),
         ],
         residual=((1 + x + capacity + u**2) * Dt(u) * v + inner(grad(u), grad(v)) + (u**3 - source) * v) * dx,

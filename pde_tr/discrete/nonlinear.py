@@ -28,6 +28,7 @@ class Equation(Protocol):
     def solve(self, rhs: Array, accuracy: Accuracy) -> Array: ...
 
 
+@np.errstate(over="ignore", invalid="ignore")  # a diverging iteration is reported as that
 def newton(
     equation: Equation, state: Array, layout: Field, tolerance: float, fresh: bool = False, keep: float = KEEP_JACOBIAN
 ) -> Array:

@@ -205,13 +205,14 @@ def _schedule(levels: Levels) -> list[int]:
     costs, ratio, smallest = dofs, LEVEL_RATIO, SMALLEST_LEVEL
     if finest.steps:
         costs = [(size + STEP_OVERHEAD) / 2**halvings for size, (_, halvings) in zip(dofs, levels.rungs, strict=True)]
-        ratio, smallest = TIME_LEVEL_RATIO, min(SMALLEST_LEVEL / 2, finest.dofs)
+        ratio, smallest = TIME_LEVEL_RATIO, min(SMALLEST_LEVEL / 4, finest.dofs)
     chosen = [len(levels) - 1]
-    for level in reversed(range(len(levels) - 1)):
+    usable = [level for level in range(len(levels) - 1) if dofs[level] >= smallest]
+    for level in reversed(usable):
         above = costs[chosen[0]]
-        if dofs[level] < smallest or (above < WORTH_COARSENING and not finest.steps):
+        if above < WORTH_COARSENING and not finest.steps:
             break
-        if costs[level] * (ratio if level else ratio / 2) <= above:
+        if costs[level] * (ratio / 2 if level == usable[0] else ratio) <= above:
             chosen.insert(0, level)
     return chosen
 
