@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Adaptive": "methods.options",
     "Control": "problem.statement",
     "Hierarchical": "methods.options",
     "Newton": "methods.options",
@@ -27,6 +28,7 @@ _HOMES = {
     "simulate": "methods.simulate",
 }
 __all__ = [
+    "Adaptive",
     "Control",
     "Hierarchical",
     "Newton",
@@ -49,7 +51,7 @@ if TYPE_CHECKING:
     from pde_tr.discrete.trajectory import Trajectory
     from pde_tr.errors import ProblemError, SolveError
     from pde_tr.methods.minimize import minimize
-    from pde_tr.methods.options import Hierarchical, Newton, Projected
+    from pde_tr.methods.options import Adaptive, Hierarchical, Newton, Projected
     from pde_tr.methods.simulate import simulate
     from pde_tr.problem.statement import Control, Observation, Problem, Time
     from pde_tr.results.result import Result, load

@@ -11,6 +11,9 @@ from irksome import WSODIRK, Alexander, Dt, GaussLegendre, LobattoIIIA, Pareschi
 from time_problems import algebraic, everything, fitted_order, heat
 
 import pde_tr as tr
+from pde_tr.discrete.context import Context
+from pde_tr.discrete.in_time.continuous_adjoint import InexactSolution
+from pde_tr.discrete.levels import model_of
 
 ORDERS = {
     "sdirk2": ("sdirk2", 2),
@@ -50,6 +53,47 @@ def test_state_and_objective_converge_at_the_schemes_order(name):
         errors.append([values(run.state[-1])[0] - 1 - np.sin(1), run.objective - 2 + np.cos(1)])
     assert all(fitted_order(each) > order - 0.25 for each in np.transpose(errors))
     assert float(t) == 0
+
+
+def linearly_implicit(mesh, steps=5, memory=None):
+    V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
+    u, v, t, source, first = Function(V), TestFunction(V), Constant(0), Function(V), Function(R)
+    return tr.Problem(
+        state=u,
+        control=[tr.Control(source, in_time=True, start=t), first],
+        residual=((2 + first) * Dt(u) * v + 0.01 * inner(grad(u), grad(v)) + (u**3 - cos(t) * source * (1 + u)) * v)
+        * dx,
+        time=tr.Time(t, end=1, steps=steps, initial=1 + first, scheme="ros3p", memory=memory),
+        objective=((u - t) ** 2 + source**2) * dx,
+    )
+
+
+def test_ros3p_has_order_three():
+    runs = [tr.simulate(linearly_implicit(rod()[0], steps)) for steps in (32, 64, 128, 256)]
+    for results in ([run.objective for run in runs], [values(run.state[-1])[0] for run in runs]):
+        assert fitted_order(np.diff(results)) == pytest.approx(3, abs=0.2)
+
+
+@pytest.mark.parametrize("memory", [None, FEW_CHECKPOINTS])
+def test_ros3p_has_exact_derivatives(memory):
+    assert_taylor_orders(tr.reduced_functional(linearly_implicit(rod()[0], memory=memory)), size=0.5)
+
+
+def test_ros3p_refuses_what_would_cost_it_its_order():
+    with pytest.raises(tr.ProblemError, match="coefficient of Dt"):
+        tr.simulate(everything(rod()[0], "ros3p"))
+
+
+@pytest.mark.parametrize("kind", [linearly_implicit, algebraic])
+def test_the_continuous_adjoint_converges_to_the_discrete_one(kind):
+    errors = []
+    for steps in (16, 32, 64):
+        model = model_of(kind(rod()[0], steps=steps), Context())
+        here = model.evaluate(model.controls.start)
+        smooth = here.point.like(np.ones_like(here.point.array))
+        errors.append((InexactSolution(here).derivative - here.derivative)(smooth))
+    assert abs(errors[-1]) < 0.002 * abs(here.derivative(smooth))
+    assert fitted_order(errors) > 1.7
 
 
 def test_crank_nicolson_is_the_trapezoidal_rule():

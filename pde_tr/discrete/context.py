@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
@@ -32,6 +32,20 @@ class Context:
     def count(self, what: str, level: int) -> None:
         self.counts[what] += 1
         self.counts[f"{what}_level_{level}"] += 1
+
+    def loosened(self) -> "Context":
+        """For models that only estimate errors. All else is shared."""
+        return replace(self, accuracy=max(self.accuracy, 1e-9))
+
+    def forget(self, mesh: Any) -> None:
+        """Let go of what was kept for richer models: those of a higher degree, and those on this mesh."""
+        raised, self.prolongations.raised = self.prolongations.raised, {}
+        self.prolongations.matrices = {
+            key: each for key, each in self.prolongations.matrices.items() if key[0] is not mesh
+        }
+        for key in list(self.patterns):
+            if key[0][0].mesh() is mesh or (key[0].mesh(), key[0].ufl_element()) in raised:
+                del self.patterns[key]
 
     def note(self, message: str) -> None:
         """Tell the user, once, of a change of plan."""

@@ -22,8 +22,8 @@ from pde_tr.discrete.linear import (
     without,
 )
 from pde_tr.discrete.matrices import FormMatrix
-from pde_tr.discrete.multigrid import geometric_multigrid
-from pde_tr.discrete.transfer import level_of, meshes_up_to
+from pde_tr.discrete.multigrid import geometric_multigrid, has_coarser_levels
+from pde_tr.discrete.transfer import level_of
 from pde_tr.discrete.user_solver import UserSolver, linear_parameters
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array, length
@@ -86,7 +86,8 @@ class Jacobian:
             return
         if not self.is_users and self._is_elliptic():
             mesh, size = self.space.mesh(), self.space.dim() / self.patience
-            if len(meshes_up_to(mesh)) > 1 and size > GEOMETRIC_FROM[mesh.topological_dimension]:
+            is_large = size > GEOMETRIC_FROM[mesh.topological_dimension]
+            if is_large and has_coarser_levels(self.space, self.context.prolongations):
                 yield geometric_multigrid(self.matrix, self.space, self.fixed, self.context.prolongations)
             elif self.space.block_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]:
                 yield algebraic_multigrid(self.matrix, mesh.topological_dimension)

@@ -17,16 +17,16 @@ from pde_tr.discrete.taped import TapedModel
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import Problem, controls_of, is_list
-from pde_tr.problem.time_grid import own_grid
+from pde_tr.problem.time_grid import own_grid, time_grid
 
 FEWEST_STEPS = 8
 
 
-def model_of(problem: Problem, context: Context, depth: int = 0, halvings: int = 0) -> Any:
-    """`depth` counts the levels above this one, and `halvings` how often its time grid is thinned out."""
+def model_of(problem: Problem, context: Context, depth: int = 0, times: Any = None) -> Any:
+    """`depth` counts the levels above this one. `times` replaces the problem's own time grid."""
     if problem.time is None:
         return SteadyModel(problem, context, strict=depth == 0)
-    return TransientModel(problem, context, depth, halvings)
+    return TransientModel(problem, context, depth, times)
 
 
 class Levels:
@@ -64,7 +64,10 @@ class Levels:
         level %= len(self)
         if level not in self.models:
             mesh, halvings = self.rungs[level]
-            self.models[level] = self.build(self.stated(mesh), len(self) - 1 - level, halvings)
+            # The grids are nested, even if the problem function makes its steps depend on the mesh.
+            finest = self.stated(len(self.meshes) - 1)
+            times = time_grid(finest, halvings) if getattr(finest, "time", None) else None
+            self.models[level] = self.build(self.stated(mesh), len(self) - 1 - level, times)
         return self.models[level]
 
     def stated(self, index: int) -> Any:
@@ -108,7 +111,7 @@ class Levels:
         self.annotate = True
         return self._call(mesh)
 
-    def build(self, stated: Any, depth: int, halvings: int) -> Any:
+    def build(self, stated: Any, depth: int, times: Any) -> Any:
         if not isinstance(stated, Problem):
             return TapedModel(stated, _pairs(self.bounds, len(stated.controls), stated.controls.listed), self.context)
         if self.bounds is not None:
@@ -118,9 +121,11 @@ class Levels:
             pairs = _pairs(self.bounds, len(controls), is_list(stated.control))
             controls = [replace(each, lower=lo, upper=up) for each, (lo, up) in zip(controls, pairs, strict=True)]
             stated = replace(stated, control=controls if is_list(stated.control) else controls[0])
-        if depth and stated.time is not None:  # so that the grids are nested, even if the steps depend on the mesh
-            stated = replace(stated, time=replace(stated.time, steps=self.finest.problem.time.steps))
-        return model_of(stated, self.context, depth, halvings)
+        return model_of(stated, self.context, depth, times)
+
+    def rebuild(self, model: Any, times: Any) -> Any:
+        """The same problem on another time grid."""
+        return model_of(model.problem, self.context, 0, times)
 
     def close(self) -> None:
         if not self.is_function and isinstance(self.models.get(0), TapedModel):

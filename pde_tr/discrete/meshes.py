@@ -1,16 +1,17 @@
 """Mesh hierarchies that keep the shape of a mesh whose coordinates were moved. Firedrake's own lose it silently."""
 
 import os
-from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import MeshGeometry
+from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
 from pde_tr.discrete.internals import Field
-from pde_tr.discrete.transfer import Prolongations, meshes_up_to, vertex_points
+from pde_tr.discrete.refinement import refined
+from pde_tr.discrete.transfer import Refinements, meshes_up_to, vertex_points
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array
 
@@ -26,7 +27,8 @@ def meshes_for(mesh: Any) -> list[Any]:
     else:
         cure = "Call it: mesh()." if callable(mesh) else "Give a Firedrake mesh or a MeshHierarchy."
         raise ProblemError(f"mesh is a {type(mesh).__name__}. {cure}")
-    if len(meshes) > 1 and is_moved(meshes[0]) and not is_moved(meshes[-1]):
+    is_ours = isinstance(get_level(meshes[-1])[0], Refinements)
+    if len(meshes) > 1 and not is_ours and is_moved(meshes[0]) and not is_moved(meshes[-1]):
         raise ProblemError(
             "the coarsest mesh's coordinates were moved, but MeshHierarchy has given the finer meshes the old shape. "
             "Move the coordinates of every mesh in the hierarchy, after building it."
@@ -65,16 +67,6 @@ def refine(mesh: Any, levels: int) -> Any:
         raise ProblemError("an extruded or curved mesh cannot be refined here. Let mesh() return its MeshHierarchy.")
     if not is_moved(mesh):
         return fd.MeshHierarchy(mesh, levels)[-1]
-    coordinates, stored = Field(mesh.coordinates), _plex_coordinates(mesh)
-    assert stored is not None
-    moved = coordinates.read()
-    coordinates.write(stored)
-    hierarchy = fd.MeshHierarchy(mesh, levels)
-    prolongations = Prolongations()
-    spaces = [each.coordinates.function_space() for each in hierarchy]
-    transfers = [prolongations.between(coarse, fine) for coarse, fine in pairwise(spaces)]
-    coordinates.write(moved)
-    for fine, transfer in zip(list(hierarchy)[1:], transfers, strict=True):
-        moved = transfer.prolong(moved)
-        Field(fine.coordinates).write(moved)
-    return hierarchy[-1]
+    for _ in range(levels):
+        mesh = refined(mesh)
+    return mesh

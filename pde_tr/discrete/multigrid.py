@@ -1,6 +1,6 @@
 """Geometric multigrid with Galerkin coarse matrices, so that it needs no coarse forms or coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,20 +13,39 @@ from pde_tr.discrete.matrices import Matrix
 from pde_tr.discrete.transfer import Prolongations, meshes_up_to
 from pde_tr.trust_region.vectors import Array
 
-COARSEST_SIZE = 1200
+COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8
 
 
 def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations) -> Krylov:
     """`fixed` lists the rows that boundary conditions have replaced by the identity's."""
     is_fixed = np.zeros(matrix.right.getLocalSize())
     is_fixed[fixed] = 1.0
-    steps = []
-    for mesh in reversed(meshes_up_to(space.mesh())[1:]):
-        step, is_fixed = _interior_part(prolongations.onto(mesh, space.ufl_element()), is_fixed)
-        steps.append(step)
-        if step.getSize()[1] <= COARSEST_SIZE:
-            break
+    steps, size, skipped = [], space.dim(), None
+    for prolongation in _descending(space, prolongations):
+        # Local refinement makes levels of nearly one size, each of which would cost as much as the finest.
+        skipped = prolongation if skipped is None else Matrix(skipped.petsc.matMult(prolongation.petsc))
+        if skipped.petsc.getSize()[1] * LEVEL_RATIO <= size:
+            step, is_fixed = _interior_part(skipped, is_fixed)
+            steps.append(step)
+            size, skipped = step.getSize()[1], None
+            if size <= COARSEST_SIZE:
+                break
+    if not steps and skipped is not None:
+        steps.append(_interior_part(skipped, is_fixed)[0])
     return Krylov(matrix, "multigrid", partial(GeometricCycle, steps))
+
+
+def has_coarser_levels(space: Any, prolongations: Prolongations) -> bool:
+    return len(meshes_up_to(space.mesh())) > 1 or (space.mesh(), space.ufl_element()) in prolongations.raised
+
+
+def _descending(space: Any, prolongations: Prolongations) -> Iterator[Matrix]:
+    element = space.ufl_element()
+    if (space.mesh(), element) in prolongations.raised:
+        element, embedding = prolongations.raised[space.mesh(), element]
+        yield embedding
+    for mesh in reversed(meshes_up_to(space.mesh())[1:]):
+        yield prolongations.onto(mesh, element)
 
 
 class GeometricCycle:

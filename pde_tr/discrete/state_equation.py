@@ -15,6 +15,7 @@ from pde_tr.discrete.linear import Accuracy
 from pde_tr.discrete.nodal import Part, or_zeros
 from pde_tr.discrete.nonlinear import newton
 from pde_tr.discrete.terms import run, vector_part
+from pde_tr.discrete.transfer import levels_borrowed
 from pde_tr.discrete.user_solver import has_nonlinear_parameters, solver_keywords
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.problem.expressions import depends_on
@@ -132,7 +133,8 @@ class StateEquation:
         self.state_changed()
         values.assign(self.state.function)
         try:
-            solver.solve()
+            with levels_borrowed(self.forms.mesh):
+                solver.solve()
         except fd.ConvergenceError as error:
             reason = " ".join(str(error).split())
             if "DIVERGED_LINEAR_SOLVE" not in reason and self.set_up_at is None:

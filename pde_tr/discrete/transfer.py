@@ -1,6 +1,7 @@
 """Prolongation between the levels of a hierarchy, as sparse matrices that are built once for each run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -10,9 +11,17 @@ from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.utils import get_level, set_level
 from scipy import sparse
 
+from pde_tr.discrete.internals import Field
 from pde_tr.discrete.matrices import Matrix, from_rows
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array
+
+
+class Refinements(fd.HierarchyBase):
+    """A hierarchy that we have refined ourselves."""
+
+    straight: dict[int, Array]
+    """By level, the coordinates before new vertices were moved onto a curved boundary."""
 
 
 def level_of(mesh: Any) -> int:
@@ -28,6 +37,43 @@ def meshes_up_to(mesh: Any) -> list[Any]:
     return list(hierarchy)[: int(level) + 1]
 
 
+@contextmanager
+def owners_restored(meshes: Sequence[Any]) -> Iterator[None]:
+    """A mesh belongs only to the last hierarchy that was built on it."""
+    owners = [get_level(mesh) for mesh in meshes]
+    try:
+        yield
+    finally:
+        for mesh, owner in zip(meshes, owners, strict=True):
+            set_level(mesh, *owner)
+
+
+@contextmanager
+def levels_borrowed(mesh: Any) -> Iterator[None]:
+    """For a while, the levels below a mesh belong to its hierarchy, whichever has taken them since."""
+    below, hierarchy = meshes_up_to(mesh)[:-1], get_level(mesh)[0]
+    with owners_restored(below):
+        for level, each in enumerate(below):
+            set_level(each, hierarchy, level)
+        yield
+
+
+@contextmanager
+def _nested_shape(mesh: Any) -> Iterator[None]:
+    """Outside a coarse cell its basis functions would be extrapolated, and couple boundary and interior nodes."""
+    straight = getattr(get_level(mesh)[0], "straight", {}).get(level_of(mesh))
+    if straight is None:
+        yield
+        return
+    coordinates = Field(mesh.coordinates)
+    curved = coordinates.read()
+    coordinates.write(straight)
+    try:
+        yield
+    finally:
+        coordinates.write(curved)
+
+
 def are_nested(coarse: Any, fine: Any) -> bool:
     """Whether two spaces are the same element on levels of one hierarchy."""
     return len(coarse) == len(fine) and all(
@@ -41,19 +87,22 @@ class Prolongations:
 
     def __init__(self) -> None:
         self.matrices: dict[Any, Matrix] = {}
+        self.raised: dict[Any, tuple[Any, Matrix]] = {}
+        """By mesh and element: the element of lower degree that it was raised from, and the matrix from that."""
+
+    def raise_degree(self, low: Any, high: Any) -> Matrix:
+        key = high.mesh(), high.ufl_element()
+        if key not in self.raised:
+            self.raised[key] = low.ufl_element(), _embedding(low, high)
+        return self.raised[key][1]
 
     def onto(self, mesh: Any, element: Any) -> Matrix:
         if (mesh, element) not in self.matrices:
             coarse, fine = (fd.FunctionSpace(each, element) for each in meshes_up_to(mesh)[-2:])
-            # A mesh belongs only to the last hierarchy that was built on it, so it is borrowed back.
-            owner = get_level(coarse.mesh())
-            set_level(coarse.mesh(), get_level(mesh)[0], level_of(mesh) - 1)
-            try:
+            with levels_borrowed(mesh), _nested_shape(mesh):
                 matrix = _vertex_prolongation(coarse, fine)
                 if matrix is None:
                     matrix = Matrix(_without_zeros(assemble_prolongation_aij(coarse, fine).petscmat))
-            finally:
-                set_level(coarse.mesh(), *owner)
             self.matrices[mesh, element] = matrix
         return self.matrices[mesh, element]
 
@@ -62,6 +111,8 @@ class Prolongations:
         for one, other in zip(coarse, fine, strict=True):
             meshes = [] if is_number_space(one) else meshes_up_to(other.mesh())[level_of(one.mesh()) + 1 :]
             chains.append([self.onto(mesh, one.ufl_element()) for mesh in meshes])
+            if one.ufl_element() != other.ufl_element():
+                chains[-1].append(self.raise_degree(one, other))
         return Transfer(chains, _sizes(coarse), _sizes(fine))
 
 
@@ -103,7 +154,25 @@ def _without_zeros(matrix: Any) -> Any:
     return from_rows(indptr, indices[keep], values[keep], matrix.getLocalSize()[1], matrix.comm)
 
 
-def vertex_points(space: Any) -> Any:
+def _embedding(low: Any, high: Any) -> Matrix:
+    """Between two degrees of Lagrange elements on one mesh, every cell has the same small matrix."""
+    nodes = [next(iter(node.get_point_dict())) for node in _scalar(high).dual_basis()]
+    table = _scalar(low).tabulate(0, nodes)[(0,) * low.mesh().topological_dimension].T
+    places = np.empty(high.dof_dset.total_size, dtype=np.int64)
+    places[high.cell_node_list.reshape(-1)] = np.arange(high.cell_node_list.size)
+    cells, local = np.divmod(places[: high.dof_dset.size], len(table))
+    is_entry = (np.abs(table) > 1e-11)[local]
+    columns = low.dof_dset.lgmap.block_indices[low.cell_node_list[cells][is_entry]]
+    indptr = np.concatenate([[0], is_entry.sum(axis=1).cumsum()])
+    rows = sparse.csr_matrix((table[local][is_entry], columns, indptr), (len(cells), low.dim() // low.block_size))
+    return _distributed(rows, low, high)
+
+
+def _scalar(space: Any) -> Any:
+    return (space.sub(0) if space.value_shape else space).finat_element.fiat_equivalent
+
+
+def vertex_points(space: Any, with_halos: bool = False) -> Any:
     """For each node of a piecewise linear space, its point in the mesh's DMPlex. `None` for other spaces."""
     element = space.ufl_element()
     if space.extruded or element.family() not in ("Lagrange", "Q") or element.degree() != 1:
@@ -111,7 +180,7 @@ def vertex_points(space: Any) -> Any:
     nodes = space.cell_node_list
     points = np.empty(space.dof_dset.total_size, dtype=nodes.dtype)
     points[nodes] = space.mesh().cell_closure[:, : nodes.shape[1]]
-    return points[: space.dof_dset.size]
+    return points if with_halos else points[: space.dof_dset.size]
 
 
 def _vertex_prolongation(coarse: Any, fine: Any) -> Matrix | None:
@@ -137,14 +206,16 @@ def _vertex_prolongation(coarse: Any, fine: Any) -> Matrix | None:
     # Several rounds of local refinement, or a curved boundary, put vertices elsewhere.
     if not _reproduces_coordinates(rows, coarse, fine):
         return None
+    return _distributed(rows, coarse, fine)
+
+
+def _distributed(rows: Any, coarse: Any, fine: Any) -> Matrix:
+    """From this rank's rows for one component."""
     if fine.block_size > 1:
         rows = sparse.kron(rows, sparse.identity(fine.block_size, format="csr"), format="csr")
-    return _distributed(rows, coarse.dof_dset.size * coarse.block_size, fine)
-
-
-def _distributed(rows: Any, columns: int, space: Any) -> Matrix:
     rows.sort_indices()
-    return Matrix(from_rows(rows.indptr, rows.indices, rows.data, columns, space.dof_dset.layout_vec.comm))
+    columns = coarse.dof_dset.size * coarse.block_size
+    return Matrix(from_rows(rows.indptr, rows.indices, rows.data, columns, fine.dof_dset.layout_vec.comm))
 
 
 def _reproduces_coordinates(rows: Any, coarse: Any, fine: Any) -> bool:

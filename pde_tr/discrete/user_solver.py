@@ -9,7 +9,9 @@ from petsctools import flatten_parameters
 
 from pde_tr.discrete.internals import Field
 from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.transfer import levels_borrowed
 from pde_tr.errors import SolveError
+from pde_tr.problem.expressions import mesh_of
 from pde_tr.trust_region.vectors import Array, length
 
 REFINEMENTS = 12
@@ -76,7 +78,8 @@ class UserSolver:
             self.rhs.write(residual / size)
             self.solution.write(np.zeros_like(rhs))
             try:
-                solver.solve()
+                with levels_borrowed(mesh_of(self.state)):
+                    solver.solve()
             except fd.ConvergenceError as error:
                 raise SolveError(" ".join(str(error).split()[-1:])) from None
             correction = size * self.solution.read()

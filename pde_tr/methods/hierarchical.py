@@ -6,12 +6,12 @@ Values and gradients are the finest level's. The Hessian is a coarser level's, a
 from math import inf
 from typing import Any
 
+from pde_tr.discrete.hessians import TwoLevel, hessian_at
 from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.methods.hessians import TwoLevel
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Hierarchical, Stopping
 from pde_tr.results.result import Result
@@ -63,7 +63,8 @@ class HierarchicalMethod(NewtonMethod):
                 self.multiples = multiples_of_norm(here)
         if level not in self.hessians[1]:
             pair = self._pair(level)
-            self.hessians[1][level] = TwoLevel(pair, here, pair.linearise(here), self.multiples, self.assemble)
+            below = pair.linearise(here)
+            self.hessians[1][level] = TwoLevel(pair, here, below, self.multiples, hessian_at(below, self.assemble))
         return self.hessians[1][level]
 
     def first_hessian(self, here: Any) -> Hessian:

@@ -12,10 +12,11 @@ from pde_tr.discrete.context import Context, private_tape
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.stock import StockModel
 from pde_tr.errors import ProblemError
+from pde_tr.methods.adaptive import AdaptiveMethod
 from pde_tr.methods.auto import AutoMethod
 from pde_tr.methods.hierarchical import HierarchicalMethod
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Hierarchical, Newton, Options, Projected, Stopping, method_options
+from pde_tr.methods.options import Options, Stopping, method_options
 from pde_tr.methods.projected import ProjectedMethod
 from pde_tr.results.folder import check_same_run, check_writable
 from pde_tr.results.history import History
@@ -28,6 +29,7 @@ METHODS: dict[str, Any] = {
     "newton": NewtonMethod,
     "hierarchical": HierarchicalMethod,
     "projected": ProjectedMethod,
+    "adaptive": AdaptiveMethod,
 }
 
 
@@ -35,7 +37,7 @@ def minimize(
     problem: Any,
     mesh: Any = None,
     *,
-    method: str | Newton | Hierarchical | Projected = "auto",
+    method: str | Options = "auto",
     bounds: Any = None,
     start: Result | str | PathLike[str] | None = None,
     rtol: float = 1e-6,
@@ -135,6 +137,9 @@ def _result(state: State, status: Status, method: Any, history: History, setting
         f"{status.replace('_', ' ').capitalize()} after {state.iteration} iteration{'s' * (state.iteration != 1)}: "
         f"the criticality {state.criticality:.2e} {relation} the tolerance {state.tolerance:.2e}."
     )
+    estimate = method.error_estimate(state)
+    if estimate is not None:
+        summary += f" The objective's estimated error is {estimate:.1e}."
     if state.failure and not status.is_success:
         summary += f" At the last trial point, {state.failure}."
     totals = dict.fromkeys(("state_solves", "adjoint_solves", "hessian_actions", "linear_solves"), 0)
@@ -147,7 +152,7 @@ def _result(state: State, status: Status, method: Any, history: History, setting
         tolerance=state.tolerance,
         violation=0.0,
         multipliers=[],
-        error_estimate=None,
+        error_estimate=estimate,
         status=status,
         message=" ".join([summary, status.advice]).strip(),
         iterations=state.iteration,

@@ -5,12 +5,12 @@ from dataclasses import replace
 from math import inf, sqrt
 from typing import Any
 
+from pde_tr.discrete.hessians import TwoLevel, hessian_at, should_assemble
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.model import Solution
 from pde_tr.discrete.regulariser import preconditioning_space, stiff_metrics
 from pde_tr.discrete.taping import NoHessian
 from pde_tr.errors import SolveError
-from pde_tr.methods.hessians import TwoLevel, assembled, should_assemble
 from pde_tr.methods.options import Stopping
 from pde_tr.methods.start import evaluate_start
 from pde_tr.results.result import Result, reference_of
@@ -47,6 +47,10 @@ class NewtonMethod:
         plain = self.model.controls.space
         return plain if len(self.weights) == 1 else plain.weighted(self.weights)
 
+    @property
+    def asked_tolerance(self) -> float:
+        return max(self.stopping.gtol, self.stopping.rtol * self.reference)
+
     def begin(self) -> State:
         return self.first_state(evaluate_start(self.model, self.earlier))
 
@@ -61,8 +65,8 @@ class NewtonMethod:
             self.balanced_reference = self.space.criticality(here.point, here.derivative) * self.reference / criticality
         if wants_memory:
             self.memory = LimitedMemory(self.space, here)
-        tolerance = max(self.stopping.gtol, self.stopping.rtol * self.reference)
-        return State(here, criticality, tolerance, getattr(self.options, "radius", None) or inf, abs(here.value))
+        radius = getattr(self.options, "radius", None) or inf
+        return State(here, criticality, self.asked_tolerance, radius, abs(here.value))
 
     def first_hessian(self, here: Solution) -> Hessian:
         return self.exact_hessian(here)
@@ -100,15 +104,21 @@ class NewtonMethod:
             factor = max(factor, balanced / self.balanced_reference * self.reference / state.tolerance)
         return factor
 
+    def assess(self, state: State) -> State:
+        return state
+
     def review(self, state: State) -> State:
         return state
+
+    def is_solved(self, state: State) -> bool:
+        return state.criticality <= state.tolerance
 
     def ending(self, state: State) -> Status | None:
         return Status.converged if self.shortfall(state) <= 1 else None
 
     def exact_hessian(self, here: Any) -> Hessian:
         if self.exact is None or self.exact[0] is not here:
-            self.exact = here, assembled(here) if self.assemble else here.hessian
+            self.exact = here, hessian_at(here, self.assemble)
         return self.exact[1]
 
     def quadratic(self, here: Any, hessian: Hessian) -> Quadratic:
@@ -149,11 +159,14 @@ class NewtonMethod:
         if state.iteration - self.probed_at < (1 if is_last_chance else 10) or not (is_suspect or is_last_chance):
             return None
         self.probed_at = state.iteration
-        floor = noise_floor(space, here, lambda point: self.model.evaluate(point, here.guess))
+        floor = noise_floor(space, here, lambda point: self.solve_on(self.model, point, here.guess))
         return replace(state, tolerance=floor) if floor > state.tolerance else None
 
     def evaluate(self, state: State, step: Step) -> Evaluation:
-        return self.model.evaluate(self.space.box.advance(state.here.point, step.vector), state.here.guess)
+        return self.solve_on(self.model, self.space.box.advance(state.here.point, step.vector), state.here.guess)
+
+    def solve_on(self, model: Any, point: Primal, guess: Any) -> Any:
+        return model.evaluate(point, guess)
 
     def length(self, step: Step) -> float:
         return self.space.norm(step.vector)
@@ -169,3 +182,6 @@ class NewtonMethod:
 
     def conclude(self, state: State) -> State:
         return state
+
+    def error_estimate(self, state: State) -> float | None:
+        return None

@@ -1,8 +1,9 @@
 """The options of each method, and of `minimize`."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
 
 from pde_tr.errors import ProblemError, raise_mistakes, suggest
 
@@ -145,7 +146,56 @@ class Projected(Options):
         return self
 
 
-METHODS: dict[str, type[Options]] = {options.name: options for options in (Auto, Newton, Hierarchical, Projected)}
+def _by_name(function: Any) -> Any:
+    if isinstance(function, dict):
+        return {str(label): _by_name(each) for label, each in function.items()}
+    return getattr(function, "__name__", type(function).__name__)
+
+
+Function = Callable[..., Any]
+Named = PlainSerializer(_by_name, when_used="json-unless-none")
+
+
+class Adaptive(Options):
+    """The adaptive multilevel trust region of Ulbrich and Ziems: it refines mesh and time grid while it optimises.
+
+    Args:
+        error: Run until the objective's estimated error is below this, refining where that error comes from. Without
+            it, the run ends as in the paper, on the errors of state, adjoint and control.
+        max_dofs, max_steps: The most unknowns of the state at one time, and the most time steps.
+        boundary: For a curved boundary, a function that moves an array of points onto it; or a dict of those, by label.
+        fraction: The share of the estimated error whose cells or steps are refined (Dörfler's θ).
+        uniform: Refine all cells, as the paper does.
+        adjoint: `"discrete"` gives exact gradients. `"continuous"` discretises the adjoint equation in time on its own.
+        space_tolerance, time_tolerance: The errors below which the paper's conditions ask for no refinement (εx).
+        space_ratio, time_ratio, control_ratio: The errors allowed, in multiples of the criticality (c̃y, cy,t, c̃u).
+        gradient_ratio: The same for the error of an inexact gradient (ξ2).
+        relative: Whether errors count relative to their fields, and the criticality relative to the start. `False`
+            compares them in the problem's own units, as the paper does.
+        radius: The first radius. By default the first step sets it.
+    """
+
+    name = "adaptive"
+    error: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    max_dofs: int = Field(default=500_000, ge=1)
+    max_steps: int = Field(default=10_000, ge=1)
+    boundary: Annotated[Function | dict[int, Function] | None, Named] = None
+    fraction: Annotated[float, Field(gt=0, le=1)] = 0.75
+    uniform: bool = False
+    adjoint: Literal["discrete", "continuous"] = "discrete"
+    space_tolerance: Positive | None = None
+    time_tolerance: Positive | None = None
+    space_ratio: Positive = 10.0
+    time_ratio: Positive = 0.5
+    control_ratio: Positive = 0.25
+    gradient_ratio: Positive = 1.5
+    relative: bool = True
+    radius: Positive | None = None
+
+
+METHODS: dict[str, type[Options]] = {
+    options.name: options for options in (Auto, Newton, Hierarchical, Projected, Adaptive)
+}
 
 
 def method_options(method: Any) -> Options:

@@ -268,7 +268,7 @@ def _solver(problem: Problem) -> Iterator[str]:
             yield f"solver_options: {key} is a {_kind(value)}. Give a VectorSpaceBasis or a MixedVectorSpaceBasis."
 
 
-def _expressions(problem: Problem) -> list[Any]:
+def expressions_of(problem: Problem) -> list[Any]:
     terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
     observed = [term for term in terms if isinstance(term, Observation)]
     return [
@@ -281,7 +281,7 @@ def _expressions(problem: Problem) -> list[Any]:
 
 
 def _views(problem: Problem) -> Iterator[str]:
-    used = [function for each in _expressions(problem) for function in functions_in(each)]
+    used = [function for each in expressions_of(problem) for function in functions_in(each)]
     for unknown in [problem.state, *(control.function for control in controls_of(problem))]:
         if any(view is function for view in views_of(unknown) for function in used):
             yield (
@@ -296,7 +296,7 @@ def unused_controls(problem: Problem, taped: list[Any] | None = None) -> Iterato
     if taped is None and not all(isinstance(term, ufl.Form | Observation) for term in terms):
         return
     direct = [*(getattr(term, "expression", term) for term in terms), *(taped or [])]
-    reached = direct + _expressions(problem) if any(depends_on(each, problem.state) for each in direct) else direct
+    reached = direct + expressions_of(problem) if any(depends_on(each, problem.state) for each in direct) else direct
     for control in controls_of(problem):
         if not any(depends_on(each, control.function) for each in reached):
             yield (

@@ -58,7 +58,8 @@ class Time:
         end: The final time.
         steps: The number of equal steps, or all the time points from the start to the end.
         initial: An expression, or a list of them for a mixed state, with `None` for an algebraic field.
-        scheme: `"sdirk2"` (L-stable, second order), `"implicit-euler"`, `"crank-nicolson"` or a DIRK from Irksome.
+        scheme: `"sdirk2"` (L-stable, second order), `"implicit-euler"`, `"crank-nicolson"`, the Rosenbrock scheme
+            `"ros3p"`, or a DIRK from Irksome.
         memory: What each rank may hold of states, adjoints and factors: bytes, or a size such as `"2 GB"`. By default
             the ranks share a quarter of the machine's memory.
     """

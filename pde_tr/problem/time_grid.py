@@ -20,6 +20,10 @@ class Tableau:
     A: Any
     b: Any
     c: Any
+    points: Any = None
+    """For a Rosenbrock scheme, the part of `A` that enters the equation itself. The rest enters its linearisation."""
+    embedded: Any = None
+    """The weights of a scheme of lower order."""
 
     @property
     def starts_explicitly(self) -> bool:
@@ -35,10 +39,18 @@ class Tableau:
 
 
 _GAMMA = 1 - 1 / sqrt(2)
+_ROS = 1 / 2 + sqrt(3) / 6
 SCHEMES = {
     "sdirk2": Tableau([[_GAMMA, 0.0], [1 - _GAMMA, _GAMMA]], [1 - _GAMMA, _GAMMA], [_GAMMA, 1.0]),
     "implicit-euler": Tableau([[1.0]], [1.0], [1.0]),
     "crank-nicolson": Tableau([[0.0, 0.0], [0.5, 0.5]], [0.5, 0.5], [0.0, 1.0]),
+    "ros3p": Tableau(
+        [[_ROS, 0.0, 0.0], [0.0, _ROS, 0.0], [1 - _ROS, 1 / 2 - 2 * _ROS, _ROS]],
+        [2 / 3, 0.0, 1 / 3],
+        [0.0, 1.0, 1.0],
+        points=[[0.0, 0.0, 0.0], [1.0, 0.0, 0.0], [1.0, 0.0, 0.0]],
+        embedded=[1 / 3, 1 / 3, 1 / 3],
+    ),
 }
 
 

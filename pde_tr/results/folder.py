@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from pde_tr.errors import ProblemError
 
 FORMAT = 1
-SUMMARY, HISTORY, FIELDS, PARAVIEW = "result.json", "history.csv", "fields.h5", "paraview"
+SUMMARY, HISTORY, FIELDS, PARAVIEW, SKETCH = "result.json", "history.csv", "fields.h5", "paraview", "sketch.npz"
 T = TypeVar("T")
 
 
@@ -91,7 +91,7 @@ def check_writable(folder: Any, comm: Any) -> None:
             raise ProblemError(f"results cannot be written to {folder!s} ({error}). Choose another folder.") from None
         if path_of(path, SUMMARY).exists():
             read_summary(path)
-        elif taken := [name for name in (HISTORY, FIELDS, PARAVIEW) if (path / name).exists()]:
+        elif taken := [name for name in (HISTORY, FIELDS, PARAVIEW, SKETCH) if (path / name).exists()]:
             raise ProblemError(
                 f"{path / taken[0]} belongs to no result, and would be overwritten. Choose another folder."
             )

@@ -16,6 +16,7 @@ COLUMNS = (
     ("steps", "steps", "5d"),
     ("objective", "objective", "17.10e"),
     ("criticality", "criticality", "11.2e"),
+    ("error_estimate", "error", "9.2e"),
     ("step", "step", "9.2e"),
     ("radius", "radius", "9.2e"),
     ("ratio", "ratio", "9.3g"),
@@ -52,7 +53,7 @@ class History:
         if not state.report:
             row["hessian_level"] = None
         if not self.rows:
-            self.columns = [column for column in COLUMNS if column[0] != "steps" or row["steps"]]
+            self.columns = [column for column in COLUMNS if column[0] in row and (column[0] != "steps" or row["steps"])]
             self.announce(" ".join(heading.rjust(_width(spec)) for _, heading, spec in self.columns))
         self.rows.append(row)
         self.announce(_line(row, self.columns))
@@ -84,4 +85,6 @@ def _line(row: dict[str, Any], columns: list[tuple[str, str, str]]) -> str:
     cells = [" " * _width(spec) if row[key] is None else format(row[key], spec) for key, _, spec in columns]
     if row["accepted"] is False:
         cells.append("rejected" if row["ratio"] is not None else "rejected: the solve failed")
+    if row.get("refined"):
+        cells.append(f"refined in {row['refined']}")
     return " ".join(cells)

@@ -49,4 +49,14 @@ def history_plots(history: Sequence[Mapping[str, Any]], tolerance: float) -> lis
         {"y": "length", "log": "y", "series": {"radius": column("radius"), "step": column("step")}},
         {"y": "level", "series": {"objective": column("level"), "Hessian": column("hessian_level")}},
     ]
-    return [{"x": "iteration", **plot} for plot in plots]
+    plots = [{"x": "iteration", **plot} for plot in plots]
+    # The last estimate on each grid.
+    grids = {row["dofs"] * (row.get("steps") or 1): row for row in history if row.get("error_estimate")}
+    if len(grids) > 1:
+        parts = {"estimate": "error_estimate", "of the mesh": "space_error", "of the time grid": "time_error"}
+        series = {
+            label: (list(grids), [abs(row.get(key) or 0) for row in grids.values()]) for label, key in parts.items()
+        }
+        unknowns = "unknowns in space and time" if history[-1].get("steps") else "unknowns"
+        plots.append({"x": unknowns, "y": "error in the objective", "log": "xy", "series": series})
+    return plots

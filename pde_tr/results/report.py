@@ -9,7 +9,8 @@ from typing import Any
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from pde_tr.errors import ProblemError
-from pde_tr.results.folder import read_history, read_summary
+from pde_tr.results.folder import SKETCH, path_of, read_history, read_summary
+from pde_tr.results.pictures import pictures_in
 from pde_tr.results.plots import history_plots, line_plot
 
 # What the pipeline leaves in a folder instead of a result: a measurement's tables, or the log of a run that failed.
@@ -45,7 +46,15 @@ def _case(folder: Path) -> dict[str, Any]:
         return {"name": name, "status": "failed", "converged": False, "log": "\n".join(log[-25:])}
     summary, history = read_summary(folder), read_history(folder)
     plots = history_plots(history, summary["tolerance"])
-    return {**summary, "name": name, "history": history, "plots": plots, "command": _command(summary)}
+    pictures = pictures_in(path_of(folder, SKETCH))
+    return {
+        **summary,
+        "name": name,
+        "history": history,
+        "plots": plots,
+        "pictures": pictures,
+        "command": _command(summary),
+    }
 
 
 def _command(summary: dict[str, Any]) -> str | None:

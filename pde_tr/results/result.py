@@ -8,6 +8,7 @@ from platform import python_version
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
@@ -15,6 +16,7 @@ import pde_tr
 from pde_tr.errors import ProblemError
 from pde_tr.results import folder as files
 from pde_tr.results.fields import load_fields, save_fields
+from pde_tr.results.sketch import sketch_of
 from pde_tr.trust_region.status import Status
 
 SCALARS = (
@@ -76,6 +78,8 @@ class Result:
         staging = files.on_rank_zero(comm, lambda: files.begin_save(path))
         with stop_annotating():
             stored = save_fields(staging, files.FIELDS, files.PARAVIEW, fields, self.mesh)
+            sketch = sketch_of(fields, self.mesh)
+        files.on_rank_zero(comm, lambda: np.savez_compressed(staging / files.SKETCH, **sketch))
         summary = {key: getattr(self, key) for key in SCALARS}
         summary |= {"converged": self.converged, "versions": _versions(), **self._record, "stored": stored}
         comm.barrier()

@@ -30,6 +30,11 @@ def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: fl
     return replace(step, iterations=subproblem.iterations)
 
 
+def cauchy_step(model: Quadratic, point: Primal, radius: float) -> Step:
+    """Along the projected gradient, which gains a fixed share of the best first-order decrease."""
+    return _Bounded(model, model.space.box.seen_from(point), radius).gradient_search(model.standstill())
+
+
 class _Bounded:
     def __init__(self, model: Quadratic, room: Box, radius: float) -> None:
         self.model, self.space, self.room, self.radius = model, model.space, room, radius
@@ -62,7 +67,7 @@ class _Bounded:
 
     def proximal_steps(self, step: Step, forcing: float) -> Step:
         target = forcing * self._criticality(self.model.standstill())
-        cauchy = self._gradient_search(step)
+        cauchy = self.gradient_search(step)
         weight = self._criticality(step) / (10 * self.space.norm(cauchy.vector - step.vector) or inf)
         step = cauchy
         for _ in range(PROXIMAL_STEPS):
@@ -83,7 +88,7 @@ class _Bounded:
         slope = step.slope.only(~self.room.binding(step.vector, step.slope))
         return sqrt(abs(slope(self.space.riesz(slope))))
 
-    def _gradient_search(self, step: Step) -> Step:
+    def gradient_search(self, step: Step) -> Step:
         """A projected gradient step, which guarantees convergence. Clipping is the projection in a diagonal metric."""
         slope = step.slope.only(~self.room.binding(step.vector, step.slope))
         direction = Primal(-slope.array / self.space.diagonal, self.space.comm)

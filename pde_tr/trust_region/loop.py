@@ -57,8 +57,14 @@ class Verdict:
 
 
 class Method(Protocol):
+    def assess(self, state: State) -> State:
+        """Estimate the errors at a new state, before it is recorded. That may renew the tolerance."""
+
     def review(self, state: State) -> State:
-        """Improve the model, change the level or renew the tolerance."""
+        """Improve the model or change the level."""
+
+    def is_solved(self, state: State) -> bool:
+        """Whether a run that has met a limit may count as converged all the same."""
 
     def ending(self, state: State) -> Status | None:
         """Why the method is done, if it is."""
@@ -88,20 +94,18 @@ def trust_region(
     state: State, method: Method, max_iterations: int, record: Callable[[State], bool]
 ) -> tuple[State, Status]:
     """Iterate until the method is done or must stop. `record` sees every new state, and returns whether to go on."""
-    status = None
-    go_on = record(state)
+    status, recorded, go_on = None, None, True
     while status is None:
-        reviewed = method.review(state) if go_on else state
-        moved, state = reviewed.here is not state.here, reviewed
-        if moved:
+        if recorded is None or recorded.here is not state.here or recorded.iteration != state.iteration:
+            state = recorded = method.assess(state)
             go_on = record(state)
-        elif (status := method.ending(state) or _limit(state, go_on, max_iterations)) is None:
-            before, state = state.iteration, _iterate(state, method)
-            go_on = state.iteration == before or record(state)
+        state = method.review(method.assess(state)) if go_on else state
+        if state.here is recorded.here and not (status := method.ending(state) or _limit(state, go_on, max_iterations)):
+            state = _iterate(state, method)
     final = method.conclude(state)
     if final.here is not state.here:
         record(final)
-    if status in (Status.stalled, Status.max_iterations) and final.criticality <= final.tolerance:
+    if status in (Status.stalled, Status.max_iterations) and method.is_solved(final):
         status = Status.converged
     return final, status
 

@@ -8,7 +8,7 @@ from typing import Any
 from firedrake import MeshHierarchy
 
 import pde_tr as tr
-from workflows.measurements.timing import example, median_times
+from workflows.measurements.timing import example, median_times, seconds_in
 
 # Example, alpha and Hessian: the paper's table, its first level, and the per cent saved from that level on.
 SAVED: dict[tuple[str, float | None, Any], tuple[str, int, list[int]]] = {
@@ -104,9 +104,7 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
 def _share_of_subproblems(solve: Any) -> float:
     profile = cProfile.Profile(builtins=False)
     seconds = profile.runcall(solve).seconds
-    stages = ("NewtonMethod.propose", "balancing_weights")
-    spent = [entry.totaltime for entry in profile.getstats() if getattr(entry.code, "co_qualname", None) in stages]
-    return float(sum(spent) / seconds)
+    return float(seconds_in(profile, "NewtonMethod.propose", "balancing_weights") / seconds)
 
 
 def _seconds(solve: Any) -> float:

@@ -37,6 +37,12 @@ def median_times(contestants: Mapping[str, Callable[[], float]], repeats: int = 
     return {name: median(each) for name, each in times.items()}
 
 
+def seconds_in(profile: Any, *functions: str) -> float:
+    """The time spent in the functions of these qualified names, and in all that they call."""
+    entries = [entry for entry in profile.getstats() if getattr(entry.code, "co_qualname", None) in functions]
+    return float(sum(entry.totaltime for entry in entries))
+
+
 def peak_so_far() -> float:
     """This process's peak memory in MB, on Linux. `getrusage` would count the parent's peak as well."""
     lines = Path("/proc/self/status").read_text().splitlines()

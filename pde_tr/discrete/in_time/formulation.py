@@ -22,7 +22,7 @@ class TimeFormulation(Formulation):
         self.rate = Variable(self.problem.state)
         self.variables.insert(1, self.rate)
         self.t = self.replacements[self.problem.time.t] = fd.Constant(float(self.problem.time.t))
-        self.clock = constant_setter(self.t)
+        self.clock, self.clocks = constant_setter(self.t), [self.t]
 
     def form(self, form: Any) -> Any:
         rates = {node: self._rate_of(node.ufl_operands[0]) for node in time_derivatives(form)}

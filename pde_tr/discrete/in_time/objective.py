@@ -33,6 +33,8 @@ class Sample:
     term: Term
     weight: float
     load_data: Callable[[], None] | None = None
+    is_running: bool = False
+    """Whether it stands for a share of an integral over the step, and not for a value at a node."""
 
 
 def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array) -> tuple[list[Term], int]:
@@ -41,6 +43,7 @@ def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array
     running, final = as_list(forms.problem.objective), as_list(forms.problem.final_objective)
     lengths = np.diff(times)
     for index, term in enumerate(running + final):
+        is_running = False
         if index >= len(running):
             places = [(nodes[len(times) - 1], 1.0)]
         elif isinstance(term, Observation) and term.times is not None:
@@ -48,13 +51,13 @@ def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array
         elif isinstance(term, Observation) and is_trajectory(term.data):
             places = list(zip(nodes.values(), (np.append(lengths, 0) + np.append(0, lengths)) / 2, strict=True))
         else:
-            places = [(stage, stage.weight) for stage in stages if stage.weight]
+            places, is_running = [(stage, stage.weight) for stage in stages if stage.weight], True
         if isinstance(term, Observation):
             samples = _observations(forms, term, np.array([stage.time for stage, _ in places]))
         else:
             samples = [(forms.term(term), None)] * len(places)
         for (stage, weight), (made, load) in zip(places, samples, strict=True):
-            stage.terms.append(Sample(index, made, weight, load))
+            stage.terms.append(Sample(index, made, weight, load, is_running))
     distinct = {id(sample.term): sample.term for stage in stages for sample in stage.terms}
     return list(distinct.values()), len(running + final)
 

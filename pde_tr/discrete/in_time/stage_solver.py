@@ -37,13 +37,11 @@ class StageSolver:
         self.constants = fd.Constant(1.0), fd.Constant(1.0)
         self.shift = [constant_setter(each) for each in self.constants]
         self.operator = self.by_own_slot(residual, fd.TrialFunction(self.layout.space))
-        self.is_linear = not any(depends_on(self.operator, each.value.function) for each in (forms.state, forms.rate))
         pairs = zip(forms.controls, controls_of(forms.problem), strict=True)
-        controls = [control for variable, control in pairs if depends_on(self.operator, variable.value.function)]
-        self.is_controlled = bool(controls)
-        self.is_constant = (
-            self.is_linear and not depends_on(self.operator, forms.t) and not any(c.in_time for c in controls)
-        )
+        steady = [variable for variable, control in pairs if not control.in_time]
+        inputs = [each for each in forms.variables if depends_on(self.operator, each.value.function)]
+        self.is_controlled = bool(inputs)
+        self.is_constant = set(inputs) <= set(steady) and not any(depends_on(self.operator, t) for t in forms.clocks)
         self.has_cheap_factors = self.layout.space.dim() <= CHEAP_FACTORS and self.comm.size == 1
         self.jacobians: dict[float, Jacobian] = {}
         self.assembled_for: dict[float, Any] = {}

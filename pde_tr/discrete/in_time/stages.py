@@ -34,12 +34,18 @@ class Stage:
     node: int | None = None
     """The node of the time grid whose state this stage holds."""
     terms: list[Any] = field(default_factory=list)
+    point: Combination = ()
+    drift: float = 0.0
+    """In a Rosenbrock stage: the state at which the equation is evaluated, and the share of the step by which its
+    linearisation moves on in time."""
 
 
 @dataclass
 class Step:
     stages: list[Stage]
     outputs: list[Combination]
+    error: Combination = ()
+    """The difference from the embedded scheme, if there is one."""
 
 
 def combine(combination: Combination, slots: Sequence[Array]) -> Any:
@@ -58,7 +64,10 @@ def steps_of(times: Array, tableau: Tableau, has_algebraic_rows: bool) -> list[S
             length = end - start
         # An explicit first stage needs a consistent start, which algebraic fields lack. One implicit step supplies it.
         own = SCHEMES["sdirk2"] if index == 0 and has_algebraic_rows and tableau.starts_explicitly else tableau
-        steps.append(_step(index, start, end, length, own, tableau.starts_explicitly))
+        if tableau.points is None:
+            steps.append(_step(index, start, end, length, own, tableau.starts_explicitly))
+        else:
+            steps.append(_rosenbrock_step(index, start, end, length, tableau))
     return steps
 
 
@@ -92,6 +101,26 @@ def _step(index: int, start: float, end: float, length: float, tableau: Tableau,
         state = unit[0] + length * sum(weight * rate for weight, rate in zip(tableau.b, rates, strict=True))
         stages.append(Stage(end, index, 1.0, _sparse(state), (), node=index + 1))
     return Step(stages, [_sparse(state), _sparse(rates[-1])] if carries_rate else [_sparse(state)])
+
+
+def _rosenbrock_step(index: int, start: float, end: float, length: float, tableau: Tableau) -> Step:
+    """The stages of a DIRK, whose values are no states at any time. So the objective gets Simpson's rule instead."""
+    matrix, points, count = np.asarray(tableau.A), np.asarray(tableau.points), len(tableau.b)
+    unit = np.eye(count + 1)
+    increments = np.linalg.solve(matrix, unit[1:] - unit[0])  # the rates times the length, by slot
+    stages = [Stage(start, index, 0.0, _sparse(unit[0]), (), weight=length / 6, node=None if index else 0)]
+    for i, share in enumerate(tableau.c):
+        rate = increments[i] / length
+        stage = Stage(start + share * (end - start), index, share, (), _sparse(rate * (1 - unit[i + 1])))
+        stage.shift, stage.slot, stage.kind = (1.0, rate[i + 1]), i + 1, matrix[i, i]
+        stage.point, stage.drift = _sparse(unit[0] + points[i] @ increments), matrix[i].sum() - share
+        stages.append(stage)
+    # Weights of second order for half a step.
+    halfway = np.linalg.lstsq(np.array([np.ones(count), matrix.sum(axis=1)]), [1 / 2, 1 / 8], rcond=None)[0]
+    middle, last = (_sparse(unit[0] + weights @ increments) for weights in (halfway, np.asarray(tableau.b)))
+    stages.append(Stage((start + end) / 2, index, 0.5, middle, (), weight=2 * length / 3))
+    stages.append(Stage(end, index, 1.0, last, (), weight=length / 6, node=index + 1))
+    return Step(stages, [last], _sparse(np.subtract(tableau.b, tableau.embedded) @ increments))
 
 
 def _sparse(coefficients: Array) -> Combination:

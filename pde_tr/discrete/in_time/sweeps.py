@@ -97,15 +97,19 @@ class Stepper:
         )
 
     @cached_property
-    def _transposed(self) -> Callable[[], Array]:
+    def transposed(self) -> Callable[[], Array]:
         return vector_assembler(self.solver.by_own_slot(self.weighted.form, self.forms.state.test))
 
     def set_point(self, point: Primal) -> None:
-        self.point = ControlFeed(self.controls, [each.value for each in self.forms.controls], point, background=True)
+        self.point = self._feed(point, changes=False)
         self.solver.new_point()
 
     def set_direction(self, direction: Primal) -> None:
-        self.direction = ControlFeed(self.controls, [each.change for each in self.forms.controls], direction, False)
+        self.direction = self._feed(direction, changes=True)
+
+    def _feed(self, vector: Primal, changes: bool) -> ControlFeed:
+        fields = [each.change if changes else each.value for each in self.forms.controls]
+        return ControlFeed(self.controls, fields, vector, background=not changes)
 
     def enter(self, stage: Stage) -> None:
         self.forms.clock[0] = stage.time
@@ -129,6 +133,12 @@ class Stepper:
         if changes is not None:
             self.direction.write(stage)
             self._writer(stage, changes, changes=True)(changes[stage.slot])
+
+    def load_values(self, stage: Stage, state: Array, rate: Array) -> None:
+        """Any state and rate at the stage's time, whatever the scheme."""
+        self.enter(stage)
+        self.forms.state.value.write(state)
+        self.forms.rate.value.write(rate)
 
     def sampled(self, stage: Stage, derivative: str, variable: Variable) -> Array | None:
         """The `gradient` or `hessian` of the objective's terms at the loaded stage."""
@@ -219,7 +229,7 @@ class Stepper:
         """
         sums: list[Array | None] = [None] * len(slots)
         for combination, weight in zip(step.outputs, weights, strict=False):
-            _spread(sums, combination, weight)
+            spread(sums, combination, weight)
         multipliers: Multipliers = {}
         for stage in reversed(step.stages):
             if not stage.shift and not stage.terms:
@@ -229,11 +239,15 @@ class Stepper:
             if stage.shift:
                 if second:
                     sources = self._with_curvature(sources, *second[1][stage.slot])
-                multipliers[stage.slot] = self._through_stage(stage, sums[stage.slot], sources, tolerance, keep)
-            _spread(sums, stage.state, sources[0])
-            _spread(sums, stage.rate, sources[1])
-            total.add(stage, sources[2:])
+                multipliers[stage.slot] = self.through_stage(stage, sums[stage.slot], sources, tolerance, keep)
+            self.hand_back(stage, sources, sums, total)
         return sums, multipliers
+
+    def hand_back(self, stage: Stage, sources: list[Any], sums: list[Array | None], total: ControlSum) -> None:
+        """From derivatives by the stage's variables to those by the slots and the controls."""
+        spread(sums, stage.state, sources[0])
+        spread(sums, stage.rate, sources[1])
+        total.add(stage, sources[2 : 2 + len(self.forms.controls)])
 
     def _with_curvature(self, sources: list[Any], adjoint: Array, reaction: Array | None) -> list[Any]:
         self.multiplier.write(adjoint)
@@ -245,7 +259,7 @@ class Stepper:
                 sources[index] = add(sources[index], self.boundary.curvature(control, reaction))
         return sources
 
-    def _through_stage(
+    def through_stage(
         self, stage: Stage, weight: Array | None, sources: list[Any], tolerance: float, keep: bool
     ) -> tuple[Array, Array | None]:
         """Solve the stage's adjoint equation, and add what its multiplier contributes to the `sources`."""
@@ -257,7 +271,7 @@ class Stepper:
             if multiplier is self.zero:
                 return source
             self.multiplier.write(multiplier)
-            return source + self._transposed()
+            return source + self.transposed()
 
         self.solver.select(stage)
         # An iteration starts from the trend of this stage's multipliers in the two steps after this one.
@@ -271,13 +285,13 @@ class Stepper:
                 sources[index] = add(sources[index], self.weighted.gradient(variable))
         if not (self.boundary.controlled and stage.shift[0]):
             return multiplier, None
-        reaction = source + self._transposed()
+        reaction = source + self.transposed()
         for index, control in enumerate(self.forms.controls, start=2):
             sources[index] = add(sources[index], self.boundary.pull_back(control, reaction))
         return multiplier, reaction
 
 
-def _spread(sums: list[Array | None], combination: Combination, weight: Array | None) -> None:
+def spread(sums: list[Array | None], combination: Combination, weight: Array | None) -> None:
     if weight is not None:
         for slot, coefficient in combination:
             sums[slot] = add(sums[slot], coefficient * weight)

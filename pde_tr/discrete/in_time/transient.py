@@ -1,9 +1,10 @@
 """A whole time integration: its value, its exact discrete adjoint, and Hessian actions, within a memory budget."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
@@ -14,6 +15,7 @@ from pde_tr.discrete.in_time.budget import plan
 from pde_tr.discrete.in_time.controls import TimeBlock
 from pde_tr.discrete.in_time.formulation import Initial, TimeFormulation
 from pde_tr.discrete.in_time.objective import schedule_terms
+from pde_tr.discrete.in_time.rosenbrock import LinearisedForms, Rosenbrock
 from pde_tr.discrete.in_time.stage_solver import algebraic_fields
 from pde_tr.discrete.in_time.stages import Step, combine, steps_of
 from pde_tr.discrete.in_time.sweeps import ControlSum, Multipliers, Slots, Stepper
@@ -30,14 +32,16 @@ from pde_tr.trust_region.vectors import Array, Dual, Primal, count
 
 
 class TransientModel:
-    def __init__(self, problem: Problem, context: Context, depth: int = 0, halvings: int = 0) -> None:
+    def __init__(self, problem: Problem, context: Context, depth: int = 0, times: Array | None = None) -> None:
         self.problem, self.context = problem, context
-        self.formulation = forms = TimeFormulation(problem, strict=depth == 0)
+        tableau = tableau_of(problem.time.scheme)
+        formulation, stepper = (TimeFormulation, Stepper) if tableau.points is None else (LinearisedForms, Rosenbrock)
+        self.formulation = forms = formulation(problem, strict=depth == 0)
         self.mesh, self.level, self.dofs = forms.mesh, level_of(forms.mesh), forms.state.value.space.dim()
         self.state, self.comm = forms.state, forms.mesh.comm
-        self.times = time_grid(problem, halvings)
+        self.times = time_grid(problem) if times is None else times
         self.steps = len(self.times) - 1
-        residual, tableau = forms.form(problem.residual), tableau_of(problem.time.scheme)
+        residual = forms.form(problem.residual)
         self.initial, self.algebraic = Initial(forms), algebraic_fields(forms, residual)
         self._check_fields(tableau.damps_stiff_modes)
         self.grid = steps_of(self.times, tableau, bool(self.algebraic))
@@ -51,9 +55,11 @@ class TransientModel:
             context.note(
                 f"The states exceed the memory budget, so they are recomputed from {self.budget.checkpoints} checkpoints."
             )
-        self.stepper = Stepper(forms, residual, self.controls, context, self.budget.spare)
+        self.stepper = stepper(forms, residual, self.controls, context, self.budget.spare)
         self.hessian_accuracy = Accuracy(1e-8)
         self.loaded: Primal | None = None
+        self.has_hessians = True
+        """Whether Hessian actions may follow a gradient, so that its factors are worth keeping."""
 
     def _check_fields(self, damps_stiff_modes: bool) -> None:
         for index, value in enumerate(self.initial.values):
@@ -110,17 +116,26 @@ class TransientModel:
 
     def evaluate(self, point: Primal, guess: Guess | None = None) -> "TransientSolution":
         self.context.count("state_solves", self.level)
-        values, records = np.zeros(self.term_count), []
+        values, records, accrued = np.zeros(self.term_count), [], [0.0]
         for slots in self.integrate(point, values, guess.state if guess else None):
+            accrued.append(values.sum())
             if self.budget.checkpoints is None:
                 records.append(slots)
         if not np.isfinite(values).all():
             raise SolveError("the objective is not finite")
-        return TransientSolution(self, point, values.tolist(), records or None)
+        return TransientSolution(self, point, values.tolist(), records or None, np.array(accrued))
 
 
 def handed_on(step: Step, slots: Slots) -> Slots:
     return [combine(output, slots) for output in step.outputs]
+
+
+class AdjointStep(NamedTuple):
+    number: int
+    slots: Slots
+    multipliers: Multipliers
+    weights: Any
+    """The derivatives, by the slots that the step is handed, of the objective from here on. Known on a first sweep."""
 
 
 @dataclass(eq=False)
@@ -130,6 +145,9 @@ class TransientSolution:
     terms: list[float]
     records: list[Slots] | None
     """Every step's slots, unless they have to be recomputed."""
+    accrued: Array
+    """The objective's value up to each node."""
+    _swept: tuple[Dual, dict[int, Multipliers], Any] | None = None
 
     @property
     def value(self) -> float:
@@ -155,7 +173,7 @@ class TransientSolution:
             rows.append(combine(step.outputs[0], slots))
         return from_rows(model.times, layout.space, model.state.original.name(), rows)
 
-    def _backwards(
+    def backwards(
         self, tangent: Callable[[Step, Slots, Slots], Slots] | None = None
     ) -> Iterator[tuple[int, Slots, Any]]:
         """Each step's slots and their changes, from the last step to the first."""
@@ -195,7 +213,7 @@ class TransientSolution:
                 carried, changes = saved[action.n] if isinstance(action, Copy) else saved.pop(action.n)
                 stepper.trend = None
 
-    def _finish(self, total: ControlSum, weights: Any, first_order: Any = None) -> Dual:
+    def finish(self, total: ControlSum, weights: Any, first_order: Any = None) -> Dual:
         """Add what the controls contribute through the initial value."""
         model, stage = self.model, self.model.grid[0].stages[0]
         if model.initial.controlled:
@@ -212,18 +230,30 @@ class TransientSolution:
             raise SolveError("a derivative is not finite")
         return dual
 
-    @cached_property
-    def _adjoint(self) -> tuple[Dual, dict[int, Multipliers], Any]:
+    def adjoint_steps(self) -> Iterator[AdjointStep]:
+        """From the last step to the first. Once that is passed, the derivative is known."""
         model, stepper = self.model, self.model.stepper
+        if self._swept is not None and self.records:
+            for index in reversed(range(model.steps)):
+                yield AdjointStep(index, self.records[index], self._swept[1][index], None)
+            return
         model.context.count("adjoint_solves", model.level)
         total, kept = ControlSum(model.controls), {}
         weights: Any = []
-        for index, slots, _ in self._backwards():
-            accuracy, keep = model.context.accuracy, stepper.solver.has_cheap_factors
+        for index, slots, _ in self.backwards():
+            accuracy, keep = model.context.accuracy, stepper.solver.has_cheap_factors and model.has_hessians
             weights, multipliers = stepper.retreat(model.grid[index], slots, weights, total, accuracy, keep)
             if self.records:
                 kept[index] = multipliers
-        return self._finish(total, weights), kept, weights[:1]
+            yield AdjointStep(index, slots, multipliers, weights)
+        self._swept = self.finish(total, weights), kept, weights[:1]
+
+    @property
+    def _adjoint(self) -> tuple[Dual, dict[int, Multipliers], Any]:
+        if self._swept is None:
+            deque(self.adjoint_steps(), maxlen=0)
+        assert self._swept is not None
+        return self._swept
 
     @property
     def derivative(self) -> Dual:
@@ -237,12 +267,12 @@ class TransientSolution:
         total, unused = ControlSum(model.controls), ControlSum(model.controls)
         first: Any = []
         second: Any = []
-        for index, slots, changes in self._backwards(partial(stepper.tangent, tolerance=accuracy)):
+        for index, slots, changes in self.backwards(partial(stepper.tangent, tolerance=accuracy)):
             step, multipliers = model.grid[index], kept.get(index)
             if multipliers is None:
                 first, multipliers = stepper.retreat(step, slots, first, unused, accuracy, keep=False)
             second, _ = stepper.retreat(step, slots, second, total, accuracy, True, (changes, multipliers))
-        return self._finish(total, second, at_start)
+        return self.finish(total, second, at_start)
 
     def regularisation(self, direction: Primal) -> Dual:
         model, stepper = self.model, self.model.stepper

@@ -47,15 +47,19 @@ def assembled(here: Any) -> Hessian:
     return hessian
 
 
+def hessian_at(here: Any, assemble: bool) -> Hessian:
+    return assembled(here) if assemble else here.hessian
+
+
 class TwoLevel:
     """The regulariser on the fine level, and all the rest on the coarse one (Algorithms 4.4 and 4.5)."""
 
     def __init__(
-        self, pair: LevelPair, here: Any, below: Any, multiples: Sequence[float] | None, assemble: bool
+        self, pair: LevelPair, here: Any, below: Any, multiples: Sequence[float] | None, coarse_hessian: Hessian
     ) -> None:
         self.pair, self.here, self.multiples = pair, here, multiples
         self.fine_part, self.coarse_part = regulariser(here, multiples), regulariser(below, multiples)
-        self.coarse_hessian = assembled(below) if assemble else below.hessian
+        self.coarse_hessian = coarse_hessian
 
     def __call__(self, direction: Primal) -> Dual:
         projected = self.pair.project(direction)

@@ -1,0 +1,1 @@
+"""Error estimates, derived from the forms, and the marking of what to refine."""

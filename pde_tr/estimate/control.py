@@ -1,0 +1,110 @@
+"""The control's discretisation error: what a richer model could still gain."""
+
+from dataclasses import replace
+from math import inf, sqrt
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.discrete.hessians import TwoLevel
+from pde_tr.discrete.internals import Field, vector_assembler
+from pde_tr.discrete.level_pair import LevelPair
+from pde_tr.discrete.metric import measures
+from pde_tr.discrete.regulariser import multiples_of_norm, preconditioning_space, stiff_metrics
+from pde_tr.estimate.errors import ControlError, Request, Size
+from pde_tr.trust_region.bounded import solve_subproblem
+from pde_tr.trust_region.model import Quadratic
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
+
+NEGLIGIBLE = 0.05  # a control's part below this share of the state's needs only a rough value
+
+
+def control_error(pair: LevelPair, request: Request, there: Any, beside: float, saturation: float) -> ControlError:
+    """The step that the richer model would still take, bounds included. `beside` is the state's part of the error."""
+    here, hessian, weights = request.here, request.hessian, request.weights
+    space, slope, multiples = pair.fine.controls, there.derivative, multiples_of_norm(here)
+    diagonal = np.concatenate([block.mass.diagonal for block in space.blocks])
+    free = slope.only(~space.box.binding(space.snap(there.point), slope))
+    criticality = sqrt(total(space.comm, free.array**2 @ (1 / diagonal)) / 2)
+    room, step, between = space.box.seen_from(there.point), None, None
+    if multiples is not None and min(multiples) > 0 and all(block.control.norm == "L2" for block in space.blocks):
+        # On what the given level cannot represent, the Hessian is hardly more than the regulariser.
+        curvature = np.repeat(multiples, [block.size for block in space.blocks]) * diagonal
+        step = room.clip(there.point.like(-slope.array / curvature))
+        shares = -(slope.array + curvature * step.array / 2) * step.array
+    if hessian is None:
+        step, shares = step or 0.0 * there.point, np.zeros(diagonal.size)
+    elif step is None or total(space.comm, np.abs(shares).sum()) > NEGLIGIBLE * abs(beside):
+        weighted = space.space.weighted(weights)
+        precondition = preconditioning_space(weighted, stiff_metrics(there)).riesz
+        model = Quadratic(weighted, slope, TwoLevel(pair, there, here, multiples, hessian), precondition)
+        # Bounds hold at the nodes alone, so the control may break them at the richer model's.
+        start = space.snap(there.point)
+        entry = start - there.point
+        feasible = model.move(model.standstill(), entry) if count(space.comm, entry.array != 0) else model.standstill()
+        found = solve_subproblem(replace(model, derivative=feasible.slope), start, weighted.norm(start) or inf, 0.03)
+        step = entry + found.vector
+        shares = -(slope + found.slope).array * step.array / 2
+        if multiples is not None and weighted.bounded and pair.fine.steps == pair.coarse.steps:
+            end = space.box.advance(start, found.vector)
+            between = _between_nodes(space, end, found.slope.only(space.box.binding(end, found.slope)), multiples)
+    shares = shares * saturation if between is None else shares
+    gain = float(total(space.comm, shares.sum() + (0.0 if between is None else between.sum())))
+    surplus = step - pair.prolong(pair.project(step))
+    shares = shares if hessian else surplus.array**2 * diagonal  # still of use for marking
+    squares = [
+        total(space.comm, np.array([part.sum() for _, part in space.split(step.like(each.array**2 * diagonal))]))
+        for each in (surplus, there.point, step)
+    ]
+    size = Size.of_squares(squares[0], np.maximum(*squares[1:]))
+    residual = criticality if multiples is None else float(np.linalg.norm(size.error * multiples))
+    return ControlError(gain, shares, criticality, size, between, residual)
+
+
+def _between_nodes(controls: Any, point: Primal, multiplier: Dual, multiples: list[float]) -> Array | None:
+    """With an L2 regulariser the best control at each point is a clipped one, which no polynomial follows.
+
+    The gain may be negative, since a polynomial of higher degree can break a bound between its nodes.
+    """
+    sides = [
+        controls.split(point.like(np.clip(side, -1e100, 1e100))) for side in (controls.box.lower, controls.box.upper)
+    ]
+    gains = []
+    for index, ((block, values), alpha) in enumerate(zip(controls.split(point), multiples, strict=True)):
+        lower, upper = (side[index][1] for side in sides)
+        is_bounded = count(block.comm, (lower > -1e100) | (upper < 1e100)) > 0
+        if (
+            not is_bounded
+            or alpha <= 0
+            or block.spatial.is_number
+            or block.control.norm != "L2"
+            or len(block.space) > 1
+        ):
+            continue
+        gradient = block.mass.solve(controls.split(multiplier)[index][1], 1e-8)
+        fields = [Field(fd.Function(block.space)) for _ in range(3)]
+        gain = _pointwise_gain(block, *(field.function for field in fields))
+        weights = [1.0] if block.times is None else block.lumped
+        tables = [each.reshape(len(weights), -1) for each in (gradient / alpha, lower - values, upper - values)]
+        for weight, *rows in zip(weights, *tables, strict=True):
+            for field, row in zip(fields, rows, strict=True):
+                field.write(block.spatial.filled(row, background=False))
+            gains.append(alpha * weight * gain())
+            gains[:] = [sum(gains)]
+    return gains[0] if gains else None
+
+
+def _pointwise_gain(block: Any, slope: Any, below: Any, above: Any) -> Any:
+    integrand = 0
+    for at in np.ndindex(slope.ufl_shape):
+        step = ufl.max_value(below[at], ufl.min_value(above[at], -slope[at]))
+        integrand -= (slope[at] + step / 2) * step
+    integrand *= fd.TestFunction(fd.FunctionSpace(block.mesh, "DG", 0))
+    degree = 2 * int(np.max(block.space.ufl_element().degree())) + 3
+    forms = [
+        (ufl.avg(integrand) if "interior" in each.integral_type() else integrand) * each(degree=degree)
+        for each in measures(block.control.measure, block.mesh)
+    ]
+    return vector_assembler(sum(forms[1:], forms[0]))

@@ -1,0 +1,101 @@
+"""What an estimator finds, and the norms in which it measures errors."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.discrete.internals import Field, vector_assembler
+from pde_tr.estimate.residuals import cell_volumes
+from pde_tr.trust_region.model import Hessian
+from pde_tr.trust_region.vectors import Array, total
+
+
+@dataclass(frozen=True)
+class Request:
+    here: Any
+    hessian: Hessian | None
+    """A cheap one. Without it, as far from the optimum, what a richer control could gain is left out."""
+    weights: list[float]
+    with_fields: bool
+    """Whether the errors of state and adjoint are wanted too. Otherwise they are left at zero."""
+
+
+@dataclass(frozen=True)
+class Size:
+    """The norm of an error, and that of its field, for each field of a state."""
+
+    error: Array
+    field: Array
+
+    @classmethod
+    def of_squares(cls, error: Array, field: Array) -> "Size":
+        return cls(np.sqrt(np.abs(error)), np.sqrt(np.abs(field)))
+
+
+@dataclass(frozen=True)
+class ControlError:
+    gain: float
+    """How much lower the objective could be with the richer model's controls."""
+    shares: Array
+    """The gain by unknown of those controls. Neighbouring shares may cancel."""
+    criticality: float
+    """The richer model's, to within a small factor."""
+    size: Size
+    """Of the part of the step that the given model cannot represent."""
+    between_nodes: Array | None
+    """By cell of the richer mesh, the part of the gain that comes of bounds holding everywhere, and not at nodes alone."""
+    residual: float
+    """That part in the units of the criticality: the left side of (21c)."""
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The errors of one discretisation: that in space, or that in time."""
+
+    objective: float
+    """What the state's error adds to the objective at a fixed control, with the sign of true minus discrete."""
+    control: ControlError
+    state: Size
+    adjoint: Size
+    for_objective: Array
+    for_fields: Array
+    """Indicators by cell or by step: of the objective's error, and of the squared relative errors of the fields."""
+
+    @property
+    def bound(self) -> float:
+        return abs(self.objective) + abs(self.control.gain)
+
+
+class EnergyNorm:
+    """Squared H1 norms by field, L2 for discontinuous ones. The domain's width sets the length, so no unit matters."""
+
+    def __init__(self, space: Any, skipped: list[int], gradients: bool = True) -> None:
+        self.operand, mesh = Field(fd.Function(space)), space[0].mesh()
+        width = fd.Constant(total(mesh.comm, cell_volumes(mesh).sum()) ** (1 / mesh.topological_dimension))
+        integrand = 0
+        for field, value, test in zip(space, ufl.split(self.operand.function), fd.TestFunctions(space), strict=True):
+            integrand += ufl.inner(value, test)
+            if gradients and field.ufl_element().sobolev_space == ufl.H1:
+                integrand += width**2 * ufl.inner(ufl.grad(value), ufl.grad(test))
+        self._gram = vector_assembler(ufl.algorithms.preprocess_form(integrand * fd.dx(mesh), False))
+        self.parts = [part for index, part in enumerate(self.operand.parts) if index not in skipped]
+
+    def shares(self, values: Array) -> Array:
+        self.operand.write(values)
+        return values * self._gram()
+
+    def __call__(self, values: Array) -> Array:
+        shares = self.shares(values)
+        return np.asarray(total(self.operand.comm, np.array([shares[part].sum() for part in self.parts])))
+
+
+def normalised(comm: Any, indicators: Array, whole: float) -> Array:
+    return indicators * (whole / (total(comm, indicators.sum()) or 1.0))
+
+
+def relative(size: Size) -> float:
+    return float(np.max(size.error / np.where(size.field > 0, size.field, inf)))

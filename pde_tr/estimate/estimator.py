@@ -1,0 +1,126 @@
+"""All the error estimates on one mesh and time grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+
+from pde_tr.discrete.internals import null_vectors
+from pde_tr.discrete.level_pair import LevelPair
+from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.refinement import Curves, check_refinable
+from pde_tr.discrete.taped import TapedModel
+from pde_tr.errors import ProblemError
+from pde_tr.estimate.errors import Errors, Request
+from pde_tr.estimate.in_space import space_errors
+from pde_tr.estimate.in_time import halved_in_time, time_errors
+from pde_tr.estimate.residuals import check_derivable
+from pde_tr.estimate.richer import Richer, richer_in_space
+from pde_tr.problem.statement import Observation, as_list
+
+# A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
+SAFETY = 1.25
+# Errors of opposite signs cancel, but each is known only so well.
+LEAST_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Estimate:
+    here: Any
+    parts: dict[str, Errors]
+    """Under "space", and under "time" if there is one."""
+    earlier_limit: float | None
+    """What the last estimate on the grids before took the true optimal value to be."""
+    is_whole: bool
+    """Otherwise it is of the objective at the present control, and not of its optimal value."""
+
+    @property
+    def change(self) -> float:
+        """The true optimal value less the present one."""
+        return float(sum(part.objective - part.control.gain for part in self.parts.values()))
+
+    @property
+    def bound(self) -> float:
+        """The objective's error, if nothing cancels."""
+        return SAFETY * float(sum(part.bound for part in self.parts.values()))
+
+    @property
+    def error(self) -> float:
+        return max(SAFETY * abs(self.change), LEAST_SHARE * self.bound, (self.drift or 0.0) / 4)
+
+    @property
+    def limit(self) -> float | None:
+        return float(self.here.value + self.change) if self.is_whole else None
+
+    @property
+    def drift(self) -> float | None:
+        """How far the estimates on two grids in a row disagree. It shows errors that neither of them sees."""
+        return None if self.earlier_limit is None or self.limit is None else abs(self.limit - self.earlier_limit)
+
+
+class Estimator:
+    def __init__(self, levels: Levels, model: Any, curves: Curves, earlier_limit: float | None = None) -> None:
+        self.levels, self.model, self.curves, self.earlier_limit = levels, model, curves, earlier_limit
+
+    @cached_property
+    def richer(self) -> Richer:
+        return richer_in_space(self.levels, self.model, self.curves)
+
+    @cached_property
+    def halved(self) -> LevelPair:
+        return halved_in_time(self.model)
+
+    def __call__(self, request: Request) -> Estimate:
+        parts = {"space": space_errors(self.richer, request)}
+        if self.model.steps:
+            parts["time"] = time_errors(self.halved, request)
+        return Estimate(request.here, parts, self.earlier_limit, is_whole=request.hessian is not None)
+
+    def close(self) -> None:
+        if "richer" in self.__dict__:
+            self.model.context.forget(self.richer.pair.fine.mesh if self.richer.is_refined else None)
+
+
+def check_estimable(levels: Levels) -> None:
+    instead = 'or use method="auto" on a MeshHierarchy.'
+    if not levels.is_function:
+        raise ProblemError(
+            "adaptive refinement must state the problem anew on each mesh. Pass a function of the mesh and a coarse "
+            'mesh, as in minimize(problem, mesh), or use method="newton".'
+        )
+    model = levels.finest
+    if isinstance(model, TapedModel):
+        raise ProblemError(
+            f"error estimators are derived from forms, which a tape hides. Return a tr.Problem, {instead}"
+        )
+    if not all(isinstance(term, ufl.Form | Observation) for term in as_list(model.problem.objective)):
+        raise ProblemError(
+            f"no error estimator can be derived for a term that is a function. Use forms and Observations, {instead}"
+        )
+    check_refinable(model.mesh)
+    spaces = [model.state.value.space, *(block.space for block in model.controls.blocks)]
+    if any(field.mesh() is not levels.meshes[-1] for space in spaces for field in space):
+        raise ProblemError(
+            "adaptive refinement needs the problem on the very mesh that it is given, not on a submesh or a copy. "
+            'Use labelled measures such as dx(1), or method="newton".'
+        )
+    check_derivable(model.formulation.form(model.problem.residual))
+    _check_gauge(model)
+
+
+def _check_gauge(model: Any) -> None:
+    """A nullspace is removed node by node, so on a graded mesh the state's level is an accident of the grading."""
+    basis, state = model.formulation.options.get("nullspace"), model.state.value
+    saved = state.read()
+    for vector in [] if basis is None else null_vectors(basis, state.space):
+        values = []
+        for shifted in (saved + vector, saved):
+            state.write(shifted)
+            values.append(np.array([term.value() for term in model.terms]))
+        if not np.allclose(*values, rtol=1e-9, atol=0.0):
+            raise ProblemError(
+                "the objective changes with the state's part in the nullspace, so it has no limit under refinement. "
+                "Observe a gradient or a difference instead, or fix the level with a boundary condition."
+            )

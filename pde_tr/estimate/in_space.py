@@ -1,0 +1,170 @@
+"""The errors that the mesh causes. Dual-weighted residuals take their weights from a richer model's corrections."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from pde_tr.discrete.forms import by, differentiate
+from pde_tr.discrete.in_time.stages import combine
+from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.model import Guess
+from pde_tr.discrete.nodal import or_zeros
+from pde_tr.discrete.terms import FormTerm, PointTerm
+from pde_tr.estimate.control import control_error
+from pde_tr.estimate.errors import ControlError, EnergyNorm, Errors, Request, Size, normalised, relative
+from pde_tr.estimate.residuals import cell_volumes, residual_indicators
+from pde_tr.estimate.richer import Richer, degree_of
+from pde_tr.trust_region.vectors import Array, total
+
+CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the square
+
+
+def space_errors(richer: Richer, request: Request) -> Errors:
+    here, with_fields = request.here, request.with_fields
+    found = _Steady(richer, here, with_fields) if here.model.steps is None else _Transient(richer, here, with_fields)
+    model, comm = here.model, here.model.comm
+    change = richer.saturation * (found.value - here.value)
+    control = control_error(richer.pair, request, found.there, change, richer.saturation)
+    of_control = _control_by_cell(richer, control)
+    cells = richer.by_cell(richer.pair.fine.state.value.space, found.shares)
+    # What no residual explains, such as the error of interpolated data in the objective, is laid on the largest cells.
+    if (unexplained := abs(change) - 1.5 * total(comm, cells.sum())) > 0:
+        power = 1 + 2 * degree_of(model) / model.mesh.topological_dimension
+        cells += normalised(comm, cell_volumes(model.mesh) ** power, unexplained)
+    state = adjoint = Size(np.zeros(1), np.ones(1))
+    for_fields = normalised(comm, of_control, relative(control.size) ** 2)
+    if with_fields:
+        state, adjoint = found.sizes
+        for indicators, size in zip(found.indicators(), found.sizes, strict=True):
+            for_fields += normalised(comm, indicators, relative(size) ** 2)
+    return Errors(change, control, state, adjoint, cells + of_control, for_fields)
+
+
+def _control_by_cell(richer: Richer, control: ControlError) -> Array:
+    controls = richer.pair.fine.controls
+    cells = np.zeros(richer.pair.coarse.mesh.cell_set.size)
+    if control.between_nodes is not None:
+        cells += richer.by_parent(control.between_nodes)
+    for block, part in zip(controls.blocks, np.split(control.shares, controls.ends), strict=True):
+        if not block.spatial.is_number:
+            summed = part if block.times is None else part.reshape(len(block.times), -1).sum(axis=0)
+            cells += richer.by_cell(block.space, block.spatial.filled(summed, background=False))
+    return np.abs(cells)
+
+
+def norms_for(model: Any, skipped: list[int]) -> tuple[EnergyNorm, EnergyNorm]:
+    """For the state and the adjoint. The adjoint of a point value has no finite gradient norm."""
+    norm = EnergyNorm(model.state.value.space, skipped)
+    has_points = any(isinstance(term, PointTerm) for term in model.terms)
+    return norm, EnergyNorm(model.state.value.space, skipped, gradients=False) if has_points else norm
+
+
+class _Steady:
+    """One Newton step of the richer model for the state, and one for the adjoint."""
+
+    def __init__(self, richer: Richer, here: Any, with_fields: bool) -> None:
+        self.here, pair, model = here, richer.pair, richer.pair.fine
+        equation, jacobian = model.equation, model.equation.jacobian
+        point, (state, adjoint) = (
+            pair.prolong(here.point, background=True),
+            map(pair.states.prolong, (here.state, here.adjoint)),
+        )
+        boundary = model.boundary_values(point)
+        start = jacobian.interior(state) + boundary
+        residual = equation.residual(start)
+        equation.refresh()
+        better = start + jacobian.solve(-residual, CORRECTIONS)
+        remainder = equation.residual(better)
+        model.multiplier.write(adjoint)
+        source = or_zeros(model.objective_gradient(model.state), state.size)
+        adjoint_residual = source + or_zeros(model.weighted_residual.gradient(model.state), state.size)
+        correction = jacobian.solve(-adjoint_residual, CORRECTIONS, transpose=True)
+        # The Lagrangian is stationary, so what the loose solves have left hardly changes it.
+        self.value = sum(term.value() for term in model.terms) + total(model.comm, remainder @ (adjoint + correction))
+        self.there = model.linearise(point, better, adjoint + correction)
+        self.shares = np.abs(residual * richer.surplus(correction)) / 2
+        self.shares += np.abs(adjoint_residual * richer.surplus(better - state)) / 2
+        if with_fields:
+            lower = [
+                i
+                for i, field in enumerate(model.state.value.space)
+                if degree_of(model) > np.max(field.ufl_element().degree())
+            ]
+            pairs = zip(
+                norms_for(model, lower), ((better - state, better), (correction, adjoint + correction)), strict=True
+            )
+            self.sizes = [Size.of_squares(norm(error), norm(field)) for norm, (error, field) in pairs]
+
+    def indicators(self) -> list[Array]:
+        """Each field's residual is weighed by the size of its partner, which puts all of them in the same units."""
+        here, model = self.here, self.here.model
+        model.load(here)
+        model.multiplier.write(here.adjoint)
+        norm = EnergyNorm(model.state.value.space, [])
+        terms = [model.weighted_residual, *(term for term in model.terms if isinstance(term, FormTerm))]
+        parts = [part for term in terms if (part := differentiate(term.form, by(model.state))) is not None]
+        forms = model.equation.form, ufl.Form([integral for part in parts for integral in part.integrals()])
+        found = []
+        for form, partner in zip(forms, (here.adjoint, here.state), strict=True):
+            weights = norm(partner)
+            found.append(
+                (weights if weights.any() else weights + 1) @ residual_indicators(form, model.boundary.fixed)()
+            )
+        if any(isinstance(term, PointTerm) for term in model.terms):
+            found[1] *= cell_volumes(model.mesh) ** (2 / model.mesh.topological_dimension)
+        return found
+
+
+class _Prolonged:
+    """A solution's slots on the richer model, step by step."""
+
+    def __init__(self, richer: Richer, records: Any) -> None:
+        self.transfer, self.records = richer.pair.states, records
+
+    def __getitem__(self, index: int) -> list[Array]:
+        return [self.transfer.prolong(slot) for slot in self.records[index]]
+
+
+class _Transient:
+    """The richer model carries the spatial error along the same time grid, forwards and backwards."""
+
+    def __init__(self, richer: Richer, here: Any, with_fields: bool) -> None:
+        self.richer, pair, model = richer, richer.pair, richer.pair.fine
+        model.has_hessians, stepper, prolong = False, model.stepper, pair.states.prolong
+        self.there = model.evaluate(
+            pair.prolong(here.point, background=True), Guess(here.records and _Prolonged(richer, here.records))
+        )
+        self.value, self.shares = self.there.value, np.zeros(stepper.zero.size)
+        norms = norms_for(model, model.algebraic) if with_fields else ()
+        squares, self.local = (
+            np.zeros((2, 2, len(model.state.value.space) - len(model.algebraic))),
+            np.zeros((2, stepper.zero.size)),
+        )
+        for rich, plain in zip(self.there.adjoint_steps(), here.adjoint_steps(), strict=True):
+            step, length = model.grid[rich.number], np.diff(model.times[rich.number : rich.number + 2])[0]
+            state, adjoint = combine(step.outputs[0], rich.slots), mean_adjoint(rich.multipliers, length)
+            errors = (
+                state - prolong(combine(step.outputs[0], plain.slots)),
+                adjoint - prolong(mean_adjoint(plain.multipliers, length)),
+            )
+            surplus = [richer.surplus(each) for each in errors]
+            stage = next(stage for stage in reversed(step.stages) if stage.shift)
+            stepper.load(stage, rich.slots)
+            stepper.solver.select(stage)
+            stepper.multiplier.write(length * surplus[1])
+            self.shares += np.abs(surplus[0] * stepper.transposed())
+            for index, (norm, field) in enumerate(zip(norms, (state, adjoint), strict=False)):
+                squares[index] += length * np.array([norm(errors[index]), norm(field)])
+                self.local[index] += length * np.abs(norm.shares(surplus[index]))
+        if rich.weights[0] is not None:
+            self.shares += np.abs(rich.weights[0] * (rich.slots[0] - prolong(plain.slots[0])))
+        self.sizes = [Size.of_squares(*each) for each in squares]
+
+    def indicators(self) -> list[Array]:
+        return [self.richer.by_cell(self.richer.pair.fine.state.value.space, each) for each in self.local]
+
+
+def mean_adjoint(multipliers: Any, length: float) -> Array:
+    """The adjoint's mean over a step. Each stage's multiplier holds its quadrature weight."""
+    return np.asarray(sum(multiplier for multiplier, _ in multipliers.values()) / length)

@@ -1,0 +1,50 @@
+"""Dörfler's marking, without gathering the indicators, and the splitting of time steps."""
+
+from typing import Any
+
+import numpy as np
+
+from pde_tr.trust_region.vectors import Array, count, largest, total
+
+BISECTIONS = 40
+TIES = 1e-6  # indicators that differ by round-off alone, as on a symmetric mesh, are marked together
+
+
+def threshold(comm: Any, indicators: Array, fraction: float, most: float = np.inf) -> float:
+    """The largest value such that the indicators from it upwards hold `fraction` of their sum, or are `most` in number."""
+    ordered = np.sort(indicators)
+    tails = np.append(np.cumsum(ordered[::-1])[::-1], 0.0)
+    wanted, high = fraction * total(comm, tails[0]), largest(comm, indicators)
+    low = 1e-16 * high
+    for _ in range(BISECTIONS):
+        middle = np.sqrt(low) * np.sqrt(high)
+        first = np.searchsorted(ordered, middle)
+        held, number = total(comm, np.array([tails[first], len(ordered) - first]))
+        low, high = (middle, high) if held >= wanted or number >= most else (low, middle)
+    return float(low * (1 - TIES))
+
+
+def rounds_of_refinement(
+    comm: Any, indicators: Array, fraction: float, gain: float, most_rounds: int, most: float = np.inf, least: int = 0
+) -> Any:
+    """How often to halve each cell or step. One halving is expected to divide its indicator by `gain`.
+
+    About `most` are marked at the most, and `least` at the least.
+    """
+    if count(comm, indicators > 0) == 0:
+        return np.ones(len(indicators), dtype=int)
+    lowest = threshold(comm, indicators, fraction, most)
+    if least:
+        lowest = min(lowest, threshold(comm, indicators, 1.0, least))
+    excess = indicators / lowest
+    return np.where(excess >= 1, np.minimum(1 + np.log(np.maximum(excess, 1)) // np.log(gain), most_rounds), 0).astype(
+        int
+    )
+
+
+def split_steps(times: Array, rounds: Any) -> Array:
+    """Each step halved as often as `rounds` says. Few distinct lengths keep the factorisations few."""
+    parts = [
+        np.linspace(start, end, 2**count + 1)[:-1] for start, end, count in zip(times, times[1:], rounds, strict=False)
+    ]
+    return np.concatenate([*parts, times[-1:]])

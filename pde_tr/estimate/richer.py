@@ -1,0 +1,154 @@
+"""A model that is richer in space than a given one: its elements have one degree more, or its mesh is refined once."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_type
+
+from pde_tr.discrete.internals import Field
+from pde_tr.discrete.level_pair import LevelPair
+from pde_tr.discrete.levels import Levels, model_of
+from pde_tr.discrete.nodal import is_nodal
+from pde_tr.discrete.refinement import Curves, parents_of, refined
+from pde_tr.problem.checks import expressions_of
+from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
+from pde_tr.problem.statement import Observation, Problem, as_list, controls_of, is_list
+from pde_tr.trust_region.vectors import Array
+
+CONTINUOUS, DISCONTINUOUS = ("Lagrange", "Q"), ("Discontinuous Lagrange", "DQ")
+
+
+@dataclass
+class Richer:
+    pair: LevelPair
+
+    @property
+    def is_refined(self) -> bool:
+        return self.pair.fine.mesh is not self.pair.coarse.mesh
+
+    @property
+    def saturation(self) -> float:
+        """The whole error over the part of it that the richer model removes, for a smooth solution."""
+        return 4 / 3 if self.is_refined and degree_of(self.pair.coarse) == 1 else 1.0
+
+    @cached_property
+    def _counts(self) -> Array:
+        transfer, layout = self.pair.states, self.pair.coarse.state.value
+        counts = transfer.restrict(np.ones(self.pair.fine.state.value.size))
+        for space, part in zip(layout.space, layout.parts, strict=True):
+            if not is_nodal(space):
+                counts[part] = np.inf
+        return np.where(np.abs(counts) > 0.1, counts, np.inf)
+
+    def surplus(self, error: Array) -> Array:
+        """An error less its local mean. That part was carried here from elsewhere, and refining here would not mend it."""
+        return error - self.pair.states.prolong(self.pair.states.restrict(error) / self._counts)
+
+    def by_cell(self, space: Any, shares: Array) -> Array:
+        """From a share of the error for each unknown of a richer space, to one for each cell of the given mesh."""
+        field, mesh = Field(fd.Function(space)), self.pair.fine.mesh
+        field.write(shares)
+        cells = np.zeros(mesh.cell_set.size)
+        for part in field.function.subfunctions:
+            if not is_number_space(part.function_space()):
+                nodes, values = part.function_space().cell_node_list, part.dat.data_ro_with_halos
+                values = values.sum(axis=tuple(range(1, values.ndim)))
+                sharing = np.maximum(np.bincount(nodes.reshape(-1), minlength=len(values)), 1)
+                cells += (values / sharing)[nodes[: len(cells)]].sum(axis=1)
+        return self.by_parent(cells)
+
+    def by_parent(self, cells: Array) -> Array:
+        if not self.is_refined:
+            return cells
+        return np.bincount(parents_of(self.pair.fine.mesh), cells, self.pair.coarse.mesh.cell_set.size)
+
+
+def degree_of(model: Any) -> int:
+    return max(1, *(int(np.max(space.ufl_element().degree())) for space in model.state.value.space))
+
+
+def richer_in_space(levels: Levels, model: Any, curves: Curves) -> Richer:
+    times = getattr(model, "times", None)
+    if curves is None and _degree_can_rise(model.problem):
+        richer = model_of(_raised(model.problem, model.context.prolongations), model.context.loosened(), 1, times)
+    else:
+        richer = levels.build(levels.statement(refined(model.mesh, None, curves)), 1, times)
+    return Richer(LevelPair(model, richer))
+
+
+def _degree_can_rise(problem: Problem) -> bool:
+    """That is far cheaper than a new mesh. But it would miss the errors of interpolated data and of stabilisations."""
+    controls = controls_of(problem)
+    unknowns = [problem.state, *(control.function for control in controls)]
+    given = [value for c in controls for bound in (c.lower, c.upper) for value in as_list(bound)]
+    observed = [
+        term.data
+        for term in [*as_list(problem.objective), *as_list(problem.final_objective)]
+        if isinstance(term, Observation) and term.points is None
+    ]
+    targets = [*expressions_of(problem), *given, *(each for data in observed for each in as_list(data))]
+    symbolic = [each for each in targets if isinstance(each, ufl.Form | ufl.core.expr.Expr)]
+    integrals = [integral for each in symbolic if isinstance(each, ufl.Form) for integral in each.integrals()]
+    families = [function.ufl_element().family() for function in unknowns]
+    data = [
+        function for each in symbolic for function in functions_in(each) if not any(function is own for own in unknowns)
+    ]
+    geometry = [quantity for each in symbolic for quantity in extract_type(each, ufl.classes.GeometricQuantity)]
+    return (
+        families[0] in CONTINUOUS
+        and all(family in (*CONTINUOUS, *DISCONTINUOUS, "Real") for family in families)
+        and all(function.ufl_element().variant() is None for function in unknowns)
+        and not (problem.solver_parameters or problem.solver_options)
+        and not any(hasattr(each, "times") for each in targets if not isinstance(each, Observation))
+        and all(is_number_space(function.function_space()) for function in data)
+        and all(isinstance(quantity, ufl.SpatialCoordinate | ufl.FacetNormal) for quantity in geometry)
+        and all(set(i.metadata()) <= {"quadrature_degree"} and "interior" not in i.integral_type() for i in integrals)
+    )
+
+
+def _raised(problem: Problem, prolongations: Any) -> Problem:
+    mapping = {}
+    for function in [problem.state, *(control.function for control in controls_of(problem))]:
+        space = function.function_space()
+        if not is_number_space(space):
+            higher = space.reconstruct(degree=space.ufl_element().degree() + 1)
+            mapping[function] = fd.Function(higher, name=function.name())
+            Field(mapping[function]).write(prolongations.raise_degree(space, higher).multiply(Field(function).read()))
+    space = mapping[problem.state].function_space()
+    mapping[problem.residual.arguments()[0]] = fd.TestFunction(space)
+
+    def raised(value: Any) -> Any:
+        if is_list(value):
+            return [raised(each) for each in value]
+        if isinstance(value, Observation):
+            return replace(value, expression=raised(as_expression(value.expression)))
+        if isinstance(value, ufl.Form):
+            return ufl.Form([_finer_rule(integral) for integral in ufl.replace(value, mapping).integrals()])
+        return ufl.replace(value, mapping) if isinstance(value, ufl.core.expr.Expr) else value
+
+    def condition(bc: Any) -> Any:
+        component = bc.function_space().component
+        return fd.DirichletBC(
+            space if component is None else space.sub(component), raised(boundary_value(bc)), bc.sub_domain
+        )
+
+    controls = [replace(c, function=mapping.get(c.function, c.function)) for c in controls_of(problem)]
+    return replace(
+        problem,
+        state=mapping[problem.state],
+        control=controls if is_list(problem.control) else controls[0],
+        residual=raised(problem.residual),
+        objective=raised(problem.objective),
+        final_objective=raised(problem.final_objective),
+        bcs=[condition(bc) for bc in as_list(problem.bcs)],
+        time=problem.time and replace(problem.time, initial=raised(problem.time.initial)),
+    )
+
+
+def _finer_rule(integral: Any) -> Any:
+    degree = integral.metadata().get("quadrature_degree")
+    return integral.reconstruct(metadata={"quadrature_degree": degree + 2}) if isinstance(degree, int) else integral

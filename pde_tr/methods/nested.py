@@ -1,0 +1,125 @@
+"""Newton's method on a level that has a coarser one below it.
+
+That level's Hessian is the model for as long as it cuts the criticality fast. After that it preconditions this level's.
+"""
+
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+from pde_tr.discrete.hessians import TwoLevel, hessian_at
+from pde_tr.discrete.level_pair import LevelPair
+from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.regulariser import multiples_of_norm
+from pde_tr.discrete.taped import TapedModel
+from pde_tr.errors import SolveError
+from pde_tr.methods.newton import NewtonMethod
+from pde_tr.methods.options import Stopping
+from pde_tr.results.result import Result
+from pde_tr.trust_region.bounded import solve_subproblem
+from pde_tr.trust_region.loop import State, Trial, Verdict
+from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step
+from pde_tr.trust_region.steihaug import Goal, steihaug
+from pde_tr.trust_region.vectors import Dual, Mask, Primal, count
+
+GOOD_CONTRACTION = 0.1
+
+
+class NestedMethod(NewtonMethod):
+    def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
+        super().__init__(levels, options, stopping, earlier)
+        self.pair: LevelPair | None = None
+        self.below: Any = None
+        self.multiples: list[float] | None = None
+        self.trusts_below = False
+        self.entered_at, self.before = 0, inf
+        self.first: Any = None
+
+    def carried_up(self, pair: LevelPair, below: Any) -> Any:
+        """The finer level's solution at the same control, with its derivative."""
+        here = self.solve_on(pair.fine, pair.prolong_point(below.point), pair.prolong_guess(below.guess))
+        _ = here.derivative
+        return here
+
+    def enter(self, pair: LevelPair, state: State) -> None:
+        self.model, self.pair, self.below, self.trusts_below = pair.fine, pair, state.here, True
+        self.entered_at, self.probed_at, self.stiff, self.memory = state.iteration, -inf, None, None
+
+    def moved_up(self, pair: LevelPair, state: State, here: Any) -> State:
+        self.enter(pair, state)
+        self._carry_reference(pair)
+        return State(here, self.criticality(here), self.asked_tolerance, inf, state.value_scale, state.iteration)
+
+    def _carry_reference(self, pair: LevelPair) -> None:
+        """A norm such as l2 changes with the mesh, so the derivative at the start is measured again in the new one."""
+        if all(block.is_number or block.control.norm in ("L2", "H1") for block in self.model.controls.blocks):
+            return
+        if not isinstance(self.first, Dual):
+            self.first = self.first.derivative.only(
+                pair.coarse.controls.space.free(self.first.point, self.first.derivative)
+            )
+        before = pair.coarse.controls.space.dual_norm(self.first)
+        self.first = pair.lift(self.first)
+        self.reference *= self.model.controls.space.dual_norm(self.first) / before
+
+    def two_level(self, here: Any) -> Hessian:
+        assert self.pair is not None
+        if self.below is None:
+            self.below = self.pair.linearise(here)
+        self.multiples = multiples_of_norm(self.below if isinstance(self.model, TapedModel) else here)
+        return TwoLevel(self.pair, here, self.below, self.multiples, hessian_at(self.below, self.assemble))
+
+    def newton_step(self, state: State) -> Step:
+        self.hessian_level = self.model.level
+        if self.pair is not None:
+            try:
+                return self._two_level_step(state)
+            except SolveError:
+                self.pair = None
+        return super().newton_step(state)
+
+    def _two_level_step(self, state: State) -> Step:
+        assert self.pair is not None
+        here = state.here
+        cheap = self.quadratic(here, self.two_level(here))
+        if self.trusts_below:
+            self.hessian_level = self.pair.coarse.level
+            forcing = 1e-10 if self.assemble else max(1e-4, 0.2 / self.shortfall(state))
+            return self.step_with(cheap.hessian, here, state.radius, forcing)
+        if self.assemble:
+            return super().newton_step(state)
+
+        def precondition(residual: Dual, free: Mask | None) -> Primal:
+            # The coarse level does not resolve the edges of an active set, and would cost more than it saves.
+            if free is not None and count(self.space.comm, ~free):
+                return cheap.precondition(residual, free)
+            return steihaug(replace(cheap, derivative=-residual), inf, Goal(0.02)).vector
+
+        # Without a regulariser the cheap model is singular, and no preconditioner.
+        is_definite = self.multiples is None or all(
+            multiple > 0 or block.is_number
+            for multiple, block in zip(self.multiples, self.model.controls.blocks, strict=True)
+        )
+        model = Quadratic(
+            self.space, here.derivative, here.hessian, precondition if is_definite else cheap.precondition
+        )
+        return solve_subproblem(model, here.point, state.radius, self.forcing(state))
+
+    def judge(self, state: State, trial: Trial) -> Verdict:
+        verdict = super().judge(state, trial)
+        if self.trusts_below and not verdict.accept:
+            self.trusts_below = False
+            return Verdict(False, min(state.radius, trial.length))  # the model was at fault, not the radius
+        return verdict
+
+    def polish(self, state: State, trial: Trial) -> Evaluation:
+        there = super().polish(state, trial)
+        if self.pair is not None and trial.length > 0.05 * self.space.norm(there.point):
+            self.below = None  # linearised too far from here
+        self.before = state.criticality
+        return there
+
+    def propose(self, state: State) -> Step:
+        if state.report.get("accepted") and state.criticality > GOOD_CONTRACTION * self.before:
+            self.trusts_below = False
+        return super().propose(state)

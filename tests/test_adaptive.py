@@ -1,0 +1,227 @@
+"""The adaptive method on problems whose optimal values are known."""
+
+import dataclasses
+from functools import cache, partial
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import example, poisson, solve_quietly, triangles, values
+from steady_problems import logarithm, stokes
+from time_problems import algebraic, heat
+
+import pde_tr as tr
+from pde_tr.examples import corner, heat_flux, radiation
+
+
+def adapt(problem, mesh, **options):
+    return solve_quietly(problem, mesh, method=tr.Adaptive(**options))
+
+
+def assert_honest(result, limit, levels=2):
+    """On the last levels, the estimate is within a factor of 2 of the error."""
+    last = {(row["dofs"], row["steps"]): row for row in result.history if row["error_estimate"]}
+    assert len(last) > levels
+    for row in list(last.values())[-levels:]:
+        assert 0.5 < row["error_estimate"] / abs(row["objective"] - limit) < 2
+    assert result.error_estimate == result.history[-1]["error_estimate"]
+
+
+def manufactured(mesh, shape, conductivity=1, family="CG", interpolated=False):
+    """The optimum is u = q = `shape`, which vanishes on the boundary."""
+    V = FunctionSpace(mesh, "CG", 1)
+    u, q, v = Function(V), Function(FunctionSpace(mesh, family, int(family == "CG"))), TestFunction(V)
+    x = SpatialCoordinate(mesh)
+    exact, factor = shape(x), conductivity(x) if callable(conductivity) else conductivity
+    load = -factor * div(grad(exact))
+    target = Function(V).interpolate(exact + load / 10) if interpolated else exact + load / 10
+    return tr.Problem(
+        state=u,
+        control=q,
+        residual=(factor * inner(grad(u), grad(v)) - (load - exact + q) * v) * dx(degree=4),
+        bcs=DirichletBC(V, 0, "on_boundary"),
+        objective=((u - target) ** 2 + q**2 / 10) / 2 * dx(degree=4),
+    )
+
+
+def bubble(x):
+    return product(4 * each * (1 - each) for each in x)
+
+
+@cache
+def corner_limit(bounded):
+    shape, load = corner.singular(MeshHierarchy(corner.mesh(), 4)[-1])
+    return assemble((load**2 / 100 + min_value(shape, Constant(0.3 if bounded else 9)) ** 2 / 10) / 2 * dx(degree=12))
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("bounded", [False, True])
+def test_a_corner_is_resolved_at_the_optimal_rate(bounded):
+    result = adapt(partial(corner.problem, bounded=bounded), corner.mesh(), error=2e-6)
+    assert result.converged
+    assert abs(result.objective - corner_limit(bounded)) < 2e-6
+    assert_honest(result, corner_limit(bounded), levels=4)
+    rows = [row for row in result.history if row["error_estimate"]][-5:]
+    errors = [abs(row["objective"] - corner_limit(bounded)) for row in rows]
+    assert np.polyfit(np.log([row["dofs"] for row in rows]), np.log(errors), 1)[0] < -1.7  # uniform meshes give -2/3
+    assert not bounded or values(result.control).max() <= 0.3
+    again = tr.simulate(partial(corner.problem, bounded=bounded), result.mesh, result.control)
+    assert again.objective == pytest.approx(result.objective, rel=1e-9)
+
+
+@pytest.mark.two_ranks
+def test_the_papers_conditions_end_at_their_tolerances():
+    result = adapt(corner.problem, corner.mesh(), space_tolerance=0.01)
+    assert result.converged
+    assert max(result.history[-1][f"{name}_space_error"] for name in ("state", "adjoint", "control")) <= 0.01
+    shape, _ = corner.singular(result.mesh)
+    error = sqrt(assemble(inner(grad(result.state - shape), grad(result.state - shape)) * dx(degree=6)) / 2.5)
+    assert 0.5 < result.history[-1]["state_space_error"] / error < 2
+    assert_honest(result, corner_limit(False))
+
+
+@pytest.mark.parametrize(
+    ("mesh", "keywords", "error"),
+    [
+        (lambda: UnitIntervalMesh(4), {}, 1e-4),
+        (lambda: UnitSquareMesh(4, 4), {"family": "DG"}, 1e-3),
+        (lambda: UnitSquareMesh(4, 4), {"interpolated": True}, 1e-3),
+        pytest.param(lambda: UnitCubeMesh(3, 3, 3), {}, 4e-2, marks=pytest.mark.two_ranks),
+    ],
+    ids=["interval", "piecewise constant control", "interpolated data", "cube"],
+)
+def test_smooth_problems(mesh, keywords, error):
+    problem, fine = partial(manufactured, shape=bubble, **keywords), MeshHierarchy(mesh(), 1)[-1]
+    exact = bubble(SpatialCoordinate(fine))
+    limit = assemble((div(grad(exact)) ** 2 / 200 + exact**2 / 20) * dx)
+    result = adapt(problem, mesh(), error=error)
+    assert result.converged
+    assert abs(result.objective - limit) < error
+    assert_honest(result, limit)
+
+
+def test_a_coefficient_that_jumps():
+    def conductivity(x):
+        return conditional(x[0] < 0.5, 1, 30)
+
+    def shape(x):
+        return sin(2 * pi * x[0]) * x[1] * (1 - x[1]) / conductivity(x)
+
+    x = SpatialCoordinate(UnitSquareMesh(16, 16))
+    limit = assemble(((conductivity(x) * div(grad(shape(x)))) ** 2 / 200 + shape(x) ** 2 / 20) * dx(degree=6))
+    assert_honest(
+        adapt(partial(manufactured, shape=shape, conductivity=conductivity), UnitSquareMesh(4, 4), error=3e-4), limit
+    )
+
+
+@pytest.mark.two_ranks
+def test_a_disk_converges_to_a_disk():
+    def onto_circle(points):
+        return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+    result = adapt(
+        partial(manufactured, shape=lambda x: 1 - dot(x, x)), UnitDiskMesh(1), error=1e-3, boundary=onto_circle
+    )
+    assert result.converged
+    assert assemble(1 * dx(result.mesh)) == pytest.approx(np.pi, rel=2e-3)
+    assert_honest(result, np.pi * (16 / 200 + 1 / 60))
+
+
+def test_quadrilaterals_are_refined_uniformly_and_the_log_says_so(capsys):
+    result = tr.minimize(
+        example("semilinear"), UnitSquareMesh(2, 2, quadrilateral=True), method=tr.Adaptive(error=0.05)
+    )
+    assert "all cells are refined" in capsys.readouterr().out
+    assert result.objective == pytest.approx(34.81016150, rel=1e-6)
+    assert_honest(result, 34.7917614)
+
+
+def test_a_mixed_state_with_a_nullspace():
+    def problem(mesh):
+        stated = stokes(mesh)
+        u, force = split(stated.state)[0], stated.control[0].function
+        misfit = (u[0] - SpatialCoordinate(mesh)[1] + 0.5) ** 2 + u[1] ** 2
+        return dataclasses.replace(stated, objective=(misfit + 1e-3 * inner(force, force)) * dx)
+
+    limit = adapt(problem, UnitSquareMesh(3, 3), error=1e-9, max_dofs=5000).objective
+    assert_honest(adapt(problem, UnitSquareMesh(3, 3), error=1e-9, max_dofs=700), limit)
+
+
+def test_the_limit_on_unknowns_returns_the_best_result_so_far(tmp_path):
+    result = adapt(corner.problem, corner.mesh(), error=1e-12, max_dofs=900)
+    assert (result.status, result.converged) == ("refinement_limit", False)
+    assert 450 < result.dofs <= 900
+    assert "max_dofs" in result.message
+    assert result.criticality <= result.tolerance
+    result.save(tmp_path)
+    assert tr.load(tmp_path).history == [dict.fromkeys(result.history[-1]) | row for row in result.history]
+
+
+@pytest.mark.parametrize("limit", [1, 3])
+def test_too_few_iterations_are_not_called_converged(limit):
+    result = solve_quietly(corner.problem, corner.mesh(), method=tr.Adaptive(error=1e-6), max_iterations=limit)
+    assert result.status == "max_iterations"
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("adjoint", ["discrete", "continuous"])
+def test_time_and_space_are_refined_each_for_its_own_error(adjoint):
+    problem = partial(heat_flux.problem, bounded=True, steps=8)
+    result = adapt(problem, heat_flux.mesh(200), error=3e-5, adjoint=adjoint)
+    assert (result.status, result.dofs) == ("converged", 201)
+    assert abs(result.objective - 0.2780422) < 3e-5
+    assert np.ptp(np.log2(np.diff(result.control.times))) > 2
+    assert all(2.75 * t - 1e-12 <= float(u) for t, u in zip(result.control.times, result.control, strict=True))
+    result = adapt(partial(problem, steps=256), heat_flux.mesh(2), error=4e-4, adjoint=adjoint)
+    assert (result.status, len(result.state)) == ("converged", 257)
+    assert_honest(result, 0.2780422, levels=1)
+
+
+def test_radiation_meets_its_limit_within_its_estimate():
+    result = adapt(radiation.problem, radiation.mesh(), error=1.5e-6)
+    assert result.converged
+    assert abs(result.objective - 0.001122114) < result.error_estimate
+    assert_honest(result, 0.001122114)
+
+
+def settled(mesh, **keywords):
+    """Without the final value of the algebraic field, which a control could set for free."""
+    return dataclasses.replace(algebraic(mesh, **keywords), final_objective=None)
+
+
+def ramp(u, q):
+    return ((u - SpatialCoordinate(u.function_space().mesh())[0] ** 2) ** 2 + 1e-3 * q**2) * dx
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (partial(heat, objective=ramp, scheme="ros3p"), {}),
+        (partial(heat, objective=ramp, memory=4000), {}),
+        (settled, {}),
+    ],
+    ids=["ros3p", "checkpoints", "algebraic"],
+)
+def test_the_papers_conditions_in_time(problem, options):
+    result = adapt(problem, UnitIntervalMesh(4), time_tolerance=3e-3, **options)
+    assert result.converged
+    assert max(result.history[-1][f"{name}_time_error"] for name in ("state", "adjoint")) <= 3e-3
+    fine = solve_quietly(partial(problem, steps=512, memory=None), MeshHierarchy(UnitIntervalMesh(16), 4))
+    assert abs(result.objective - fine.objective) < 2 * result.error_estimate
+
+
+@pytest.mark.parametrize(
+    ("problem", "mesh", "words"),
+    [
+        (lambda: poisson(triangles(0)[0]), lambda: None, "function of the mesh"),
+        (lambda: logarithm, lambda: triangles(0), "term that is a function"),
+        (lambda: poisson, lambda: PeriodicUnitSquareMesh(3, 3, direction="x"), "periodic"),
+        (lambda: stokes, lambda: triangles(0), "nullspace"),
+        (lambda: poisson, lambda: triangles(3), "above max_dofs"),
+    ],
+)
+def test_what_cannot_be_adapted_is_refused_at_once(problem, mesh, words):
+    rows = []
+    with pytest.raises(tr.ProblemError, match=words):
+        solve_quietly(problem(), mesh(), method=tr.Adaptive(max_dofs=100), callback=rows.append)
+    assert not rows
