@@ -17,6 +17,7 @@ _HOMES = {
     "Observation": "problem.statement",
     "Problem": "problem.statement",
     "ProblemError": "errors",
+    "ROM": "methods.options",
     "Result": "results.result",
     "SolveError": "errors",
     "Projected": "methods.options",
@@ -28,6 +29,7 @@ _HOMES = {
     "simulate": "methods.simulate",
 }
 __all__ = [
+    "ROM",
     "Adaptive",
     "Control",
     "Hierarchical",
@@ -51,7 +53,7 @@ if TYPE_CHECKING:
     from pde_tr.discrete.trajectory import Trajectory
     from pde_tr.errors import ProblemError, SolveError
     from pde_tr.methods.minimize import minimize
-    from pde_tr.methods.options import Adaptive, Hierarchical, Newton, Projected
+    from pde_tr.methods.options import ROM, Adaptive, Hierarchical, Newton, Projected
     from pde_tr.methods.simulate import simulate
     from pde_tr.problem.statement import Control, Observation, Problem, Time
     from pde_tr.results.result import Result, load

@@ -8,7 +8,7 @@ import pytest
 from firedrake import *
 from helpers import assert_taylor_orders, poisson, random_like, solve_quietly, values
 from irksome import WSODIRK, Alexander, Dt, GaussLegendre, LobattoIIIA, PareschiRusso, RadauIIA
-from time_problems import algebraic, everything, fitted_order, heat
+from time_problems import algebraic, everything, fitted_order, heat, linearly_implicit
 
 import pde_tr as tr
 from pde_tr.discrete.context import Context
@@ -53,19 +53,6 @@ def test_state_and_objective_converge_at_the_schemes_order(name):
         errors.append([values(run.state[-1])[0] - 1 - np.sin(1), run.objective - 2 + np.cos(1)])
     assert all(fitted_order(each) > order - 0.25 for each in np.transpose(errors))
     assert float(t) == 0
-
-
-def linearly_implicit(mesh, steps=5, memory=None):
-    V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
-    u, v, t, source, first = Function(V), TestFunction(V), Constant(0), Function(V), Function(R)
-    return tr.Problem(
-        state=u,
-        control=[tr.Control(source, in_time=True, start=t), first],
-        residual=((2 + first) * Dt(u) * v + 0.01 * inner(grad(u), grad(v)) + (u**3 - cos(t) * source * (1 + u)) * v)
-        * dx,
-        time=tr.Time(t, end=1, steps=steps, initial=1 + first, scheme="ros3p", memory=memory),
-        objective=((u - t) ** 2 + source**2) * dx,
-    )
 
 
 def test_ros3p_has_order_three():

@@ -66,5 +66,18 @@ def heat(mesh, objective=None, steps=8, initial=0.0, parameters=None, **time):
     )
 
 
+def linearly_implicit(mesh, steps=5, memory=None):
+    V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
+    u, v, t, source, first = Function(V), TestFunction(V), Constant(0), Function(V), Function(R)
+    return tr.Problem(
+        state=u,
+        control=[tr.Control(source, in_time=True, start=t), first],
+        residual=((2 + first) * Dt(u) * v + 0.01 * inner(grad(u), grad(v)) + (u**3 - cos(t) * source * (1 + u)) * v)
+        * dx,
+        time=tr.Time(t, end=1, steps=steps, initial=1 + first, scheme="ros3p", memory=memory),
+        objective=((u - t) ** 2 + source**2) * dx,
+    )
+
+
 def fitted_order(errors):
     return -np.polyfit(np.arange(len(errors)), np.log2(np.abs(errors)), 1)[0]

@@ -27,11 +27,7 @@ class ObjectiveBlock(pyadjoint.Block):
             self.add_dependency(control)
 
     def _vector(self, functions: Sequence[Any]) -> Primal:
-        spatial = [
-            block.spatial
-            for block in self.controls.blocks
-            for _ in range(1 if block.times is None else len(block.times))
-        ]
+        spatial = [block.spatial for block in self.controls.blocks for _ in range(block.nodes)]
         pairs = zip(spatial, functions, strict=True)
         return self.controls.primal([np.zeros(b.size) if each is None else b.from_user(each) for b, each in pairs])
 

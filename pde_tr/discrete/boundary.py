@@ -35,6 +35,9 @@ class Boundary:
                 self.expressions.append(value)
         self.fixed = np.flatnonzero(taken)
 
+    def is_set_by(self, control: Variable) -> bool:
+        return any(depends_on(nodal.expression, control.value.function) for _, _, nodal in self.controlled)
+
     def given_values(self) -> Array:
         """The values that no control changes, on `fixed`."""
         values = np.zeros(self.size)

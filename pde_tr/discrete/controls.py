@@ -30,6 +30,10 @@ class Block:
     """The nodes of the time grid, if the control varies in time."""
 
     @property
+    def nodes(self) -> int:
+        return 1 if self.times is None else len(self.times)
+
+    @property
     def spatial(self) -> "Block":
         return self
 

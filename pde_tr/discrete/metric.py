@@ -1,6 +1,6 @@
 """Inner products of fields, as Gram matrices on their unknowns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from ufl.algorithms.analysis import has_type
 
 from pde_tr.discrete.forms import prepare
+from pde_tr.discrete.internals import vector_assembler
 from pde_tr.discrete.jacobian import ALGEBRAIC_FROM
 from pde_tr.discrete.krylov import algebraic_multigrid
 from pde_tr.discrete.linear import (
@@ -24,6 +25,7 @@ from pde_tr.discrete.linear import (
 )
 from pde_tr.discrete.matrices import FormMatrix, Matrix
 from pde_tr.errors import SolveError
+from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array, Mask, count, largest, total
 
 
@@ -68,6 +70,25 @@ def support(matrix: Matrix) -> Mask:
 
 def form_matrix(form: Any, patterns: dict[Any, Any] | None = None) -> FormMatrix:
     return FormMatrix(prepare(form, {}), patterns).assemble()
+
+
+def energy_gram(field: Any, gradients: bool = True) -> Callable[[Array], Array]:
+    """Multiplies by the H1 Gram matrix of one field, or the L2 one if it is discontinuous. It is free of units of length."""
+    if is_number_space(field):
+        return lambda values: values
+    space, mesh = field.collapse(), field.mesh()
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    integrand = ufl.inner(trial, test)
+    if gradients and space.ufl_element().sobolev_space == ufl.H1:
+        volume = total(mesh.comm, cell_volumes(mesh).sum())
+        integrand += fd.Constant(volume ** (2 / mesh.topological_dimension)) * ufl.inner(
+            ufl.grad(trial), ufl.grad(test)
+        )
+    return form_matrix(integrand * fd.dx(mesh)).multiply
+
+
+def cell_volumes(mesh: Any) -> Array:
+    return vector_assembler(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx(mesh))()
 
 
 def has_derivatives(form: Any) -> bool:

@@ -108,12 +108,17 @@ class SteadyModel:
             variable.value.write(block.filled(part))
         self.equation.controls_changed()
 
-    def load(self, solution: "SteadySolution") -> None:
-        if self.loaded is not solution:
-            self._write_controls(solution.point)
-            self.state.value.write(solution.state)
+    def show(self, point: Primal, state: Array) -> None:
+        """Let the forms see any control and state."""
+        if self.loaded is None or self.loaded.point is not point or self.loaded.state is not state:
+            self._write_controls(point)
+            self.state.value.write(state)
             self.equation.state_changed()
-            self.loaded = solution
+            self.loaded = None
+
+    def load(self, solution: "SteadySolution") -> None:
+        self.show(solution.point, solution.state)
+        self.loaded = solution
         self.equation.refresh()
 
     def aim(self, direction: Primal, state_change: Array) -> None:

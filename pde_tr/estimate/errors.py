@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-import ufl
 
-from pde_tr.discrete.internals import Field, vector_assembler
-from pde_tr.estimate.residuals import cell_volumes
+from pde_tr.discrete.internals import Field
+from pde_tr.discrete.metric import energy_gram
 from pde_tr.trust_region.model import Hessian
 from pde_tr.trust_region.vectors import Array, total
 
@@ -71,26 +69,20 @@ class Errors:
 
 
 class EnergyNorm:
-    """Squared H1 norms by field, L2 for discontinuous ones. The domain's width sets the length, so no unit matters."""
+    """Squared norms of a state's fields, but for those that are skipped."""
 
-    def __init__(self, space: Any, skipped: list[int], gradients: bool = True) -> None:
-        self.operand, mesh = Field(fd.Function(space)), space[0].mesh()
-        width = fd.Constant(total(mesh.comm, cell_volumes(mesh).sum()) ** (1 / mesh.topological_dimension))
-        integrand = 0
-        for field, value, test in zip(space, ufl.split(self.operand.function), fd.TestFunctions(space), strict=True):
-            integrand += ufl.inner(value, test)
-            if gradients and field.ufl_element().sobolev_space == ufl.H1:
-                integrand += width**2 * ufl.inner(ufl.grad(value), ufl.grad(test))
-        self._gram = vector_assembler(ufl.algorithms.preprocess_form(integrand * fd.dx(mesh), False))
-        self.parts = [part for index, part in enumerate(self.operand.parts) if index not in skipped]
+    def __init__(self, layout: Field, skipped: list[int], gradients: bool = True) -> None:
+        self.layout, self.grams = layout, [energy_gram(field, gradients) for field in layout.space]
+        self.parts = [part for index, part in enumerate(layout.parts) if index not in skipped]
 
     def shares(self, values: Array) -> Array:
-        self.operand.write(values)
-        return values * self._gram()
+        return values * np.concatenate(
+            [gram(values[at]) for gram, at in zip(self.grams, self.layout.parts, strict=True)]
+        )
 
     def __call__(self, values: Array) -> Array:
         shares = self.shares(values)
-        return np.asarray(total(self.operand.comm, np.array([shares[part].sum() for part in self.parts])))
+        return np.asarray(total(self.layout.comm, np.array([shares[part].sum() for part in self.parts])))
 
 
 def normalised(comm: Any, indicators: Array, whole: float) -> Array:

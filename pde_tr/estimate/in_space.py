@@ -8,12 +8,13 @@ import ufl
 from pde_tr.discrete.forms import by, differentiate
 from pde_tr.discrete.in_time.stages import combine
 from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.metric import cell_volumes
 from pde_tr.discrete.model import Guess
 from pde_tr.discrete.nodal import or_zeros
 from pde_tr.discrete.terms import FormTerm, PointTerm
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import ControlError, EnergyNorm, Errors, Request, Size, normalised, relative
-from pde_tr.estimate.residuals import cell_volumes, residual_indicators
+from pde_tr.estimate.residuals import residual_indicators
 from pde_tr.estimate.richer import Richer, degree_of
 from pde_tr.trust_region.vectors import Array, total
 
@@ -55,9 +56,9 @@ def _control_by_cell(richer: Richer, control: ControlError) -> Array:
 
 def norms_for(model: Any, skipped: list[int]) -> tuple[EnergyNorm, EnergyNorm]:
     """For the state and the adjoint. The adjoint of a point value has no finite gradient norm."""
-    norm = EnergyNorm(model.state.value.space, skipped)
+    norm = EnergyNorm(model.state.value, skipped)
     has_points = any(isinstance(term, PointTerm) for term in model.terms)
-    return norm, EnergyNorm(model.state.value.space, skipped, gradients=False) if has_points else norm
+    return norm, EnergyNorm(model.state.value, skipped, gradients=False) if has_points else norm
 
 
 class _Steady:
@@ -101,7 +102,7 @@ class _Steady:
         here, model = self.here, self.here.model
         model.load(here)
         model.multiplier.write(here.adjoint)
-        norm = EnergyNorm(model.state.value.space, [])
+        norm = EnergyNorm(model.state.value, [])
         terms = [model.weighted_residual, *(term for term in model.terms if isinstance(term, FormTerm))]
         parts = [part for term in terms if (part := differentiate(term.form, by(model.state))) is not None]
         forms = model.equation.form, ufl.Form([integral for part in parts for integral in part.integrals()])

@@ -16,6 +16,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
 from pde_tr.discrete.internals import Field, vector_assembler
+from pde_tr.discrete.metric import cell_volumes
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array
@@ -38,10 +39,6 @@ def check_derivable(form: Any) -> None:
         raise ProblemError(
             f'no error estimator can be derived, because {reason}. Use method="auto" on a MeshHierarchy.'
         )
-
-
-def cell_volumes(mesh: Any) -> Array:
-    return vector_assembler(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx(mesh))()
 
 
 def residual_indicators(form: Any, fixed: Any) -> Callable[[], Array]:

@@ -22,7 +22,7 @@ from pde_tr.methods.options import Adaptive, Stopping
 from pde_tr.results.result import Result
 from pde_tr.trust_region.bounded import cauchy_step
 from pde_tr.trust_region.loop import State, Trial, Verdict
-from pde_tr.trust_region.model import Hessian, Step
+from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.status import Status
 
 CAUCHY = 1e-4  # κ1 of (14)
@@ -82,7 +82,7 @@ class AdaptiveMethod(AutoMethod):
         return renewed if is_done else self.assess(renewed)
 
     def _estimate(self, here: Any, is_done: bool) -> None:
-        hessian = self._cheap_hessian(here) if is_done else None
+        hessian = self.cheap_hessian(here) if is_done else None
         try:
             self.estimate = self.estimator(Request(here, hessian, self.weights, self.conditions.with_fields))
         except SolveError as error:
@@ -91,9 +91,6 @@ class AdaptiveMethod(AutoMethod):
             ) from None
         self.conditions.observe(self.estimate)
         self.matched = None
-
-    def _cheap_hessian(self, here: Any) -> Hessian:
-        return self.two_level(here) if self.pair is not None and self.trusts_below else self.exact_hessian(here)
 
     def _tolerance(self, here: Any) -> float:
         """A criticality that is small beside the discretisation's error, in the gradient and in the objective."""
@@ -176,7 +173,7 @@ class AdaptiveMethod(AutoMethod):
             self.memory is None
             and not step.predicted >= CAUCHY * space.criticality(here.point, here.derivative) * length
         ):
-            cauchy = cauchy_step(self.quadratic(here, self._cheap_hessian(here)), here.point, state.radius)
+            cauchy = cauchy_step(self.quadratic(here, self.cheap_hessian(here)), here.point, state.radius)
             return max(step, cauchy, key=lambda each: each.predicted)
         return step
 

@@ -11,8 +11,8 @@ from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.discrete.levels import Levels
 from pde_tr.errors import SolveError
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_error
-from pde_tr.methods.nested import NestedMethod
 from pde_tr.methods.options import Stopping
+from pde_tr.methods.reducing import ReducingMethod
 from pde_tr.methods.start import evaluate_start
 from pde_tr.results.result import Result
 from pde_tr.trust_region.loop import State
@@ -25,7 +25,7 @@ TIME_LEVEL_RATIO, STEP_OVERHEAD = 2.5, 1000  # a time step on a tiny mesh costs 
 COARSE_PATIENCE, COARSE_ITERATIONS, COARSE_SHARE = 6, 60, 0.6
 
 
-class AutoMethod(NestedMethod):
+class AutoMethod(ReducingMethod):
     def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
         super().__init__(levels, options, stopping, earlier)
         self.ahead = _schedule(levels)

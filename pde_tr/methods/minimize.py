@@ -11,12 +11,13 @@ from firedrake.petsc import PETSc
 from pde_tr.discrete.context import Context, private_tape
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.stock import StockModel
+from pde_tr.discrete.taped import TapedModel
 from pde_tr.errors import ProblemError
 from pde_tr.methods.adaptive import AdaptiveMethod
 from pde_tr.methods.auto import AutoMethod
 from pde_tr.methods.hierarchical import HierarchicalMethod
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Options, Stopping, method_options
+from pde_tr.methods.options import ROM, Options, Stopping, method_options
 from pde_tr.methods.projected import ProjectedMethod
 from pde_tr.results.folder import check_same_run, check_writable
 from pde_tr.results.history import History
@@ -24,12 +25,22 @@ from pde_tr.results.result import Result, load
 from pde_tr.trust_region.loop import State, trust_region
 from pde_tr.trust_region.status import Status
 
+
+def reduced_order(levels: Levels, options: ROM, stopping: Stopping, earlier: Result | None) -> AutoMethod:
+    if isinstance(levels.finest, TapedModel):
+        raise ProblemError(
+            'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
+        )
+    return (AdaptiveMethod if options.adaptive else AutoMethod)(levels, options, stopping, earlier)
+
+
 METHODS: dict[str, Any] = {
     "auto": AutoMethod,
     "newton": NewtonMethod,
     "hierarchical": HierarchicalMethod,
     "projected": ProjectedMethod,
     "adaptive": AdaptiveMethod,
+    "rom": reduced_order,
 }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, ValidationError, field_validator, model_validator
 
 from pde_tr.errors import ProblemError, raise_mistakes, suggest
 
@@ -193,8 +193,34 @@ class Adaptive(Options):
     radius: Positive | None = None
 
 
+class ROM(Options):
+    """Steps on a reduced model, which the full model checks and enriches, after S. Ulbrich's slides.
+
+    Args:
+        tolerance: The share of the snapshots' norm that the basis may miss. It falls when a step disappoints.
+        max_size: The most modes for each field of the state.
+        error_ratio, error_share: The reduced model is left once its estimated error is above this multiple of the
+            decrease still to come (Kr), or above this share of the objective, quartered at each enrichment (κC).
+        adaptive: An `Adaptive`, or `True` for its defaults, to refine the grids as well.
+        radius: The first radius. By default the first step sets it.
+    """
+
+    name = "rom"
+    tolerance: Fraction = 1e-3
+    max_size: int = Field(default=60, ge=1)
+    error_ratio: Positive = 10.0
+    error_share: Positive = 1.0
+    adaptive: Adaptive | None = None
+    radius: Positive | None = None
+
+    @field_validator("adaptive", mode="before")
+    @classmethod
+    def _switched(cls, value: Any) -> Any:
+        return (Adaptive() if value else None) if isinstance(value, bool) else value
+
+
 METHODS: dict[str, type[Options]] = {
-    options.name: options for options in (Auto, Newton, Hierarchical, Projected, Adaptive)
+    options.name: options for options in (Auto, Newton, Hierarchical, Projected, Adaptive, ROM)
 }
 
 

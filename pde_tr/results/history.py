@@ -21,6 +21,8 @@ COLUMNS = (
     ("radius", "radius", "9.2e"),
     ("ratio", "ratio", "9.3g"),
     ("cg_iterations", "CG", "4d"),
+    ("basis", "basis", "5d"),
+    ("samples", "samples", "7d"),
     ("seconds", "seconds", "8.2f"),
 )
 NO_STEP = {"step": None, "reduction": None, "ratio": None, "accepted": None, "cg_iterations": None}

@@ -21,6 +21,8 @@ class Budget:
     """`None` if all states are kept."""
     spare: float
     """Bytes left for factors."""
+    share: float
+    """All the bytes of this level."""
 
 
 def plan(memory: Any, comm: Any, size: int, slots: int, carried: int, depth: int) -> Budget:
@@ -29,14 +31,14 @@ def plan(memory: Any, comm: Any, size: int, slots: int, carried: int, depth: int
     share = allowed * 0.75 / 4**depth  # the shares of all levels sum to less than the whole
     vector = 8 * max(comm.allgather(size)) + ARRAY_OVERHEAD
     if COPIES * slots * vector <= share:
-        return Budget(None, share - COPIES * slots * vector)
+        return Budget(None, share - COPIES * slots * vector, share)
     checkpoint = 2 * carried * vector  # a Hessian action saves the tangent with the state
     if share < FEWEST_CHECKPOINTS * checkpoint and depth == 0:
         least = int(FEWEST_CHECKPOINTS * checkpoint / 0.75) + 1
         raise ProblemError(
             f"time: memory={memory!r} cannot hold {FEWEST_CHECKPOINTS} checkpoints. Allow at least {least} bytes."
         )
-    return Budget(max(int(share // checkpoint), FEWEST_CHECKPOINTS), 0.0)
+    return Budget(max(int(share // checkpoint), FEWEST_CHECKPOINTS), 0.0, share)
 
 
 def factors_that_fit(spare: float, matrix: Any, dimension: int) -> int:

@@ -35,7 +35,7 @@ class LinearisedForms(TimeFormulation):
         """By control: its value at the start of the step, and its drift."""
         self.variables += [self.point, self.base, *(each for pair in self.varying.values() for each in pair)]
         self.start, self.lapse = fd.Constant(0.0), fd.Constant(0.0)
-        self.clocks.append(self.start)
+        self.clocks += [self.start, self.lapse]
 
     def stage_equation(self, residual: Any) -> Any:
         self._check(residual)

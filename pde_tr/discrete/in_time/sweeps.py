@@ -52,7 +52,7 @@ class ControlSum:
 
     def __init__(self, controls: Controls) -> None:
         self.controls = controls
-        self.sums = [np.zeros((1 if b.times is None else len(b.times), b.spatial.size)) for b in controls.blocks]
+        self.sums = [np.zeros((b.nodes, b.spatial.size)) for b in controls.blocks]
 
     def add(self, stage: Stage, parts: Sequence[Array | None]) -> None:
         for block, rows, part in zip(self.controls.blocks, self.sums, parts, strict=True):

@@ -1,0 +1,119 @@
+"""Steps from a reduced model, as in Ulbrich's slides (ROM.1 to ROM.5 and ROM.R).
+
+The trust region iterates on the reduced model until that has converged, or its estimated error has grown too large.
+The full model then judges the whole way, and its state and adjoint there enrich the bases.
+"""
+
+from math import inf
+from typing import Any
+
+from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.regulariser import multiples_of_norm, regulariser
+from pde_tr.errors import SolveError
+from pde_tr.methods.nested import NestedMethod
+from pde_tr.methods.options import ROM, Stopping
+from pde_tr.reduction.reducer import Reducer
+from pde_tr.reduction.stages import NotReducible
+from pde_tr.results.result import Result
+from pde_tr.trust_region.loop import State, Trial, Verdict, reduction
+from pde_tr.trust_region.model import Hessian, Step
+from pde_tr.trust_region.plain import Descent
+
+REDUCED_ITERATIONS = 30
+GOOD_CONTRACTION, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
+PATIENCE = 5  # full solves that do not cut the criticality tenfold, after which the full model takes over
+
+
+class ReducingMethod(NestedMethod):
+    def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
+        super().__init__(levels, options, stopping, earlier)
+        self.is_asked = isinstance(options, ROM)
+        self.rom = options if self.is_asked else ROM()
+        self.reducer: Reducer | None = None
+        self.given_up_on: Any = None
+        self.progress: list[float] = []
+        self.reduced_row: dict[str, Any] = {}
+
+    def reduces(self) -> bool:
+        return self.is_asked and self.given_up_on is not self.model
+
+    def give_up(self, reason: str) -> None:
+        self.given_up_on, self.reducer = self.model, None
+        if self.is_asked:
+            self.context.note(f"On a level with {self.model.dofs} unknowns the full model takes over: {reason}.")
+
+    def reduced_at(self, here: Any) -> Any:
+        """The reduced model about a full solution; `None` if there is none to be had."""
+        try:
+            if self.reduces() and (self.reducer is None or self.reducer.model is not self.model):
+                self.reducer, self.progress = Reducer(self.model, self.rom.tolerance, self.rom.max_size), []
+            if self.reduces() and self.reducer:
+                if not self.reducer.is_about(here):
+                    self.multiples = multiples_of_norm(here)
+                return self.reducer.about(here, regulariser(here, self.multiples))
+        except (NotReducible, SolveError) as error:
+            self.give_up(str(error))
+        return None
+
+    def cheap_hessian(self, here: Any) -> Hessian:
+        if reduced := self.reduced_at(here):
+            return reduced.start.hessian  # type: ignore[no-any-return]
+        return self.two_level(here) if self.pair is not None and self.trusts_below else self.exact_hessian(here)
+
+    def newton_step(self, state: State) -> Step:
+        self.reduced_row = {}
+        if self.reduces() and len(self.progress) > PATIENCE and state.criticality > self.progress[-PATIENCE] / 10:
+            self.give_up("the reduced model does not predict the full one")
+        if reduced := self.reduced_at(state.here):
+            try:
+                step = self._reduced_step(state, reduced)
+                if step.predicted > 0:
+                    return step
+                self.give_up("the reduced model finds no descent")
+            except SolveError as error:
+                self.give_up(f"the reduced model is unstable ({error})")
+        return super().newton_step(state)
+
+    def _reduced_step(self, state: State, reduced: Any) -> Step:
+        reducer, space, errors = self.reducer, self.space, [0.0]
+        assert reducer is not None
+        self.progress.append(state.criticality)
+        allowed = (
+            self.rom.error_share * abs(state.value_scale) / 4 ** len(self.progress)
+        )  # κ Tol², with Tol halved each time
+
+        def is_inaccurate(inner: State) -> bool:
+            """ROM.R. The secant along the way so far turns the squared criticality into a decrease still to come."""
+            way = inner.here.point - state.here.point
+            curvature = (inner.here.derivative - state.here.derivative)(way) / space.norm(way) ** 2
+            errors.append(reducer.error_at(inner.here))
+            to_come = inner.criticality**2 / curvature if curvature > 0 else inf
+            return errors[-1] > min(self.rom.error_ratio * to_come, allowed)
+
+        precondition = self.quadratic(state.here, reduced.start.hessian).precondition
+        forcing = max(0.3 / self.shortfall(state), 1e-4)
+        descent = Descent(space, reduced.evaluate, precondition, forcing, state.radius, is_inaccurate)
+        inner = descent.run(reduced.start, REDUCED_ITERATIONS, state.value_scale)
+        self.hessian_level = self.model.level
+        self.reduced_row = {**reducer.sizes, "reduced_iterations": inner.iteration, "reduced_error": errors[-1]}
+        predicted = reduction(reduced.start, inner.here, state.value_noise)
+        way = inner.here.point - state.here.point
+        return Step(way, inner.here.derivative, predicted, descent.cg_iterations, descent.is_at_reach(inner))
+
+    def judge(self, state: State, trial: Trial) -> Verdict:
+        if not self.reduced_row or self.reducer is None:
+            return super().judge(state, trial)
+        self.trusts_below = False
+        verdict = super().judge(state, trial)
+        if not verdict.accept and trial.there is not None:
+            self.reducer.learn_from(trial.there)
+        if not verdict.accept or self.criticality(trial.there) > GOOD_CONTRACTION * state.criticality:  # type: ignore[arg-type]
+            self.reducer.tolerance = max(TIGHTENING * self.reducer.tolerance, TIGHTEST)
+        return verdict
+
+    def row(self, state: State) -> dict[str, Any]:
+        row = super().row(state)
+        if self.is_asked or self.reduced_row:
+            row |= dict.fromkeys(("basis", "samples", "reduced_iterations", "reduced_error"))
+            row |= {"full_solves": self.context.counts["state_solves"], **(self.reduced_row if state.report else {})}
+        return row

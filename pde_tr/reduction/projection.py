@@ -1,0 +1,231 @@
+"""Builds a reduced model about a full solution: what is linear or quadratic is projected once, and the rest sampled."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+
+from pde_tr.discrete.forms import Variable, along, differentiate
+from pde_tr.discrete.terms import FormTerm, PointTerm, Term, run, vector_part
+from pde_tr.problem.expressions import depends_on, is_number_space
+from pde_tr.reduction.bases import Bases, Snapshots
+from pde_tr.reduction.sampled import Coefficients, Integral, Sampled
+from pde_tr.reduction.sampling import candidates_among, choose
+from pde_tr.reduction.splitting import split_form
+from pde_tr.reduction.stages import NotReducible, Stages
+from pde_tr.trust_region.vectors import Array, total
+
+SAMPLES_PER_MODE, TRAINING_ROWS = 4, 16
+
+
+@dataclass(frozen=True)
+class QuadraticTerm:
+    weights: Array
+    """By stage."""
+    matrices: dict[tuple[Variable, Variable], Array]
+
+
+@dataclass(frozen=True)
+class Projection:
+    bases: Bases
+    modes: Coefficients
+    linear: Coefficients
+    """The equations' derivatives by each variable, but for the sampled part."""
+    initial: list[Array]
+    quadratic: list[QuadraticTerm]
+    equations: list[Sampled]
+    objectives: list[Sampled]
+
+
+class Projector:
+    def __init__(self, stages: Stages) -> None:
+        self.stages, self.variables, self.comm = stages, stages.forms.variables, stages.model.comm
+        self.multiplier, self.unknowns = (
+            Variable(stages.forms.problem.state),
+            [each.value.function for each in self.variables],
+        )
+        spaces = [space for variable in self.variables for space in variable.value.space]
+        if any(space.mesh().extruded or space.mesh() is not stages.model.mesh for space in spaces):
+            raise NotReducible("the problem is on an extruded mesh or a submesh")
+        if stages.boundary.controlled and any(stage.shift and not stage.shift[0] for stage in stages.stages):
+            raise NotReducible("a control sets boundary values, and the scheme starts explicitly")
+        linear, other = split_form(stages.equation, self.unknowns, stages.clocks)
+        if other.integrals() and any(map(is_number_space, stages.forms.state.value.space)):
+            raise NotReducible("the nonlinear state has a field in R")
+        self.linear = vector_part(differentiate(linear, along(self.variables)))
+        self.equations = self._integrals(
+            ufl.replace(other, {stages.equation.arguments()[0]: self.multiplier.value.function})
+        )
+
+    def _integrals(self, form: Any) -> list[Integral]:
+        """One for each set of entities."""
+        groups = defaultdict(list)
+        for integral in form.integrals():
+            labels = integral.subdomain_id()
+            for label in labels if isinstance(labels, tuple) else (labels,):
+                key = integral.integral_type(), label, repr(integral.metadata())
+                groups[key].append(integral.reconstruct(subdomain_id=label))
+        merged = [
+            first.reconstruct(sum((each.integrand() for each in others), first.integrand()))
+            for first, *others in groups.values()
+        ]
+        return [Integral(integral, self.variables, self.multiplier) for integral in merged]
+
+    @cached_property
+    def terms(self) -> dict[Any, tuple[Term | None, list[Integral]]]:
+        """By term: the part whose second derivative is taken as fixed, and the integrals to sample.
+
+        What holds controls alone is the regulariser, which is not reduced.
+        """
+        found: dict[Any, tuple[Term | None, list[Integral]]] = {}
+        states = [each.value.function for each in self.stages.from_blocks]
+        for term in self.stages.model.terms:
+            if not isinstance(term, FormTerm):
+                found.setdefault(_key(term), (term, []))
+                continue
+            integrals = [
+                each for each in term.form.integrals() if any(depends_on(each.integrand(), state) for state in states)
+            ]
+            varying = [each for each in integrals if self._is_varying(ufl.Form([each]))]
+            fixed = [each for each in integrals if each not in varying]
+            part = FormTerm(ufl.Form(fixed), self.variables) if varying else term
+            found[_key(term)] = part if fixed else None, self._integrals(ufl.Form(varying))
+        return found
+
+    def _is_varying(self, form: Any) -> bool:
+        second = differentiate(differentiate(form, along(self.variables)), along(self.variables))
+        has_numbers = any(map(is_number_space, self.stages.forms.state.value.space))
+        return not has_numbers and any(depends_on(second, each) for each in [*self.unknowns, *self.stages.clocks])
+
+    def project(self, snapshots: Snapshots, bases: Bases, tolerance: float) -> Projection:
+        stages, blocks = self.stages, self.stages.model.controls.blocks
+        modes = dict.fromkeys(stages.from_blocks, bases.trial) | {self.multiplier: bases.test}
+        for variable, (index, _) in stages.from_controls.items():
+            modes[variable] = blocks[index].spatial.filled(bases.controls[index], background=False)
+        stages.ready_to_solve(snapshots.last, snapshots.kept[0])
+        linear = {
+            variable: self._columns(variable, modes[variable], {None: (bases.test, lambda: run(self.linear))})[None]
+            for variable in self.variables
+        }
+        quadratic = self._quadratic(modes)
+        equations = [self._sampled(each, None, snapshots, modes, tolerance) for each in self.equations]
+        objectives = {
+            key: [self._sampled(each, key, snapshots, modes, tolerance) for each in integrals]
+            for key, (_, integrals) in self.terms.items()
+        }
+        if equations or any(objectives.values()):
+            self._record(snapshots.last, stages.steps(snapshots.last), equations, objectives)
+        sampled = [each for group in objectives.values() for each in group]
+        return Projection(bases, modes, linear, self._initial(bases, modes), quadratic, equations, sampled)
+
+    def _columns(self, variable: Variable, modes: Array, tests: dict[Any, tuple[Array, Any]]) -> dict[Any, Array]:
+        """For each mode as the variable's change, what each of the `tests` assembles, projected on its rows."""
+        for each in self.variables:
+            each.change.write(np.zeros(each.change.size))
+        matrices = {key: np.zeros((len(rows), len(modes))) for key, (rows, _) in tests.items()}
+        for column, mode in enumerate(modes):
+            variable.change.write(mode)
+            for key, (rows, assemble) in tests.items():
+                if (vector := assemble()) is not None:
+                    matrices[key][:, column] = rows @ vector
+        return {key: total(self.comm, matrix) for key, matrix in matrices.items()}
+
+    def _quadratic(self, modes: Coefficients) -> list[QuadraticTerm]:
+        stages, weights = self.stages, defaultdict(lambda: np.zeros(len(self.stages.stages)))
+        for row, stage in enumerate(stages.stages):
+            for sample in stage.terms:
+                weights[_key(sample.term)][row] += sample.weight
+        found = []
+        for key, (term, _) in self.terms.items():
+            matrices = {}
+            for variable in stages.from_blocks if term else ():
+                if isinstance(term, FormTerm) and not depends_on(term.form, variable.value.function):
+                    continue
+                tests = {
+                    each: (modes[each], lambda each=each, term=term: term.hessian(each)) for each in self.variables
+                }
+                for other, matrix in self._columns(variable, modes[variable], tests).items():
+                    if matrix.any():
+                        matrices |= {(variable, other): matrix.T, (other, variable): matrix}
+            found.append(QuadraticTerm(weights[key], matrices))
+        return found
+
+    def _initial(self, bases: Bases, modes: Coefficients) -> list[Array]:
+        stages, found = self.stages, []
+        for variable in stages.forms.controls:
+            matrix = np.zeros((len(bases.trial), len(modes[variable])))
+            if not stages.is_steady and stages.model.initial.controlled:
+                tests = {None: (bases.test_duals, stages.model.initial.tangent)}
+                matrix[: len(bases.test)] = self._columns(variable, modes[variable], tests)[None]
+            found.append(matrix)
+        return found
+
+    def _sampled(
+        self, integral: Integral, key: Any, snapshots: Snapshots, modes: Coefficients, tolerance: float
+    ) -> Sampled:
+        """The samples are fitted to the integral's second derivative, since only its changes enter the reduced model."""
+        entities, stride = candidates_among(integral.values.entities())
+        size = len(modes[self.multiplier])
+        if all(self.comm.allgather(len(entities) <= size)):
+            return Sampled(integral, entities, np.full(len(entities), stride), modes)
+        training = Sampled(integral, entities, np.ones(len(entities)), modes)
+        steps = snapshots.kept * -(-TRAINING_ROWS // len(snapshots.kept))
+        self._record(
+            snapshots.last, steps, *(([training], {}) if key is None else ([], {key: [training]})), once_a_step=True
+        )
+        if not training.rows:  # the term is sampled at none of the steps that were kept
+            self._record(snapshots.last, self.stages.steps(snapshots.last), [], {key: [training]})
+        generator, training.rows = np.random.default_rng(0), list(range(len(training.rows)))
+        # Leading modes matter more, but each must be seen.
+        changes = {
+            variable: generator.normal(size=(len(training.rows), len(modes[variable])))
+            / np.sqrt(1 + np.arange(len(modes[variable])))
+            for variable in integral.changing
+        }
+        tested = (
+            self.multiplier
+            if key is None
+            else next(each for each in integral.changing if each in self.stages.from_blocks)
+        )
+        chosen, weights = choose(training.contributions(changes, tested), tolerance, SAMPLES_PER_MODE * size + 20)
+        return Sampled(integral, entities[chosen], stride * weights, modes)
+
+    def _record(
+        self,
+        centre: Any,
+        steps: Any,
+        equations: list[Sampled],
+        objectives: dict[Any, list[Sampled]],
+        once_a_step: bool = False,
+    ) -> None:
+        """Give the samples their inputs at the full solution."""
+        stages = self.stages
+        for step in steps:
+            is_done = False
+            for row in reversed(range(*stages.firsts[step.number : step.number + 2])):
+                stage = stages.stages[row]
+                samples = [sample for sample in stage.terms if objectives.get(_key(sample.term))]
+                if is_done or not (samples or (stage.shift and equations)):
+                    continue
+                stages.load(centre.point, stage, step.slots)
+                if stage.shift and equations:
+                    self.multiplier.value.write(step.multipliers[stage.slot][0])
+                    for each in equations:
+                        each.record(row, 1.0)
+                for sample in samples:
+                    if sample.load_data:
+                        sample.load_data()
+                    for each in objectives[_key(sample.term)]:
+                        each.record(row, sample.weight)
+                is_done = once_a_step
+        for each in [*equations, *(each for group in objectives.values() for each in group)]:
+            if each.rows:
+                each.finish()
+
+
+def _key(term: Term) -> Any:
+    """Terms at the same points differ in their data alone."""
+    return term.observed if isinstance(term, PointTerm) else term
