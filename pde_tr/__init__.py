@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Adaptive": "methods.options",
+    "Constraint": "problem.statement",
     "Control": "problem.statement",
     "Hierarchical": "methods.options",
     "Newton": "methods.options",
@@ -20,6 +21,7 @@ _HOMES = {
     "ROM": "methods.options",
     "Result": "results.result",
     "SolveError": "errors",
+    "SpaceMapping": "methods.options",
     "Projected": "methods.options",
     "Time": "problem.statement",
     "Trajectory": "discrete.trajectory",
@@ -31,6 +33,7 @@ _HOMES = {
 __all__ = [
     "ROM",
     "Adaptive",
+    "Constraint",
     "Control",
     "Hierarchical",
     "Newton",
@@ -40,6 +43,7 @@ __all__ = [
     "Projected",
     "Result",
     "SolveError",
+    "SpaceMapping",
     "Time",
     "Trajectory",
     "load",
@@ -53,9 +57,9 @@ if TYPE_CHECKING:
     from pde_tr.discrete.trajectory import Trajectory
     from pde_tr.errors import ProblemError, SolveError
     from pde_tr.methods.minimize import minimize
-    from pde_tr.methods.options import ROM, Adaptive, Hierarchical, Newton, Projected
+    from pde_tr.methods.options import ROM, Adaptive, Hierarchical, Newton, Projected, SpaceMapping
     from pde_tr.methods.simulate import simulate
-    from pde_tr.problem.statement import Control, Observation, Problem, Time
+    from pde_tr.problem.statement import Constraint, Control, Observation, Problem, Time
     from pde_tr.results.result import Result, load
 
 

@@ -83,7 +83,7 @@ class ObjectiveBlock(pyadjoint.Block):
 def reduced_functional(problem: Problem) -> Any:
     """The problem as a pyadjoint `ReducedFunctional` on a tape of its own, for `taylor_test`, ROL or TAO.
 
-    Bounds are not part of it. Nodes outside a control's `measure` keep their values, and their derivative is zero.
+    Bounds and constraints are not part of it. Nodes outside a control's `measure` keep their values, with no derivative.
     A control that varies in time becomes one pyadjoint `Control` for each node of the time grid.
     """
     if not isinstance(problem, Problem):

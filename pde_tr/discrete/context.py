@@ -26,6 +26,7 @@ class Context:
     announce: Callable[[str], None] | None = None
     prolongations: Prolongations = field(default_factory=Prolongations)
     patterns: dict[Any, Any] = field(default_factory=dict)
+    penalties: dict[int, Any] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
 

@@ -85,19 +85,19 @@ class Jacobian:
         if self.has_numbers:
             return
         if not self.is_users and self._is_elliptic():
-            mesh, size = self.space.mesh(), self.space.dim() / self.patience
+            mesh, size = self.space[0].mesh(), self.space.dim() / self.patience
             is_large = size > GEOMETRIC_FROM[mesh.topological_dimension]
             if is_large and has_coarser_levels(self.space, self.context.prolongations):
                 yield geometric_multigrid(self.matrix, self.space, self.fixed, self.context.prolongations)
-            elif self.space.block_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]:
+            elif self.space.value_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]:
                 yield algebraic_multigrid(self.matrix, mesh.topological_dimension)
         yield from direct_solvers(self.matrix, singular=bool(self.right_nullspace))
 
     def _is_elliptic(self) -> bool:
         """Whether point smoothing stands a chance. If it fails all the same, the direct solver takes over."""
         return (
-            len(self.space) == 1
-            and self.space.ufl_element().family() in ("Lagrange", "Q")
+            all(field.ufl_element().family() in ("Lagrange", "Q") for field in self.space)
+            and len({field.mesh() for field in self.space}) == 1
             and not self.right_nullspace
             and has_positive_diagonal(self.matrix)
         )

@@ -8,8 +8,9 @@ import numpy as np
 
 from pde_tr.discrete.forms import prepare
 from pde_tr.discrete.internals import Field, vector_assembler
-from pde_tr.discrete.metric import MatrixMetric, form_matrix
+from pde_tr.discrete.metric import mass_metric
 from pde_tr.discrete.model import Guess
+from pde_tr.discrete.multipliers import MultiplierTransfer
 from pde_tr.discrete.steady import SteadyModel
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.discrete.trajectory import interpolation_in_time
@@ -26,7 +27,7 @@ def are_levels_of_one_problem(coarse: Any, fine: Any) -> bool:
     spaces = [(one.space, other.space) for one, other in pairs if not (one.is_number and other.is_number)]
     if not isinstance(fine, TapedModel):
         spaces.append((coarse.state.value.space, fine.state.value.space))
-    return all(are_nested(*pair) for pair in spaces)
+    return all(are_nested(*pair) for pair in spaces) and len(coarse.limits) == len(fine.limits)
 
 
 class _BlockTransfer:
@@ -82,6 +83,16 @@ class LevelPair:
     def states(self) -> Transfer:
         return self.fine.context.prolongations.between(self.coarse.state.value.space, self.fine.state.value.space)
 
+    @cached_property
+    def _multipliers(self) -> list[MultiplierTransfer]:
+        pairs = zip(self.coarse.limits, self.fine.limits, strict=True)
+        return [MultiplierTransfer(low, high, self.fine.context.prolongations) for low, high in pairs]
+
+    def prolong_multipliers(self, below: Any, frozen: bool = False) -> None:
+        """With `frozen`, the finer level's objective becomes the Lagrangian with the multipliers from below."""
+        for transfer, values in zip(self._multipliers, below.constrained, strict=True):
+            (transfer.freeze if frozen else transfer.spread)(transfer.coarse.estimates(values))
+
     def prolong_guess(self, guess: Guess) -> Guess:
         if not isinstance(self.fine, SteadyModel):
             return Guess()  # a time step's own extrapolation is as good
@@ -93,6 +104,8 @@ class LevelPair:
         A tape can only be replayed at the control's projection. For a time integration that is cheaper, too.
         """
         point = self.coarse.controls.box.clip(self.project(here.point))
+        for transfer, values in zip(self._multipliers, here.constrained, strict=True):
+            transfer.gather(transfer.fine.estimates(values))
         if not isinstance(self.coarse, SteadyModel):
             return self.coarse.evaluate(point)
         on_boundary = self.coarse.boundary_values(point)
@@ -115,7 +128,7 @@ class _StateProjection:
         self.free = np.ones(coarse.state.value.size, dtype=bool)
         self.free[coarse.boundary.fixed] = False
         self.metrics = [
-            None if is_number_space(space) else _mass(space.collapse()) for space in coarse.state.value.space
+            None if is_number_space(space) else mass_metric(space.collapse()) for space in coarse.state.value.space
         ]
 
     def __call__(self, values: Array, on_boundary: Array) -> Array:
@@ -129,8 +142,3 @@ class _StateProjection:
                     moments[part] - metric.apply(on_boundary[part]), 1e-8, self.free[part]
                 )
         return result
-
-
-def _mass(space: Any) -> MatrixMetric:
-    form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx(space.mesh())
-    return MatrixMetric(form_matrix(form), False, space.mesh().topological_dimension)

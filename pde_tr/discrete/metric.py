@@ -171,3 +171,7 @@ class _MassSolver:
         if self.ksp.getConvergedReason() <= 0:
             raise SolveError("the matrix is not a mass matrix")
         return solution
+
+
+def mass_metric(space: Any) -> MatrixMetric:
+    return MatrixMetric(form_matrix(norm_form("L2", space, None)), False, space.mesh().topological_dimension)

@@ -36,16 +36,22 @@ def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: P
 
 
 def has_coarser_levels(space: Any, prolongations: Prolongations) -> bool:
-    return len(meshes_up_to(space.mesh())) > 1 or (space.mesh(), space.ufl_element()) in prolongations.raised
+    return len(meshes_up_to(space[0].mesh())) > 1 or (space[0].mesh(), space.ufl_element()) in prolongations.raised
 
 
 def _descending(space: Any, prolongations: Prolongations) -> Iterator[Matrix]:
-    element = space.ufl_element()
-    if (space.mesh(), element) in prolongations.raised:
-        element, embedding = prolongations.raised[space.mesh(), element]
+    finest, elements = space[0].mesh(), [field.ufl_element() for field in space]
+    if (finest, space.ufl_element()) in prolongations.raised:
+        elements[0], embedding = prolongations.raised[finest, space.ufl_element()]
         yield embedding
-    for mesh in reversed(meshes_up_to(space.mesh())[1:]):
-        yield prolongations.onto(mesh, element)
+    for mesh in reversed(meshes_up_to(finest)[1:]):
+        fields = [prolongations.onto(mesh, element) for element in elements]
+        blocks = [[each.petsc if i == j else None for j in range(len(fields))] for i, each in enumerate(fields)]
+        yield (
+            fields[0]
+            if len(fields) == 1
+            else Matrix(PETSc.Mat().createNest(blocks, comm=fields[0].petsc.comm).convert("aij"))
+        )
 
 
 class GeometricCycle:

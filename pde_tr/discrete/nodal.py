@@ -12,7 +12,7 @@ import ufl
 from pde_tr.discrete.forms import Variable, along, by, differentiate
 from pde_tr.discrete.internals import Field, interpolator
 from pde_tr.errors import ProblemError
-from pde_tr.problem.expressions import as_expression, functions_in, is_number_space
+from pde_tr.problem.expressions import as_expression, functions_in, is_number_space, mesh_of
 from pde_tr.problem.statement import is_list
 from pde_tr.trust_region.vectors import Array, total
 
@@ -65,6 +65,22 @@ def nodal_reader(value: Any, space: Any, what: str, missing: float = 0.0) -> Cal
             raise ProblemError(f"{what} varies in space, but is for a number. Give a number or a Constant.") from None
 
     return number
+
+
+def carry_over(function: Any, space: Any, background: Array) -> Array:
+    """A `Function` from any mesh on a space's nodes. Nodes that it does not cover keep the background."""
+    if function.function_space() == space:
+        return Field(function).read()
+    if mesh_of(function).geometric_dimension != space[0].mesh().geometric_dimension:
+        raise ProblemError("start is on a mesh of another dimension. Start from a result for the same domain.")
+    result = Field(fd.Function(space))
+    result.write(background)
+    for source, target in zip(function.subfunctions, result.function.subfunctions, strict=True):
+        if is_number_space(source.function_space()):
+            target.assign(float(source))
+        else:
+            target.interpolate(source, allow_missing_dofs=True)
+    return result.read()
 
 
 def by_field(value: Any, space: Any, what: str) -> list[Any]:

@@ -4,6 +4,7 @@ With the Lagrangian L = J(u, q) + F(u, q; z), the adjoint z makes L stationary i
 of dL/du on the fixed ones is the boundary's reaction, through which a control in a boundary value acts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import isfinite
@@ -14,6 +15,7 @@ import numpy as np
 import ufl
 
 from pde_tr.discrete.boundary import Boundary
+from pde_tr.discrete.constraints import limits_of
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Block, Controls
 from pde_tr.discrete.forms import Variable
@@ -47,6 +49,8 @@ class SteadyModel:
         self.boundary = Boundary(as_list(problem.bcs), self.state.value, forms.controls, forms.expression)
         self.equation = StateEquation(forms, self.boundary, context)
         self.terms = [forms.term(term) for term in as_list(problem.objective)]
+        self.limits = limits_of(forms, context.penalties)
+        self.penalties = [limit.terms[0] for limit in self.limits]
         self.multiplier = Field(fd.Function(self.state.value.space))
         self.hessian_accuracy = Accuracy(1e-8)
         self.is_checked = not any(isinstance(term, FunctionTerm) for term in self.terms)
@@ -68,10 +72,13 @@ class SteadyModel:
         state = self.equation.solve_state(self.first_guess if guess.state is None else guess.state)
         self.state.value.write(state)
         terms = [term.value() for term in self.terms]
-        if not isfinite(sum(terms)):
+        penalty = sum(term.value() for term in self.penalties)
+        if not isfinite(sum(terms) + penalty):
             raise SolveError("the objective is not finite")
         self._check_reach()
-        self.loaded = SteadySolution(self, point, state, terms, guess.adjoint)
+        self.loaded = SteadySolution(
+            self, point, state, terms, guess.adjoint, penalty, [each.recorded() for each in self.limits]
+        )
         return self.loaded
 
     def _check_reach(self) -> None:
@@ -84,10 +91,11 @@ class SteadyModel:
         }
         raise_mistakes([*unused_controls(self.problem, list(reached))])
 
-    def linearise(self, point: Primal, state: Array, adjoint: Array) -> "SteadySolution":
+    def linearise(self, point: Primal, state: Array, adjoint: Array | None) -> "SteadySolution":
         """Second derivatives at fields that need not solve their equations, such as those of a finer level."""
         solution = SteadySolution(self, point, state, [], None)
-        solution.adjoint = self.equation.jacobian.interior(adjoint)
+        if adjoint is not None:
+            solution.adjoint = self.equation.jacobian.interior(adjoint)
         return solution
 
     def boundary_values(self, point: Primal) -> Array:
@@ -127,10 +135,10 @@ class SteadyModel:
         self.state.change.write(state_change)
 
     def objective_gradient(self, variable: Variable) -> Array | None:
-        return add(*(term.gradient(variable) for term in self.terms))
+        return add(*(term.gradient(variable) for term in [*self.terms, *self.penalties]))
 
     def objective_hessian(self, variable: Variable) -> Array | None:
-        return add(*(term.hessian(variable) for term in self.terms))
+        return add(*(term.hessian(variable) for term in [*self.terms, *self.penalties]))
 
     def through_equation(self, multiplier: Array, source: Array) -> list[Array | None]:
         """What a multiplier adds to the derivative by each control, if it solves an adjoint equation with this source."""
@@ -152,10 +160,17 @@ class SteadySolution:
     state: Array
     terms: list[float]
     adjoint_guess: Array | None = field(repr=False)
+    penalty: float = 0.0
+    constrained: Sequence[Array] = ()
+    """The values that each constraint bounds."""
+
+    @property
+    def objective(self) -> float:
+        return float(sum(self.terms))
 
     @property
     def value(self) -> float:
-        return float(sum(self.terms))
+        return self.objective + self.penalty
 
     @property
     def guess(self) -> Guess:
@@ -232,4 +247,6 @@ class SteadySolution:
         model = self.model
         model.load(self)
         model.aim(direction, np.zeros_like(self.state))
-        return model.controls.dual([model.objective_hessian(control) for control in model.formulation.controls])
+        return model.controls.dual(
+            [add(*(term.hessian(q) for term in model.terms)) for q in model.formulation.controls]
+        )

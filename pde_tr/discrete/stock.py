@@ -88,6 +88,8 @@ class StockModel(TapedModel):
     def of(cls, model: Any) -> TapedModel:
         if not isinstance(model, SteadyModel | TapedModel):
             raise ProblemError('tape="stock" is for steady problems. Tape the time loop yourself, or leave it out.')
+        if model.limits:
+            raise ProblemError('tape="stock" cannot record constraints. Leave it out.')
         return cls(model) if isinstance(model, SteadyModel) else model
 
     def state_at(self, point: Primal) -> Any:

@@ -23,7 +23,7 @@ from pde_tr.trust_region.vectors import Dual, Primal, count
 
 
 class TapedModel:
-    steps = None
+    steps, limits = None, ()
 
     def __init__(self, functional: Any, bounds: Sequence[tuple[Any, Any]], context: Context) -> None:
         self.functional, self.context = functional, context
@@ -136,7 +136,11 @@ class TapedSolution:
     model: TapedModel
     point: Primal
     value: float
-    guess = Guess()
+    guess, constrained = Guess(), ()
+
+    @property
+    def objective(self) -> float:
+        return self.value
 
     @property
     def terms(self) -> list[float]:

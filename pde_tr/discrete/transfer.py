@@ -109,10 +109,18 @@ class Prolongations:
     def between(self, coarse: Any, fine: Any) -> "Transfer":
         chains = []
         for one, other in zip(coarse, fine, strict=True):
-            meshes = [] if is_number_space(one) else meshes_up_to(other.mesh())[level_of(one.mesh()) + 1 :]
-            chains.append([self.onto(mesh, one.ufl_element()) for mesh in meshes])
-            if one.ufl_element() != other.ufl_element():
-                chains[-1].append(self.raise_degree(one, other))
+            if is_number_space(one):
+                chains.append([])
+            elif are_nested(one, other):
+                meshes = meshes_up_to(other.mesh())[level_of(one.mesh()) + 1 :]
+                chains.append([self.onto(mesh, one.ufl_element()) for mesh in meshes])
+            elif (
+                self.raised.get((other.mesh(), other.ufl_element()), [None])[0] == one.ufl_element()
+                and one.mesh() is other.mesh()
+            ):
+                chains.append([self.raise_degree(one, other)])
+            else:
+                chains.append([_interpolation(one.collapse(), other.collapse())])
         return Transfer(chains, _sizes(coarse), _sizes(fine))
 
 
@@ -152,6 +160,12 @@ def _without_zeros(matrix: Any) -> Any:
     keep = np.abs(values) > 1e-11
     indptr = np.concatenate([[0], np.cumsum(keep)])[indptr]
     return from_rows(indptr, indices[keep], values[keep], matrix.getLocalSize()[1], matrix.comm)
+
+
+def _interpolation(source: Any, target: Any) -> Matrix:
+    """Between any two spaces. Nodes outside the source's mesh get zero."""
+    options = {} if source.mesh() is target.mesh() else {"allow_missing_dofs": True}
+    return Matrix(fd.assemble(fd.interpolate(fd.TrialFunction(source), target, **options), mat_type="aij").petscmat)
 
 
 def _embedding(low: Any, high: Any) -> Matrix:

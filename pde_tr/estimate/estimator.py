@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from pde_tr.discrete.constraints import lagrangian_of
 from pde_tr.discrete.internals import null_vectors
 from pde_tr.discrete.level_pair import LevelPair
 from pde_tr.discrete.levels import Levels
@@ -39,7 +40,8 @@ class Estimate:
     @property
     def change(self) -> float:
         """The true optimal value less the present one."""
-        return float(sum(part.objective - part.control.gain for part in self.parts.values()))
+        violated = lagrangian_of(self.here) - self.here.objective
+        return float(violated + sum(part.objective - part.control.gain for part in self.parts.values()))
 
     @property
     def bound(self) -> float:
@@ -52,7 +54,7 @@ class Estimate:
 
     @property
     def limit(self) -> float | None:
-        return float(self.here.value + self.change) if self.is_whole else None
+        return float(self.here.objective + self.change) if self.is_whole else None
 
     @property
     def drift(self) -> float | None:

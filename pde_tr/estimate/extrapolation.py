@@ -6,6 +6,8 @@ from typing import Any
 
 from scipy.optimize import brentq
 
+from pde_tr.discrete.constraints import lagrangian_of
+
 LOWEST_ORDER, HIGHEST_ORDER = 0.5, 10.0
 
 
@@ -20,7 +22,7 @@ class Optimum:
     def of(cls, solution: Any) -> "Optimum":
         mesh = solution.model.mesh
         cells = mesh.comm.allreduce(mesh.cell_set.size)
-        return cls(solution.value, cells, solution.model.steps, mesh.topological_dimension)
+        return cls(lagrangian_of(solution), cells, solution.model.steps, mesh.topological_dimension)
 
 
 def extrapolated_error(optima: Sequence[Optimum]) -> float | None:

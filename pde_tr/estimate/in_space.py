@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from pde_tr.discrete.constraints import lagrangian_of
 from pde_tr.discrete.forms import by, differentiate
 from pde_tr.discrete.in_time.stages import combine
 from pde_tr.discrete.linear import Accuracy
@@ -23,9 +24,10 @@ CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the 
 
 def space_errors(richer: Richer, request: Request) -> Errors:
     here, with_fields = request.here, request.with_fields
+    richer.pair.prolong_multipliers(here, frozen=True)
     found = _Steady(richer, here, with_fields) if here.model.steps is None else _Transient(richer, here, with_fields)
     model, comm = here.model, here.model.comm
-    change = richer.saturation * (found.value - here.value)
+    change = richer.saturation * (found.value - lagrangian_of(here))
     control = control_error(richer.pair, request, found.there, change, richer.saturation)
     of_control = _control_by_cell(richer, control)
     cells = richer.by_cell(richer.pair.fine.state.value.space, found.shares)
@@ -55,10 +57,13 @@ def _control_by_cell(richer: Richer, control: ControlError) -> Array:
 
 
 def norms_for(model: Any, skipped: list[int]) -> tuple[EnergyNorm, EnergyNorm]:
-    """For the state and the adjoint. The adjoint of a point value has no finite gradient norm."""
+    """For the state and the adjoint. The adjoint of a point value, observed or bounded, has no finite gradient norm."""
     norm = EnergyNorm(model.state.value, skipped)
-    has_points = any(isinstance(term, PointTerm) for term in model.terms)
-    return norm, EnergyNorm(model.state.value, skipped, gradients=False) if has_points else norm
+    return norm, EnergyNorm(model.state.value, skipped, gradients=False) if _has_point_sources(model) else norm
+
+
+def _has_point_sources(model: Any) -> bool:
+    return any(isinstance(term, PointTerm) for term in model.terms) or any(not each.is_number for each in model.limits)
 
 
 class _Steady:
@@ -82,7 +87,9 @@ class _Steady:
         adjoint_residual = source + or_zeros(model.weighted_residual.gradient(model.state), state.size)
         correction = jacobian.solve(-adjoint_residual, CORRECTIONS, transpose=True)
         # The Lagrangian is stationary, so what the loose solves have left hardly changes it.
-        self.value = sum(term.value() for term in model.terms) + total(model.comm, remainder @ (adjoint + correction))
+        self.value = sum(term.value() for term in [*model.terms, *model.penalties]) + total(
+            model.comm, remainder @ (adjoint + correction)
+        )
         self.there = model.linearise(point, better, adjoint + correction)
         self.shares = np.abs(residual * richer.surplus(correction)) / 2
         self.shares += np.abs(adjoint_residual * richer.surplus(better - state)) / 2
@@ -112,7 +119,7 @@ class _Steady:
             found.append(
                 (weights if weights.any() else weights + 1) @ residual_indicators(form, model.boundary.fixed)()
             )
-        if any(isinstance(term, PointTerm) for term in model.terms):
+        if _has_point_sources(model):
             found[1] *= cell_volumes(model.mesh) ** (2 / model.mesh.topological_dimension)
         return found
 

@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from pde_tr.discrete.constraints import lagrangian_of
 from pde_tr.discrete.in_time.stages import combine
 from pde_tr.discrete.level_pair import LevelPair
 from pde_tr.discrete.levels import model_of
@@ -35,10 +36,14 @@ def halved_in_time(model: Any) -> LevelPair:
 def time_errors(pair: LevelPair, request: Request) -> Errors:
     here, with_fields = request.here, request.with_fields
     model, halved, lengths = pair.coarse, pair.fine, np.diff(pair.coarse.times)
+    pair.prolong_multipliers(here, frozen=True)
     there, saturation = halved.evaluate(pair.prolong(here.point, background=True)), 1 / (1 - 2.0 ** -order_of(model))
     norms = norms_for(model, model.algebraic) if with_fields else ()
     # At each node: what the objective would gain if the half steps ran up to it, and the whole steps from there on.
     gained = there.accrued[::2] - here.accrued
+    for limit, values in zip(model.limits, here.constrained, strict=True):  # from the penalty to the Lagrangian's term
+        penalty = total(model.comm, limit.durations * (limit.pieces(values)[0] @ limit.weights))
+        gained += np.cumsum(penalty - limit.priced(values))
     squares = np.zeros((2, 2, model.steps, len(model.state.value.space) - len(model.algebraic)))
     embedded, halves = np.zeros(model.steps), there.adjoint_steps()
     for plain in here.adjoint_steps():
@@ -57,7 +62,7 @@ def time_errors(pair: LevelPair, request: Request) -> Errors:
         if norms and step.error:
             embedded[index] = lengths[index] * norms[0](combine(step.error, plain.slots)).sum()
     next(halves, None)
-    change = saturation * (there.value - here.value)
+    change = saturation * (there.value - lagrangian_of(here))
     control = control_error(pair, request, there, change, saturation)
     of_control = np.zeros(model.steps)
     for block, part in zip(halved.controls.blocks, np.split(control.shares, halved.controls.ends), strict=True):

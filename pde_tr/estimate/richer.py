@@ -102,7 +102,7 @@ def _degree_can_rise(problem: Problem) -> bool:
         families[0] in CONTINUOUS
         and all(family in (*CONTINUOUS, *DISCONTINUOUS, "Real") for family in families)
         and all(function.ufl_element().variant() is None for function in unknowns)
-        and not (problem.solver_parameters or problem.solver_options)
+        and not (problem.solver_parameters or problem.solver_options or as_list(problem.constraints))
         and not any(hasattr(each, "times") for each in targets if not isinstance(each, Observation))
         and all(is_number_space(function.function_space()) for function in data)
         and all(isinstance(quantity, ufl.SpatialCoordinate | ufl.FacetNormal) for quantity in geometry)

@@ -71,10 +71,14 @@ class AdaptiveMethod(AutoMethod):
         if self.ahead:
             return state
         state = replace(state, tolerance=max(state.tolerance, self._tolerance(state.here)))
-        is_done = self.shortfall(state) <= 1 or state.idle >= PATIENCE
+        is_done = self.is_done(state) or state.idle >= PATIENCE
         if self.is_estimated(state) and self.estimate and (self.estimate.is_whole or not is_done):
             return state
-        if not (is_done or self.demanded or self.conditions.is_due(state.criticality, self.reference)):
+        if not (
+            is_done
+            or self.demanded
+            or self.conditions.is_due(max(state.criticality, self.criticality_floor), self.reference)
+        ):
             return state
         self._estimate(state.here, is_done)
         floor = state.tolerance if self.probed_at > -inf else 0.0  # it may be the measured round-off
@@ -117,10 +121,11 @@ class AdaptiveMethod(AutoMethod):
         return row
 
     def _wanted(self, state: State) -> list[str]:
-        is_done = self.shortfall(state) <= 1 or state.idle >= PATIENCE
+        is_done = self.is_done(state) or state.idle >= PATIENCE
         if not self.is_estimated(state) or not (is_done or self.conditions.with_fields):
             return []
-        return self.demanded or self.conditions.violated(0.0 if is_done else state.criticality, self.reference)
+        criticality = 0.0 if is_done else max(state.criticality, self.criticality_floor)
+        return self.demanded or self.conditions.violated(criticality, self.reference)
 
     def review(self, state: State) -> State:
         if self.ahead:
@@ -129,7 +134,7 @@ class AdaptiveMethod(AutoMethod):
         kinds = [kind for kind in wanted if kind not in self.exhausted]
         if kinds and self.estimate is not None and (moved := self._refined(state, self.estimate, kinds)):
             return moved
-        if self.is_inexact and not kinds and (self.shortfall(state) <= 1 or state.idle >= 2):
+        if self.is_inexact and not kinds and (self.is_done(state) or state.idle >= 2):
             self.is_inexact = False  # the result's criticality is that of the discrete objective
             return self._made_exact(state)
         return state
@@ -200,7 +205,7 @@ class AdaptiveMethod(AutoMethod):
         return is_met and super().is_solved(state)
 
     def ending(self, state: State) -> Status | None:
-        if self.ahead or self.is_inexact or self.shortfall(state) > 1:
+        if self.ahead or self.is_inexact or not self.is_done(state):
             return None
         return Status.converged if self.is_solved(state) else Status.refinement_limit
 

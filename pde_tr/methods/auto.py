@@ -21,6 +21,7 @@ from pde_tr.trust_region.status import Status
 LEVEL_RATIO = 7.0  # levels closer in size than this cost more to set up than they save
 SMALLEST_LEVEL, WORTH_COARSENING = 60.0, 1000.0  # in unknowns
 TIME_LEVEL_RATIO, STEP_OVERHEAD = 2.5, 1000  # a time step on a tiny mesh costs as much as this many unknowns
+COARSE_VIOLATION = 1e-3  # of a constraint's size: the next level will be off by more
 # A coarse level is left after so many idle iterations, so many in all, or this share of the limit on iterations.
 COARSE_PATIENCE, COARSE_ITERATIONS, COARSE_SHARE = 6, 60, 0.6
 
@@ -70,7 +71,18 @@ class AutoMethod(ReducingMethod):
             return state
         is_spent = state.idle >= COARSE_PATIENCE or state.iteration - self.entered_at >= COARSE_ITERATIONS
         is_spent |= state.iteration >= COARSE_SHARE * self.stopping.max_iterations
-        return self._refine(state) if is_spent or self.shortfall(state) <= 1 else state
+        return self._refine(state) if is_spent or self.is_done(state) else state
+
+    def allowed_violation(self, limit: Any, values: Any) -> float:
+        allowed = super().allowed_violation(limit, values)
+        return max(allowed, COARSE_VIOLATION * limit.size(values)) if self.ahead else allowed
+
+    def give_up_level(self, state: State) -> State:
+        """A finer level starts afresh: multipliers that have grown without limit say nothing about it."""
+        if not self.ahead:
+            return state
+        self.first, self.ahead = state.here, self.ahead[-1:]
+        return self._refine(state)
 
     def ending(self, state: State) -> Status | None:
         return None if self.ahead else super().ending(state)
@@ -85,7 +97,7 @@ class AutoMethod(ReducingMethod):
         if fine is None:
             return self._refine(state)
         pair = LevelPair(self.model, fine)
-        if self.shortfall(state) <= 1 and fine.mesh is not None:
+        if self.is_done(state) and fine.mesh is not None:
             self.optima.append(Optimum.of(below))
         # With no progress below, this level's own start is the better one, and the one to measure the tolerance at.
         if below is not self.first:
@@ -102,7 +114,7 @@ class AutoMethod(ReducingMethod):
         return replace(self.first_state(self.first), iteration=state.iteration)
 
     def error_estimate(self, state: State) -> float | None:
-        if self.shortfall(state) > 1 or self.model.mesh is None:
+        if not self.is_done(state) or self.model.mesh is None:
             return None
         return extrapolated_error([*self.optima, Optimum.of(state.here)])
 

@@ -124,6 +124,13 @@ class HierarchicalMethod(NewtonMethod):
             self._watch_for_crawling(state.criticality)
         return Verdict(ratio > bad, min(radius, options.max_radius or inf))
 
+    def distrust_model(self) -> None:
+        self.next_level = self.bottom = min(self.rung + 1, self.top)
+
+    def objective_changed(self, here: Any) -> None:
+        super().objective_changed(here)
+        self.progress = []
+
     def _watch_for_crawling(self, criticality: float) -> None:
         self.progress.append(criticality)
         if len(self.progress) > CRAWL and criticality > self.progress[-CRAWL - 1] / 10:

@@ -1,6 +1,7 @@
 """`minimize`: checks its input, runs the one loop with the chosen method, and makes the result."""
 
 from collections.abc import Callable
+from math import isnan
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -10,15 +11,18 @@ from firedrake.petsc import PETSc
 
 from pde_tr.discrete.context import Context, private_tape
 from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.multipliers import to_user
 from pde_tr.discrete.stock import StockModel
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.errors import ProblemError
 from pde_tr.methods.adaptive import AdaptiveMethod
 from pde_tr.methods.auto import AutoMethod
+from pde_tr.methods.constrained import Constrained, violation_at
 from pde_tr.methods.hierarchical import HierarchicalMethod
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import ROM, Options, Stopping, method_options
 from pde_tr.methods.projected import ProjectedMethod
+from pde_tr.methods.space_mapping import SpaceMappingMethod
 from pde_tr.results.folder import check_same_run, check_writable
 from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
@@ -41,6 +45,7 @@ METHODS: dict[str, Any] = {
     "projected": ProjectedMethod,
     "adaptive": AdaptiveMethod,
     "rom": reduced_order,
+    "space-mapping": SpaceMappingMethod,
 }
 
 
@@ -111,11 +116,15 @@ def run(
             history = History(comm, callback, verbose, began)
             context.announce = history.announce
             method = METHODS[options.name](levels, options, stopping, _earlier(start, comm))
+            method = Constrained(method) if levels.finest.limits else method
 
             def record(state: State) -> bool:
                 return history.record(state, method.row(state))
 
             state, status = trust_region(method.begin(), method, stopping.max_iterations, record)
+            if status is not Status.interrupted and (handed := method.successor(state)):
+                method, state = handed
+                state, status = trust_region(state, method, stopping.max_iterations, record, is_recorded=True)
             result = _result(state, status, method, history, settings)
             result.seconds = comm.bcast(perf_counter() - began)
             history.announce(result.message)
@@ -144,10 +153,16 @@ def _result(state: State, status: Status, method: Any, history: History, setting
     model, context = here.model, method.context
     controls = model.controls.to_user(model.controls.tidy(here.point))
     relation = "is within" if state.criticality <= state.tolerance else "is above"
+    finding = f"the criticality {state.criticality:.2e} {relation} the tolerance {state.tolerance:.2e}"
     summary = (
         f"{status.replace('_', ' ').capitalize()} after {state.iteration} iteration{'s' * (state.iteration != 1)}: "
-        f"the criticality {state.criticality:.2e} {relation} the tolerance {state.tolerance:.2e}."
+        f"{'the fine model has no adjoint, so its criticality is unknown' if isnan(state.criticality) else finding}."
     )
+    constraints = list(zip(model.limits, here.constrained, strict=True))
+    if violated := [
+        each.worst_place(values) for each, values in constraints if each.violation(values) > each.penalty.tolerance
+    ]:
+        summary += f" At this control, {', and '.join(violated)}."
     estimate = method.error_estimate(state)
     if estimate is not None:
         summary += f" The objective's estimated error is {estimate:.1e}."
@@ -157,12 +172,12 @@ def _result(state: State, status: Status, method: Any, history: History, setting
     return Result(
         control=controls if model.controls.listed else controls[0],
         state=here.user_state(),
-        objective=here.value,
+        objective=here.objective,
         terms=list(here.terms),
-        criticality=state.criticality,
+        criticality=None if isnan(state.criticality) else state.criticality,
         tolerance=state.tolerance,
-        violation=0.0,
-        multipliers=[],
+        violation=violation_at(here),
+        multipliers=[to_user(limit, limit.estimates(values)) for limit, values in constraints],
         error_estimate=estimate,
         status=status,
         message=" ".join([summary, status.advice]).strip(),
@@ -176,6 +191,7 @@ def _result(state: State, status: Status, method: Any, history: History, setting
             "settings": settings,
             "notes": context.notes,
             "reference": method.reference,
+            "penalties": [limit.penalty.weight for limit in model.limits],
             "ranks": model.controls.comm.size,
         },
     )

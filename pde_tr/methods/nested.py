@@ -7,6 +7,7 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
+from pde_tr.discrete.constraints import is_constrained
 from pde_tr.discrete.hessians import TwoLevel, hessian_at
 from pde_tr.discrete.level_pair import LevelPair
 from pde_tr.discrete.levels import Levels
@@ -37,6 +38,7 @@ class NestedMethod(NewtonMethod):
 
     def carried_up(self, pair: LevelPair, below: Any) -> Any:
         """The finer level's solution at the same control, with its derivative."""
+        pair.prolong_multipliers(below)
         here = self.solve_on(pair.fine, pair.prolong_point(below.point), pair.prolong_guess(below.guess))
         _ = here.derivative
         return here
@@ -71,7 +73,8 @@ class NestedMethod(NewtonMethod):
 
     def newton_step(self, state: State) -> Step:
         self.hessian_level = self.model.level
-        if self.pair is not None:
+        # A coarser level has other active constraints, and makes a poor preconditioner for their penalty.
+        if self.pair is not None and (self.trusts_below or not is_constrained(state.here)):
             try:
                 return self._two_level_step(state)
             except SolveError:
@@ -104,6 +107,13 @@ class NestedMethod(NewtonMethod):
             self.space, here.derivative, here.hessian, precondition if is_definite else cheap.precondition
         )
         return solve_subproblem(model, here.point, state.radius, self.forcing(state))
+
+    def objective_changed(self, here: Any) -> None:
+        super().objective_changed(here)
+        self.below, self.before = None, inf
+
+    def distrust_model(self) -> None:
+        self.trusts_below = False
 
     def judge(self, state: State, trial: Trial) -> Verdict:
         verdict = super().judge(state, trial)

@@ -40,6 +40,9 @@ class NewtonMethod:
         self.exact: tuple[Any, Hessian] | None = None
         self.last_gradient: tuple[Any, Primal] | None = None
         self.stiff: dict[int, Any] | None = None
+        self.tightest_forcing = 1.0
+        self.criticality_floor = 0.0
+        """While constraints are far from met, no accuracy is worth more than at this criticality."""
 
     @property
     def space(self) -> Space:
@@ -67,6 +70,11 @@ class NewtonMethod:
             self.memory = LimitedMemory(self.space, here)
         radius = getattr(self.options, "radius", None) or inf
         return State(here, criticality, self.asked_tolerance, radius, abs(here.value))
+
+    def rebase(self, reference: float) -> None:
+        """Measure the tolerance against another criticality than the first."""
+        self.balanced_reference *= reference / (self.reference or inf)
+        self.reference = reference
 
     def first_hessian(self, here: Solution) -> Hessian:
         return self.exact_hessian(here)
@@ -111,10 +119,36 @@ class NewtonMethod:
         return state
 
     def is_solved(self, state: State) -> bool:
-        return state.criticality <= state.tolerance
+        return state.criticality <= state.tolerance and self.is_feasible(state.here)
+
+    def is_feasible(self, here: Any) -> bool:
+        pairs = zip(here.model.limits, here.constrained, strict=True)
+        return all(limit.defect(values) <= self.allowed_violation(limit, values) for limit, values in pairs)
+
+    def allowed_violation(self, limit: Any, values: Any) -> float:
+        return float(limit.penalty.tolerance)
+
+    def is_done(self, state: State) -> bool:
+        """On this level."""
+        return self.shortfall(state) <= 1 and self.is_feasible(state.here)
+
+    def objective_changed(self, here: Any) -> None:
+        """A penalty or a multiplier has."""
+        self.memory = self.memory and LimitedMemory(self.space, here)
+
+    def distrust_model(self) -> None:
+        """Its step has run into constraints."""
+
+    def is_reduced_step(self) -> bool:
+        """Whether the last step came from a model that knows the constraints."""
+        return False
+
+    def give_up_level(self, state: State) -> State:
+        """The constraints cannot be met here. The same state, unless there is a finer level to try."""
+        return state
 
     def ending(self, state: State) -> Status | None:
-        return Status.converged if self.shortfall(state) <= 1 else None
+        return Status.converged if self.is_done(state) else None
 
     def exact_hessian(self, here: Any) -> Hessian:
         if self.exact is None or self.exact[0] is not here:
@@ -131,7 +165,8 @@ class NewtonMethod:
         if self.assemble:
             return 1e-10
         mismatch = min(abs(1 - (state.report.get("ratio") or 1)), 0.1)
-        return max(min(0.03, sqrt(state.criticality / self.reference)), 0.3 / self.shortfall(state), mismatch)
+        usual = max(min(0.03, sqrt(state.criticality / self.reference)), 0.3 / self.shortfall(state), mismatch)
+        return min(usual, max(self.tightest_forcing, 1e-3 * usual))
 
     def newton_step(self, state: State) -> Step:
         return self.step_with(self.exact_hessian(state.here), state.here, state.radius, self.forcing(state))
@@ -182,6 +217,10 @@ class NewtonMethod:
 
     def conclude(self, state: State) -> State:
         return state
+
+    def successor(self, state: State) -> "tuple[NewtonMethod, State] | None":
+        """The method that goes on from where this one has ended, and its first state."""
+        return None
 
     def error_estimate(self, state: State) -> float | None:
         return None

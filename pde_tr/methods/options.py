@@ -3,7 +3,16 @@
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PlainSerializer,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from pde_tr.errors import ProblemError, raise_mistakes, suggest
 
@@ -149,6 +158,8 @@ class Projected(Options):
 def _by_name(function: Any) -> Any:
     if isinstance(function, dict):
         return {str(label): _by_name(each) for label, each in function.items()}
+    if isinstance(function, str | int | float):
+        return function
     return getattr(function, "__name__", type(function).__name__)
 
 
@@ -219,8 +230,62 @@ class ROM(Options):
         return (Adaptive() if value else None) if isinstance(value, bool) else value
 
 
+class SpaceMapping(Options):
+    """The aggressive space mapping of Hintermüller and Vicente. Its limit is in general not the fine optimum.
+
+    The defaults are the paper's constants, named in brackets, where those are free of units.
+
+    Args:
+        coarse: A cheaper problem function, or `"linearised"` for the equation linearised at each fine state. By default
+            the problem itself.
+        level, mesh: Where the coarse model lives. By default two levels down; for a function, on the finest mesh.
+        fine: A function from the control to the state, which replaces the problem's equation on the finest mesh.
+        hand_over: Go on from the limit with a trust region on the fine model, to its optimum.
+        nested: Start on coarser pairs of levels.
+        weights: Of state, control and objective in the alignment (α1 to α3). By default each counts by its own size.
+        remedy: For the controls that the coarse model cannot see: `"penalty"` (6.14) or `"coarse-step"` (6.16).
+        penalty: The penalty's constant (cγ). By default the regulariser's weight.
+        reference: The control that it pulls towards (u_d), or a function of the mesh. By default the coarse optimum.
+        sigma: The share of the objective's secant condition in Broyden's update (σ).
+        gradient: How the history approximates the fine criticality: `"coarse"` (7.6), or `"hybrid"` (7.7), which costs a
+            fine adjoint for each row.
+        tolerance: For the surrogate's criticality, relative to the start (ε1).
+        radius: The first half-width of the box. By default the first step sets it.
+        thresholds, shrink, grow: The ratios that accept a step and widen the box (η1, η2), and the factors (γ1, ξ1).
+    """
+
+    name = "space-mapping"
+    coarse: Annotated[Function | Literal["linearised"] | None, Named] = None
+    level: int | None = Field(default=None, ge=0)
+    mesh: Annotated[Any, Named] = None
+    fine: Annotated[Function | None, Named] = None
+    hand_over: bool = False
+    nested: bool = False
+    weights: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] | None = None
+    remedy: Literal["penalty", "coarse-step"] = "penalty"
+    penalty: NonNegativeFloat | None = None
+    reference: Annotated[Any, Named] = None
+    sigma: float = Field(default=0.1, ge=0, le=1)
+    gradient: Literal["coarse", "hybrid"] = "coarse"
+    tolerance: Fraction = 1e-5
+    radius: Positive | None = None
+    thresholds: tuple[Fraction, Fraction] = (1e-5, 0.1)
+    shrink: Fraction = 0.25
+    grow: Growth = 2.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.fine and (self.hand_over or self.nested or self.gradient == "hybrid"):
+            raise ValueError("a fine function has one level and no adjoint. Leave out hand_over, nested and gradient.")
+        if self.mesh is not None and (self.level is not None or self.nested):
+            raise ValueError("mesh says where the coarse model lives. Leave out level and nested.")
+        if self.weights is not None and not any(self.weights):
+            raise ValueError("the weights are all zero. Make one positive.")
+        return self
+
+
 METHODS: dict[str, type[Options]] = {
-    options.name: options for options in (Auto, Newton, Hierarchical, Projected, Adaptive, ROM)
+    options.name: options for options in (Auto, Newton, Hierarchical, Projected, Adaptive, ROM, SpaceMapping)
 }
 
 

@@ -7,6 +7,7 @@ The full model then judges the whole way, and its state and adjoint there enrich
 from math import inf
 from typing import Any
 
+from pde_tr.discrete.level_pair import LevelPair
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm, regulariser
 from pde_tr.errors import SolveError
@@ -20,6 +21,7 @@ from pde_tr.trust_region.model import Hessian, Step
 from pde_tr.trust_region.plain import Descent
 
 REDUCED_ITERATIONS = 30
+WORTH_REDUCING, MANY_STEPS = 1000, 32  # unknowns, and enough snapshots for a basis to be a saving
 GOOD_CONTRACTION, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
 PATIENCE = 5  # full solves that do not cut the criticality tenfold, after which the full model takes over
 
@@ -35,7 +37,16 @@ class ReducingMethod(NestedMethod):
         self.reduced_row: dict[str, Any] = {}
 
     def reduces(self) -> bool:
-        return self.is_asked and self.given_up_on is not self.model
+        """Unasked, in time: with constraints, or where the alternative is Hessian actions on a mesh as fine as this one."""
+        model = self.model
+        has_coarse_mesh = self.pair is not None and self.trusts_below and self.pair.coarse.dofs < model.dofs
+        is_large = model.dofs >= WORTH_REDUCING and (model.steps or 0) >= MANY_STEPS
+        pays = model.steps and (model.limits or (is_large and not has_coarse_mesh))
+        return bool(self.is_asked or pays) and self.given_up_on is not self.model
+
+    def enter(self, pair: LevelPair, state: State) -> None:
+        super().enter(pair, state)
+        self.reducer, self.progress = None, []
 
     def give_up(self, reason: str) -> None:
         self.given_up_on, self.reducer = self.model, None
@@ -45,8 +56,8 @@ class ReducingMethod(NestedMethod):
     def reduced_at(self, here: Any) -> Any:
         """The reduced model about a full solution; `None` if there is none to be had."""
         try:
-            if self.reduces() and (self.reducer is None or self.reducer.model is not self.model):
-                self.reducer, self.progress = Reducer(self.model, self.rom.tolerance, self.rom.max_size), []
+            if self.reduces() and self.reducer is None:
+                self.reducer = Reducer(self.model, self.rom.tolerance, self.rom.max_size)
             if self.reduces() and self.reducer:
                 if not self.reducer.is_about(here):
                     self.multiples = multiples_of_norm(here)
@@ -99,6 +110,13 @@ class ReducingMethod(NestedMethod):
         predicted = reduction(reduced.start, inner.here, state.value_noise)
         way = inner.here.point - state.here.point
         return Step(way, inner.here.derivative, predicted, descent.cg_iterations, descent.is_at_reach(inner))
+
+    def objective_changed(self, here: Any) -> None:
+        super().objective_changed(here)
+        self.progress = []
+
+    def is_reduced_step(self) -> bool:
+        return bool(self.reduced_row)
 
     def judge(self, state: State, trial: Trial) -> Verdict:
         if not self.reduced_row or self.reducer is None:

@@ -4,23 +4,23 @@ from typing import Any
 
 import firedrake as fd
 
-from pde_tr.discrete.internals import Field
 from pde_tr.discrete.model import Guess, Solution
+from pde_tr.discrete.nodal import carry_over
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.problem.expressions import is_number_space, is_trajectory, mesh_of
+from pde_tr.problem.expressions import is_trajectory
 from pde_tr.problem.statement import as_list
 from pde_tr.results.result import Result
-from pde_tr.trust_region.vectors import Array, Primal
+from pde_tr.trust_region.vectors import Primal
 
 
-def evaluate_start(model: Any, earlier: Result | None) -> Solution:
+def evaluate_start(model: Any, earlier: Result | None, with_derivative: bool = True) -> Solution:
     point, guess = model.controls.start, None
     if earlier is not None:
         point = model.controls.snap(point_from(model, earlier.control, "start"))
         guess = _guess(model, earlier.state)
     try:
         here = model.evaluate(point, guess)
-        _ = here.derivative
+        _ = with_derivative and here.derivative
     except SolveError as error:
         raise SolveError(
             f"the problem cannot be solved at the starting control: {error}. Try another start, a better first guess "
@@ -50,22 +50,6 @@ def point_from(model: Any, values: Any, what: str) -> Primal:
         else:
             parts.append(block.given(value, what, 0.0))
     return controls.primal(parts)
-
-
-def carry_over(function: Any, space: Any, background: Array) -> Array:
-    """A `Function` from any mesh on a space's nodes. Nodes that it does not cover keep the background."""
-    if function.function_space() == space:
-        return Field(function).read()
-    if mesh_of(function).geometric_dimension != space[0].mesh().geometric_dimension:
-        raise ProblemError("start is on a mesh of another dimension. Start from a result for the same domain.")
-    result = Field(fd.Function(space))
-    result.write(background)
-    for source, target in zip(function.subfunctions, result.function.subfunctions, strict=True):
-        if is_number_space(source.function_space()):
-            target.assign(float(source))
-        else:
-            target.interpolate(source, allow_missing_dofs=True)
-    return result.read()
 
 
 def _guess(model: Any, state: Any) -> Guess | None:

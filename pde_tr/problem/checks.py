@@ -12,6 +12,7 @@ from ufl.algorithms import preprocess_form
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from pde_tr.errors import raise_mistakes, suggest
+from pde_tr.problem.constraint_checks import constrained, constraint_mistakes
 from pde_tr.problem.expressions import (
     as_expression,
     boundary_value,
@@ -55,10 +56,12 @@ def check_problem(problem: Problem) -> None:
             *_boundary_conditions(problem),
             *_objective(problem, problem.final_objective, "final_objective"),
             *time_mistakes(problem),
-            *_constraints(problem),
+            *constraint_mistakes(problem),
             *_solver(problem),
         ]
     )
+    forms = [each.expression for each in as_list(problem.constraints) if isinstance(each.expression, ufl.Form)]
+    raise_mistakes([mistake for form in forms for mistake in _integrals(form, "constraints")])
     raise_mistakes([*_views(problem)] or [*unused_controls(problem)])
 
 
@@ -249,11 +252,6 @@ def _boundary_conditions(problem: Problem) -> Iterator[str]:
                     yield f"bcs: {mistake}"
 
 
-def _constraints(problem: Problem) -> Iterator[str]:
-    if as_list(problem.constraints):
-        yield "constraints: this version has bounds on the control only. Use lower= and upper=, or a penalty term."
-
-
 def _solver(problem: Problem) -> Iterator[str]:
     for key in ("solver_parameters", "solver_options"):
         if not isinstance(getattr(problem, key), Mapping | None):
@@ -275,6 +273,7 @@ def expressions_of(problem: Problem) -> list[Any]:
         problem.residual,
         *terms,
         *(as_expression(term.expression) for term in observed),
+        *map(constrained, as_list(problem.constraints)),
         *as_list(problem.time and problem.time.initial),
         *(boundary_value(bc) for bc in as_list(problem.bcs)),
     ]
@@ -296,6 +295,7 @@ def unused_controls(problem: Problem, taped: list[Any] | None = None) -> Iterato
     if taped is None and not all(isinstance(term, ufl.Form | Observation) for term in terms):
         return
     direct = [*(getattr(term, "expression", term) for term in terms), *(taped or [])]
+    direct += map(constrained, as_list(problem.constraints))
     reached = direct + expressions_of(problem) if any(depends_on(each, problem.state) for each in direct) else direct
     for control in controls_of(problem):
         if not any(depends_on(each, control.function) for each in reached):

@@ -50,6 +50,27 @@ class Observation:
 
 
 @dataclass(frozen=True, eq=False)
+class Constraint:
+    """Bounds on an expression of state and control at every point, or on a form. With `time`, at every time.
+
+    Args:
+        expression: A UFL expression, which is bounded at its nodes and by component; or a form without test functions.
+        lower, upper: Numbers, `Constant`s, `Function`s or expressions in `x` and `t`. Equal bounds make an equality.
+        measure: Where an expression is bounded, such as `ds(2)` or `dx(3)`. By default everywhere.
+        tolerance: The violation allowed. By default 1e-4 of the bounds' size, or 1e-6 of it for a form.
+        penalty: `"augmented-lagrangian"`, or the cubic `"moreau-yosida"`, whose weight must grow without limit.
+    """
+
+    expression: Any
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    measure: Any = None
+    tolerance: float | None = None
+    penalty: str = "augmented-lagrangian"
+
+
+@dataclass(frozen=True, eq=False)
 class Time:
     """The time grid and scheme of a problem whose residual contains Irksome's `Dt`.
 
@@ -85,6 +106,7 @@ class Problem:
         bcs: A `DirichletBC` or several. Their values may depend on the controls.
         time: A `Time`. The objective is then integrated over time.
         final_objective: Terms that are taken at the final time.
+        constraints: A `Constraint` or several.
         solver_parameters: PETSc options, as for Firedrake's `solve`. Without them a solver is chosen.
         solver_options: Firedrake's other solver keywords, such as `nullspace`, `Jp` and `appctx`.
     """

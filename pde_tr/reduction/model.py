@@ -200,6 +200,10 @@ class ReducedSolution:
         return _added(model.quadratic(self.variables), model.summed(model.regulariser_in_samples(self.variables)))
 
     @cached_property
+    def _penalties(self) -> list[tuple[float, Coefficients, Array]]:
+        return [limit.remainder(self.variables) for limit in self.model.projection.limits]
+
+    @cached_property
     def value(self) -> float:
         model, remainder = self.model, 0.0
         for each in model.samples:
@@ -211,7 +215,10 @@ class ReducedSolution:
             sum(np.vdot(source, self.variables[variable]) for variable, source in self._second_order.items()) / 2
         )
         exact = (model.centre.derivative + 0.5 * self._regularised)(self.point - model.centre.point)
-        return float(model.centre.value + (exact + quadratic + total(model.comm, remainder)))
+        return float(
+            model.centre.value
+            + (exact + quadratic + total(model.comm, remainder) + sum(each[0] for each in self._penalties))
+        )
 
     def _through_equations(self, sources: Coefficients) -> tuple[Array, Dual]:
         """The adjoint of these derivatives by the variables, and the derivative by the controls that results."""
@@ -237,7 +244,9 @@ class ReducedSolution:
         sampled = [
             self._remainder(each, self.tables[each], v) for each in model.samples for v in each.integral.changing
         ]
-        return self._through_equations(_added(self._second_order, model.summed(sampled)))
+        return self._through_equations(
+            _added(self._second_order, model.summed(sampled), *(each[1] for each in self._penalties))
+        )
 
     @property
     def multipliers(self) -> Array:
@@ -274,7 +283,11 @@ class ReducedSolution:
         for each, tables in self._with_adjoint.items():
             tables = each.along(tables, changes)
             sampled += [(each, variable, each.hessian(tables, variable)) for variable in each.integral.changing]
-        sources = _added(model.quadratic(changes), model.summed(sampled))
+        penalties = (
+            limit.hessian(each[2], changes)
+            for limit, each in zip(model.projection.limits, self._penalties, strict=True)
+        )
+        sources = _added(model.quadratic(changes), model.summed(sampled), *penalties)
         return model.regulariser(direction) + self._through_equations(sources)[1]
 
 

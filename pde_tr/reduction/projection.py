@@ -12,6 +12,7 @@ from pde_tr.discrete.forms import Variable, along, differentiate
 from pde_tr.discrete.terms import FormTerm, PointTerm, Term, run, vector_part
 from pde_tr.problem.expressions import depends_on, is_number_space
 from pde_tr.reduction.bases import Bases, Snapshots
+from pde_tr.reduction.limits import ReducedLimit
 from pde_tr.reduction.sampled import Coefficients, Integral, Sampled
 from pde_tr.reduction.sampling import candidates_among, choose
 from pde_tr.reduction.splitting import split_form
@@ -38,6 +39,7 @@ class Projection:
     quadratic: list[QuadraticTerm]
     equations: list[Sampled]
     objectives: list[Sampled]
+    limits: list[ReducedLimit]
 
 
 class Projector:
@@ -111,6 +113,10 @@ class Projector:
             for variable in self.variables
         }
         quadratic = self._quadratic(modes)
+        limits = [
+            ReducedLimit(*each, stages, modes)
+            for each in zip(stages.model.limits, snapshots.last.constrained, strict=True)
+        ]
         equations = [self._sampled(each, None, snapshots, modes, tolerance) for each in self.equations]
         objectives = {
             key: [self._sampled(each, key, snapshots, modes, tolerance) for each in integrals]
@@ -119,7 +125,7 @@ class Projector:
         if equations or any(objectives.values()):
             self._record(snapshots.last, stages.steps(snapshots.last), equations, objectives)
         sampled = [each for group in objectives.values() for each in group]
-        return Projection(bases, modes, linear, self._initial(bases, modes), quadratic, equations, sampled)
+        return Projection(bases, modes, linear, self._initial(bases, modes), quadratic, equations, sampled, limits)
 
     def _columns(self, variable: Variable, modes: Array, tests: dict[Any, tuple[Array, Any]]) -> dict[Any, Array]:
         """For each mode as the variable's change, what each of the `tests` assembles, projected on its rows."""

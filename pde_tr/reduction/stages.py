@@ -28,7 +28,7 @@ class Stages:
     def __init__(self, model: Any) -> None:
         self.model, self.forms, self.is_steady = model, model.formulation, model.steps is None
         if self.is_steady:
-            samples = [Sample(index, term, 1.0) for index, term in enumerate(model.terms)]
+            samples = [Sample(index, term, 1.0) for index, term in enumerate([*model.terms, *model.penalties])]
             self.grid = [Step([Stage(0.0, 0, 0.0, (), (), (1.0, 0.0), 1, terms=samples)], [])]
             self.equation, self.boundary, self.clocks = model.equation.form, model.boundary, []
             self.multiplier, self.weighted = model.multiplier, model.weighted_residual

@@ -16,6 +16,7 @@ COLUMNS = (
     ("steps", "steps", "5d"),
     ("objective", "objective", "17.10e"),
     ("criticality", "criticality", "11.2e"),
+    ("violation", "violation", "9.2e"),
     ("error_estimate", "error", "9.2e"),
     ("step", "step", "9.2e"),
     ("radius", "radius", "9.2e"),
@@ -45,7 +46,7 @@ class History:
         row = {
             "iteration": state.iteration,
             "objective": float(state.here.value),
-            "criticality": float(state.criticality),
+            "criticality": float(state.criticality) if isfinite(state.criticality) else None,
             "radius": float(state.radius) if isfinite(state.radius) else None,
             **NO_STEP,
             **state.report,
@@ -84,7 +85,7 @@ def _width(spec: str) -> int:
 
 
 def _line(row: dict[str, Any], columns: list[tuple[str, str, str]]) -> str:
-    cells = [" " * _width(spec) if row[key] is None else format(row[key], spec) for key, _, spec in columns]
+    cells = [" " * _width(spec) if row.get(key) is None else format(row[key], spec) for key, _, spec in columns]
     if row["accepted"] is False:
         cells.append("rejected" if row["ratio"] is not None else "rejected: the solve failed")
     if row.get("refined"):

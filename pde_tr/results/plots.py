@@ -10,10 +10,15 @@ from matplotlib.ticker import MaxNLocator
 
 
 def line_plot(plot: Mapping[str, Any]) -> str:
-    """`plot` has the axis names `x` and `y`, `log` (which axes), and `series`: each label's x and y values."""
+    """`plot` has the axis names `x` and `y`, `log` (which axes), and `series`: each label's x and y values.
+
+    Instead of `series` it may have `bars`: each label's length.
+    """
     figure = Figure(figsize=(4.4, 3.0), layout="constrained")
     axes = figure.add_subplot()
-    for label, (xs, ys) in plot["series"].items():
+    if "bars" in plot:
+        axes.barh(list(plot["bars"])[::-1], list(plot["bars"].values())[::-1])
+    for label, (xs, ys) in plot.get("series", {}).items():
         points = [
             (x, y) for x, y in zip(xs, ys, strict=True) if y is not None and (y > 0 or "y" not in plot.get("log", ""))
         ]
@@ -49,6 +54,10 @@ def history_plots(history: Sequence[Mapping[str, Any]], tolerance: float) -> lis
         {"y": "length", "log": "y", "series": {"radius": column("radius"), "step": column("step")}},
         {"y": "level", "series": {"objective": column("level"), "Hessian": column("hessian_level")}},
     ]
+    if any(row.get("violation") for row in history):
+        plots.append({"y": "violation", "log": "y", "series": {"violation": column("violation")}})
+    if any(row.get("basis") for row in history):
+        plots.append({"y": "size", "series": {"basis": column("basis"), "samples": column("samples")}})
     plots = [{"x": "iteration", **plot} for plot in plots]
     # The last estimate on each grid.
     grids = {row["dofs"] * (row.get("steps") or 1): row for row in history if row.get("error_estimate")}

@@ -33,7 +33,7 @@ SCALARS = (
     "dofs",
     "counts",
 )
-RECORD = ("settings", "notes", "reference", "ranks", "versions")
+RECORD = ("settings", "notes", "reference", "penalties", "ranks", "versions")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -44,7 +44,7 @@ class Result:
     state: Any
     objective: float
     terms: list[float]
-    criticality: float
+    criticality: float | None
     tolerance: float
     violation: float
     multipliers: list[Any]
@@ -75,6 +75,7 @@ class Result:
         fields = {f"control_{i}": each for i, each in enumerate(self.control)} if listed else {"control": self.control}
         if self.state is not None:
             fields["state"] = self.state
+        fields |= {f"multiplier_{index}": each for index, each in enumerate(self.multipliers)}
         staging = files.on_rank_zero(comm, lambda: files.begin_save(path))
         with stop_annotating():
             stored = save_fields(staging, files.FIELDS, files.PARAVIEW, fields, self.mesh)
@@ -105,7 +106,7 @@ def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
     return Result(
         control=fields.get("control", controls),
         state=fields.get("state"),
-        multipliers=[],
+        multipliers=[value for key, value in fields.items() if key.startswith("multiplier_")],
         history=history,
         mesh=mesh,
         _record={key: summary[key] for key in RECORD if key in summary},
@@ -115,6 +116,8 @@ def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
 
 def reference_of(result: Result, objective: float, criticality: float) -> float | None:
     """The criticality that an earlier run's tolerance was relative to, if these values show the same problem."""
+    if result.criticality is None:
+        return None
     is_same = abs(objective - result.objective) <= 1e-9 * abs(objective)
     is_same &= abs(criticality - result.criticality) <= 0.01 * criticality + result.tolerance
     return result._record.get("reference") if is_same else None

@@ -91,10 +91,10 @@ class Method(Protocol):
 
 
 def trust_region(
-    state: State, method: Method, max_iterations: int, record: Callable[[State], bool]
+    state: State, method: Method, max_iterations: int, record: Callable[[State], bool], is_recorded: bool = False
 ) -> tuple[State, Status]:
     """Iterate until the method is done or must stop. `record` sees every new state, and returns whether to go on."""
-    status, recorded, go_on = None, None, True
+    status, recorded, go_on = None, state if is_recorded else None, True
     while status is None:
         if recorded is None or recorded.here is not state.here or recorded.iteration != state.iteration:
             state = recorded = method.assess(state)

@@ -23,7 +23,9 @@ class Status(StrEnum):
 
 _ADVICE = {
     Status.converged: "",
-    Status.surrogate_converged: "The surrogate's optimum is in general not the full model's; go on from it with start=.",
+    Status.surrogate_converged: (
+        "The surrogate's optimum is in general not the fine model's; go on from it with hand_over=True or start=."
+    ),
     Status.stalled: (
         "No step makes progress. Run `pde-tr check` or a Taylor test: the objective may have a kink, a solver's "
         "tolerance may be too loose, or the state equation may have no solution nearby. Otherwise raise rtol."

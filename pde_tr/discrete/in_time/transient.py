@@ -2,19 +2,20 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
 
+from pde_tr.discrete.constraints import limits_of
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Block, Controls
 from pde_tr.discrete.in_time.budget import plan
 from pde_tr.discrete.in_time.controls import TimeBlock
 from pde_tr.discrete.in_time.formulation import Initial, TimeFormulation
-from pde_tr.discrete.in_time.objective import schedule_terms
+from pde_tr.discrete.in_time.objective import Sample, schedule_terms
 from pde_tr.discrete.in_time.rosenbrock import LinearisedForms, Rosenbrock
 from pde_tr.discrete.in_time.stage_solver import algebraic_fields
 from pde_tr.discrete.in_time.stages import Step, combine, steps_of
@@ -47,6 +48,12 @@ class TransientModel:
         self.grid = steps_of(self.times, tableau, bool(self.algebraic))
         stages = [stage for step in self.grid for stage in step.stages]
         self.terms, self.term_count = schedule_terms(forms, stages, self.times)
+        self.limits = limits_of(forms, context.penalties, self.times)
+        for limit in self.limits:
+            for stage in filter(lambda stage: stage.node is not None, stages):
+                stage.terms.append(Sample(self.term_count, limit.terms[stage.node], limit.durations[stage.node]))
+            if self.algebraic:  # such a field has no value at the start
+                limit.leave_out_start()
         self.controls = Controls([self._block(control) for control in controls_of(problem)], is_list(problem.control))
         carried = len(self.grid[0].outputs)
         slots = sum(stage.shift is not None for stage in stages) + self.steps * (carried - tableau.is_stiffly_accurate)
@@ -116,14 +123,16 @@ class TransientModel:
 
     def evaluate(self, point: Primal, guess: Guess | None = None) -> "TransientSolution":
         self.context.count("state_solves", self.level)
-        values, records, accrued = np.zeros(self.term_count), [], [0.0]
+        values, records, accrued = np.zeros(self.term_count + 1), [], [0.0]
         for slots in self.integrate(point, values, guess.state if guess else None):
             accrued.append(values.sum())
             if self.budget.checkpoints is None:
                 records.append(slots)
         if not np.isfinite(values).all():
             raise SolveError("the objective is not finite")
-        return TransientSolution(self, point, values.tolist(), records or None, np.array(accrued))
+        *terms, penalty = values.tolist()
+        constrained = [limit.recorded() for limit in self.limits]
+        return TransientSolution(self, point, terms, records or None, np.array(accrued), penalty, constrained)
 
 
 def handed_on(step: Step, slots: Slots) -> Slots:
@@ -147,11 +156,18 @@ class TransientSolution:
     """Every step's slots, unless they have to be recomputed."""
     accrued: Array
     """The objective's value up to each node."""
+    penalty: float
+    constrained: list[Array]
+    """The values that each constraint bounds."""
     _swept: tuple[Dual, dict[int, Multipliers], Any] | None = None
 
     @property
-    def value(self) -> float:
+    def objective(self) -> float:
         return float(sum(self.terms))
+
+    @property
+    def value(self) -> float:
+        return self.objective + self.penalty
 
     @property
     def guess(self) -> Guess:
@@ -284,5 +300,6 @@ class TransientSolution:
             for stage in filter(lambda stage: stage.terms, step.stages):
                 stepper.load(stage, slots)
                 stepper.direction.write(stage)
-                total.add(stage, [stepper.sampled(stage, "hessian", control) for control in controls])
+                own = replace(stage, terms=[sample for sample in stage.terms if sample.index < model.term_count])
+                total.add(stage, [stepper.sampled(own, "hessian", control) for control in controls])
         return total.dual()

@@ -1,0 +1,61 @@
+"""Which models are mapped onto each other, and what cannot be."""
+
+from typing import Any
+
+from pde_tr.discrete.internals import Field
+from pde_tr.discrete.level_pair import LevelPair
+from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.steady import SteadyModel
+from pde_tr.errors import ProblemError
+from pde_tr.mapping.models import BlackBox, linearised
+from pde_tr.problem.statement import Problem
+
+COARSENINGS = 2  # between the fine and the coarse level, unless the user says otherwise
+
+
+def check_mappable(levels: Levels, options: Any) -> None:
+    finest = levels.finest
+    if finest.steps:
+        reason = 'aligns steady states only. For a time-dependent problem use method="rom" or "auto"'
+    elif not isinstance(finest, SteadyModel):
+        reason = 'aligns states, which a tape does not show. Use a tr.Problem, or method="auto"'
+    elif finest.limits:
+        reason = 'takes bounds on the control, but no constraints. Use method="auto"'
+    elif options.level is not None and options.level >= len(levels):
+        reason = f"was given level={options.level}, but the finest level is {len(levels) - 1}. Choose a lower one"
+    elif len(levels) == 1 and options.coarse is None and options.fine is None and options.mesh is None:
+        reason = 'needs a cheaper model. Give a MeshHierarchy (or --levels), coarse="linearised", or coarse=a problem function'
+    elif options.mesh is not None and not (levels.is_function or callable(options.coarse)):
+        reason = "can state the problem on another mesh only if it is a function of the mesh. Pass it as one"
+    elif options.remedy == "coarse-step" and finest.controls.space.bounded:
+        reason = 'cannot keep bounds with remedy="coarse-step". Use remedy="penalty"'
+    else:
+        return
+    raise ProblemError(f"space mapping {reason}.")
+
+
+def level_pairs(levels: Levels, options: Any) -> list[tuple[int, int]]:
+    """The coarse and the fine level of each run. In the nested variant both rise together, and then the fine one alone."""
+    top = len(levels) - 1
+    coarse = options.level
+    if coarse is None:
+        coarse = top if callable(options.coarse) else max(top - COARSENINGS, 0)
+    return [(min(coarse, fine - 1), fine) for fine in range(2, top) if options.nested] + [(coarse, top)]
+
+
+def models_for(levels: Levels, options: Any, coarse_level: int, fine_level: int) -> tuple[LevelPair, Field | None]:
+    """The two models, and the state about which the coarse one is linearised."""
+    fine = levels[fine_level] if options.fine is None else BlackBox(levels[fine_level], options.fine)
+    mesh = options.mesh if options.mesh is not None else levels[coarse_level].mesh
+    if callable(options.coarse):
+        stated = options.coarse(mesh)
+        if not isinstance(stated, Problem) or stated.time is not None:
+            raise ProblemError("coarse: the function must return a steady tr.Problem for the mesh that it is given.")
+    else:
+        stated = levels.stated(coarse_level) if options.mesh is None else levels.statement(mesh)
+    stated, about = linearised(stated) if options.coarse == "linearised" else (stated, None)
+    coarse = levels.build(stated, 1, None)
+    kinds = [[(block.is_number, block.space.value_shape) for block in each.controls.blocks] for each in (coarse, fine)]
+    if kinds[0] != kinds[1] or coarse.mesh.geometric_dimension != fine.mesh.geometric_dimension:
+        raise ProblemError("coarse: its controls differ from the fine ones in number, kind or shape. Make them agree.")
+    return LevelPair(coarse, fine), about

@@ -1,0 +1,61 @@
+"""The fine and the coarse model, where they are not the problem as it was stated."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import isfinite
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.discrete.forms import differentiate, prepare
+from pde_tr.discrete.internals import Field
+from pde_tr.discrete.model import Guess
+from pde_tr.discrete.nodal import carry_over
+from pde_tr.discrete.steady import SteadyModel, SteadySolution
+from pde_tr.discrete.taping import agreed
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.problem.statement import Problem
+from pde_tr.trust_region.vectors import Array, Primal, count
+
+
+def linearised(problem: Problem) -> tuple[Problem, Field]:
+    """The problem with its equation linearised about a state, which is returned too."""
+    about = problem.state.copy(deepcopy=True)
+    frozen = prepare(problem.residual, {problem.state: about})
+    residual = frozen + differentiate(frozen, [(about, problem.state)]) - differentiate(frozen, [(about, about)])
+    return replace(problem, residual=residual), Field(about)
+
+
+class BlackBox(SteadyModel):
+    """A problem's controls and objective, with the states that a function returns. It has no derivatives."""
+
+    def __init__(self, stated: SteadyModel, function: Callable[[Any], Any]) -> None:
+        super().__init__(stated.problem, stated.context)
+        self.function = function
+
+    def evaluate(self, point: Primal, guess: Guess | None = None) -> SteadySolution:
+        self.context.count("state_solves", self.level)
+        controls = self.controls.to_user(point)
+        state = self._entries(
+            agreed(self.comm, lambda: self.function(controls if self.controls.listed else controls[0]))
+        )
+        self.show(point, state)
+        terms = [term.value() for term in self.terms]
+        if count(self.comm, ~np.isfinite(state)) or not isfinite(sum(terms)):
+            raise SolveError("the fine model's state or objective is not finite")
+        return SteadySolution(self, point, state, terms, None)
+
+    def _entries(self, state: Any) -> Array:
+        space = self.state.value.space
+        if isinstance(state, fd.Function) and state.ufl_shape == space.value_shape:
+            return carry_over(state, space, self.first_guess)
+        is_array = isinstance(state, np.ndarray) and state.size == self.first_guess.size
+        if all(self.comm.allgather(is_array)):
+            return np.array(state, dtype=float).reshape(-1)
+        found = f"the shape {state.ufl_shape}" if isinstance(state, ufl.core.expr.Expr) else type(state).__name__
+        raise ProblemError(
+            f"fine: the function returned {found}. Return the state as a Function of the shape {space.value_shape} on "
+            f"any mesh, or as an array of its {self.first_guess.size} values."
+        )

@@ -1,0 +1,146 @@
+"""Aggressive space mapping, and what it says of its limit."""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import example, independent_criticality, poisson, solve_quietly, squares, triangles
+from hypothesis import given
+from hypothesis import strategies as st
+from time_problems import heat
+
+import pde_tr as tr
+from pde_tr.trust_region.box import Box
+from pde_tr.trust_region.broyden import Broyden
+from pde_tr.trust_region.space import Diagonal, Space
+from pde_tr.trust_region.vectors import Dual, Primal
+
+ginzburg_landau = example("ginzburg_landau")
+
+
+def mapped(problem, meshes, bounds=None, **options):
+    return solve_quietly(problem, meshes, method=tr.SpaceMapping(**options), bounds=bounds)
+
+
+@given(seed=st.integers(0, 1000), updates=st.integers(1, 40))
+def test_broydens_update_meets_the_secant_condition_and_changes_nothing_else(seed, updates):
+    generator = np.random.default_rng(seed)
+    mass, first = 10 ** generator.uniform(-3, 0, 50), generator.normal(size=(4, 50))
+    space = Space(COMM_SELF, [50], [Diagonal(mass)], [1.0], Box(np.full(50, -np.inf), np.full(50, np.inf)))
+    matrix = Broyden(space, lambda x: x.like(first @ x.array), lambda y: y.like(y.array @ first))
+    for _ in range(updates):
+        step, other, change = (Primal(generator.normal(size=size), COMM_SELF) for size in (50, 50, 4))
+        other = other - space.gram(step)(other) / space.norm(step) ** 2 * step
+        before, kept = matrix(other), len(matrix.pairs)
+        matrix.learn(step, change)
+        assert matrix(step).array == pytest.approx(change.array)
+    assert len(matrix.pairs) <= kept or matrix(other).array == pytest.approx(before.array)
+    slope = Dual(generator.normal(size=4), COMM_SELF)
+    assert matrix.transposed(slope)(other) == pytest.approx(slope(matrix(other)))
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("bounds", [None, (-3.0, 5.0)])
+def test_identical_models_give_the_fine_optimum_in_one_step(bounds):
+    result = mapped(poisson, triangles(2), bounds, coarse=poisson)
+    assert (result.status, result.converged, result.iterations) == ("surrogate_converged", False, 1)
+    assert result.objective == pytest.approx(solve_quietly(poisson, triangles(2), bounds=bounds).objective, rel=1e-8)
+
+
+@pytest.mark.two_ranks
+def test_the_papers_example_takes_four_steps_and_one_fine_adjoint():
+    options = {"coarse": "linearised", "level": 3, "weights": (100, 100, 1e-5), "penalty": 1e-3, "reference": 0.0}
+    result = mapped(ginzburg_landau, triangles(5), **options)
+    assert (result.status, result.iterations) == ("surrogate_converged", 4)
+    assert (result.counts["state_solves_level_5"], result.counts["adjoint_solves_level_5"]) == (5, 1)
+    assert result.criticality == pytest.approx(
+        independent_criticality(ginzburg_landau(result.mesh), result.control), rel=1e-4
+    )
+    alone = mapped(ginzburg_landau, MeshHierarchy(UnitSquareMesh(2, 2, comm=COMM_SELF), 5), **options)
+    assert result.objective == pytest.approx(alone.objective, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"remedy": "coarse-step"}, {"nested": True, "gradient": "hybrid"}, {"sigma": 0}],
+    ids=["default", "coarse step", "nested", "classical"],
+)
+def test_the_limit_beats_the_coarse_optimum(options):
+    coarse = solve_quietly(ginzburg_landau, triangles(5)[3])
+    result = mapped(ginzburg_landau, triangles(5), **options)
+    assert (result.status, result.dofs) == ("surrogate_converged", 65**2)
+    assert 8.2995e-5 < result.objective < tr.simulate(ginzburg_landau, triangles(5), coarse.control).objective
+    assert result.history[0]["approximate_criticality"] == pytest.approx(0.268, rel=0.2)
+
+
+def without_the_cube(mesh, sign=1):
+    stated = poisson(mesh)
+    u, q, v = stated.state, stated.control.function, stated.residual.arguments()[0]
+    return dataclasses.replace(stated, residual=(inner(grad(u), grad(v)) - Constant(sign) * q * v) * dx)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("bounds", [None, (-20.0, 20.0)])
+def test_simpler_physics_on_another_mesh_and_the_hand_over(bounds):
+    options = {"coarse": without_the_cube, "mesh": UnitSquareMesh(9, 7)}
+    best = solve_quietly(poisson, triangles(3), bounds=bounds)
+    near, exact = (mapped(poisson, triangles(3), bounds, hand_over=each, **options) for each in (False, True))
+    assert (near.status, exact.status) == ("surrogate_converged", "converged")
+    assert best.objective < near.objective < 1.1 * best.objective
+    assert exact.objective == pytest.approx(best.objective, rel=1e-9)
+    assert [row["iteration"] for row in exact.history] == sorted(row["iteration"] for row in exact.history)
+
+
+def test_a_poor_coarse_model_is_not_called_converged():
+    result = mapped(poisson, triangles(3), coarse=partial(without_the_cube, sign=-1))
+    assert not result.converged
+    assert result.criticality == pytest.approx(independent_criticality(poisson(result.mesh), result.control), rel=1e-4)
+    assert result.criticality > 1000 * result.tolerance
+    assert result.objective == pytest.approx(tr.simulate(poisson, triangles(3), result.control).objective)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("as_array", [False, True])
+def test_a_fine_model_that_is_a_plain_function(as_array, tmp_path):
+    def other_code(control):
+        state = tr.simulate(poisson, triangles(3), control).state
+        return state.dat.data_ro if as_array else state
+
+    result = mapped(without_the_cube, triangles(3), fine=other_code, level=2)
+    assert (result.status, result.criticality) == ("surrogate_converged", None)
+    assert result.objective == pytest.approx(tr.simulate(poisson, triangles(3), result.control).objective)
+    assert result.objective < 1.05 * solve_quietly(poisson, triangles(3)).objective
+    result.save(COMM_WORLD.bcast(tmp_path))
+    assert tr.load(COMM_WORLD.bcast(tmp_path)).criticality is None
+
+
+def test_numbers_as_controls():
+    assert mapped(example("neumann"), squares(4)).objective == pytest.approx(40.88485494, rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("problem", "levels", "options", "words"),
+    [
+        (heat, 1, {}, "steady states only"),
+        (poisson, 0, {}, "needs a cheaper model"),
+        (poisson, 1, {"level": 5}, "finest level is 1"),
+        (poisson, 1, {"remedy": "coarse-step", "bounds": (0, 1)}, "cannot keep bounds"),
+        (poisson, 1, {"coarse": example("neumann")}, "controls differ"),
+        (poisson, 1, {"fine": lambda control: 1.0}, "Return the state"),
+        (poisson, 1, {"fine": abs, "hand_over": True}, "no adjoint"),
+    ],
+)
+def test_what_cannot_be_mapped_is_refused(problem, levels, options, words):
+    with pytest.raises(tr.ProblemError, match=words):
+        mapped(problem, triangles(levels), **options)
+
+
+@pytest.mark.parametrize(("oscillating", "limit", "accuracy"), [(False, 8.293399e-5, 2e-5), (True, 1.2570248e-4, 5e-4)])
+def test_auto_converges_to_the_limits(oscillating, limit, accuracy):
+    coarse, fine = (
+        solve_quietly(example("ginzburg_landau", oscillating=oscillating), triangles(7)[each]) for each in (6, 7)
+    )
+    assert fine.converged
+    assert (4 * fine.objective - coarse.objective) / 3 == pytest.approx(limit, rel=accuracy)
