@@ -33,7 +33,7 @@ def problem(
     charge = conductivity * inner(grad(potential), grad(w))
     return tr.Problem(
         state=state,
-        control=tr.Control(current, lower=0, upper=4, in_time=True, start=1.0),
+        control=tr.Control(current, lower=0, upper=3, in_time=True, start=1.0),
         residual=(heat + charge) * dx(degree=2) + 0.1 * T * v * ds - current * w * ds(CONTACT),
         bcs=DirichletBC(W.sub(1), 0, GROUND),
         time=tr.Time(t, end=1.0, steps=steps, initial=[0, None]),

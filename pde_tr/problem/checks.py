@@ -60,8 +60,7 @@ def check_problem(problem: Problem) -> None:
             *_solver(problem),
         ]
     )
-    forms = [each.expression for each in as_list(problem.constraints) if isinstance(each.expression, ufl.Form)]
-    raise_mistakes([mistake for form in forms for mistake in _integrals(form, "constraints")])
+    raise_mistakes([*_places(problem)])
     raise_mistakes([*_views(problem)] or [*unused_controls(problem)])
 
 
@@ -150,6 +149,15 @@ def _integrals(form: Any, where: str) -> Iterator[str]:
                 mistake := _missing_label(integral.ufl_domain(), marker, integral.integral_type() == "cell")
             ):
                 yield f"{where}: {mistake}"
+
+
+def _places(problem: Problem) -> Iterator[str]:
+    """The labels on which constraints hold."""
+    for constraint in as_list(problem.constraints):
+        if isinstance(constraint.expression, ufl.Form):
+            yield from _integrals(constraint.expression, "constraints")
+        elif constraint.measure is not None:
+            yield from _integrals(problem.state[(0,) * len(problem.state.ufl_shape)] * constraint.measure, "constraints")
 
 
 def _missing_label(mesh: Any, marker: Any, cells: bool) -> str | None:
