@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from graphlib import CycleError, TopologicalSorter
 from hashlib import sha256
 from itertools import product
-from math import prod
+from math import isfinite, prod
 from pathlib import Path
 from typing import Annotated, Any
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
 
 from pde_tr.errors import ProblemError, raise_mistakes, suggest
 from pde_tr.methods.options import split_options
@@ -19,20 +20,26 @@ from pde_tr.scripts import find_script
 
 MAX_BYTES, MAX_NODES, MAX_DEPTH, MAX_RUNS = 1_000_000, 100_000, 20, 10_000
 SAFE_NAME = re.compile(r"\w[\w.+-]{0,79}")
+RESERVED = ("report.html", "verdict.txt")
 Levels = Annotated[int, Field(ge=0, le=30, strict=True)]
-Ranks = Annotated[int, Field(ge=1, strict=True)]
+Count = Annotated[int, Field(ge=1, le=10**9, strict=True)]
+MEGABYTES_PER_RANK = 2000
 
 
 class Case(BaseModel):
     """One script, run for every combination of the values in its lists."""
 
     model_config = ConfigDict(extra="forbid")
-    script: str | list[str]
-    method: str | list[str] = "auto"
-    levels: Levels | list[Levels] = 0
-    set: dict[str, Any] = {}
-    options: dict[str, Any] = {}
-    ranks: Ranks | list[Ranks] = 1
+    script: str | list[str] = Field(description="A file that defines mesh() and problem(mesh), or a bundled name.")
+    method: str | list[str] = Field("auto", description="The method, as for minimize.")
+    levels: Levels | list[Levels] = Field(0, description="How often to refine the mesh uniformly.")
+    set: dict[str, Any] = Field({}, description="Keyword arguments of mesh() and problem().")
+    options: dict[str, Any] = Field({}, description="Options of the method and of minimize.")
+    ranks: Count | list[Count] = Field(1, description="The MPI ranks of each run.")
+    start: str | None = Field(None, description="The case, or the one run, whose result this case starts from.")
+    mem_mb: Count | None = Field(None, description="Megabytes for each run. By default 2000 for each rank.")
+    runtime: Count = Field(60, description="Minutes for each try of a run, under a batch system.")
+    exclusive: StrictBool = Field(False, description="Whether each run has the machine to itself, to be timed.")
 
 
 class Study(BaseModel):
@@ -46,6 +53,12 @@ class Run:
     script: Path
     arguments: tuple[str, ...]
     ranks: int
+    mem_mb: int
+    runtime: int
+    exclusive: bool
+    choices: dict[tuple[str, str], Any]
+    """The values that this run has from its case's lists."""
+    start: str | None = None
 
 
 class _Loader(yaml.SafeLoader):
@@ -110,19 +123,56 @@ def _explain(error: Any) -> str:
 def runs_of(study: Study) -> dict[str, Run]:
     """Every run, by the name of its folder."""
     runs: dict[str, Run] = {}
-    mistakes = []
+    folders: dict[str, list[str]] = {name: [] for name in study.cases}
+    taken, mistakes = {name.casefold() for name in (*study.measurements, *RESERVED)}, []
     for name, case in study.cases.items():
         try:
-            if not SAFE_NAME.fullmatch(name) or name == "report.html":
+            if not SAFE_NAME.fullmatch(name):
                 raise ProblemError("this cannot name a folder. Use up to 80 letters, digits, _, ., + and -.")
             for label, run in _sweep(case, MAX_RUNS - len(runs)):
-                if (folder := "-".join([name, *label])) in runs:
-                    raise ProblemError(f"two runs would share the folder {folder}. Remove the repeated value or name.")
+                if (folder := _folder(name, label)).casefold() in taken:
+                    raise ProblemError(f"the folder {folder} is taken. Remove the repeated value, or rename the case.")
                 runs[folder] = run
+                folders[name].append(folder)
+                taken.add(folder.casefold())
         except ProblemError as error:
             mistakes.append(f"case {name!r}: {error}")
+    mistakes += [
+        f"measurement {name!r}: this cannot name a folder. Rename it."
+        for name in study.measurements
+        if not SAFE_NAME.fullmatch(name)
+    ]
     raise_mistakes(mistakes, "the study")
+    for name, case in study.cases.items():
+        for folder in folders[name] if case.start is not None else ():
+            runs[folder] = replace(runs[folder], start=_start_of(name, case, runs[folder], runs, folders))
+    try:
+        TopologicalSorter({folder: [run.start] for folder, run in runs.items() if run.start}).prepare()
+    except CycleError as error:
+        raise ProblemError(f"runs start from each other: {', '.join(error.args[1][1:])}. Remove one start.") from None
     return runs
+
+
+def _folder(name: str, label: list[str]) -> str:
+    """Snakemake encodes it in file names of its own, so it stays short."""
+    folder = "-".join([name, *label])
+    return folder if len(folder.encode()) <= 120 else f"{name[:25]}-{sha256(folder.encode()).hexdigest()[:12]}"
+
+
+def _start_of(name: str, case: Case, run: Run, runs: dict[str, Run], folders: dict[str, list[str]]) -> str:
+    """Of several runs, the one that has this run's values from the lists that both cases sweep."""
+    start = str(case.start)
+    if start not in folders and start not in runs:
+        raise ProblemError(f"case {name!r}: start={start!r} is no case of this study. {suggest(start, folders)}")
+    found = candidates = folders.get(start, [start])
+    if len(candidates) > 1:
+        found = [each for each in found if all(run.choices.get(k, v) == v for k, v in runs[each].choices.items())]
+    if len(found) != 1:
+        raise ProblemError(
+            f"case {name!r}: start={start!r} has {len(candidates)} runs, and {len(found)} fit. Sweep the same values "
+            f"in both cases, or name one run, such as {candidates[0]}."
+        )
+    return found[0]
 
 
 def _sweep(case: Case, room: int) -> Iterator[tuple[list[str], Run]]:
@@ -135,6 +185,10 @@ def _sweep(case: Case, room: int) -> Iterator[tuple[list[str], Run]]:
         raise ProblemError(f"{empty[0]} is an empty list, so there is nothing to run. Give it a value.")
     if odd := [key for _, key in axes if not key.isidentifier()]:
         raise ProblemError(f"{odd[0]!r} cannot be a keyword. Use a Python name.")
+    if odd := [key for (_, key), values in axes.items() if not all(map(_is_literal, values))]:
+        raise ProblemError(
+            f"{odd[0]} holds a date, a set or a number that is not finite. Put text in quotes; use null for none."
+        )
     if prod(map(len, axes.values())) > room:
         raise ProblemError(f"the study would have more than {MAX_RUNS} runs. Shorten its lists.")
     for values in product(*axes.values()):
@@ -143,8 +197,17 @@ def _sweep(case: Case, room: int) -> Iterator[tuple[list[str], Run]]:
         split_options(method, {key: value for (group, key), value in chosen.items() if group == "options"})
         flags = [f"--method={method}", f"--levels={levels}"]
         flags += [f"--{group.removesuffix('s')}={key}={value!r}" for (group, key), value in chosen.items() if group]
-        label = [_label(key[1], value) for key, value in chosen.items() if len(axes[key]) > 1]
-        yield label, Run(find_script(script), (*flags, "--", script), ranks)
+        swept = {key: value for key, value in chosen.items() if len(axes[key]) > 1}
+        needs = case.mem_mb or MEGABYTES_PER_RANK * ranks, case.runtime, case.exclusive
+        run = Run(find_script(script), (*flags, "--", script), ranks, *needs, swept)
+        yield [_label(key[1], value) for key, value in swept.items()], run
+
+
+def _is_literal(value: Any) -> bool:
+    """Whether it comes through a command line as it is."""
+    if isinstance(value, dict | list):
+        return all(map(_is_literal, value.values() if isinstance(value, dict) else value))
+    return isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
 
 
 def _label(key: str, value: Any) -> str:
@@ -157,5 +220,13 @@ def _label(key: str, value: Any) -> str:
 @cache
 def library_digest() -> str:
     """Of the source that a result depends on: Snakemake does not follow imports."""
-    sources = sorted(path for path in Path(__file__).parent.rglob("*.py") if path.parent.name != "examples")
+    sources = sorted(
+        path for path in Path(__file__).parent.rglob("*.py") if path.parent.name not in ("examples", "measurements")
+    )
     return sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+def workflow_folder() -> Path:
+    """Inside an installed package, or beside the package in a checkout."""
+    package = Path(__file__).parent
+    return package / "workflows" if (package / "workflows").is_dir() else package.parent / "workflows"

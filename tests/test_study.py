@@ -1,14 +1,12 @@
-"""Study files, and real Snakemake runs of them."""
+"""Study files."""
 
 import json
 from pathlib import Path
 
 import pytest
-from helpers import command
 
 from pde_tr import ProblemError
-from pde_tr.scripts import bundled_scripts
-from pde_tr.study import read_study, runs_of
+from pde_tr.study import Study, read_study, runs_of
 
 ROOT = Path(__file__).parents[1]
 SWEEP = "cases:\n  sweep:\n    script: semilinear\n    method: [newton, auto]\n    set: {alpha: [1e-1, 1e-3]}\n"
@@ -39,8 +37,14 @@ def test_lists_are_swept_and_exponents_are_numbers(tmp_path, newline, encoding):
         (SWEEP + f"    levels: {list(range(30))}\n    ranks: {list(range(1, 200))}\n", "more than 10000 runs"),
         ("a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(9)), "Simplify"),
         ("", "no cases"),
+        (SWEEP + "    start: swep\n", "Did you mean 'sweep'"),
+        (SWEEP + "    start: sweep\n", "start from each other"),
+        (SWEEP + "  next: {script: semilinear, start: sweep}\n", "name one run"),
+        (SWEEP.replace("1e-1", ".nan"), "not finite"),
+        (SWEEP.replace("sweep", "=sum"), "cannot name a folder"),
+        (SWEEP + "    runtime: 2h\n", "runtime: '2h' is not allowed"),
     ],
-    ids=range(10),
+    ids=range(16),
 )
 def test_mistakes_are_found_before_any_job(tmp_path, text, words):
     with pytest.raises(ProblemError, match=words):
@@ -54,29 +58,21 @@ def test_bundled_studies_are_valid(path):
     assert all((ROOT / "workflows" / "measurements" / f"{m['kind']}.py").is_file() for m in study.measurements.values())
 
 
-def test_a_users_study_runs_reports_failures_and_reruns_what_changed(tmp_path):
-    def snakemake():
-        return command(
-            "snakemake", "--snakefile", ROOT / "Snakefile", "--cores", 2, "--configfile", "s.yaml", cwd=tmp_path
-        )
+def test_the_published_schema_is_the_checkers_own():
+    schema = json.loads((ROOT / "workflows" / "study.schema.json").read_text())
+    assert schema == {"$schema": schema["$schema"], **Study.model_json_schema()}
 
-    script = bundled_scripts()["semilinear"].read_text().replace("1e-3)", "1e-3, note='')")
-    (tmp_path / "my script.py").write_text(script + "\nraise RuntimeError('not yet')\n")
-    (tmp_path / "s.yaml").write_text(
-        "cases:\n  good: {script: semilinear, levels: 4, ranks: 2, set: {alpha: 1e-1}}\n"
-        '  mine: {script: my script.py, set: {note: "$(touch hacked) \'{x}"}}\n'
+
+def test_a_case_starts_from_the_run_with_the_same_values(tmp_path):
+    found = runs(
+        tmp_path,
+        SWEEP + "  finer: {script: semilinear, method: [newton, auto], set: {alpha: [1e-1, 1e-3]}, start: sweep}",
     )
-    assert snakemake().returncode != 0
-    assert "not yet" in (tmp_path / "results" / "report.html").read_text()
-    good = tmp_path / "results" / "good" / "result.json"
-    summary, written = json.loads(good.read_text()), good.stat().st_mtime_ns
-    assert (summary["ranks"], summary["objective"]) == (2, pytest.approx(49.17802053, rel=1e-8))
+    assert found["finer-auto-alpha_0.1"].start == "sweep-auto-alpha_0.1"
 
-    (tmp_path / "my script.py").write_text(script)
-    done = snakemake()
-    assert done.returncode == 0, done.stderr
-    assert good.stat().st_mtime_ns == written
-    assert "2 of 2 runs converged" in (tmp_path / "results" / "report.html").read_text()
-    mine = json.loads((tmp_path / "results" / "mine" / "result.json").read_text())
-    assert mine["settings"]["set"] == {"note": "$(touch hacked) '{x}"}
-    assert not (tmp_path / "hacked").exists()
+
+def test_only_the_changed_run_gets_another_command(tmp_path):
+    before, after = runs(tmp_path, SWEEP), runs(tmp_path, SWEEP.replace("1e-3", "1e-2"))
+    assert [name for name in after if after[name] != before.get(name)] == [
+        f"sweep-{m}-alpha_0.01" for m in ("newton", "auto")
+    ]

@@ -37,7 +37,9 @@ def run(
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="An option of the method or of minimize.")
     ] = None,
     start: Annotated[Path | None, typer.Option(metavar="DIR", help="An earlier result to start from.")] = None,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the result.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for the result, and to resume from.")
+    ] = None,
 ) -> None:
     """Optimise. The exit status is 0 if the run converged, 1 if it did not, and 2 for bad input."""
     with reported():
@@ -50,6 +52,7 @@ def run(
 
         stated.load()
         origin = {"script": script, "levels": levels, "set": stated.given, "script_digest": stated.digest}
+        origin |= {"start": str(start)} if start else {}
         with stated.blamed():  # a term of the objective may be a function of the script
             result = optimise(
                 stated.problem, stated.mesh(levels), options, stopping, start=start, output=out, origin=origin, **others
@@ -91,6 +94,14 @@ def examples() -> None:
     for name, path in scripts.items():
         summary = (ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))) or "").partition("\n")[0]
         print(f"{name:{max(map(len, scripts))}}  {summary}")
+
+
+@app.command()
+def workflow() -> None:
+    """Print the folder with the Snakefile, the bundled studies, their schema and the files for Slurm."""
+    from pde_tr.study import workflow_folder
+
+    print(workflow_folder())
 
 
 @app.command()

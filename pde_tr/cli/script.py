@@ -6,13 +6,12 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from hashlib import sha256
 from math import isfinite
 from types import ModuleType
 from typing import Any
 
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes, suggest
-from pde_tr.scripts import bundled_scripts, find_script
+from pde_tr.scripts import bundled_scripts, find_script, script_digest
 
 WORDS = {"true": True, "false": False, "none": None, "null": None}
 SIGNATURES = {"mesh": "def mesh():", "problem": "def problem(mesh):"}
@@ -57,7 +56,7 @@ class Script:
             self.source = self.path.read_bytes()
         except OSError as error:
             raise ProblemError(f"{self.path} cannot be read: {error.strerror}. Check its permissions.") from None
-        self.digest = sha256(self.source).hexdigest()[:16]
+        self.digest = script_digest(self.path)
         self.functions: dict[str, Callable[..., Any]] = {}
         self.keywords: dict[str, dict[str, Any]] = {}
 

@@ -70,6 +70,9 @@ class Levels:
             self.models[level] = self.build(self.stated(mesh), len(self) - 1 - level, times)
         return self.models[level]
 
+    def rung_of(self, model: Any) -> int | None:
+        return next((level for level, each in self.models.items() if each is model), None)
+
     def stated(self, index: int) -> Any:
         if index not in self.statements:
             self.statements[index] = self.statement(self.meshes[index])

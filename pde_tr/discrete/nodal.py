@@ -1,6 +1,6 @@
 """Nodal values: of given data, and of expressions in the state and controls, with their derivatives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from numbers import Real
 from typing import Any
@@ -81,6 +81,18 @@ def carry_over(function: Any, space: Any, background: Array) -> Array:
         else:
             target.interpolate(source, allow_missing_dofs=True)
     return result.read()
+
+
+def carry_all(functions: Sequence[Any], space: Any) -> Iterator[Array]:
+    """`carry_over` for many `Function`s of one unmixed space, whose points are then located only once."""
+    if functions and is_number_space(space):
+        yield from (carry_over(each, space, Field(fd.Function(space)).read()) for each in functions)
+    elif functions:
+        source = Field(fd.Function(functions[0].function_space()))
+        read = interpolator(source.function, space, allow_missing_dofs=True)
+        for function in functions:
+            source.write(Field(function).read())
+            yield read()
 
 
 def by_field(value: Any, space: Any, what: str) -> list[Any]:

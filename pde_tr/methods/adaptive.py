@@ -8,6 +8,8 @@ from dataclasses import replace
 from math import inf, sqrt
 from typing import Any
 
+import numpy as np
+
 from pde_tr.discrete.in_time.continuous_adjoint import InexactSolution, check_integrable
 from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.discrete.levels import Levels
@@ -18,8 +20,10 @@ from pde_tr.estimate.estimator import Estimate, Estimator, check_estimable
 from pde_tr.methods.auto import AutoMethod
 from pde_tr.methods.conditions import Conditions, FieldConditions, GoalConditions
 from pde_tr.methods.grids import finer_model
+from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Adaptive, Stopping
 from pde_tr.results.result import Result
+from pde_tr.results.saves import Save
 from pde_tr.trust_region.bounded import cauchy_step
 from pde_tr.trust_region.loop import State, Trial, Verdict
 from pde_tr.trust_region.model import Step
@@ -59,6 +63,8 @@ class AdaptiveMethod(AutoMethod):
         self.exhausted: set[str] = set()
         self.refined: str | None = None
         self.matched: float | None = None
+        self.levels_lost = 0
+        """A saved mesh comes back without the levels below it."""
 
     def solve_on(self, model: Any, point: Any, guess: Any) -> Any:
         solution = model.evaluate(point, guess)
@@ -113,6 +119,7 @@ class AdaptiveMethod(AutoMethod):
     def row(self, state: State) -> dict[str, Any]:
         row = super().row(state) | {"refined": self.refined, "error_estimate": None}
         self.refined = None
+        row |= {key: row[key] + self.levels_lost for key in ("level", "hessian_level")}
         if self.estimate is not None and self.is_estimated(state):
             row |= {"error_estimate": self.estimate.error, **self.conditions.row()}
             row |= {
@@ -216,6 +223,34 @@ class AdaptiveMethod(AutoMethod):
     def error_estimate(self, state: State) -> float | None:
         is_known = self.is_estimated(state) and self.estimate and self.estimate.is_whole
         return self.estimate.error if self.estimate and is_known else None
+
+    def memory_of_run(self, state: State) -> dict[str, Any]:
+        return super().memory_of_run(state) | {
+            "times": getattr(self.model, "times", None),
+            "level": self.model.level + self.levels_lost,
+            "is_mesh_adapted": self.model.mesh is not self.levels.meshes[-1],
+            "is_inexact": self.is_inexact,
+            "exhausted": sorted(self.exhausted),
+            "earlier_limit": self.estimator.earlier_limit,
+            "first_adjoint": getattr(self.conditions, "first_adjoint", None),
+        }
+
+    def returned_to(self, save: Save) -> NewtonMethod:
+        memory = save.record["method"]
+        super().returned_to(save)
+        if memory["model"] is None:
+            stated = (
+                self.levels.statement(save.mesh)
+                if memory["is_mesh_adapted"]
+                else self.levels.stated(len(self.levels.meshes) - 1)
+            )
+            self.model = self.levels.build(stated, 0, memory["times"] and np.array(memory["times"]))
+            self.estimator = Estimator(self.levels, self.model, self.adaptive.boundary, memory["earlier_limit"])
+        self.levels_lost, self.hessian_level = memory["level"] - self.model.level, self.model.level
+        self.is_inexact, self.exhausted = memory["is_inexact"], set(memory["exhausted"])
+        if isinstance(self.conditions, FieldConditions) and memory["first_adjoint"] is not None:
+            self.conditions.first_adjoint = np.array(memory["first_adjoint"])
+        return self
 
 
 def _size(model: Any) -> int:

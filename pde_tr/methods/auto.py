@@ -4,17 +4,19 @@ Each level starts from the optimum of the one below, with its state and adjoint.
 """
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.discrete.levels import Levels
 from pde_tr.errors import SolveError
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_error
+from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Stopping
 from pde_tr.methods.reducing import ReducingMethod
 from pde_tr.methods.start import evaluate_start
 from pde_tr.results.result import Result
+from pde_tr.results.saves import Save
 from pde_tr.trust_region.loop import State
 from pde_tr.trust_region.status import Status
 
@@ -117,6 +119,14 @@ class AutoMethod(ReducingMethod):
         if not self.is_done(state) or self.model.mesh is None:
             return None
         return extrapolated_error([*self.optima, Optimum.of(state.here)])
+
+    def memory_of_run(self, state: State) -> dict[str, Any]:
+        return super().memory_of_run(state) | {"ahead": self.ahead, "optima": [asdict(each) for each in self.optima]}
+
+    def returned_to(self, save: Save) -> NewtonMethod:
+        self.ahead = save.record["method"]["ahead"]
+        self.optima = [Optimum(**each) for each in save.record["method"]["optima"]]
+        return super().returned_to(save)
 
 
 def _schedule(levels: Levels) -> list[int]:

@@ -4,15 +4,16 @@ The default is an augmented Lagrangian. The cubic Moreau-Yosida penalty of Ulbri
 and its weight γ rises whenever the criticality has fallen below a(γ) = (γ / first γ)^(-1/2), relative to the start.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from typing import Any
 
 from pde_tr.discrete.constraints import is_constrained
-from pde_tr.discrete.multipliers import from_user
+from pde_tr.discrete.multipliers import from_user, to_user
 from pde_tr.errors import SolveError
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.projected import ProjectedMethod
+from pde_tr.results.saves import Save
 from pde_tr.trust_region.loop import State, Trial, Verdict, reduction
 from pde_tr.trust_region.model import Evaluation, Step
 from pde_tr.trust_region.status import Status
@@ -239,6 +240,29 @@ class Constrained:
             "violation": violation_at(here),
             "penalty": max(weights),
         }
+
+    def memory_of_run(self, state: State) -> dict[str, Any]:
+        return self.method.memory_of_run(state) | {
+            "courses": [asdict(each) for each in self.courses],
+            "penalties": [[each.penalty.weight, each.penalty.tolerance] for each in self.method.model.limits],
+            "is_reference_moving": self.is_reference_moving,
+            "is_level_seen": self.model_seen is self.method.model,
+        }
+
+    def fields_of_run(self) -> dict[str, Any]:
+        limits = enumerate(self.method.model.limits)
+        return self.method.fields_of_run() | {f"multiplier_{i}": to_user(each, each.multipliers) for i, each in limits}
+
+    def returned_to(self, save: Save) -> "Constrained":
+        self.method, memory = self.method.returned_to(save), save.record["method"]
+        self.courses = [Course(**each) for each in memory["courses"]]
+        self.is_reference_moving = memory["is_reference_moving"]
+        self.model_seen = self.method.model if memory["is_level_seen"] else None
+        saved = zip(self.method.model.limits, memory["penalties"], save.numbered("multiplier"), strict=True)
+        for limit, (weight, tolerance), multiplier in saved:
+            limit.penalty.weight, limit.penalty.tolerance = weight, tolerance
+            limit.multipliers = from_user(limit, multiplier)
+        return self
 
 
 def _shortened(state: State, trial: Trial) -> Step:

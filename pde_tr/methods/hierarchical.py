@@ -24,6 +24,8 @@ CRAWL = 6
 
 
 class HierarchicalMethod(NewtonMethod):
+    remembered = (*NewtonMethod.remembered, "rung", "next_level", "bottom", "progress")
+
     def __init__(self, levels: Levels, options: Hierarchical, stopping: Stopping, earlier: Result | None) -> None:
         if len(levels) == 1:
             raise ProblemError(

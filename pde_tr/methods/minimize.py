@@ -1,6 +1,8 @@
 """`minimize`: checks its input, runs the one loop with the chosen method, and makes the result."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
 from math import isnan
 from os import PathLike
 from pathlib import Path
@@ -22,8 +24,11 @@ from pde_tr.methods.hierarchical import HierarchicalMethod
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import ROM, Options, Stopping, method_options
 from pde_tr.methods.projected import ProjectedMethod
+from pde_tr.methods.resume import identity_of
+from pde_tr.methods.saver import Saver
 from pde_tr.methods.space_mapping import SpaceMappingMethod
-from pde_tr.results.folder import check_same_run, check_writable
+from pde_tr.methods.stopwatch import Timed
+from pde_tr.results.folder import check_writable, filled
 from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
 from pde_tr.trust_region.loop import State, trust_region
@@ -74,7 +79,7 @@ def minimize(
         rtol, gtol: The criticality to reach: relative to that at the start, and absolute.
         max_iterations: The most steps to try, on all levels together.
         callback: Gets each row of the history, and stops the run by raising `StopIteration`.
-        output: A folder for the result.
+        output: A folder for the result. The run saves there as it goes, and the same call resumes it.
         verbose: Whether rank 0 prints a row for each iteration.
     """
     stopping = Stopping(rtol=rtol, gtol=gtol, max_iterations=max_iterations)
@@ -109,32 +114,56 @@ def run(
             if origin and bounds is not None:  # from the command line, so a literal
                 chosen["bounds"] = bounds
             settings = {"method": options.name, "options": chosen, **(origin or {})}
-            if output is not None:
-                check_writable(output, comm)
-                if not (isinstance(start, str | PathLike) and Path(start).resolve() == Path(output).resolve()):
-                    check_same_run(Path(output), settings, levels.finest.dofs, comm)
             history = History(comm, callback, verbose, began)
             context.announce = history.announce
-            method = METHODS[options.name](levels, options, stopping, _earlier(start, comm))
-            method = Constrained(method) if levels.finest.limits else method
-
-            def record(state: State) -> bool:
-                return history.record(state, method.row(state))
-
-            state, status = trust_region(method.begin(), method, stopping.max_iterations, record)
-            if status is not Status.interrupted and (handed := method.successor(state)):
-                method, state = handed
-                state, status = trust_region(state, method, stopping.max_iterations, record, is_recorded=True)
-            result = _result(state, status, method, history, settings)
-            result.seconds = comm.bcast(perf_counter() - began)
-            history.announce(result.message)
+            saver = None
             if output is not None:
-                result.save(output)
+                check_writable(output, comm)
+                saver = Saver(Path(output), {"settings": settings, **identity_of(levels.finest)}, history, context)
+            with saver.guarding() if saver else nullcontext():
+                method = METHODS[options.name](levels, options, stopping, _earlier(start, comm))
+                method = Constrained(method) if levels.finest.limits else method
+                is_own_start = bool(saver) and isinstance(start, str | PathLike) and Path(start).samefile(output)
+                method, state, status = _iterate(method, history, saver, is_own_start)
+                result = _result(state, status, method, history, settings)
+                history.announce(result.message)
+                if output is not None:
+                    result.save(output)
         finally:
             levels.close()
     if result.mesh is not None:
         PETSc.garbage_cleanup(comm)
     return result
+
+
+def _iterate(method: Any, history: History, saver: Saver | None, is_own_start: bool) -> tuple[Any, State, Status]:
+    """The loop, with each method in turn, from the start or from a save."""
+    resumed = saver.resume(method, is_own_start) if saver else None
+    turn, is_recorded = resumed or (method, Timed(method, history.time_spent).begin()), resumed is not None
+    while turn:
+        method, state = turn
+        run = _Turn(method, history, saver)
+        timed: Any = Timed(method, history.time_spent)
+        state, status = trust_region(state, timed, method.stopping.max_iterations, run.record, is_recorded, run.at_last)
+        turn, is_recorded = status is not Status.interrupted and method.successor(state), True
+    return method, state, status
+
+
+@dataclass
+class _Turn:
+    method: Any
+    history: History
+    saver: Saver | None
+    is_concluding: bool = False
+
+    def record(self, state: State) -> bool:
+        go_on = self.history.record(state, self.method.row(state))
+        return go_on and (self.is_concluding or not self.saver or self.saver.after_row(self.method, state))
+
+    def at_last(self, state: State, status: Status) -> None:
+        self.is_concluding = True
+        if self.saver:
+            self.saver.save(self.method, state, status)
 
 
 def _earlier(start: Any, comm: Any) -> Result | None:
@@ -182,9 +211,9 @@ def _result(state: State, status: Status, method: Any, history: History, setting
         status=status,
         message=" ".join([summary, status.advice]).strip(),
         iterations=state.iteration,
-        history=history.rows,
+        history=filled(history.rows),
         counts={**totals, **dict(sorted(context.counts.items()))},
-        seconds=0.0,
+        seconds=history.comm.bcast(perf_counter() - history.began),
         mesh=model.mesh,
         dofs=model.dofs,
         _record={
@@ -192,6 +221,7 @@ def _result(state: State, status: Status, method: Any, history: History, setting
             "notes": context.notes,
             "reference": method.reference,
             "penalties": [limit.penalty.weight for limit in model.limits],
+            "time_spent": history.comm.bcast(history.time_spent),
             "ranks": model.controls.comm.size,
         },
     )

@@ -16,7 +16,9 @@ from pde_tr.discrete.taped import TapedModel
 from pde_tr.errors import SolveError
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Stopping
+from pde_tr.methods.start import evaluate_start
 from pde_tr.results.result import Result
+from pde_tr.results.saves import Save
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.loop import State, Trial, Verdict
 from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step
@@ -27,6 +29,8 @@ GOOD_CONTRACTION = 0.1
 
 
 class NestedMethod(NewtonMethod):
+    remembered = (*NewtonMethod.remembered, "trusts_below", "entered_at", "before")
+
     def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
         super().__init__(levels, options, stopping, earlier)
         self.pair: LevelPair | None = None
@@ -56,6 +60,8 @@ class NestedMethod(NewtonMethod):
         """A norm such as l2 changes with the mesh, so the derivative at the start is measured again in the new one."""
         if all(block.is_number or block.control.norm in ("L2", "H1") for block in self.model.controls.blocks):
             return
+        if self.first is None:  # the run was resumed
+            self.first = evaluate_start(pair.coarse, self.earlier)
         if not isinstance(self.first, Dual):
             self.first = self.first.derivative.only(
                 pair.coarse.controls.space.free(self.first.point, self.first.derivative)
@@ -133,3 +139,20 @@ class NestedMethod(NewtonMethod):
         if state.report.get("accepted") and state.criticality > GOOD_CONTRACTION * self.before:
             self.trusts_below = False
         return super().propose(state)
+
+    def memory_of_run(self, state: State) -> dict[str, Any]:
+        models = {"model": self.model, "coarse_model": self.pair and self.pair.coarse}
+        rungs = {key: self.levels.rung_of(model) for key, model in models.items()}
+        return super().memory_of_run(state) | rungs | {"is_first": state.here is self.first}
+
+    def returned_to(self, save: Save) -> NewtonMethod:
+        memory = save.record["method"]
+        if memory["model"] is not None:
+            self.model = self.levels[memory["model"]]
+            if memory["coarse_model"] is not None:
+                self.pair = LevelPair(self.levels[memory["coarse_model"]], self.model)
+        return self
+
+    def state_at(self, here: Any, save: Save) -> State:
+        self.first = here if save.record["method"]["is_first"] else None
+        return super().state_at(here, save)

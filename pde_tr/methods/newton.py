@@ -14,6 +14,7 @@ from pde_tr.errors import SolveError
 from pde_tr.methods.options import Stopping
 from pde_tr.methods.start import evaluate_start
 from pde_tr.results.result import Result, reference_of
+from pde_tr.results.saves import Save
 from pde_tr.trust_region.balance import balancing_weights
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.loop import PATIENCE, State, Trial, Verdict
@@ -27,6 +28,9 @@ from pde_tr.trust_region.vectors import Primal
 
 
 class NewtonMethod:
+    remembered: tuple[str, ...] = ("reference", "balanced_reference", "weights", "probed_at", "criticality_floor")
+    """The attributes that a save holds. Their names are part of its format."""
+
     def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
         self.levels, self.options, self.stopping, self.earlier = levels, options, stopping, earlier
         self.context = levels.context
@@ -224,3 +228,26 @@ class NewtonMethod:
 
     def error_estimate(self, state: State) -> float | None:
         return None
+
+    def full_solution(self, state: State) -> Any:
+        return state.here
+
+    def memory_of_run(self, state: State) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.remembered}
+
+    def fields_of_run(self) -> dict[str, Any]:
+        return {}
+
+    def returned_to(self, save: Save) -> "NewtonMethod":
+        """The method that was at work, with the model that it was on."""
+        return self
+
+    def state_at(self, here: Any, save: Save) -> State:
+        """The state at the saved control, with all that was remembered."""
+        state = self.first_state(here)
+        self.recall(save)
+        return state
+
+    def recall(self, save: Save) -> None:
+        for name in self.remembered:
+            setattr(self, name, save.record["method"].get(name, getattr(self, name)))

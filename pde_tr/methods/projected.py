@@ -29,6 +29,8 @@ MOST_RETRIES = 40
 
 
 class ProjectedMethod(NewtonMethod):
+    remembered = (*NewtonMethod.remembered, "curvature", "first_sigma", "is_in_noise")
+
     def __init__(self, levels: Levels, options: Projected, stopping: Stopping, earlier: Result | None) -> None:
         super().__init__(levels, options, stopping, earlier)
         plain = self.model.controls.space

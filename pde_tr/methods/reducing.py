@@ -16,6 +16,7 @@ from pde_tr.methods.options import ROM, Stopping
 from pde_tr.reduction.reducer import Reducer
 from pde_tr.reduction.stages import NotReducible
 from pde_tr.results.result import Result
+from pde_tr.results.saves import Save
 from pde_tr.trust_region.loop import State, Trial, Verdict, reduction
 from pde_tr.trust_region.model import Hessian, Step
 from pde_tr.trust_region.plain import Descent
@@ -135,3 +136,22 @@ class ReducingMethod(NestedMethod):
             row |= dict.fromkeys(("basis", "samples", "reduced_iterations", "reduced_error"))
             row |= {"full_solves": self.context.counts["state_solves"], **(self.reduced_row if state.report else {})}
         return row
+
+    def memory_of_run(self, state: State) -> dict[str, Any]:
+        basis = {"basis_tolerance": self.reducer and self.reducer.tolerance, "progress": self.progress}
+        return super().memory_of_run(state) | basis | {"has_given_up": self.given_up_on is self.model}
+
+    def fields_of_run(self) -> dict[str, Any]:
+        families = self.reducer.snapshots.as_functions() if self.reducer else []
+        return {
+            f"basis_{field}_{index}": mode for field, modes in enumerate(families) for index, mode in enumerate(modes)
+        }
+
+    def recall(self, save: Save) -> None:
+        super().recall(save)
+        memory = save.record["method"]
+        self.given_up_on, self.progress = self.model if memory["has_given_up"] else None, memory["progress"]
+        if memory["basis_tolerance"]:
+            self.reducer = Reducer(self.model, memory["basis_tolerance"], self.rom.max_size)
+            snapshots = self.reducer.snapshots
+            snapshots.add_functions([save.numbered(f"basis_{field}") for field in range(len(snapshots.fields))])

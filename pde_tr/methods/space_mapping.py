@@ -16,6 +16,7 @@ from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Auto, SpaceMapping, Stopping
 from pde_tr.methods.start import evaluate_start, point_from
 from pde_tr.results.result import Result
+from pde_tr.results.saves import Save
 from pde_tr.trust_region.loop import State, Trial, Verdict
 from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.plain import Descent
@@ -28,6 +29,8 @@ VALUE_WEIGHT = 1e-7  # the paper's α3 over its α1
 
 
 class SpaceMappingMethod(NewtonMethod):
+    remembered = (*NewtonMethod.remembered, "first_decrease", "is_settled")
+
     def __init__(self, levels: Levels, options: SpaceMapping, stopping: Stopping, earlier: Result | None) -> None:
         check_mappable(levels, options)
         super().__init__(levels, options, stopping, earlier)
@@ -54,7 +57,7 @@ class SpaceMappingMethod(NewtonMethod):
         self.is_settled, tolerance = False, max(self.stopping.gtol, self.options.tolerance * self.reference)
         return State(here, self.criticality(here), tolerance, self.options.radius or inf, value_scale, iteration)
 
-    def _set_up(self, fine: Any) -> Merit:
+    def _set_up(self, fine: Any, weights: Any = None) -> Merit:
         """The coarse optimum gives the reference control, and the units of the alignment's weights."""
         options, pair, space = self.options, self.pair, self.pair.coarse.controls.space
         self._linearise_at(fine)
@@ -63,7 +66,7 @@ class SpaceMappingMethod(NewtonMethod):
             best: Any = Descent(space, pair.coarse.evaluate, space.riesz, 1e-6).run(start, 100).here
             sizes = [max(self.alignment.restriction.square(each.state) for each in (start, best))]
             sizes += [max(space.norm(each.point) for each in (start, best)) ** 2, start.value**2 / VALUE_WEIGHT]
-            self.alignment.weights = options.weights or tuple(1 / (size or inf) for size in sizes)
+            self.alignment.weights = weights or options.weights or tuple(1 / (size or inf) for size in sizes)
             reference = pair.prolong_point(best.point)
             if options.reference is not None:
                 given = options.reference(self.model.mesh) if _is_function(options.reference) else options.reference
@@ -155,7 +158,7 @@ class SpaceMappingMethod(NewtonMethod):
         return self._first_on_pair(self._set_up(self._carried(state)), state.iteration, state.value_scale)
 
     def _carried(self, state: State) -> Any:
-        below = state.here.fine  # type: ignore[attr-defined]
+        below = self.full_solution(state)
         self._choose_models()
         pair = LevelPair(below.model, self.model)
         return self.model.evaluate(pair.prolong_point(below.point), pair.prolong_guess(below.guess))
@@ -183,7 +186,7 @@ class SpaceMappingMethod(NewtonMethod):
 
     def conclude(self, state: State) -> State:
         self.ahead = self.ahead[-1:]
-        fine = self._carried(state) if self.ahead else state.here.fine  # type: ignore[attr-defined]
+        fine = self._carried(state) if self.ahead else self.full_solution(state)
         criticality = nan if self.options.fine else super().criticality(fine)
         return State(fine, criticality, self.asked_tolerance, inf, abs(fine.value), state.iteration)
 
@@ -198,6 +201,29 @@ class SpaceMappingMethod(NewtonMethod):
         start = evaluate_start(self.model, self.earlier)
         method.rebase(self.model.controls.space.criticality(start.point, start.derivative))
         return method, replace(first, tolerance=method.asked_tolerance, iteration=state.iteration)
+
+    def full_solution(self, state: State) -> Any:
+        return state.here.fine  # type: ignore[attr-defined]
+
+    def memory_of_run(self, state: State) -> dict[str, Any]:
+        return super().memory_of_run(state) | {
+            "pairs_ahead": len(self.ahead),
+            "alignment_weights": self.alignment.weights,
+            "is_settled": self._status(state) is Status.surrogate_converged,
+        }
+
+    def returned_to(self, save: Save) -> NewtonMethod:
+        if "pairs_ahead" not in save.record["method"]:  # it had handed over
+            return NestedMethod(self.levels, Auto(), self.stopping, None).returned_to(save)
+        while len(self.ahead) > save.record["method"]["pairs_ahead"]:
+            self._choose_models()
+        return self
+
+    def state_at(self, here: Any, save: Save) -> State:
+        """Broyden's matrix starts afresh."""
+        state = self._first_on_pair(self._set_up(here, tuple(save.record["method"]["alignment_weights"])), 0, 0.0)
+        self.recall(save)
+        return state
 
 
 def _is_function(value: Any) -> bool:

@@ -17,7 +17,7 @@ def evaluate_start(model: Any, earlier: Result | None, with_derivative: bool = T
     point, guess = model.controls.start, None
     if earlier is not None:
         point = model.controls.snap(point_from(model, earlier.control, "start"))
-        guess = _guess(model, earlier.state)
+        guess = guess_from(model, earlier.state)
     try:
         here = model.evaluate(point, guess)
         _ = with_derivative and here.derivative
@@ -52,7 +52,7 @@ def point_from(model: Any, values: Any, what: str) -> Primal:
     return controls.primal(parts)
 
 
-def _guess(model: Any, state: Any) -> Guess | None:
+def guess_from(model: Any, state: Any) -> Guess | None:
     if not isinstance(state, fd.Function) or not hasattr(model, "first_guess"):
         return None
     space = model.state.value.space

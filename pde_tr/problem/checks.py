@@ -157,7 +157,9 @@ def _places(problem: Problem) -> Iterator[str]:
         if isinstance(constraint.expression, ufl.Form):
             yield from _integrals(constraint.expression, "constraints")
         elif constraint.measure is not None:
-            yield from _integrals(problem.state[(0,) * len(problem.state.ufl_shape)] * constraint.measure, "constraints")
+            yield from _integrals(
+                problem.state[(0,) * len(problem.state.ufl_shape)] * constraint.measure, "constraints"
+            )
 
 
 def _missing_label(mesh: Any, marker: Any, cells: bool) -> str | None:

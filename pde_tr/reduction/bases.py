@@ -11,7 +11,8 @@ import numpy as np
 from pde_tr.discrete.in_time.transient import AdjointStep
 from pde_tr.discrete.linear import Accuracy
 from pde_tr.discrete.metric import energy_gram
-from pde_tr.discrete.nodal import or_zeros
+from pde_tr.discrete.nodal import carry_all, or_zeros
+from pde_tr.discrete.trajectory import from_rows
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.stages import NotReducible, Stages
 from pde_tr.trust_region.space import EXACT
@@ -74,6 +75,20 @@ class Snapshots:
                 pod.absorb(family[index], floor[index])
         if is_centre:
             self.last, self.kept = solution, kept
+
+    def as_functions(self) -> list[list[Any]]:
+        """Each field's modes, scaled by their singular values."""
+        pairs = zip(self.fields, self.layout.space, strict=True)
+        return [
+            list(from_rows(np.arange(len(pod.values)), space.collapse(), "mode", pod.values[:, None] * pod.modes()))
+            for pod, space in pairs
+        ]
+
+    def add_functions(self, families: list[list[Any]]) -> None:
+        """The inverse of `as_functions`, from any copy of the mesh."""
+        for pod, space, functions in zip(self.fields, self.layout.space, families, strict=True):
+            for row in carry_all(functions, space.collapse()):
+                pod.add(row)
 
     def bases(self, tolerance: float) -> Bases:
         is_exact = count(self.comm, self.stages.boundary.fixed >= 0) > 0

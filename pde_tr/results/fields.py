@@ -1,27 +1,65 @@
 """Fields in a result folder: a `CheckpointFile` to load them from, and files for ParaView."""
 
+import errno
 import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 from pyadjoint import AdjFloat
 
 from pde_tr.discrete.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space, mesh_of
+from pde_tr.results.folder import on_rank_zero
+
+SPARE_BYTES, BYTES_PER_CELL = 1_000_000, 300
 
 
-def save_fields(folder: Path, checkpoint: str, paraview: str, fields: dict[str, Any], mesh: Any) -> dict[str, Any]:
+@contextmanager
+def writing(staging: Path, fields: dict[str, Any], mesh: Any, comm: Any) -> Iterator[None]:
+    """HDF5 does not always survive a full disk, so the room is checked first. What fails to be written is removed."""
+    needed = SPARE_BYTES + comm.allreduce(
+        sum(map(_bytes_of, fields.values())) + (0 if mesh is None else BYTES_PER_CELL * mesh.cell_set.size)
+    )
+
+    def check_room() -> None:
+        if (free := shutil.disk_usage(staging.parent).free) < needed:
+            raise OSError(errno.ENOSPC, f"{needed / 1e6:.3g} MB are needed, and {free / 1e6:.3g} MB are free")
+
+    try:
+        on_rank_zero(comm, check_room)
+        yield
+    except (OSError, RuntimeError, PETSc.Error) as error:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise OSError(
+            f"cannot save to {staging.parent}: {str(error).strip().splitlines()[0][:200]}. The disk may be full. What "
+            "was saved before is whole: make room, and repeat the call."
+        ) from None
+
+
+def _bytes_of(value: Any) -> int:
+    if isinstance(value, Trajectory):
+        return len(value) * _bytes_of(value[0])
+    return 2 * sum(part.dat.data_ro.nbytes for part in getattr(value, "subfunctions", ()))
+
+
+def save_fields(path: Path, fields: dict[str, Any], mesh: Any) -> dict[str, Any]:
     """Write the fields under these keys, and return the description from which `load_fields` rebuilds them."""
     if mesh is None:
         return {"mesh": None, "fields": {key: {"number": float(value)} for key, value in fields.items()}}
-    with fd.CheckpointFile(str(folder / checkpoint), "w", comm=mesh.comm) as file:
+    with fd.CheckpointFile(str(path), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
-        described = {key: _save(file, key, value) for key, value in fields.items()}
+        return {"mesh": mesh.name, "fields": {key: _save(file, key, value) for key, value in fields.items()}}
+
+
+def draw_fields(folder: Path, fields: dict[str, Any], comm: Any) -> None:
     for key, value in fields.items():
         if isinstance(value, fd.Function | Trajectory):
-            _draw(folder / paraview / f"{key}.pvd", value, mesh.comm)
-    return {"mesh": mesh.name, "fields": described}
+            _draw(folder / f"{key}.pvd", value, comm)
 
 
 def _draw(path: Path, value: Any, comm: Any) -> None:

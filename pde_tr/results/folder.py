@@ -16,6 +16,9 @@ from pde_tr.errors import ProblemError
 
 FORMAT = 1
 SUMMARY, HISTORY, FIELDS, PARAVIEW, SKETCH = "result.json", "history.csv", "fields.h5", "paraview", "sketch.npz"
+RESUME = "resume"
+# What a study leaves in a folder instead of a result: a measurement's tables, or the log of a run that failed.
+FINDING, FAILURE = "finding.json", "failure.log"
 T = TypeVar("T")
 
 
@@ -95,35 +98,41 @@ def check_writable(folder: Any, comm: Any) -> None:
             raise ProblemError(
                 f"{path / taken[0]} belongs to no result, and would be overwritten. Choose another folder."
             )
+        saves = path / RESUME
+        if any(saves.glob("*")) and not (saves / ".lock").exists() and not any(saves.glob("*/resume.json")):
+            raise ProblemError(f"{path / RESUME} holds no saves, and would be overwritten. Choose another folder.")
 
     on_rank_zero(comm, check)
 
 
-def check_same_run(folder: Path, settings: dict[str, Any], dofs: int, comm: Any) -> None:
-    """Refuse to replace the result of a run with other settings. Only the limit on iterations may differ."""
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Between two runs' `settings` and whatever else is known of them. Limits on the work may differ."""
 
-    def flat(settings: dict[str, Any], dofs: int) -> dict[str, Any]:
-        merged = {**settings, **settings.get("set", {}), **settings["options"], "dofs": dofs}
-        return {
-            key: value for key, value in merged.items() if key not in ("set", "options", "script", "max_iterations")
-        }
+    def flat(identity: dict[str, Any]) -> dict[str, Any]:
+        settings = identity["settings"]
+        merged = {**identity, **settings, **settings.get("set", {}), **settings["options"]}
+        ignored = ("settings", "set", "options", "script", "start", "max_iterations")
+        return dict(json.loads(json.dumps({key: merged[key] for key in merged if key not in ignored}, default=repr)))
 
-    def check() -> None:
-        if path_of(folder, SUMMARY).exists():
-            summary = read_summary(folder)
-            old, new = (
-                flat(summary["settings"], summary["dofs"]),
-                json.loads(json.dumps(flat(settings, dofs), default=repr)),
-            )
-            if changed := [key for key in {**old, **new} if old.get(key) != new.get(key)]:
-                differences = ", ".join(
-                    f"{key} was {old.get(key, 'unset')} and is {new.get(key, 'unset')}" for key in changed
-                )
-                raise ProblemError(
-                    f"{folder} holds another run's result: {differences}. Choose another folder, or delete it."
-                )
+    old, new = flat(old), flat(new)
+    return [
+        "the script has changed"
+        if key == "script_digest"
+        else f"{key} was {old.get(key, 'unset')} and is {new.get(key, 'unset')}"
+        for key in {**old, **new}
+        if old.get(key) != new.get(key)
+    ]
 
-    on_rank_zero(comm, check)
+
+def check_same_run(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
+    if changed := differences(old, new):
+        raise ProblemError(f"{folder} holds another run: {'; '.join(changed)}. Choose another folder, or delete it.")
+
+
+def filled(history: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Every row with every column."""
+    empty = dict.fromkeys(key for row in history for key in row)
+    return [empty | row for row in history]
 
 
 def begin_save(folder: Path) -> Path:

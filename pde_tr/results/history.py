@@ -1,7 +1,7 @@
 """The history of a run: its rows, the live table, and the user's callback."""
 
 from collections.abc import Callable
-from math import isfinite
+from math import isclose, isfinite
 from time import perf_counter
 from typing import Any
 
@@ -36,6 +36,13 @@ class History:
         self.comm, self.callback, self.began = comm, callback, began
         self.prints = verbose and comm.rank == 0
         self.rows: list[dict[str, Any]] = []
+        self.time_spent: dict[str, float] = {}
+        self.columns: list[tuple[str, str, str]] = []
+        self.inherited = 0
+
+    def go_on_from(self, rows: list[dict[str, Any]], time_spent: dict[str, float]) -> None:
+        self.rows, self.inherited, self.began = rows, len(rows), self.began - rows[-1]["seconds"]
+        self.time_spent.update(time_spent)
 
     def announce(self, text: str) -> None:
         if self.prints:
@@ -55,7 +62,9 @@ class History:
         }
         if not state.report:
             row["hessian_level"] = None
-        if not self.rows:
+        if len(self.rows) == self.inherited > 0 and not state.report and _is_repeated(self.rows[-1], row):
+            return True
+        if not self.columns:
             self.columns = [column for column in COLUMNS if column[0] in row and (column[0] != "steps" or row["steps"])]
             self.announce(" ".join(heading.rjust(_width(spec)) for _, heading, spec in self.columns))
         self.rows.append(row)
@@ -78,6 +87,12 @@ class History:
         if elsewhere := next(filter(None, (text for _, text in outcomes)), None):
             raise RuntimeError(f"the callback failed on another rank: {elsewhere}")
         return not any(stopped for stopped, _ in outcomes)
+
+
+def _is_repeated(last: dict[str, Any], row: dict[str, Any]) -> bool:
+    """A resumed run that has nothing left to do concludes as it did before."""
+    is_same = all(last.get(key) == row.get(key) for key in ("iteration", "dofs", "steps", "penalty"))
+    return is_same and all(isclose(last[key] or 0, row[key] or 0, rel_tol=1e-6) for key in ("objective", "criticality"))
 
 
 def _width(spec: str) -> int:

@@ -3,18 +3,16 @@
 import json
 import shlex
 from collections.abc import Sequence
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from pde_tr.errors import ProblemError
-from pde_tr.results.folder import SKETCH, path_of, read_history, read_summary
+from pde_tr.results.folder import FAILURE, FINDING, SKETCH, path_of, read_history, read_summary
 from pde_tr.results.pictures import pictures_in
 from pde_tr.results.plots import history_plots, line_plot
-
-# What the pipeline leaves in a folder instead of a result: a measurement's tables, or the log of a run that failed.
-FINDING, FAILURE = "finding.json", "failure.log"
 
 
 def write_report(folders: Sequence[Path], out: Path) -> None:
@@ -26,6 +24,7 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
         loader=FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=StrictUndefined
     )
     environment.filters["cell"] = _cell
+    environment.tests["finite"] = lambda value: type(value) in (int, float) and isfinite(value)
     environment.filters["plot"] = line_plot
     page = environment.get_template("report.html.jinja").render(findings=findings, cases=cases)
     try:
@@ -36,7 +35,10 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
 
 
 def _finding(folder: Path) -> Any:
-    return json.loads((folder / FINDING).read_text(encoding="utf-8"))
+    try:
+        return json.loads((folder / FINDING).read_text(encoding="utf-8"))
+    except ValueError as error:
+        raise ProblemError(f"{folder / FINDING} is damaged ({error}). Delete its folder, and run again.") from None
 
 
 def _case(folder: Path) -> dict[str, Any]:
@@ -46,6 +48,9 @@ def _case(folder: Path) -> dict[str, Any]:
         return {"name": name, "status": "failed", "converged": False, "log": "\n".join(log[-25:])}
     summary, history = read_summary(folder), read_history(folder)
     plots = history_plots(history, summary["tolerance"])
+    if spent := summary.get("time_spent"):
+        rest = {"adjoints and the rest": max(summary["seconds"] - sum(spent.values()), 0.0)}
+        plots.append({"x": "seconds", "y": "where the time went", "bars": {**spent, **rest}})
     pictures = pictures_in(path_of(folder, SKETCH))
     return {
         **summary,
@@ -54,6 +59,7 @@ def _case(folder: Path) -> dict[str, Any]:
         "plots": plots,
         "pictures": pictures,
         "command": _command(summary),
+        "finest_solves": summary["counts"].get(f"state_solves_level_{history[-1]['level']}"),
     }
 
 
@@ -65,7 +71,7 @@ def _command(summary: dict[str, Any]) -> str | None:
     words += ["pde-tr", "run", settings["script"], "--method", settings["method"], "--levels", str(settings["levels"])]
     for flag, values in (("--set", settings["set"]), ("--option", settings["options"])):
         words += [word for key, value in values.items() for word in (flag, f"{key}={value!r}")]
-    return shlex.join(words)
+    return shlex.join(words + (["--start", settings["start"]] if "start" in settings else []))
 
 
 def _cell(value: Any) -> str:

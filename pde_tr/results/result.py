@@ -15,7 +15,7 @@ from pyadjoint import stop_annotating
 import pde_tr
 from pde_tr.errors import ProblemError
 from pde_tr.results import folder as files
-from pde_tr.results.fields import load_fields, save_fields
+from pde_tr.results.fields import draw_fields, load_fields, save_fields, writing
 from pde_tr.results.sketch import sketch_of
 from pde_tr.trust_region.status import Status
 
@@ -33,7 +33,7 @@ SCALARS = (
     "dofs",
     "counts",
 )
-RECORD = ("settings", "notes", "reference", "penalties", "ranks", "versions")
+RECORD = ("settings", "notes", "reference", "penalties", "time_spent", "ranks", "versions")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -76,15 +76,16 @@ class Result:
         if self.state is not None:
             fields["state"] = self.state
         fields |= {f"multiplier_{index}": each for index, each in enumerate(self.multipliers)}
-        staging = files.on_rank_zero(comm, lambda: files.begin_save(path))
-        with stop_annotating():
-            stored = save_fields(staging, files.FIELDS, files.PARAVIEW, fields, self.mesh)
+        with writing(path / ".writing", fields, self.mesh, comm), stop_annotating():
+            staging = files.on_rank_zero(comm, lambda: files.begin_save(path))
+            stored = save_fields(staging / files.FIELDS, fields, self.mesh)
+            draw_fields(staging / files.PARAVIEW, fields, comm)
             sketch = sketch_of(fields, self.mesh)
-        files.on_rank_zero(comm, lambda: np.savez_compressed(staging / files.SKETCH, **sketch))
-        summary = {key: getattr(self, key) for key in SCALARS}
-        summary |= {"converged": self.converged, "versions": _versions(), **self._record, "stored": stored}
-        comm.barrier()
-        files.on_rank_zero(comm, lambda: files.write_tables(staging, summary, self.history))
+            files.on_rank_zero(comm, lambda: np.savez_compressed(staging / files.SKETCH, **sketch))
+            summary = {key: getattr(self, key) for key in SCALARS}
+            summary |= {"converged": self.converged, "versions": _versions(), **self._record, "stored": stored}
+            comm.barrier()
+            files.on_rank_zero(comm, lambda: files.write_tables(staging, summary, self.history))
         files.on_rank_zero(comm, lambda: files.finish_save(path))
 
 

@@ -91,9 +91,17 @@ class Method(Protocol):
 
 
 def trust_region(
-    state: State, method: Method, max_iterations: int, record: Callable[[State], bool], is_recorded: bool = False
+    state: State,
+    method: Method,
+    max_iterations: int,
+    record: Callable[[State], bool],
+    is_recorded: bool = False,
+    at_last: Callable[[State, Status], None] | None = None,
 ) -> tuple[State, Status]:
-    """Iterate until the method is done or must stop. `record` sees every new state, and returns whether to go on."""
+    """Iterate until the method is done or must stop.
+
+    `record` sees every new state, and returns whether to go on. `at_last` sees the state from which a run could go on.
+    """
     status, recorded, go_on = None, state if is_recorded else None, True
     while status is None:
         if recorded is None or recorded.here is not state.here or recorded.iteration != state.iteration:
@@ -102,6 +110,8 @@ def trust_region(
         state = method.review(method.assess(state)) if go_on else state
         if state.here is recorded.here and not (status := method.ending(state) or _limit(state, go_on, max_iterations)):
             state = _iterate(state, method)
+    if at_last:
+        at_last(state, status)
     final = method.conclude(state)
     if final.here is not state.here:
         record(final)

@@ -32,6 +32,6 @@ _ADVICE = {
     ),
     Status.max_iterations: "Raise max_iterations, or go on from this result with start=.",
     Status.infeasible: "The constraints cannot be met. Relax them, or widen the control's bounds.",
-    Status.interrupted: "Go on from this result with start=.",
+    Status.interrupted: "The same call resumes a run that has an output folder. Otherwise go on with start=.",
     Status.refinement_limit: "Raise max_dofs, or ask for a larger error.",
 }

@@ -9,7 +9,7 @@ settings, folder = json.loads(sys.argv[1]), Path(sys.argv[2])
 del sys.argv[1:]  # PETSc would read them
 import_module("firedrake")
 import_module("irksome")  # before anything is assembled
-finding = import_module(f"workflows.measurements.{settings.pop('kind')}").measure(**settings)
+finding = import_module(f"{__package__}.{settings.pop('kind')}").measure(**settings)
 folder.mkdir(parents=True, exist_ok=True)
 (folder / "finding.json").write_text(json.dumps({"format": 1, **finding}, indent=1), encoding="utf-8")
 for section in finding["sections"]:

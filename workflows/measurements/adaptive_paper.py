@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 import pde_tr as tr
-from workflows.measurements.timing import example
+
+from .timing import example
 
 LIMIT = 0.001122114
 # Iteration, refinement, criticality, the errors of control, state (time, space) and adjoint (time, space), and the grid.

@@ -8,7 +8,8 @@ import firedrake as fd
 
 import pde_tr as tr
 from pde_tr.examples import corner
-from workflows.measurements.timing import median_times, seconds_in, timed
+
+from .timing import median_times, seconds_in, timed
 
 
 def limit() -> float:

@@ -8,7 +8,8 @@ from typing import Any
 from firedrake import MeshHierarchy
 
 import pde_tr as tr
-from workflows.measurements.timing import example, median_times, seconds_in
+
+from .timing import example, median_times, seconds_in
 
 # Example, alpha and Hessian: the paper's table, its first level, and the per cent saved from that level on.
 SAVED: dict[tuple[str, float | None, Any], tuple[str, int, list[int]]] = {

@@ -12,7 +12,8 @@ from pde_tr.examples.ginzburg_landau import DELTA, NU, mesh, problem, wave
 from pde_tr.results.pictures import draw
 from pde_tr.results.plots import as_image
 from pde_tr.results.sketch import sketch_of
-from workflows.measurements.timing import median_times, timed
+
+from .timing import median_times, timed
 
 # By the number of coarsenings: iterations, CPU ratio and residual ratio.
 TABLE = {4: (4, 0.089, 0.0443), 3: (4, 0.105, 0.0269), 2: (4, 0.307, 0.0110), 1: (4, 1.040, 0.0206)}

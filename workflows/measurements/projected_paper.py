@@ -5,7 +5,8 @@ from itertools import zip_longest
 from typing import Any
 
 import pde_tr as tr
-from workflows.measurements.timing import example
+
+from .timing import example
 
 # For each iteration: the objective, sigma, and with bounds the active fraction.
 TABLES: dict[bool, list[tuple[float, ...]]] = {

@@ -11,7 +11,8 @@ from pde_tr.discrete.context import Context
 from pde_tr.discrete.levels import model_of
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.stages import Stages
-from workflows.measurements.timing import example, median_times, seconds_in, timed
+
+from .timing import example, median_times, seconds_in, timed
 
 LIMIT = 0.024217743
 # Iteration, refinement, the errors of state and adjoint (time, space), criticality, grid, basis and samples.

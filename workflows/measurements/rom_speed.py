@@ -9,8 +9,9 @@ import pde_tr as tr
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.levels import model_of
 from pde_tr.reduction.reducer import Reducer
-from workflows.measurements.rom_paper import LIMIT
-from workflows.measurements.timing import example, median_times, timed
+
+from .rom_paper import LIMIT
+from .timing import example, median_times, timed
 
 MATCHING = 3e-3  # what this leaves of the objective is shown beside the discretisation's own error
 

@@ -12,8 +12,9 @@ import pyadjoint
 from firedrake.petsc import PETSc
 
 import pde_tr as tr
-from workflows.measurements import peers
-from workflows.measurements.timing import example, in_own_process, median_times, peak_so_far, timed
+
+from . import peers
+from .timing import example, in_own_process, median_times, peak_so_far, timed
 
 RTOL = 1e-6
 KRYLOV = {"ksp_type": "cg", "snes_rtol": 1e-9, "snes_ksp_ew": None}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from workflows.measurements.timing import example, in_own_process, peak_so_far, timed
+from .timing import example, in_own_process, peak_so_far, timed
 
 
 def measure(steps: Sequence[int], megabytes: float) -> dict[str, Any]:

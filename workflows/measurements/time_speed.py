@@ -11,8 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import pde_tr as tr
-from workflows.measurements import peers
-from workflows.measurements.timing import example, median_times, timed
+
+from . import peers
+from .timing import example, median_times, timed
 
 GAMMA, LOWER, UPPER = 1 - 1 / sqrt(2), -0.2, 0.3
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "snes_rtol": 1e-6}

@@ -1,14 +1,16 @@
+import json
 import re
 import shlex
-from hashlib import sha256
+import sys
 from pathlib import Path
 
 from snakemake.exceptions import WorkflowError
 
 from pde_tr.errors import ProblemError
-from pde_tr.study import library_digest, read_study, runs_of
+from pde_tr.scripts import script_digest
+from pde_tr.study import library_digest, read_study, runs_of, workflow_folder
 
-WORKFLOWS = Path(workflow.basedir) / "workflows"
+WORKFLOWS = workflow_folder()
 
 # Snakemake's own reading of the file takes 1e-3 for text, so it is read again.
 try:
@@ -19,6 +21,11 @@ except ProblemError as error:
 
 RUN_FOLDERS = [f"results/{name}" for name in RUNS]
 FINDING_FOLDERS = [f"results/{name}" for name in STUDY.measurements]
+IS_LOCAL = workflow.local_exec
+# For --sdm conda: jobs need the environment that runs Snakemake, which has pde_tr and Firedrake.
+ENVIRONMENT = sys.prefix
+if workflow.execution_settings:
+    workflow.execution_settings.keep_going = True
 
 
 wildcard_constraints:
@@ -29,8 +36,30 @@ wildcard_constraints:
 def run_command(wildcards):
     run = RUNS[wildcards.run]
     launcher = ["mpiexec", "-n", str(run.ranks)] if run.ranks > 1 else []
-    return shlex.join([*launcher, "pde-tr", "run", f"--out=results/{wildcards.run}", *run.arguments])
+    start = [f"--start=results/{run.start}"] if run.start else []
+    return shlex.join([*launcher, "pde-tr", "run", f"--out=resume/{wildcards.run}", *start, *run.arguments])
 
 
 def run_digest(wildcards):
-    return library_digest(), sha256(RUNS[wildcards.run].script.read_bytes()).hexdigest()
+    return library_digest() + script_digest(RUNS[wildcards.run].script)
+
+
+def run_start(wildcards):
+    return [f"results/{start}"] if (start := RUNS[wildcards.run].start) else []
+
+
+def run_threads(wildcards):
+    run = RUNS[wildcards.run]
+    return workflow.cores if run.exclusive and IS_LOCAL else run.ranks
+
+
+def measurement_settings(wildcards):
+    return json.dumps(STUDY.measurements[wildcards.measurement])
+
+
+def report_on_what_is_there():
+    """A job was killed, so the rule for the report cannot run."""
+    ended = [folder for folder in RUN_FOLDERS + FINDING_FOLDERS if Path(folder).exists()]
+    if len(ended) < len(RUN_FOLDERS + FINDING_FOLDERS):
+        stopped = [f"resume/{name}" for name in RUNS if Path("resume", name, "failure.log").exists()]
+        shell("pde-tr report --out results/report.html {ended:q} {stopped:q} || true")

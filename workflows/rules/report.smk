@@ -1,3 +1,12 @@
+localrules:
+    report,
+    verdict,
+
+
+onerror:
+    report_on_what_is_there()
+
+
 rule report:
     input:
         RUN_FOLDERS + FINDING_FOLDERS,
@@ -5,6 +14,8 @@ rule report:
         "results/report.html",
     log:
         "logs/report.html.log",
+    conda:
+        ENVIRONMENT
     shell:
         "pde-tr report --out {output:q} {input:q} > {log:q} 2>&1"
 
@@ -16,11 +27,15 @@ rule verdict:
         runs=RUN_FOLDERS,
     output:
         "logs/verdict.txt",
+    log:
+        "logs/verdict.txt.log",
+    conda:
+        ENVIRONMENT
     shell:
         """
         failed=0
         for run in {input.runs:q}; do
-            grep -Eqs '^  "status": "(surrogate_)?converged"' "$run/result.json" || {{ echo "$run did not converge; see {input.report}" >&2; failed=1; }}
+            grep -Eqs '^  "status": "(surrogate_)?converged"' "$run/result.json" || {{ echo "$run did not converge; see {input.report}" | tee -a {log:q} >&2; failed=1; }}
         done
         test $failed = 0 && echo "All runs converged." > {output:q}
         """

@@ -1,23 +1,29 @@
-import json
-
-
-# A run that fails still leaves its folder, so that the others finish and the report can say why.
 rule optimise:
+    input:
+        run_start,
     output:
         directory("results/{run}"),
     log:
         "logs/{run}.log",
-    threads: lambda wildcards: RUNS[wildcards.run].ranks
+    conda:
+        ENVIRONMENT
+    threads: run_threads
+    resources:
+        mem_mb=lambda wildcards: RUNS[wildcards.run].mem_mb,
+        runtime=lambda wildcards: RUNS[wildcards.run].runtime,
+        # One job of N tasks, in which mpiexec starts the ranks.
+        tasks=lambda wildcards: RUNS[wildcards.run].ranks,
+        mpi=lambda wildcards: "mpiexec" if RUNS[wildcards.run].ranks > 1 else None,
+        cpus_per_task=1,
+        slurm_extra=lambda wildcards: "--exclusive" if RUNS[wildcards.run].exclusive else None,
     params:
         command=run_command,
         digest=run_digest,
     shell:
-        "OMP_NUM_THREADS=1 {params.command} > {log:q} 2>&1"
-        " || test -e {output:q}/result.json"
-        " || {{ mkdir -p {output:q} && cp {log:q} {output:q}/failure.log; }}"
+        "python -P -m pde_tr.job {wildcards.run:q} {params.digest} {params.command} > {log:q} 2>&1"
 
 
-# It takes every core, so that nothing else runs while it is timed.
+# It takes the whole machine, so that nothing else runs while it is timed.
 rule measure:
     input:
         sorted((WORKFLOWS / "measurements").glob("*.py")),
@@ -25,9 +31,16 @@ rule measure:
         directory("results/{measurement}"),
     log:
         "logs/{measurement}.log",
-    threads: workflow.cores
+    conda:
+        ENVIRONMENT
+    threads: workflow.cores if IS_LOCAL else 2
+    resources:
+        mem_mb=8000,
+        runtime=120,
+        slurm_extra="--exclusive",
     params:
-        settings=lambda wildcards: json.dumps(STUDY.measurements[wildcards.measurement]),
+        settings=measurement_settings,
         digest=library_digest(),
+        module="workflows" if (WORKFLOWS.parent / "pyproject.toml").exists() else "pde_tr.workflows",
     shell:
-        "OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -P -m workflows.measurements {params.settings:q} {output:q} > {log:q} 2>&1"
+        "OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -P -m {params.module}.measurements {params.settings:q} {output:q} > {log:q} 2>&1"

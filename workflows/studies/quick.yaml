@@ -23,9 +23,23 @@ cases:
     set: {bounded: [false, true], steps: 64}
   radiation:
     script: [radiation, radiation_cubic]
-    method: [hierarchical, auto]
+    method: [hierarchical, rom, auto]
     levels: 1
+  corner:
+    script: corner
+    method: adaptive
+    options: {error: 1e-5}
+  ginzburg_landau:
+    script: ginzburg_landau
+    method: [space-mapping, auto]
+    levels: 4
 
 measurements:
   hierarchical_paper: {kind: hierarchical_paper, levels: [6]}
   projected_paper: {kind: projected_paper, cells: [40, 80, 160, 320, 639]}
+  adaptive_paper: {kind: adaptive_paper, tolerance: 1e-3, space_tolerance: 4e-3}
+  rom_paper: {kind: rom_paper, tolerance: 1e-4, space_tolerance: 2e-3, time_tolerance: 1e-3}
+  mapping_paper: {kind: mapping_paper, level: 5, coarsenings: [2]}
+  navier_stokes: {kind: applications, name: navier_stokes, steps: 8, methods: {auto: {levels: 0}, rom: {levels: 0}}}
+  glass_cooling: {kind: applications, name: glass_cooling, steps: 16, methods: {auto: {levels: 1}, rom: {levels: 1}}}
+  thermistor: {kind: applications, name: thermistor, steps: 16, methods: {newton: {levels: 0}, auto: {levels: 0}}}

@@ -1,0 +1,112 @@
+"""The saves from which a run resumes: numbered folders under `resume`, of which the last two are kept.
+
+Each is written under another name and renamed when it is whole. Its checksums show any later damage.
+"""
+
+import json
+import shutil
+from dataclasses import dataclass
+from hashlib import file_digest, sha256
+from pathlib import Path
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from pde_tr.errors import ProblemError
+from pde_tr.results.fields import load_fields, save_fields, writing
+from pde_tr.results.folder import FIELDS, RESUME, on_rank_zero
+
+FORMAT, RECORD, KEPT = 1, "resume.json", 2
+
+
+@dataclass
+class Save:
+    record: dict[str, Any]
+    fields: dict[str, Any]
+    mesh: Any
+
+    def numbered(self, prefix: str) -> list[Any]:
+        return [value for key, value in self.fields.items() if key.startswith(f"{prefix}_")]
+
+
+def _saves(folder: Path) -> list[Path]:
+    return sorted((path for path in (folder / RESUME).glob("*") if path.name.isdecimal()), key=lambda p: int(p.name))
+
+
+def write_save(folder: Path, save: Save, comm: Any) -> None:
+    staging = folder / RESUME / ".writing"
+
+    def begin() -> None:
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(parents=True)
+
+    def finish(stored: dict[str, Any]) -> None:
+        content = json.loads(json.dumps({**save.record, "stored": stored}, default=_plain))
+        whole = {"format": FORMAT, "checksum": _checksum(staging, content), "content": content}
+        (staging / RECORD).write_text(json.dumps(whole), encoding="utf-8")
+        earlier = _saves(folder)
+        staging.rename(staging.with_name(str(int(earlier[-1].name) + 1 if earlier else 1)))
+        for path in earlier[: 1 - KEPT]:
+            _remove(path)
+
+    with writing(staging, save.fields, save.mesh, comm):
+        on_rank_zero(comm, begin)
+        stored = save_fields(staging / FIELDS, save.fields, save.mesh)
+        comm.barrier()
+        on_rank_zero(comm, lambda: finish(stored))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def _remove(path: Path) -> None:
+    """Renamed first, so that a kill leaves no half of a save."""
+    shutil.rmtree(path.with_name(".removing"), ignore_errors=True)
+    shutil.rmtree(path.rename(path.with_name(".removing")))
+
+
+def discard_saves(folder: Path) -> None:
+    for path in _saves(folder):
+        _remove(path)
+
+
+def _checksum(path: Path, content: dict[str, Any]) -> str:
+    digest = sha256(json.dumps(content).encode())
+    if content["stored"]["mesh"] is not None:
+        with (path / FIELDS).open("rb") as file:
+            digest.update(file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def last_record(folder: Path) -> dict[str, Any] | None:
+    """The last save without its fields, if there is one."""
+    if not (saves := _saves(folder)):
+        return None
+    try:
+        whole = json.loads((saves[-1] / RECORD).read_text(encoding="utf-8"))
+        if whole["format"] > FORMAT:
+            raise ProblemError(
+                f"{saves[-1]} has format {whole['format']}, but this pde_tr reads up to {FORMAT}. Upgrade pde_tr."
+            )
+        if whole["checksum"] == _checksum(saves[-1], whole["content"]):
+            return dict(whole["content"])
+        cause = "its checksum is wrong"
+    except ProblemError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        cause = f"{type(error).__name__}: {error}"
+    raise _damaged(saves, cause)
+
+
+def _damaged(saves: list[Path], cause: str) -> ProblemError:
+    outcome = "to resume from the save before it" if len(saves) > 1 else "to start afresh"
+    return ProblemError(f"the save {saves[-1]} is damaged ({cause}). Delete that folder, {outcome}.")
+
+
+def read_save(folder: Path, record: dict[str, Any], comm: Any) -> Save:
+    saves = on_rank_zero(comm, lambda: _saves(folder))
+    try:
+        return Save(record, *load_fields(saves[-1] / FIELDS, record["stored"], comm))
+    except (OSError, KeyError, ValueError, RuntimeError, PETSc.Error) as error:
+        raise _damaged(saves, f"{type(error).__name__}: {str(error).splitlines()[0]}") from None

@@ -1,0 +1,197 @@
+"""Runs that are stopped, killed and resumed."""
+
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+
+import pytest
+from firedrake import *
+from helpers import command, example, poisson, solve_quietly, squares, triangles
+from pyadjoint import AdjFloat, Control, ReducedFunctional
+from test_constraints import rod, string, tent
+from time_problems import heat
+
+import pde_tr as tr
+from pde_tr.examples import corner
+from pde_tr.methods import saver
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return COMM_WORLD.bcast(tmp_path) / "run"
+
+
+def stop_at(iteration):
+    def callback(row):
+        if row["iteration"] >= iteration:
+            raise StopIteration
+
+    return callback
+
+
+def assert_one_history(history, iterations):
+    assert [row["iteration"] for row in history if row["accepted"] is not None] == list(range(1, iterations + 1))
+    assert [row["seconds"] for row in history] == sorted(row["seconds"] for row in history)
+
+
+bounded = partial(poisson, lower=-3, upper=3)
+RUNS = {
+    "newton": (bounded, lambda: triangles(3), "newton"),
+    "hierarchical": (bounded, lambda: triangles(3), "hierarchical"),
+    "projected": (bounded, lambda: triangles(3), "projected"),
+    "auto": (partial(poisson, norm="l2"), lambda: triangles(5), "auto"),
+    "rom": (example("radiation_cubic", steps=8), lambda: UnitSquareMesh(4, 4), "rom"),
+    "adaptive": (corner.problem, corner.mesh, tr.Adaptive(error=3e-5)),
+    "adaptive in time": (heat, lambda: rod(1)[-1], tr.Adaptive(error=1e-6)),
+    "constrained": (partial(string, constrain=tent), lambda: rod(4), "auto"),
+    "space-mapping": (example("semilinear", alpha=0.1), lambda: squares(4), "space-mapping"),
+    "hand-over": (example("semilinear", alpha=0.1), lambda: squares(4), tr.SpaceMapping(hand_over=True)),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.two_ranks] * (name in ("adaptive", "rom"))) for name in RUNS]
+)
+def test_every_method_resumes_with_what_it_knew(name, folder):
+    problem, mesh, method = RUNS[name]
+    whole = solve_quietly(problem, mesh(), method=method)
+    before = []
+    for iteration in sorted({1, max(whole.iterations - 1, 1)}):
+        part = solve_quietly(problem, mesh(), method=method, output=folder, callback=stop_at(iteration))
+        assert part.status == "interrupted"
+        assert part.history[: len(before)] == before or len(part.history[0]) > len(before[0])
+        before = part.history
+    rows = []
+    result = solve_quietly(problem, mesh(), method=method, output=folder, callback=rows.append)
+    assert result.status == whole.status
+    assert len(result.history) == len(before) + len(rows)
+    assert_one_history(result.history, result.iterations)
+    assert result.iterations <= whole.iterations + 2
+    if isinstance(method, tr.Adaptive):
+        assert result.objective == pytest.approx(whole.objective, abs=method.error)
+        assert result.history[-1]["level"] >= before[-1]["level"]
+    else:
+        assert result.objective == pytest.approx(whole.objective, rel=1e-6)
+        assert result.tolerance == pytest.approx(whole.tolerance, rel=0.2)
+    again = solve_quietly(problem, mesh(), method=method, output=folder)
+    assert (again.status, again.history, again.dofs) == (result.status, result.history, result.dofs)
+
+
+def test_the_radius_and_the_basis_are_kept(folder):
+    problem, mesh, _ = RUNS["rom"]
+    run = partial(solve_quietly, problem, mesh(), method=tr.ROM(radius=1e-3))
+    whole = run(max_iterations=3)
+    run(max_iterations=2, output=folder)
+    result = run(max_iterations=3, output=folder)
+    assert result.history[-1]["radius"] == pytest.approx(whole.history[-1]["radius"], rel=1e-3)
+    assert result.history[-1]["basis"] >= whole.history[-1]["basis"] - 2
+    assert any("basis_0_0" in path.read_text() for path in folder.glob("resume/*/resume.json"))
+
+
+def test_a_tape_of_numbers_resumes(tape, folder):
+    a = AdjFloat(3.0)
+    functional = ReducedFunctional((a - 2) ** 4 + a**2, Control(a))
+    solve_quietly(functional, output=folder, max_iterations=1)
+    result = solve_quietly(functional, output=folder)
+    assert result.converged
+    assert_one_history(result.history, result.iterations)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"alpha": 2e-4}, "the objective was"),
+        ({"upper": 2}, "the upper bound was 3"),
+        ({"target": 1.0}, "another problem"),
+    ],
+)
+def test_a_changed_problem_is_refused_and_nothing_is_overwritten(change, words, folder):
+    solve_quietly(bounded, triangles(2), output=folder, max_iterations=2)
+    files = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    with pytest.raises(tr.ProblemError, match=words):
+        solve_quietly(partial(bounded, **change), triangles(2), output=folder)
+    assert {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()} == files
+    assert solve_quietly(partial(bounded, **change), triangles(2), output=folder, start=folder).converged
+
+
+@pytest.mark.parametrize("name", ["fields.h5", "resume.json"])
+def test_a_damaged_save_is_named_and_the_one_before_survives(name, folder):
+    solve_quietly(bounded, triangles(2), output=folder, max_iterations=2)
+    last = max(folder.glob("resume/[0-9]*"), key=lambda path: int(path.name))
+    (last / name).write_bytes((last / name).read_bytes()[:-20])
+    with pytest.raises(tr.ProblemError, match=r"damaged.*the save before it"):
+        solve_quietly(bounded, triangles(2), output=folder)
+    last.rename(folder / "damaged")
+    rows = []
+    assert solve_quietly(bounded, triangles(2), output=folder, callback=rows.append).converged
+    assert rows[0]["iteration"] > 1
+
+
+def test_two_runs_do_not_share_a_folder(folder, monkeypatch):
+    monkeypatch.setattr(saver, "WAIT_FOR_LOCK", 0.3)
+    with pytest.raises(tr.ProblemError, match="another run is writing"):
+        solve_quietly(
+            poisson, triangles(1), output=folder, callback=lambda _: solve_quietly(poisson, triangles(1), output=folder)
+        )
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
+def test_a_signal_to_one_rank_saves_and_stops_all(number, folder):
+    def warn(row):
+        if row["iteration"] == 1 and COMM_WORLD.rank == COMM_WORLD.size - 1:
+            os.kill(os.getpid(), number)
+
+    before = signal.getsignal(number)
+    result = solve_quietly(bounded, triangles(3), output=folder, callback=warn)
+    assert (result.status, result.iterations, tr.load(folder).status) == ("interrupted", 1, "interrupted")
+    assert signal.getsignal(number) in (before, signal.SIG_DFL)
+
+
+SCRIPT = """
+import resource, signal, sys, time
+from helpers import *
+def slowly(row):
+    print("row", row["iteration"], flush=True)
+    time.sleep(float(sys.argv[2]))
+    if len(sys.argv) > 3 and row["iteration"] == 2:
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+method = tr.Newton(radius=1e-3)
+solve_quietly(partial(poisson, lower=-3, upper=3), triangles(3), method=method, output=sys.argv[1], callback=slowly)
+"""
+TESTS = {"PYTHONPATH": os.pathsep.join([os.path.dirname(__file__), os.environ.get("PYTHONPATH", "")])}  # noqa: PTH120
+
+
+def test_ten_kills_and_another_number_of_ranks_end_at_the_same_optimum(folder):
+    whole, moments = solve_quietly(bounded, triangles(3), method=tr.Newton(radius=1e-3)), random.Random(0)
+    clean = {key: value for key, value in os.environ.items() if not key.startswith(("PMIX_", "PRTE_"))}
+    for _ in range(10):
+        words = [sys.executable, "-c", SCRIPT, folder, "0.02"]
+        with subprocess.Popen(words, stdout=subprocess.PIPE, env=clean | TESTS) as process:
+            process.stdout.readline()
+            time.sleep(moments.uniform(0, 0.25))  # most of this time is spent saving
+            process.kill()
+    done = command("mpiexec", "-n", 2, sys.executable, "-c", SCRIPT, folder, 0, **TESTS)
+    assert done.returncode == 0, done.stderr
+    assert "row 0" not in done.stdout
+    result = tr.load(folder)
+    assert (result.status, result.objective) == ("converged", pytest.approx(whole.objective, rel=1e-9))
+    assert_one_history(result.history, result.iterations)
+    assert json.loads((folder / "result.json").read_text())["ranks"] == 2
+
+
+def test_a_failed_write_is_a_clear_error_and_the_last_save_survives(folder):
+    done = command(sys.executable, "-c", SCRIPT, folder, 0, "full", **TESTS)
+    assert done.returncode != 0
+    assert "The disk may be full" in done.stderr
+    rows = []
+    assert solve_quietly(
+        bounded, triangles(3), method=tr.Newton(radius=1e-3), output=folder, callback=rows.append
+    ).converged
+    assert rows[0]["iteration"] == 2

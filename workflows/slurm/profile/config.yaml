@@ -1,0 +1,7 @@
+# snakemake --profile workflows/slurm/profile --configfile study.yaml
+# Add your site's names with --default-resources slurm_partition=NAME slurm_account=NAME.
+executor: slurm
+jobs: 100
+retries: 10          # a run that was pre-empted, or ran out of time, goes on from its last save
+rerun-incomplete: true
+latency-wait: 60
