@@ -112,7 +112,7 @@ class Limit:
         estimates = self.estimates(values)
         return total(
             self.comm, self.durations * (estimates * _slack(values, estimates, self.lower, self.upper) @ self.weights)
-        )  # type: ignore[no-any-return]
+        )
 
     def size(self, values: Array) -> float:
         """Of the bounds; or, if they are zero, of the values."""

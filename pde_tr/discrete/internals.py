@@ -12,6 +12,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
+from pyadjoint import get_working_tape
 from pyop2 import op2
 from pyop2.datatypes import IntType
 from pyop2.global_kernel import compile_global_kernel
@@ -298,3 +299,15 @@ def riesz_form(riesz_map: Any) -> Any:
 
 def has_checkpoint_schedule(tape: Any) -> bool:
     return tape._checkpoint_manager is not None
+
+
+def is_checkpointed(tape: Any) -> bool:
+    """By a schedule, or on disk."""
+    return has_checkpoint_schedule(tape) or "firedrake" in tape._package_data
+
+
+def keep_in_step(block: Any) -> None:
+    """A taped solver that misses one replay would never again renew a Jacobian that it takes to be constant."""
+    if solvers := getattr(block, "_ad_solvers", None):
+        solvers["recompute_count"] = get_working_tape().recompute_count
+        solvers["update_adjoint"] = True

@@ -78,6 +78,8 @@ def _integrand(forms: Formulation, term: Any) -> Any:
 class StockModel(TapedModel):
     """The unknowns, norms and bounds of one of our models, with the stock tape's values and derivatives."""
 
+    swaps = False
+
     def __init__(self, ours: SteadyModel) -> None:
         self.ours = ours
         functional = stock_functional(ours.problem, ours.controls.to_user(ours.controls.start))
@@ -90,7 +92,10 @@ class StockModel(TapedModel):
             raise ProblemError('tape="stock" is for steady problems. Tape the time loop yourself, or leave it out.')
         if model.limits:
             raise ProblemError('tape="stock" cannot record constraints. Leave it out.')
-        return cls(model) if isinstance(model, SteadyModel) else model
+        if isinstance(model, SteadyModel):
+            return cls(model)
+        model.swaps = False
+        return model
 
     def state_at(self, point: Primal) -> Any:
         return self.ours.evaluate(point).user_state()

@@ -1,6 +1,7 @@
 """A user's own `ReducedFunctional` as a model."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,12 +9,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import AdjFloat, set_working_tape
+from pyadjoint import AdjFloat, set_working_tape, stop_annotating
 
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Block, Controls, NumberBlock
 from pde_tr.discrete.internals import Field, has_checkpoint_schedule, riesz_form
 from pde_tr.discrete.model import Guess
+from pde_tr.discrete.swap.tape import SwappedTape
 from pde_tr.discrete.taping import NoHessian, agreed, agreed_value, descendants, reaches
 from pde_tr.discrete.transfer import level_of
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes
@@ -21,9 +23,13 @@ from pde_tr.problem.expressions import boundary_value, functions_in, is_number_s
 from pde_tr.problem.statement import Control, as_list
 from pde_tr.trust_region.vectors import Dual, Primal, count
 
+SAME_VALUE = 1e-3
+
 
 class TapedModel:
     steps, limits = None, ()
+    swaps = True
+    """Whether cached blocks stand in for Firedrake's own."""
 
     def __init__(self, functional: Any, bounds: Sequence[tuple[Any, Any]], context: Context) -> None:
         self.functional, self.context = functional, context
@@ -71,8 +77,15 @@ class TapedModel:
             replace(control, norm="l2" if isinstance(form, str) else norm), self.context, held=Field(held).read() != 0
         )
 
+    @cached_property
+    def swapped(self) -> SwappedTape | None:
+        if self.tape is None or not self.swaps:
+            return None
+        with stop_annotating():
+            return SwappedTape(self.tape, [each.block_variable for each in self.functional.controls], self.context)
+
     def _run(self, action: Any) -> Any:
-        with set_working_tape(self.tape):
+        with set_working_tape(self.tape), self.swapped.in_place() if self.swapped else nullcontext():
             return agreed(self.comm, action)
 
     def _values(self, point: Primal, background: bool = True) -> Any:
@@ -91,9 +104,20 @@ class TapedModel:
         return agreed_value(self.comm, self._run(lambda: float(self.functional(values))))
 
     def evaluate(self, point: Primal, guess: Guess | None = None) -> "TapedSolution":
+        recorded = None if self.is_moved or not self.swaps else self._recorded_at(point)
         value = self._replay(point)
+        if recorded is not None and abs(value - recorded) > SAME_VALUE * max(abs(value), abs(recorded)):
+            self.context.note(
+                f"The tape recorded the objective {recorded:.6g}, but gives {value:.6g} when it is replayed. Unless you "
+                "changed data on purpose, something was not taped: a Constant's assign is not, but an R Function's is."
+            )
         self.loaded = TapedSolution(self, point, value)
         return self.loaded
+
+    def _recorded_at(self, point: Primal) -> float | None:
+        if self.tape is None or count(self.comm, point.array != self.original.array):
+            return None
+        return float(self.comm.bcast(self.functional.functional.block_variable.saved_output * self.functional.scale))
 
     def differentiate(self, solution: "TapedSolution") -> Dual:
         if self.loaded is not solution:
@@ -124,6 +148,8 @@ class TapedModel:
     def restore(self) -> None:
         """Leave the tape at the control where we found it."""
         if self.is_moved:
+            if self.swapped:
+                self.swapped.rewind()
             try:
                 values = self._values(self.original)
                 self._run(lambda: self.functional(values))

@@ -107,7 +107,7 @@ class Prolongations:
         return self.matrices[mesh, element]
 
     def between(self, coarse: Any, fine: Any) -> "Transfer":
-        chains = []
+        chains: list[Any] = []
         for one, other in zip(coarse, fine, strict=True):
             if is_number_space(one):
                 chains.append([])

@@ -121,7 +121,7 @@ def _check_gauge(model: Any) -> None:
         for shifted in (saved + vector, saved):
             state.write(shifted)
             values.append(np.array([term.value() for term in model.terms]))
-        if not np.allclose(*values, rtol=1e-9, atol=0.0):
+        if not np.allclose(values[0], values[1], rtol=1e-9, atol=0.0):
             raise ProblemError(
                 "the objective changes with the state's part in the nullspace, so it has no limit under refinement. "
                 "Observe a gradient or a difference instead, or fix the level with a boundary condition."

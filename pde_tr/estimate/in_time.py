@@ -69,14 +69,14 @@ def time_errors(pair: LevelPair, request: Request) -> Errors:
         if block.times is not None:
             nodes = total(model.comm, part.reshape(len(block.times), block.spatial.size).sum(axis=1))
             of_control += np.abs(nodes[1::2] + (nodes[:-1:2] + nodes[2::2]) / 2)
-    state, adjoint = (Size.of_squares(*each.sum(axis=1)) for each in squares)
+    of_state, of_adjoint = (Size.of_squares(*each.sum(axis=1)) for each in squares)
     # A step is blamed for the error that it adds, forwards for the state and backwards for the adjoint.
     added = [_added(squares[0, 0].sum(axis=1), lengths), _added(squares[1, 0, ::-1].sum(axis=1), lengths[::-1])[::-1]]
     if embedded.any():
         added[0] = added[0] / (added[0].sum() or 1.0) + embedded / embedded.sum()
-    sizes = zip([*added, of_control], (state, adjoint, control.size), strict=True)
-    for_fields = sum(normalised(fd.COMM_SELF, each, relative(size) ** 2) for each, size in sizes)
-    return Errors(change, control, state, adjoint, np.abs(np.diff(gained)) + of_control, np.asarray(for_fields))
+    sizes = zip([*added, of_control], (of_state, of_adjoint, control.size), strict=True)
+    for_fields = np.sum([normalised(fd.COMM_SELF, each, relative(size) ** 2) for each, size in sizes], axis=0)
+    return Errors(change, control, of_state, of_adjoint, np.abs(np.diff(gained)) + of_control, np.asarray(for_fields))
 
 
 def _added(squares: Any, lengths: Any) -> Any:

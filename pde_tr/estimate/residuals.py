@@ -123,7 +123,7 @@ class _Parts:
         if not _is_zero(natural):
             form += (1 if free is None else free) * natural * cells * ds
         on = {
-            side: (0 if _is_zero(flux) else flux(side)) + self._factor("interior_facet", at, None, side)
+            side: (0 if _is_zero(flux) else ufl.as_ufl(flux)(side)) + self._factor("interior_facet", at, None, side)
             for side in "+-"
         }
         jump = ufl.avg(width) * (on["+"] + on["-"]) ** 2

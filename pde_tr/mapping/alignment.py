@@ -124,10 +124,10 @@ class _Mismatch:
         derivative = (
             of_control * alignment.space.gram(self.point - alignment.control) + of_state * self.tracking.derivative
         )
-        return derivative + of_value * (self.coarse.value - alignment.value) * self.coarse.derivative  # type: ignore[no-any-return]
+        return derivative + of_value * (self.coarse.value - alignment.value) * self.coarse.derivative
 
     def hessian(self, direction: Primal) -> Dual:
         """Without the coarse objective's own Hessian, as in the paper."""
         of_state, of_control, of_value = self.alignment.weights
         action = of_control * self.alignment.space.gram(direction) + of_state * self.tracking.hessian(direction)
-        return action + of_value * self.coarse.derivative(direction) * self.coarse.derivative  # type: ignore[no-any-return]
+        return action + of_value * self.coarse.derivative(direction) * self.coarse.derivative

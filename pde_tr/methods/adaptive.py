@@ -117,7 +117,7 @@ class AdaptiveMethod(AutoMethod):
         return max(self.asked_tolerance, self.matched)
 
     def row(self, state: State) -> dict[str, Any]:
-        row = super().row(state) | {"refined": self.refined, "error_estimate": None}
+        row: dict[str, Any] = super().row(state) | {"refined": self.refined, "error_estimate": None}
         self.refined = None
         row |= {key: row[key] + self.levels_lost for key in ("level", "hessian_level")}
         if self.estimate is not None and self.is_estimated(state):

@@ -139,7 +139,8 @@ def run(
 def _iterate(method: Any, history: History, saver: Saver | None, is_own_start: bool) -> tuple[Any, State, Status]:
     """The loop, with each method in turn, from the start or from a save."""
     resumed = saver.resume(method, is_own_start) if saver else None
-    turn, is_recorded = resumed or (method, Timed(method, history.time_spent).begin()), resumed is not None
+    turn: Any = resumed or (method, Timed(method, history.time_spent).begin())
+    is_recorded = resumed is not None
     while turn:
         method, state = turn
         run = _Turn(method, history, saver)

@@ -62,7 +62,7 @@ class Newton(Options):
         radius: The first radius, in the control's norm. By default the first step is not limited, and sets it.
         hessian: `"assembled"` builds the whole matrix, which suits a few numbers; `"matrix-free"` applies it;
             `"limited-memory"` needs gradients alone. By default, up to ten numbers are assembled.
-        tape: `"stock"` takes all derivatives of a steady `Problem` from Firedrake's own blocks, as a cross-check.
+        tape: `"stock"` takes all derivatives of a tape or a steady `Problem` from Firedrake's own blocks, as a cross-check.
     """
 
     name = "newton"

@@ -69,7 +69,7 @@ class ReducingMethod(NestedMethod):
 
     def cheap_hessian(self, here: Any) -> Hessian:
         if reduced := self.reduced_at(here):
-            return reduced.start.hessian  # type: ignore[no-any-return]
+            return reduced.start.hessian
         return self.two_level(here) if self.pair is not None and self.trusts_below else self.exact_hessian(here)
 
     def newton_step(self, state: State) -> Step:

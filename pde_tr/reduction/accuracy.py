@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pde_tr.discrete.linear import Accuracy
-from pde_tr.discrete.nodal import add, or_zeros
+from pde_tr.discrete.nodal import or_zeros
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.trust_region.vectors import Array, total
@@ -54,7 +54,7 @@ class ErrorEstimator:
             if (part := sample.term.gradient(stages.forms.state)) is not None and (
                 sample.is_running or stages.is_steady
             ):
-                adjoint = add(adjoint, sample.weight * part)
+                adjoint = adjoint + sample.weight * part
         return np.array([stages.residual(), adjoint])
 
     def __call__(self, solution: ReducedSolution) -> float:

@@ -62,7 +62,7 @@ class Snapshots:
         for step in self.stages.steps(solution):
             kept += [step] * (step.number in keeping)
             if step.number in taken:
-                before = _fields_of(earlier[step.number]) if earlier else (0.0, 0.0)
+                before: Any = _fields_of(earlier[step.number]) if earlier else (0.0, 0.0)
                 for family, size, new, old in zip(families, sizes, _fields_of(step), before, strict=True):
                     for index, (pod, part) in enumerate(zip(family, self.layout.parts, strict=True)):
                         pod.add((new - old)[part])
@@ -80,7 +80,9 @@ class Snapshots:
         """Each field's modes, scaled by their singular values."""
         pairs = zip(self.fields, self.layout.space, strict=True)
         return [
-            list(from_rows(np.arange(len(pod.values)), space.collapse(), "mode", pod.values[:, None] * pod.modes()))
+            list(
+                from_rows(np.arange(0.0, len(pod.values)), space.collapse(), "mode", pod.values[:, None] * pod.modes())
+            )
             for pod, space in pairs
         ]
 
@@ -193,7 +195,7 @@ def _by_rows(operation: Any, table: Array) -> Array:
 
 
 def _fields_of(step: AdjointStep) -> tuple[Array, Array]:
-    return step.slots[-1], sum(multiplier for multiplier, _ in step.multipliers.values())
+    return step.slots[-1], np.sum([multiplier for multiplier, _ in step.multipliers.values()], axis=0)
 
 
 def _spread(count: int, most: int) -> set[int]:

@@ -256,11 +256,11 @@ class ReducedSolution:
     @cached_property
     def derivative(self) -> Dual:
         if self is self.model.start:
-            return self.model.centre.derivative  # type: ignore[no-any-return]
+            return self.model.centre.derivative
         derivative = self.model.centre.derivative + self._regularised + self._adjoint[1]
         if not np.isfinite(self.multipliers).all():
             raise SolveError("the reduced adjoint is not finite")
-        return derivative  # type: ignore[no-any-return]
+        return derivative
 
     @cached_property
     def _with_adjoint(self) -> dict[Sampled, Tables]:

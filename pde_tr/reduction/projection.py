@@ -140,13 +140,13 @@ class Projector:
         return {key: total(self.comm, matrix) for key, matrix in matrices.items()}
 
     def _quadratic(self, modes: Coefficients) -> list[QuadraticTerm]:
-        stages, weights = self.stages, defaultdict(lambda: np.zeros(len(self.stages.stages)))
+        stages, weights = self.stages, defaultdict[Any, Array](lambda: np.zeros(len(self.stages.stages)))
         for row, stage in enumerate(stages.stages):
             for sample in stage.terms:
                 weights[_key(sample.term)][row] += sample.weight
         found = []
         for key, (term, _) in self.terms.items():
-            matrices = {}
+            matrices: dict[Any, Any] = {}
             for variable in stages.from_blocks if term else ():
                 if isinstance(term, FormTerm) and not depends_on(term.form, variable.value.function):
                     continue
@@ -197,7 +197,7 @@ class Projector:
             else next(each for each in integral.changing if each in self.stages.from_blocks)
         )
         chosen, weights = choose(training.contributions(changes, tested), tolerance, SAMPLES_PER_MODE * size + 20)
-        return Sampled(integral, entities[chosen], stride * weights, modes)
+        return Sampled(integral, entities[chosen.astype(int)], stride * weights, modes)
 
     def _record(
         self,

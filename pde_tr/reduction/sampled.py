@@ -120,6 +120,7 @@ class Sampled:
         result = np.zeros((self.dimensions[tested], stages * self.dimensions[variable]))
         tables = self.along(tables, {})
         for _, key, modes in self.local[variable].values() if loops and count else ():
+            assert loops is not None
             width, columns = modes.shape[1] // count, []
             for unit in np.eye(width):
                 columns.append(loops.run(tables | {key: np.tile(unit, (stages, count))}, count))

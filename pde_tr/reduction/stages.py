@@ -52,7 +52,7 @@ class Stages:
         )
         variables |= {name: getattr(self.forms, name) for name in ("point", "base") if hasattr(self.forms, name)}
         entries: dict[str, list[tuple[float, int, int]]] = {name: [] for name in (*variables, "ties")}
-        carried, own, count, row = [0], [], 1, 0
+        carried, own, count, row = [0], list[Any](), 1, 0
         self.slot_blocks = []
         for step in self.grid:
             self.slot_blocks.append(blocks := list(carried))

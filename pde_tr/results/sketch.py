@@ -58,7 +58,7 @@ class _Outlines:
         self.corners: dict[Any, Array] = {}
 
     def __call__(self, mesh: Any, function: Any) -> Any:
-        space, dimension = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), mesh.geometric_dimension
+        space, dimension = _corner_space(mesh), mesh.geometric_dimension
         count = space.finat_element.space_dimension()
         if mesh not in self.corners:
             points = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element())).interpolate(
@@ -83,6 +83,11 @@ class _Outlines:
         stride = 1 + mesh.comm.allreduce(len(table)) // MOST_POLYGONS
         table = table if stride == 1 else table[::stride].mean(axis=1, keepdims=True)
         return np.concatenate(mesh.comm.gather(table.astype(np.float32)) or [table[:0]])
+
+
+def _corner_space(mesh: Any) -> Any:
+    family = "DQ" if mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") else "DG"
+    return fd.FunctionSpace(mesh, family, 1, variant="equispaced")
 
 
 def _cut(table: Array, height: float) -> Array:

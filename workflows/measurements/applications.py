@@ -40,7 +40,8 @@ def measure(name: str, methods: dict[str, dict[str, Any]], steps: int, rtol: flo
         title = label if "levels" in settings or label == "adaptive" else f"{label}, adaptive"
         rows.append([title, result.status, *grids, last["dofs"] * last["steps"], *figures, *cost])
     sketch = sketch_of({"control": result.control, "state": result.state}, result.mesh)
-    pictures = [(key.partition(":")[2], as_image(draw(*key.split(":", 1), table))) for key, table in sketch.items()]
+    entries = [(*key.partition(":"), table) for key, table in sketch.items()]
+    pictures = [(title, as_image(draw(kind, title, table))) for kind, _, title, table in entries]
     text = f"Our own data, to a relative criticality of {rtol:g}, run once. {SLIDES[name]} Peak memory: {peak_so_far():.0f} MB."
     return {
         "title": f"{name}, beside Ulbrich's slides",

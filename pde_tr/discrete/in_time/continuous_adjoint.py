@@ -60,7 +60,7 @@ class InexactSolution:
         for field in model.algebraic if index == 0 else []:
             part = model.state.value.parts[field]
             ends[0][part] = ends[1][part]
-        rate, slopes = (ends[1] - ends[0]) / length, []
+        rate, slopes = (ends[1] - ends[0]) / length, list[Array]()
         for i, back in enumerate(scheme.c):
             diagonal, share = length * scheme.A[i][i], 1 - back
             stage = Stage(start + share * length, index, share, (), (), (1.0, 1 / diagonal), -1 - i, scheme.A[i][i])

@@ -50,8 +50,9 @@ class TransientModel:
         self.terms, self.term_count = schedule_terms(forms, stages, self.times)
         self.limits = limits_of(forms, context.penalties, self.times)
         for limit in self.limits:
-            for stage in filter(lambda stage: stage.node is not None, stages):
-                stage.terms.append(Sample(self.term_count, limit.terms[stage.node], limit.durations[stage.node]))
+            for stage in stages:
+                if stage.node is not None:
+                    stage.terms.append(Sample(self.term_count, limit.terms[stage.node], limit.durations[stage.node]))
             if self.algebraic:  # such a field has no value at the start
                 limit.leave_out_start()
         self.controls = Controls([self._block(control) for control in controls_of(problem)], is_list(problem.control))

@@ -1,0 +1,1 @@
+"""Cached stand-ins for the blocks of a user's own tape."""

@@ -1,0 +1,205 @@
+"""The stand-ins. Each shares its original's block variables, so stock blocks before and after it see no difference."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import AdjFloat
+
+from pde_tr.discrete.internals import Field, keep_in_step
+from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.nodal import add, or_zeros
+from pde_tr.discrete.swap.templates import Equation, Integral
+from pde_tr.errors import SolveError
+from pde_tr.trust_region.vectors import Array, length
+
+AGREEMENT = 1e-5  # a user's solver leaves errors of about this size, or less
+SECOND_ORDER = Accuracy(1e-8)
+
+
+def _read(value: Any) -> Array | None:
+    return None if value is None else Field(value).read()
+
+
+def _filled(function: Any, values: Array) -> Any:
+    Field(function).write(values)
+    return function
+
+
+def _add_to(variable: Any, slot: str, values: Array | None) -> None:
+    """The tape's own `+=` builds a kernel at each call."""
+    if values is not None:
+        space, earlier = variable.output.function_space(), _read(getattr(variable, slot))
+        result = fd.Function(space) if slot == "tlm_value" else fd.Cofunction(space.dual())
+        setattr(variable, slot, _filled(result, values if earlier is None else earlier + values))
+
+
+class StandIn:
+    def __init__(self, stock: Any) -> None:
+        self.stock = stock
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stock, name)
+
+
+class Unreached(StandIn):
+    """No control reaches it, so one replay brings it up to date."""
+
+    is_replayed = False
+
+    def recompute(self, markings: bool = False) -> None:
+        if not self.is_replayed:
+            self.stock.recompute()
+        self.is_replayed = True
+        keep_in_step(self.stock)
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        """It has no part in any derivative."""
+
+    evaluate_tlm = evaluate_hessian = evaluate_adj
+
+
+class Combination(StandIn):
+    """An assignment of a weighted sum of `Function`s."""
+
+    def __init__(self, stock: Any, weights: Sequence[tuple[Any, float]]) -> None:
+        super().__init__(stock)
+        self.weights, (self.output,) = weights, stock.get_outputs()
+
+    def _transpose(self, slot: str) -> None:
+        if (values := _read(getattr(self.output, slot))) is not None:
+            for variable, weight in self.weights:
+                _add_to(variable, slot, weight * values)
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        self._transpose("adj_value")
+
+    def evaluate_hessian(self, markings: bool = False) -> None:
+        self._transpose("hessian_value")
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        changes = [weight * Field(each.tlm_value).read() for each, weight in self.weights if each.tlm_value is not None]
+        _add_to(self.output, "tlm_value", add(*changes))
+
+
+class FormBlock(StandIn):
+    def __init__(self, stock: Any, template: Any, sources: Sequence[Any]) -> None:
+        """Each source is the block variable of one of the template's inputs, or else a `Constant`."""
+        super().__init__(stock)
+        self.template, self.sources, (self.output,) = template, sources, stock.get_outputs()
+        self.varying = [each for each, varies in zip(sources, template.varies, strict=True) if varies]
+
+    def load(self) -> None:
+        self.template.load([getattr(each, "saved_output", each) for each in self.sources])
+
+    def aim(self) -> bool:
+        changes = [each.tlm_value for each in self.varying]
+        self.template.aim(changes)
+        return any(each is not None for each in changes)
+
+    def pairs(self) -> Any:
+        return zip(self.varying, self.template.variables, strict=True)
+
+
+class Assembly(FormBlock):
+    template: Integral
+
+    def value(self) -> float:
+        self.load()
+        return self.template.term.value()
+
+    def agrees(self) -> bool:
+        return abs(self.value() - self.output.saved_output) <= AGREEMENT * abs(self.output.saved_output)
+
+    def recompute(self, markings: bool = False) -> None:
+        self.output.checkpoint = AdjFloat(self.value())
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        if (weight := self.output.adj_value) is not None:
+            self.load()
+            for source, variable in self.pairs():
+                _add_to(source, "adj_value", _scaled(weight, self.template.term.gradient(variable)))
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        self.load()
+        if self.aim():
+            self.output.add_tlm_output(AdjFloat(self.template.change.value()))
+
+    def evaluate_hessian(self, markings: bool = False) -> None:
+        if self.output.adj_value is not None:
+            self.load()
+            self.aim()
+            term, change = self.template.term, self.output.hessian_value
+            for source, variable in self.pairs():
+                first = _scaled(change, term.gradient(variable)) if change else None
+                _add_to(source, "hessian_value", add(first, _scaled(self.output.adj_value, term.hessian(variable))))
+
+
+def _scaled(factor: Any, values: Array | None) -> Array | None:
+    return None if values is None else float(factor) * values
+
+
+class Solve(FormBlock):
+    template: Equation
+
+    def __init__(self, stock: Any, template: Equation, sources: Sequence[Any], bcs: Sequence[Any]) -> None:
+        super().__init__(stock, template, sources)
+        values = fd.Function(stock.function_space)
+        for bc in bcs:
+            bc.saved_output.apply(values)
+        self.boundary_values = Field(values).read()[template.boundary.fixed]
+        self.state = self.guess = self.recorded = Field(self.output.saved_output).read()
+        self.adjoint: Array | None = None
+        self.start = next((each for each in stock.get_dependencies() if each.output is stock.func), None)
+
+    def solution(self) -> Array:
+        self.load()
+        try:
+            return self.template.solve(self.guess, self.boundary_values)
+        except SolveError:
+            if self.start is None:
+                raise
+            return self.template.solve(Field(self.start.saved_output).read(), self.boundary_values)
+
+    def agrees(self) -> bool:
+        comm = self.template.comm
+        return length(comm, self.solution() - self.recorded) <= AGREEMENT * length(comm, self.recorded)
+
+    def recompute(self, markings: bool = False) -> None:
+        self.state = self.solution()
+        self.output.checkpoint = _filled(fd.Function(self.stock.function_space), self.state)
+        keep_in_step(self.stock)
+
+    def _linearised(self) -> Equation:
+        self.load()
+        self.template.linearise_at(self.state)
+        return self.template
+
+    def _pull_back(self, multiplier: Array, slot: str) -> None:
+        self.template.multiplier.write(multiplier)
+        for source, variable in self.pairs():
+            _add_to(source, slot, self.template.weighted.gradient(variable))
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        self.guess = self.state  # only a point that is worth a gradient is one to start from
+        if (source := _read(self.output.adj_value)) is not None:
+            own = self._linearised()
+            self.adjoint = own.equation.jacobian.correct(self.adjoint, -source, own.context.accuracy, transpose=True)
+            self._pull_back(self.adjoint, "adj_value")
+
+    def evaluate_tlm(self, markings: bool = False) -> None:
+        if self.aim():
+            _add_to(self.output, "tlm_value", self._linearised().equation.solve_tangent(SECOND_ORDER))
+
+    def evaluate_hessian(self, markings: bool = False) -> None:
+        if self.output.adj_value is None or self.adjoint is None:
+            return
+        own, size = self._linearised(), self.state.size
+        self.aim()
+        own.state.change.write(or_zeros(_read(self.output.tlm_value), size))
+        own.multiplier.write(self.adjoint)
+        for source, variable in self.pairs():
+            _add_to(source, "hessian_value", own.weighted.hessian(variable))
+        load = or_zeros(add(_read(self.output.hessian_value), own.weighted.hessian(own.state)), size)
+        self._pull_back(own.equation.jacobian.solve(np.negative(load), SECOND_ORDER, transpose=True), "hessian_value")
