@@ -21,6 +21,14 @@ PRE_EMPTIONS = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, s
 KEY, LOG_LINES = "job.key", 200
 
 
+def keep_allocation() -> None:
+    """Inside a job, the Slurm plugin starts Snakemake once more, without the variables that tell mpiexec its nodes."""
+    if "SLURM_NODELIST" in os.environ:
+        os.environ["PDE_TR_ALLOCATION"] = json.dumps({k: v for k, v in os.environ.items() if k.startswith("SLURM_")})
+    elif "SLURM_JOB_ID" in os.environ:
+        os.environ.update(json.loads(os.environ.get("PDE_TR_ALLOCATION", "{}")))
+
+
 def run_job(name: str, digest: str, command: list[str]) -> int:
     work, out = Path("resume", name), Path("results", name)
     _prepare(work, digest, command)

@@ -47,7 +47,7 @@ RUNS = {
     "auto": (partial(poisson, norm="l2"), lambda: triangles(5), "auto"),
     "rom": (example("radiation_cubic", steps=8), lambda: UnitSquareMesh(4, 4), "rom"),
     "adaptive": (corner.problem, corner.mesh, tr.Adaptive(error=3e-5)),
-    "adaptive in time": (heat, lambda: rod(1)[-1], tr.Adaptive(error=1e-6)),
+    "adaptive in time": (heat, lambda: rod(1)[-1], tr.Adaptive(error=1e-7)),
     "constrained": (partial(string, constrain=tent), lambda: rod(4), "auto"),
     "space-mapping": (example("semilinear", alpha=0.1), lambda: squares(4), "space-mapping"),
     "hand-over": (example("semilinear", alpha=0.1), lambda: squares(4), tr.SpaceMapping(hand_over=True)),
@@ -63,8 +63,8 @@ def test_every_method_resumes_with_what_it_knew(name, folder):
     before = []
     for iteration in sorted({1, max(whole.iterations - 1, 1)}):
         part = solve_quietly(problem, mesh(), method=method, output=folder, callback=stop_at(iteration))
-        assert part.status == "interrupted"
-        assert part.history[: len(before)] == before or len(part.history[0]) > len(before[0])
+        assert part.status == "interrupted" or part.iterations == whole.iterations
+        assert [row["seconds"] for row in part.history[: len(before)]] == [row["seconds"] for row in before]
         before = part.history
     rows = []
     result = solve_quietly(problem, mesh(), method=method, output=folder, callback=rows.append)

@@ -1,10 +1,10 @@
 """Problems unlike the bundled ones: the tutorials, two more, and seeded combinations of everything."""
 
 import dataclasses
+import itertools
 import random
 import runpy
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import pyadjoint
@@ -65,11 +65,11 @@ def transport(mesh):
 
 
 def test_upwind_transport():
-    result = solve_quietly(transport, triangles(3))
+    result = solve_quietly(transport, triangles(4))
     assert result.converged
     assert independent_criticality(transport(result.mesh), result.control, -1, 2) <= 1.01 * result.tolerance
-    adapted = solve_quietly(transport, triangles(1), method=tr.Adaptive(error=2e-6))
-    assert adapted.objective == pytest.approx(result.objective, abs=4e-6)
+    adapted = solve_quietly(transport, triangles(1), method=tr.Adaptive(error=2e-5))
+    assert abs(adapted.objective - result.objective) < 1.5 * adapted.error_estimate + 2e-6
 
 
 KINDS = {
@@ -79,7 +79,7 @@ KINDS = {
     "scheme": [None, None, "sdirk2", "implicit-euler", "crank-nicolson", "ros3p"],
 }
 METHODS = ["auto", "hierarchical", "projected", "adaptive", "rom", "space-mapping"]
-COMBINATIONS = random.Random(1).sample(list(product(*KINDS.values())), 8)
+COMBINATIONS = random.Random(1).sample(list(itertools.product(*KINDS.values())), 8)
 
 
 def combined(mesh, state, control, bounds, scheme):

@@ -41,7 +41,7 @@ def mixed(V, q):
     u, p = split(w)
     residual = (inner(grad(u), grad(v)) + (p * u - q) * v + inner(grad(p), grad(s)) + (p - u) * s) * dx
     solve(residual == 0, w, DirichletBC(W.sub(0), 0.5, 2), solver_parameters={"snes_rtol": 1e-12})
-    return assemble(w.subfunctions[1] ** 4 * dx + u**2 * ds)
+    return assemble(w.subfunctions[1] ** 4 * dx) + assemble(u**2 * ds)
 
 
 def recorded(record, **keywords):
@@ -63,7 +63,7 @@ def swapped(model):
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize(
-    ("record", "counts", "templates"), [(filtered, [3, 2, 0], 5), (stepped, [3, 3, 4], 2), (mixed, [1, 1, 0], 2)]
+    ("record", "counts", "templates"), [(filtered, [3, 2, 0], 5), (stepped, [3, 3, 4], 2), (mixed, [1, 2, 0], 3)]
 )
 def test_values_and_derivatives_are_the_stock_tapes(tape, record, counts, templates):
     functional, found = recorded(record), []
@@ -78,7 +78,7 @@ def test_values_and_derivatives_are_the_stock_tapes(tape, record, counts, templa
         found.append(np.concatenate([[here.value], here.derivative.array, here.hessian(direction).array]))
         model.restore()
     assert found[0] == pytest.approx(found[1], rel=1e-6, abs=1e-9)
-    assert tape.get_blocks() == originals
+    assert list(tape.get_blocks()) == originals
 
 
 def test_a_solve_that_is_inexact_on_purpose_keeps_its_own_block(tape):

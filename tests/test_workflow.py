@@ -133,7 +133,6 @@ def test_the_profile_retries_a_cancelled_job_of_two_ranks(slurm, tmp_path):
         SLURM / "profile",
         "--slurm-status-command",
         "squeue",
-        "--slurm-no-account",
         "--latency-wait",
         5,
     ]

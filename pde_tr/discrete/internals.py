@@ -4,7 +4,8 @@
 kernels are looked up once, bound to their data, and called directly.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
@@ -304,6 +305,15 @@ def has_checkpoint_schedule(tape: Any) -> bool:
 def is_checkpointed(tape: Any) -> bool:
     """By a schedule, or on disk."""
     return has_checkpoint_schedule(tape) or "firedrake" in tape._package_data
+
+
+@contextmanager
+def blocks_replaced(tape: Any, blocks: list[Any]) -> Iterator[None]:
+    originals, tape._blocks = tape._blocks, blocks
+    try:
+        yield
+    finally:
+        tape._blocks = originals
 
 
 def keep_in_step(block: Any) -> None:

@@ -108,7 +108,7 @@ def trust_region(
             state = recorded = method.assess(state)
             go_on = record(state)
         state = method.review(method.assess(state)) if go_on else state
-        if state.here is recorded.here and not (status := method.ending(state) or _limit(state, go_on, max_iterations)):
+        if state.here is recorded.here and not (status := _ending(state, method, go_on, max_iterations)):
             state = _iterate(state, method)
     if at_last:
         at_last(state, status)
@@ -120,7 +120,10 @@ def trust_region(
     return final, status
 
 
-def _limit(state: State, go_on: bool, max_iterations: int) -> Status | None:
+def _ending(state: State, method: Method, go_on: bool, max_iterations: int) -> Status | None:
+    # A run that is stopped has had no review, which might have found a way on.
+    if (status := method.ending(state)) and (go_on or status.is_success):
+        return status
     if not go_on:
         return Status.interrupted
     if state.idle >= PATIENCE:

@@ -8,12 +8,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import pyadjoint
-from firedrake.petsc import PETSc
 
 import pde_tr as tr
 
-from . import peers
+from .steady_peers import NAMES, peer_seconds, stock_functional
 from .timing import example, in_own_process, median_times, peak_so_far, timed
 
 RTOL = 1e-6
@@ -31,21 +29,6 @@ SIMULATIONS: dict[str, dict[str, Any]] = {
 mesh, problem = example("semilinear")
 
 
-class SharedHypre:
-    """One set-up of hypre for all the state and adjoint solves of a run."""
-
-    cycle: Any = None
-
-    def setUp(self, pc: Any) -> None:
-        if SharedHypre.cycle is None:
-            SharedHypre.cycle = PETSc.PC().create(pc.comm)
-            SharedHypre.cycle.setOperators(pc.getOperators()[1].copy())
-            SharedHypre.cycle.setType("hypre")
-
-    def apply(self, pc: Any, source: Any, target: Any) -> None:
-        SharedHypre.cycle.apply(source, target)
-
-
 def plain_simulation(hierarchy: Any, control: Any, parameters: dict[str, Any]) -> None:
     stated = problem(hierarchy[-1])
     stated.control.assign(control)
@@ -53,50 +36,8 @@ def plain_simulation(hierarchy: Any, control: Any, parameters: dict[str, Any]) -
     fd.assemble(stated.objective)
 
 
-def stock_functional(hierarchy: Any) -> Any:
-    """Tuned: one hypre set-up, a cached Riesz map, and Newton's method started from the last state."""
-    SharedHypre.cycle = None
-    parameters = {"ksp_type": "cg", "pc_type": "python", "pc_python_type": f"{__name__}.SharedHypre"}
-    forward = {**parameters, "snes_rtol": 1e-7, "snes_atol": 1e-11, "snes_stol": 1e-7, "ksp_rtol": 1e-4}
-    stated = problem(hierarchy[-1])
-    mass_solver = {"ksp_type": "cg", "pc_type": "sor", "ksp_rtol": 1e-6}
-    riesz = fd.RieszMap(stated.control.function_space(), "L2", solver_parameters=mass_solver, constant_jacobian=True)
-    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
-        pyadjoint.continue_annotation()
-        control, guess = pyadjoint.Control(stated.control, riesz_map=riesz), stated.state.block_variable
-        equation = fd.NonlinearVariationalProblem(stated.residual, stated.state, stated.bcs)
-        adjoint = {"solver_parameters": {**parameters, "ksp_rtol": 1e-8}}
-        fd.NonlinearVariationalSolver(equation, solver_parameters=forward).solve(adj_kwargs=adjoint)
-        value = fd.assemble(stated.objective)
-
-    def keep_state(*_: Any) -> None:
-        guess.checkpoint = stated.state.block_variable.saved_output.copy(deepcopy=True)
-
-    return pyadjoint.ReducedFunctional(value, control, tape=tape, eval_cb_post=keep_state)
-
-
-def peer_seconds(name: str, hierarchy: Any, limit: float) -> float:
-    space = fd.FunctionSpace(hierarchy[-1], "CG", 1)
-    mass = fd.assemble(fd.TrialFunction(space) * fd.TestFunction(space) * fd.dx).petscmat
-    solver, (rhs, gradient) = PETSc.KSP().create(mass.comm), mass.createVecs()
-    solver.setOperators(mass)
-    solver.setType("cg")
-
-    def criticality(point: Any, derivative: Any) -> float:
-        rhs.array[:] = derivative
-        solver.solve(rhs, gradient)
-        return float(np.sqrt(rhs.dot(gradient)))
-
-    def optimise() -> None:
-        functional = stock_functional(hierarchy)
-        with pyadjoint.set_working_tape(functional.tape):
-            if name == "SciPy":
-                peers.scipy_lbfgsb(functional, referee, peers.flat(fd.assemble(fd.TestFunction(space) * fd.dx)))
-            else:
-                {"ROL": peers.rol, "TAO": peers.tao}[name](functional, referee)
-
-    referee = peers.Referee(criticality, RTOL, limit)
-    return referee.time(optimise)
+def on_own_tape(hierarchy: Any) -> None:
+    assert tr.minimize(stock_functional(problem(hierarchy[-1])), rtol=RTOL, verbose=False).converged
 
 
 def optimise(hierarchy: Any) -> Any:
@@ -115,7 +56,8 @@ def contestants(hierarchy: Any) -> dict[str, Any]:
             name: partial(timed, partial(plain_simulation, hierarchy, control, each))
             for name, each in SIMULATIONS.items()
         },
-        **{name: partial(peer_seconds, name, hierarchy, limit) for name in ("SciPy", "ROL", "TAO")},
+        "minimize(Jhat)": partial(timed, partial(on_own_tape, hierarchy)),
+        **{name: partial(peer_seconds, name, partial(problem, hierarchy[-1]), RTOL, limit) for name in NAMES},
     }
 
 
@@ -126,7 +68,7 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
         hierarchy = fd.MeshHierarchy(mesh(), level)
         times = median_times(contestants(hierarchy))
         simulation = min(times[name] for name in ["simulate", *SIMULATIONS])
-        peer = min(("SciPy", "ROL", "TAO"), key=times.__getitem__)
+        peer = min(NAMES, key=times.__getitem__)
         unknowns = (2 ** (level + 1) + 1) ** 2
         summary.append(
             [level, unknowns, simulation, times["auto"], times["auto"] / simulation, peer, times[peer] / times["auto"]]

@@ -84,6 +84,20 @@ def peer_seconds(name: str, mesh: Any, steps: int, rtol: float, limit: float) ->
     return referee.time(optimise)
 
 
+def on_own_tape(mesh: Any, steps: int, rtol: float) -> None:
+    """The tape that SciPy gets, with the boundary's inner product."""
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    controls, edge = [fd.Function(space) for _ in range(steps + 1)], fd.Function(space)
+    fd.DirichletBC(space, 1, "on_boundary").apply(edge)
+    bounds = [tuple(fd.Function(space).assign(side * edge) for side in (LOWER, UPPER))] * (steps + 1)
+    riesz = fd.RieszMap(fd.TrialFunction(space) * fd.TestFunction(space) * (fd.ds(mesh) + fd.dx(mesh)))
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
+        pyadjoint.continue_annotation()
+        handles = [pyadjoint.Control(each, riesz_map=riesz) for each in controls]
+        functional = pyadjoint.ReducedFunctional(integrate(space, controls, LU), handles, tape=tape)
+    assert tr.minimize(functional, bounds=bounds, rtol=rtol, verbose=False).converged
+
+
 def contestants(level: int, steps: int) -> dict[str, Any]:
     mesh, problem = example("radiation", steps=steps)
     hierarchy = fd.MeshHierarchy(mesh(), level)
@@ -112,6 +126,8 @@ def measure() -> dict[str, Any]:
             mesh = example("radiation")[0]()
             for name in ("SciPy", "ROL", "TAO"):
                 peer_seconds(name, mesh, 2, 0.5, 60)  # compiles the kernels
+            on_own_tape(mesh, 2, 0.5)
+            field["minimize(Jhat), 1e-3"] = partial(timed, partial(on_own_tape, mesh, steps, 1e-3))
             limit = 1.2 * peer_seconds("SciPy", mesh, steps, 1e-3, 600)
             field |= {
                 f"{name}, 1e-3": partial(peer_seconds, name, mesh, steps, 1e-3, limit * (1 + 9 * (name == "SciPy")))

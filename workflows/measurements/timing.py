@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Mapping
@@ -49,7 +50,9 @@ def peak_so_far() -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
 
 
-def in_own_process(module: str, *arguments: Any) -> Any:
+def in_own_process(module: str, *arguments: Any, ranks: int = 1, **variables: str) -> Any:
     """What a module prints last, as JSON. Peak memory can only be measured in a process that does nothing else."""
-    command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
-    return json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
+    command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-P", "-m", module, *map(str, arguments)]
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(("PMIX_", "PRTE_"))}
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment | variables)
+    return json.loads(done.stdout.splitlines()[-1])

@@ -5,8 +5,10 @@ import sys
 from pathlib import Path
 
 from snakemake.exceptions import WorkflowError
+from snakemake.settings.types import DeploymentMethod
 
 from pde_tr.errors import ProblemError
+from pde_tr.job import keep_allocation
 from pde_tr.scripts import script_digest
 from pde_tr.study import library_digest, read_study, runs_of, workflow_folder
 
@@ -21,16 +23,19 @@ except ProblemError as error:
 
 RUN_FOLDERS = [f"results/{name}" for name in RUNS]
 FINDING_FOLDERS = [f"results/{name}" for name in STUDY.measurements]
-IS_LOCAL = workflow.local_exec
-# For --sdm conda: jobs need the environment that runs Snakemake, which has pde_tr and Firedrake.
-ENVIRONMENT = sys.prefix
 if workflow.execution_settings:
     workflow.execution_settings.keep_going = True
+keep_allocation()
 
 
 wildcard_constraints:
     run="|".join(map(re.escape, RUNS)) or "(?!)",
     measurement="|".join(map(re.escape, STUDY.measurements)) or "(?!)",
+
+
+def environment(wildcards):
+    """With --sdm conda, jobs use the environment that runs Snakemake: it has pde_tr and Firedrake."""
+    return sys.prefix if DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method else None
 
 
 def run_command(wildcards):
@@ -50,7 +55,11 @@ def run_start(wildcards):
 
 def run_threads(wildcards):
     run = RUNS[wildcards.run]
-    return workflow.cores if run.exclusive and IS_LOCAL else run.ranks
+    return workflow.cores if run.exclusive and workflow.local_exec else run.ranks
+
+
+def measurement_threads(wildcards):
+    return workflow.cores if workflow.local_exec else 2
 
 
 def measurement_settings(wildcards):

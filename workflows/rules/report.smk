@@ -15,7 +15,7 @@ rule report:
     log:
         "logs/report.html.log",
     conda:
-        ENVIRONMENT
+        environment
     shell:
         "pde-tr report --out {output:q} {input:q} > {log:q} 2>&1"
 
@@ -30,7 +30,7 @@ rule verdict:
     log:
         "logs/verdict.txt.log",
     conda:
-        ENVIRONMENT
+        environment
     shell:
         """
         failed=0

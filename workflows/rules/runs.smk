@@ -6,14 +6,14 @@ rule optimise:
     log:
         "logs/{run}.log",
     conda:
-        ENVIRONMENT
+        environment
     threads: run_threads
     resources:
         mem_mb=lambda wildcards: RUNS[wildcards.run].mem_mb,
         runtime=lambda wildcards: RUNS[wildcards.run].runtime,
-        # One job of N tasks, in which mpiexec starts the ranks.
+        # One job of N tasks, in which mpiexec starts the ranks. Even an empty `mpi` keeps the plugin's srun away.
         tasks=lambda wildcards: RUNS[wildcards.run].ranks,
-        mpi=lambda wildcards: "mpiexec" if RUNS[wildcards.run].ranks > 1 else None,
+        mpi=lambda wildcards: "mpiexec" if RUNS[wildcards.run].ranks > 1 else "",
         cpus_per_task=1,
         slurm_extra=lambda wildcards: "--exclusive" if RUNS[wildcards.run].exclusive else None,
     params:
@@ -32,11 +32,14 @@ rule measure:
     log:
         "logs/{measurement}.log",
     conda:
-        ENVIRONMENT
-    threads: workflow.cores if IS_LOCAL else 2
+        environment
+    threads: measurement_threads
     resources:
         mem_mb=8000,
         runtime=120,
+        tasks=2,
+        mpi="mpiexec",
+        cpus_per_task=1,
         slurm_extra="--exclusive",
     params:
         settings=measurement_settings,

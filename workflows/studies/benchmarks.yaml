@@ -5,3 +5,19 @@ measurements:
   time_memory: {kind: time_memory, steps: [100, 1000], megabytes: 10}
   adaptive_speed: {kind: adaptive_speed}
   rom_speed: {kind: rom_speed}
+  scaling: {kind: scaling}
+  steady_examples:
+    kind: all_examples
+    cases:
+      neumann: {levels: 8, peers: true}
+      convection: {levels: 8, peers: true}
+      bilinear: {levels: 8, peers: true}
+      ginzburg_landau: {levels: 8, peers: true}
+      corner: {levels: 7}
+      cube: {levels: 5, peers: true}
+  time_examples:
+    kind: all_examples
+    cases:
+      radiation: {levels: 3, set: {steps: 256}, rtol: 1e-3, methods: [rom]}
+      radiation_cubic: {levels: 3, set: {steps: 256}, rtol: 3e-3, methods: [rom]}
+      heat_flux: {levels: 4, methods: [newton, projected, rom]}

@@ -1,7 +1,7 @@
 """Chooses a stand-in for each block of a tape that has one, and keeps it only if it reproduces what was recorded."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import firedrake as fd
@@ -12,7 +12,7 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
 from pde_tr.discrete.context import Context
-from pde_tr.discrete.internals import Field, is_checkpointed
+from pde_tr.discrete.internals import Field, blocks_replaced, is_checkpointed
 from pde_tr.discrete.swap.blocks import Assembly, Combination, Solve, Unreached
 from pde_tr.discrete.swap.templates import Equation, Integral
 from pde_tr.discrete.taping import descendants
@@ -33,18 +33,13 @@ class SwappedTape:
         self.controls, self.reached = set(map(id, controls)), descendants(tape, controls)
         self.templates: dict[Any, Any] = {}
         moves_mesh = any(isinstance(each.output, MeshGeometry) for block in self.blocks for each in block.get_outputs())
-        if not moves_mesh and not is_checkpointed(tape):
+        self.is_changed = not moves_mesh and not is_checkpointed(tape)
+        if self.is_changed:
             self.blocks = [self._stand_in(block) or block for block in self.blocks]
 
-    @contextmanager
-    def in_place(self) -> Iterator[None]:
+    def in_place(self) -> AbstractContextManager[None]:
         """For the length of one sweep. The tape is the user's again afterwards."""
-        blocks = self.tape.get_blocks()
-        originals, blocks[:] = list(blocks), self.blocks
-        try:
-            yield
-        finally:
-            blocks[:] = originals
+        return blocks_replaced(self.tape, self.blocks) if self.is_changed else nullcontext()
 
     def rewind(self) -> None:
         """The next replay is at the recorded control."""

@@ -1,0 +1,76 @@
+"""`auto` on any bundled examples: against one simulation, the named methods, and in the steady case the peers."""
+
+from functools import partial
+from math import inf, isfinite
+from typing import Any
+
+import firedrake as fd
+
+import pde_tr as tr
+
+from .steady_peers import NAMES, peer_seconds, stock_functional
+from .timing import example, median_times, timed
+
+PATIENCE = 12  # in multiples of auto's time, after which a peer is stopped
+
+
+def measure(cases: dict[str, dict[str, Any]], repeats: int = 3) -> dict[str, Any]:
+    """Each case has its `levels`, and may have `rtol`, `set`, `methods` to compare with, and `peers`."""
+    rows, against, solves = [], [], []
+    for name, case in cases.items():
+        mesh, problem = example(name, **case.get("set", {}))
+        hierarchy, rtol = fd.MeshHierarchy(mesh(), case["levels"]), case.get("rtol", 1e-6)
+        run = partial(tr.minimize, problem, rtol=rtol, verbose=False)
+        methods = ["auto", *case.get("methods", ())]
+        for method in methods[1:]:  # compiles the kernels
+            run(hierarchy[max(case["levels"] - 3, 1)], method=method, max_iterations=2)
+        result = run(hierarchy)
+        assert result.converged
+        field = {method: partial(timed, partial(run, hierarchy, method=method)) for method in methods}
+        field["simulate"] = partial(timed, partial(tr.simulate, problem, hierarchy, result.control))
+        times = median_times(field, repeats)
+        best = min(methods[1:], key=times.__getitem__, default=None)
+        cost = [times["simulate"], times["auto"], times["auto"] / times["simulate"]]
+        rows.append(
+            [name, result.dofs, result.history[-1]["steps"], rtol, *cost, best, best and times["auto"] / times[best]]
+        )
+        for level in dict.fromkeys(row["level"] for row in result.history):
+            kinds = ("state_solves", "adjoint_solves", "hessian_actions")
+            solves.append([name, level, *(result.counts.get(f"{kind}_level_{level}", 0) for kind in kinds)])
+        if case.get("peers"):
+            found = [
+                _fastest_peer(problem, hierarchy, rtol, times["auto"], each)
+                for each in (stock_functional, tr.reduced_functional)
+            ]
+            against.append([name, *found[0], *found[1]])
+    columns = ["example", "unknowns", "steps", "tolerance", "simulation, s", "auto, s", "simulations"]
+    sections = [
+        {
+            "text": f"One simulation is tr.simulate at the optimal control, from a cold start. Median of {repeats}.",
+            "columns": [*columns, "best named method", "auto over that"],
+            "rows": rows,
+            "plots": [{"x": "simulations", "y": "", "bars": {row[0]: row[6] for row in rows}}],
+        },
+        {
+            "text": f"The fastest peer, run once, in multiples of auto's time. Each is stopped at {PATIENCE}.",
+            "columns": ["example", "on the stock tape", "times auto", "on reduced_functional", "times auto"],
+            "rows": against,
+        },
+        {
+            "text": "auto's solves.",
+            "columns": ["example", "level", "states", "adjoints", "Hessian actions"],
+            "rows": solves,
+        },
+    ]
+    return {"title": "The cost of the bundled examples", "sections": [each for each in sections if each["rows"]]}
+
+
+def _fastest_peer(problem: Any, hierarchy: Any, rtol: float, ours: float, record: Any) -> tuple[str, Any]:
+    times: dict[str, float] = {}
+    for name in NAMES:
+        peer_seconds(name, partial(problem, hierarchy[1]), 0.1, 60, record)  # compiles the kernels
+        limit = min(PATIENCE * ours, *times.values(), inf)
+        times[name] = peer_seconds(name, partial(problem, hierarchy[-1]), rtol, limit, record)
+        print(f"{name}: {times[name]:.3f} s", flush=True)
+    name = min(times, key=times.__getitem__)
+    return (name, times[name] / ours) if isfinite(times[name]) else ("none finished", None)
