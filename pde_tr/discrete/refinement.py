@@ -76,7 +76,7 @@ def _present_shape(mesh: Any) -> Iterator[None]:
     plex = mesh.topology_dm
     stored = plex.getCoordinatesLocal().array.reshape(-1, mesh.geometric_dimension)
     saved, points = stored.copy(), vertex_points(mesh.coordinates.function_space(), with_halos=True)
-    stored[points - plex.getDepthStratum(0)[0]] = mesh.coordinates.dat.data_ro_with_halos.reshape(len(points), -1)
+    stored[points - plex.getDepthStratum(0)[0]] = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, stored.shape[1])
     try:
         yield
     finally:
