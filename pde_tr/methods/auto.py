@@ -23,16 +23,20 @@ from pde_tr.trust_region.status import Status
 LEVEL_RATIO = 7.0  # levels closer in size than this cost more to set up than they save
 SMALLEST_LEVEL, WORTH_COARSENING = 60.0, 1000.0  # in unknowns
 TIME_LEVEL_RATIO, STEP_OVERHEAD = 2.5, 1000  # a time step on a tiny mesh costs as much as this many unknowns
+COARSE_REDUCTION = 3e-3  # of the criticality with which a coarse level was entered
 COARSE_VIOLATION = 1e-3  # of a constraint's size: the next level will be off by more
 # A coarse level is left after so many idle iterations, so many in all, or this share of the limit on iterations.
 COARSE_PATIENCE, COARSE_ITERATIONS, COARSE_SHARE = 6, 60, 0.6
 
 
 class AutoMethod(ReducingMethod):
+    remembered = (*ReducingMethod.remembered, "on_entry")
+
     def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
         super().__init__(levels, options, stopping, earlier)
         self.ahead = _schedule(levels)
         self.optima: list[Optimum] = []
+        self.on_entry = 0.0
 
     def begin(self) -> State:
         _ = self.model.controls.start  # mistakes in the finest level's bounds come before any solve
@@ -74,6 +78,22 @@ class AutoMethod(ReducingMethod):
         is_spent = state.idle >= COARSE_PATIENCE or state.iteration - self.entered_at >= COARSE_ITERATIONS
         is_spent |= state.iteration >= COARSE_SHARE * self.stopping.max_iterations
         return self._refine(state) if is_spent or self.is_done(state) else state
+
+    def enter(self, pair: LevelPair, state: State) -> None:
+        super().enter(pair, state)
+        self.on_entry = 0.0
+
+    def moved_up(self, pair: LevelPair, state: State, here: Any) -> State:
+        moved = super().moved_up(pair, state, here)
+        self.on_entry = moved.criticality
+        return moved
+
+    def shortfall(self, state: State) -> float:
+        """The next level will undo a share of what this one did, so the last digits are not worth having."""
+        factor = super().shortfall(state)
+        if self.ahead and self.on_entry and not self.model.limits and len(self.weights) == 1:
+            return min(factor, state.criticality / (COARSE_REDUCTION * self.on_entry))
+        return factor
 
     def allowed_violation(self, limit: Any, values: Any) -> float:
         allowed = super().allowed_violation(limit, values)
