@@ -1,6 +1,7 @@
 """The study file: its checks, and the runs that it stands for. Snakemake imports this, so it must not import Firedrake."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
@@ -65,10 +66,10 @@ class _Loader(yaml.SafeLoader):
     """Reads `1e-3` as a number, as YAML 1.2 does, and refuses a key that is given twice."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        keys = [key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)]
+        keys = Counter(key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode))
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode) and key.value != "<<":
-                if keys.count(key.value) > 1:
+                if keys[key.value] > 1:
                     raise yaml.MarkedYAMLError(problem=f"{key.value!r} is given twice", problem_mark=key.start_mark)
                 key.tag = "tag:yaml.org,2002:str"
         return super().construct_mapping(node, deep)
@@ -79,16 +80,27 @@ _Loader.add_implicit_resolver(
 )
 
 
-def read_study(path: Path) -> Study:
+def load_yaml(path: Path) -> Any:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise ProblemError(f"{path} is larger than {MAX_BYTES} bytes. Use lists to sweep, or split the study.")
-        content = yaml.load(path.read_bytes(), _Loader)
-    except (OSError, yaml.YAMLError, RecursionError) as error:
+        loader = _Loader(path.read_bytes())
+        if (root := loader.get_single_node()) is None:
+            return None
+        _check_extent(root, path)
+        return loader.construct_document(root)
+    except ProblemError:
+        raise
+    except RecursionError:
+        raise ProblemError(f"{path} has over {MAX_DEPTH} levels of nesting. Simplify it.") from None
+    except (OSError, yaml.YAMLError, ValueError) as error:
         raise ProblemError(
             f"{path} cannot be read as YAML: {' '.join(str(error).split())}. Correct the file."
         ) from None
-    _check_extent(content, path)
+
+
+def read_study(path: Path) -> Study:
+    content = load_yaml(path)
     if not isinstance(content, dict) or not content:
         raise ProblemError(f"{path} has no cases. Start it with `cases:`, and give each case a name and a script.")
     try:
@@ -98,16 +110,16 @@ def read_study(path: Path) -> Study:
     raise ProblemError("\n  ".join([f"{path} is not a valid study.", *reversed(mistakes.values())]))
 
 
-def _check_extent(content: Any, path: Path) -> None:
+def _check_extent(root: Any, path: Path) -> None:
     """Aliases can make a small file stand for an enormous one."""
-    stack, nodes = [(content, 0)], 0
+    stack, nodes = [(root, 0)], 0
     while stack:
         value, depth = stack.pop()
         nodes += 1
         if nodes > MAX_NODES or depth > MAX_DEPTH:
             raise ProblemError(f"{path} has over {MAX_NODES} values or {MAX_DEPTH} levels of nesting. Simplify it.")
-        if isinstance(value, dict | list):
-            stack += [(each, depth + 1) for each in (value.values() if isinstance(value, dict) else value)]
+        if not isinstance(value, yaml.ScalarNode):
+            stack += [(each[1] if isinstance(each, tuple) else each, depth + 1) for each in value.value]
 
 
 def _explain(error: Any) -> str:

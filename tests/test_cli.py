@@ -108,3 +108,8 @@ def test_importing_and_listing_start_neither_firedrake_nor_mpi():
     imports = "import sys, pde_tr, pde_tr.cli, pde_tr.study, pde_tr.results.report; pde_tr.Newton()"
     done = command(sys.executable, "-c", f"{imports}; print({{'firedrake', 'mpi4py', 'petsc4py'}} & set(sys.modules))")
     assert done.stdout.strip() == "set()", done.stderr
+
+
+def test_levels_are_held_against_a_batch_jobs_memory(cli, monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
+    assert "Ask for fewer" in cli("run", "semilinear", "--levels", "8").output

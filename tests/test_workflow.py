@@ -41,6 +41,19 @@ def test_the_workflow_passes_lint(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize("entry", ["k{j}: *a{i}", "<<: *a{i}"])
+def test_a_study_that_expands_enormously_is_refused(tmp_path, entry):
+    rows = [", ".join(entry.format(i=i, j=j) for j in range(9)) for i in range(12)]
+    (tmp_path / "s.yaml").write_text(
+        "a0: &a0 {x: 1}\n" + "".join(f"a{i + 1}: &a{i + 1} {{{row}}}\n" for i, row in enumerate(rows))
+    )
+    done = command(
+        "snakemake", "--snakefile", ROOT / "Snakefile", "-c1", "--configfile", "s.yaml", cwd=tmp_path, timeout=60
+    )
+    assert done.returncode != 0
+    assert "Simplify" in done.stderr
+
+
 def test_a_users_study_runs_reports_failures_and_reruns_what_changed(tmp_path):
     (tmp_path / "my script.py").write_text(SCRIPT + "\nimport neighbour\n")
     (tmp_path / "neighbour.py").write_text("raise RuntimeError('not yet')\n")

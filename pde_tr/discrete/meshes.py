@@ -1,6 +1,5 @@
 """Mesh hierarchies that keep the shape of a mesh whose coordinates were moved. Firedrake's own lose it silently."""
 
-import os
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +9,7 @@ from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
 from pde_tr.discrete.internals import Field
+from pde_tr.discrete.machine import memory_here
 from pde_tr.discrete.refinement import refined
 from pde_tr.discrete.transfer import Refinements, meshes_up_to, vertex_points
 from pde_tr.errors import ProblemError
@@ -61,7 +61,7 @@ def refine(mesh: Any, levels: int) -> Any:
         mesh.comm.allreduce(mesh.cell_set.size) * 2 ** (mesh.topological_dimension * min(levels, 64)) * BYTES_PER_CELL
     )
     machines = len(set(mesh.comm.allgather(MPI.Get_processor_name())))
-    if needed > machines * mesh.comm.bcast(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+    if needed > machines * mesh.comm.bcast(memory_here()):
         raise ProblemError(f"{levels} levels need at least {needed / 1e9:.3g} GB, more than there is. Ask for fewer.")
     if mesh.extruded or mesh.coordinates.ufl_element().degree() not in (1, (1, 1)):
         raise ProblemError("an extruded or curved mesh cannot be refined here. Let mesh() return its MeshHierarchy.")

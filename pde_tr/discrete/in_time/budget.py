@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import log2
 from typing import Any
 
+from pde_tr.discrete.machine import memory_here
 from pde_tr.errors import ProblemError
 from pde_tr.problem.time_grid import memory_bytes
 
@@ -27,7 +28,7 @@ class Budget:
 
 def plan(memory: Any, comm: Any, size: int, slots: int, carried: int, depth: int) -> Budget:
     """`size` counts this rank's unknowns, `slots` those of all steps, and `depth` the levels above this one."""
-    allowed = memory_bytes(memory) or min(comm.allgather(_machine_memory() / 4 / _ranks_here(comm)))
+    allowed = memory_bytes(memory) or min(comm.allgather(memory_here() / 4 / _ranks_here(comm)))
     share = allowed * 0.75 / 4**depth  # the shares of all levels sum to less than the whole
     vector = 8 * max(comm.allgather(size)) + ARRAY_OVERHEAD
     if COPIES * slots * vector <= share:
@@ -52,10 +53,6 @@ def factors_that_fit(spare: float, matrix: Any, dimension: int) -> int:
         if comm.size == 1
         else min(int(spare // (36 * entries * fill + 25 * FACTOR_OVERHEAD)), MOST_PARALLEL_FACTORS)
     )
-
-
-def _machine_memory() -> float:
-    return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
 
 
 def _ranks_here(comm: Any) -> int:

@@ -19,9 +19,9 @@ from pde_tr.discrete.taping import descendants
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.problem.checks import NULLSPACES
 from pde_tr.problem.expressions import constants_in, is_number_space
-from pde_tr.trust_region.vectors import total
+from pde_tr.trust_region.vectors import length, total
 
-MOST_TEMPLATES = 64
+MOST_TEMPLATES, DIRECT = 64, ("lu", "cholesky")
 SOLVES = (stock.SolveVarFormBlock, stock.NonlinearVariationalSolveBlock, ProjectBlock)
 KEPT_OPTIONS = (*NULLSPACES, "form_compiler_parameters")
 HARMLESS = (*KEPT_OPTIONS, "solver_parameters", "options_prefix", "J", "Jp", "appctx", "pre_apply_bcs", "adj_kwargs")
@@ -123,7 +123,7 @@ class SwappedTape:
         state = fd.Function(space) if block.linear else block.func
         form = fd.action(block.lhs, state) - block.rhs if block.linear else block.lhs
         # A system's preconditioner is beyond our own choice. For a scalar equation that choice is as good.
-        is_tuned = space.value_size > 1 and parameters.get("pc_type", "lu") not in ("lu", "cholesky")
+        is_tuned = space.value_size > 1 and parameters.get("pc_type", "lu") not in DIRECT
         options = {key: given[key] for key in KEPT_OPTIONS if key in given}
         if is_tuned and given.keys() & {"Jp", "appctx"}:
             return None
@@ -142,4 +142,11 @@ class SwappedTape:
         if parameters.get("snes_type") == "ksponly" and not template.equation.is_linear:
             return None
         bcs = [each for each in block.get_dependencies() if isinstance(each.output, fd.DirichletBC)]
-        return Solve(block, template, sources, bcs)
+        found = Solve(block, template, sources, bcs)
+        # Every solver agrees on a solution of zero.
+        return None if _may_stop_short(parameters) and length(template.comm, found.recorded) == 0 else found
+
+
+def _may_stop_short(parameters: dict[str, Any]) -> bool:
+    is_one_cycle = parameters.get("ksp_type") == "preonly" and parameters.get("pc_type", "lu") not in DIRECT
+    return is_one_cycle or any(key.endswith("convergence_test") for key in parameters)
