@@ -27,3 +27,8 @@ def pytest_runtest_logreport(report):
     if report.failed and firedrake.COMM_WORLD.size > 1:
         os.write(2, f"{report.nodeid} failed on rank {firedrake.COMM_WORLD.rank}:\n{report.longreprtext}\n".encode())
         firedrake.COMM_WORLD.Abort(1)
+
+
+def pytest_collection_modifyitems(items):
+    """The job on two ranks comes last, when its kernels are compiled and it has the machine to itself."""
+    items.sort(key=lambda item: item.name == "test_marked_tests_pass_on_two_ranks")

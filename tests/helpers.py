@@ -93,7 +93,7 @@ def command(*words, cwd=None, timeout=900, **environment):
     return subprocess.run(
         list(map(str, words)),
         cwd=cwd,
-        env=clean | environment,
+        env=clean | {"OMPI_MCA_mpi_yield_when_idle": "1"} | environment,  # another test may want the core
         capture_output=True,
         text=True,
         timeout=timeout,

@@ -11,6 +11,8 @@ from helpers import example, poisson, solve_quietly, squares, triangles, values
 from steady_problems import stokes
 
 import pde_tr as tr
+from pde_tr.discrete import garbage
+from pde_tr.discrete.steady import SteadyModel
 
 METHODS = ["newton", "hierarchical", "auto"]
 
@@ -249,3 +251,15 @@ def test_many_runs_leave_nothing_behind():
     for _ in range(5):
         assert np.array_equal(optimise(), first)
     assert np.all(census() <= before)
+
+
+def test_large_runs_are_collected_without_being_asked(monkeypatch):
+    monkeypatch.setattr(garbage, "WORTH_COLLECTING", 1)
+    gc.collect()
+    gc.disable()
+    try:
+        for _ in range(4):
+            solve_quietly(example("bilinear"), squares(2), method="newton")
+        assert sum(isinstance(each, SteadyModel) and each.dofs == 81 for each in gc.get_objects()) <= 1
+    finally:
+        gc.enable()

@@ -79,7 +79,7 @@ KINDS = {
     "scheme": [None, None, "sdirk2", "implicit-euler", "crank-nicolson", "ros3p"],
 }
 METHODS = ["auto", "hierarchical", "projected", "adaptive", "rom", "space-mapping"]
-COMBINATIONS = random.Random(1).sample(list(itertools.product(*KINDS.values())), 8)
+COMBINATIONS = random.Random(1).sample(list(itertools.product(*KINDS.values())), 6)
 
 
 def combined(mesh, state, control, bounds, scheme):

@@ -10,6 +10,7 @@ from pyadjoint import annotate_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.discrete.context import Context, private_tape
+from pde_tr.discrete.garbage import make_room, retire
 from pde_tr.discrete.in_time.transient import TransientModel
 from pde_tr.discrete.meshes import meshes_for
 from pde_tr.discrete.steady import SteadyModel
@@ -31,6 +32,7 @@ def model_of(problem: Problem, context: Context, depth: int = 0, times: Any = No
 
 class Levels:
     def __init__(self, problem: Any, mesh: Any, bounds: Any, context: Context) -> None:
+        make_room()
         self.problem, self.bounds, self.context = problem, bounds, context
         self.annotate = annotate_tape()
         self.is_function = not isinstance(problem, Problem | AbstractReducedFunctional)
@@ -133,6 +135,7 @@ class Levels:
     def close(self) -> None:
         if not self.is_function and isinstance(self.models.get(0), TapedModel):
             self.models[0].restore()
+        retire(sum(model.dofs * (1 + (model.steps or 0) // 10) for model in self.models.values()))
         self.models.clear()
 
 
