@@ -229,3 +229,11 @@ def test_two_methods_agree_on_each_application(name):
     newton, reduced = (solve_quietly(example(name, steps=4), mesh, method=method) for method in ("newton", "rom"))
     assert (newton.status, reduced.status, reduced.counts["hessian_actions"]) == ("converged", "converged", 0)
     assert reduced.objective == pytest.approx(newton.objective, rel=1e-8)
+
+
+def test_a_field_that_falls_to_round_off_is_solved():
+    block = thermistor.mesh()
+    number = FunctionSpace(block, "R", 0)
+    currents = tr.Trajectory([0, 0.25, 0.375, 1], [Function(number).assign(each) for each in (2, 2, 0, 0)])
+    state = tr.simulate(example("thermistor", limited=False, steps=64), block, currents).state
+    assert abs(state[-1].subfunctions[1].dat.data_ro).max() < 1e-12

@@ -60,6 +60,8 @@ def newton(
             return state  # round-off
         found = _line_search(equation, state, step, defect, halvings=MAX_HALVINGS if fresh else 0, small=size < 1e-7)
         if found is None:
+            if fresh and is_tiny:  # a field that vanishes is all round-off
+                return state
             if fresh:
                 raise SolveError(
                     f"Newton's line search failed in iteration {iteration + 1}, at the residual {defect:.2e}"

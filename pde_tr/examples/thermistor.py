@@ -36,7 +36,8 @@ def problem(
         control=tr.Control(current, lower=0, upper=3, in_time=True, start=1.0),
         residual=(heat + charge) * dx(degree=2) + 0.1 * T * v * ds - current * w * ds(CONTACT),
         bcs=DirichletBC(W.sub(1), 0, GROUND),
-        time=tr.Time(t, end=1.0, steps=steps, initial=[0, None]),
+        # The limit holds at the time nodes. With stages between those, a zigzag in the current would slip past it.
+        time=tr.Time(t, end=1.0, steps=steps, initial=[0, None], scheme="implicit-euler"),
         objective=(T - 1) ** 2 / 2 * dx + 0.01 / 2 * current**2 * ds(CONTACT),
         final_objective=(T - 1) ** 2 / 2 * dx,
         constraints=[tr.Constraint(T, upper=LIMIT, tolerance=1e-3, penalty=penalty)] if limited else [],

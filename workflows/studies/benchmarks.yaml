@@ -3,7 +3,7 @@ measurements:
   steady_speed: {kind: steady_speed, levels: [7, 8]}
   time_speed: {kind: time_speed}
   time_memory: {kind: time_memory, steps: [100, 1000], megabytes: 10}
-  adaptive_speed: {kind: adaptive_speed}
+  adaptive_speed: {kind: adaptive_speed, error: 3e-6}
   rom_speed: {kind: rom_speed}
   scaling: {kind: scaling}
   steady_examples:

@@ -9,10 +9,10 @@ measurements:
     kind: applications
     name: navier_stokes
     steps: 32
-    methods: {auto: {levels: 2}, rom: {levels: 2}, adaptive: {error: 2e-5}}
+    methods: {auto: {levels: 2}, rom: {levels: 2}, adaptive: {error: 2e-5, max_dofs: 4000}}
   glass_cooling_full:
     kind: applications
     name: glass_cooling
     steps: 128
     methods: {adaptive: {error: 1e-7, max_dofs: 20000}}
-  thermistor_full: {kind: applications, name: thermistor, steps: 64, methods: {auto: {levels: 2}, newton: {levels: 2}}}
+  thermistor_full: {kind: applications, name: thermistor, steps: 64, methods: {auto: {levels: 2}}}
