@@ -16,7 +16,7 @@ PATIENCE = 12  # in multiples of auto's time, after which a peer is stopped
 
 def measure(cases: dict[str, dict[str, Any]], repeats: int = 3) -> dict[str, Any]:
     """Each case has its `levels`, and may have `rtol`, `set`, `methods` to compare with, and `peers`."""
-    rows, against, solves = [], [], []
+    rows, against, solves = (list[list[Any]]() for _ in range(3))
     for name, case in cases.items():
         mesh, problem = example(name, **case.get("set", {}))
         hierarchy, rtol = fd.MeshHierarchy(mesh(), case["levels"]), case.get("rtol", 1e-6)
@@ -44,7 +44,7 @@ def measure(cases: dict[str, dict[str, Any]], repeats: int = 3) -> dict[str, Any
             ]
             against.append([name, *found[0], *found[1]])
     columns = ["example", "unknowns", "steps", "tolerance", "simulation, s", "auto, s", "simulations"]
-    sections = [
+    sections: list[dict[str, Any]] = [
         {
             "text": f"One simulation is tr.simulate at the optimal control, from a cold start. Median of {repeats}.",
             "columns": [*columns, "best named method", "auto over that"],

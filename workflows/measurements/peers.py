@@ -37,7 +37,7 @@ class Referee:
         try:
             optimise()
         except Exception as error:  # ROL and TAO wrap what their callbacks raise
-            if not np.isfinite(self.seconds) and not isinstance(error, Reached):
+            if not np.isfinite(self.seconds) and perf_counter() - self.began <= self.limit:
                 print(f"the peer gave up: {error!r}")
         print(f"  {self.gradients} gradients")
         return float(self.seconds)

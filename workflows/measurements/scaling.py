@@ -22,8 +22,12 @@ def measure(levels: Sequence[int] = (7, 8, 9), parallel_level: int = 8) -> dict[
     runs = [(level, 1) for level in levels] + [(parallel_level, 2)]
     rows = [[ranks, *in_own_process(__name__, level, ranks=ranks)] for level, ranks in runs]
     with TemporaryDirectory() as folder:
-        caches = {"PYOP2_CACHE_DIR": f"{folder}/kernels", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{folder}/forms"}
-        cold = in_own_process(__name__, 6, **caches)[-1]
+        caches = {
+            "PYOP2_CACHE_DIR": f"{folder}/kernels",
+            "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{folder}/forms",
+            "XDG_CACHE_HOME": folder,
+        }
+        cold = in_own_process(__name__, 6, ranks=1, **caches)[-1]
     columns = ["ranks", "unknowns", "seconds", "peak MB of rank 0", "share on coarse levels", "share in communication"]
     return {
         "title": "semilinear with more unknowns, and on two ranks",

@@ -137,7 +137,11 @@ class SwappedTape:
         places = [(bc.function_space(), bc.function_space().component, bc.sub_domain) for bc in block.bcs]
         key = space, tuple(places), repr(solver["solver_parameters"]), repr(options)
         template, sources = self._template(
-            block, form, state, key, lambda *inputs: Equation(form, state, *inputs, self.context, **solver)
+            block,
+            form,
+            state,
+            key,
+            lambda inputs, varies: Equation(form, state, inputs, varies, self.context, **solver),
         )
         if parameters.get("snes_type") == "ksponly" and not template.equation.is_linear:
             return None
