@@ -114,12 +114,13 @@ class AutoMethod(ReducingMethod):
         return self._refine(state) if self.ahead else state
 
     def _refine(self, state: State) -> State:
+        is_done = self.is_done(state)  # by a coarse level's standard, so before the next is taken
         level, below = self.ahead.pop(0), state.here
         fine = self._usable(level) if self.ahead else self.levels.finest
         if fine is None:
             return self._refine(state)
         pair = LevelPair(self.model, fine)
-        if self.is_done(state) and fine.mesh is not None:
+        if is_done and fine.mesh is not None:
             self.optima.append(Optimum.of(below))
         # With no progress below, this level's own start is the better one, and the one to measure the tolerance at.
         if below is not self.first:
