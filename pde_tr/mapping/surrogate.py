@@ -9,10 +9,10 @@ import numpy as np
 from pde_tr.discrete.level_pair import LevelPair
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.broyden import Broyden
-from pde_tr.trust_region.loop import reduction
+from pde_tr.trust_region.loop import noise_in, reduction
 from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.plain import Descent
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.trust_region.vectors import Dual, Primal, largest
 
 MAX_ITERATIONS = 50
 
@@ -55,8 +55,8 @@ class Surrogate:
 
         start, descent = _Shifted(zero, here), Descent(space, solve, space.riesz, forcing)
         end = descent.run(start, MAX_ITERATIONS, value_scale).here
-        predicted = reduction(start, end, 1e-8 * abs(here.value) + 1e-13 * value_scale)
-        is_limited = any(space.comm.allgather(np.abs(end.point.array).max(initial=0.0) >= radius))
+        predicted = reduction(start, end, noise_in(here.value, value_scale))
+        is_limited = largest(space.comm, end.point.array) >= radius
         return Step(self.lengthened(end.point), here.derivative, predicted, descent.cg_iterations, is_limited)
 
     def lengthened(self, step: Primal) -> Primal:

@@ -31,7 +31,7 @@ class State:
 
     @property
     def value_noise(self) -> float:
-        return 1e-8 * abs(self.here.value) + 1e-13 * self.value_scale
+        return noise_in(self.here.value, self.value_scale)
 
 
 @dataclass(frozen=True)
@@ -161,6 +161,10 @@ def _iterate(state: State, method: Method) -> State:
     }
     changes: dict[str, Any] = {"criticality": criticality, "best_criticality": best, "idle": idle, "report": report}
     return replace(state, here=here, iteration=state.iteration + 1, failure=trial.failure, **changes)
+
+
+def noise_in(value: float, value_scale: float) -> float:
+    return 1e-8 * abs(value) + 1e-13 * value_scale
 
 
 def reduction(old: Evaluation, new: Evaluation, noise: float, predicted: float = 0.0) -> float:

@@ -70,6 +70,9 @@ class SwappedTape:
             isinstance(each.output, fd.Function) and each.output.function_space() == space for each in sources
         ):
             return None
+        reached = [each for each in sources if id(each) in self.reached]
+        if block.expr is None:
+            return Combination(block, [(reached[0], 1.0)])
         zero, one, probe = fd.Function(space), fd.Function(space).assign(1.0), Field(fd.Function(space))
 
         def mean_with_one_at(chosen: Any) -> float:
@@ -79,9 +82,6 @@ class SwappedTape:
             )
             return float(total(probe.comm, probe.read().sum()) / space.dim())
 
-        reached = [each for each in sources if id(each) in self.reached]
-        if block.expr is None:
-            return Combination(block, [(reached[0], 1.0)])
         offset = mean_with_one_at(None)
         return Combination(block, [(each, mean_with_one_at(each) - offset) for each in reached])
 
