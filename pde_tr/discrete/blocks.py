@@ -9,7 +9,6 @@ from pyadjoint import AdjFloat
 
 from pde_tr.discrete.context import Context, private_tape
 from pde_tr.discrete.levels import model_of
-from pde_tr.discrete.linear import Accuracy
 from pde_tr.discrete.model import Solution
 from pde_tr.errors import ProblemError
 from pde_tr.problem.statement import Problem
@@ -90,8 +89,7 @@ def reduced_functional(problem: Problem) -> Any:
         cure = "Call it first: reduced_functional(problem(mesh))." if callable(problem) else "Give a tr.Problem."
         raise ProblemError(f"reduced_functional was given a {type(problem).__name__}. {cure}")
     with private_tape(annotate=False):
-        model = model_of(problem, Context())
-        model.hessian_accuracy = Accuracy(model.context.accuracy)
+        model = model_of(problem, Context(accuracy=1e-12, hessian_accuracy=1e-12))
         controls = model.controls
         functions = [each for block, part in controls.split(controls.unclipped_start) for each in block.to_tape(part)]
         riesz_maps = [each for block in controls.blocks for each in block.riesz_maps()]

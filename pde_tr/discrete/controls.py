@@ -13,6 +13,7 @@ from pyadjoint import AdjFloat
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.internals import Field
 from pde_tr.discrete.linear import is_symmetric
+from pde_tr.discrete.matrices import Matrix
 from pde_tr.discrete.metric import MatrixMetric, form_matrix, has_derivatives, norm_form, submatrix, support
 from pde_tr.discrete.nodal import is_nodal, nodal_values
 from pde_tr.errors import ProblemError, SolveError
@@ -43,7 +44,7 @@ class Block:
         return self.metric
 
     def __init__(self, control: Control, context: Context, held: Mask | None = None) -> None:
-        self.control, self.name, self.patterns = control, label(control.function), context.patterns
+        self.control, self.name, self.context = control, label(control.function), context
         self.layout = Field(control.function)
         self.comm, self.space, self.mesh = self.layout.comm, self.layout.space, mesh_of(control.function)
         self.values = self.layout.read()
@@ -60,14 +61,14 @@ class Block:
 
     @cached_property
     def _mass_matrix(self) -> Any:
-        return form_matrix(norm_form("L2", self.space, self.control.measure), self.patterns)
+        return form_matrix(norm_form("L2", self.space, self.control.measure), self.context.patterns)
 
     @cached_property
     def mass(self) -> Metric:
         """The L2 inner product, in which controls move to coarser levels."""
         if self.is_number:
             return euclidean(self.size)
-        return MatrixMetric(submatrix(self._mass_matrix, self.unknown), False, self.mesh.topological_dimension)
+        return MatrixMetric(submatrix(self._mass_matrix, self.unknown), self.space)
 
     @cached_property
     def metric(self) -> Metric:
@@ -82,10 +83,16 @@ class Block:
         if self.is_number:
             one = fd.Function(self.space).assign(1.0)
             return Diagonal(np.full(self.size, float(fd.assemble(norm(one, one)))))
-        matrix = submatrix(form_matrix(form, self.patterns), self.unknown)
+        matrix = submatrix(form_matrix(form, self.context.patterns), self.unknown)
         if not is_symmetric(matrix):
             raise ProblemError(f"{self.name}: norm(a, b) is not symmetric. Give an inner product.")
-        return self._definite(MatrixMetric(matrix, has_derivatives(form), self.mesh.topological_dimension))
+        metric = self.metric_of(matrix, has_derivatives(form))
+        return metric if norm == "H1" and self.control.measure is None else self._definite(metric)
+
+    def metric_of(self, matrix: Matrix, stiff: bool) -> MatrixMetric:
+        """From a Gram matrix on the unknowns."""
+        is_whole = count(self.comm, ~self.unknown) == 0
+        return MatrixMetric(matrix, self.space, stiff, self.context.prolongations if is_whole else None)
 
     def _definite(self, metric: Metric) -> Metric:
         probe = np.random.default_rng(0).random(self.size)

@@ -11,26 +11,21 @@ import ufl
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.forms import differentiate
 from pde_tr.discrete.internals import Field, null_vectors, vector_assembler
-from pde_tr.discrete.krylov import algebraic_multigrid
 from pde_tr.discrete.linear import (
     Accuracy,
     Backend,
     LinearSolver,
     direct_solvers,
-    has_positive_diagonal,
     orthonormal,
     without,
 )
 from pde_tr.discrete.matrices import FormMatrix
-from pde_tr.discrete.multigrid import geometric_multigrid, has_coarser_levels
+from pde_tr.discrete.multigrid import multigrid_for
 from pde_tr.discrete.transfer import level_of
 from pde_tr.discrete.user_solver import UserSolver, linear_parameters
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array, length
 
-# By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
-GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}
-ALGEBRAIC_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
 REUSE = 12
 
 
@@ -84,23 +79,10 @@ class Jacobian:
             yield UserSolver(self.form, self.state.function, self.bcs, self.parameters, self.options)
         if self.has_numbers:
             return
-        if not self.is_users and self._is_elliptic():
-            mesh, size = self.space[0].mesh(), self.space.dim() / self.patience
-            is_large = size > GEOMETRIC_FROM[mesh.topological_dimension]
-            if is_large and has_coarser_levels(self.space, self.context.prolongations):
-                yield geometric_multigrid(self.matrix, self.space, self.fixed, self.context.prolongations)
-            elif self.space.value_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]:
-                yield algebraic_multigrid(self.matrix, mesh.topological_dimension)
+        if not self.is_users and not self.right_nullspace:
+            multigrid = multigrid_for(self.matrix, self.space, self.fixed, self.context.prolongations, self.patience)
+            yield from [multigrid] if multigrid else []
         yield from direct_solvers(self.matrix, singular=bool(self.right_nullspace))
-
-    def _is_elliptic(self) -> bool:
-        """Whether point smoothing stands a chance. If it fails all the same, the direct solver takes over."""
-        return (
-            all(field.ufl_element().family() in ("Lagrange", "Q") for field in self.space)
-            and len({field.mesh() for field in self.space}) == 1
-            and not self.right_nullspace
-            and has_positive_diagonal(self.matrix)
-        )
 
     def _null_vectors(self, key: str) -> list[Array]:
         basis = self.options.get(key)

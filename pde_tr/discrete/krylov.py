@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from pde_tr.discrete.linear import Accuracy, apply, is_symmetric, petsc_options
 from pde_tr.discrete.matrices import Matrix
 from pde_tr.errors import SolveError
+from pde_tr.trust_region.space import ROUGH
 from pde_tr.trust_region.vectors import Array, length, total
 
 KRYLOV_ITERATIONS = 60
@@ -58,6 +59,8 @@ class Krylov:
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
         comm, (matrix, cycle) = self.matrix.comm, self._side(transpose and not self.symmetric)
+        if accuracy.relative >= ROUGH and self.rate < 0.2:
+            return apply(cycle.pc.apply, matrix, rhs)
         solution, residual, errors = np.zeros_like(rhs), rhs.copy(), [inf]
         earlier: list[tuple[Array, Array, float]] = []
         for iteration in range(KRYLOV_ITERATIONS):
@@ -89,14 +92,17 @@ class Krylov:
         raise SolveError("it does not converge")
 
 
+def algebraic_options(dimension: int) -> dict[str, Any]:
+    options = {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
+    tuned = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    # hypre's defaults are for two dimensions
+    return options | {f"pc_hypre_boomeramg_{key}": value for key, value in tuned.items() if dimension == 3}
+
+
 class AlgebraicCycle:
     def __init__(self, dimension: int, operator: Any) -> None:
-        self.pc = PETSc.PC().create(operator.comm)
+        self.pc, self.options = PETSc.PC().create(operator.comm), algebraic_options(dimension)
         self.pc.setOperators(operator)
-        self.options: dict[str, Any] = {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
-        if dimension == 3:  # hypre's defaults are for two dimensions
-            tuned = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-            self.options |= {f"pc_hypre_boomeramg_{key}": value for key, value in tuned.items()}
 
     def set_up(self) -> None:
         with petsc_options(self.pc, self.options):

@@ -68,13 +68,13 @@ class LevelPair:
         parts = zip(self.transfers, self.fine.controls.split(derivative), strict=True)
         return Dual(np.concatenate([transfer.restrict(part) for transfer, (_, part) in parts]), self.comm)
 
-    def project(self, direction: Primal) -> Primal:
+    def project(self, direction: Primal, rtol: float = EXACT) -> Primal:
         """The L2 projection onto the coarse level."""
-        return self.coarse.controls.l2.riesz(self.restrict(self.fine.controls.l2.gram(direction)), rtol=EXACT)
+        return self.coarse.controls.l2.riesz(self.restrict(self.fine.controls.l2.gram(direction)), rtol=rtol)
 
-    def lift(self, derivative: Dual) -> Dual:
+    def lift(self, derivative: Dual, rtol: float = EXACT) -> Dual:
         """The transpose of `project`."""
-        return self.fine.controls.l2.gram(self.prolong(self.coarse.controls.l2.riesz(derivative, rtol=EXACT)))
+        return self.fine.controls.l2.gram(self.prolong(self.coarse.controls.l2.riesz(derivative, rtol=rtol)))
 
     def prolong_point(self, point: Primal) -> Primal:
         return self.fine.controls.snap(self.prolong(point, background=True))

@@ -13,19 +13,21 @@ from ufl.algorithms.analysis import has_type
 
 from pde_tr.discrete.forms import prepare
 from pde_tr.discrete.internals import vector_assembler
-from pde_tr.discrete.jacobian import ALGEBRAIC_FROM
-from pde_tr.discrete.krylov import algebraic_multigrid
 from pde_tr.discrete.linear import (
     PLAIN_LU_LIMIT,
+    ZERO_PIVOT,
     Accuracy,
     Backend,
     LinearSolver,
     apply,
     direct_solvers,
+    petsc_options,
 )
 from pde_tr.discrete.matrices import FormMatrix, Matrix
+from pde_tr.discrete.multigrid import multigrid_for
 from pde_tr.errors import SolveError
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.trust_region.space import ROUGH
 from pde_tr.trust_region.vectors import Array, Mask, count, largest, total
 
 
@@ -107,10 +109,14 @@ def submatrix(matrix: Matrix, keep: Mask) -> Matrix:
 
 
 class MatrixMetric:
-    """`stiff` says that the matrix has derivatives in it, so that its condition number grows with the mesh."""
+    """`stiff` says that the matrix has derivatives in it, so that its condition number grows with the mesh.
 
-    def __init__(self, matrix: Matrix, stiff: bool, dimension: int) -> None:
-        self.matrix, self.stiff, self.dimension, self.comm = matrix, stiff, dimension, matrix.comm
+    With `prolongations`, its rows are all the unknowns of the space, and geometric multigrid can serve it.
+    """
+
+    def __init__(self, matrix: Matrix, space: Any, stiff: bool = False, prolongations: Any = None) -> None:
+        self.matrix, self.space, self.stiff, self.prolongations = matrix, space, stiff, prolongations
+        self.comm = matrix.comm
         self.diagonal = matrix.diagonal()
         self.solver = LinearSolver(self.comm, self._backends, notify=lambda message: None)
         self.reduced: tuple[Mask, MatrixMetric] | None = None
@@ -119,8 +125,8 @@ class MatrixMetric:
         size = self.matrix.petsc.getSize()[0]
         if not self.stiff and size > PLAIN_LU_LIMIT:
             yield _MassSolver(self.matrix)
-        if self.stiff and size > ALGEBRAIC_FROM[self.dimension]:
-            yield algebraic_multigrid(self.matrix, self.dimension)
+        if self.stiff and (multigrid := multigrid_for(self.matrix, self.space, [], self.prolongations)):
+            yield multigrid
         yield from direct_solvers(self.matrix)
 
     @cached_property
@@ -146,26 +152,30 @@ class MatrixMetric:
         solution = np.zeros_like(values)
         if total(self.comm, np.count_nonzero(free)):
             if self.reduced is None or count(self.comm, self.reduced[0] != free):
-                self.reduced = free.copy(), MatrixMetric(submatrix(self.matrix, free), self.stiff, self.dimension)
+                self.reduced = free.copy(), MatrixMetric(submatrix(self.matrix, free), self.space, self.stiff)
             solution[free] = self.reduced[1].solve(values[free], rtol)
         return solution
 
 
 class _MassSolver:
+    """An incomplete factorisation of a mass matrix is within a few per cent of its inverse."""
+
     name = "conjugate gradients"
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
         self.ksp = PETSc.KSP().create(matrix.petsc.comm)
         self.ksp.setOperators(matrix.petsc)
-        self.ksp.setType("cg")
-        self.ksp.pc.setType("sor")
-        self.ksp.setNormType(PETSc.KSP.NormType.NATURAL)
 
     def update(self, slightly: bool) -> None:
-        self.ksp.setUp()
+        options = {"ksp_type": "cg", "ksp_norm_type": "natural", "pc_type": "bjacobi", "sub_pc_type": "icc"}
+        with petsc_options(self.ksp, options | {"sub_pc_factor_zeropivot": ZERO_PIVOT}):
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
+        if accuracy.relative >= ROUGH:
+            return apply(self.ksp.pc.apply, self.matrix, rhs)
         self.ksp.setTolerances(rtol=accuracy.relative, atol=0.0, max_it=200)
         solution = apply(self.ksp.solve, self.matrix, rhs)
         if self.ksp.getConvergedReason() <= 0:
@@ -174,4 +184,4 @@ class _MassSolver:
 
 
 def mass_metric(space: Any) -> MatrixMetric:
-    return MatrixMetric(form_matrix(norm_form("L2", space, None)), False, space.mesh().topological_dimension)
+    return MatrixMetric(form_matrix(norm_form("L2", space, None)), space)

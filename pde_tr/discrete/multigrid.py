@@ -7,13 +7,33 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from pde_tr.discrete.krylov import Krylov
-from pde_tr.discrete.linear import ZERO_PIVOT
+from pde_tr.discrete.krylov import Krylov, algebraic_multigrid, algebraic_options
+from pde_tr.discrete.linear import PLAIN_LU_LIMIT, ZERO_PIVOT, has_positive_diagonal, petsc_options
 from pde_tr.discrete.matrices import Matrix
 from pde_tr.discrete.transfer import Prolongations, meshes_up_to
 from pde_tr.trust_region.vectors import Array
 
+# By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
+GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}
+ALGEBRAIC_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
 COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8
+
+
+def multigrid_for(
+    matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations | None, solves: int = 1
+) -> Krylov | None:
+    """`None` if a factorisation is faster for so many solves, or if point smoothing stands no chance."""
+    mesh, size = space[0].mesh(), matrix.petsc.getSize()[0] / solves
+    if not (
+        size > GEOMETRIC_FROM[mesh.topological_dimension]
+        and all(field.ufl_element().family() in ("Lagrange", "Q") and field.mesh() is mesh for field in space)
+        and has_positive_diagonal(matrix)
+    ):
+        return None
+    if prolongations is not None and has_coarser_levels(space, prolongations):
+        return geometric_multigrid(matrix, space, fixed, prolongations)
+    is_algebraic = space.value_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]
+    return algebraic_multigrid(matrix, mesh.topological_dimension) if is_algebraic else None
 
 
 def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations) -> Krylov:
@@ -32,7 +52,16 @@ def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: P
                 break
     if not steps and skipped is not None:
         steps.append(_interior_part(skipped, is_fixed)[0])
-    return Krylov(matrix, "multigrid", partial(GeometricCycle, steps))
+    return Krylov(matrix, "multigrid", partial(GeometricCycle, steps, _coarsest_solver(steps[-1], space)))
+
+
+def _coarsest_solver(prolongation: Any, space: Any) -> dict[str, Any]:
+    """The user's first mesh may be large itself. A factorisation there would be the one serial part of the cycle."""
+    size, dimension = prolongation.getSize()[1], space[0].mesh().topological_dimension
+    if space.value_size == 1 and size > GEOMETRIC_FROM[dimension]:
+        return algebraic_options(dimension)
+    package = "petsc" if space.comm.size == 1 and size <= PLAIN_LU_LIMIT else "mumps"
+    return {"pc_type": "lu", "pc_factor_mat_solver_type": package, "pc_factor_zeropivot": ZERO_PIVOT}
 
 
 def has_coarser_levels(space: Any, prolongations: Prolongations) -> bool:
@@ -55,9 +84,9 @@ def _descending(space: Any, prolongations: Prolongations) -> Iterator[Matrix]:
 
 
 class GeometricCycle:
-    def __init__(self, steps: Sequence[Any], operator: Any) -> None:
-        """`steps` are the prolongations, from the finest."""
-        self.steps, self.operator = steps, operator
+    def __init__(self, steps: Sequence[Any], coarsest: dict[str, Any], operator: Any) -> None:
+        """`steps` are the prolongations, from the finest. `coarsest` has the options of the last level."""
+        self.steps, self.coarsest, self.operator = steps, coarsest, operator
         self.coarse: list[Any] = [None] * len(steps)
         self.pc = PETSc.PC().create(operator.comm)
         self.pc.setOperators(operator)
@@ -69,10 +98,6 @@ class GeometricCycle:
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
             smoother.pc.setType("sor")
-        coarsest = self.pc.getMGCoarseSolve().pc
-        coarsest.setType("lu")
-        coarsest.setFactorSolverType("petsc" if operator.comm.size == 1 else "mumps")
-        coarsest.setFactorPivot(zeropivot=ZERO_PIVOT)
 
     def set_up(self) -> None:
         operator = self.operator
@@ -80,6 +105,9 @@ class GeometricCycle:
         for depth, step in enumerate(self.steps):
             operator = self.coarse[depth] = operator.ptap(step, result=self.coarse[depth])
             self.pc.getMGSmoother(len(self.steps) - depth - 1).setOperators(operator)
+        coarsest = self.pc.getMGCoarseSolve().pc
+        with petsc_options(coarsest, self.coarsest):
+            coarsest.setUp()
         self.pc.setUp()
 
 

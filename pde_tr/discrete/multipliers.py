@@ -65,7 +65,7 @@ def to_user(limit: Limit, densities: Array) -> Any:
     """A number, a `Function` whose integral over the measure is the multiplier's mass, or a `Trajectory` of those."""
     if not _is_lumped(limit):
         inside, masses, densities = limit.weights > 0, limit.weights * densities, np.zeros_like(densities)
-        metric = MatrixMetric(submatrix(limit.mass, inside), False, limit.space.mesh().topological_dimension)
+        metric = MatrixMetric(submatrix(limit.mass, inside), limit.space)
         densities[:, inside] = metric.solve(np.ascontiguousarray(masses[:, inside]), EXACT)
     if limit.times is not None:
         return from_rows(limit.times, limit.space, "multiplier", densities)

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from pde_tr.discrete.forms import differentiate
 from pde_tr.discrete.matrices import FormMatrix
-from pde_tr.discrete.metric import MatrixMetric, has_derivatives, submatrix
+from pde_tr.discrete.metric import has_derivatives, submatrix
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.discrete.terms import FormTerm
 from pde_tr.errors import SolveError
@@ -79,11 +79,14 @@ def stiff_metrics(here: Any) -> dict[int, Metric]:
 
 def _shifted(form: Any, block: Any) -> Metric | None:
     """A seminorm is made definite by a shift of about its lowest eigenvalue above zero."""
-    matrix, dimension = submatrix(FormMatrix(form).assemble(), block.unknown), block.mesh.topological_dimension
+    matrix, dimension = (
+        submatrix(FormMatrix(form, block.context.patterns).assemble(), block.unknown),
+        block.mesh.topological_dimension,
+    )
     size = total(block.comm, block.size)
     shift = total(block.comm, (matrix.diagonal() / block.mass.diagonal).sum()) / size ** (1 + 2 / dimension)
     matrix.petsc.axpy(shift, block.mass.matrix.petsc, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    metric = MatrixMetric(matrix, True, dimension)
+    metric = block.metric_of(matrix, stiff=True)
     try:
         gain = total(block.comm, block.mass.diagonal @ metric.solve(block.mass.diagonal, FOR_PRECONDITIONING))
     except SolveError:

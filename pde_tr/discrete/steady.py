@@ -52,7 +52,6 @@ class SteadyModel:
         self.limits = limits_of(forms, context.penalties)
         self.penalties = [limit.terms[0] for limit in self.limits]
         self.multiplier = Field(fd.Function(self.state.value.space))
-        self.hessian_accuracy = Accuracy(1e-8)
         self.is_checked = not any(isinstance(term, FunctionTerm) for term in self.terms)
         self.loaded: SteadySolution | None = None
 
@@ -215,7 +214,7 @@ class SteadySolution:
         model, adjoint = self.model, self.adjoint
         model.load(self)
         model.aim(direction, np.zeros_like(self.state))
-        change = model.equation.solve_tangent(model.hessian_accuracy)
+        change = model.equation.solve_tangent(Accuracy(model.context.hessian_accuracy))
         model.state.change.write(change)
         model.multiplier.write(adjoint)
         by_state, *by_controls = (
@@ -231,7 +230,9 @@ class SteadySolution:
         model = self.model
         model.context.count("hessian_actions", model.level)
         _, source, direct = self._tangent_and_curvature(direction)
-        second_adjoint = model.equation.jacobian.solve(-source, model.hessian_accuracy, transpose=True)
+        second_adjoint = model.equation.jacobian.solve(
+            -source, Accuracy(model.context.hessian_accuracy), transpose=True
+        )
         parts = model.through_equation(second_adjoint, source)
         return model.controls.dual([add(*pair) for pair in zip(parts, direct, strict=True)])
 

@@ -8,11 +8,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.discrete.hessians import TwoLevel
 from pde_tr.discrete.internals import Field, vector_assembler
 from pde_tr.discrete.level_pair import LevelPair
 from pde_tr.discrete.metric import measures
 from pde_tr.discrete.regulariser import multiples_of_norm, preconditioning_space, stiff_metrics
+from pde_tr.discrete.two_level import CoarseHessian, TwoLevel
 from pde_tr.estimate.errors import ControlError, Request, Size
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.model import Quadratic
@@ -39,7 +39,7 @@ def control_error(pair: LevelPair, request: Request, there: Any, beside: float, 
     elif step is None or total(space.comm, np.abs(shares).sum()) > NEGLIGIBLE * abs(beside):
         weighted = space.space.weighted(weights)
         precondition = preconditioning_space(weighted, stiff_metrics(there)).riesz
-        model = Quadratic(weighted, slope, TwoLevel(pair, there, here, multiples, hessian), precondition)
+        model = Quadratic(weighted, slope, TwoLevel(pair, there, CoarseHessian(here, hessian), multiples), precondition)
         # Bounds hold at the nodes alone, so the control may break them at the richer model's.
         start = space.snap(there.point)
         entry = start - there.point

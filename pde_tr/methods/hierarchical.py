@@ -6,11 +6,12 @@ Values and gradients are the finest level's. The Hessian is a coarser level's, a
 from math import inf
 from typing import Any
 
-from pde_tr.discrete.hessians import TwoLevel, hessian_at
+from pde_tr.discrete.hessians import hessian_at
 from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.discrete.taped import TapedModel
+from pde_tr.discrete.two_level import CoarseHessian, TwoLevel
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Hierarchical, Stopping
@@ -66,7 +67,9 @@ class HierarchicalMethod(NewtonMethod):
         if level not in self.hessians[1]:
             pair = self._pair(level)
             below = pair.linearise(here)
-            self.hessians[1][level] = TwoLevel(pair, here, below, self.multiples, hessian_at(below, self.assemble))
+            self.hessians[1][level] = TwoLevel(
+                pair, here, CoarseHessian(below, hessian_at(below, self.assemble)), self.multiples
+            )
         return self.hessians[1][level]
 
     def first_hessian(self, here: Any) -> Hessian:

@@ -8,11 +8,12 @@ from math import inf
 from typing import Any
 
 from pde_tr.discrete.constraints import is_constrained
-from pde_tr.discrete.hessians import TwoLevel, hessian_at
+from pde_tr.discrete.hessians import hessian_at
 from pde_tr.discrete.level_pair import LevelPair
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.discrete.taped import TapedModel
+from pde_tr.discrete.two_level import PRECONDITIONING, CoarseHessian, TwoLevel
 from pde_tr.errors import SolveError
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Stopping
@@ -21,7 +22,7 @@ from pde_tr.results.result import Result
 from pde_tr.results.saves import Save
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.loop import State, Trial, Verdict
-from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step
+from pde_tr.trust_region.model import Evaluation, Step
 from pde_tr.trust_region.steihaug import Goal, steihaug
 from pde_tr.trust_region.vectors import Dual, Mask, Primal, count
 
@@ -35,6 +36,7 @@ class NestedMethod(NewtonMethod):
         super().__init__(levels, options, stopping, earlier)
         self.pair: LevelPair | None = None
         self.below: Any = None
+        self.coarse_hessian: CoarseHessian | None = None
         self.multiples: list[float] | None = None
         self.trusts_below = False
         self.entered_at, self.before = 0, inf
@@ -70,12 +72,14 @@ class NestedMethod(NewtonMethod):
         self.first = pair.lift(self.first)
         self.reference *= self.model.controls.space.dual_norm(self.first) / before
 
-    def two_level(self, here: Any) -> Hessian:
+    def two_level(self, here: Any) -> TwoLevel:
         assert self.pair is not None
         if self.below is None:
             self.below = self.pair.linearise(here)
         self.multiples = multiples_of_norm(self.below if isinstance(self.model, TapedModel) else here)
-        return TwoLevel(self.pair, here, self.below, self.multiples, hessian_at(self.below, self.assemble))
+        if self.coarse_hessian is None or self.coarse_hessian.below is not self.below:
+            self.coarse_hessian = CoarseHessian(self.below, hessian_at(self.below, self.assemble))
+        return TwoLevel(self.pair, here, self.coarse_hessian, self.multiples)
 
     def newton_step(self, state: State) -> Step:
         self.hessian_level = self.model.level
@@ -90,29 +94,31 @@ class NestedMethod(NewtonMethod):
     def _two_level_step(self, state: State) -> Step:
         assert self.pair is not None
         here = state.here
-        cheap = self.quadratic(here, self.two_level(here))
+        two_level = self.two_level(here)
         if self.trusts_below:
             self.hessian_level = self.pair.coarse.level
             forcing = 1e-10 if self.assemble else max(1e-4, 0.2 / self.shortfall(state))
-            return self.step_with(cheap.hessian, here, state.radius, forcing)
+            return self.step_with(two_level, here, state.radius, forcing)
         if self.assemble:
             return super().newton_step(state)
+        exact, cheap = self.quadratic(here, here.hessian), self.quadratic(here, two_level)
 
         def precondition(residual: Dual, free: Mask | None) -> Primal:
             # The coarse level does not resolve the edges of an active set, and would cost more than it saves.
             if free is not None and count(self.space.comm, ~free):
-                return cheap.precondition(residual, free)
-            return steihaug(replace(cheap, derivative=-residual), inf, Goal(0.02)).vector
+                return exact.precondition(residual, free)
+            if two_level.splits:
+                return two_level.inverse(residual, self.space.weights)
+            return steihaug(replace(cheap, derivative=-residual), inf, Goal(PRECONDITIONING)).vector
 
         # Without a regulariser the cheap model is singular, and no preconditioner.
         is_definite = self.multiples is None or all(
             multiple > 0 or block.is_number
             for multiple, block in zip(self.multiples, self.model.controls.blocks, strict=True)
         )
-        model = Quadratic(
-            self.space, here.derivative, here.hessian, precondition if is_definite else cheap.precondition
-        )
-        return solve_subproblem(model, here.point, state.radius, self.forcing(state))
+        self.aim_for(forcing := self.forcing(state))
+        model = replace(exact, precondition=precondition) if is_definite else exact
+        return solve_subproblem(model, here.point, state.radius, forcing)
 
     def objective_changed(self, here: Any) -> None:
         super().objective_changed(here)

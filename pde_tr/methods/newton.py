@@ -2,14 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import inf, sqrt
 from typing import Any
 
-from pde_tr.discrete.hessians import TwoLevel, hessian_at, should_assemble
+from pde_tr.discrete.hessians import hessian_at, should_assemble
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.model import Solution
 from pde_tr.discrete.regulariser import preconditioning_space, stiff_metrics
 from pde_tr.discrete.taping import NoHessian
+from pde_tr.discrete.two_level import TwoLevel
 from pde_tr.errors import SolveError
 from pde_tr.methods.options import Stopping
 from pde_tr.methods.start import evaluate_start
@@ -22,9 +24,9 @@ from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step
 from pde_tr.trust_region.quasi_newton import LimitedMemory
 from pde_tr.trust_region.radius import classical_verdict
 from pde_tr.trust_region.roundoff import is_tiny, noise_floor
-from pde_tr.trust_region.space import FOR_NORMS, Space
+from pde_tr.trust_region.space import FOR_NORMS, FOR_PRECONDITIONING, ROUGH, Space
 from pde_tr.trust_region.status import Status
-from pde_tr.trust_region.vectors import Primal
+from pde_tr.trust_region.vectors import Dual, Primal
 
 
 class NewtonMethod:
@@ -42,7 +44,7 @@ class NewtonMethod:
         self.memory: LimitedMemory | None = None
         self.probed_at = -inf
         self.exact: tuple[Any, Hessian] | None = None
-        self.last_gradient: tuple[Any, Primal] | None = None
+        self.last_gradient: tuple[Any, Dual, Primal] | None = None
         self.stiff: dict[int, Any] | None = None
         self.tightest_forcing = 1.0
         self.criticality_floor = 0.0
@@ -98,15 +100,15 @@ class NewtonMethod:
         }
 
     def criticality(self, here: Evaluation) -> float:
-        return sqrt(max(here.derivative(self.free_gradient(here)), 0.0))
+        return self.model.controls.space.dual_norm(*self.free_gradient(here))
 
-    def free_gradient(self, here: Evaluation) -> Primal:
-        """The gradient less the bounds' multipliers. Its solve serves both the criticality and the next step."""
+    def free_gradient(self, here: Evaluation) -> tuple[Dual, Primal]:
+        """The derivative less the bounds' multipliers, and its gradient. That solve serves the next step too."""
         if self.last_gradient is None or self.last_gradient[0] is not here:
             space = self.model.controls.space
-            free = space.free(here.point, here.derivative)
-            self.last_gradient = here, space.riesz(here.derivative.only(free), rtol=FOR_NORMS).only(free)
-        return self.last_gradient[1]
+            derivative = here.derivative.only(space.free(here.point, here.derivative))
+            self.last_gradient = here, derivative, space.riesz(derivative, rtol=FOR_NORMS)
+        return self.last_gradient[1:]
 
     def shortfall(self, state: State) -> float:
         """By what factor the criticality must still fall. In a list, a control with large units may not be left behind."""
@@ -162,7 +164,9 @@ class NewtonMethod:
     def quadratic(self, here: Any, hessian: Hessian) -> Quadratic:
         if self.stiff is None:
             self.stiff = stiff_metrics(here)
-        return Quadratic(self.space, here.derivative, hessian, preconditioning_space(self.space, self.stiff).riesz)
+        rtol = ROUGH if isinstance(hessian, TwoLevel) and not self.model.steps else FOR_PRECONDITIONING
+        precondition = partial(preconditioning_space(self.space, self.stiff).riesz, rtol=rtol)
+        return Quadratic(self.space, here.derivative, hessian, precondition)
 
     def forcing(self, state: State) -> float:
         """Superlinear, but no tighter than the tolerance needs, or than the last model turned out to be right."""
@@ -175,8 +179,15 @@ class NewtonMethod:
     def newton_step(self, state: State) -> Step:
         return self.step_with(self.exact_hessian(state.here), state.here, state.radius, self.forcing(state))
 
+    def aim_for(self, forcing: float) -> None:
+        """Hessian actions need be no more accurate than the step. A penalty magnifies their errors."""
+        self.context.hessian_accuracy = 1e-8 if self.model.limits else min(max(0.01 * forcing, 1e-8), 1e-4)
+
     def step_with(self, hessian: Hessian, here: Any, radius: float, forcing: float) -> Step:
-        if isinstance(hessian, TwoLevel) and (step := hessian.free_step(self.free_gradient(here), radius, forcing)):
+        self.aim_for(forcing)
+        if isinstance(hessian, TwoLevel) and (
+            step := hessian.free_step(self.free_gradient(here)[1], self.space.weights, radius, forcing)
+        ):
             return step
         return solve_subproblem(self.quadratic(here, hessian), here.point, radius, forcing)
 

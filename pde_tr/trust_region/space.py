@@ -12,7 +12,8 @@ from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.vectors import Array, Communicator, Dual, Mask, Primal, count
 
 # Relative accuracies of a solve with the Gram matrix. The error of a dual norm is the square of its solve's.
-FOR_PRECONDITIONING, FOR_NORMS, EXACT = 1e-3, 1e-5, 1e-12
+FOR_PRECONDITIONING, FOR_NORMS, EXACT = 1e-3, 1e-3, 1e-12
+ROUGH = 0.3  # one sweep or one cycle: for a Hessian whose actions cost less than a better solve would
 
 
 class Metric(Protocol):
@@ -86,8 +87,10 @@ class Space:
     def norm(self, direction: Primal) -> float:
         return max(self.gram(direction)(direction), 0.0) ** 0.5
 
-    def dual_norm(self, derivative: Dual) -> float:
-        return max(derivative(self.riesz(derivative, rtol=FOR_NORMS)), 0.0) ** 0.5
+    def dual_norm(self, derivative: Dual, gradient: Primal | None = None) -> float:
+        """`gradient` is the derivative's Riesz representative, if that is at hand."""
+        gradient = gradient or self.riesz(derivative, rtol=FOR_NORMS)
+        return max(2 * derivative(gradient) - self.gram(gradient)(gradient), 0.0) ** 0.5
 
     def free(self, point: Primal, derivative: Dual) -> Mask | None:
         return ~self.box.binding(point, derivative) if self.bounded else None

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from math import inf, sqrt
 
+from pde_tr.trust_region.directions import Directions
 from pde_tr.trust_region.model import Quadratic, Step
-from pde_tr.trust_region.vectors import Dual, Mask, Primal, total
+from pde_tr.trust_region.vectors import Mask, Primal
 
 MAX_ITERATIONS = 200
-# Hessian actions are dear and vectors cheap, so early directions are kept, to stay conjugate to them despite round-off.
-KEPT_DIRECTIONS, KEPT_ENTRIES = 60, 4_000_000
 
 
 @dataclass
@@ -42,21 +41,21 @@ def steihaug(
     start: Step | None = None,
     free: Mask | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    earlier: Directions | None = None,
 ) -> Step:
-    """Decrease the model from `start`, along the free entries, inside the ball. The radius may be infinite."""
+    """Decrease the model from `start`, along the free entries, inside the ball. The radius may be infinite.
+
+    With `earlier`, the start must be the best step in their span. They gain this solve's directions.
+    """
     start = start or model.standstill()
     vector, slope = start.vector, start.slope
-    comm = model.space.comm
-    room = min(KEPT_DIRECTIONS, KEPT_ENTRIES * comm.size // max(total(comm, vector.array.size), 1))
-    earlier: list[tuple[Primal, Dual, float]] = []
+    earlier = earlier or Directions(model.space.comm, vector.array.size)
     for iteration in range(max_iterations):
         residual = -slope.only(free)
         direction = model.precondition(residual, free)
         if goal.is_met(sqrt(abs(residual(direction)))):
             return model.step(vector, slope, iteration)
-        # Explicit conjugation also allows the preconditioner to be an inexact solve.
-        for old, old_action, old_curvature in earlier:
-            direction = direction - old_action(direction) / old_curvature * old
+        direction = earlier.conjugated(direction)
         descent = residual(direction)
         if descent <= 0:
             return model.step(vector, slope, iteration)
@@ -73,7 +72,7 @@ def steihaug(
         vector, slope = vector + min(distance, limit) * direction, slope + min(distance, limit) * action
         if limit <= distance:
             return model.step(vector, slope, iteration + 1, on_boundary=True)
-        earlier[room:] = [(direction, action, curvature)]
+        earlier.add(direction, action, curvature)
     return model.step(vector, slope, max_iterations)
 
 

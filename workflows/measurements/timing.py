@@ -13,12 +13,18 @@ from statistics import median
 from time import perf_counter
 from typing import Any
 
+from pde_tr.scripts import bundled_scripts
+
 REPEATS = 3
 
 
 def example(name: str, **keywords: Any) -> tuple[Callable[..., Any], Callable[[Any], Any]]:
-    module = import_module(f"pde_tr.examples.{name}")
-    return module.mesh, partial(module.problem, **keywords)
+    """The `mesh` and `problem` of a bundled script, or of one of the other problems."""
+    if name in bundled_scripts():
+        module = import_module(f"pde_tr.examples.{name}")
+        return module.mesh, partial(module.problem, **keywords)
+    mesh, problem = import_module(f"{__package__}.others").PROBLEMS[name]
+    return mesh, partial(problem, **keywords)
 
 
 def timed(action: Callable[[], Any]) -> float:

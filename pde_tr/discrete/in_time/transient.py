@@ -20,7 +20,6 @@ from pde_tr.discrete.in_time.rosenbrock import LinearisedForms, Rosenbrock
 from pde_tr.discrete.in_time.stage_solver import algebraic_fields
 from pde_tr.discrete.in_time.stages import Step, combine, steps_of
 from pde_tr.discrete.in_time.sweeps import ControlSum, Multipliers, Slots, Stepper
-from pde_tr.discrete.linear import Accuracy
 from pde_tr.discrete.model import Guess
 from pde_tr.discrete.nodal import or_zeros
 from pde_tr.discrete.trajectory import RowsOnDisk, from_rows
@@ -64,7 +63,6 @@ class TransientModel:
                 f"The states exceed the memory budget, so they are recomputed from {self.budget.checkpoints} checkpoints."
             )
         self.stepper = stepper(forms, residual, self.controls, context, self.budget.spare)
-        self.hessian_accuracy = Accuracy(1e-8)
         self.loaded: Primal | None = None
         self.has_hessians = True
         """Whether Hessian actions may follow a gradient, so that its factors are worth keeping."""
@@ -277,7 +275,7 @@ class TransientSolution:
         return self._adjoint[0]
 
     def hessian(self, direction: Primal) -> Dual:
-        model, stepper, accuracy = self.model, self.model.stepper, self.model.hessian_accuracy.relative
+        model, stepper, accuracy = self.model, self.model.stepper, self.model.context.hessian_accuracy
         model.context.count("hessian_actions", model.level)
         _, kept, at_start = self._adjoint
         stepper.set_direction(direction)

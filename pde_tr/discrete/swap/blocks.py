@@ -15,7 +15,6 @@ from pde_tr.errors import SolveError
 from pde_tr.trust_region.vectors import Array, length
 
 AGREEMENT = 1e-5  # a user's solver leaves errors of about this size, or less
-SECOND_ORDER = Accuracy(1e-8)
 
 
 def _read(value: Any) -> Array | None:
@@ -171,6 +170,10 @@ class Solve(FormBlock):
         self.output.checkpoint = _filled(fd.Function(self.stock.function_space), self.state)
         keep_in_step(self.stock)
 
+    @property
+    def _second_order(self) -> Accuracy:
+        return Accuracy(self.template.context.hessian_accuracy)
+
     def _linearised(self) -> Equation:
         self.load()
         self.template.linearise_at(self.state)
@@ -190,7 +193,7 @@ class Solve(FormBlock):
 
     def evaluate_tlm(self, markings: bool = False) -> None:
         if self.aim():
-            _add_to(self.output, "tlm_value", self._linearised().equation.solve_tangent(SECOND_ORDER))
+            _add_to(self.output, "tlm_value", self._linearised().equation.solve_tangent(self._second_order))
 
     def evaluate_hessian(self, markings: bool = False) -> None:
         if self.output.adj_value is None or self.adjoint is None:
@@ -202,4 +205,6 @@ class Solve(FormBlock):
         for source, variable in self.pairs():
             _add_to(source, "hessian_value", own.weighted.hessian(variable))
         load = or_zeros(add(_read(self.output.hessian_value), own.weighted.hessian(own.state)), size)
-        self._pull_back(own.equation.jacobian.solve(np.negative(load), SECOND_ORDER, transpose=True), "hessian_value")
+        self._pull_back(
+            own.equation.jacobian.solve(np.negative(load), self._second_order, transpose=True), "hessian_value"
+        )

@@ -1,0 +1,118 @@
+"""Problems of kinds that no bundled example has, so that `auto` is not measured on those alone."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import div, ds, dx, grad, inner, pi, sin
+from irksome import Dt
+
+import pde_tr as tr
+
+
+def cellwise(mesh: Any) -> tr.Problem:
+    """Poisson's equation, with a bounded source that is constant on each cell."""
+    V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u, q, v = fd.Function(V), fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.TestFunction(V)
+    return tr.Problem(
+        state=u,
+        control=tr.Control(q, lower=-5, upper=15),
+        residual=(inner(grad(u), grad(v)) - q * v) * dx,
+        bcs=fd.DirichletBC(V, 0, "on_boundary"),
+        objective=((u - 16 * x * y**2 * (1 - x) * (1 - y)) ** 2 + 1e-4 * q**2) / 2 * dx,
+    )
+
+
+def flux(mesh: Any) -> tr.Problem:
+    """A bounded flux on the boundary of a semilinear equation, with quadratic elements."""
+    V, (x, y) = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
+    u, q, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    return tr.Problem(
+        state=u,
+        control=tr.Control(q, lower=-0.5, upper=1.5, measure=ds),
+        residual=(inner(grad(u), grad(v)) + (u + u**3) * v) * dx - q * v * ds,
+        objective=(u - 1 - x * y) ** 2 / 2 * dx + 0.005 * q**2 * ds,
+    )
+
+
+def conductivity(mesh: Any) -> tr.Problem:
+    """A log-conductivity from values at points, with an H1 regulariser."""
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    u, m, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    points = np.random.default_rng(0).uniform(0.1, 0.9, (40, 2))
+    data = points[:, 1] + 0.1 * np.sin(pi * points[:, 1]) * np.cos(2 * points[:, 0])
+    return tr.Problem(
+        state=u,
+        control=tr.Control(m, norm="H1"),
+        residual=fd.exp(m) * inner(grad(u), grad(v)) * dx(degree=2),
+        bcs=[fd.DirichletBC(V, 0, 3), fd.DirichletBC(V, 1, 4)],
+        objective=[tr.Observation(u, data, points=points), 1e-3 * (inner(grad(m), grad(m)) + m**2) * dx],
+    )
+
+
+def elasticity(mesh: Any) -> tr.Problem:
+    """A body force that holds up a plate in plane strain."""
+    V, (x, _) = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u, force, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    stress, misfit = 2 * fd.sym(grad(u)) + 1.5 * div(u) * fd.Identity(2), u - fd.as_vector([0, 0.1 * x**3])
+    return tr.Problem(
+        state=u,
+        control=force,
+        residual=(inner(stress, grad(v)) - inner(force, v) + v[1]) * dx,
+        bcs=fd.DirichletBC(V, 0, 1),
+        objective=(inner(misfit, misfit) + 1e-3 * inner(force, force)) / 2 * dx,
+    )
+
+
+def stokes(mesh: Any) -> tr.Problem:
+    """A force that stirs a cavity, with Taylor-Hood elements."""
+    W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    state, force = fd.Function(W), fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    (u, p), (v, s), (x, y) = fd.split(state), fd.TestFunctions(W), fd.SpatialCoordinate(mesh)
+    misfit = u - fd.as_vector([y - 0.5, x * (0.5 - x)])
+    constants = fd.MixedVectorSpaceBasis(W, [W.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)])
+    return tr.Problem(
+        state=state,
+        control=force,
+        residual=(inner(grad(u), grad(v)) - p * div(v) - s * div(u) - inner(force, v)) * dx,
+        bcs=fd.DirichletBC(W.sub(0), 0, "on_boundary"),
+        objective=(inner(misfit, misfit) + 1e-4 * inner(force, force)) / 2 * dx,
+        solver_options={"nullspace": constants},
+    )
+
+
+def heating(mesh: Any, steps: int = 64) -> tr.Problem:
+    """The heat equation, with a bounded source in space and time."""
+    V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u, q, v, t = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant(0)
+    return tr.Problem(
+        state=u,
+        control=tr.Control(q, upper=12, in_time=True),
+        residual=((Dt(u) - q) * v + inner(grad(u), grad(v))) * dx,
+        bcs=fd.DirichletBC(V, 0, "on_boundary"),
+        time=tr.Time(t, end=1.0, steps=steps, initial=0.0),
+        objective=((u - 16 * t * x * y * (1 - x) * (1 - y)) ** 2 + 1e-3 * q**2) / 2 * dx,
+    )
+
+
+def burgers(mesh: Any, steps: int = 128) -> tr.Problem:
+    """The initial value of Burgers' equation, from a final one."""
+    V, (x,) = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)
+    u, first, v, t = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant(0)
+    return tr.Problem(
+        state=u,
+        control=tr.Control(first, norm="H1"),
+        residual=((Dt(u) + u * u.dx(0)) * v + 0.02 * u.dx(0) * v.dx(0)) * dx,
+        time=tr.Time(t, end=0.3, steps=steps, initial=first),
+        objective=1e-3 * (first.dx(0) ** 2 + first**2) * dx,
+        final_objective=(u - sin(pi * x**2) ** 2) ** 2 * dx(degree=6),
+    )
+
+
+SQUARE = partial(fd.UnitSquareMesh, 2, 2)
+PROBLEMS: dict[str, tuple[Callable[[], Any], Callable[..., tr.Problem]]] = {
+    **{each.__name__: (SQUARE, each) for each in (cellwise, flux, conductivity, elasticity, stokes, heating)},
+    "burgers": (partial(fd.UnitIntervalMesh, 16), burgers),
+}
