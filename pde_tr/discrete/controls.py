@@ -200,6 +200,7 @@ class Controls:
     def __init__(self, blocks: Sequence[Block], listed: bool) -> None:
         self.blocks, self.listed, self.comm = blocks, listed, blocks[0].comm
         self.ends = np.cumsum([block.size for block in blocks])[:-1]
+        self.are_numbers = all(block.is_number for block in blocks)
 
     @cached_property
     def box(self) -> Box:

@@ -14,7 +14,7 @@ FEW_NUMBERS, MOST_ASSEMBLED = 10, 500
 
 def should_assemble(controls: Controls, choice: str | None) -> bool:
     if choice is None:
-        return len(controls.blocks) <= FEW_NUMBERS and all(block.is_number for block in controls.blocks)
+        return len(controls.blocks) <= FEW_NUMBERS and controls.are_numbers
     size = total(controls.comm, sum(block.size for block in controls.blocks))
     if choice == "assembled" and size > MOST_ASSEMBLED:
         raise ProblemError(f'hessian="assembled" would need a solve for each of {size} unknowns. Use "matrix-free".')

@@ -14,6 +14,7 @@ from pde_tr.discrete.internals import Field, null_vectors, vector_assembler
 from pde_tr.discrete.linear import (
     Accuracy,
     Backend,
+    Direct,
     LinearSolver,
     direct_solvers,
     orthonormal,
@@ -67,6 +68,10 @@ class Jacobian:
                 self._matrix.eliminate(self.fixed)
             self.is_assembled = True
         return self._matrix
+
+    @property
+    def is_factored(self) -> bool:
+        return isinstance(self.solver.backend, Direct)
 
     def update(self, slightly: bool = False) -> None:
         """Take the form's present coefficients. They must stay as they are until the next solve."""

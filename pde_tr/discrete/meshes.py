@@ -11,7 +11,7 @@ from mpi4py import MPI
 from pde_tr.discrete.internals import Field
 from pde_tr.discrete.machine import memory_here
 from pde_tr.discrete.refinement import refined
-from pde_tr.discrete.transfer import Refinements, meshes_up_to, vertex_points
+from pde_tr.discrete.transfer import Refinements, cell_count, meshes_up_to, vertex_points
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array
 
@@ -57,9 +57,7 @@ def refine(mesh: Any, levels: int) -> Any:
         return mesh
     if isinstance(mesh, fd.HierarchyBase):
         raise ProblemError("mesh() returns a hierarchy, which is not refined further. Leave out --levels.")
-    needed = (
-        mesh.comm.allreduce(mesh.cell_set.size) * 2 ** (mesh.topological_dimension * min(levels, 64)) * BYTES_PER_CELL
-    )
+    needed = cell_count(mesh) * 2 ** (mesh.topological_dimension * min(levels, 64)) * BYTES_PER_CELL
     machines = len(set(mesh.comm.allgather(MPI.Get_processor_name())))
     if needed > machines * mesh.comm.bcast(memory_here()):
         raise ProblemError(f"{levels} levels need at least {needed / 1e9:.3g} GB, more than there is. Ask for fewer.")

@@ -39,7 +39,7 @@ def multiples_of_norm(here: Any) -> list[float] | None:
     space = here.model.controls.regular
     probe = _noise(space)
     if isinstance(here.model, TapedModel):
-        if all(block.is_number for block in here.model.controls.blocks):
+        if here.model.controls.are_numbers:
             return [0.0] * len(space.sizes)
         blocks = here.model.controls.blocks
         for index, block in enumerate(blocks):

@@ -1,5 +1,7 @@
 """The steady state equation and its linearisation. It tracks whether the Jacobian at hand is still the right one."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +26,8 @@ from pde_tr.trust_region.vectors import Array, length
 
 # A multigrid set-up outlives changes of this relative size in the state and the controls.
 SLIGHT_CHANGE = 0.03
+# From this many unknowns on, iterating with the factors from so near a point is cheaper than making new ones.
+DEAR_FACTORS, TINY_CHANGE = 10_000, 0.01
 
 
 class StateEquation:
@@ -41,6 +45,7 @@ class StateEquation:
         self.jacobian = Jacobian(operator, self.state, bcs, boundary.fixed, parameters, forms.options, context)
         self.is_current = False
         self.set_up_at: list[Array] | None = None
+        self.taken_at: list[Array] = []
         self.forget_data()
 
     def forget_data(self) -> None:
@@ -67,15 +72,20 @@ class StateEquation:
     def refresh(self) -> None:
         if self.is_current:
             return
-        now = [each.read() for each in self.inputs]
-        slightly = self.set_up_at is not None and all(
-            length(self.comm, new - old) <= SLIGHT_CHANGE * length(self.comm, old)
-            for new, old in zip(now, self.set_up_at, strict=True)
-        )
+        slightly = self.set_up_at is not None and self._is_near(self.set_up_at, SLIGHT_CHANGE)
         self.jacobian.update(slightly)
-        self.is_current = True
+        self.is_current, self.taken_at = True, [each.read() for each in self.inputs]
         if not slightly:
-            self.set_up_at = now
+            self.set_up_at = self.taken_at
+
+    def _is_near(self, earlier: list[Array], share: float) -> bool:
+        pairs = zip(self.inputs, earlier, strict=True)
+        return all(length(self.comm, new.read() - old) <= share * length(self.comm, old) for new, old in pairs)
+
+    def _keeps_factors(self) -> bool:
+        is_dear = self.jacobian.is_factored and self.state.space.dim() >= DEAR_FACTORS
+        is_stale = not self.is_current and self.set_up_at is not None
+        return is_dear and is_stale and self._is_near(self.taken_at, TINY_CHANGE)
 
     def residual(self, state: Array) -> Array:
         self.state.write(state)
@@ -97,7 +107,7 @@ class StateEquation:
         state = self.boundary.impose(self.jacobian.normalised(guess), self.given_values)
         if has_nonlinear_parameters(self.forms.problem.solver_parameters) and not self.is_linear:
             state = self._solve_as_given(state)
-        if not self.is_linear:
+        if not self.is_linear or self._keeps_factors():
             state = newton(self, state, self.state, self.context.accuracy, fresh=self.set_up_at is None)
             self.state_changed()
             return state
@@ -142,9 +152,33 @@ class StateEquation:
             return state  # a relative tolerance cannot be met from a nearly exact guess
         return self.state.read()
 
+    def solve_adjoint(self, guess: Array | None, source: Array, transposed: Callable[[Array], Array]) -> Array:
+        """At the state that the forms see. `transposed` applies the transposed Jacobian there, without a matrix."""
+        if guess is not None and self._keeps_factors():
+            start = self.jacobian.normalised(self.jacobian.interior(guess), transpose=True)
+            with suppress(SolveError):
+                return newton(_Adjoint(self, source, transposed), start, self.state, self.context.accuracy)
+        self.refresh()
+        return self.jacobian.correct(guess, -source, self.context.accuracy, transpose=True)
+
     def solve_tangent(self, accuracy: Accuracy) -> Array:
         """The state's change along the controls' changes."""
         on_boundary = self.boundary.tangent()
         if self.boundary.controlled:
             self.forms.state.change.write(on_boundary)
         return on_boundary + self.solve(-or_zeros(run(self._residual_change), self.state.size), accuracy)
+
+
+class _Adjoint:
+    def __init__(self, equation: StateEquation, source: Array, transposed: Callable[[Array], Array]) -> None:
+        self.equation, self.jacobian, self.comm = equation, equation.jacobian, equation.comm
+        self.source, self.transposed = source, transposed
+
+    def refresh(self) -> None:
+        self.equation.refresh()
+
+    def residual(self, state: Array) -> Array:
+        return self.jacobian.compatible(self.source + self.transposed(state), transpose=True)
+
+    def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
+        return self.jacobian.solve(rhs, accuracy, transpose=True)

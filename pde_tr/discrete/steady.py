@@ -123,10 +123,15 @@ class SteadyModel:
             self.equation.state_changed()
             self.loaded = None
 
-    def load(self, solution: "SteadySolution") -> None:
+    def load(self, solution: "SteadySolution", with_jacobian: bool = True) -> None:
         self.show(solution.point, solution.state)
         self.loaded = solution
-        self.equation.refresh()
+        if with_jacobian:
+            self.equation.refresh()
+
+    def transposed(self, multiplier: Array) -> Array:
+        self.multiplier.write(multiplier)
+        return or_zeros(self.weighted_residual.gradient(self.state), multiplier.size)
 
     def aim(self, direction: Primal, state_change: Array) -> None:
         for variable, (block, part) in zip(self.formulation.controls, self.controls.split(direction), strict=True):
@@ -145,7 +150,7 @@ class SteadyModel:
         parts = [self.weighted_residual.gradient(control) for control in self.formulation.controls]
         if not self.boundary.controlled:
             return parts
-        reaction = source + or_zeros(self.weighted_residual.gradient(self.state), source.size)
+        reaction = source + self.transposed(multiplier)
         return [
             add(part, self.boundary.pull_back(q, reaction))
             for part, q in zip(parts, self.formulation.controls, strict=True)
@@ -182,21 +187,21 @@ class SteadySolution:
 
     @cached_property
     def _source(self) -> Array:
-        self.model.load(self)
+        self.model.load(self, with_jacobian=False)
         return or_zeros(self.model.objective_gradient(self.model.state), self.state.size)
 
     @cached_property
     def adjoint(self) -> Array:
         model = self.model
         model.context.count("adjoint_solves", model.level)
-        model.load(self)
+        model.load(self, with_jacobian=False)
         guess, self.adjoint_guess = self.adjoint_guess, None
-        return model.equation.jacobian.correct(guess, -self._source, model.context.accuracy, transpose=True)
+        return model.equation.solve_adjoint(guess, self._source, model.transposed)
 
     @cached_property
     def derivative(self) -> Dual:
         model = self.model
-        model.load(self)
+        model.load(self, with_jacobian=False)
         parts = model.through_equation(self.adjoint, self._source)
         direct = [model.objective_gradient(control) for control in model.formulation.controls]
         derivative = model.controls.dual([add(*pair) for pair in zip(parts, direct, strict=True)])
@@ -206,8 +211,7 @@ class SteadySolution:
 
     @cached_property
     def _reaction(self) -> Array:
-        self.model.multiplier.write(self.adjoint)
-        return self._source + or_zeros(self.model.weighted_residual.gradient(self.model.state), self.state.size)
+        return self._source + self.model.transposed(self.adjoint)
 
     def _tangent_and_curvature(self, direction: Primal) -> tuple[Array, Array, list[Array | None]]:
         """The state's change, and the changes of dL/du and dL/dq at a fixed adjoint."""
@@ -246,7 +250,7 @@ class SteadySolution:
 
     def regularisation(self, direction: Primal) -> Dual:
         model = self.model
-        model.load(self)
+        model.load(self, with_jacobian=False)
         model.aim(direction, np.zeros_like(self.state))
         return model.controls.dual(
             [add(*(term.hessian(q) for term in model.terms)) for q in model.formulation.controls]

@@ -28,6 +28,10 @@ def level_of(mesh: Any) -> int:
     return int(get_level(mesh)[1] or 0)
 
 
+def cell_count(mesh: Any) -> int:
+    return int(mesh.comm.allreduce(mesh.cell_set.size))
+
+
 def meshes_up_to(mesh: Any) -> list[Any]:
     """The mesh's hierarchy, from the coarsest level to the mesh itself."""
     hierarchy, level = get_level(mesh)

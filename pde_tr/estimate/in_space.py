@@ -82,9 +82,7 @@ class _Steady:
         equation.refresh()
         better = start + jacobian.solve(-residual, CORRECTIONS)
         remainder = equation.residual(better)
-        model.multiplier.write(adjoint)
-        source = or_zeros(model.objective_gradient(model.state), state.size)
-        adjoint_residual = source + or_zeros(model.weighted_residual.gradient(model.state), state.size)
+        adjoint_residual = or_zeros(model.objective_gradient(model.state), state.size) + model.transposed(adjoint)
         correction = jacobian.solve(-adjoint_residual, CORRECTIONS, transpose=True)
         # The Lagrangian is stationary, so what the loose solves have left hardly changes it.
         self.value = sum(term.value() for term in [*model.terms, *model.penalties]) + total(

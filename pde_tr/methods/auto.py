@@ -9,8 +9,9 @@ from typing import Any
 
 from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.transfer import cell_count
 from pde_tr.errors import SolveError
-from pde_tr.estimate.extrapolation import Optimum, extrapolated_error
+from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapolated_numbers
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Stopping
 from pde_tr.methods.reducing import ReducingMethod
@@ -19,11 +20,13 @@ from pde_tr.results.result import Result
 from pde_tr.results.saves import Save
 from pde_tr.trust_region.loop import State
 from pde_tr.trust_region.status import Status
+from pde_tr.trust_region.vectors import Primal
 
 LEVEL_RATIO = 7.0  # levels closer in size than this cost more to set up than they save
 SMALLEST_LEVEL, WORTH_COARSENING = 60.0, 1000.0  # in unknowns
 TIME_LEVEL_RATIO, STEP_OVERHEAD = 2.5, 1000  # a time step on a tiny mesh costs as much as this many unknowns
 COARSE_REDUCTION = 3e-3  # of the criticality with which a coarse level was entered
+EXTRAPOLATED_SHARE = 0.3  # of the tolerance, for numbers: an optimum extrapolated from these may need no step at all
 COARSE_VIOLATION = 1e-3  # of a constraint's size: the next level will be off by more
 # A coarse level is left after so many idle iterations, so many in all, or this share of the limit on iterations.
 COARSE_PATIENCE, COARSE_ITERATIONS, COARSE_SHARE = 6, 60, 0.6
@@ -79,6 +82,13 @@ class AutoMethod(ReducingMethod):
         is_spent |= state.iteration >= COARSE_SHARE * self.stopping.max_iterations
         return self._refine(state) if is_spent or self.is_done(state) else state
 
+    def first_point(self, pair: LevelPair, below: Any) -> Primal:
+        point = super().first_point(pair, below)
+        if pair.fine.mesh is None or not self.optima or self.optima[-1].cells != cell_count(pair.coarse.mesh):
+            return point
+        numbers = extrapolated_numbers(self.optima, cell_count(pair.fine.mesh))
+        return point if numbers is None else pair.fine.controls.box.clip(point.like(numbers[: point.array.size]))
+
     def enter(self, pair: LevelPair, state: State) -> None:
         super().enter(pair, state)
         self.on_entry = 0.0
@@ -91,6 +101,8 @@ class AutoMethod(ReducingMethod):
     def shortfall(self, state: State) -> float:
         """The next level will undo a share of what this one did, so the last digits are not worth having."""
         factor = super().shortfall(state)
+        if self.ahead and self.assemble and not self.model.limits and not self.model.steps and state.idle < 1:
+            return factor / EXTRAPOLATED_SHARE
         if self.ahead and self.on_entry and not self.model.limits and len(self.weights) == 1:
             return min(factor, state.criticality / (COARSE_REDUCTION * self.on_entry))
         return factor
@@ -153,7 +165,7 @@ class AutoMethod(ReducingMethod):
 def _schedule(levels: Levels) -> list[int]:
     """The levels to visit, from the coarsest."""
     finest = levels.finest
-    cells = [1 if mesh is None else mesh.comm.allreduce(mesh.cell_set.size) for mesh in levels.meshes]
+    cells = [1 if mesh is None else cell_count(mesh) for mesh in levels.meshes]
     dofs = [finest.dofs * cells[mesh] / cells[-1] for mesh, _ in levels.rungs]
     costs, ratio, smallest = dofs, LEVEL_RATIO, SMALLEST_LEVEL
     if finest.steps:

@@ -42,10 +42,13 @@ class NestedMethod(NewtonMethod):
         self.entered_at, self.before = 0, inf
         self.first: Any = None
 
+    def first_point(self, pair: LevelPair, below: Any) -> Primal:
+        return pair.prolong_point(below.point)
+
     def carried_up(self, pair: LevelPair, below: Any) -> Any:
-        """The finer level's solution at the same control, with its derivative."""
+        """The finer level's first solution, with its derivative."""
         pair.prolong_multipliers(below)
-        here = self.solve_on(pair.fine, pair.prolong_point(below.point), pair.prolong_guess(below.guess))
+        here = self.solve_on(pair.fine, self.first_point(pair, below), pair.prolong_guess(below.guess))
         _ = here.derivative
         return here
 

@@ -83,6 +83,25 @@ def stokes(mesh: Any) -> tr.Problem:
     )
 
 
+def channel(mesh: Any) -> tr.Problem:
+    """Steady Navier-Stokes flow with a local lift, which a bounded force should make up for."""
+    W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    state, force = fd.Function(W), fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    (u, p), (v, s), (x, y) = fd.split(state), fd.TestFunctions(W), fd.SpatialCoordinate(mesh)
+    inflow, lift = (
+        fd.as_vector([4 * y * (1 - y), 0]),
+        fd.as_vector([0, 3 * fd.exp(-20 * ((x - 0.4) ** 2 + (y - 0.4) ** 2))]),
+    )
+    flow = 0.02 * inner(grad(u), grad(v)) + inner(grad(u) * u - lift - force, v) - p * div(v) - s * div(u)
+    return tr.Problem(
+        state=state,
+        control=tr.Control(force, lower=-1, upper=1),
+        residual=flow * dx(degree=5),
+        bcs=fd.DirichletBC(W.sub(0), inflow, (1, 3, 4)),
+        objective=(inner(u - inflow, u - inflow) + 1e-3 * inner(force, force)) / 2 * dx,
+    )
+
+
 def heating(mesh: Any, steps: int = 64) -> tr.Problem:
     """The heat equation, with a bounded source in space and time."""
     V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
@@ -113,6 +132,6 @@ def burgers(mesh: Any, steps: int = 128) -> tr.Problem:
 
 SQUARE = partial(fd.UnitSquareMesh, 2, 2)
 PROBLEMS: dict[str, tuple[Callable[[], Any], Callable[..., tr.Problem]]] = {
-    **{each.__name__: (SQUARE, each) for each in (cellwise, flux, conductivity, elasticity, stokes, heating)},
+    **{each.__name__: (SQUARE, each) for each in (cellwise, flux, conductivity, elasticity, stokes, channel, heating)},
     "burgers": (partial(fd.UnitIntervalMesh, 16), burgers),
 }
