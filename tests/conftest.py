@@ -22,6 +22,12 @@ def tape():
         yield fresh
 
 
+@pytest.fixture
+def shared_folder(tmp_path):
+    """The same on all ranks."""
+    return firedrake.COMM_WORLD.bcast(tmp_path)
+
+
 def pytest_runtest_logreport(report):
     """After a failure on one rank the others would wait for ever."""
     if report.failed and firedrake.COMM_WORLD.size > 1:

@@ -70,6 +70,24 @@ def test_a_corner_is_resolved_at_the_optimal_rate(bounded):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.parametrize("family", ["CG", "DG"])
+def test_a_mesh_that_is_refined_in_one_place_stays_balanced(family, shared_folder):
+    def peak(x):
+        return bubble(x) * 40 * exp(-300 * ((x[0] - 0.2) ** 2 + (x[1] - 0.2) ** 2))
+
+    problem = partial(manufactured, shape=peak, family=family)
+    method = tr.Adaptive(error=1e-9, max_dofs=4000)
+    result = solve_quietly(problem, UnitSquareMesh(12, 12), method=method, output=shared_folder)
+    sizes, levels = COMM_WORLD.allgather(result.mesh.cell_set.size), [row["level"] for row in result.history]
+    assert sum(sizes) > 4000
+    assert max(sizes) <= 1.25 * np.mean(sizes) + 200
+    assert set(np.diff(levels)) == {0, 1}
+    assert assemble(1 * ds(1, domain=result.mesh)) == pytest.approx(1.0)
+    assert result.objective == pytest.approx(solve_quietly(problem, result.mesh, method="newton").objective, rel=1e-4)
+    assert norm(tr.load(shared_folder).control) == pytest.approx(norm(result.control), rel=1e-12)
+
+
+@pytest.mark.two_ranks
 def test_the_papers_conditions_end_at_their_tolerances():
     result = adapt(corner.problem, corner.mesh(), space_tolerance=0.01)
     assert result.converged

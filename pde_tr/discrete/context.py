@@ -23,6 +23,8 @@ else:
 class Context:
     accuracy: float = 1e-12
     """The relative error to which states and adjoints are solved."""
+    sweep_accuracy: float = 0.0
+    """A looser one for adjoints in time. States need theirs for the objective's value, too."""
     hessian_accuracy: float = 1e-8
     """The same within Hessian actions. It changes how good a step is, and never what a result says."""
     announce: Callable[[str], None] | None = None

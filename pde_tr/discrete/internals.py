@@ -293,6 +293,17 @@ def null_vectors(basis: Any, space: Any) -> list[Array]:
     return vectors
 
 
+def redistributed(mesh: Any) -> Any:
+    """A copy of a mesh with a new partition, and the coordinates of its DMPlex."""
+    plex = mesh.topology_dm.clone()
+    for ownership in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):  # Firedrake would believe the old ones
+        plex.removeLabel(ownership)
+    halo = {"overlap_type": mesh._distribution_parameters["overlap_type"]}
+    return fd.Mesh(
+        plex, dim=mesh.geometric_dimension, distribution_parameters=halo, comm=mesh.comm, tolerance=mesh.tolerance
+    )
+
+
 def riesz_form(riesz_map: Any) -> Any:
     """The inner product of a `RieszMap`, a form or "l2", and its boundary conditions."""
     return riesz_map._inner_product, riesz_map._bcs

@@ -22,7 +22,7 @@ from pde_tr.discrete.linear import (
 )
 from pde_tr.discrete.matrices import FormMatrix
 from pde_tr.discrete.multigrid import multigrid_for
-from pde_tr.discrete.transfer import level_of
+from pde_tr.discrete.transfer import numbered_level
 from pde_tr.discrete.user_solver import UserSolver, linear_parameters
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array, length
@@ -48,7 +48,7 @@ class Jacobian:
         self.patience = REUSE if reused else 1
         self.form, self.state, self.bcs, self.fixed, self.options = form, state, bcs, fixed, options
         self.context, self.comm, self.space = context, state.comm, state.space
-        self.level = level_of(self.space[0].mesh())
+        self.level = numbered_level(self.space[0].mesh())
         self.parameters = linear_parameters(parameters)
         # Firedrake cannot put an R field into one matrix with others, but has default options for it.
         self.has_numbers = any(is_number_space(each) for each in self.space)

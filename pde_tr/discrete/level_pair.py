@@ -14,20 +14,22 @@ from pde_tr.discrete.multipliers import MultiplierTransfer
 from pde_tr.discrete.steady import SteadyModel
 from pde_tr.discrete.taped import TapedModel
 from pde_tr.discrete.trajectory import interpolation_in_time
-from pde_tr.discrete.transfer import Prolongations, Transfer, are_nested
+from pde_tr.discrete.transfer import Prolongations, Transfer, are_nested, have_same_elements
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
 
-def are_levels_of_one_problem(coarse: Any, fine: Any) -> bool:
+def are_levels_of_one_problem(coarse: Any, fine: Any, nested: bool = True) -> bool:
     if type(coarse) is not type(fine) or len(coarse.controls.blocks) != len(fine.controls.blocks):
         return False
     pairs = zip(coarse.controls.blocks, fine.controls.blocks, strict=True)
     spaces = [(one.space, other.space) for one, other in pairs if not (one.is_number and other.is_number)]
     if not isinstance(fine, TapedModel):
         spaces.append((coarse.state.value.space, fine.state.value.space))
-    return all(are_nested(*pair) for pair in spaces) and len(coarse.limits) == len(fine.limits)
+    return all((are_nested if nested else have_same_elements)(*pair) for pair in spaces) and len(coarse.limits) == len(
+        fine.limits
+    )
 
 
 class _BlockTransfer:

@@ -9,11 +9,21 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 
-from pde_tr.discrete.internals import Field
-from pde_tr.discrete.transfer import Refinements, level_of, meshes_up_to, owners_restored, vertex_points
+from pde_tr.discrete.internals import Field, redistributed
+from pde_tr.discrete.transfer import (
+    Refinements,
+    level_of,
+    meshes_up_to,
+    number_as,
+    numbered_level,
+    owners_restored,
+    vertex_points,
+)
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array, count
 
+# A rebalanced mesh has no coarser levels for multigrid, so a rank must be well over its share: by a factor, and cells.
+IMBALANCE, SPARE_CELLS = 1.25, 200
 Projection = Callable[[Array], Any]
 Curves = Projection | Mapping[int, Projection] | None
 """Moves an array of points onto the true boundary: all of it, or by label."""
@@ -63,6 +73,17 @@ def refined(mesh: Any, rounds: Any = None, curves: Curves = None) -> Any:
         hierarchy.straight[level + 1] = Field(fine.coordinates).read()
         _bend(fine, curves)
     return fine
+
+
+def balanced(mesh: Any) -> Any:
+    """The mesh; or, if refinement has left one rank with much more than its share, a copy that is shared out anew."""
+    sizes = mesh.comm.allgather(mesh.cell_set.size)
+    if max(sizes) <= IMBALANCE * np.mean(sizes) + SPARE_CELLS:
+        return mesh
+    with _present_shape(mesh):
+        copy = redistributed(mesh)
+    number_as(copy, numbered_level(mesh))
+    return copy
 
 
 def parents_of(mesh: Any) -> Any:

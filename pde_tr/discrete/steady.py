@@ -27,7 +27,7 @@ from pde_tr.discrete.model import Guess
 from pde_tr.discrete.nodal import add, or_zeros
 from pde_tr.discrete.state_equation import StateEquation
 from pde_tr.discrete.terms import FormTerm
-from pde_tr.discrete.transfer import level_of
+from pde_tr.discrete.transfer import numbered_level
 from pde_tr.errors import SolveError, raise_mistakes
 from pde_tr.problem.checks import unused_controls
 from pde_tr.problem.statement import Problem, as_list, controls_of, is_list
@@ -40,7 +40,7 @@ class SteadyModel:
     def __init__(self, problem: Problem, context: Context, strict: bool = True) -> None:
         self.problem, self.context = problem, context
         self.formulation = forms = Formulation(problem, strict)
-        self.mesh, self.level, self.dofs = forms.mesh, level_of(forms.mesh), forms.state.value.space.dim()
+        self.mesh, self.level, self.dofs = forms.mesh, numbered_level(forms.mesh), forms.state.value.space.dim()
         self.state, self.comm = forms.state, forms.mesh.comm
         self.first_guess = self.state.value.read()
         self.controls = Controls(

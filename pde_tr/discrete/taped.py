@@ -17,7 +17,7 @@ from pde_tr.discrete.internals import Field, has_checkpoint_schedule, riesz_form
 from pde_tr.discrete.model import Guess
 from pde_tr.discrete.swap.tape import SwappedTape
 from pde_tr.discrete.taping import NoHessian, agreed, agreed_value, descendants, reaches
-from pde_tr.discrete.transfer import level_of
+from pde_tr.discrete.transfer import numbered_level
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.problem.expressions import boundary_value, functions_in, is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control, as_list
@@ -38,7 +38,7 @@ class TapedModel:
         fields = [c.control for c in functional.controls if isinstance(c.control, fd.Function)] + _fields_on(self.tape)
         self.mesh = mesh_of(fields[0]) if fields else None
         self.comm = fd.COMM_SELF if self.mesh is None else self.mesh.comm
-        self.level = 0 if self.mesh is None else level_of(self.mesh)
+        self.level = 0 if self.mesh is None else numbered_level(self.mesh)
         self.dofs = max((field.function_space().dim() for field in fields), default=0)
         varied = getattr(functional, "derivative_components", None) or range(len(bounds))
         blocks = [

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +17,8 @@ from pde_tr.discrete.matrices import Matrix, from_rows
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array
 
+_FIRST_NUMBERS: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+
 
 class Refinements(fd.HierarchyBase):
     """A hierarchy that we have refined ourselves."""
@@ -26,6 +29,15 @@ class Refinements(fd.HierarchyBase):
 
 def level_of(mesh: Any) -> int:
     return int(get_level(mesh)[1] or 0)
+
+
+def numbered_level(mesh: Any) -> int:
+    """The level as users see it. A mesh that was saved or rebalanced has lost those below it, but keeps its number."""
+    return level_of(mesh) + _FIRST_NUMBERS.get(meshes_up_to(mesh)[0], 0)
+
+
+def number_as(mesh: Any, level: int) -> None:
+    _FIRST_NUMBERS[mesh] = level
 
 
 def cell_count(mesh: Any) -> int:
@@ -78,11 +90,14 @@ def _nested_shape(mesh: Any) -> Iterator[None]:
         coordinates.write(curved)
 
 
+def have_same_elements(one: Any, other: Any) -> bool:
+    return [field.ufl_element() for field in one] == [field.ufl_element() for field in other]
+
+
 def are_nested(coarse: Any, fine: Any) -> bool:
     """Whether two spaces are the same element on levels of one hierarchy."""
-    return len(coarse) == len(fine) and all(
-        one.ufl_element() == other.ufl_element() and any(one.mesh() is mesh for mesh in meshes_up_to(other.mesh()))
-        for one, other in zip(coarse, fine, strict=True)
+    return have_same_elements(coarse, fine) and all(
+        any(one.mesh() is mesh for mesh in meshes_up_to(other.mesh())) for one, other in zip(coarse, fine, strict=True)
     )
 
 

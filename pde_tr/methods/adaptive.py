@@ -14,6 +14,7 @@ from pde_tr.discrete.in_time.continuous_adjoint import InexactSolution, check_in
 from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
+from pde_tr.discrete.transfer import number_as
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.estimate.errors import Request
 from pde_tr.estimate.estimator import Estimate, Estimator, check_estimable
@@ -63,8 +64,6 @@ class AdaptiveMethod(AutoMethod):
         self.exhausted: set[str] = set()
         self.refined: str | None = None
         self.matched: float | None = None
-        self.levels_lost = 0
-        """A saved mesh comes back without the levels below it."""
 
     def solve_on(self, model: Any, point: Any, guess: Any) -> Any:
         solution = model.evaluate(point, guess)
@@ -119,7 +118,6 @@ class AdaptiveMethod(AutoMethod):
     def row(self, state: State) -> dict[str, Any]:
         row: dict[str, Any] = super().row(state) | {"refined": self.refined, "error_estimate": None}
         self.refined = None
-        row |= {key: row[key] + self.levels_lost for key in ("level", "hessian_level")}
         if self.estimate is not None and self.is_estimated(state):
             row |= {"error_estimate": self.estimate.error, **self.conditions.row()}
             row |= {
@@ -158,7 +156,7 @@ class AdaptiveMethod(AutoMethod):
         self.exhausted |= set(kinds) - set(done)
         if not done:
             return None
-        if not are_levels_of_one_problem(self.model, fine):
+        if not are_levels_of_one_problem(self.model, fine, nested=False):
             raise ProblemError(
                 "the problem function changes its elements or controls with the mesh. Keep them the same."
             )
@@ -227,7 +225,7 @@ class AdaptiveMethod(AutoMethod):
     def memory_of_run(self, state: State) -> dict[str, Any]:
         return super().memory_of_run(state) | {
             "times": getattr(self.model, "times", None),
-            "level": self.model.level + self.levels_lost,
+            "level": self.model.level,
             "is_mesh_adapted": self.model.mesh is not self.levels.meshes[-1],
             "is_inexact": self.is_inexact,
             "exhausted": sorted(self.exhausted),
@@ -239,6 +237,7 @@ class AdaptiveMethod(AutoMethod):
         memory = save.record["method"]
         super().returned_to(save)
         if memory["model"] is None:
+            number_as(save.mesh, memory["level"])
             stated = (
                 self.levels.statement(save.mesh)
                 if memory["is_mesh_adapted"]
@@ -246,7 +245,7 @@ class AdaptiveMethod(AutoMethod):
             )
             self.model = self.levels.build(stated, 0, memory["times"] and np.array(memory["times"]))
             self.estimator = Estimator(self.levels, self.model, self.adaptive.boundary, memory["earlier_limit"])
-        self.levels_lost, self.hessian_level = memory["level"] - self.model.level, self.model.level
+        self.hessian_level = self.model.level
         self.is_inexact, self.exhausted = memory["is_inexact"], set(memory["exhausted"])
         if isinstance(self.conditions, FieldConditions) and memory["first_adjoint"] is not None:
             self.conditions.first_adjoint = np.array(memory["first_adjoint"])

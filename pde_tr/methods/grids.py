@@ -5,7 +5,8 @@ from typing import Any
 
 import firedrake as fd
 
-from pde_tr.discrete.refinement import refined, refines_locally
+from pde_tr.discrete.nodal import is_nodal
+from pde_tr.discrete.refinement import balanced, refined, refines_locally
 from pde_tr.estimate.estimator import Estimator
 from pde_tr.estimate.in_time import order_of
 from pde_tr.estimate.marking import rounds_of_refinement, split_steps
@@ -59,6 +60,10 @@ def _finer_statement(estimator: Estimator, options: Adaptive, indicators: Array,
             refined(mesh, rounds_of_refinement(mesh.comm, indicators, fraction, gain, *plan), options.boundary)
             for plan in plans
         )
+        # Only point values can be carried to a mesh on other ranks.
+        spaces = [model.state.value.space, *(block.space for block in model.controls.blocks)]
+        if all(is_nodal(field) for space in spaces for field in space):
+            attempts = map(balanced, attempts)
     else:
         return None
     statements = (levels.statement(each) for each in attempts)

@@ -12,7 +12,7 @@ from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm, regulariser
 from pde_tr.errors import SolveError
 from pde_tr.methods.nested import NestedMethod
-from pde_tr.methods.options import ROM, Stopping
+from pde_tr.methods.options import ROM, Auto, Stopping
 from pde_tr.reduction.reducer import Reducer
 from pde_tr.reduction.stages import NotReducible
 from pde_tr.results.result import Result
@@ -24,25 +24,30 @@ from pde_tr.trust_region.plain import Descent
 REDUCED_ITERATIONS = 30
 WORTH_REDUCING, MANY_STEPS = 1000, 32  # unknowns, and enough snapshots for a basis to be a saving
 GOOD_CONTRACTION, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
+PROMISING_CONTRACTION, FEWEST_SNAPSHOTS = 0.1, 16  # of the first step on a level; in time steps
 PATIENCE = 5  # full solves that do not cut the criticality tenfold, after which the full model takes over
 
 
 class ReducingMethod(NestedMethod):
+    remembered = (*NestedMethod.remembered, "is_promising")
+
     def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
         super().__init__(levels, options, stopping, earlier)
         self.is_asked = isinstance(options, ROM)
         self.rom = options if self.is_asked else ROM()
+        self.is_promising = isinstance(options, Auto) and _is_worth_trying(self.model)
+        """Until a reduced model disappoints, which it mostly does on the coarsest level if it does at all."""
         self.reducer: Reducer | None = None
         self.given_up_on: Any = None
         self.progress: list[float] = []
         self.reduced_row: dict[str, Any] = {}
 
     def reduces(self) -> bool:
-        """Unasked, in time: with constraints, or where the alternative is Hessian actions on a mesh as fine as this one."""
+        """Unasked, in time: also with constraints, or where the alternative is Hessian actions on a mesh as fine as this one."""
         model = self.model
         has_coarse_mesh = self.pair is not None and self.trusts_below and self.pair.coarse.dofs < model.dofs
         is_large = model.dofs >= WORTH_REDUCING and (model.steps or 0) >= MANY_STEPS
-        pays = model.steps and (model.limits or (is_large and not has_coarse_mesh))
+        pays = model.steps and (self.is_promising or model.limits or (is_large and not has_coarse_mesh))
         return bool(self.is_asked or pays) and self.given_up_on is not self.model
 
     def enter(self, pair: LevelPair, state: State) -> None:
@@ -50,7 +55,7 @@ class ReducingMethod(NestedMethod):
         self.reducer, self.progress = None, []
 
     def give_up(self, reason: str) -> None:
-        self.given_up_on, self.reducer = self.model, None
+        self.given_up_on, self.reducer, self.is_promising = self.model, None, False
         if self.is_asked:
             self.context.note(f"On a level with {self.model.dofs} unknowns the full model takes over: {reason}.")
 
@@ -124,10 +129,13 @@ class ReducingMethod(NestedMethod):
             return super().judge(state, trial)
         self.trusts_below = False
         verdict = super().judge(state, trial)
+        contraction = self.criticality(trial.there) / state.criticality if trial.there and verdict.accept else inf
         if not verdict.accept and trial.there is not None:
             self.reducer.learn_from(trial.there)
-        if not verdict.accept or self.criticality(trial.there) > GOOD_CONTRACTION * state.criticality:  # type: ignore[arg-type]
+        if contraction > GOOD_CONTRACTION:
             self.reducer.tolerance = max(TIGHTENING * self.reducer.tolerance, TIGHTEST)
+        if len(self.progress) == 1 and contraction > max(PROMISING_CONTRACTION, state.tolerance / state.criticality):
+            self.is_promising = False
         return verdict
 
     def row(self, state: State) -> dict[str, Any]:
@@ -155,3 +163,9 @@ class ReducingMethod(NestedMethod):
             self.reducer = Reducer(self.model, memory["basis_tolerance"], self.rom.max_size)
             snapshots = self.reducer.snapshots
             snapshots.add_functions([save.numbered(f"basis_{field}") for field in range(len(snapshots.fields))])
+
+
+def _is_worth_trying(model: Any) -> bool:
+    """Numbers are served as well by their assembled Hessian, and an initial value needs a basis as large as the mesh."""
+    varies = any(block.times is not None for block in model.controls.blocks)
+    return varies and model.steps >= FEWEST_SNAPSHOTS and model.budget.checkpoints is None

@@ -23,7 +23,7 @@ from pde_tr.discrete.in_time.sweeps import ControlSum, Multipliers, Slots, Stepp
 from pde_tr.discrete.model import Guess
 from pde_tr.discrete.nodal import or_zeros
 from pde_tr.discrete.trajectory import RowsOnDisk, from_rows
-from pde_tr.discrete.transfer import level_of
+from pde_tr.discrete.transfer import numbered_level
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.problem.expressions import depends_on, is_trajectory, label
 from pde_tr.problem.statement import Problem, controls_of, is_list
@@ -37,7 +37,7 @@ class TransientModel:
         tableau = tableau_of(problem.time.scheme)
         formulation, stepper = (TimeFormulation, Stepper) if tableau.points is None else (LinearisedForms, Rosenbrock)
         self.formulation = forms = formulation(problem, strict=depth == 0)
-        self.mesh, self.level, self.dofs = forms.mesh, level_of(forms.mesh), forms.state.value.space.dim()
+        self.mesh, self.level, self.dofs = forms.mesh, numbered_level(forms.mesh), forms.state.value.space.dim()
         self.state, self.comm = forms.state, forms.mesh.comm
         self.times = time_grid(problem) if times is None else times
         self.steps = len(self.times) - 1
@@ -256,7 +256,8 @@ class TransientSolution:
         total, kept = ControlSum(model.controls), {}
         weights: Any = []
         for index, slots, _ in self.backwards():
-            accuracy, keep = model.context.accuracy, stepper.solver.has_cheap_factors and model.has_hessians
+            accuracy = max(model.context.accuracy, model.context.sweep_accuracy)
+            keep = stepper.solver.has_cheap_factors and model.has_hessians
             weights, multipliers = stepper.retreat(model.grid[index], slots, weights, total, accuracy, keep)
             if self.records:
                 kept[index] = multipliers
