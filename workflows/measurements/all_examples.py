@@ -8,7 +8,8 @@ import firedrake as fd
 
 import pde_tr as tr
 
-from .steady_peers import NAMES, peer_seconds, stock_functional
+from .peers import NAMES
+from .steady_peers import peer_seconds, stock_functional
 from .timing import example, median_times, timed
 
 PATIENCE = 12  # in multiples of auto's time, after which a peer is stopped

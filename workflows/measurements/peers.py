@@ -8,6 +8,8 @@ import numpy as np
 import pyadjoint
 import scipy.optimize
 
+NAMES = ("SciPy", "ROL", "TAO")
+
 
 class Reached(Exception):
     pass
@@ -47,15 +49,19 @@ def flat(values: Any) -> Any:
     return np.concatenate([each.dat.data_ro.reshape(-1) for each in (values if isinstance(values, list) else [values])])
 
 
+def fill(functions: list[Any], entries: Any) -> None:
+    """The inverse of `flat`, for functions of one space."""
+    for function, part in zip(functions, np.split(entries, len(functions)), strict=True):
+        function.dat.data_wo[...] = part.reshape(function.dat.data_ro.shape)
+
+
 def scipy_lbfgsb(functional: Any, referee: Referee, lumped: Any, bounds: Any = None) -> None:
     """L-BFGS-B in variables that are scaled by the lumped mass, which makes its Euclidean metric that of L2."""
     scale = np.sqrt(lumped)
     controls = [control.tape_value().copy(deepcopy=True) for control in functional.controls]
-    ends = np.cumsum([control.dat.data_ro.size for control in controls])[:-1]
 
     def value_and_gradient(scaled: Any) -> tuple[float, Any]:
-        for control, part in zip(controls, np.split(scaled / scale, ends), strict=True):
-            control.dat.data_wo[:] = part
+        fill(controls, scaled / scale)
         value = float(functional(functional.controls.delist(controls)))
         derivative = flat(functional.derivative())
         referee.see(scaled / scale, derivative)
@@ -68,7 +74,7 @@ def scipy_lbfgsb(functional: Any, referee: Referee, lumped: Any, bounds: Any = N
     )
 
 
-def _watched(functional: Any, referee: Referee) -> Any:
+def watched(functional: Any, referee: Referee) -> Any:
     def after(value: Any, derivatives: Any, points: Any) -> Any:
         referee.see(flat(points), flat([control.block_variable.adj_value for control in functional.controls]))
         return derivatives
@@ -84,7 +90,7 @@ def rol(functional: Any, referee: Referee, bounds: Any = None, inner_product: st
         "Status Test": {"Gradient Tolerance": 0.0, "Step Tolerance": 0.0, "Iteration Limit": 2000},
     }
     pyadjoint.ROLSolver(
-        pyadjoint.MinimizationProblem(_watched(functional, referee), bounds=bounds), parameters, inner_product
+        pyadjoint.MinimizationProblem(watched(functional, referee), bounds=bounds), parameters, inner_product
     ).solve()
 
 
@@ -99,4 +105,4 @@ def tao(functional: Any, referee: Referee, bounds: Any = None) -> None:
         "tao_grtol": 0.0,
         "tao_gttol": 0.0,
     }
-    pyadjoint.TAOSolver(pyadjoint.MinimizationProblem(_watched(functional, referee), bounds=bounds), parameters).solve()
+    pyadjoint.TAOSolver(pyadjoint.MinimizationProblem(watched(functional, referee), bounds=bounds), parameters).solve()

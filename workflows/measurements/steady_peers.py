@@ -17,8 +17,6 @@ from pde_tr.trust_region.vectors import Dual, Primal
 
 from . import peers
 
-NAMES = ("SciPy", "ROL", "TAO")
-
 
 class SharedHypre:
     """One set-up of hypre for all the state and adjoint solves of a run."""
@@ -79,7 +77,8 @@ def peer_seconds(
     """Infinite if the peer has not reached the criticality by the limit."""
     controls = model_of(state(), Context()).controls
     space, box, first = controls.space, controls.box, controls_of(state())[0]
-    lumped = space.gram(Primal(np.ones(box.lower.size), space.comm)).array
+    # Row sums would vanish for quadratic triangles.
+    lumped = space.diagonal * space.gram(Primal(np.ones(box.lower.size), space.comm)).array.sum() / space.diagonal.sum()
     is_bounded = first.lower is not None
 
     def criticality(point: Any, derivative: Any) -> float:

@@ -11,7 +11,8 @@ import numpy as np
 
 import pde_tr as tr
 
-from .steady_peers import NAMES, peer_seconds, stock_functional
+from .peers import NAMES
+from .steady_peers import peer_seconds, stock_functional
 from .timing import example, in_own_process, median_times, peak_so_far, timed
 
 RTOL = 1e-6
