@@ -27,7 +27,7 @@ _HOMES = {
     "Trajectory": "discrete.trajectory",
     "load": "results.result",
     "minimize": "methods.minimize",
-    "reduced_functional": "discrete.blocks",
+    "reduced_functional": "discrete.tapes.objective_block",
     "simulate": "methods.simulate",
 }
 __all__ = [
@@ -53,7 +53,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from pde_tr.discrete.blocks import reduced_functional
+    from pde_tr.discrete.tapes.objective_block import reduced_functional
     from pde_tr.discrete.trajectory import Trajectory
     from pde_tr.errors import ProblemError, SolveError
     from pde_tr.methods.minimize import minimize

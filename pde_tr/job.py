@@ -15,7 +15,7 @@ from collections import deque
 from pathlib import Path
 
 from pde_tr.errors import ProblemError
-from pde_tr.results.folder import FAILURE, SUMMARY, read_summary
+from pde_tr.results.folder import FAILURE, FULL_DISK, SUMMARY, read_summary
 
 PRE_EMPTIONS = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP, signal.SIGXCPU)
 KEY, LOG_LINES = "job.key", 200
@@ -40,7 +40,7 @@ def run_job(name: str, digest: str, command: list[str]) -> int:
         shutil.move(work, out)
         (out / KEY).unlink()
         return 0
-    if ending or any(status in (-number, 128 + number) for number in PRE_EMPTIONS) or "may be full" in log:
+    if ending or any(status in (-number, 128 + number) for number in PRE_EMPTIONS) or FULL_DISK in log:
         (work / FAILURE).write_text(f"{log}The run was stopped. It resumes when the study runs again.\n", "utf-8")
         return 1
     out.mkdir(parents=True, exist_ok=True)

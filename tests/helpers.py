@@ -1,6 +1,5 @@
 """Problems and checks that several test files share. They reuse forms, so that few kernels have to be compiled."""
 
-import os
 import subprocess
 from functools import cache, partial
 from importlib import import_module
@@ -10,6 +9,7 @@ import pyadjoint
 from firedrake import *
 
 import pde_tr as tr
+from workflows.measurements.timing import outside_mpi
 
 solve_quietly = partial(tr.minimize, verbose=False)
 
@@ -89,11 +89,10 @@ def independent_criticality(problem, control, lower=-np.inf, upper=np.inf):
 
 def command(*words, cwd=None, timeout=900, **environment):
     """Run a program as a user would, outside this process's MPI session."""
-    clean = {key: value for key, value in os.environ.items() if not key.startswith(("PMIX_", "PRTE_"))}
     return subprocess.run(
         list(map(str, words)),
         cwd=cwd,
-        env=clean | {"OMPI_MCA_mpi_yield_when_idle": "1"} | environment,  # another test may want the core
+        env=outside_mpi() | {"OMPI_MCA_mpi_yield_when_idle": "1"} | environment,  # another test may want the core
         capture_output=True,
         text=True,
         timeout=timeout,

@@ -12,7 +12,7 @@ from time_problems import heat
 
 import pde_tr as tr
 from pde_tr.discrete.context import Context
-from pde_tr.discrete.levels import model_of
+from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.examples import thermistor
 
 METHODS = ["newton", "projected", "hierarchical", "auto", "rom"]

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from pde_tr import ProblemError
 from pde_tr.discrete.forms import prepare
-from pde_tr.discrete.refinement import refined
-from pde_tr.discrete.transfer import Prolongations, meshes_up_to
+from pde_tr.discrete.multilevel.hierarchy import meshes_up_to
+from pde_tr.discrete.multilevel.refinement import refined
+from pde_tr.discrete.multilevel.transfer import Prolongations
 from pde_tr.estimate.marking import rounds_of_refinement, split_steps
 from pde_tr.estimate.residuals import residual_indicators
 

@@ -6,10 +6,12 @@ from firedrake import *
 from firedrake.mg.interface import assemble_prolongation_aij
 
 from pde_tr.discrete.forms import prepare
-from pde_tr.discrete.internals import Field, interpolator, null_vectors, scalar_assembler, vector_assembler, version
+from pde_tr.discrete.internals.kernels import interpolator, scalar_assembler, vector_assembler
+from pde_tr.discrete.internals.objects import null_vectors
+from pde_tr.discrete.internals.storage import Field, version
 from pde_tr.discrete.matrices import FormMatrix, Matrix
-from pde_tr.discrete.meshes import refine
-from pde_tr.discrete.transfer import Prolongations
+from pde_tr.discrete.multilevel.meshes import refine
+from pde_tr.discrete.multilevel.transfer import Prolongations
 from pde_tr.problem.expressions import boundary_value
 
 pytestmark = pytest.mark.two_ranks

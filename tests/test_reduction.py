@@ -16,7 +16,7 @@ from time_problems import algebraic, everything, fitted_order, linearly_implicit
 import pde_tr as tr
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.forms import prepare
-from pde_tr.discrete.levels import model_of
+from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.examples import heat_flux, radiation
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.reducer import Reducer

@@ -19,6 +19,7 @@ from time_problems import heat
 import pde_tr as tr
 from pde_tr.examples import corner
 from pde_tr.methods import saver
+from workflows.measurements.timing import outside_mpi
 
 
 @pytest.fixture
@@ -91,6 +92,20 @@ def test_the_radius_and_the_basis_are_kept(folder):
     assert result.history[-1]["radius"] == pytest.approx(whole.history[-1]["radius"], rel=1e-3)
     assert result.history[-1]["basis"] >= whole.history[-1]["basis"] - 2
     assert any("basis_0_0" in path.read_text() for path in folder.glob("resume/*/resume.json"))
+
+
+def test_a_run_that_met_its_refinement_limit_goes_on_under_a_higher_one(folder):
+    def run(limit):
+        return solve_quietly(
+            corner.problem, corner.mesh(), method=tr.Adaptive(error=3e-5, max_dofs=limit), output=folder
+        )
+
+    limited, again, result = run(200), run(200), run(5000)
+    assert (limited.status, again.status, result.status) == ("refinement_limit", "refinement_limit", "converged")
+    assert again.history == limited.history
+    assert [row["seconds"] for row in result.history[: len(limited.history)]] == [
+        row["seconds"] for row in limited.history
+    ]
 
 
 def test_a_tape_of_numbers_resumes(tape, folder):
@@ -170,10 +185,9 @@ TESTS = {"PYTHONPATH": os.pathsep.join([os.path.dirname(__file__), os.environ.ge
 
 def test_ten_kills_and_another_number_of_ranks_end_at_the_same_optimum(folder):
     whole, moments = solve_quietly(bounded, triangles(3), method=tr.Newton(radius=1e-3)), random.Random(0)
-    clean = {key: value for key, value in os.environ.items() if not key.startswith(("PMIX_", "PRTE_"))}
     for _ in range(10):
         words = [sys.executable, "-c", SCRIPT, folder, "0.02"]
-        with subprocess.Popen(words, stdout=subprocess.PIPE, env=clean | TESTS) as process:
+        with subprocess.Popen(words, stdout=subprocess.PIPE, env=outside_mpi() | TESTS) as process:
             process.stdout.readline()
             time.sleep(moments.uniform(0, 0.25))  # most of this time is spent saving
             process.kill()

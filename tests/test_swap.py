@@ -8,8 +8,8 @@ from helpers import solve_quietly, triangles, values
 from pyadjoint import Control, ReducedFunctional
 
 from pde_tr.discrete.context import Context
-from pde_tr.discrete.swap.blocks import Assembly, Combination, Solve
-from pde_tr.discrete.taped import TapedModel
+from pde_tr.discrete.tapes.model import TapedModel
+from pde_tr.discrete.tapes.stand_ins import Assembly, Combination, Solve
 
 
 def filtered(V, q, **solver):

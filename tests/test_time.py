@@ -13,7 +13,7 @@ from time_problems import algebraic, everything, fitted_order, heat, linearly_im
 import pde_tr as tr
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.in_time.continuous_adjoint import InexactSolution
-from pde_tr.discrete.levels import model_of
+from pde_tr.discrete.multilevel.levels import model_of
 
 ORDERS = {
     "sdirk2": ("sdirk2", 2),

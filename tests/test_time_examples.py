@@ -12,7 +12,7 @@ from time_problems import fitted_order
 
 import pde_tr as tr
 from workflows.measurements.projected_paper import solve as as_in_the_paper
-from workflows.measurements.time_speed import LU, integrate
+from workflows.measurements.time_peers import integrate
 
 HEAT_FLUX = {
     (0, False): 0.2190384,
@@ -74,8 +74,8 @@ def test_radiation_is_the_stock_tapes_problem_with_both_bounds_active(method):
     assert result.converged
     control = values(list(result.control))
     assert (COMM_WORLD.allreduce(control.min(), op=min), COMM_WORLD.allreduce(control.max(), op=max)) == (-0.2, 0.3)
-    plain = {**LU, "snes_rtol": 1e-11, "pc_factor_mat_solver_type": "mumps"}
-    assert integrate(result.state[0].function_space(), list(result.control), plain) == pytest.approx(
+    plain = {"snes_rtol": 1e-11, "pc_factor_mat_solver_type": "mumps"}
+    assert integrate(example("radiation", steps=8)(result.mesh), list(result.control), plain) == pytest.approx(
         result.objective, rel=1e-8
     )
 

@@ -43,7 +43,7 @@ def run(
 ) -> None:
     """Optimise. The exit status is 0 if the run converged, 1 if it did not, and 2 for bad input."""
     with reported():
-        from pde_tr.methods.options import split_options
+        from pde_tr.methods.choice import split_options
 
         options, stopping, others = split_options(method, assignments(option, "--option"))
         stated = Script(script, assignments(keywords, "--set"))

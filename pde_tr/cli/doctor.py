@@ -4,10 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
-from importlib.metadata import PackageNotFoundError, version
 from platform import python_version
 
 import pde_tr
+from pde_tr.versions import installed
 
 GET_FIREDRAKE = (
     "In a checkout of pde_tr, put ./run before the command: it builds Firedrake once. Or install Firedrake as "
@@ -38,13 +38,6 @@ assert tr.minimize(problem, verbose=False).converged
 TWO_RANKS = "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2, 'two serial copies were started'"
 
 
-def _installed(package: str) -> str | None:
-    try:
-        return version(package)
-    except PackageNotFoundError:
-        return None
-
-
 def _failure(*command: str) -> str | None:
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
@@ -63,7 +56,7 @@ def examine() -> bool:
         print(f"{verdict:8}{text}", flush=True)
 
     say("ok", f"pde_tr {pde_tr.__version__} on Python {python_version()}")
-    firedrake = _installed("firedrake")
+    firedrake = installed("firedrake")
     if firedrake is None:
         say("wrong", f"Firedrake is not installed. {GET_FIREDRAKE}")
     elif not firedrake.startswith("2026.10."):
@@ -71,7 +64,7 @@ def examine() -> bool:
     else:
         say("ok", f"Firedrake {firedrake}")
     for package, optional, purpose in PACKAGES:
-        if found := _installed(package):
+        if found := installed(package):
             say("ok", f"{package} {found}")
         elif firedrake is not None:
             say(

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from pde_tr.discrete.forms import Variable
-from pde_tr.discrete.internals import Field
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.nodal import Nodal, add, nodal_reader
 from pde_tr.problem.expressions import boundary_value, depends_on
 from pde_tr.trust_region.vectors import Array

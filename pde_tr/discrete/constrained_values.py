@@ -10,7 +10,8 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import has_type
 
 from pde_tr.discrete.forms import Variable
-from pde_tr.discrete.internals import Field, vector_assembler
+from pde_tr.discrete.internals.kernels import vector_assembler
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.metric import measures
 from pde_tr.discrete.nodal import Nodal
 from pde_tr.discrete.terms import FormTerm

@@ -4,19 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import ufl
 
 from pde_tr.discrete.constrained_values import Integral, at_nodes
 from pde_tr.discrete.forms import Variable
-from pde_tr.discrete.internals import Field
 from pde_tr.discrete.metric import form_matrix, norm_form, support
-from pde_tr.discrete.nodal import add, nodal_reader, nodal_values
+from pde_tr.discrete.nodal import add, nodal_reader, nodal_values, node_namer
 from pde_tr.errors import ProblemError
-from pde_tr.problem.constraint_checks import constrained
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, as_list
+from pde_tr.problem.time_grid import trapezoid_weights
+from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Array, count, largest, total
 
 
@@ -45,8 +45,7 @@ class Limit:
         )
         if count(self.comm, ~(self.lower <= self.upper)):
             raise ProblemError(f"{name}: lower is not at or below upper everywhere. Correct or swap the bounds.")
-        lengths = None if times is None else np.diff(times)
-        self.durations = np.ones(1) if lengths is None else (np.append(lengths, 0) + np.append(0, lengths)) / 2
+        self.durations = np.ones(1) if times is None else trapezoid_weights(times)
         self.multipliers = np.zeros((len(self.durations), self.weights.size))
         """Densities, positive at an upper bound and negative at a lower one."""
         self.terms = [LimitTerm(self, node) for node in range(len(self.durations))]
@@ -56,17 +55,12 @@ class Limit:
         return form_matrix(norm_form("L2", self.space, self.stated.measure))
 
     def _weights(self) -> Array:
-        """The mass matrix's diagonal, scaled to the whole mass: unlike row sums, that is positive for every element."""
         if self.is_number:
             return np.ones(int(self.comm.rank == 0))
         diagonal = self.mass.diagonal() * support(self.mass)
         if count(self.comm, diagonal > 0) == 0:
             raise ProblemError(f"{self.name}: its measure is empty. Check the label against the mesh's.")
-        return (
-            diagonal
-            * total(self.comm, self.mass.multiply(np.ones(diagonal.size)).sum())
-            / total(self.comm, diagonal.sum())
-        )
+        return lumped(self.comm, diagonal, self.mass.multiply)
 
     def _bound(self, forms: Any, key: str, missing: float) -> Array:
         value, what = getattr(self.stated, key), f"{self.name}: {key}"
@@ -125,20 +119,12 @@ class Limit:
 
     def worst_place(self, values: Array) -> str:
         excess, worst = self.excess(values), self.violation(values)
-        place = None
-        if not self.is_number:
-            scalar = self.space.sub(0).ufl_element() if self.space.value_shape else self.space.ufl_element()
-            mesh = self.space.mesh()
-            points = Field(
-                fd.Function(fd.VectorFunctionSpace(mesh, scalar)).interpolate(fd.SpatialCoordinate(mesh))
-            ).read()
+        place, describe = None, node_namer(self.space)
         if excess.size and excess.max() == worst:
             node, entry = np.unravel_index(excess.argmax(), excess.shape)
-            place = "" if self.times is None else f" at t = {self.times[node]:g}"
-            if not self.is_number:
-                point = points.reshape(-1, mesh.geometric_dimension)[entry // self.space.block_size]
-                place = f" at x = ({', '.join(f'{each:g}' for each in point)}){place.replace(' at', ' and')}"
-        return f"{self.name} is violated by {worst:.3g}{next(each for each in self.comm.allgather(place) if each is not None)}"
+            place = describe(int(entry)) + ("" if self.times is None else f" at t = {self.times[node]:g}")
+        place = next(each for each in self.comm.allgather(place) if each is not None)
+        return f"{self.name} is violated by {worst:.3g}{place}"
 
 
 def _slack(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyadjoint import Tape, continue_annotation, get_working_tape, set_working_tape, stop_annotating
 
-from pde_tr.discrete.transfer import Prolongations
+from pde_tr.discrete.multilevel.transfer import Prolongations
 
 # Taping needs the types that this module registers. Importing it also installs a new working tape.
 if (_users_tape := get_working_tape()) is None:

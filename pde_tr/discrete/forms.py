@@ -9,7 +9,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, preprocess_form
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from pde_tr.discrete.internals import Field
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.problem.expressions import functions_in, is_number_space, mesh_of
 
 

@@ -8,13 +8,14 @@ import numpy as np
 import ufl
 
 from pde_tr.discrete.forms import Variable, on_mesh, prepare
-from pde_tr.discrete.function_term import FunctionTerm
-from pde_tr.discrete.internals import interpolator, version
+from pde_tr.discrete.internals.kernels import interpolator
+from pde_tr.discrete.internals.storage import version
 from pde_tr.discrete.nodal import Nodal
+from pde_tr.discrete.tapes.function_term import FunctionTerm
 from pde_tr.discrete.terms import FormTerm, Points, PointTerm, Term
 from pde_tr.errors import ProblemError
-from pde_tr.problem.checks import observation_points, related_meshes
 from pde_tr.problem.expressions import as_expression, constants_in, functions_in, mesh_of
+from pde_tr.problem.parts import observation_points, related_meshes
 from pde_tr.problem.statement import Observation, Problem, controls_of, is_list
 from pde_tr.trust_region.vectors import Array
 

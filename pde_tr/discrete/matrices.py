@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from pde_tr.discrete.internals import MatrixLoops
+from pde_tr.discrete.internals.kernels import MatrixLoops
 from pde_tr.trust_region.vectors import Array
 
 

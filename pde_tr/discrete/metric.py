@@ -12,8 +12,9 @@ from scipy.sparse.linalg import splu
 from ufl.algorithms.analysis import has_type
 
 from pde_tr.discrete.forms import prepare
-from pde_tr.discrete.internals import vector_assembler
-from pde_tr.discrete.linear import (
+from pde_tr.discrete.internals.kernels import vector_assembler
+from pde_tr.discrete.matrices import FormMatrix, Matrix
+from pde_tr.discrete.solvers.linear import (
     PLAIN_LU_LIMIT,
     ZERO_PIVOT,
     Accuracy,
@@ -23,8 +24,7 @@ from pde_tr.discrete.linear import (
     direct_solvers,
     petsc_options,
 )
-from pde_tr.discrete.matrices import FormMatrix, Matrix
-from pde_tr.discrete.multigrid import multigrid_for
+from pde_tr.discrete.solvers.multigrid import multigrid_for
 from pde_tr.errors import SolveError
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.space import ROUGH

@@ -6,11 +6,11 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.discrete.constraints import Limit
-from pde_tr.discrete.internals import Field
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.metric import MatrixMetric, submatrix
+from pde_tr.discrete.multilevel.transfer import Prolongations
 from pde_tr.discrete.nodal import carry_over
 from pde_tr.discrete.trajectory import from_rows, interpolation_in_time
-from pde_tr.discrete.transfer import Prolongations
 from pde_tr.problem.expressions import is_trajectory
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array

@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 
 from pde_tr.discrete.forms import Variable, along, by, differentiate
-from pde_tr.discrete.internals import Field, interpolator
+from pde_tr.discrete.internals.kernels import interpolator
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import as_expression, functions_in, is_number_space, mesh_of
 from pde_tr.problem.statement import is_list
@@ -26,6 +27,16 @@ def is_nodal(space: Any) -> bool:
     element = space.ufl_element()
     element = element.sub_elements[0] if space.block_size > 1 and element.sub_elements else element
     return element.mapping() == "identity" and element.family() not in WITHOUT_POINT_VALUES
+
+
+def node_namer(space: Any) -> Callable[[int], str]:
+    """Says, for a message, where one of this rank's entries lies. Making it is collective, and calling it is not."""
+    if is_number_space(space) or len(space) > 1:
+        return lambda entry: ""
+    mesh, element = space.mesh(), (space.sub(0) if space.value_shape else space).ufl_element()
+    nodes = fd.Function(fd.VectorFunctionSpace(mesh, element)).interpolate(fd.SpatialCoordinate(mesh))
+    points = Field(nodes).read().reshape(-1, mesh.geometric_dimension)
+    return lambda entry: f" at x = ({', '.join(f'{each:g}' for each in points[entry // space.block_size])})"
 
 
 def nodal_values(value: Any, space: Any, what: str, missing: float = 0.0) -> Array:

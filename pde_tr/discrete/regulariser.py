@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from pde_tr.discrete.forms import differentiate
 from pde_tr.discrete.matrices import FormMatrix
 from pde_tr.discrete.metric import has_derivatives, submatrix
-from pde_tr.discrete.taped import TapedModel
+from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.discrete.terms import FormTerm
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.model import Hessian

@@ -11,14 +11,14 @@ from pde_tr.discrete.boundary import Boundary
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.forms import along, differentiate
 from pde_tr.discrete.formulation import Formulation
-from pde_tr.discrete.internals import vector_assembler
-from pde_tr.discrete.jacobian import Jacobian, correction_accuracy
-from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.internals.kernels import vector_assembler
+from pde_tr.discrete.multilevel.hierarchy import levels_borrowed
 from pde_tr.discrete.nodal import Part, or_zeros
-from pde_tr.discrete.nonlinear import newton
+from pde_tr.discrete.solvers.jacobian import Jacobian, correction_accuracy
+from pde_tr.discrete.solvers.linear import Accuracy
+from pde_tr.discrete.solvers.nonlinear import newton
+from pde_tr.discrete.solvers.user_solver import has_nonlinear_parameters, solver_keywords
 from pde_tr.discrete.terms import run, vector_part
-from pde_tr.discrete.transfer import levels_borrowed
-from pde_tr.discrete.user_solver import has_nonlinear_parameters, solver_keywords
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list

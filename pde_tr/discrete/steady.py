@@ -12,22 +12,22 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from pde_tr.discrete.boundary import Boundary
 from pde_tr.discrete.constraints import limits_of
 from pde_tr.discrete.context import Context
-from pde_tr.discrete.controls import Block, Controls
+from pde_tr.discrete.control_block import Block
+from pde_tr.discrete.controls import Controls
 from pde_tr.discrete.forms import Variable
 from pde_tr.discrete.formulation import Formulation
-from pde_tr.discrete.function_term import FunctionTerm
-from pde_tr.discrete.internals import Field
-from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.model import Guess
+from pde_tr.discrete.multilevel.hierarchy import numbered_level
 from pde_tr.discrete.nodal import add, or_zeros
+from pde_tr.discrete.solvers.linear import Accuracy
 from pde_tr.discrete.state_equation import StateEquation
-from pde_tr.discrete.terms import FormTerm
-from pde_tr.discrete.transfer import numbered_level
+from pde_tr.discrete.tapes.function_term import FunctionTerm
+from pde_tr.discrete.terms import FormTerm, weighted_by
 from pde_tr.errors import SolveError, raise_mistakes
 from pde_tr.problem.checks import unused_controls
 from pde_tr.problem.statement import Problem, as_list, controls_of, is_list
@@ -58,10 +58,7 @@ class SteadyModel:
     @cached_property
     def weighted_residual(self) -> FormTerm:
         """F(u, q; multiplier)."""
-        residual = self.equation.form
-        return FormTerm(
-            ufl.replace(residual, {residual.arguments()[0]: self.multiplier.function}), self.formulation.variables
-        )
+        return weighted_by(self.multiplier, self.equation.form, self.formulation.variables)
 
     def evaluate(self, point: Primal, guess: Guess | None = None) -> "SteadySolution":
         self.context.count("state_solves", self.level)

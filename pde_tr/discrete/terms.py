@@ -6,9 +6,11 @@ from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from pde_tr.discrete.forms import Variable, along, by, differentiate
-from pde_tr.discrete.internals import Field, scalar_assembler, vector_assembler
+from pde_tr.discrete.internals.kernels import scalar_assembler, vector_assembler
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.nodal import Nodal, Part, add
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array, total
@@ -54,6 +56,11 @@ class FormTerm:
 
     def hessian(self, variable: Variable) -> Array | None:
         return run(self._hessian(variable))
+
+
+def weighted_by(multiplier: Field, residual: Any, variables: Sequence[Variable]) -> FormTerm:
+    """An equation's term of the Lagrangian: the multiplier takes the test function's place."""
+    return FormTerm(ufl.replace(residual, {residual.arguments()[0]: multiplier.function}), variables)
 
 
 class Points:

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from pde_tr.discrete.internals import Field
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.errors import ProblemError
 from pde_tr.problem.time_grid import SAME_TIME
 from pde_tr.trust_region.vectors import Array

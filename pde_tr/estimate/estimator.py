@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 
 from pde_tr.discrete.constraints import lagrangian_of
-from pde_tr.discrete.internals import null_vectors
-from pde_tr.discrete.level_pair import LevelPair
-from pde_tr.discrete.levels import Levels
-from pde_tr.discrete.refinement import Curves, check_refinable
-from pde_tr.discrete.taped import TapedModel
+from pde_tr.discrete.internals.objects import null_vectors
+from pde_tr.discrete.multilevel.level_pair import LevelPair
+from pde_tr.discrete.multilevel.levels import Levels
+from pde_tr.discrete.multilevel.refinement import Curves, check_refinable
+from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.errors import ProblemError
 from pde_tr.estimate.errors import Errors, Request
 from pde_tr.estimate.in_space import space_errors

@@ -9,7 +9,7 @@ from scipy.interpolate import barycentric_interpolate
 from scipy.optimize import brentq
 
 from pde_tr.discrete.constraints import lagrangian_of
-from pde_tr.discrete.transfer import cell_count
+from pde_tr.discrete.multilevel.hierarchy import cell_count
 from pde_tr.trust_region.vectors import Array
 
 LOWEST_ORDER, HIGHEST_ORDER = 0.5, 10.0

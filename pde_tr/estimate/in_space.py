@@ -8,10 +8,10 @@ import ufl
 from pde_tr.discrete.constraints import lagrangian_of
 from pde_tr.discrete.forms import by, differentiate
 from pde_tr.discrete.in_time.stages import combine
-from pde_tr.discrete.linear import Accuracy
 from pde_tr.discrete.metric import cell_volumes
 from pde_tr.discrete.model import Guess
 from pde_tr.discrete.nodal import or_zeros
+from pde_tr.discrete.solvers.linear import Accuracy
 from pde_tr.discrete.terms import FormTerm, PointTerm
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import ControlError, EnergyNorm, Errors, Request, Size, normalised, relative

@@ -11,8 +11,8 @@ import numpy as np
 
 from pde_tr.discrete.constraints import lagrangian_of
 from pde_tr.discrete.in_time.stages import combine
-from pde_tr.discrete.level_pair import LevelPair
-from pde_tr.discrete.levels import model_of
+from pde_tr.discrete.multilevel.level_pair import LevelPair
+from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import Errors, Request, Size, normalised, relative
 from pde_tr.estimate.in_space import mean_adjoint, norms_for

@@ -8,11 +8,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.discrete.internals import Field
-from pde_tr.discrete.level_pair import LevelPair
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.metric import MatrixMetric, mass_metric
+from pde_tr.discrete.multilevel.level_pair import LevelPair
+from pde_tr.discrete.multilevel.transfer import Transfer
 from pde_tr.discrete.steady import SteadyModel
-from pde_tr.discrete.transfer import Transfer
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.box import Box

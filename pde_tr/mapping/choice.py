@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from pde_tr.discrete.internals import Field
-from pde_tr.discrete.level_pair import LevelPair
-from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.internals.storage import Field
+from pde_tr.discrete.multilevel.level_pair import LevelPair
+from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.discrete.steady import SteadyModel
 from pde_tr.errors import ProblemError
 from pde_tr.mapping.models import BlackBox, linearised

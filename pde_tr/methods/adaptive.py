@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from pde_tr.discrete.in_time.continuous_adjoint import InexactSolution, check_integrable
-from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.multilevel.hierarchy import number_as
+from pde_tr.discrete.multilevel.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
-from pde_tr.discrete.transfer import number_as
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.estimate.errors import Request
 from pde_tr.estimate.estimator import Estimate, Estimator, check_estimable
@@ -228,7 +228,6 @@ class AdaptiveMethod(AutoMethod):
             "level": self.model.level,
             "is_mesh_adapted": self.model.mesh is not self.levels.meshes[-1],
             "is_inexact": self.is_inexact,
-            "exhausted": sorted(self.exhausted),
             "earlier_limit": self.estimator.earlier_limit,
             "first_adjoint": getattr(self.conditions, "first_adjoint", None),
         }
@@ -246,7 +245,7 @@ class AdaptiveMethod(AutoMethod):
             self.model = self.levels.build(stated, 0, memory["times"] and np.array(memory["times"]))
             self.estimator = Estimator(self.levels, self.model, self.adaptive.boundary, memory["earlier_limit"])
         self.hessian_level = self.model.level
-        self.is_inexact, self.exhausted = memory["is_inexact"], set(memory["exhausted"])
+        self.is_inexact = memory["is_inexact"]
         if isinstance(self.conditions, FieldConditions) and memory["first_adjoint"] is not None:
             self.conditions.first_adjoint = np.array(memory["first_adjoint"])
         return self

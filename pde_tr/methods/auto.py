@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.discrete.levels import Levels
-from pde_tr.discrete.transfer import cell_count
+from pde_tr.discrete.multilevel.hierarchy import cell_count
+from pde_tr.discrete.multilevel.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.errors import SolveError
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapolated_numbers
 from pde_tr.methods.newton import NewtonMethod

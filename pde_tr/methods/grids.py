@@ -5,8 +5,8 @@ from typing import Any
 
 import firedrake as fd
 
+from pde_tr.discrete.multilevel.refinement import balanced, refined, refines_locally
 from pde_tr.discrete.nodal import is_nodal
-from pde_tr.discrete.refinement import balanced, refined, refines_locally
 from pde_tr.estimate.estimator import Estimator
 from pde_tr.estimate.in_time import order_of
 from pde_tr.estimate.marking import rounds_of_refinement, split_steps

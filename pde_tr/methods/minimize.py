@@ -12,17 +12,18 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from pde_tr.discrete.context import Context, private_tape
-from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.discrete.multipliers import to_user
-from pde_tr.discrete.stock import StockModel
-from pde_tr.discrete.taped import TapedModel
+from pde_tr.discrete.tapes.model import TapedModel
+from pde_tr.discrete.tapes.stock import StockModel
 from pde_tr.errors import ProblemError
 from pde_tr.methods.adaptive import AdaptiveMethod
 from pde_tr.methods.auto import AutoMethod
+from pde_tr.methods.choice import method_options
 from pde_tr.methods.constrained import Constrained, violation_at
 from pde_tr.methods.hierarchical import HierarchicalMethod
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import ROM, Options, Stopping, method_options
+from pde_tr.methods.options import ROM, Options, Stopping
 from pde_tr.methods.projected import ProjectedMethod
 from pde_tr.methods.resume import identity_of
 from pde_tr.methods.saver import Saver

@@ -9,11 +9,11 @@ from typing import Any
 
 from pde_tr.discrete.constraints import is_constrained
 from pde_tr.discrete.hessians import hessian_at
-from pde_tr.discrete.level_pair import LevelPair
-from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.multilevel.level_pair import LevelPair
+from pde_tr.discrete.multilevel.levels import Levels
+from pde_tr.discrete.multilevel.two_level import PRECONDITIONING, CoarseHessian, TwoLevel
 from pde_tr.discrete.regulariser import multiples_of_norm
-from pde_tr.discrete.taped import TapedModel
-from pde_tr.discrete.two_level import PRECONDITIONING, CoarseHessian, TwoLevel
+from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.errors import SolveError
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Stopping

@@ -7,11 +7,11 @@ from math import inf, sqrt
 from typing import Any
 
 from pde_tr.discrete.hessians import hessian_at, should_assemble
-from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.model import Solution
+from pde_tr.discrete.multilevel.levels import Levels
+from pde_tr.discrete.multilevel.two_level import TwoLevel
 from pde_tr.discrete.regulariser import preconditioning_space, stiff_metrics
-from pde_tr.discrete.taping import NoHessian
-from pde_tr.discrete.two_level import TwoLevel
+from pde_tr.discrete.tapes.recording import NoHessian
 from pde_tr.errors import SolveError
 from pde_tr.methods.options import Stopping
 from pde_tr.methods.start import evaluate_start

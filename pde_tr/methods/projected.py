@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.levels import Levels
 from pde_tr.discrete.model import Solution
+from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm, preconditioning_space, stiff_metrics
-from pde_tr.discrete.taping import NoHessian
+from pde_tr.discrete.tapes.recording import NoHessian
 from pde_tr.errors import SolveError
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Projected, Stopping
@@ -20,7 +20,7 @@ from pde_tr.results.result import Result
 from pde_tr.trust_region.loop import State, Trial, Verdict, reduction
 from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step
 from pde_tr.trust_region.roundoff import magnitudes
-from pde_tr.trust_region.space import Diagonal, Space
+from pde_tr.trust_region.space import Diagonal, Space, lumped
 from pde_tr.trust_region.status import Status
 from pde_tr.trust_region.steihaug import Goal, steihaug
 from pde_tr.trust_region.vectors import Mask, Primal, count, total
@@ -34,7 +34,10 @@ class ProjectedMethod(NewtonMethod):
     def __init__(self, levels: Levels, options: Projected, stopping: Stopping, earlier: Result | None) -> None:
         super().__init__(levels, options, stopping, earlier)
         plain = self.model.controls.space
-        self.lumped = replace(plain, metrics=[_lumped(block, plain.comm) for block in self.model.controls.blocks])
+        masses = self.model.controls.l2.metrics
+        self.lumped = replace(
+            plain, metrics=[Diagonal(lumped(plain.comm, mass.diagonal, mass.apply)) for mass in masses]
+        )
         self.uses_differences = options.hessian == "differences"
         self.retries, self.has_shrunk, self.is_in_noise = 0, False, False
         self.smoothing: float | None = None
@@ -189,9 +192,3 @@ class ProjectedMethod(NewtonMethod):
 
     def ending(self, state: State) -> Status | None:
         return super().ending(state) or (Status.stalled if self.is_in_noise else None)
-
-
-def _lumped(block: Any, comm: Any) -> Diagonal:
-    """The mass matrix's diagonal, scaled to the whole mass. Unlike row sums, that is positive for every element."""
-    diagonal = block.mass.diagonal
-    return Diagonal(diagonal * total(comm, block.mass.apply(np.ones(block.size)).sum()) / total(comm, diagonal.sum()))

@@ -7,8 +7,8 @@ The full model then judges the whole way, and its state and adjoint there enrich
 from math import inf
 from typing import Any
 
-from pde_tr.discrete.level_pair import LevelPair
-from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.multilevel.level_pair import LevelPair
+from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm, regulariser
 from pde_tr.errors import SolveError
 from pde_tr.methods.nested import NestedMethod
@@ -35,7 +35,8 @@ class ReducingMethod(NestedMethod):
         super().__init__(levels, options, stopping, earlier)
         self.is_asked = isinstance(options, ROM)
         self.rom = options if self.is_asked else ROM()
-        self.is_promising = isinstance(options, Auto) and _is_worth_trying(self.model)
+        self.is_trying = isinstance(options, Auto) and _is_worth_trying(self.model)
+        self.is_promising = True
         """Until a reduced model disappoints, which it mostly does on the coarsest level if it does at all."""
         self.reducer: Reducer | None = None
         self.given_up_on: Any = None
@@ -47,7 +48,8 @@ class ReducingMethod(NestedMethod):
         model = self.model
         has_coarse_mesh = self.pair is not None and self.trusts_below and self.pair.coarse.dofs < model.dofs
         is_large = model.dofs >= WORTH_REDUCING and (model.steps or 0) >= MANY_STEPS
-        pays = model.steps and (self.is_promising or model.limits or (is_large and not has_coarse_mesh))
+        is_wanted = self.is_trying or (is_large and not has_coarse_mesh)
+        pays = model.steps and (model.limits or (is_wanted and self.is_promising))
         return bool(self.is_asked or pays) and self.given_up_on is not self.model
 
     def enter(self, pair: LevelPair, state: State) -> None:

@@ -102,7 +102,8 @@ class Saver:
         """Whether to go on. All ranks get the same answer."""
         is_affordable = self.seconds <= FREE_SECONDS + SHARE * (time.perf_counter() - self.began)
         stops, affordable = zip(*self.comm.allgather((self.is_asked_to_stop, is_affordable)), strict=True)
-        if affordable[0] and not any(stops):
+        is_last = any(stops) or method.ending(state) is Status.converged  # it is saved as that in a moment
+        if affordable[0] and not is_last:
             self.save(method, state)
         return not any(stops)
 

@@ -5,7 +5,7 @@ from time import perf_counter
 from typing import Any
 
 from pde_tr.discrete.context import Context, private_tape
-from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.errors import SolveError
 from pde_tr.methods.start import point_from
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 from math import inf, nan
 from typing import Any
 
-from pde_tr.discrete.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.discrete.levels import Levels
+from pde_tr.discrete.multilevel.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.errors import SolveError
 from pde_tr.mapping.alignment import Alignment

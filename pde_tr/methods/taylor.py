@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pde_tr.discrete.context import Context, private_tape
-from pde_tr.discrete.levels import Levels
-from pde_tr.discrete.taping import NoHessian
+from pde_tr.discrete.multilevel.levels import Levels
+from pde_tr.discrete.tapes.recording import NoHessian
 from pde_tr.errors import SolveError
 from pde_tr.methods.start import evaluate_start
 from pde_tr.trust_region.roundoff import magnitudes

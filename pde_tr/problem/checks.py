@@ -1,7 +1,6 @@
 """Finds the mistakes in a problem that show without solving anything, and words their cures."""
 
 from collections.abc import Iterator, Mapping
-from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -12,19 +11,19 @@ from ufl.algorithms import preprocess_form
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from pde_tr.errors import raise_mistakes, suggest
-from pde_tr.problem.constraint_checks import constrained, constraint_mistakes
+from pde_tr.problem.constraint_checks import constraint_mistakes
 from pde_tr.problem.expressions import (
-    as_expression,
     boundary_value,
     depends_on,
     functions_in,
     is_number_space,
-    is_trajectory,
     label,
     mesh_of,
     time_derivatives,
     views_of,
 )
+from pde_tr.problem.observation_checks import observation_mistakes
+from pde_tr.problem.parts import constrained, expressions_of, related_meshes
 from pde_tr.problem.statement import Control, Observation, Problem, as_list, controls_of, is_list
 from pde_tr.problem.time_checks import time_mistakes
 
@@ -106,15 +105,6 @@ def _control(problem: Problem, control: Control) -> Iterator[str]:
             yield f"{name}: {key} depends on the state or a control. A bound must be given data."
 
 
-def related_meshes(problem: Problem) -> list[Any]:
-    """The state's meshes, their parents, and the meshes that the residual integrates over."""
-    meshes = [space.mesh() for space in problem.state.function_space()]
-    meshes += [mesh.submesh_parent for mesh in meshes if getattr(mesh, "submesh_parent", None) is not None]
-    if isinstance(problem.residual, ufl.Form):
-        meshes += [integral.ufl_domain() for integral in problem.residual.integrals()]
-    return meshes
-
-
 def _residual(problem: Problem) -> Iterator[str]:
     residual = problem.residual
     if isinstance(residual, ufl.equation.Equation):
@@ -178,7 +168,7 @@ def _objective(problem: Problem, objective: Any, key: str) -> Iterator[str]:
     for index, term in enumerate(terms):
         where = f"{key}[{index}]" if is_list(objective) else key
         if isinstance(term, Observation):
-            yield from (f"{where}: {mistake}" for mistake in _observation(problem, term))
+            yield from (f"{where}: {mistake}" for mistake in observation_mistakes(problem, term))
         elif isinstance(term, ufl.Form):
             if term.arguments():
                 yield f"{where}: it contains a test or trial function. An objective is a number: remove it."
@@ -189,63 +179,6 @@ def _objective(problem: Problem, objective: Any, key: str) -> Iterator[str]:
             yield f"{where}: it is the number {term:g}. Give the form itself, not assemble(form)."
         elif not callable(term) or isinstance(term, ufl.BaseForm):
             yield f"{where}: it is a {_kind(term)}. Give a form, a tr.Observation or a function (state, control)."
-
-
-def _observation(problem: Problem, term: Observation) -> Iterator[str]:
-    try:
-        shape = as_expression(term.expression).ufl_shape
-    except (ValueError, TypeError, AttributeError):
-        yield f"the observed expression is a {_kind(term.expression)}. Give a UFL expression, with no measure."
-        return
-    if not isinstance(term.weight, Real | fd.Constant) or not 0 <= float(term.weight) < np.inf:
-        yield f"weight={term.weight!r} is not a number of at least 0. Scale expression and data to weigh points apart."
-    leading: tuple[int, ...] = ()
-    if term.points is not None:
-        try:
-            leading = (len(observation_points(term, mesh_of(problem.state))),)
-        except (ValueError, TypeError):
-            dimension = mesh_of(problem.state).geometric_dimension
-            yield f"points must be a list of one or more points, each with {dimension} finite coordinates."
-            return
-    if is_trajectory(term.data):
-        yield from _data(term.data[0], leading, shape)
-    elif term.times is not None and (
-        is_list(term.data) or np.ndim(term.data if isinstance(term.data, np.ndarray) else 0)
-    ):
-        if len(term.data) != np.size(term.times):
-            yield f"data has {len(term.data)} entries for {np.size(term.times)} times. Make time its first axis."
-        else:
-            yield from islice((mistake for each in term.data for mistake in _data(each, leading, shape)), 1)
-    else:
-        yield from _data(term.data, leading, shape)
-
-
-def _data(data: Any, leading: tuple[int, ...], shape: tuple[int, ...]) -> Iterator[str]:
-    if isinstance(data, ufl.core.expr.Expr):
-        if data.ufl_shape != shape:
-            yield f"data has the shape {data.ufl_shape}, but the expression has {shape}. Make them agree."
-        return
-    try:
-        array = np.asarray(data, dtype=float)
-    except (ValueError, TypeError):
-        yield f"data is a {_kind(data)} that is no array of numbers. Give an array, an expression or a Function."
-        return
-    if array.shape not in (leading + shape, shape if not leading or not shape else None):
-        advice = "Give one value for each point." if leading else "Add points=, or give an expression or a Function."
-        yield f"data has the shape {array.shape}, but {leading + shape} is needed. {advice}"
-    elif not np.isfinite(array).all():
-        yield f"data{np.argwhere(~np.isfinite(array))[0].tolist()} is not finite. Leave that observation out."
-
-
-def observation_points(term: Observation, mesh: Any) -> Any:
-    points = np.asarray(term.points, dtype=float)
-    if points.ndim == 1 and mesh.geometric_dimension == 1:
-        points = points[:, None]
-    if points.ndim != 2 or points.shape[1] != mesh.geometric_dimension or not points.size:
-        raise ValueError("wrong shape")
-    if not np.isfinite(points).all():
-        raise ValueError("not finite")
-    return points
 
 
 def _boundary_conditions(problem: Problem) -> Iterator[str]:
@@ -274,19 +207,6 @@ def _solver(problem: Problem) -> Iterator[str]:
             )
         elif key in NULLSPACES and not isinstance(value, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
             yield f"solver_options: {key} is a {_kind(value)}. Give a VectorSpaceBasis or a MixedVectorSpaceBasis."
-
-
-def expressions_of(problem: Problem) -> list[Any]:
-    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
-    observed = [term for term in terms if isinstance(term, Observation)]
-    return [
-        problem.residual,
-        *terms,
-        *(as_expression(term.expression) for term in observed),
-        *map(constrained, as_list(problem.constraints)),
-        *as_list(problem.time and problem.time.initial),
-        *(boundary_value(bc) for bc in as_list(problem.bcs)),
-    ]
 
 
 def _views(problem: Problem) -> Iterator[str]:

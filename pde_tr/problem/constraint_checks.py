@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_arguments
 
 from pde_tr.errors import suggest
-from pde_tr.problem.expressions import as_expression, depends_on, is_trajectory, time_derivatives
+from pde_tr.problem.expressions import depends_on, is_trajectory, time_derivatives
+from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, Problem, as_list, controls_of, is_list
 
 PENALTIES = ("augmented-lagrangian", "moreau-yosida")
@@ -22,13 +22,6 @@ def constraint_mistakes(problem: Problem) -> Iterator[str]:
             yield from (f"{where}: {mistake}" for mistake in _mistakes(problem, constraint))
         else:
             yield f"{where}: it is a {type(constraint).__name__}. Give tr.Constraint(expression, lower=..., upper=...)."
-
-
-def constrained(constraint: Constraint) -> Any:
-    """The form, or the expression as UFL."""
-    return (
-        constraint.expression if isinstance(constraint.expression, ufl.Form) else as_expression(constraint.expression)
-    )
 
 
 def _mistakes(problem: Problem, constraint: Constraint) -> Iterator[str]:

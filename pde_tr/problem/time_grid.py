@@ -145,6 +145,11 @@ def time_grid(problem: Problem, halvings: int = 0) -> Any:
     return grid
 
 
+def trapezoid_weights(times: Any) -> Any:
+    lengths = np.diff(times)
+    return (np.append(lengths, 0) + np.append(0, lengths)) / 2
+
+
 def memory_bytes(memory: Any) -> float | None:
     if memory is None:
         return None

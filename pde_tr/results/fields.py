@@ -14,7 +14,7 @@ from pyadjoint import AdjFloat
 
 from pde_tr.discrete.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space, mesh_of
-from pde_tr.results.folder import on_rank_zero
+from pde_tr.results.folder import FULL_DISK, on_rank_zero
 
 SPARE_BYTES, BYTES_PER_CELL = 1_000_000, 300
 
@@ -36,7 +36,7 @@ def writing(staging: Path, fields: dict[str, Any], mesh: Any, comm: Any) -> Iter
     except (OSError, RuntimeError, PETSc.Error) as error:
         shutil.rmtree(staging, ignore_errors=True)
         raise OSError(
-            f"cannot save to {staging.parent}: {str(error).strip().splitlines()[0][:200]}. The disk may be full. What "
+            f"cannot save to {staging.parent}: {str(error).strip().splitlines()[0][:200]}. {FULL_DISK} What "
             "was saved before is whole: make room, and repeat the call."
         ) from None
 

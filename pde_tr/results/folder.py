@@ -19,6 +19,8 @@ SUMMARY, HISTORY, FIELDS, PARAVIEW, SKETCH = "result.json", "history.csv", "fiel
 RESUME = "resume"
 # What a study leaves in a folder instead of a result: a measurement's tables, or the log of a run that failed.
 FINDING, FAILURE = "finding.json", "failure.log"
+LIMITS = ("max_iterations", "max_dofs", "max_steps")
+FULL_DISK = "The disk may be full."  # a job that says so is tried again
 T = TypeVar("T")
 
 
@@ -111,7 +113,16 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     def flat(identity: dict[str, Any]) -> dict[str, Any]:
         settings = identity["settings"]
         merged = {**identity, **settings, **settings.get("set", {}), **settings["options"]}
-        ignored = ("settings", "set", "options", "script", "start", "max_iterations")
+        if isinstance(merged.get("adaptive"), dict):
+            merged["adaptive"] = {key: value for key, value in merged["adaptive"].items() if key not in LIMITS}
+        ignored = (
+            "settings",
+            "set",
+            "options",
+            "script",
+            "start",
+            *(key for key in LIMITS if key not in settings.get("set", {})),
+        )
         return dict(json.loads(json.dumps({key: merged[key] for key in merged if key not in ignored}, default=repr)))
 
     old, new = flat(old), flat(new)

@@ -1,7 +1,6 @@
 """`Result`, and its way to and from a folder."""
 
 from dataclasses import dataclass, field
-from importlib.metadata import PackageNotFoundError, version
 from os import PathLike
 from pathlib import Path
 from platform import python_version
@@ -18,6 +17,7 @@ from pde_tr.results import folder as files
 from pde_tr.results.fields import draw_fields, load_fields, save_fields, writing
 from pde_tr.results.sketch import sketch_of
 from pde_tr.trust_region.status import Status
+from pde_tr.versions import installed
 
 SCALARS = (
     "status",
@@ -125,12 +125,6 @@ def reference_of(result: Result, objective: float, criticality: float) -> float 
 
 
 def _versions() -> dict[str, str | None]:
-    def installed(package: str) -> str | None:
-        try:
-            return version(package)
-        except PackageNotFoundError:
-            return None
-
     packages = {name: installed(name) for name in ("firedrake", "pyadjoint-ad", "irksome", "numpy")}
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))
     return {"pde_tr": pde_tr.__version__, "python": python_version(), "petsc": petsc, **packages}

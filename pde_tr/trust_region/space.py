@@ -1,6 +1,6 @@
 """The space that is searched: one block of unknowns for each control, with its inner product and bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.vectors import Array, Communicator, Dual, Mask, Primal, count
+from pde_tr.trust_region.vectors import Array, Communicator, Dual, Mask, Primal, count, total
 
 # Relative accuracies of a solve with the Gram matrix. The error of a dual norm is the square of its solve's.
 FOR_PRECONDITIONING, FOR_NORMS, EXACT = 1e-3, 1e-3, 1e-12
@@ -37,6 +37,11 @@ class Diagonal:
 
     def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
         return (values if free is None else np.where(free, values, 0.0)) / self.diagonal
+
+
+def lumped(comm: Communicator, diagonal: Array, apply: Callable[[Array], Array]) -> Array:
+    """A mass matrix's diagonal, scaled to the whole mass. Unlike row sums, that is positive for every element."""
+    return np.asarray(diagonal * total(comm, apply(np.ones(diagonal.size)).sum()) / total(comm, diagonal.sum()))
 
 
 def euclidean(size: int) -> Diagonal:

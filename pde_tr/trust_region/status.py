@@ -33,5 +33,5 @@ _ADVICE = {
     Status.max_iterations: "Raise max_iterations, or go on from this result with start=.",
     Status.infeasible: "The constraints cannot be met. Relax them, or widen the control's bounds.",
     Status.interrupted: "The same call resumes a run that has an output folder. Otherwise go on with start=.",
-    Status.refinement_limit: "Raise max_dofs, or ask for a larger error.",
+    Status.refinement_limit: "Raise max_dofs or max_steps, or ask for a larger error.",
 }

@@ -10,9 +10,10 @@ from firedrake.petsc import PETSc
 
 import pde_tr as tr
 from pde_tr.discrete.context import Context
-from pde_tr.discrete.levels import model_of
+from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.statement import as_list, controls_of
+from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Dual, Primal
 
 from . import peers
@@ -77,8 +78,7 @@ def peer_seconds(
     """Infinite if the peer has not reached the criticality by the limit."""
     controls = model_of(state(), Context()).controls
     space, box, first = controls.space, controls.box, controls_of(state())[0]
-    # Row sums would vanish for quadratic triangles.
-    lumped = space.diagonal * space.gram(Primal(np.ones(box.lower.size), space.comm)).array.sum() / space.diagonal.sum()
+    masses = np.concatenate([lumped(space.comm, mass.diagonal, mass.apply) for mass in space.metrics])
     is_bounded = first.lower is not None
 
     def criticality(point: Any, derivative: Any) -> float:
@@ -89,7 +89,7 @@ def peer_seconds(
         bounds = (float(first.lower), 1e20) if is_bounded else None
         with pyadjoint.set_working_tape(functional.tape):
             if name == "SciPy":
-                peers.scipy_lbfgsb(functional, referee, lumped, (box.lower, box.upper) if is_bounded else None)
+                peers.scipy_lbfgsb(functional, referee, masses, (box.lower, box.upper) if is_bounded else None)
             else:
                 {"ROL": peers.rol, "TAO": peers.tao}[name](functional, referee, bounds)
 

@@ -11,9 +11,10 @@ import ufl
 
 import pde_tr as tr
 from pde_tr.discrete.context import Context
-from pde_tr.discrete.levels import model_of
+from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.problem.expressions import time_derivatives
 from pde_tr.problem.statement import as_list
+from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Dual, Primal
 
 from . import peers
@@ -60,11 +61,9 @@ class Layout:
     def __init__(self, stated: Any) -> None:
         self.controls = model_of(stated, Context()).controls
         (self.block,), box = self.controls.blocks, self.controls.box
-        mass, ones = self.block.mass, np.ones(self.block.size)
-        self.is_unknown = self.filled(ones) > 0
-        self.lumped = np.where(
-            self.is_unknown, self.filled(mass.diagonal * mass.apply(ones).sum() / mass.diagonal.sum()), 1.0
-        )
+        mass = self.block.mass
+        self.is_unknown = self.filled(mass.diagonal) > 0
+        self.lumped = np.where(self.is_unknown, self.filled(lumped(self.controls.comm, mass.diagonal, mass.apply)), 1.0)
         self.start = self.filled(self.controls.start.array)
         self.bounds = [self.filled(np.clip(side, -NO_BOUND, NO_BOUND)) for side in (box.lower, box.upper)]
 

@@ -43,7 +43,7 @@ def measure(cases: dict[str, dict[str, Any]]) -> dict[str, Any]:
 def _times(script: str, levels: int, steps: int, rtol: float, case: dict[str, Any]) -> dict[str, float]:
     mesh, problem = example(script, steps=steps)
     hierarchy = fd.MeshHierarchy(mesh(), levels)
-    state, short = partial(problem, hierarchy[-1]), partial(problem, hierarchy[0], steps=2)
+    state, short = partial(problem, hierarchy[-1]), partial(example(script, steps=2)[1], hierarchy[0])
     optimise = partial(tr.minimize, problem, hierarchy, rtol=rtol, verbose=False)
     result = optimise()
     assert result.converged
@@ -52,7 +52,7 @@ def _times(script: str, levels: int, steps: int, rtol: float, case: dict[str, An
         return float(integrate(state(), list(result.control), LAGGED))
 
     assert abs(plain() / result.objective - 1) < 1e-4, "the peers would solve another problem"
-    field = {
+    field: dict[str, Any] = {
         "auto": optimise,
         "simulate": partial(tr.simulate, problem, hierarchy, result.control),
         "plain Firedrake": plain,

@@ -56,9 +56,13 @@ def peak_so_far() -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
 
 
+def outside_mpi() -> dict[str, str]:
+    """The environment for a child that starts an MPI job of its own."""
+    return {key: value for key, value in os.environ.items() if not key.startswith(("PMIX_", "PRTE_"))}
+
+
 def in_own_process(module: str, *arguments: Any, ranks: int = 1, **variables: str) -> Any:
     """What a module prints last, as JSON. Peak memory can only be measured in a process that does nothing else."""
     command = ["mpiexec", "-n", str(ranks)] * (ranks > 1) + [sys.executable, "-P", "-m", module, *map(str, arguments)]
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(("PMIX_", "PRTE_"))}
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment | variables)
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=outside_mpi() | variables)
     return json.loads(done.stdout.splitlines()[-1])

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pde_tr.discrete.in_time.feed import ControlSum
+from pde_tr.discrete.in_time.solution import TransientSolution
 from pde_tr.discrete.in_time.stages import Stage, Step, combine
-from pde_tr.discrete.in_time.sweeps import ControlSum, Slots
-from pde_tr.discrete.in_time.transient import TransientSolution
+from pde_tr.discrete.in_time.sweeps import Slots
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import time_derivatives
 from pde_tr.problem.statement import Problem, as_list

@@ -10,14 +10,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pde_tr.discrete.controls import Block
+from pde_tr.discrete.constraints import LimitTerm
+from pde_tr.discrete.control_block import Block
 from pde_tr.discrete.in_time.formulation import TimeFormulation
 from pde_tr.discrete.in_time.stages import Step
-from pde_tr.discrete.internals import interpolator
+from pde_tr.discrete.internals.kernels import interpolator
 from pde_tr.discrete.nodal import nodal_reader
 from pde_tr.discrete.trajectory import from_rows
 from pde_tr.problem.expressions import depends_on, mesh_of
+from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import as_list
+from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.trust_region.space import EXACT, Metric, euclidean
 from pde_tr.trust_region.vectors import Array, Mask
 
@@ -66,7 +69,7 @@ class TimeBlock(Block):
         self.shape = len(times), spatial.size
         self.size = len(times) * spatial.size
         lengths = np.diff(times)
-        self.lumped = (np.append(lengths, 0) + np.append(0, lengths)) / 2
+        self.lumped = trapezoid_weights(times)
         self.gram = sparse.diags([lengths / 6, 2 * self.lumped / 3, lengths / 6], [-1, 0, 1], format="csr")
         stages = [stage for step in steps for stage in step.stages]
         shares, nodes = np.array([stage.share for stage in stages]), np.array([stage.step for stage in stages])
@@ -74,8 +77,10 @@ class TimeBlock(Block):
         samples = sparse.csr_matrix(entries, shape=(len(stages), len(times)))
         self.quadrature = (samples.T @ sparse.diags([stage.weight for stage in stages]) @ samples).tocsr()
         # Implicit Euler never reads the control at the start.
-        is_initial = any(depends_on(each, self.control.function) for each in as_list(forms.problem.time.initial))
-        self.is_start_idle = self.quadrature[0, 0] == 0 and not is_initial and not stages[0].terms
+        readers = [*as_list(forms.problem.time.initial), *map(constrained, as_list(forms.problem.constraints))]
+        is_read = any(depends_on(each, self.control.function) for each in readers)
+        is_observed = not all(isinstance(sample.term, LimitTerm) for sample in stages[0].terms)
+        self.is_start_idle = self.quadrature[0, 0] == 0 and not is_read and not is_observed
 
     @property
     def spatial(self) -> Block:

@@ -9,7 +9,7 @@ import ufl
 
 from pde_tr.discrete.forms import Variable, differentiate
 from pde_tr.discrete.formulation import Formulation
-from pde_tr.discrete.internals import Field, constant_setter
+from pde_tr.discrete.internals.storage import Field, constant_setter
 from pde_tr.discrete.nodal import Nodal, add, by_field, nodal_reader, shaped
 from pde_tr.discrete.trajectory import values_at
 from pde_tr.problem.expressions import depends_on, is_number_space, is_trajectory, time_derivatives

@@ -15,12 +15,12 @@ import ufl
 
 from pde_tr.discrete.in_time.formulation import TimeFormulation
 from pde_tr.discrete.in_time.stages import Stage
-from pde_tr.discrete.internals import Field
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.nodal import nodal_reader
 from pde_tr.discrete.terms import FormTerm, PointTerm, Term
 from pde_tr.problem.expressions import is_trajectory
 from pde_tr.problem.statement import Observation, as_list, is_list
-from pde_tr.problem.time_grid import observation_times
+from pde_tr.problem.time_grid import observation_times, trapezoid_weights
 from pde_tr.trust_region.vectors import Array
 
 
@@ -41,7 +41,6 @@ def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array
     """Fills each stage's `terms`. Returns the distinct terms, and how many the user listed."""
     nodes = {stage.node: stage for stage in stages if stage.node is not None}
     running, final = as_list(forms.problem.objective), as_list(forms.problem.final_objective)
-    lengths = np.diff(times)
     for index, term in enumerate(running + final):
         is_running = False
         if index >= len(running):
@@ -49,7 +48,7 @@ def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array
         elif isinstance(term, Observation) and term.times is not None:
             places = [(nodes[int(np.abs(times - time).argmin())], 1.0) for time in observation_times(term, times)]
         elif isinstance(term, Observation) and is_trajectory(term.data):
-            places = list(zip(nodes.values(), (np.append(lengths, 0) + np.append(0, lengths)) / 2, strict=True))
+            places = list(zip(nodes.values(), trapezoid_weights(times), strict=True))
         else:
             places, is_running = [(stage, stage.weight) for stage in stages if stage.weight], True
         if isinstance(term, Observation):

@@ -13,10 +13,11 @@ import ufl
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Controls
 from pde_tr.discrete.forms import Variable, differentiate
+from pde_tr.discrete.in_time.feed import ControlFeed, ControlSum
 from pde_tr.discrete.in_time.formulation import TimeFormulation
 from pde_tr.discrete.in_time.stages import Stage, combine
-from pde_tr.discrete.in_time.sweeps import ControlFeed, ControlSum, Slots, Stepper, spread
-from pde_tr.discrete.internals import constant_setter
+from pde_tr.discrete.in_time.sweeps import Slots, Stepper, spread
+from pde_tr.discrete.internals.storage import constant_setter
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import boundary_value, depends_on, time_derivatives
 from pde_tr.problem.statement import as_list, controls_of

@@ -17,11 +17,11 @@ from pde_tr.discrete.forms import differentiate
 from pde_tr.discrete.in_time.budget import factors_that_fit
 from pde_tr.discrete.in_time.formulation import TimeFormulation
 from pde_tr.discrete.in_time.stages import Stage
-from pde_tr.discrete.internals import constant_setter
-from pde_tr.discrete.jacobian import Jacobian
-from pde_tr.discrete.linear import Accuracy, Direct, LinearSolver, direct_solvers
+from pde_tr.discrete.internals.storage import constant_setter
 from pde_tr.discrete.matrices import Matrix
-from pde_tr.discrete.nonlinear import KEEP_JACOBIAN, newton
+from pde_tr.discrete.solvers.jacobian import Jacobian
+from pde_tr.discrete.solvers.linear import Accuracy, Direct, LinearSolver, direct_solvers
+from pde_tr.discrete.solvers.nonlinear import KEEP_JACOBIAN, newton
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list, controls_of
 from pde_tr.trust_region.vectors import Array

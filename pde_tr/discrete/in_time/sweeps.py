@@ -6,65 +6,27 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from pde_tr.discrete.boundary import Boundary
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Controls
 from pde_tr.discrete.forms import Variable, along, differentiate
+from pde_tr.discrete.in_time.feed import ControlFeed, ControlSum
 from pde_tr.discrete.in_time.formulation import TimeFormulation
 from pde_tr.discrete.in_time.stage_solver import StageSolver
 from pde_tr.discrete.in_time.stages import Combination, Stage, Step, combine
-from pde_tr.discrete.internals import Field, vector_assembler
+from pde_tr.discrete.internals.kernels import vector_assembler
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.nodal import add, or_zeros
-from pde_tr.discrete.terms import FormTerm
+from pde_tr.discrete.terms import FormTerm, weighted_by
 from pde_tr.errors import SolveError
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
-from pde_tr.trust_region.vectors import Array, Dual, Primal
+from pde_tr.trust_region.vectors import Array, Primal
 
 Slots = list[Array]
 Multipliers = dict[int, tuple[Array, Array | None]]
 """By slot: the stage's adjoint, and the boundary's reaction if a control acts through it."""
-
-
-class ControlFeed:
-    """Writes a vector of controls, or of their changes, into the forms' functions at each stage."""
-
-    def __init__(self, controls: Controls, fields: Sequence[Field], vector: Primal, background: bool) -> None:
-        self.background, self.varying = background, []
-        for field, (block, part) in zip(fields, controls.split(vector), strict=True):
-            if block.times is None:
-                field.write(block.filled(part, background))
-            else:
-                self.varying.append((field, block.spatial, part.reshape(len(block.times), block.spatial.size)))
-
-    def write(self, stage: Stage) -> None:
-        for field, spatial, rows in self.varying:
-            before, after = rows[stage.step], rows[stage.step + 1]
-            field.write(
-                spatial.filled(after if stage.share == 1 else before + stage.share * (after - before), self.background)
-            )
-
-
-class ControlSum:
-    """The transpose of `ControlFeed`."""
-
-    def __init__(self, controls: Controls) -> None:
-        self.controls = controls
-        self.sums = [np.zeros((b.nodes, b.spatial.size)) for b in controls.blocks]
-
-    def add(self, stage: Stage, parts: Sequence[Array | None]) -> None:
-        for block, rows, part in zip(self.controls.blocks, self.sums, parts, strict=True):
-            if part is not None and block.times is None:
-                rows[0] += part[block.index]
-            elif part is not None:
-                values = part[block.spatial.index]
-                rows[stage.step] += (1 - stage.share) * values
-                rows[stage.step + 1] += stage.share * values
-
-    def dual(self) -> Dual:
-        return Dual(np.concatenate([rows.reshape(-1) for rows in self.sums]), self.controls.comm)
 
 
 class Stepper:
@@ -92,9 +54,7 @@ class Stepper:
     @cached_property
     def weighted(self) -> FormTerm:
         """F(state, rate, controls; multiplier)."""
-        return FormTerm(
-            ufl.replace(self.form, {self.form.arguments()[0]: self.multiplier.function}), self.forms.variables
-        )
+        return weighted_by(self.multiplier, self.form, self.forms.variables)
 
     @cached_property
     def transposed(self) -> Callable[[], Array]:

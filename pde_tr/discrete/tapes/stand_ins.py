@@ -7,10 +7,11 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
-from pde_tr.discrete.internals import Field, keep_in_step
-from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.internals.storage import Field
+from pde_tr.discrete.internals.tapes import keep_in_step
 from pde_tr.discrete.nodal import add, or_zeros
-from pde_tr.discrete.swap.templates import Equation, Integral
+from pde_tr.discrete.solvers.linear import Accuracy
+from pde_tr.discrete.tapes.templates import Equation, Integral
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.vectors import Array, length
 

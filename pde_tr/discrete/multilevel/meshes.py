@@ -8,10 +8,10 @@ from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
-from pde_tr.discrete.internals import Field
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.machine import memory_here
-from pde_tr.discrete.refinement import refined
-from pde_tr.discrete.transfer import Refinements, cell_count, meshes_up_to, vertex_points
+from pde_tr.discrete.multilevel.hierarchy import Refinements, cell_count, meshes_up_to, vertex_points
+from pde_tr.discrete.multilevel.refinement import refined
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array
 

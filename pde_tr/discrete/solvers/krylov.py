@@ -8,8 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 from firedrake.petsc import PETSc
 
-from pde_tr.discrete.linear import Accuracy, apply, is_symmetric, petsc_options
 from pde_tr.discrete.matrices import Matrix
+from pde_tr.discrete.solvers.linear import Accuracy, apply, is_symmetric, petsc_options
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.space import ROUGH
 from pde_tr.trust_region.vectors import Array, length, total

@@ -9,8 +9,9 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 
-from pde_tr.discrete.internals import Field, redistributed
-from pde_tr.discrete.transfer import (
+from pde_tr.discrete.internals.objects import redistributed
+from pde_tr.discrete.internals.storage import Field
+from pde_tr.discrete.multilevel.hierarchy import (
     Refinements,
     level_of,
     meshes_up_to,

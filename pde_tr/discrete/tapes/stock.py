@@ -8,14 +8,14 @@ import ufl
 
 from pde_tr.discrete.context import private_tape
 from pde_tr.discrete.formulation import Formulation
-from pde_tr.discrete.internals import Field
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.steady import SteadyModel
-from pde_tr.discrete.taped import TapedModel
-from pde_tr.discrete.taping import agreed, fresh_block_variables, on_loan
+from pde_tr.discrete.tapes.model import TapedModel
+from pde_tr.discrete.tapes.recording import agreed, fresh_block_variables, on_loan
 from pde_tr.discrete.terms import Points
 from pde_tr.errors import ProblemError
-from pde_tr.problem.checks import observation_points
 from pde_tr.problem.expressions import boundary_value, functions_in
+from pde_tr.problem.parts import observation_points
 from pde_tr.problem.statement import Observation, Problem, as_list, is_list
 from pde_tr.trust_region.vectors import Primal
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pde_tr.discrete.internals import Field
-from pde_tr.discrete.linear import Accuracy
+from pde_tr.discrete.internals.storage import Field
+from pde_tr.discrete.solvers.linear import Accuracy
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.vectors import Array, length, total
 

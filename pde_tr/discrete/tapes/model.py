@@ -12,12 +12,15 @@ import ufl
 from pyadjoint import AdjFloat, set_working_tape, stop_annotating
 
 from pde_tr.discrete.context import Context
-from pde_tr.discrete.controls import Block, Controls, NumberBlock
-from pde_tr.discrete.internals import Field, has_checkpoint_schedule, riesz_form
+from pde_tr.discrete.control_block import Block, NumberBlock
+from pde_tr.discrete.controls import Controls
+from pde_tr.discrete.internals.objects import riesz_form
+from pde_tr.discrete.internals.storage import Field
+from pde_tr.discrete.internals.tapes import has_checkpoint_schedule
 from pde_tr.discrete.model import Guess
-from pde_tr.discrete.swap.tape import SwappedTape
-from pde_tr.discrete.taping import NoHessian, agreed, agreed_value, descendants, reaches
-from pde_tr.discrete.transfer import numbered_level
+from pde_tr.discrete.multilevel.hierarchy import numbered_level
+from pde_tr.discrete.tapes.recording import NoHessian, agreed, agreed_value, descendants, reaches
+from pde_tr.discrete.tapes.swap import SwappedTape
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.problem.expressions import boundary_value, functions_in, is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control, as_list

@@ -8,8 +8,8 @@ import pyadjoint
 from pyadjoint import AdjFloat
 
 from pde_tr.discrete.context import Context, private_tape
-from pde_tr.discrete.levels import model_of
 from pde_tr.discrete.model import Solution
+from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.errors import ProblemError
 from pde_tr.problem.statement import Problem
 from pde_tr.trust_region.vectors import Dual, Primal, count

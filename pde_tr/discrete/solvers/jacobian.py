@@ -10,8 +10,12 @@ import ufl
 
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.forms import differentiate
-from pde_tr.discrete.internals import Field, null_vectors, vector_assembler
-from pde_tr.discrete.linear import (
+from pde_tr.discrete.internals.kernels import vector_assembler
+from pde_tr.discrete.internals.objects import null_vectors
+from pde_tr.discrete.internals.storage import Field
+from pde_tr.discrete.matrices import FormMatrix
+from pde_tr.discrete.multilevel.hierarchy import numbered_level
+from pde_tr.discrete.solvers.linear import (
     Accuracy,
     Backend,
     Direct,
@@ -20,10 +24,8 @@ from pde_tr.discrete.linear import (
     orthonormal,
     without,
 )
-from pde_tr.discrete.matrices import FormMatrix
-from pde_tr.discrete.multigrid import multigrid_for
-from pde_tr.discrete.transfer import numbered_level
-from pde_tr.discrete.user_solver import UserSolver, linear_parameters
+from pde_tr.discrete.solvers.multigrid import multigrid_for
+from pde_tr.discrete.solvers.user_solver import UserSolver, linear_parameters
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array, length
 

@@ -7,14 +7,16 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.discrete.forms import prepare
-from pde_tr.discrete.internals import Field, vector_assembler
+from pde_tr.discrete.internals.kernels import vector_assembler
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.metric import mass_metric
 from pde_tr.discrete.model import Guess
+from pde_tr.discrete.multilevel.hierarchy import are_nested, have_same_elements
+from pde_tr.discrete.multilevel.transfer import Prolongations, Transfer
 from pde_tr.discrete.multipliers import MultiplierTransfer
 from pde_tr.discrete.steady import SteadyModel
-from pde_tr.discrete.taped import TapedModel
+from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.discrete.trajectory import interpolation_in_time
-from pde_tr.discrete.transfer import Prolongations, Transfer, are_nested, have_same_elements
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, Dual, Primal

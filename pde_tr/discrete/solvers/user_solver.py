@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 from petsctools import flatten_parameters
 
-from pde_tr.discrete.internals import Field
-from pde_tr.discrete.linear import Accuracy
-from pde_tr.discrete.transfer import levels_borrowed
+from pde_tr.discrete.internals.storage import Field
+from pde_tr.discrete.multilevel.hierarchy import levels_borrowed
+from pde_tr.discrete.solvers.linear import Accuracy
 from pde_tr.errors import SolveError
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.trust_region.vectors import Array, length

@@ -10,11 +10,11 @@ from pyadjoint import annotate_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.discrete.context import Context, private_tape
-from pde_tr.discrete.garbage import make_room, retire
 from pde_tr.discrete.in_time.transient import TransientModel
-from pde_tr.discrete.meshes import meshes_for
+from pde_tr.discrete.multilevel.garbage import make_room, retire
+from pde_tr.discrete.multilevel.meshes import meshes_for
 from pde_tr.discrete.steady import SteadyModel
-from pde_tr.discrete.taped import TapedModel
+from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import Problem, controls_of, is_list

@@ -12,10 +12,11 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
 from pde_tr.discrete.context import Context
-from pde_tr.discrete.internals import Field, blocks_replaced, is_checkpointed
-from pde_tr.discrete.swap.blocks import Assembly, Combination, Solve, Unreached
-from pde_tr.discrete.swap.templates import Equation, Integral
-from pde_tr.discrete.taping import descendants
+from pde_tr.discrete.internals.storage import Field
+from pde_tr.discrete.internals.tapes import blocks_replaced, is_checkpointed
+from pde_tr.discrete.tapes.recording import descendants
+from pde_tr.discrete.tapes.stand_ins import Assembly, Combination, Solve, Unreached
+from pde_tr.discrete.tapes.templates import Equation, Integral
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.problem.checks import NULLSPACES
 from pde_tr.problem.expressions import constants_in, is_number_space
@@ -61,7 +62,7 @@ class SwappedTape:
             is_assembly = type(block) is stock.AssembleBlock
             found = self._assembly(block) if is_assembly else self._solve(block) if type(block) in SOLVES else None
             return found if found and found.agrees() else None
-        except (ProblemError, SolveError, NotImplementedError, PETSc.Error):
+        except (ProblemError, SolveError, NotImplementedError, PETSc.Error):  # from UFL, for what it cannot derive
             return None
 
     def _combination(self, block: Any) -> Combination | None:
@@ -86,13 +87,13 @@ class SwappedTape:
         return Combination(block, [(each, mean_with_one_at(each) - offset) for each in reached])
 
     def _template(self, block: Any, form: Any, state: Any, key: Any, make: Callable[..., Any]) -> Any:
-        """The template of a form, and the block's source for each of its inputs."""
+        """The template of a form, and the block's source for each of its inputs. `None` if it has none."""
         if type(form) is not ufl.Form or form.base_form_operators() or len(form.ufl_domains()) != 1:
-            raise NotImplementedError
+            return None
         known = {id(each.output): each for each in block.get_dependencies()}
         functions = [each for each in form.coefficients() if each is not state]
         if not all(type(each) is fd.Function and id(each) in known for each in functions):
-            raise NotImplementedError
+            return None
         constants = sorted(constants_in(form), key=lambda each: each.count())
         sources = [*(known[id(each)] for each in functions), *constants]
         varies = tuple(id(each) in self.reached for each in sources)
@@ -101,16 +102,13 @@ class SwappedTape:
         if key not in self.templates and len(self.templates) < MOST_TEMPLATES and any(varies):
             self.templates[key] = None  # if it cannot be made, it is not tried again
             self.templates[key] = make([*functions, *constants], varies)
-        if self.templates.get(key) is None:
-            raise NotImplementedError
-        return self.templates[key], sources
+        return self.templates.get(key) and (self.templates[key], sources)
 
     def _assembly(self, block: Any) -> Assembly | None:
         if block.form.arguments():
             return None
-        return Assembly(
-            block, *self._template(block, block.form, None, None, lambda *given: Integral(block.form, *given))
-        )
+        made = self._template(block, block.form, None, None, lambda *given: Integral(block.form, *given))
+        return made and Assembly(block, *made)
 
     def _solve(self, block: Any) -> Solve | None:
         given = {key: value for key, value in block.forward_kwargs.items() if value is not None}
@@ -136,15 +134,16 @@ class SwappedTape:
         }
         places = [(bc.function_space(), bc.function_space().component, bc.sub_domain) for bc in block.bcs]
         key = space, tuple(places), repr(solver["solver_parameters"]), repr(options)
-        template, sources = self._template(
+        made = self._template(
             block,
             form,
             state,
             key,
             lambda inputs, varies: Equation(form, state, inputs, varies, self.context, **solver),
         )
-        if parameters.get("snes_type") == "ksponly" and not template.equation.is_linear:
+        if made is None or (parameters.get("snes_type") == "ksponly" and not made[0].equation.is_linear):
             return None
+        template, sources = made
         bcs = [each for each in block.get_dependencies() if isinstance(each.output, fd.DirichletBC)]
         found = Solve(block, template, sources, bcs)
         # Every solver agrees on a solution of zero.

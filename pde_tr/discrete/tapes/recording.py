@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import firedrake as fd
 from firedrake.petsc import PETSc
 
-from pde_tr.discrete.internals import Field
+from pde_tr.discrete.internals.storage import Field
 from pde_tr.errors import ProblemError, SolveError
 
 T = TypeVar("T")

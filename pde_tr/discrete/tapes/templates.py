@@ -12,9 +12,9 @@ from pde_tr.discrete.boundary import Boundary
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.forms import Variable, along, differentiate, prepare
 from pde_tr.discrete.formulation import Formulation
-from pde_tr.discrete.internals import Field, constant_setter, version
+from pde_tr.discrete.internals.storage import Field, constant_setter, version
 from pde_tr.discrete.state_equation import StateEquation
-from pde_tr.discrete.terms import FormTerm
+from pde_tr.discrete.terms import FormTerm, weighted_by
 from pde_tr.problem.expressions import depends_on, mesh_of
 from pde_tr.problem.statement import Problem
 from pde_tr.trust_region.vectors import Array
@@ -83,9 +83,7 @@ class Equation(Template):
         self.boundary = Boundary(solver["bcs"], self.state.value, [], forms.expression)
         self.equation = StateEquation(forms, self.boundary, context)
         self.multiplier, residual = Field(fd.Function(own.function_space())), self.equation.form
-        self.weighted = FormTerm(
-            ufl.replace(residual, {residual.arguments()[0]: self.multiplier.function}), forms.variables
-        )
+        self.weighted = weighted_by(self.multiplier, residual, forms.variables)
         operator = differentiate(residual, along([self.state]))
         self.in_operator = {index for index, each in enumerate(self.targets) if depends_on(operator, each)}
         self.shown: Array | None = None

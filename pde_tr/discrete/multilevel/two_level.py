@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.level_pair import LevelPair
+from pde_tr.discrete.multilevel.level_pair import LevelPair
 from pde_tr.discrete.regulariser import regulariser
 from pde_tr.trust_region.directions import Directions
 from pde_tr.trust_region.model import Hessian, Quadratic, Step

@@ -7,8 +7,16 @@ from pyadjoint import AdjFloat, Control, ReducedFunctional
 
 from pde_tr.discrete.context import private_tape
 from pde_tr.discrete.forms import Variable
-from pde_tr.discrete.internals import Field, version
-from pde_tr.discrete.taping import NoHessian, agreed, agreed_value, fresh_block_variables, inputs_of, on_loan, reaches
+from pde_tr.discrete.internals.storage import Field, version
+from pde_tr.discrete.tapes.recording import (
+    NoHessian,
+    agreed,
+    agreed_value,
+    fresh_block_variables,
+    inputs_of,
+    on_loan,
+    reaches,
+)
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array
 

@@ -1,0 +1,1 @@
+"""The levels of a problem: their meshes, their models, and the ways between them."""

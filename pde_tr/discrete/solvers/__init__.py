@@ -1,0 +1,1 @@
+"""Linear and nonlinear solvers, and the choice among them."""

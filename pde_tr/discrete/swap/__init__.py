@@ -1,1 +1,0 @@
-"""Cached stand-ins for the blocks of a user's own tape."""

@@ -1,0 +1,52 @@
+"""What a problem is made of, for its checks and its models alike."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from pde_tr.problem.expressions import (
+    as_expression,
+    boundary_value,
+)
+from pde_tr.problem.statement import Constraint, Observation, Problem, as_list
+
+
+def constrained(constraint: Constraint) -> Any:
+    """The form, or the expression as UFL."""
+    return (
+        constraint.expression if isinstance(constraint.expression, ufl.Form) else as_expression(constraint.expression)
+    )
+
+
+def related_meshes(problem: Problem) -> list[Any]:
+    """The state's meshes, their parents, and the meshes that the residual integrates over."""
+    meshes = [space.mesh() for space in problem.state.function_space()]
+    meshes += [mesh.submesh_parent for mesh in meshes if getattr(mesh, "submesh_parent", None) is not None]
+    if isinstance(problem.residual, ufl.Form):
+        meshes += [integral.ufl_domain() for integral in problem.residual.integrals()]
+    return meshes
+
+
+def observation_points(term: Observation, mesh: Any) -> Any:
+    points = np.asarray(term.points, dtype=float)
+    if points.ndim == 1 and mesh.geometric_dimension == 1:
+        points = points[:, None]
+    if points.ndim != 2 or points.shape[1] != mesh.geometric_dimension or not points.size:
+        raise ValueError("wrong shape")
+    if not np.isfinite(points).all():
+        raise ValueError("not finite")
+    return points
+
+
+def expressions_of(problem: Problem) -> list[Any]:
+    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    observed = [term for term in terms if isinstance(term, Observation)]
+    return [
+        problem.residual,
+        *terms,
+        *(as_expression(term.expression) for term in observed),
+        *map(constrained, as_list(problem.constraints)),
+        *as_list(problem.time and problem.time.initial),
+        *(boundary_value(bc) for bc in as_list(problem.bcs)),
+    ]

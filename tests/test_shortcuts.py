@@ -1,0 +1,106 @@
+"""What makes large problems cheap must not change their answers."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import example, independent_criticality, poisson, solve_quietly, squares, triangles
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pde_tr.discrete.context import Context
+from pde_tr.discrete.multilevel.level_pair import LevelPair
+from pde_tr.discrete.multilevel.levels import model_of
+from pde_tr.discrete.multilevel.two_level import CoarseHessian, TwoLevel
+from pde_tr.estimate.extrapolation import Optimum, extrapolated_numbers
+from pde_tr.examples import navier_stokes
+from pde_tr.trust_region.vectors import Primal
+from workflows.measurements import others
+
+
+def noise(model):
+    size = model.controls.start.array.size
+    return Primal(np.random.default_rng(model.comm.rank).normal(size=size), model.comm)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("norm", ["L2", "H1"])
+def test_loose_gram_solves_give_norms_to_five_digits(norm):
+    model = model_of(poisson(triangles(6)[-1], norm=norm), Context())
+    space, smooth = model.controls.space, model.controls.start.like(np.ones(model.controls.start.array.size))
+    for direction in (noise(model), smooth):
+        assert space.dual_norm(space.gram(direction)) == pytest.approx(space.norm(direction), rel=1e-5)
+
+
+@pytest.mark.two_ranks
+def test_the_split_step_solves_the_two_level_model_and_a_second_one_recycles_the_first():
+    context = Context()
+    pair = LevelPair(*(model_of(poisson(triangles(4)[level]), context) for level in (2, 4)))
+    space = pair.fine.controls.space
+    here = pair.fine.evaluate(noise(pair.fine))
+    below = pair.linearise(here)
+    model = TwoLevel(pair, here, CoarseHessian(below, below.hessian), [1e-4])
+    first, second = (model.free_step(space.riesz(here.derivative), [1.0], np.inf, 1e-7) for _ in range(2))
+    assert space.dual_norm(here.derivative + model(first.vector)) < 1e-6 * space.dual_norm(here.derivative)
+    assert first.predicted == pytest.approx(-here.derivative(first.vector) / 2, rel=1e-5)
+    assert first.iterations > 5
+    assert second.iterations <= 1
+    assert space.norm(second.vector - first.vector) < 1e-4 * space.norm(first.vector)
+
+
+@given(first=st.floats(0.1, 10), second=st.floats(0, 10), dimension=st.integers(1, 3))
+def test_numbers_are_extrapolated_only_where_they_converge_regularly(first, second, dimension):
+    def optimum(width):
+        numbers = [3 + first * width**2 + second * width**4, width**6, np.cos(1 / width)]
+        return Optimum(0.0, round(width**-dimension), None, dimension, numbers)
+
+    *optima, finest = (optimum(width) for width in (1 / 4, 1 / 8, 1 / 32, 1 / 128))
+    found = extrapolated_numbers(optima, finest.cells)
+    assert found[0] == pytest.approx(finest.numbers[0], abs=1e-12)
+    assert list(found[1:]) == optima[-1].numbers[1:]
+
+
+@pytest.mark.two_ranks
+def test_extrapolated_numbers_are_optimal_without_a_step():
+    result = solve_quietly(example("neumann"), squares(7))
+    assert result.converged
+    assert (result.counts["state_solves_level_7"], result.counts["adjoint_solves_level_7"]) == (1, 1)
+    again = solve_quietly(example("neumann"), squares(7), method="newton", start=result, rtol=1e-9)
+    assert [float(each) for each in result.control] == pytest.approx([float(each) for each in again.control], rel=1e-5)
+
+
+@pytest.mark.two_ranks
+def test_an_adjoint_by_nearby_factors_is_the_exact_one():
+    kept, fresh = (model_of(others.channel(UnitSquareMesh(34, 34, reorder=False)), Context()) for _ in range(2))
+    start = kept.evaluate(kept.controls.start)
+    _, point = start.derivative, 0.01 * noise(kept)
+    before = kept.context.counts["matrices"]
+    found, expected = kept.evaluate(point, start.guess).derivative, fresh.evaluate(point).derivative
+    assert kept.context.counts["matrices"] == before
+    space = kept.controls.space
+    assert space.dual_norm(found - expected) < 1e-7 * space.dual_norm(expected - start.derivative)
+
+
+@pytest.mark.two_ranks
+def test_multigrid_on_a_large_first_mesh_factors_nothing():
+    meshes = MeshHierarchy(UnitSquareMesh(100, 100), 1)
+    model = model_of(poisson(meshes[-1]), Context())
+    model.evaluate(noise(model))
+    (_, cycle), *_ = model.equation.jacobian.solver.backend.sides.values()
+    assert cycle.pc.getMGCoarseSolve().pc.getType() in ("hypre", "gamg")
+    result = solve_quietly(poisson, meshes)
+    assert result._record["notes"] == []
+    assert independent_criticality(poisson(result.mesh), result.control) <= result.tolerance
+
+
+def test_auto_keeps_a_reduced_model_only_where_it_predicts_well():
+    def reduced_steps(problem, mesh):
+        result = solve_quietly(problem, mesh, rtol=1e-4)
+        assert result.converged
+        return [bool(row.get("basis")) for row in result.history if row["accepted"] is not None]
+
+    assert all(reduced_steps(example("radiation_cubic", steps=16), UnitSquareMesh(8, 8)))
+    first, *rest = reduced_steps(partial(navier_stokes.problem, steps=16), navier_stokes.mesh())
+    assert first
+    assert not any(rest)
