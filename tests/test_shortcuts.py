@@ -63,10 +63,10 @@ def test_numbers_are_extrapolated_only_where_they_converge_regularly(first, seco
 
 @pytest.mark.two_ranks
 def test_extrapolated_numbers_are_optimal_without_a_step():
-    result = solve_quietly(example("neumann"), squares(7))
+    result = solve_quietly(example("neumann"), squares(8))
     assert result.converged
-    assert (result.counts["state_solves_level_7"], result.counts["adjoint_solves_level_7"]) == (1, 1)
-    again = solve_quietly(example("neumann"), squares(7), method="newton", start=result, rtol=1e-9)
+    assert (result.counts["state_solves_level_8"], result.counts["adjoint_solves_level_8"]) == (1, 1)
+    again = solve_quietly(example("neumann"), squares(8), method="newton", start=result, rtol=1e-9)
     assert [float(each) for each in result.control] == pytest.approx([float(each) for each in again.control], rel=1e-5)
 
 

@@ -23,7 +23,7 @@ from pde_tr.trust_region.status import Status
 from pde_tr.trust_region.vectors import Primal
 
 LEVEL_RATIO = 7.0  # levels closer in size than this cost more to set up than they save
-SMALLEST_LEVEL, WORTH_COARSENING = 60.0, 2000.0  # in unknowns
+SMALLEST_LEVEL, WORTH_COARSENING = 60.0, 1000.0  # in unknowns
 TIME_LEVEL_RATIO, STEP_OVERHEAD = 2.5, 1000  # a time step on a tiny mesh costs as much as this many unknowns
 COARSE_REDUCTION = 3e-3  # of the criticality with which a coarse level was entered
 EXTRAPOLATED_SHARE = 0.3  # of the tolerance, for numbers: an optimum extrapolated from these may need no step at all
