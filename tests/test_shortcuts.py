@@ -1,5 +1,6 @@
 """What makes large problems cheap must not change their answers."""
 
+import dataclasses
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from helpers import example, independent_criticality, poisson, solve_quietly, sq
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pde_tr as tr
 from pde_tr.discrete.context import Context
 from pde_tr.discrete.multilevel.level_pair import LevelPair
 from pde_tr.discrete.multilevel.levels import model_of
@@ -104,3 +106,26 @@ def test_auto_keeps_a_reduced_model_only_where_it_predicts_well():
     first, *rest = reduced_steps(partial(navier_stokes.problem, steps=16), navier_stokes.mesh())
     assert first
     assert not any(rest)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("offset", [0.0, 1e4])
+def test_early_points_are_solved_loosely_and_the_last_in_full(offset, shared_folder):
+    def problem(mesh):
+        stated = poisson(mesh, objective=lambda u, q: ((u - Constant(offset) - 1) ** 2 + 1e-3 * q**2) * dx)
+        u, q, v = stated.state.assign(offset), stated.control.function, stated.residual.arguments()[0]
+        residual = (inner(grad(u), grad(v)) + ((u - Constant(offset)) ** 3 - q) * v) * dx
+        return dataclasses.replace(
+            stated, residual=residual, bcs=DirichletBC(u.function_space(), offset, "on_boundary")
+        )
+
+    stated = problem(MeshHierarchy(UnitSquareMesh(5, 5), 5)[-1])
+    early, exact = (solve_quietly(stated, method=each, max_iterations=1) for each in ("auto", "newton"))
+    assert early.history[1]["objective"] != exact.history[1]["objective"]
+    assert early.objective == pytest.approx(
+        tr.simulate(stated, control=early.control).objective, rel=1e-7 if offset else 1e-10
+    )
+    solve_quietly(stated, max_iterations=1, output=shared_folder)
+    result = solve_quietly(stated, output=shared_folder)
+    assert result.converged
+    assert solve_quietly(stated, method="newton", start=result, max_iterations=0).criticality <= result.tolerance

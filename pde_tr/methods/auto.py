@@ -77,7 +77,7 @@ class AutoMethod(ReducingMethod):
 
     def review(self, state: State) -> State:
         if not self.ahead:
-            return state
+            return self.in_full(state) if state.idle >= 2 else state
         is_spent = state.idle >= COARSE_PATIENCE or state.iteration - self.entered_at >= COARSE_ITERATIONS
         is_spent |= state.iteration >= COARSE_SHARE * self.stopping.max_iterations
         return self._refine(state) if is_spent or self.is_done(state) else state
@@ -122,8 +122,8 @@ class AutoMethod(ReducingMethod):
         return None if self.ahead else super().ending(state)
 
     def conclude(self, state: State) -> State:
-        self.ahead = self.ahead[-1:]
-        return self._refine(state) if self.ahead else state
+        self.ahead, self.may_loosen = self.ahead[-1:], False
+        return self.in_full(self._refine(state) if self.ahead else state)
 
     def _refine(self, state: State) -> State:
         is_done = self.is_done(state)  # by a coarse level's standard, so before the next is taken
@@ -137,7 +137,7 @@ class AutoMethod(ReducingMethod):
         # With no progress below, this level's own start is the better one, and the one to measure the tolerance at.
         if below is not self.first:
             with suppress(SolveError):
-                return self.moved_up(pair, state, self.carried_up(pair, below))
+                return self.entered(pair, state, self.on_entry * self.model.dofs / fine.dofs)
         try:
             self.first = evaluate_start(fine, self.earlier)
         except SolveError:

@@ -181,7 +181,7 @@ class NewtonMethod:
 
     def aim_for(self, forcing: float) -> None:
         """Hessian actions need be no more accurate than the step. A penalty magnifies their errors."""
-        self.context.hessian_accuracy = 1e-8 if self.model.limits else min(max(0.01 * forcing, 1e-8), 1e-4)
+        self.context.hessian_accuracy = 1e-8 if self.model.limits else min(max(0.01 * forcing, 1e-8), 1e-3)
 
     def step_with(self, hessian: Hessian, here: Any, radius: float, forcing: float) -> Step:
         self.aim_for(forcing)

@@ -11,7 +11,7 @@ from pde_tr.discrete.multilevel.level_pair import LevelPair
 from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.discrete.regulariser import multiples_of_norm, regulariser
 from pde_tr.errors import SolveError
-from pde_tr.methods.nested import NestedMethod
+from pde_tr.methods.inexact import InexactMethod
 from pde_tr.methods.options import ROM, Auto, Stopping
 from pde_tr.reduction.reducer import Reducer
 from pde_tr.reduction.stages import NotReducible
@@ -28,8 +28,8 @@ PROMISING_CONTRACTION, FEWEST_SNAPSHOTS = 0.1, 16  # of the first step on a leve
 PATIENCE = 5  # full solves that do not cut the criticality tenfold, after which the full model takes over
 
 
-class ReducingMethod(NestedMethod):
-    remembered = (*NestedMethod.remembered, "is_promising")
+class ReducingMethod(InexactMethod):
+    remembered = (*InexactMethod.remembered, "is_promising")
 
     def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
         super().__init__(levels, options, stopping, earlier)

@@ -46,6 +46,7 @@ def save_of(method: Any, state: State) -> Save:
         "loop": {name: getattr(state, name) for name in LOOP},
         "method": method.memory_of_run(state),
         "values": _values(here),
+        "value_error": state.value_error,
         "control_norm": model.controls.space.norm(here.point),
     }
     return Save(record, fields | method.fields_of_run(), model.mesh)
@@ -62,14 +63,15 @@ def resumed(method: Any, save: Save, folder: Any) -> tuple[Any, State]:
     here = method.solve_on(model, point, guess_from(model, save.fields.get("state")))
     # Where fields do not carry over exactly, as on a cell's own edges, a change of the values shows nothing.
     if isclose(model.controls.space.norm(point), save.record["control_norm"], rel_tol=1e-11):
-        _check_values(save.record["values"], _values(here), loop["value_scale"], folder)
+        slack = loop["value_scale"] * (1e-2 * SAME + 100 * save.record.get("value_error", 0.0))
+        _check_values(save.record["values"], _values(here), slack, folder)
     return method, replace(method.state_at(here, save), **{name: loop[name] for name in LOOP})
 
 
-def _check_values(old: list[float], new: list[float], scale: float, folder: Any) -> None:
+def _check_values(old: list[float], new: list[float], slack: float, folder: Any) -> None:
     names = ["the objective", *(f"its term {index}" for index in range(len(new)))]
     for name, before, now in zip(names, old, new, strict=False):
-        if abs(before - now) > SAME * abs(before) + 1e-2 * SAME * scale or len(old) != len(new):
+        if abs(before - now) > SAME * abs(before) + slack or len(old) != len(new):
             raise ProblemError(
                 f"{folder} holds the run of another problem: at the saved control, {name} was {before:.9g} and is "
                 f"{now:.9g}. Choose another folder, and go on from this one with start=; or delete it."

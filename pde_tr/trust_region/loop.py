@@ -28,10 +28,12 @@ class State:
     """Why the last trial point could not be evaluated."""
     report: dict[str, Any] = field(default_factory=dict)
     """What the last iteration adds to its row of the history."""
+    value_error: float = 0.0
+    """The relative error of the solves at this point, if they were loose."""
 
     @property
     def value_noise(self) -> float:
-        return noise_in(self.here.value, self.value_scale)
+        return noise_in(self.here.value, self.value_scale) + 10 * self.value_error * abs(self.here.value)
 
 
 @dataclass(frozen=True)

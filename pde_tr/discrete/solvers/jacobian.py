@@ -22,6 +22,7 @@ from pde_tr.discrete.solvers.linear import (
     LinearSolver,
     direct_solvers,
     orthonormal,
+    share_of_correction,
     without,
 )
 from pde_tr.discrete.solvers.multigrid import multigrid_for
@@ -154,5 +155,5 @@ class Jacobian:
 
 
 def correction_accuracy(tolerance: float, size: float) -> Accuracy:
-    """For a correction to a solution of this size: small ones are resolved further, as optimisers need near the end."""
-    return Accuracy(1e5 * tolerance, 1e-15 * size, tolerance * size) if size else Accuracy(tolerance)
+    """For a correction to a solution of this size."""
+    return Accuracy(share_of_correction(tolerance), 1e-15 * size, tolerance * size) if size else Accuracy(tolerance)

@@ -25,10 +25,18 @@ class Accuracy:
     relative: float
     floor: float = 0.0
     ceiling: float = inf
+    scale: float = inf
+    """Of the state, for a Newton step: what it leaves of the nonlinearity is about the square of its relative size."""
 
     def allowed(self, size: float) -> float:
         # Round-off allows no better than this, whatever the ceiling says.
-        return max(min(self.relative * size, self.ceiling), self.floor, 1e-14 * size)
+        relative = max(self.relative, min(0.1 * size / self.scale, 0.01))
+        return max(min(relative * size, self.ceiling), self.floor, 1e-14 * size)
+
+
+def share_of_correction(tolerance: float) -> float:
+    """The error allowed in a small correction. Those are resolved further: an optimiser makes them for the last digits."""
+    return min(1e7 * tolerance, 1e-4)
 
 
 class Backend(Protocol):

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pde_tr.discrete.internals.storage import Field
-from pde_tr.discrete.solvers.linear import Accuracy
+from pde_tr.discrete.solvers.linear import Accuracy, share_of_correction
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.vectors import Array, length, total
 
@@ -48,12 +48,15 @@ def newton(
             fresh = True
         scale = length(comm, state)
         forcing = min(LOOSEST_SOLVE, last_size / 10) if iteration else 1e-4 if scale else LOOSEST_SOLVE
-        step = equation.solve(-residual, Accuracy(forcing, floor=(goal if iteration else 1e-15) * scale))
+        step = equation.solve(
+            -residual, Accuracy(forcing, floor=(goal if iteration else 1e-15) * scale, scale=scale or inf)
+        )
         size, step_length = measure(step, state + step), length(comm, step)
         if iteration == 0:
-            # Small changes are resolved further: an optimiser makes them when it needs the last digits.
-            goal = max(min(tolerance, 1e5 * tolerance * size), 1e-15)
-        if size <= goal:
+            goal = max(min(tolerance, share_of_correction(tolerance) * size), 1e-15)
+        # What this step leaves, if the iteration goes on as fast as it has.
+        rate = max(contraction, step_length / last_length, forcing) if iteration and last_length < inf else 1.0
+        if size <= goal or (size < 1e-3 and size * rate * 10 <= goal):
             return state + step
         is_tiny = size < 1e-8 or step_length < 1e-11 * scale
         if is_tiny and size > last_size / 2 and (fresh or last_size <= NEAR_ROUND_OFF):
