@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import inf, isfinite
 from typing import Any
@@ -14,72 +15,93 @@ from .peers import NAMES
 from .steady_peers import peer_seconds, stock_functional
 from .timing import example, in_own_process, median_times, peak_so_far, timed
 
-PATIENCE = 11  # in multiples of auto's time, after which a peer is stopped
+PATIENCE, METHOD_PATIENCE = 11, 1.5  # in multiples of auto's time, after which a peer or a named method is stopped
+TAPES = {"stock": stock_functional, "reduced_functional": tr.reduced_functional}
+COLUMNS = {
+    "cost": ["unknowns", "steps", "tolerance", "simulation, s", "auto, s", "simulations", "peak MB"],
+    "methods": ["fastest named method", "auto over that"],
+    "peers": ["tape", "fastest peer", "times auto"],
+    "errors": ["objective above the discrete optimum", "the discretisation's error"],
+    "solves": ["level", "states", "adjoints", "Hessian actions"],
+}
+TEXTS = {
+    "cost": "One simulation is tr.simulate at the optimal control, from a cold start. Memory is that of a whole process.",
+    "methods": f"A named method is stopped once it has taken {METHOD_PATIENCE} times as long as auto.",
+    "peers": f"Each peer runs once, and is stopped at {PATIENCE} times auto's time.",
+    "errors": "What the tolerance leaves. The discrete optimum is that of a thirtieth of the tolerance.",
+    "solves": "auto's solves.",
+}
 
 
 def measure(cases: dict[str, dict[str, Any]], repeats: int = 3) -> dict[str, Any]:
-    """Each case has its `levels`, and may have `rtol`, `set`, `methods` to compare with, `peers` and `memory`."""
-    rows, against, solves = (list[list[Any]]() for _ in range(3))
+    """Each case has its `levels`. It may have `rtol`, `set`, `memory`, `methods`, tapes for `peers`, and its `limit`."""
+    tables: dict[str, list[list[Any]]] = {key: [] for key in COLUMNS}
     for name, case in cases.items():
-        problem, hierarchy, rtol = _stated(name, case)
-        run = partial(tr.minimize, problem, rtol=rtol, verbose=False)
-        methods = ["auto", *case.get("methods", ())]
-        for method in methods[1:]:  # compiles the kernels
-            run(hierarchy[max(case["levels"] - 3, 1)], method=method, max_iterations=2)
-        result = run(hierarchy)
-        assert result.converged
-        field = {method: partial(timed, partial(run, hierarchy, method=method)) for method in methods}
-        field["simulate"] = partial(timed, partial(tr.simulate, problem, hierarchy, result.control))
-        times = median_times(field, repeats)
-        best = min(methods[1:], key=times.__getitem__, default=None)
-        cost = [times["simulate"], times["auto"], times["auto"] / times["simulate"]]
-        peak = round(in_own_process(__name__, name, json.dumps(case))) if case.get("memory") else None
-        rows.append(
-            [
-                name,
-                result.dofs,
-                result.history[-1]["steps"],
-                rtol,
-                *cost,
-                peak,
-                best,
-                best and times["auto"] / times[best],
-            ]
-        )
-        for level in dict.fromkeys(row["level"] for row in result.history):
-            kinds = ("state_solves", "adjoint_solves", "hessian_actions")
-            solves.append([name, level, *(result.counts.get(f"{kind}_level_{level}", 0) for kind in kinds)])
-        if case.get("peers"):
-            found = [
-                _fastest_peer(problem, hierarchy, rtol, times["auto"], each)
-                for each in (stock_functional, tr.reduced_functional)
-            ]
-            against.append([name, *found[0], *found[1]])
-    columns = ["example", "unknowns", "steps", "tolerance", "simulation, s", "auto, s", "simulations", "peak MB"]
+        for key, rows in _figures(name, case, repeats).items():
+            tables[key] += [[name, *row] for row in rows]
+            print(name, key, rows, flush=True)
     sections: list[dict[str, Any]] = [
-        {
-            "text": f"One simulation is tr.simulate at the optimal control, from a cold start. Median of {repeats}.",
-            "columns": [*columns, "best named method", "auto over that"],
-            "rows": rows,
-            "plots": [{"x": "simulations", "y": "", "bars": {row[0]: row[6] for row in rows}}],
-        },
-        {
-            "text": f"The fastest peer, run once, in multiples of auto's time. Each is stopped at {PATIENCE}.",
-            "columns": ["example", "on the stock tape", "times auto", "on reduced_functional", "times auto"],
-            "rows": against,
-        },
-        {
-            "text": "auto's solves.",
-            "columns": ["example", "level", "states", "adjoints", "Hessian actions"],
-            "rows": solves,
-        },
+        {"text": TEXTS[key], "columns": ["example", *COLUMNS[key]], "rows": rows}
+        for key, rows in tables.items()
+        if rows
     ]
-    return {"title": "The cost of the bundled examples", "sections": [each for each in sections if each["rows"]]}
+    sections[0]["plots"] = [{"x": "simulations", "y": "", "bars": {row[0]: row[6] for row in tables["cost"]}}]
+    return {"title": f"The cost of {', '.join(cases)}; median of {repeats}", "sections": sections}
 
 
-def _stated(name: str, case: dict[str, Any]) -> tuple[Any, Any, float]:
+def _stated(name: str, case: dict[str, Any]) -> tuple[Any, Any, Callable[..., Any]]:
     mesh, problem = example(name, **case.get("set", {}))
-    return problem, fd.MeshHierarchy(mesh(), case["levels"]), case.get("rtol", 1e-6)
+    hierarchy = fd.MeshHierarchy(mesh(), case["levels"])
+    return problem, hierarchy, partial(tr.minimize, problem, hierarchy, rtol=case.get("rtol", 1e-6), verbose=False)
+
+
+def _figures(name: str, case: dict[str, Any], repeats: int) -> dict[str, list[list[Any]]]:
+    (problem, hierarchy, run), rtol = _stated(name, case), case.get("rtol", 1e-6)
+    result = run()  # compiles the kernels
+    assert result.converged
+    simulate = partial(tr.simulate, problem, hierarchy, result.control)
+    times = median_times({"auto": partial(timed, run), "simulate": partial(timed, simulate)}, repeats)
+    peak = round(in_own_process(__name__, name, json.dumps(case))) if case.get("memory") else None
+    seconds = [times["simulate"], times["auto"], times["auto"] / times["simulate"]]
+    kinds, levels = (
+        ("state_solves", "adjoint_solves", "hessian_actions"),
+        dict.fromkeys(row["level"] for row in result.history),
+    )
+    figures = {
+        "cost": [[result.dofs, result.history[-1]["steps"], rtol, *seconds, peak]],
+        "peers": [
+            [tape, *_fastest_peer(problem, hierarchy, rtol, times["auto"], TAPES[tape])]
+            for tape in case.get("peers", ())
+        ],
+        "solves": [[level, *(result.counts.get(f"{kind}_level_{level}", 0) for kind in kinds)] for level in levels],
+    }
+    if "methods" in case:
+        figures["methods"] = [_fastest_method(run, case["methods"], times["auto"], repeats)]
+    if "limit" in case:
+        best = run(start=result, rtol=0.0, gtol=result.tolerance / 30).objective
+        figures["errors"] = [[result.objective - best, abs(best - case["limit"])]]
+    return figures
+
+
+def _fastest_method(run: Callable[..., Any], methods: Sequence[str], ours: float, repeats: int) -> list[Any]:
+    def stop_late(row: dict[str, Any]) -> None:
+        if row["seconds"] > METHOD_PATIENCE * ours:
+            raise StopIteration
+
+    def seconds(method: str) -> float:
+        result = run(method=method, callback=stop_late)
+        return float(result.seconds) if result.converged else inf
+
+    for method in methods:  # compiles the kernels
+        run(method=method, max_iterations=1)
+    finishers = [method for method in methods if isfinite(seconds(method))]
+    times = (
+        median_times({method: partial(seconds, method) for method in ["auto", *finishers]}, repeats)
+        if finishers
+        else {}
+    )
+    best = min(finishers, key=times.__getitem__, default=None)
+    return [best, times["auto"] / times[best]] if best and isfinite(times[best]) else ["none finished", None]
 
 
 def _fastest_peer(problem: Any, hierarchy: Any, rtol: float, ours: float, record: Any) -> tuple[str, Any]:
@@ -94,6 +116,5 @@ def _fastest_peer(problem: Any, hierarchy: Any, rtol: float, ours: float, record
 
 
 if __name__ == "__main__":
-    function, meshes, tolerance = _stated(sys.argv[1], json.loads(sys.argv[2]))
-    tr.minimize(function, meshes, rtol=tolerance, verbose=False)
+    _stated(sys.argv[1], json.loads(sys.argv[2]))[-1]()
     print(json.dumps(peak_so_far()))

@@ -1,24 +1,60 @@
 # The speed and memory figures of docs/performance.md. Nothing else should run on the machine meanwhile.
 measurements:
   steady_speed: {kind: steady_speed, levels: [8]}
-  time_speed: {kind: time_speed}
-  time_memory: {kind: time_memory, steps: [100, 1000], megabytes: 10}
-  adaptive_speed: {kind: adaptive_speed, error: 3e-6}
-  rom_speed: {kind: rom_speed, repeats: 1}
-  scaling: {kind: scaling}
   steady_examples:
     kind: all_examples
     cases:
-      neumann: {levels: 8, peers: true}
-      convection: {levels: 8, peers: true}
-      bilinear: {levels: 8, peers: true}
-      ginzburg_landau: {levels: 8, peers: true}
-      corner: {levels: 7}
-      cube: {levels: 5}
+      neumann: {levels: 8, memory: true, peers: [stock, reduced_functional]}
+      convection: {levels: 8, memory: true, peers: [stock, reduced_functional]}
+      bilinear: {levels: 8, memory: true, peers: [stock, reduced_functional]}
+      ginzburg_landau: {levels: 8, memory: true, peers: [stock, reduced_functional]}
+  large_examples:
+    kind: all_examples
+    cases:
+      corner: {levels: 7, memory: true, peers: [stock]}
+      cube: {levels: 5, memory: true, peers: [stock]}
+  other_problems:
+    kind: all_examples
+    cases:
+      flux: {levels: 7}
+      elasticity: {levels: 8}
+      cellwise: {levels: 8}
+      conductivity: {levels: 8}
+      stokes: {levels: 6}
+      channel: {levels: 6}
   time_examples:
     kind: all_examples
-    repeats: 1
     cases:
-      radiation: {levels: 3, set: {steps: 256}, rtol: 1e-3}
-      radiation_cubic: {levels: 3, set: {steps: 256}, rtol: 3e-3}
-      heat_flux: {levels: 4, methods: [newton, projected, rom]}
+      radiation: {levels: 3, set: {steps: 256}, rtol: 1e-3, limit: 0.001122114}
+      radiation_cubic: {levels: 3, set: {steps: 256}, rtol: 3e-3, limit: 0.024217743}
+  named_methods:
+    kind: all_examples
+    cases:
+      semilinear: {levels: 7, methods: &all [newton, hierarchical, projected, rom]}
+      convection: {levels: 7, methods: *all}
+      bilinear: {levels: 7, methods: *all}
+      ginzburg_landau: {levels: 4, methods: *all}
+      cellwise: {levels: 7, methods: *all}
+      conductivity: {levels: 7, methods: *all}
+      channel: {levels: 4, methods: *all}
+      heat_flux: {levels: 4, methods: *all}
+      radiation: {levels: 1, methods: *all}
+      navier_stokes: {levels: 1, rtol: 1e-4, methods: *all}
+      heating: {levels: 5, methods: *all}
+      burgers: {levels: 5, methods: *all}
+  all_peers_in_time:
+    kind: time_speed
+    cases:
+      radiation: {levels: 0, steps: 32, rtol: 1e-3, own_tape: true}
+  fastest_peer_in_time:
+    kind: time_speed
+    cases:
+      heat_flux: {levels: 4, steps: 256, rtol: 1e-4, peers: [SciPy]}
+      radiation: {levels: 2, steps: 64, rtol: 1e-3, peers: [SciPy]}
+      radiation_cubic: {levels: 3, steps: 64, rtol: 3e-3, peers: [SciPy]}
+      navier_stokes: {levels: 1, steps: 64, rtol: 1e-4, peers: [SciPy]}
+      glass_cooling: {levels: 2, steps: 32, rtol: 1e-4, peers: [SciPy]}
+  scaling: {kind: scaling}
+  time_memory: {kind: time_memory, steps: [100, 1000], megabytes: 10}
+  adaptive_speed: {kind: adaptive_speed, error: 3e-6}
+  rom_speed: {kind: rom_speed, repeats: 1}
