@@ -30,6 +30,8 @@ from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.space import ROUGH
 from pde_tr.trust_region.vectors import Array, Mask, count, largest, total
 
+POOR_CYCLE = 0.75
+
 
 def norm_form(norm: Any, space: Any, measure: Any) -> Any:
     """The bilinear form of "L2", "H1" or a function `(a, b) -> form`."""
@@ -125,7 +127,9 @@ class MatrixMetric:
         size = self.matrix.petsc.getSize()[0]
         if not self.stiff and size > PLAIN_LU_LIMIT:
             yield _MassSolver(self.matrix)
-        if self.stiff and (multigrid := multigrid_for(self.matrix, self.space, [], self.prolongations)):
+        multigrid = multigrid_for(self.matrix, self.space, [], self.prolongations) if self.stiff else None
+        # Norms come from loose solves, and only a good cycle can tell their error.
+        if multigrid and multigrid.contraction() < POOR_CYCLE:
             yield multigrid
         yield from direct_solvers(self.matrix)
 

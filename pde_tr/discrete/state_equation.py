@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from pde_tr.discrete.boundary import Boundary
 from pde_tr.discrete.context import Context
@@ -22,7 +23,7 @@ from pde_tr.discrete.terms import run, vector_part
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
-from pde_tr.trust_region.vectors import Array, length
+from pde_tr.trust_region.vectors import Array, length, total
 
 # A multigrid set-up outlives changes of this relative size in the state and the controls.
 SLIGHT_CHANGE = 0.03
@@ -95,6 +96,18 @@ class StateEquation:
     def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
         return self.jacobian.solve(rhs, accuracy)
 
+    def incompatibility(self) -> float:
+        """What no state can meet of a singular equation's data, such as the net flow into a closed box, as a share of all."""
+        vectors = self.jacobian.left_nullspace
+        if not vectors:
+            return 0.0
+        self.state.write(self.boundary.impose(np.zeros(self.state.size), self.given_values))
+        self.state_changed()
+        data = self.jacobian.interior(self._residual())
+        noise = 1e-10 * length(self.comm, data) + 1e-300
+        sums = total(self.comm, np.array([[vector @ data, np.abs(vector) @ np.abs(data)] for vector in vectors]))
+        return float(np.max(np.abs(sums[:, 0]) / (sums[:, 1] + noise)))
+
     def solve_state(self, guess: Array) -> Array:
         try:
             return self._solve_state(guess)
@@ -113,9 +126,9 @@ class StateEquation:
             return state
         self.refresh()
         for _ in range(2):
-            size = length(self.comm, state)
-            state = state + self.solve(-self.residual(state), correction_accuracy(self.context.accuracy, size))
-            if length(self.comm, state) >= 1e-2 * size:  # else the guess has cost the solution its digits
+            sizes = self.state.lengths(state)
+            state = state + self.solve(-self.residual(state), correction_accuracy(self.context.accuracy, sizes))
+            if (self.state.lengths(state) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
                 break
         return state
 

@@ -182,6 +182,11 @@ class SteadySolution:
         result.write(self.state)
         return result.function
 
+    def incompatibility(self) -> float:
+        self.model.load(self, with_jacobian=False)
+        self.model.loaded = None
+        return self.model.equation.incompatibility()
+
     @cached_property
     def _source(self) -> Array:
         self.model.load(self, with_jacobian=False)

@@ -73,6 +73,7 @@ class AdaptiveMethod(AutoMethod):
         return self.estimate is not None and self.estimate.here is state.here
 
     def assess(self, state: State) -> State:
+        state = NewtonMethod.assess(self, state)
         if self.ahead:
             return state
         state = replace(state, tolerance=max(state.tolerance, self._tolerance(state.here)))

@@ -12,6 +12,7 @@ from pde_tr.discrete.multilevel.level_pair import LevelPair, are_levels_of_one_p
 from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.errors import SolveError
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapolated_numbers
+from pde_tr.methods.nested import OVERHEAD
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.options import Stopping
 from pde_tr.methods.reducing import ReducingMethod
@@ -24,7 +25,7 @@ from pde_tr.trust_region.vectors import Primal
 
 LEVEL_RATIO = 7.0  # levels closer in size than this cost more to set up than they save
 SMALLEST_LEVEL, WORTH_COARSENING = 60.0, 1000.0  # in unknowns
-TIME_LEVEL_RATIO, STEP_OVERHEAD = 2.5, 1000  # a time step on a tiny mesh costs as much as this many unknowns
+TIME_LEVEL_RATIO = 2.5
 COARSE_REDUCTION = 3e-3  # of the criticality with which a coarse level was entered
 EXTRAPOLATED_SHARE = 0.3  # of the tolerance, for numbers: an optimum extrapolated from these may need no step at all
 COARSE_VIOLATION = 1e-3  # of a constraint's size: the next level will be off by more
@@ -126,6 +127,7 @@ class AutoMethod(ReducingMethod):
         return self.in_full(self._refine(state) if self.ahead else state)
 
     def _refine(self, state: State) -> State:
+        state = self.checked_against_start(state) if self.doubts_start else state
         is_done = self.is_done(state)  # by a coarse level's standard, so before the next is taken
         level, below = self.ahead.pop(0), state.here
         fine = self._usable(level) if self.ahead else self.levels.finest
@@ -169,7 +171,7 @@ def _schedule(levels: Levels) -> list[int]:
     dofs = [finest.dofs * cells[mesh] / cells[-1] for mesh, _ in levels.rungs]
     costs, ratio, smallest = dofs, LEVEL_RATIO, SMALLEST_LEVEL
     if finest.steps:
-        costs = [(size + STEP_OVERHEAD) / 2**halvings for size, (_, halvings) in zip(dofs, levels.rungs, strict=True)]
+        costs = [(size + OVERHEAD) / 2**halvings for size, (_, halvings) in zip(dofs, levels.rungs, strict=True)]
         ratio, smallest = TIME_LEVEL_RATIO, min(SMALLEST_LEVEL / 4, finest.dofs)
     chosen = [len(levels) - 1]
     usable = [level for level in range(len(levels) - 1) if dofs[level] >= smallest]

@@ -38,13 +38,10 @@ class InexactMethod(NestedMethod):
     def _tighten(self) -> None:
         self.trial_accuracy, self.context.accuracy = self.context.accuracy, self.full_accuracy
 
-    def _fit_to_go_on_from(self, here: Any) -> Any:
+    def _fit_to_go_on_from(self, here: Any, tolerance: float) -> Any:
         if self.trial_accuracy > self.full_accuracy:
             criticality = self.criticality(here)
-            if (
-                criticality <= NEAR * self.asked_tolerance
-                or self.trial_accuracy > ALLOWED * criticality / self.reference
-            ):
+            if criticality <= NEAR * tolerance or self.trial_accuracy > ALLOWED * criticality / self.reference:
                 return self.solve_on(here.model, here.point, here.guess)
             self.loose = here, self.trial_accuracy
         return here
@@ -57,7 +54,7 @@ class InexactMethod(NestedMethod):
 
     def assess(self, state: State) -> State:
         error = self.loose[1] if state.here is self.loose[0] else 0.0
-        return state if error == state.value_error else replace(state, value_error=error)
+        return super().assess(state if error == state.value_error else replace(state, value_error=error))
 
     def entered(self, pair: LevelPair, state: State, forecast: float) -> State:
         self._loosen(pair.fine, forecast)
@@ -66,7 +63,7 @@ class InexactMethod(NestedMethod):
         finally:
             self._tighten()
         moved = self.moved_up(pair, state, here)
-        there = self._fit_to_go_on_from(here)
+        there = self._fit_to_go_on_from(here, moved.tolerance)
         return moved if there is here else replace(moved, here=there, criticality=self.criticality(there))
 
     def reconsider(self, state: State, step: Step) -> State | None:
@@ -85,4 +82,4 @@ class InexactMethod(NestedMethod):
         return super().judge(state, trial)
 
     def polish(self, state: State, trial: Trial) -> Evaluation:
-        return self._fit_to_go_on_from(super().polish(state, trial))
+        return self._fit_to_go_on_from(super().polish(state, trial), state.tolerance)

@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from pde_tr.discrete.context import Context, private_tape
 from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.discrete.multipliers import to_user
+from pde_tr.discrete.steady import SteadySolution
 from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.discrete.tapes.stock import StockModel
 from pde_tr.errors import ProblemError
@@ -34,6 +35,8 @@ from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
 from pde_tr.trust_region.loop import State, trust_region
 from pde_tr.trust_region.status import Status
+
+NOTICEABLE_SHARE = 0.01  # interpolated boundary values are seldom balanced exactly
 
 
 def reduced_order(levels: Levels, options: ROM, stopping: Stopping, earlier: Result | None) -> AutoMethod:
@@ -196,6 +199,11 @@ def _result(state: State, status: Status, method: Any, history: History, setting
         each.worst_place(values) for each, values in constraints if each.violation(values) > each.penalty.tolerance
     ]:
         summary += f" At this control, {', and '.join(violated)}."
+    if isinstance(here, SteadySolution) and (share := here.incompatibility()) > NOTICEABLE_SHARE:
+        summary += (
+            f" At this control the state equation has no solution: {share:.0%} of its data lie in the nullspace, and "
+            "are left out. If that is not meant, add a Constraint that balances them, such as no net flow."
+        )
     estimate = method.error_estimate(state)
     if estimate is not None:
         summary += f" The objective's estimated error is {estimate:.1e}."

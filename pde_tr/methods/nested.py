@@ -27,6 +27,8 @@ from pde_tr.trust_region.steihaug import Goal, steihaug
 from pde_tr.trust_region.vectors import Dual, Mask, Primal, count
 
 GOOD_CONTRACTION = 0.1
+OVERHEAD = 1000  # a solve on a tiny mesh costs as much as this many unknowns
+DEAREST_PRECONDITIONER = 3.0  # in fine Hessian actions: it seldom saves more
 
 
 class NestedMethod(NewtonMethod):
@@ -38,7 +40,7 @@ class NestedMethod(NewtonMethod):
         self.below: Any = None
         self.coarse_hessian: CoarseHessian | None = None
         self.multiples: list[float] | None = None
-        self.trusts_below = False
+        self.trusts_below, self.preconditions = False, True
         self.entered_at, self.before = 0, inf
         self.first: Any = None
 
@@ -55,6 +57,7 @@ class NestedMethod(NewtonMethod):
     def enter(self, pair: LevelPair, state: State) -> None:
         self.model, self.pair, self.below, self.trusts_below = pair.fine, pair, state.here, True
         self.entered_at, self.probed_at, self.stiff, self.memory = state.iteration, -inf, None, None
+        self.origin, self.doubts_start, self.preconditions = None, False, True
 
     def moved_up(self, pair: LevelPair, state: State, here: Any) -> State:
         self.enter(pair, state)
@@ -97,13 +100,13 @@ class NestedMethod(NewtonMethod):
     def _two_level_step(self, state: State) -> Step:
         assert self.pair is not None
         here = state.here
+        if not self.trusts_below and (self.assemble or not self.preconditions):
+            return super().newton_step(state)
         two_level = self.two_level(here)
         if self.trusts_below:
             self.hessian_level = self.pair.coarse.level
             forcing = 1e-10 if self.assemble else max(1e-4, 0.2 / self.shortfall(state))
             return self.step_with(two_level, here, state.radius, forcing)
-        if self.assemble:
-            return super().newton_step(state)
         exact, cheap = self.quadratic(here, here.hessian), self.quadratic(here, two_level)
 
         def precondition(residual: Dual, free: Mask | None) -> Primal:
@@ -121,7 +124,19 @@ class NestedMethod(NewtonMethod):
         )
         self.aim_for(forcing := self.forcing(state))
         model = replace(exact, precondition=precondition) if is_definite else exact
-        return solve_subproblem(model, here.point, state.radius, forcing)
+        before = self._hessian_work()
+        step = solve_subproblem(model, here.point, state.radius, forcing)
+        coarse, fine = (now - then for now, then in zip(self._hessian_work(), before, strict=True))
+        self.preconditions &= coarse <= DEAREST_PRECONDITIONER * fine
+        return step
+
+    def _hessian_work(self) -> list[float]:
+        """So far, on the level below and on this one."""
+        assert self.pair is not None
+        return [
+            self.context.counts[f"hessian_actions_level_{model.level}"] * (model.dofs + OVERHEAD) * (model.steps or 1)
+            for model in (self.pair.coarse, self.model)
+        ]
 
     def objective_changed(self, here: Any) -> None:
         super().objective_changed(here)

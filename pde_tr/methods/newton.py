@@ -26,11 +26,19 @@ from pde_tr.trust_region.radius import classical_verdict
 from pde_tr.trust_region.roundoff import is_tiny, noise_floor
 from pde_tr.trust_region.space import FOR_NORMS, FOR_PRECONDITIONING, ROUGH, Space
 from pde_tr.trust_region.status import Status
+from pde_tr.trust_region.steep_start import TOO_STEEP, Origin
 from pde_tr.trust_region.vectors import Dual, Primal
 
 
 class NewtonMethod:
-    remembered: tuple[str, ...] = ("reference", "balanced_reference", "weights", "probed_at", "criticality_floor")
+    remembered: tuple[str, ...] = (
+        "reference",
+        "balanced_reference",
+        "weights",
+        "probed_at",
+        "criticality_floor",
+        "doubts_start",
+    )
     """The attributes that a save holds. Their names are part of its format."""
 
     def __init__(self, levels: Levels, options: Any, stopping: Stopping, earlier: Result | None) -> None:
@@ -41,6 +49,8 @@ class NewtonMethod:
         self.assemble = should_assemble(self.model.controls, getattr(options, "hessian", None))
         self.weights = [1.0] * len(self.model.controls.blocks)
         self.reference = self.balanced_reference = 0.0
+        self.origin: Origin | None = None
+        self.doubts_start = False
         self.memory: LimitedMemory | None = None
         self.probed_at = -inf
         self.exact: tuple[Any, Hessian] | None = None
@@ -65,7 +75,8 @@ class NewtonMethod:
 
     def first_state(self, here: Solution) -> State:
         criticality = self.criticality(here)
-        self.reference = criticality
+        self.reference, self.origin = criticality, Origin.of(here)
+        self.doubts_start = not self.model.limits  # penalties change the objective on the way
         if self.earlier is not None:
             self.reference = reference_of(self.earlier, here.value, criticality) or criticality
         wants_memory = getattr(self.options, "hessian", None) == "limited-memory"
@@ -113,19 +124,52 @@ class NewtonMethod:
     def shortfall(self, state: State) -> float:
         """By what factor the criticality must still fall. In a list, a control with large units may not be left behind."""
         factor = state.criticality / state.tolerance if state.tolerance else inf if state.criticality else 0.0
-        if self.balanced_reference and state.tolerance and state.idle < 3:
+        if self.balanced_reference and state.tolerance and not state.is_at_rest:
             balanced = self.space.criticality(state.here.point, state.here.derivative)
             factor = max(factor, balanced / self.balanced_reference * self.reference / state.tolerance)
         return factor
 
     def assess(self, state: State) -> State:
-        return state
+        return self.checked_against_start(state) if self.doubts_start and self.is_done(state) else state
+
+    def checked_against_start(self, state: State) -> State:
+        """The state with a lower tolerance and new weights, if the start has turned out too steep to measure against."""
+        origin, here, plain = (
+            self.origin or Origin.of(evaluate_start(self.model, self.earlier)),
+            state.here,
+            self.model.controls.space,
+        )
+        self.doubts_start = False
+        try:
+            modelled = origin.modelled_derivative(
+                here, state.value_noise, lambda point: self.solve_on(self.model, point, here.guess)
+            )
+        except SolveError:
+            return state
+        if modelled is None or not any(
+            space.criticality(origin.point, origin.derivative) > TOO_STEEP * space.dual_norm(modelled) > 0
+            for space in (plain, self.space)
+        ):
+            return state
+        self.context.note("The start is far steeper than the objective near the optimum, so the tolerance is lowered.")
+        reference, fresh = min(self.reference, plain.dual_norm(modelled)), self.first_state(here)
+        self.origin, self.reference = origin, reference
+        self.balanced_reference = self.balanced_reference and self.space.dual_norm(modelled)
+        self.objective_changed(here)
+        scale = max(abs(here.value), abs(modelled(origin.point - here.point)) / 2)
+        return replace(
+            state,
+            tolerance=self.asked_tolerance,
+            radius=fresh.radius,
+            value_scale=min(state.value_scale, scale),
+            idle=0,
+        )
 
     def review(self, state: State) -> State:
         return state
 
     def is_solved(self, state: State) -> bool:
-        return state.criticality <= state.tolerance and self.is_feasible(state.here)
+        return state.criticality <= state.tolerance and self.is_done(state)
 
     def is_feasible(self, here: Any) -> bool:
         pairs = zip(here.model.limits, here.constrained, strict=True)
@@ -260,5 +304,6 @@ class NewtonMethod:
         return state
 
     def recall(self, save: Save) -> None:
+        self.origin = None
         for name in self.remembered:
             setattr(self, name, save.record["method"].get(name, getattr(self, name)))

@@ -63,7 +63,7 @@ def resumed(method: Any, save: Save, folder: Any) -> tuple[Any, State]:
     here = method.solve_on(model, point, guess_from(model, save.fields.get("state")))
     # Where fields do not carry over exactly, as on a cell's own edges, a change of the values shows nothing.
     if isclose(model.controls.space.norm(point), save.record["control_norm"], rel_tol=1e-11):
-        slack = loop["value_scale"] * (1e-2 * SAME + 100 * save.record.get("value_error", 0.0))
+        slack = max(loop["value_scale"], abs(here.value)) * (1e-2 * SAME + 100 * save.record.get("value_error", 0.0))
         _check_values(save.record["values"], _values(here), slack, folder)
     return method, replace(method.state_at(here, save), **{name: loop[name] for name in LOOP})
 

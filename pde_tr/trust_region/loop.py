@@ -35,6 +35,12 @@ class State:
     def value_noise(self) -> float:
         return noise_in(self.here.value, self.value_scale) + 10 * self.value_error * abs(self.here.value)
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether steps no longer change anything. A few that were too long, and rejected, do not show that."""
+        change = self.report.get("reduction")
+        return self.idle >= (3 if change is not None and abs(change) <= self.value_noise else PATIENCE)
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -180,7 +186,9 @@ def reduction(old: Evaluation, new: Evaluation, noise: float, predicted: float =
 def _try(state: State, method: Method, step: Step) -> Trial:
     try:
         there = method.evaluate(state, step)
-        actual = reduction(state.here, there, state.value_noise, step.predicted)
+        # When short steps keep failing, values may be less exact than we take them for, as if the state has a large offset.
+        noise = state.value_noise * (1 if state.idle < 2 else 1000)
+        actual = reduction(state.here, there, noise, step.predicted)
         if actual > 0:
             _ = there.derivative  # a point whose adjoint fails is no place to go on from
     except SolveError as error:

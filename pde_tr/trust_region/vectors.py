@@ -1,5 +1,6 @@
 """Distributed vectors. A derivative is a `Dual`, a direction is a `Primal`, and only their pairing is a number."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -37,6 +38,11 @@ def largest(comm: Communicator, values: Array) -> float:
 def length(comm: Communicator, values: Array) -> float:
     """The Euclidean norm."""
     return float(total(comm, values @ values)) ** 0.5
+
+
+def lengths(comm: Communicator, values: Array, parts: Sequence[slice]) -> Array:
+    """The Euclidean norm of each part."""
+    return np.sqrt(total(comm, np.array([values[part] @ values[part] for part in parts])))
 
 
 class Vector:

@@ -8,7 +8,7 @@ import numpy as np
 from pyop2 import op2
 
 from pde_tr.problem.expressions import mesh_of
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, lengths
 
 
 class Field:
@@ -30,6 +30,10 @@ class Field:
 
     def read(self) -> Array:
         return self.views[0].copy() if len(self.views) == 1 else np.concatenate(self.views)
+
+    def lengths(self, values: Array) -> Array:
+        """Of each field of a mixed space: they may have any units."""
+        return lengths(self.comm, values, self.parts)
 
     def write(self, values: Array) -> None:
         for dat, view, part in zip(self.dats, self.views, self.parts, strict=True):

@@ -21,6 +21,7 @@ from pde_tr.discrete.solvers.linear import (
     Direct,
     LinearSolver,
     direct_solvers,
+    or_unlimited,
     orthonormal,
     share_of_correction,
     without,
@@ -147,13 +148,14 @@ class Jacobian:
         """Solve to a relative `tolerance`, starting from a guess."""
         if guess is not None:
             guess = self.normalised(self.interior(guess), transpose)
-            residual, size = rhs - self.multiply(guess, transpose), length(self.comm, guess)
-            solution = guess + self.solve(residual, correction_accuracy(tolerance, size), transpose)
-            if length(self.comm, solution) >= 1e-2 * size:  # else the guess has cost the solution its digits
+            residual, sizes = rhs - self.multiply(guess, transpose), self.state.lengths(guess)
+            solution = guess + self.solve(residual, correction_accuracy(tolerance, sizes), transpose)
+            if (self.state.lengths(solution) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
                 return solution
         return self.solve(rhs, Accuracy(tolerance), transpose)
 
 
-def correction_accuracy(tolerance: float, size: float) -> Accuracy:
-    """For a correction to a solution of this size."""
-    return Accuracy(share_of_correction(tolerance), 1e-15 * size, tolerance * size) if size else Accuracy(tolerance)
+def correction_accuracy(tolerance: float, sizes: Array) -> Accuracy:
+    """For a correction to a solution whose fields have these sizes."""
+    relative = share_of_correction(tolerance) if sizes.all() else tolerance
+    return Accuracy(relative, 1e-15 * sizes, tolerance * or_unlimited(sizes))

@@ -1,18 +1,17 @@
 """Krylov solves with a multigrid cycle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from math import inf, isfinite
 from typing import Any, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from pde_tr.discrete.matrices import Matrix
-from pde_tr.discrete.solvers.linear import Accuracy, apply, is_symmetric, petsc_options
+from pde_tr.discrete.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, petsc_options
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.space import ROUGH
-from pde_tr.trust_region.vectors import Array, length, total
+from pde_tr.trust_region.vectors import Array, length, lengths, total
 
 KRYLOV_ITERATIONS = 60
 
@@ -29,8 +28,10 @@ class Krylov:
     PETSc's own solvers spend their last cycle on the test alone, and two or three cycles are often all that is needed.
     """
 
-    def __init__(self, matrix: Matrix, name: str, make_cycle: Callable[[Any], Cycle]) -> None:
-        self.matrix, self.name, self.make_cycle = matrix, name, make_cycle
+    def __init__(
+        self, matrix: Matrix, name: str, make_cycle: Callable[[Any], Cycle], fields: Sequence[slice] = (slice(None),)
+    ) -> None:
+        self.matrix, self.name, self.make_cycle, self.fields = matrix, name, make_cycle, fields
         self.sides: dict[bool, tuple[Matrix, Cycle]] = {}
         self.set_up: set[bool] = set()
         self.symmetric = self.is_transposed = False
@@ -57,24 +58,37 @@ class Krylov:
             self.set_up.add(transpose)
         return matrix, cycle
 
+    def contraction(self) -> float:
+        """What one cycle leaves of a random error, once the easy part has gone. Stretched cells bring it near 1."""
+        self.update(slightly=False)
+        comm, (matrix, cycle) = self.matrix.comm, self._side(False)
+        error = np.random.default_rng(comm.rank).normal(size=matrix.right.getLocalSize())
+        for _ in range(3):
+            error = error / (length(comm, error) or 1.0)
+            error -= apply(cycle.pc.apply, matrix, matrix.multiply(error))
+        return length(comm, error)
+
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
         comm, (matrix, cycle) = self.matrix.comm, self._side(transpose and not self.symmetric)
         if accuracy.relative >= ROUGH and self.rate < 0.2:
             return apply(cycle.pc.apply, matrix, rhs)
-        solution, residual, errors = np.zeros_like(rhs), rhs.copy(), [inf]
+        solution, residual, sizes = np.zeros_like(rhs), rhs.copy(), np.zeros(len(self.fields))
         earlier: list[tuple[Array, Array, float]] = []
+        left = 1.0
         for iteration in range(KRYLOV_ITERATIONS):
             direction = apply(cycle.pc.apply, matrix, residual)
-            errors.append(length(comm, direction))
-            if not isfinite(errors[-1]):
+            errors = lengths(comm, direction, self.fields)
+            if not np.isfinite(errors).all():
                 break
+            sizes = np.maximum(sizes, errors)
+            before, left = left, float((errors / or_unlimited(sizes)).max())
             if iteration:
-                self.rate = max(errors[-1] / errors[-2], (errors[-1] / errors[1]) ** (1 / iteration), 0.03)
+                self.rate = max(left / before, left ** (1 / iteration), 0.03)
             # The correction itself leaves about `rate` of its own size, if the cycle converges well.
             is_fast = self.rate < 0.2
-            if errors[-1] * (3 * self.rate if is_fast else 1) <= accuracy.allowed(errors[1]):
+            if (errors * (3 * self.rate if is_fast else 1) <= accuracy.allowed(sizes)).all():
                 # A cycle that blows up would pass its own test, but its first guess would dwarf the solution.
-                if iteration and length(comm, solution) < errors[1] / 10:
+                if iteration and length(comm, solution) < np.linalg.norm(sizes) / 10:
                     break
                 return solution + direction if is_fast else solution
             action = matrix.multiply(direction)

@@ -20,18 +20,23 @@ ZERO_PIVOT = 1e-300  # PETSc's default is absolute, and entries in SI units fall
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The Euclidean error allowed: `relative` times the solution's size, but within `floor` and `ceiling`."""
+    """The Euclidean error allowed in each field: `relative` times its size, but within `floor` and `ceiling`."""
 
     relative: float
-    floor: float = 0.0
-    ceiling: float = inf
-    scale: float = inf
+    floor: Array | float = 0.0
+    ceiling: Array | float = inf
+    scale: Array | float = inf
     """Of the state, for a Newton step: what it leaves of the nonlinearity is about the square of its relative size."""
 
-    def allowed(self, size: float) -> float:
-        # Round-off allows no better than this, whatever the ceiling says.
-        relative = max(self.relative, min(0.1 * size / self.scale, 0.01))
-        return max(min(relative * size, self.ceiling), self.floor, 1e-14 * size)
+    def allowed(self, sizes: Array) -> Array:
+        relative = np.maximum(self.relative, np.minimum(0.1 * sizes / self.scale, 0.01))
+        # Round-off allows no better than the last, whatever the ceiling says.
+        return np.maximum(np.minimum(relative * sizes, self.ceiling), np.maximum(self.floor, 1e-14 * sizes))
+
+
+def or_unlimited(sizes: Array) -> Array:
+    """A field that is zero has no size to go by."""
+    return np.where(sizes > 0, sizes, inf)
 
 
 def share_of_correction(tolerance: float) -> float:

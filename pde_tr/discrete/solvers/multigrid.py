@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,9 @@ def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: P
                 break
     if not steps and skipped is not None:
         steps.append(_interior_part(skipped, is_fixed)[0])
-    return Krylov(matrix, "multigrid", partial(GeometricCycle, steps, _coarsest_solver(steps[-1], space)))
+    ends = [0, *accumulate(field.dof_dset.size * field.block_size for field in space)]
+    cycle = partial(GeometricCycle, steps, _coarsest_solver(steps[-1], space))
+    return Krylov(matrix, "multigrid", cycle, [slice(*each) for each in pairwise(ends)])
 
 
 def _coarsest_solver(prolongation: Any, space: Any) -> dict[str, Any]:

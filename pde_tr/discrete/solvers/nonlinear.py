@@ -1,15 +1,16 @@
 """Newton's method for the state. Its tests compare corrections with the state, so they are free of all units."""
 
 from collections.abc import Callable
-from math import inf, isfinite, sqrt
+from functools import partial
+from math import inf, isfinite
 from typing import Any, Protocol
 
 import numpy as np
 
 from pde_tr.discrete.internals.storage import Field
-from pde_tr.discrete.solvers.linear import Accuracy, share_of_correction
+from pde_tr.discrete.solvers.linear import Accuracy, or_unlimited, share_of_correction
 from pde_tr.errors import SolveError
-from pde_tr.trust_region.vectors import Array, length, total
+from pde_tr.trust_region.vectors import Array, length
 
 MAX_ITERATIONS, MAX_HALVINGS = 60, 14
 KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
@@ -46,24 +47,25 @@ def newton(
         if fresh or (contraction > keep and last_size > NEAR_ROUND_OFF):
             equation.refresh()
             fresh = True
-        scale = length(comm, state)
-        forcing = min(LOOSEST_SOLVE, last_size / 10) if iteration else 1e-4 if scale else LOOSEST_SOLVE
-        step = equation.solve(
-            -residual, Accuracy(forcing, floor=(goal if iteration else 1e-15) * scale, scale=scale or inf)
-        )
+        scales = layout.lengths(state)
+        forcing = min(LOOSEST_SOLVE, last_size / 10) if iteration else 1e-4 if scales.any() else LOOSEST_SOLVE
+        accuracy = Accuracy(forcing, floor=(goal if iteration else 1e-15) * scales, scale=or_unlimited(scales))
+        step = equation.solve(-residual, accuracy)
         size, step_length = measure(step, state + step), length(comm, step)
         if iteration == 0:
             goal = max(min(tolerance, share_of_correction(tolerance) * size), 1e-15)
         # What this step leaves, if the iteration goes on as fast as it has.
-        rate = max(contraction, step_length / last_length, forcing) if iteration and last_length < inf else 1.0
+        rate = max(contraction, size / last_size, forcing) if last_size < inf else 1.0
         if size <= goal or (size < 1e-3 and size * rate * 10 <= goal):
             return state + step
-        is_tiny = size < 1e-8 or step_length < 1e-11 * scale
-        if is_tiny and size > last_size / 2 and (fresh or last_size <= NEAR_ROUND_OFF):
-            return state  # round-off
-        found = _line_search(equation, state, step, defect, halvings=MAX_HALVINGS if fresh else 0, small=size < 1e-7)
+        attempt = equation, layout, state, step, size, accuracy
+        if size > last_size / 2 and (fresh or last_size <= NEAR_ROUND_OFF) and _is_round_off(*attempt):
+            return state
+        found = _line_search(
+            equation, state, step, defect, partial(measure, state=state + step), size, MAX_HALVINGS if fresh else 0
+        )
         if found is None:
-            if fresh and is_tiny:  # a field that vanishes is all round-off
+            if fresh and _is_round_off(*attempt):
                 return state
             if fresh:
                 raise SolveError(
@@ -75,39 +77,55 @@ def newton(
         state, residual = found
         before, defect = defect, length(comm, residual)
         contraction = max(defect / before, step_length / last_length if not fresh else 0.0)
-        if size < 1e-3 and size * max(contraction, forcing) * 10 <= goal:
+        if size < 1e-3 and size * max(contraction, 0.0 if fresh else size / last_size, forcing) * 10 <= goal:
             return state
         last_size, last_length, fresh = size, step_length, False
     raise SolveError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations; its residual is {defect:.2e}")
 
 
-def _relative_size(layout: Field, guess: Array) -> Callable[[Array, Array], float]:
-    def squares(values: Array) -> Array:
-        return total(layout.comm, np.array([values[part] @ values[part] for part in layout.parts]))
-
+def _relative_size(layout: Field, guess: Array) -> Callable[..., float]:
     # A state that tends to zero is measured against the guess.
-    least = 1e-8 * squares(guess) + 1e-300
+    least = 1e-4 * layout.lengths(guess) + 1e-150
 
     def measure(step: Array, state: Array) -> float:
-        return sqrt((squares(step) / np.maximum(squares(state), least)).max())
+        return float((layout.lengths(step) / np.maximum(layout.lengths(state), least)).max())
 
     return measure
 
 
+def _is_round_off(
+    equation: Equation, layout: Field, state: Array, step: Array, size: float, accuracy: Accuracy
+) -> bool:
+    """A field that is tiny beside the others may vanish, or have small units. Only round-off changes with the last bits."""
+    if size < 1e-8:
+        return True
+    if not length(layout.comm, step) < 1e-11 * length(layout.comm, state):
+        return False
+    shaken = state * (1 + 1e-15 * np.random.default_rng(0).uniform(-1, 1, state.size))
+    noise = layout.lengths(equation.solve(-equation.residual(shaken), accuracy) - step)
+    return bool((layout.lengths(step) <= np.maximum(30 * noise, 1e-8 * layout.lengths(state))).all())
+
+
 def _line_search(
-    equation: Equation, state: Array, step: Array, defect: float, halvings: int, small: bool
+    equation: Equation,
+    state: Array,
+    step: Array,
+    defect: float,
+    measure: Callable[[Array], float],
+    size: float,
+    halvings: int,
 ) -> tuple[Array, Array] | None:
     comm, damping = equation.comm, 1.0
     for _ in range(halvings + 1):
         trial = state + damping * step
         residual = equation.residual(trial)
         growth = length(comm, residual) / defect
-        if growth < 1 - damping / 100 or (small and isfinite(growth)):
+        if growth < 1 - damping / 100 or (size < 1e-7 and isfinite(growth)):
             return trial, residual
         # The residual's norm depends on how the equations are scaled. Deuflhard's test does not.
         if halvings and growth < 1e8:
             again = equation.solve(-residual, Accuracy(LOOSEST_SOLVE))
-            if length(comm, again) < (1 - damping / 4) * length(comm, step):
+            if min(length(comm, again) / length(comm, step), measure(again) / size) < 1 - damping / 4:
                 return trial, residual
         damping *= 0.5 if growth < 1e3 else 0.1
     return None
