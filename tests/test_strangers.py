@@ -30,7 +30,7 @@ def beam(mesh, data=None, start=(1e11, 0.25, 5000.0)):
     young, poisson, density = (Function(R).assign(each) for each in start)
     strain = sym(grad(u))
     stress = young / (1 + poisson) * (strain + poisson / (1 - 2 * poisson) * div(u) * Identity(3))
-    limits = [(young, 1e10, 5e11), (poisson, 0.1, 0.45), (density, 1000, 20000)]
+    limits = [(young, 1e9, 5e11), (poisson, 0.1, 0.45), (density, 1000, 20000)]
     misfit = u if data is None else u - data
     return tr.Problem(
         state=u,

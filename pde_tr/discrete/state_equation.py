@@ -116,6 +116,7 @@ class StateEquation:
             self.is_current, self.set_up_at = False, None
             raise
 
+    @np.errstate(over="ignore", invalid="ignore")  # a trial point that overflows is rejected, and needs no warning
     def _solve_state(self, guess: Array) -> Array:
         state = self.boundary.impose(self.jacobian.normalised(guess), self.given_values)
         if has_nonlinear_parameters(self.forms.problem.solver_parameters) and not self.is_linear:

@@ -150,6 +150,7 @@ class NestedMethod(NewtonMethod):
         if self.trusts_below and not verdict.accept:
             self.trusts_below = False
             return Verdict(False, min(state.radius, trial.length))  # the model was at fault, not the radius
+        self.preconditions &= verdict.accept  # its steps are not the shortest in the control's norm
         return verdict
 
     def polish(self, state: State, trial: Trial) -> Evaluation:

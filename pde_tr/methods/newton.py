@@ -26,7 +26,7 @@ from pde_tr.trust_region.radius import classical_verdict
 from pde_tr.trust_region.roundoff import is_tiny, noise_floor
 from pde_tr.trust_region.space import FOR_NORMS, FOR_PRECONDITIONING, ROUGH, Space
 from pde_tr.trust_region.status import Status
-from pde_tr.trust_region.steep_start import TOO_STEEP, Origin
+from pde_tr.trust_region.steep_start import Origin
 from pde_tr.trust_region.vectors import Dual, Primal
 
 
@@ -82,7 +82,9 @@ class NewtonMethod:
         wants_memory = getattr(self.options, "hessian", None) == "limited-memory"
         if len(self.weights) > 1 and criticality > 0:
             self.weights = self._balance(here, uses_hessian=not wants_memory)
-            self.balanced_reference = self.space.criticality(here.point, here.derivative) * self.reference / criticality
+            # The plain criticality may show one control alone, and have fallen while the others are still far off.
+            progress = self.reference / criticality if self.earlier is not None and self.earlier.converged else 1.0
+            self.balanced_reference = self.space.criticality(here.point, here.derivative) * progress
         if wants_memory:
             self.memory = LimitedMemory(self.space, here)
         radius = getattr(self.options, "radius", None) or inf
@@ -134,36 +136,21 @@ class NewtonMethod:
 
     def checked_against_start(self, state: State) -> State:
         """The state with a lower tolerance and new weights, if the start has turned out too steep to measure against."""
-        origin, here, plain = (
-            self.origin or Origin.of(evaluate_start(self.model, self.earlier)),
-            state.here,
-            self.model.controls.space,
-        )
-        self.doubts_start = False
-        try:
-            modelled = origin.modelled_derivative(
-                here, state.value_noise, lambda point: self.solve_on(self.model, point, here.guess)
-            )
-        except SolveError:
-            return state
-        if modelled is None or not any(
-            space.criticality(origin.point, origin.derivative) > TOO_STEEP * space.dual_norm(modelled) > 0
-            for space in (plain, self.space)
-        ):
+        origin = self.origin or Origin.of(evaluate_start(self.model, self.earlier))
+        here, plain, self.doubts_start = state.here, self.model.controls.space, False
+        evaluate = partial(self.solve_on, self.model, guess=here.guess)
+        modelled = origin.milder_derivative(here, state.value_noise, (plain, self.space), evaluate)
+        if modelled is None:
             return state
         self.context.note("The start is far steeper than the objective near the optimum, so the tolerance is lowered.")
-        reference, fresh = min(self.reference, plain.dual_norm(modelled)), self.first_state(here)
+        reference, radius = min(self.reference, plain.dual_norm(modelled)), self.first_state(here).radius
         self.origin, self.reference = origin, reference
         self.balanced_reference = self.balanced_reference and self.space.dual_norm(modelled)
         self.objective_changed(here)
-        scale = max(abs(here.value), abs(modelled(origin.point - here.point)) / 2)
-        return replace(
-            state,
-            tolerance=self.asked_tolerance,
-            radius=fresh.radius,
-            value_scale=min(state.value_scale, scale),
-            idle=0,
-        )
+        scale = min(state.value_scale, max(abs(here.value), abs(modelled(origin.point - here.point)) / 2))
+        state = replace(state, tolerance=self.asked_tolerance, radius=radius, value_scale=scale, idle=0)
+        self.doubts_start = not self.is_done(state)
+        return state
 
     def review(self, state: State) -> State:
         return state

@@ -1,5 +1,6 @@
 """Steihaug's truncated conjugate gradients, in the control's own inner product."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, sqrt
 
@@ -42,6 +43,7 @@ def steihaug(
     free: Mask | None = None,
     max_iterations: int = MAX_ITERATIONS,
     earlier: Directions | None = None,
+    stop: Callable[[int, Primal], bool] | None = None,
 ) -> Step:
     """Decrease the model from `start`, along the free entries, inside the ball. The radius may be infinite.
 
@@ -53,7 +55,7 @@ def steihaug(
     for iteration in range(max_iterations):
         residual = -slope.only(free)
         direction = model.precondition(residual, free)
-        if goal.is_met(sqrt(abs(residual(direction)))):
+        if goal.is_met(sqrt(abs(residual(direction)))) or (stop and stop(iteration, vector)):
             return model.step(vector, slope, iteration)
         direction = earlier.conjugated(direction)
         descent = residual(direction)
@@ -62,7 +64,7 @@ def steihaug(
         action = model.hessian(direction)
         curvature = action(direction)
         distance = descent / curvature if curvature > 0 else inf
-        limit = _distance_to_boundary(model, vector, direction, radius)
+        limit = distance_to_boundary(model, vector, direction, radius)
         if limit == inf and distance == inf:
             # Nothing limits the step but the model's own scale: go on only if there is no step yet.
             if iteration == 0:
@@ -76,7 +78,7 @@ def steihaug(
     return model.step(vector, slope, max_iterations)
 
 
-def _distance_to_boundary(model: Quadratic, vector: Primal, direction: Primal, radius: float) -> float:
+def distance_to_boundary(model: Quadratic, vector: Primal, direction: Primal, radius: float) -> float:
     if radius == inf:
         return inf
     weighted = model.space.gram(direction)
