@@ -185,10 +185,11 @@ TESTS = {"PYTHONPATH": os.pathsep.join([os.path.dirname(__file__), os.environ.ge
 
 def test_ten_kills_and_another_number_of_ranks_end_at_the_same_optimum(folder):
     whole, moments = solve_quietly(bounded, triangles(3), method=tr.Newton(radius=1e-3)), random.Random(0)
-    for _ in range(10):
+    for attempt in range(10):
         words = [sys.executable, "-c", SCRIPT, folder, "0.02"]
         with subprocess.Popen(words, stdout=subprocess.PIPE, env=outside_mpi() | TESTS) as process:
-            process.stdout.readline()
+            for _ in range(2 if attempt == 1 else 1):  # a second row shows that a save is whole, on any machine
+                process.stdout.readline()
             time.sleep(moments.uniform(0, 0.25))  # most of this time is spent saving
             process.kill()
     done = command("mpiexec", "-n", 2, sys.executable, "-c", SCRIPT, folder, 0, **TESTS)
