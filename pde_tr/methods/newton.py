@@ -137,7 +137,8 @@ class NewtonMethod:
     def checked_against_start(self, state: State) -> State:
         """The state with a lower tolerance and new weights, if the start has turned out too steep to measure against."""
         origin = self.origin or Origin.of(evaluate_start(self.model, self.earlier))
-        here, plain, self.doubts_start = state.here, self.model.controls.space, False
+        here: Any = state.here
+        plain, self.doubts_start = self.model.controls.space, False
         evaluate = partial(self.solve_on, self.model, guess=here.guess)
         modelled = origin.milder_derivative(here, state.value_noise, (plain, self.space), evaluate)
         if modelled is None:

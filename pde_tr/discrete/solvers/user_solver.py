@@ -86,8 +86,8 @@ class UserSolver:
             solution = solution + correction
             residual = rhs - self._multiply(solver, solution)
             before, size = size, length(comm, residual)
-            error, sizes = length(comm, correction) * min(10 * size / before, 1), self.solution.lengths(solution)
-            if sizes.any() and (error <= accuracy.allowed(sizes))[sizes > 0].all():  # it might all lie in any one field
+            left, sizes = length(comm, correction) * min(10 * size / before, 1), self.solution.lengths(solution)
+            if sizes.any() and (left <= accuracy.allowed(sizes))[sizes > 0].all():  # it might all lie in any one field
                 return solution
             if not size < before / 2:
                 break
