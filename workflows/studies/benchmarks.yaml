@@ -25,7 +25,7 @@ measurements:
   time_examples:
     kind: all_examples
     cases:
-      radiation: {levels: 3, set: {steps: 256}, rtol: 1e-3, limit: 0.001122114}
+      radiation: {levels: 3, set: {steps: 256}, rtol: 5e-4, limit: 0.001122114}
       radiation_cubic: {levels: 3, set: {steps: 256}, rtol: 3e-3, limit: 0.024217743}
   named_methods:
     kind: all_examples
@@ -51,8 +51,8 @@ measurements:
     cases:
       heat_flux: {levels: 4, steps: 256, rtol: 1e-4, peers: [SciPy]}
       radiation: {levels: 2, steps: 64, rtol: 1e-3, peers: [SciPy]}
-      radiation_cubic: {levels: 3, steps: 64, rtol: 3e-3, peers: [SciPy]}
-      navier_stokes: {levels: 1, steps: 64, rtol: 1e-4, peers: [SciPy]}
+      radiation_cubic: {levels: 3, steps: 128, rtol: 3e-3, peers: [SciPy]}
+      navier_stokes: {levels: 2, steps: 64, rtol: 1e-4, peers: [SciPy]}
       glass_cooling: {levels: 2, steps: 32, rtol: 1e-4, peers: [SciPy]}
   scaling: {kind: scaling}
   time_memory: {kind: time_memory, steps: [100, 1000], megabytes: 10}
