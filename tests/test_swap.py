@@ -74,7 +74,7 @@ def test_values_and_derivatives_are_the_stock_tapes(tape, record, counts, templa
         start, generator = model.controls.start, np.random.default_rng(COMM_WORLD.rank)
         point, direction = (start.like(generator.uniform(0, 1, start.array.size)) for _ in range(2))
         here = model.evaluate(point)
-        model.evaluate(2.0 * point)
+        model.evaluate(2.0 * point).hessian(point)  # must leave nothing behind
         found.append(np.concatenate([[here.value], here.derivative.array, here.hessian(direction).array]))
         model.restore()
     assert found[0] == pytest.approx(found[1], rel=1e-6, abs=1e-9)
@@ -93,6 +93,35 @@ def test_the_users_functional_gives_the_results_values_afterwards(tape):
     assert result.converged
     assert values(functional.derivative()) == pytest.approx(slope)
     assert functional(result.control) == pytest.approx(result.objective, rel=1e-8)
+
+
+def test_a_callback_may_keep_the_derivatives(tape):
+    functional, kept = recorded(stepped), []
+
+    def keep(_, derivatives, __):
+        kept.append((derivatives[0], values(derivatives[0]).copy()))
+        return derivatives
+
+    functional.derivative_cb_post = keep
+    solve_quietly(functional, max_iterations=2)
+    assert len(kept) > 1
+    assert all(np.array_equal(values(derivative), then) for derivative, then in kept)
+
+
+@pytest.mark.two_ranks
+def test_a_long_list_in_two_units_needs_few_hessian_actions_to_start(tape):
+    V = FunctionSpace(triangles(1)[-1], "CG", 1)
+    units = [1e6 if index % 2 else 1.0 for index in range(30)]
+    fields = [Function(V) for _ in units]
+    controls, misfit = [Control(each) for each in fields], 0
+    for index, (field, unit) in enumerate(zip(fields, units, strict=True)):
+        misfit += assemble((field / Constant(unit) - Constant(1 + index / 30)) ** 2 * dx)
+    functional = ReducedFunctional(misfit, controls)
+    assert solve_quietly(functional, max_iterations=0).counts["hessian_actions"] == 2
+    result = solve_quietly(functional)
+    assert result.converged
+    for index, (field, unit) in enumerate(zip(result.control, units, strict=True)):
+        assert values(field) / unit == pytest.approx(1 + index / 30, rel=1e-5)
 
 
 def test_a_tape_that_does_not_replay_as_recorded_is_pointed_out(tape):

@@ -78,6 +78,11 @@ class Space:
         mask[self.blocks[index]] = True
         return mask
 
+    def of_block(self, index: int) -> "Space":
+        """The space of one control alone."""
+        box = Box(self.box.lower[self.blocks[index]], self.box.upper[self.blocks[index]])
+        return Space(self.comm, [self.sizes[index]], [self.metrics[index]], [self.weights[index]], box)
+
     def gram(self, direction: Primal) -> Dual:
         parts = zip(self.weights, self.metrics, self.blocks, strict=True)
         return Dual(np.concatenate([w * metric.apply(direction.array[at]) for w, metric, at in parts]), self.comm)

@@ -11,6 +11,7 @@ from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.internals.tapes import keep_in_step
 from pde_tr.discrete.nodal import add, or_zeros
 from pde_tr.discrete.solvers.linear import Accuracy
+from pde_tr.discrete.tapes.slots import Slots
 from pde_tr.discrete.tapes.templates import Equation, Integral
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.vectors import Array, length
@@ -18,26 +19,9 @@ from pde_tr.trust_region.vectors import Array, length
 AGREEMENT = 1e-5  # a user's solver leaves errors of about this size, or less
 
 
-def _read(value: Any) -> Array | None:
-    return None if value is None else Field(value).read()
-
-
-def _filled(function: Any, values: Array) -> Any:
-    Field(function).write(values)
-    return function
-
-
-def _add_to(variable: Any, slot: str, values: Array | None) -> None:
-    """The tape's own `+=` builds a kernel at each call."""
-    if values is not None:
-        space, earlier = variable.output.function_space(), _read(getattr(variable, slot))
-        result = fd.Function(space) if slot == "tlm_value" else fd.Cofunction(space.dual())
-        setattr(variable, slot, _filled(result, values if earlier is None else earlier + values))
-
-
 class StandIn:
-    def __init__(self, stock: Any) -> None:
-        self.stock = stock
+    def __init__(self, stock: Any, slots: Slots) -> None:
+        self.stock, self.slots = stock, slots
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.stock, name)
@@ -63,14 +47,14 @@ class Unreached(StandIn):
 class Combination(StandIn):
     """An assignment of a weighted sum of `Function`s."""
 
-    def __init__(self, stock: Any, weights: Sequence[tuple[Any, float]]) -> None:
-        super().__init__(stock)
+    def __init__(self, stock: Any, slots: Slots, weights: Sequence[tuple[Any, float]]) -> None:
+        super().__init__(stock, slots)
         self.weights, (self.output,) = weights, stock.get_outputs()
 
     def _transpose(self, slot: str) -> None:
-        if (values := _read(getattr(self.output, slot))) is not None:
+        if (values := self.slots.read(self.output, slot)) is not None:
             for variable, weight in self.weights:
-                _add_to(variable, slot, weight * values)
+                self.slots.add(variable, slot, weight * values)
 
     def evaluate_adj(self, markings: bool = False) -> None:
         self._transpose("adj_value")
@@ -79,14 +63,14 @@ class Combination(StandIn):
         self._transpose("hessian_value")
 
     def evaluate_tlm(self, markings: bool = False) -> None:
-        changes = [weight * Field(each.tlm_value).read() for each, weight in self.weights if each.tlm_value is not None]
-        _add_to(self.output, "tlm_value", add(*changes))
+        changes = [_scaled(weight, self.slots.read(each, "tlm_value")) for each, weight in self.weights]
+        self.slots.add(self.output, "tlm_value", add(*changes))
 
 
 class FormBlock(StandIn):
-    def __init__(self, stock: Any, template: Any, sources: Sequence[Any]) -> None:
+    def __init__(self, stock: Any, slots: Slots, template: Any, sources: Sequence[Any]) -> None:
         """Each source is the block variable of one of the template's inputs, or else a `Constant`."""
-        super().__init__(stock)
+        super().__init__(stock, slots)
         self.template, self.sources, (self.output,) = template, sources, stock.get_outputs()
         self.varying = [each for each, varies in zip(sources, template.varies, strict=True) if varies]
 
@@ -94,7 +78,7 @@ class FormBlock(StandIn):
         self.template.load([getattr(each, "saved_output", each) for each in self.sources])
 
     def aim(self) -> bool:
-        changes = [each.tlm_value for each in self.varying]
+        changes = [self.slots.read(each, "tlm_value") for each in self.varying]
         self.template.aim(changes)
         return any(each is not None for each in changes)
 
@@ -119,7 +103,7 @@ class Assembly(FormBlock):
         if (weight := self.output.adj_value) is not None:
             self.load()
             for source, variable in self.pairs():
-                _add_to(source, "adj_value", _scaled(weight, self.template.term.gradient(variable)))
+                self.slots.add(source, "adj_value", _scaled(weight, self.template.term.gradient(variable)))
 
     def evaluate_tlm(self, markings: bool = False) -> None:
         self.load()
@@ -133,7 +117,9 @@ class Assembly(FormBlock):
             term, change = self.template.term, self.output.hessian_value
             for source, variable in self.pairs():
                 first = _scaled(change, term.gradient(variable)) if change else None
-                _add_to(source, "hessian_value", add(first, _scaled(self.output.adj_value, term.hessian(variable))))
+                self.slots.add(
+                    source, "hessian_value", add(first, _scaled(self.output.adj_value, term.hessian(variable)))
+                )
 
 
 def _scaled(factor: Any, values: Array | None) -> Array | None:
@@ -143,8 +129,10 @@ def _scaled(factor: Any, values: Array | None) -> Array | None:
 class Solve(FormBlock):
     template: Equation
 
-    def __init__(self, stock: Any, template: Equation, sources: Sequence[Any], bcs: Sequence[Any]) -> None:
-        super().__init__(stock, template, sources)
+    def __init__(
+        self, stock: Any, slots: Slots, template: Equation, sources: Sequence[Any], bcs: Sequence[Any]
+    ) -> None:
+        super().__init__(stock, slots, template, sources)
         values = fd.Function(stock.function_space)
         for bc in bcs:
             bc.saved_output.apply(values)
@@ -168,7 +156,8 @@ class Solve(FormBlock):
 
     def recompute(self, markings: bool = False) -> None:
         self.state = self.solution()
-        self.output.checkpoint = _filled(fd.Function(self.stock.function_space), self.state)
+        self.output.checkpoint = solution = fd.Function(self.stock.function_space)
+        Field(solution).write(self.state)
         keep_in_step(self.stock)
 
     @property
@@ -183,29 +172,29 @@ class Solve(FormBlock):
     def _pull_back(self, multiplier: Array, slot: str) -> None:
         self.template.multiplier.write(multiplier)
         for source, variable in self.pairs():
-            _add_to(source, slot, self.template.weighted.gradient(variable))
+            self.slots.add(source, slot, self.template.weighted.gradient(variable))
 
     def evaluate_adj(self, markings: bool = False) -> None:
         self.guess = self.state  # only a point that is worth a gradient is one to start from
-        if (source := _read(self.output.adj_value)) is not None:
+        if (source := self.slots.read(self.output, "adj_value")) is not None:
             own = self._linearised()
             self.adjoint = own.equation.jacobian.correct(self.adjoint, -source, own.context.accuracy, transpose=True)
             self._pull_back(self.adjoint, "adj_value")
 
     def evaluate_tlm(self, markings: bool = False) -> None:
         if self.aim():
-            _add_to(self.output, "tlm_value", self._linearised().equation.solve_tangent(self._second_order))
+            self.slots.add(self.output, "tlm_value", self._linearised().equation.solve_tangent(self._second_order))
 
     def evaluate_hessian(self, markings: bool = False) -> None:
         if self.output.adj_value is None or self.adjoint is None:
             return
         own, size = self._linearised(), self.state.size
         self.aim()
-        own.state.change.write(or_zeros(_read(self.output.tlm_value), size))
+        own.state.change.write(or_zeros(self.slots.read(self.output, "tlm_value"), size))
         own.multiplier.write(self.adjoint)
         for source, variable in self.pairs():
-            _add_to(source, "hessian_value", own.weighted.hessian(variable))
-        load = or_zeros(add(_read(self.output.hessian_value), own.weighted.hessian(own.state)), size)
+            self.slots.add(source, "hessian_value", own.weighted.hessian(variable))
+        load = or_zeros(add(self.slots.read(self.output, "hessian_value"), own.weighted.hessian(own.state)), size)
         self._pull_back(
             own.equation.jacobian.solve(np.negative(load), self._second_order, transpose=True), "hessian_value"
         )

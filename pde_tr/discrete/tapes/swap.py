@@ -15,6 +15,7 @@ from pde_tr.discrete.context import Context
 from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.internals.tapes import blocks_replaced, is_checkpointed
 from pde_tr.discrete.tapes.recording import descendants
+from pde_tr.discrete.tapes.slots import Slots
 from pde_tr.discrete.tapes.stand_ins import Assembly, Combination, Solve, Unreached
 from pde_tr.discrete.tapes.templates import Equation, Integral
 from pde_tr.errors import ProblemError, SolveError
@@ -32,6 +33,7 @@ class SwappedTape:
     def __init__(self, tape: Any, controls: Sequence[Any], context: Context) -> None:
         self.tape, self.context, self.blocks = tape, context, list(tape.get_blocks())
         self.controls, self.reached = set(map(id, controls)), descendants(tape, controls)
+        self.slots = Slots(self.controls)
         self.templates: dict[Any, Any] = {}
         moves_mesh = any(isinstance(each.output, MeshGeometry) for block in self.blocks for each in block.get_outputs())
         self.is_changed = not moves_mesh and not is_checkpointed(tape)
@@ -53,7 +55,7 @@ class SwappedTape:
         if any(id(each) in self.controls for each in block.get_outputs()):
             return None
         if not reached:
-            return Unreached(block) if type(block) in (*SOLVES, stock.AssembleBlock) else None
+            return Unreached(block, self.slots) if type(block) in (*SOLVES, stock.AssembleBlock) else None
         if len(block.get_outputs()) != 1 or not all(type(each) is fd.Function for each in reached):
             return None
         if type(block) is stock.FunctionAssignBlock:
@@ -73,7 +75,7 @@ class SwappedTape:
             return None
         reached = [each for each in sources if id(each) in self.reached]
         if block.expr is None:
-            return Combination(block, [(reached[0], 1.0)])
+            return Combination(block, self.slots, [(reached[0], 1.0)])
         zero, one, probe = fd.Function(space), fd.Function(space).assign(1.0), Field(fd.Function(space))
 
         def mean_with_one_at(chosen: Any) -> float:
@@ -84,7 +86,7 @@ class SwappedTape:
             return float(total(probe.comm, probe.read().sum()) / space.dim())
 
         offset = mean_with_one_at(None)
-        return Combination(block, [(each, mean_with_one_at(each) - offset) for each in reached])
+        return Combination(block, self.slots, [(each, mean_with_one_at(each) - offset) for each in reached])
 
     def _template(self, block: Any, form: Any, state: Any, key: Any, make: Callable[..., Any]) -> Any:
         """The template of a form, and the block's source for each of its inputs. `None` if it has none."""
@@ -108,7 +110,7 @@ class SwappedTape:
         if block.form.arguments():
             return None
         made = self._template(block, block.form, None, None, lambda *given: Integral(block.form, *given))
-        return made and Assembly(block, *made)
+        return made and Assembly(block, self.slots, *made)
 
     def _solve(self, block: Any) -> Solve | None:
         given = {key: value for key, value in block.forward_kwargs.items() if value is not None}
@@ -145,7 +147,7 @@ class SwappedTape:
             return None
         template, sources = made
         bcs = [each for each in block.get_dependencies() if isinstance(each.output, fd.DirichletBC)]
-        found = Solve(block, template, sources, bcs)
+        found = Solve(block, self.slots, template, sources, bcs)
         # Every solver agrees on a solution of zero.
         return None if _may_stop_short(parameters) and length(template.comm, found.recorded) == 0 else found
 

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 
 from pde_tr.discrete.boundary import Boundary
@@ -13,6 +12,7 @@ from pde_tr.discrete.context import Context
 from pde_tr.discrete.forms import Variable, along, differentiate, prepare
 from pde_tr.discrete.formulation import Formulation
 from pde_tr.discrete.internals.storage import Field, constant_setter, version
+from pde_tr.discrete.nodal import or_zeros
 from pde_tr.discrete.state_equation import StateEquation
 from pde_tr.discrete.terms import FormTerm, weighted_by
 from pde_tr.problem.expressions import depends_on, mesh_of
@@ -57,9 +57,9 @@ class Template:
                     constant_setter(self.targets[index])[:] = constant_setter(value)
         return changed
 
-    def aim(self, changes: Sequence[Any]) -> None:
+    def aim(self, changes: Sequence[Array | None]) -> None:
         for variable, change in zip(self.variables, changes, strict=True):
-            variable.change.write(np.zeros(variable.change.size) if change is None else Field(change).read())
+            variable.change.write(or_zeros(change, variable.change.size))
 
 
 class Integral(Template):
