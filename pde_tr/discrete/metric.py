@@ -14,14 +14,12 @@ from ufl.algorithms.analysis import has_type
 from pde_tr.discrete.forms import prepare
 from pde_tr.discrete.internals.kernels import vector_assembler
 from pde_tr.discrete.matrices import FormMatrix, Matrix
+from pde_tr.discrete.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, direct_solvers
 from pde_tr.discrete.solvers.linear import (
-    PLAIN_LU_LIMIT,
-    ZERO_PIVOT,
     Accuracy,
     Backend,
     LinearSolver,
     apply,
-    direct_solvers,
     petsc_options,
 )
 from pde_tr.discrete.solvers.multigrid import multigrid_for
@@ -164,7 +162,7 @@ class MatrixMetric:
 class _MassSolver:
     """An incomplete factorisation of a mass matrix is within a few per cent of its inverse."""
 
-    name = "conjugate gradients"
+    name, is_direct = "conjugate gradients", False
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix

@@ -19,8 +19,9 @@ from pde_tr.discrete.in_time.formulation import TimeFormulation
 from pde_tr.discrete.in_time.stages import Stage
 from pde_tr.discrete.internals.storage import constant_setter
 from pde_tr.discrete.matrices import Matrix
+from pde_tr.discrete.solvers.direct import Direct, direct_solvers
 from pde_tr.discrete.solvers.jacobian import Jacobian
-from pde_tr.discrete.solvers.linear import Accuracy, Direct, LinearSolver, direct_solvers
+from pde_tr.discrete.solvers.linear import Accuracy, LinearSolver
 from pde_tr.discrete.solvers.nonlinear import KEEP_JACOBIAN, newton
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list, controls_of
@@ -134,7 +135,7 @@ class StageSolver:
             self.kept[key][1].update()
         else:
             copy = Matrix(matrix.copy())
-            backends = partial(direct_solvers, copy, bool(self.jacobian.right_nullspace))
+            backends = partial(direct_solvers, copy, self.jacobian.right_nullspace)
             self.kept[key] = copy, LinearSolver(self.comm, backends, self.context.note)
         self.valid.add(key)
         return self.kept[key][1]

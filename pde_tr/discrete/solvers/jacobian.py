@@ -15,12 +15,11 @@ from pde_tr.discrete.internals.objects import null_vectors
 from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.matrices import FormMatrix
 from pde_tr.discrete.multilevel.hierarchy import numbered_level
+from pde_tr.discrete.solvers.direct import Direct, direct_solvers
 from pde_tr.discrete.solvers.linear import (
     Accuracy,
     Backend,
-    Direct,
     LinearSolver,
-    direct_solvers,
     or_unlimited,
     orthonormal,
     share_of_correction,
@@ -91,7 +90,7 @@ class Jacobian:
         if not self.is_users and not self.right_nullspace:
             multigrid = multigrid_for(self.matrix, self.space, self.fixed, self.context.prolongations, self.patience)
             yield from [multigrid] if multigrid else []
-        yield from direct_solvers(self.matrix, singular=bool(self.right_nullspace))
+        yield from direct_solvers(self.matrix, self.right_nullspace)
 
     def _null_vectors(self, key: str) -> list[Array]:
         basis = self.options.get(key)

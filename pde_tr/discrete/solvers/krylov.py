@@ -28,6 +28,8 @@ class Krylov:
     PETSc's own solvers spend their last cycle on the test alone, and two or three cycles are often all that is needed.
     """
 
+    is_direct = False
+
     def __init__(
         self, matrix: Matrix, name: str, make_cycle: Callable[[Any], Cycle], fields: Sequence[slice] = (slice(None),)
     ) -> None:

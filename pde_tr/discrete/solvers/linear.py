@@ -1,7 +1,7 @@
 """Linear solves that check their own answers, and fall back on a sturdier solver when one fails."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf, isfinite
 from typing import Any, Protocol
@@ -12,10 +12,6 @@ from firedrake.petsc import PETSc
 from pde_tr.discrete.matrices import Matrix
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.vectors import Array, count, length, total
-
-# Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
-PLAIN_LU_LIMIT = 6000
-ZERO_PIVOT = 1e-300  # PETSc's default is absolute, and entries in SI units fall below it
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,7 @@ def share_of_correction(tolerance: float) -> float:
 
 class Backend(Protocol):
     name: str
+    is_direct: bool
 
     def update(self, slightly: bool) -> None:
         """The matrix has changed. If only `slightly`, a preconditioner may be kept."""
@@ -90,7 +87,7 @@ class LinearSolver:
                 if self.backend is None:
                     self.retry()
                     raise SolveError(f"the linear solver ({failed.name}) failed: {reason}") from None
-                if not isinstance(failed, Direct):
+                if not failed.is_direct:
                     self.notify(f"The linear solver ({failed.name}) failed: {reason}. Using {self.backend.name}.")
 
 
@@ -128,64 +125,6 @@ def is_symmetric(matrix: Matrix) -> bool:
     product = matrix.multiply(probe)
     scale = np.abs(matrix.diagonal()) + np.abs(product)
     return count(matrix.comm, np.abs(product - matrix.multiply(probe, transpose=True)) > 1e-12 * scale) == 0
-
-
-def has_positive_diagonal(matrix: Matrix) -> bool:
-    return count(matrix.comm, ~(matrix.diagonal() > 0)) == 0
-
-
-class Direct:
-    """A sparse factorisation. The first solve with each is checked, since not all pivot, and refined if need be."""
-
-    def __init__(self, matrix: Matrix, package: str, singular: bool = False) -> None:
-        self.matrix, self.package, self.name = matrix, package, f"a direct solver, {package}"
-        self.factors = PETSc.PC().create(matrix.petsc.comm)
-        self.factors.setOperators(matrix.petsc)
-        self.options: dict[str, Any] = {"mat_cholmod_print": 0} if package == "cholmod" else {}
-        if package == "petsc" and matrix.comm.size > 1:
-            # Every rank factors the whole of a small matrix, since MUMPS's latency would dwarf the work.
-            self.factors.setType("redundant")
-            self.options = {"redundant_pc_factor_zeropivot": ZERO_PIVOT}
-        else:
-            self.factors.setType("cholesky" if package == "cholmod" else "lu")
-            self.factors.setFactorSolverType(package)
-            self.factors.setFactorPivot(zeropivot=ZERO_PIVOT)
-        if package == "mumps":
-            self.factors.setFactorSetUpSolverType()
-            self.factors.getFactorMatrix().setMumpsIcntl(14, 100)  # room for the fill that pivoting adds
-            self.factors.getFactorMatrix().setMumpsIcntl(24, int(singular))
-        self.refinements: int | None = None
-
-    def update(self, slightly: bool) -> None:
-        if self.package == "cholmod" and not is_symmetric(self.matrix):
-            raise SolveError("the matrix is not symmetric")
-        with petsc_options(self.factors, self.options) if self.options else nullcontext():
-            self.factors.setUp()
-        self.options = {}
-        if total(self.matrix.comm, self.factors.getFailedReason() != 0):
-            raise SolveError("the matrix is singular")
-        self.refinements = None
-
-    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
-        transpose = transpose and self.package != "cholmod"
-        operation = self.factors.applyTranspose if transpose else self.factors.apply
-        solution = apply(operation, self.matrix, rhs)
-        if self.refinements == 0:
-            return solution
-        residual = rhs - self.matrix.multiply(solution, transpose)
-        defect = length(self.matrix.comm, residual) / length(self.matrix.comm, rhs)
-        if not defect < (1e-3 if self.package == "mumps" else 1e-7):
-            raise SolveError("the matrix is singular; if it has a nullspace, name that in solver_options")
-        self.refinements = int(defect > 1e-10)
-        return solution + apply(operation, self.matrix, residual) if self.refinements else solution
-
-
-def direct_solvers(matrix: Matrix, singular: bool = False) -> Iterator[Backend]:
-    """From the fastest to the sturdiest. SuperLU_DIST is left out: its transposed solves are silently wrong."""
-    is_small = matrix.petsc.getSize()[0] <= PLAIN_LU_LIMIT
-    if not singular and (is_small or matrix.comm.size == 1) and has_positive_diagonal(matrix):
-        yield Direct(matrix, "petsc" if is_small else "cholmod")
-    yield Direct(matrix, "mumps", singular)
 
 
 def orthonormal(comm: Any, vectors: Sequence[Array]) -> list[Array]:

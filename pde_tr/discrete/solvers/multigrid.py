@@ -11,8 +11,9 @@ from firedrake.petsc import PETSc
 from pde_tr.discrete.matrices import Matrix
 from pde_tr.discrete.multilevel.hierarchy import meshes_up_to
 from pde_tr.discrete.multilevel.transfer import Prolongations
+from pde_tr.discrete.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, has_positive_diagonal
 from pde_tr.discrete.solvers.krylov import Krylov, algebraic_multigrid, algebraic_options
-from pde_tr.discrete.solvers.linear import PLAIN_LU_LIMIT, ZERO_PIVOT, has_positive_diagonal, petsc_options
+from pde_tr.discrete.solvers.linear import petsc_options
 from pde_tr.trust_region.vectors import Array
 
 # By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.

@@ -37,7 +37,7 @@ def solver_keywords(options: Mapping[str, Any], state: Any) -> dict[str, Any]:
 class UserSolver:
     """Repeats the user's solve on its residual until it is as accurate as derivatives need, however loose it is."""
 
-    name = "the given solver_parameters"
+    name, is_direct = "the given solver_parameters", False
 
     def __init__(
         self, jacobian: Any, state: Any, bcs: Sequence[Any], parameters: Mapping[str, Any], options: Mapping[str, Any]
