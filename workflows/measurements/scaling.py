@@ -22,10 +22,10 @@ WAITS = ("VecScatterBegin", "VecScatterEnd", "SFBcastEnd", "SFReduceEnd", "Build
 
 
 def measure(
-    sizes: Sequence[Sequence[int]] = ((5, 6), (2, 8), (2, 9)), parallel: Sequence[int] = (2, 8)
+    sizes: Sequence[Sequence[int]] = ((5, 6), (2, 8), (2, 9)), parallel: Sequence[Sequence[int]] = ((2, 8), (2, 9))
 ) -> dict[str, Any]:
-    """A size is the first mesh's cells along a side, and the levels."""
-    runs = [(size, 1) for size in sizes] + [(parallel, 2)]
+    """A size is the first mesh's cells along a side, and the levels. Those in `parallel` also run on two ranks."""
+    runs = [(size, ranks) for size in sizes for ranks in (1, 2) if ranks == 1 or list(size) in map(list, parallel)]
     rows = [[ranks, *in_own_process(__name__, *size, ranks=ranks)] for size, ranks in runs]
     commands = {
         word: partial(timed, partial(subprocess.run, ["pde-tr", word], capture_output=True, check=True))
