@@ -12,11 +12,12 @@ from hypothesis import strategies as st
 
 import pde_tr as tr
 from pde_tr.discrete.context import Context
+from pde_tr.discrete.in_time.forecast import Forecast
 from pde_tr.discrete.multilevel.level_pair import LevelPair
 from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.discrete.multilevel.two_level import CoarseHessian, TwoLevel
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_numbers
-from pde_tr.examples import navier_stokes
+from pde_tr.examples import navier_stokes, radiation_cubic
 from pde_tr.trust_region.vectors import Primal
 from workflows.measurements import others
 
@@ -129,3 +130,34 @@ def test_early_points_are_solved_loosely_and_the_last_in_full(offset, shared_fol
     result = solve_quietly(stated, output=shared_folder)
     assert result.converged
     assert solve_quietly(stated, method="newton", start=result, max_iterations=0).criticality <= result.tolerance
+
+
+def forecast_after(samples):
+    forecast = Forecast(COMM_WORLD)
+    for sample in samples:
+        forecast.record(np.full(3, float(sample)))
+    return forecast.next(np.zeros(3))
+
+
+@given(st.lists(st.integers(-9, 9), min_size=1, max_size=4))
+def test_a_forecast_continues_a_cubic(coefficients):
+    *samples, following = np.polyval(coefficients, np.arange(7))
+    assert forecast_after(samples) == pytest.approx(following)
+
+
+def test_a_forecast_does_not_magnify_a_jump():
+    assert forecast_after([1, 1, 1, 1, 1, 5]) == pytest.approx(5)
+    assert forecast_after([1, 1, 1, 1, 5, 5]) == pytest.approx(5)
+
+
+def test_forecast_stages_keep_value_and_derivative_within_their_accuracy():
+    found = []
+    for accuracy in (1e-9, 1e-14):
+        model = model_of(radiation_cubic.problem(UnitSquareMesh(4, 4), steps=200), Context(accuracy=accuracy))
+        first = model.evaluate(model.controls.start)
+        here = model.evaluate(first.point.like(first.point.array + 0.01), first.guess)
+        found.append([first.value, here.value, here.derivative])
+    assert found[0][:2] == pytest.approx(found[1][:2], rel=1e-7)
+    assert model.controls.space.dual_norm(found[0][2] - found[1][2]) < 1e-6 * model.controls.space.dual_norm(
+        found[1][2]
+    )

@@ -28,6 +28,7 @@ SMALLEST_LEVEL, WORTH_COARSENING = 60.0, 1000.0  # in unknowns
 TIME_LEVEL_RATIO = 2.5
 COARSE_REDUCTION = 3e-3  # of the criticality with which a coarse level was entered
 EXTRAPOLATED_SHARE = 0.3  # of the tolerance, for numbers: an optimum extrapolated from these may need no step at all
+CHEAP_LEVEL_SHARE = 0.3  # the same in time, two levels or more below the finest: what is left there reaches the finest
 COARSE_VIOLATION = 1e-3  # of a constraint's size: the next level will be off by more
 # A coarse level is left after so many idle iterations, so many in all, or this share of the limit on iterations.
 COARSE_PATIENCE, COARSE_ITERATIONS, COARSE_SHARE = 6, 60, 0.6
@@ -104,6 +105,8 @@ class AutoMethod(ReducingMethod):
         factor = super().shortfall(state)
         if self.ahead and self.assemble and not self.model.limits and not self.model.steps and state.idle < 1:
             return factor / EXTRAPOLATED_SHARE
+        if len(self.ahead) > 1 and self.model.steps and not self.model.limits and state.idle < 1:
+            factor /= CHEAP_LEVEL_SHARE
         if self.ahead and self.on_entry and not self.model.limits and len(self.weights) == 1:
             return min(factor, state.criticality / (COARSE_REDUCTION * self.on_entry))
         return factor

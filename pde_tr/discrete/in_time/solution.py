@@ -114,7 +114,7 @@ class TransientSolution:
                     return
             elif isinstance(action, Copy | Move):
                 carried, changes = saved[action.n] if isinstance(action, Copy) else saved.pop(action.n)
-                stepper.trend = None
+                stepper.forget_trend()
 
     def finish(self, total: ControlSum, weights: Any, first_order: Any = None) -> Dual:
         """Add what the controls contribute through the initial value."""

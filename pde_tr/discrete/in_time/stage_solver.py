@@ -93,7 +93,12 @@ class StageSolver:
         return self.jacobian.solve(rhs, accuracy, self._transpose)
 
     def root(
-        self, residual: Callable[[Array], Array], guess: Array, tolerance: float, transpose: bool = False
+        self,
+        residual: Callable[[Array], Array],
+        guess: Array,
+        tolerance: float,
+        transpose: bool = False,
+        origin: Array | None = None,
     ) -> Array:
         """Solve the selected stage's equation, or one whose matrix is its Jacobian."""
         self._residual, self._transpose = residual, transpose
@@ -106,14 +111,14 @@ class StageSolver:
         assert self.stage.shift is not None
         is_near = known is not None and abs(known[1] / self.stage.shift[1] - 1) < 0.1
         keep = KEEP_JACOBIAN if self.has_cheap_factors else KEEP_DEAR_FACTORS
-        return newton(self, guess, self.layout, tolerance, fresh=not is_near, keep=keep)
+        return newton(self, guess, self.layout, tolerance, fresh=not is_near, keep=keep, origin=origin)
 
     def linear(
         self, residual: Callable[[Array], Array], guess: Array, tolerance: float, transpose: bool, keep: bool
     ) -> Array:
         """`root` for a linearisation at the loaded stage. With `keep`, its factors are worth keeping."""
         if self.is_constant or (factors := self._kept_factors(keep)) is None:
-            return self.root(residual, guess, tolerance, transpose)
+            return self.root(residual, guess, tolerance, transpose, np.zeros_like(guess))
         return guess + self.jacobian.solve(-residual(guess), Accuracy(tolerance), transpose, factors)
 
     @cached_property

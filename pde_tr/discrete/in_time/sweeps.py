@@ -1,7 +1,8 @@
 """One time step forwards, its tangent, and its transpose. The transpose serves first and second derivatives alike."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +13,7 @@ from pde_tr.discrete.context import Context
 from pde_tr.discrete.controls import Controls
 from pde_tr.discrete.forms import Variable, along, differentiate
 from pde_tr.discrete.in_time.feed import ControlFeed, ControlSum
+from pde_tr.discrete.in_time.forecast import Forecast
 from pde_tr.discrete.in_time.formulation import TimeFormulation
 from pde_tr.discrete.in_time.stage_solver import StageSolver
 from pde_tr.discrete.in_time.stages import Combination, Stage, Step, combine
@@ -41,7 +43,14 @@ class Stepper:
         self.boundary_varies = any(depends_on(value, forms.t) for value in self.boundary.expressions)
         self.boundary_values: dict[float | None, Array] = {}
         self.trend: Any = None
-        self.later: dict[int, list[Array]] = {}
+        self.bends: dict[int, Forecast] = defaultdict(partial(Forecast, forms.mesh.comm))
+        """By slot: how the rate changes from the stage before."""
+        self.later: dict[int, Forecast] = defaultdict(partial(Forecast, forms.mesh.comm))
+        """By slot: the multipliers."""
+
+    def forget_trend(self) -> None:
+        self.trend = None
+        self.bends.clear()
 
     @cached_property
     def _residual(self) -> Callable[[], Array]:
@@ -138,16 +147,18 @@ class Stepper:
             return solver.root(residual, self.zero, tolerance)
         if solver.is_constant:
             return solver.root(residual, self._on_boundary(stage, slots[0]), tolerance)
-        # Extrapolate with the last rate; of the difference from an earlier solution, if there is one.
-        base = earlier[stage.slot] if earlier else 0.0
+        # Extrapolate the rate; of the difference from an earlier solution, if there is one.
+        base, bend = earlier[stage.slot] if earlier else self.zero, self.bends[stage.slot]
         known = combine(stage.rate, [new - old for new, old in zip(slots, earlier, strict=False)] if earlier else slots)
-        guess = slots[0] if self.trend is None else base + (self.trend - known) / stage.shift[1]
+        guess = slots[0] if self.trend is None else base + (self.trend + bend.next(self.zero) - known) / stage.shift[1]
         try:
-            own = solver.root(residual, self._on_boundary(stage, guess), tolerance)
+            own = solver.root(residual, self._on_boundary(stage, guess), tolerance, origin=base)
         except SolveError:
             solver.forget()
             own = solver.root(residual, self._on_boundary(stage, slots[0]), tolerance)
-        self.trend = known + stage.shift[1] * (own - base)
+        before, self.trend = self.trend, known + stage.shift[1] * (own - base)
+        if before is not None:
+            bend.record(self.trend - before)
         return own
 
     def _on_boundary(self, stage: Stage, guess: Array) -> Array:
@@ -234,11 +245,10 @@ class Stepper:
             return source + self.transposed()
 
         self.solver.select(stage)
-        # An iteration starts from the trend of this stage's multipliers in the two steps after this one.
-        later = self.later.setdefault(stage.slot, []) if not keep and not self.solver.is_constant else []
-        guess = 2 * later[-1] - later[0] if later else self.zero
-        multiplier = self.solver.linear(residual, guess, tolerance, True, keep)
-        later[:] = [*later[-1:], multiplier]
+        later = None if keep or self.solver.is_constant else self.later[stage.slot]
+        multiplier = self.solver.linear(residual, later.next(self.zero) if later else self.zero, tolerance, True, keep)
+        if later:
+            later.record(multiplier)
         self.multiplier.write(multiplier)
         for index, variable in enumerate(self.forms.variables):
             if index or stage.state:

@@ -98,7 +98,7 @@ class TransientModel:
 
     def start(self) -> Slots:
         self.stepper.enter(self.grid[0].stages[0])
-        self.stepper.trend = None
+        self.stepper.forget_trend()
         return [self.initial.value()]
 
     def integrate(

@@ -31,9 +31,18 @@ class Equation(Protocol):
 
 @np.errstate(over="ignore", invalid="ignore")  # a diverging iteration is reported as that
 def newton(
-    equation: Equation, state: Array, layout: Field, tolerance: float, fresh: bool = False, keep: float = KEEP_JACOBIAN
+    equation: Equation,
+    state: Array,
+    layout: Field,
+    tolerance: float,
+    fresh: bool = False,
+    keep: float = KEEP_JACOBIAN,
+    origin: Array | None = None,
 ) -> Array:
-    """Solve to a relative `tolerance` in each field. Unless `fresh`, the Jacobian at hand is from a nearby point."""
+    """Solve to a relative `tolerance` in each field. Unless `fresh`, the Jacobian at hand is from a nearby point.
+
+    A small change from the `origin`, which is the first `state` unless that is a forecast, is resolved further.
+    """
     comm = layout.comm
     residual = equation.residual(state)
     defect = length(comm, residual)
@@ -53,7 +62,9 @@ def newton(
         step = equation.solve(-residual, accuracy)
         size, step_length = measure(step, state + step), length(comm, step)
         if iteration == 0:
-            goal = max(min(tolerance, share_of_correction(tolerance) * size), 1e-15)
+            change = size if origin is None else measure(state + step - origin, state + step)
+            # Less than this step, so that an old Jacobian must show that it still contracts.
+            goal = max(min(tolerance, share_of_correction(tolerance) * change, size / 2), 1e-15)
         # What this step leaves, if the iteration goes on as fast as it has.
         rate = max(contraction, size / last_size, forcing) if last_size < inf else 1.0
         if size <= goal or (size < 1e-3 and size * rate * 10 <= goal):
