@@ -11,6 +11,7 @@ from pde_tr.discrete.forms import Variable, on_mesh, prepare
 from pde_tr.discrete.internals.kernels import interpolator
 from pde_tr.discrete.internals.storage import version
 from pde_tr.discrete.nodal import Nodal
+from pde_tr.discrete.tables import Tables
 from pde_tr.discrete.tapes.function_term import FunctionTerm
 from pde_tr.discrete.terms import FormTerm, Points, PointTerm, Term
 from pde_tr.errors import ProblemError
@@ -30,6 +31,7 @@ class Formulation:
         self.variables = [self.state, *self.controls]
         self.replacements = {variable.original: variable.value.function for variable in self.variables}
         self.data: dict[Any, Any] = {}
+        self.tables = Tables(self.state.value.space)
         self.options = dict(problem.solver_options or {})
         self.add_variables()
         if self.options.get("Jp") is not None:
@@ -67,18 +69,20 @@ class Formulation:
         return ufl.replace(expression, self._replacements(expression))
 
     def form(self, form: Any) -> Any:
-        return prepare(form, self._replacements(form), self.options.get("form_compiler_parameters"))
+        prepared = prepare(form, self._replacements(form), self.options.get("form_compiler_parameters"))
+        self.tables.forms.append(prepared)
+        return prepared
 
     def term(self, term: Any) -> Term:
         if isinstance(term, Observation):
             return self.observation(term, term.data)
         if isinstance(term, ufl.Form):
-            return FormTerm(self.form(term), self.variables)
+            return FormTerm(self.form(term), self.variables, self.tables)
         return FunctionTerm(term, self.variables, is_list(self.problem.control))
 
     def observation(self, term: Observation, data: Any) -> Term:
         if term.points is None:
-            return FormTerm(self.misfit_form(term, data), self.variables)
+            return FormTerm(self.misfit_form(term, data), self.variables, self.tables)
         points, observed = self.observed(term)
         return PointTerm(observed, self.at_points(term, data, points), float(term.weight))
 

@@ -56,13 +56,12 @@ class StateEquation:
 
     @cached_property
     def _residual(self) -> Any:
-        return vector_assembler(self.form)
+        return vector_assembler(self.forms.tables(self.form))
 
     @cached_property
     def _residual_change(self) -> Part:
-        return vector_part(
-            differentiate(self.form, along(self.forms.variables if self.boundary.controlled else self.forms.controls))
-        )
+        changing = self.forms.variables if self.boundary.controlled else self.forms.controls
+        return vector_part(self.forms.tables(differentiate(self.form, along(changing))))
 
     def controls_changed(self) -> None:
         self.is_current &= not self.has_controlled_operator

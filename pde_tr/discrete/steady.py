@@ -58,7 +58,7 @@ class SteadyModel:
     @cached_property
     def weighted_residual(self) -> FormTerm:
         """F(u, q; multiplier)."""
-        return weighted_by(self.multiplier, self.equation.form, self.formulation.variables)
+        return weighted_by(self.multiplier, self.equation.form, self.formulation.variables, self.formulation.tables)
 
     def evaluate(self, point: Primal, guess: Guess | None = None) -> "SteadySolution":
         self.context.count("state_solves", self.level)

@@ -12,6 +12,7 @@ from pde_tr.discrete.forms import Variable, along, by, differentiate
 from pde_tr.discrete.internals.kernels import scalar_assembler, vector_assembler
 from pde_tr.discrete.internals.storage import Field
 from pde_tr.discrete.nodal import Nodal, Part, add
+from pde_tr.discrete.tables import Tables
 from pde_tr.errors import ProblemError
 from pde_tr.trust_region.vectors import Array, total
 
@@ -36,17 +37,17 @@ def run(part: Part) -> Array | None:
 
 
 class FormTerm:
-    def __init__(self, form: Any, variables: Sequence[Variable]) -> None:
-        self.form, self.variables = form, variables
+    def __init__(self, form: Any, variables: Sequence[Variable], tables: Tables | None = None) -> None:
+        self.form, self.variables, self.tables = form, variables, tables or (lambda same: same)
         self.gradient_form = cache(lambda variable: differentiate(form, by(variable)))
-        self._gradient = cache(lambda variable: vector_part(self.gradient_form(variable)))
+        self._gradient = cache(lambda variable: vector_part(self.tables(self.gradient_form(variable))))
         self._hessian = cache(
-            lambda variable: vector_part(differentiate(self.gradient_form(variable), along(variables)))
+            lambda variable: vector_part(self.tables(differentiate(self.gradient_form(variable), along(variables))))
         )
 
     @cached_property
     def _value(self) -> Callable[[], float]:
-        return (lambda: 0.0) if self.form.empty() else scalar_assembler(self.form)
+        return (lambda: 0.0) if self.form.empty() else scalar_assembler(self.tables(self.form))
 
     def value(self) -> float:
         return self._value()
@@ -58,9 +59,11 @@ class FormTerm:
         return run(self._hessian(variable))
 
 
-def weighted_by(multiplier: Field, residual: Any, variables: Sequence[Variable]) -> FormTerm:
+def weighted_by(
+    multiplier: Field, residual: Any, variables: Sequence[Variable], tables: Tables | None = None
+) -> FormTerm:
     """An equation's term of the Lagrangian: the multiplier takes the test function's place."""
-    return FormTerm(ufl.replace(residual, {residual.arguments()[0]: multiplier.function}), variables)
+    return FormTerm(ufl.replace(residual, {residual.arguments()[0]: multiplier.function}), variables, tables)
 
 
 class Points:

@@ -54,20 +54,20 @@ class Stepper:
 
     @cached_property
     def _residual(self) -> Callable[[], Array]:
-        return vector_assembler(self.form)
+        return vector_assembler(self.forms.tables(self.form))
 
     @cached_property
     def _residual_change(self) -> Callable[[], Array]:
-        return vector_assembler(differentiate(self.form, along(self.forms.variables)))
+        return vector_assembler(self.forms.tables(differentiate(self.form, along(self.forms.variables))))
 
     @cached_property
     def weighted(self) -> FormTerm:
         """F(state, rate, controls; multiplier)."""
-        return weighted_by(self.multiplier, self.form, self.forms.variables)
+        return weighted_by(self.multiplier, self.form, self.forms.variables, self.forms.tables)
 
     @cached_property
     def transposed(self) -> Callable[[], Array]:
-        return vector_assembler(self.solver.by_own_slot(self.weighted.form, self.forms.state.test))
+        return vector_assembler(self.forms.tables(self.solver.by_own_slot(self.weighted.form, self.forms.state.test)))
 
     def set_point(self, point: Primal) -> None:
         self.point = self._feed(point, changes=False)

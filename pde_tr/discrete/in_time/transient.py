@@ -58,6 +58,7 @@ class TransientModel:
             context.note(
                 f"The states exceed the memory budget, so they are recomputed from {self.budget.checkpoints} checkpoints."
             )
+        forms.tables.passes = len(stages)
         self.stepper = stepper(forms, residual, self.controls, context, self.budget.spare)
         self.loaded: Primal | None = None
         self.has_hessians = True
