@@ -60,9 +60,9 @@ def test_radiation_converges_to_its_limit(name, start, sigma, limit):
     first = solve_quietly(example(name, steps=256), plate(0), method=tr.Projected(curvature=1), max_iterations=0)
     assert first.objective == pytest.approx(start, rel=1e-4)
     assert first.history[0]["sigma"] == pytest.approx(sigma, rel=2e-3)
-    errors = [
-        solve_quietly(example(name, steps=32 * 2**k), plate(k), rtol=1e-4).objective / limit - 1 for k in range(3)
-    ]
+    results = [solve_quietly(example(name, steps=32 * 2**k), plate(k), rtol=1e-4) for k in range(3)]
+    errors = [result.objective / limit - 1 for result in results]
+    assert not results[-1].counts.get("hessian_actions_level_2")  # even where a reduced step is rejected
     assert abs(errors[-1]) < 1e-3
     assert fitted_order(errors) > 1.5
 

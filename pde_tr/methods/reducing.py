@@ -24,7 +24,7 @@ from pde_tr.trust_region.plain import Descent
 REDUCED_ITERATIONS = 30
 WORTH_REDUCING, MANY_STEPS = 1000, 32  # unknowns, and enough snapshots for a basis to be a saving
 GOOD_CONTRACTION, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
-PROMISING_CONTRACTION, FEWEST_SNAPSHOTS = 0.1, 16  # of the first step on a level; in time steps
+PROMISING_CONTRACTION, FEWEST_SNAPSHOTS = 0.1, 16  # of the first steps on a level; in time steps
 PATIENCE = 5  # full solves that do not cut the criticality tenfold, after which the full model takes over
 
 
@@ -131,13 +131,17 @@ class ReducingMethod(InexactMethod):
             return super().judge(state, trial)
         self.trusts_below = False
         verdict = super().judge(state, trial)
-        contraction = self.criticality(trial.there) / state.criticality if trial.there and verdict.accept else inf
+        reached = self.criticality(trial.there) if trial.there and verdict.accept else state.criticality
         if not verdict.accept and trial.there is not None:
             self.reducer.learn_from(trial.there)
-        if contraction > GOOD_CONTRACTION:
+        if reached > GOOD_CONTRACTION * state.criticality:
             self.reducer.tolerance = max(TIGHTENING * self.reducer.tolerance, TIGHTEST)
-        if len(self.progress) == 1 and contraction > max(PROMISING_CONTRACTION, state.tolerance / state.criticality):
+        # Where reduced models have served the levels below, a miss is likely a missing mode, which is now known.
+        chances = 2 if self.is_trying and self.pair is not None else 1
+        if len(self.progress) == chances and reached > max(PROMISING_CONTRACTION * self.progress[0], state.tolerance):
             self.is_promising = False
+        if len(self.progress) < chances and not verdict.accept and trial.there is not None:
+            return Verdict(False, state.radius)
         return verdict
 
     def row(self, state: State) -> dict[str, Any]:
