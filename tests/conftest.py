@@ -1,5 +1,6 @@
 import os
 import sys
+from itertools import groupby
 
 del sys.argv[1:]  # PETSc would take pytest's flags for its own
 
@@ -9,7 +10,9 @@ import pyadjoint
 import pytest
 from firedrake import adjoint  # noqa: F401
 from hypothesis import settings
+from precompiled import use_precompiled_headers
 
+use_precompiled_headers()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -35,6 +38,13 @@ def pytest_runtest_logreport(report):
         firedrake.COMM_WORLD.Abort(1)
 
 
-def pytest_collection_modifyitems(items):
-    """The job on two ranks comes last, when its kernels are compiled and it has the machine to itself."""
+def pytest_addoption(parser):
+    parser.addoption("--every", type=int, default=1, help="run every nth case of each test, counted from its last")
+
+
+@pytest.hookimpl(trylast=True)  # after the selection by marks
+def pytest_collection_modifyitems(config, items):
+    tests = groupby(items, key=lambda item: (item.path, item.originalname))
+    items[:] = [item for _, cases in tests for item in list(cases)[:: -config.getoption("every")][::-1]]
+    # The job on two ranks comes last, when its kernels are compiled and it has the machine to itself.
     items.sort(key=lambda item: item.name == "test_marked_tests_pass_on_two_ranks")
