@@ -23,7 +23,11 @@ class Communicator(Protocol):
 
 def total(comm: Communicator, value: Any) -> Any:
     """The sum over ranks. mpi4py reduces objects on one rank and broadcasts, so all ranks get the same bits."""
-    return value if comm.size == 1 else comm.allreduce(value)
+    if comm.size == 1:
+        return value
+    if isinstance(value, np.float64 | np.int64):  # pickling these takes five times as long as the reduction
+        return np.array(comm.allreduce(value.item()))[()]
+    return comm.allreduce(value)
 
 
 def count(comm: Communicator, mask: Mask) -> int:
@@ -42,7 +46,7 @@ def length(comm: Communicator, values: Array) -> float:
 
 def lengths(comm: Communicator, values: Array, parts: Sequence[slice]) -> Array:
     """The Euclidean norm of each part."""
-    return np.sqrt(total(comm, np.array([values[part] @ values[part] for part in parts])))
+    return np.sqrt([total(comm, values[part] @ values[part]) for part in parts])
 
 
 class Vector:
