@@ -182,7 +182,7 @@ def test_too_few_iterations_are_not_called_converged(limit):
 
 
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("adjoint", ["discrete", "continuous"])
+@pytest.mark.parametrize("adjoint", ["continuous", "discrete"])
 def test_time_and_space_are_refined_each_for_its_own_error(adjoint):
     problem = partial(heat_flux.problem, bounded=True, steps=8)
     result = adapt(problem, heat_flux.mesh(200), error=3e-5, adjoint=adjoint)

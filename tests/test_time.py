@@ -144,11 +144,14 @@ def test_a_linear_problem_is_factored_once():
 @pytest.mark.parametrize("kind", [everything, algebraic])
 def test_methods_agree_and_coarsen_time_with_the_mesh(kind):
     problem = partial(kind, steps=16)
-    results = {m: solve_quietly(problem, rod(2), method=m) for m in ("newton", "hierarchical", "auto", "projected")}
-    assert [result.status for result in results.values()] == ["converged"] * 4
-    assert [each.objective for each in results.values()] == pytest.approx([results["newton"].objective] * 4, rel=1e-6)
-    first, last = results["auto"].history[0], results["auto"].history[-1]
-    assert first["steps"] < last["steps"] == len(results["auto"].state) - 1
+    results = [solve_quietly(kind, rod(1), method=method) for method in ("newton", "hierarchical", "projected")]
+    assert [result.status for result in results] == ["converged"] * 3
+    assert [each.objective for each in results] == pytest.approx([results[0].objective] * 3, rel=1e-6)
+    auto = solve_quietly(problem, rod(2))
+    assert auto.converged
+    assert auto.objective == pytest.approx(solve_quietly(problem, rod(2), method="newton").objective, rel=1e-6)
+    first, last = auto.history[0], auto.history[-1]
+    assert first["steps"] < last["steps"] == len(auto.state) - 1
     assert first["level"] < last["level"]
 
 

@@ -68,7 +68,7 @@ def test_radiation_converges_to_its_limit(name, start, sigma, limit):
 
 
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("method", ["newton", "hierarchical", "auto", "projected"])
+@pytest.mark.parametrize("method", ["newton", "hierarchical", "projected", "auto"])
 def test_radiation_is_the_stock_tapes_problem_with_both_bounds_active(method):
     result = solve_quietly(example("radiation", steps=8), plate(1), method=method)
     assert result.converged
