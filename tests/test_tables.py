@@ -14,8 +14,8 @@ from pde_tr.discrete.context import Context
 from pde_tr.discrete.multilevel.levels import model_of
 
 
-def steady(mesh, rate=None, element=("CG", 1), variant=None):
-    V, x = FunctionSpace(mesh, *element, variant=variant), SpatialCoordinate(mesh)
+def steady(mesh, rate=None, variant=None):
+    V, x = FunctionSpace(mesh, "CG", 1, variant=variant), SpatialCoordinate(mesh)
     u, q, v = Function(V), Function(V), TestFunction(V)
     wave, guarded = sin(3 * x[0]), conditional(x[0] > 0.5, ln(x[0] - 0.5), 0)
     residual = (exp(x[1]) * inner(grad(u), grad(v)) + (wave * u**3 - guarded - q) * v) * dx(degree=3)
