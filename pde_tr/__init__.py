@@ -10,25 +10,25 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Adaptive": "methods.options",
+    "Adaptive": "problem.options",
     "Constraint": "problem.statement",
     "Control": "problem.statement",
-    "Hierarchical": "methods.options",
-    "Newton": "methods.options",
+    "Hierarchical": "problem.options",
+    "Newton": "problem.options",
     "Observation": "problem.statement",
     "Problem": "problem.statement",
     "ProblemError": "errors",
-    "ROM": "methods.options",
+    "ROM": "problem.options",
     "Result": "results.result",
     "SolveError": "errors",
-    "SpaceMapping": "methods.options",
-    "Projected": "methods.options",
+    "SpaceMapping": "problem.options",
+    "Projected": "problem.options",
     "Time": "problem.statement",
-    "Trajectory": "discrete.trajectory",
+    "Trajectory": "fem.trajectory",
     "load": "results.result",
-    "minimize": "methods.minimize",
-    "reduced_functional": "discrete.tapes.objective_block",
-    "simulate": "methods.simulate",
+    "minimize": "running.minimize",
+    "reduced_functional": "running.objective_block",
+    "simulate": "running.simulate",
 }
 __all__ = [
     "ROM",
@@ -53,14 +53,14 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from pde_tr.discrete.tapes.objective_block import reduced_functional
-    from pde_tr.discrete.trajectory import Trajectory
     from pde_tr.errors import ProblemError, SolveError
-    from pde_tr.methods.minimize import minimize
-    from pde_tr.methods.options import ROM, Adaptive, Hierarchical, Newton, Projected, SpaceMapping
-    from pde_tr.methods.simulate import simulate
+    from pde_tr.fem.trajectory import Trajectory
+    from pde_tr.problem.options import ROM, Adaptive, Hierarchical, Newton, Projected, SpaceMapping
     from pde_tr.problem.statement import Constraint, Control, Observation, Problem, Time
     from pde_tr.results.result import Result, load
+    from pde_tr.running.minimize import minimize
+    from pde_tr.running.objective_block import reduced_functional
+    from pde_tr.running.simulate import simulate
 
 
 def __getattr__(name: str) -> Any:

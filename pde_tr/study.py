@@ -14,7 +14,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
 
 from pde_tr.errors import ProblemError, raise_mistakes, suggest
-from pde_tr.methods.choice import split_options
+from pde_tr.problem.choice import split_options
 from pde_tr.scripts import find_script
 from pde_tr.yaml_file import load_yaml
 

@@ -11,9 +11,9 @@ from helpers import example, poisson, solve_quietly, triangles, values
 from time_problems import heat
 
 import pde_tr as tr
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.examples import thermistor
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import model_of
 
 METHODS = ["newton", "projected", "hierarchical", "auto", "rom"]
 

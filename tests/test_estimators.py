@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pde_tr import ProblemError
-from pde_tr.discrete.forms import prepare
-from pde_tr.discrete.multilevel.hierarchy import meshes_up_to
-from pde_tr.discrete.multilevel.refinement import refined
-from pde_tr.discrete.multilevel.transfer import Prolongations
 from pde_tr.estimate.marking import rounds_of_refinement, split_steps
 from pde_tr.estimate.residuals import residual_indicators
+from pde_tr.fem.forms import prepare
+from pde_tr.fem.hierarchy import meshes_up_to
+from pde_tr.fem.transfer import Prolongations
+from pde_tr.levels.refinement import refined
 
 
 def indicators(form, bc=None):

@@ -5,9 +5,9 @@ import pytest
 from firedrake import *
 from firedrake.petsc import PETSc
 
-from pde_tr.discrete.matrices import FormMatrix
-from pde_tr.discrete.solvers.direct import Reordered, direct_solvers
-from pde_tr.discrete.solvers.linear import Accuracy, LinearSolver, orthonormal
+from pde_tr.fem.matrices import FormMatrix
+from pde_tr.solvers.direct import Reordered, direct_solvers
+from pde_tr.solvers.linear import Accuracy, LinearSolver, orthonormal
 
 
 def flow(mesh, size, pressure=("CG", 1)):

@@ -5,13 +5,13 @@ import pytest
 from firedrake import *
 from firedrake.mg.interface import assemble_prolongation_aij
 
-from pde_tr.discrete.forms import prepare
-from pde_tr.discrete.internals.kernels import interpolator, scalar_assembler, vector_assembler
-from pde_tr.discrete.internals.objects import null_vectors
-from pde_tr.discrete.internals.storage import Field, version
-from pde_tr.discrete.matrices import FormMatrix, Matrix
-from pde_tr.discrete.multilevel.meshes import refine
-from pde_tr.discrete.multilevel.transfer import Prolongations
+from pde_tr.fem.forms import prepare
+from pde_tr.fem.internals.kernels import interpolator, scalar_assembler, vector_assembler
+from pde_tr.fem.internals.objects import null_vectors
+from pde_tr.fem.internals.storage import Field, version
+from pde_tr.fem.matrices import FormMatrix, Matrix
+from pde_tr.fem.transfer import Prolongations
+from pde_tr.levels.meshes import refine
 from pde_tr.problem.expressions import boundary_value
 
 pytestmark = pytest.mark.two_ranks

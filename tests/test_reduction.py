@@ -14,10 +14,10 @@ from steady_problems import dirichlet_control, stokes
 from time_problems import algebraic, everything, fitted_order, linearly_implicit
 
 import pde_tr as tr
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.forms import prepare
-from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.examples import heat_flux, radiation
+from pde_tr.fem.context import Context
+from pde_tr.fem.forms import prepare
+from pde_tr.levels.levels import model_of
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.reducer import Reducer
 from pde_tr.reduction.sampling import choose

@@ -18,7 +18,7 @@ from time_problems import heat
 
 import pde_tr as tr
 from pde_tr.examples import corner
-from pde_tr.methods import saver
+from pde_tr.running import saver
 from workflows.measurements.timing import outside_mpi
 
 

@@ -11,8 +11,8 @@ from helpers import example, poisson, solve_quietly, squares, triangles, values
 from steady_problems import stokes
 
 import pde_tr as tr
-from pde_tr.discrete.multilevel import garbage
-from pde_tr.discrete.steady import SteadyModel
+from pde_tr.levels import garbage
+from pde_tr.models.steady import SteadyModel
 
 METHODS = ["newton", "hierarchical", "auto"]
 

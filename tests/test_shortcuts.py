@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pde_tr as tr
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.in_time.forecast import Forecast
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.levels import model_of
-from pde_tr.discrete.multilevel.two_level import CoarseHessian, TwoLevel
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_numbers
 from pde_tr.examples import navier_stokes, radiation_cubic
+from pde_tr.fem.context import Context
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import model_of
+from pde_tr.levels.two_level import CoarseHessian, TwoLevel
+from pde_tr.models.in_time.forecast import Forecast
 from pde_tr.trust_region.vectors import Primal
 from workflows.measurements import others
 

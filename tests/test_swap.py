@@ -7,9 +7,9 @@ from firedrake import *
 from helpers import solve_quietly, triangles, values
 from pyadjoint import Control, ReducedFunctional
 
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.tapes.model import TapedModel
-from pde_tr.discrete.tapes.stand_ins import Assembly, Combination, Solve
+from pde_tr.fem.context import Context
+from pde_tr.models.tapes.model import TapedModel
+from pde_tr.models.tapes.stand_ins import Assembly, Combination, Solve
 
 
 def filtered(V, q, **solver):

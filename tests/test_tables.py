@@ -9,9 +9,9 @@ from helpers import squares, triangles
 from irksome import Dt
 
 import pde_tr as tr
-from pde_tr.discrete import tables
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.multilevel.levels import model_of
+from pde_tr.fem import tables
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import model_of
 
 
 def steady(mesh, rate=None, variant=None):

@@ -11,9 +11,9 @@ from irksome import WSODIRK, Alexander, Dt, GaussLegendre, LobattoIIIA, Pareschi
 from time_problems import algebraic, everything, fitted_order, heat, linearly_implicit
 
 import pde_tr as tr
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.in_time.continuous_adjoint import InexactSolution
-from pde_tr.discrete.multilevel.levels import model_of
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import model_of
+from pde_tr.models.in_time.continuous_adjoint import InexactSolution
 
 ORDERS = {
     "sdirk2": ("sdirk2", 2),

@@ -43,12 +43,12 @@ def run(
 ) -> None:
     """Optimise. The exit status is 0 if the run converged, 1 if it did not, and 2 for bad input."""
     with reported():
-        from pde_tr.methods.choice import split_options
+        from pde_tr.problem.choice import split_options
 
         options, stopping, others = split_options(method, assignments(option, "--option"))
         stated = Script(script, assignments(keywords, "--set"))
         start_firedrake()
-        from pde_tr.methods.minimize import run as optimise
+        from pde_tr.running.minimize import run as optimise
 
         stated.load()
         origin = {"script": script, "levels": levels, "set": stated.given, "script_digest": stated.digest}
@@ -66,7 +66,7 @@ def check(script: ScriptName, levels: Levels = 0, keywords: Keywords = None) -> 
     with reported():
         stated = Script(script, assignments(keywords, "--set"))
         start_firedrake()
-        from pde_tr.methods.taylor import check_derivatives
+        from pde_tr.running.taylor import check_derivatives
 
         stated.load()
         with stated.blamed():

@@ -127,7 +127,7 @@ class Script:
             yield f"--set {key}: neither mesh() nor problem() has such a keyword. {suggest(key, known)}"
 
     def mesh(self, levels: int) -> Any:
-        from pde_tr.discrete.multilevel.meshes import refine
+        from pde_tr.levels.meshes import refine
 
         with self.blamed():
             mesh = self.functions["mesh"](**self.keywords["mesh"])

@@ -8,13 +8,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.discrete.internals.kernels import vector_assembler
-from pde_tr.discrete.internals.storage import Field
-from pde_tr.discrete.metric import measures
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.two_level import CoarseHessian, TwoLevel
-from pde_tr.discrete.regulariser import multiples_of_norm, preconditioning_space, stiff_metrics
 from pde_tr.estimate.errors import ControlError, Request, Size
+from pde_tr.fem.gram import measures
+from pde_tr.fem.internals.kernels import vector_assembler
+from pde_tr.fem.internals.storage import Field
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.two_level import CoarseHessian, TwoLevel
+from pde_tr.models.regulariser import multiples_of_norm, preconditioning_space, stiff_metrics
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.model import Quadratic
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total

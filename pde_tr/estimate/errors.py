@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.internals.storage import Field
-from pde_tr.discrete.metric import energy_gram
+from pde_tr.fem.gram import energy_gram
+from pde_tr.fem.internals.storage import Field
 from pde_tr.trust_region.model import Hessian
 from pde_tr.trust_region.vectors import Array, total
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import ufl
 
-from pde_tr.discrete.constraints import lagrangian_of
-from pde_tr.discrete.internals.objects import null_vectors
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.multilevel.refinement import Curves, check_refinable
-from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.errors import ProblemError
 from pde_tr.estimate.errors import Errors, Request
 from pde_tr.estimate.in_space import space_errors
 from pde_tr.estimate.in_time import halved_in_time, time_errors
 from pde_tr.estimate.residuals import check_derivable
 from pde_tr.estimate.richer import Richer, richer_in_space
+from pde_tr.fem.internals.objects import null_vectors
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels
+from pde_tr.levels.refinement import Curves, check_refinable
+from pde_tr.models.constraints import lagrangian_of
+from pde_tr.models.tapes.model import TapedModel
 from pde_tr.problem.statement import Observation, as_list
 
 # A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.

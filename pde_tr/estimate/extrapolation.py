@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import barycentric_interpolate
 from scipy.optimize import brentq
 
-from pde_tr.discrete.constraints import lagrangian_of
-from pde_tr.discrete.multilevel.hierarchy import cell_count
+from pde_tr.fem.hierarchy import cell_count
+from pde_tr.models.constraints import lagrangian_of
 from pde_tr.trust_region.vectors import Array
 
 LOWEST_ORDER, HIGHEST_ORDER = 0.5, 10.0

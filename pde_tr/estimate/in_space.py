@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import ufl
 
-from pde_tr.discrete.constraints import lagrangian_of
-from pde_tr.discrete.forms import by, differentiate
-from pde_tr.discrete.in_time.stages import combine
-from pde_tr.discrete.metric import cell_volumes
-from pde_tr.discrete.model import Guess
-from pde_tr.discrete.nodal import or_zeros
-from pde_tr.discrete.solvers.linear import Accuracy
-from pde_tr.discrete.terms import FormTerm, PointTerm
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import ControlError, EnergyNorm, Errors, Request, Size, normalised, relative
 from pde_tr.estimate.residuals import residual_indicators
 from pde_tr.estimate.richer import Richer, degree_of
+from pde_tr.fem.forms import by, differentiate
+from pde_tr.fem.gram import cell_volumes
+from pde_tr.fem.nodal import or_zeros
+from pde_tr.models.constraints import lagrangian_of
+from pde_tr.models.in_time.stages import combine
+from pde_tr.models.model import Guess
+from pde_tr.models.terms import FormTerm, PointTerm
+from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.vectors import Array, total
 
 CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the square

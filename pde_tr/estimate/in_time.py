@@ -9,14 +9,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from pde_tr.discrete.constraints import lagrangian_of
-from pde_tr.discrete.in_time.stages import combine
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.levels import model_of
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import Errors, Request, Size, normalised, relative
 from pde_tr.estimate.in_space import mean_adjoint, norms_for
 from pde_tr.estimate.marking import split_steps
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import model_of
+from pde_tr.models.constraints import lagrangian_of
+from pde_tr.models.in_time.stages import combine
 from pde_tr.problem.time_grid import tableau_of
 from pde_tr.trust_region.vectors import total
 

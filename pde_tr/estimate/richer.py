@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
-from pde_tr.discrete.internals.storage import Field
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.levels import Levels, model_of
-from pde_tr.discrete.multilevel.refinement import Curves, parents_of, refined
-from pde_tr.discrete.nodal import is_nodal
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.nodal import is_nodal
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels, model_of
+from pde_tr.levels.refinement import Curves, parents_of, refined
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.statement import Observation, Problem, as_list, controls_of, is_list

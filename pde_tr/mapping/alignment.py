@@ -8,13 +8,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.discrete.internals.storage import Field
-from pde_tr.discrete.metric import MatrixMetric, mass_metric
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.transfer import Transfer
-from pde_tr.discrete.steady import SteadyModel
 from pde_tr.errors import ProblemError
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.transfer import Transfer
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.models.steady import SteadyModel
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.solvers.metric import MatrixMetric, mass_metric
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.plain import Descent
 from pde_tr.trust_region.space import EXACT

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from pde_tr.discrete.internals.storage import Field
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.steady import SteadyModel
 from pde_tr.errors import ProblemError
+from pde_tr.fem.internals.storage import Field
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels
 from pde_tr.mapping.models import BlackBox, linearised
+from pde_tr.models.steady import SteadyModel
 from pde_tr.problem.statement import Problem
 
 COARSENINGS = 2  # between the fine and the coarse level, unless the user says otherwise

@@ -9,13 +9,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.discrete.forms import differentiate, prepare
-from pde_tr.discrete.internals.storage import Field
-from pde_tr.discrete.model import Guess
-from pde_tr.discrete.nodal import carry_over
-from pde_tr.discrete.steady import SteadyModel, SteadySolution
-from pde_tr.discrete.tapes.recording import agreed
 from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.forms import differentiate, prepare
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.nodal import carry_over
+from pde_tr.fem.recording import agreed
+from pde_tr.models.model import Guess
+from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.problem.statement import Problem
 from pde_tr.trust_region.vectors import Array, Primal, count
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.multilevel.level_pair import LevelPair
+from pde_tr.levels.level_pair import LevelPair
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.broyden import Broyden
 from pde_tr.trust_region.loop import noise_in, reduction

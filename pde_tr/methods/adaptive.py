@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.in_time.continuous_adjoint import InexactSolution, check_integrable
-from pde_tr.discrete.multilevel.hierarchy import number_as
-from pde_tr.discrete.multilevel.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.estimate.errors import Request
 from pde_tr.estimate.estimator import Estimate, Estimator, check_estimable
+from pde_tr.fem.hierarchy import number_as
+from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.levels.levels import Levels
 from pde_tr.methods.auto import AutoMethod
 from pde_tr.methods.conditions import Conditions, FieldConditions, GoalConditions
 from pde_tr.methods.grids import finer_model
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Adaptive, Stopping
+from pde_tr.models.in_time.continuous_adjoint import InexactSolution, check_integrable
+from pde_tr.models.regulariser import multiples_of_norm
+from pde_tr.problem.options import Adaptive, Stopping
 from pde_tr.results.result import Result
 from pde_tr.results.saves import Save
 from pde_tr.trust_region.bounded import cauchy_step

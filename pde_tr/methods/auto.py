@@ -7,16 +7,16 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from pde_tr.discrete.multilevel.hierarchy import cell_count
-from pde_tr.discrete.multilevel.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.discrete.multilevel.levels import Levels
 from pde_tr.errors import SolveError
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapolated_numbers
+from pde_tr.fem.hierarchy import cell_count
+from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.levels.levels import Levels
 from pde_tr.methods.nested import OVERHEAD
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Stopping
 from pde_tr.methods.reducing import ReducingMethod
 from pde_tr.methods.start import evaluate_start
+from pde_tr.problem.options import Stopping
 from pde_tr.results.result import Result
 from pde_tr.results.saves import Save
 from pde_tr.trust_region.loop import State

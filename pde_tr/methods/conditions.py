@@ -8,7 +8,7 @@ import numpy as np
 from pde_tr.estimate.errors import Errors, Size, relative
 from pde_tr.estimate.estimator import SAFETY, Estimate
 from pde_tr.estimate.richer import degree_of
-from pde_tr.methods.options import Adaptive
+from pde_tr.problem.options import Adaptive
 
 SUFFICIENT, POWER = 0.01, 0.9  # ξ and ω of (26), which the paper leaves open
 FADING = 0.05  # an adjoint that fades towards the optimum counts as this share of its first size

@@ -8,12 +8,12 @@ from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from typing import Any
 
-from pde_tr.discrete.constraints import is_constrained
-from pde_tr.discrete.multipliers import from_user, to_user
+from pde_tr.levels.multipliers import from_user, to_user
 from pde_tr.methods.newton import NewtonMethod
 from pde_tr.methods.penalised_steps import (
     PenalisedSteps,
 )
+from pde_tr.models.constraints import is_constrained
 from pde_tr.results.saves import Save
 from pde_tr.trust_region.loop import State
 from pde_tr.trust_region.model import Step

@@ -5,13 +5,13 @@ from typing import Any
 
 import firedrake as fd
 
-from pde_tr.discrete.multilevel.refinement import balanced, refined, refines_locally
-from pde_tr.discrete.nodal import is_nodal
 from pde_tr.estimate.estimator import Estimator
 from pde_tr.estimate.in_time import order_of
 from pde_tr.estimate.marking import rounds_of_refinement, split_steps
 from pde_tr.estimate.richer import degree_of
-from pde_tr.methods.options import Adaptive
+from pde_tr.fem.nodal import is_nodal
+from pde_tr.levels.refinement import balanced, refined, refines_locally
+from pde_tr.problem.options import Adaptive
 from pde_tr.trust_region.vectors import Array, total
 
 MOST_ROUNDS = 3

@@ -6,15 +6,15 @@ Values and gradients are the finest level's. The Hessian is a coarser level's, a
 from math import inf
 from typing import Any
 
-from pde_tr.discrete.hessians import hessian_at
-from pde_tr.discrete.multilevel.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.multilevel.two_level import CoarseHessian, TwoLevel
-from pde_tr.discrete.regulariser import multiples_of_norm
-from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.errors import ProblemError, SolveError
+from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.levels.levels import Levels
+from pde_tr.levels.two_level import CoarseHessian, TwoLevel
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Hierarchical, Stopping
+from pde_tr.models.hessians import hessian_at
+from pde_tr.models.regulariser import multiples_of_norm
+from pde_tr.models.tapes.model import TapedModel
+from pde_tr.problem.options import Hierarchical, Stopping
 from pde_tr.results.result import Result
 from pde_tr.trust_region.loop import State, Trial, Verdict
 from pde_tr.trust_region.model import Hessian, Step

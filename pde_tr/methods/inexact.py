@@ -7,10 +7,10 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.levels import Levels
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels
 from pde_tr.methods.nested import NestedMethod
-from pde_tr.methods.options import Auto, Stopping
+from pde_tr.problem.options import Auto, Stopping
 from pde_tr.results.result import Result
 from pde_tr.trust_region.loop import State, Trial, Verdict
 from pde_tr.trust_region.model import Evaluation, Step

@@ -7,17 +7,17 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
-from pde_tr.discrete.constraints import is_constrained
-from pde_tr.discrete.hessians import hessian_at
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.multilevel.two_level import PRECONDITIONING, CoarseHessian, TwoLevel
-from pde_tr.discrete.regulariser import multiples_of_norm
-from pde_tr.discrete.tapes.model import TapedModel
 from pde_tr.errors import SolveError
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels
+from pde_tr.levels.two_level import PRECONDITIONING, CoarseHessian, TwoLevel
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Stopping
 from pde_tr.methods.start import evaluate_start
+from pde_tr.models.constraints import is_constrained
+from pde_tr.models.hessians import hessian_at
+from pde_tr.models.regulariser import multiples_of_norm
+from pde_tr.models.tapes.model import TapedModel
+from pde_tr.problem.options import Stopping
 from pde_tr.results.result import Result
 from pde_tr.results.saves import Save
 from pde_tr.trust_region.bounded import solve_subproblem

@@ -6,15 +6,15 @@ from functools import partial
 from math import inf, sqrt
 from typing import Any
 
-from pde_tr.discrete.hessians import hessian_at, should_assemble
-from pde_tr.discrete.model import Solution
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.multilevel.two_level import TwoLevel
-from pde_tr.discrete.regulariser import preconditioning_space, stiff_metrics
-from pde_tr.discrete.tapes.recording import NoHessian
 from pde_tr.errors import SolveError
-from pde_tr.methods.options import Stopping
+from pde_tr.fem.recording import NoHessian
+from pde_tr.levels.levels import Levels
+from pde_tr.levels.two_level import TwoLevel
 from pde_tr.methods.start import evaluate_start
+from pde_tr.models.hessians import hessian_at, should_assemble
+from pde_tr.models.model import Solution
+from pde_tr.models.regulariser import preconditioning_space, stiff_metrics
+from pde_tr.problem.options import Stopping
 from pde_tr.results.result import Result, reference_of
 from pde_tr.results.saves import Save
 from pde_tr.trust_region.balance import balancing_weights

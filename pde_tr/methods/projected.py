@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.model import Solution
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.regulariser import multiples_of_norm, preconditioning_space, stiff_metrics
-from pde_tr.discrete.tapes.recording import NoHessian
 from pde_tr.errors import SolveError
+from pde_tr.fem.recording import NoHessian
+from pde_tr.levels.levels import Levels
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Projected, Stopping
+from pde_tr.models.model import Solution
+from pde_tr.models.regulariser import multiples_of_norm, preconditioning_space, stiff_metrics
+from pde_tr.problem.options import Projected, Stopping
 from pde_tr.results.result import Result
 from pde_tr.trust_region.loop import State, Trial, Verdict, reduction
 from pde_tr.trust_region.model import Evaluation, Hessian, Quadratic, Step

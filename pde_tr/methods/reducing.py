@@ -7,12 +7,12 @@ The full model then judges the whole way, and its state and adjoint there enrich
 from math import inf
 from typing import Any
 
-from pde_tr.discrete.multilevel.level_pair import LevelPair
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.regulariser import multiples_of_norm, regulariser
 from pde_tr.errors import SolveError
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels
 from pde_tr.methods.inexact import InexactMethod
-from pde_tr.methods.options import ROM, Auto, Stopping
+from pde_tr.models.regulariser import multiples_of_norm, regulariser
+from pde_tr.problem.options import ROM, Auto, Stopping
 from pde_tr.reduction.reducer import Reducer
 from pde_tr.reduction.stages import NotReducible
 from pde_tr.results.result import Result

@@ -4,17 +4,17 @@ from dataclasses import replace
 from math import inf, nan
 from typing import Any
 
-from pde_tr.discrete.multilevel.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.discrete.multilevel.levels import Levels
-from pde_tr.discrete.regulariser import multiples_of_norm
 from pde_tr.errors import SolveError
+from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.levels.levels import Levels
 from pde_tr.mapping.alignment import Alignment
 from pde_tr.mapping.choice import check_mappable, level_pairs, models_for
 from pde_tr.mapping.surrogate import Merit, Surrogate
 from pde_tr.methods.nested import NestedMethod
 from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.options import Auto, SpaceMapping, Stopping
 from pde_tr.methods.start import evaluate_start, point_from
+from pde_tr.models.regulariser import multiples_of_norm
+from pde_tr.problem.options import Auto, SpaceMapping, Stopping
 from pde_tr.results.result import Result
 from pde_tr.results.saves import Save
 from pde_tr.trust_region.loop import State, Trial, Verdict

@@ -4,9 +4,9 @@ from typing import Any
 
 import firedrake as fd
 
-from pde_tr.discrete.model import Guess, Solution
-from pde_tr.discrete.nodal import carry_over
 from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.nodal import carry_over
+from pde_tr.models.model import Guess, Solution
 from pde_tr.problem.expressions import is_trajectory
 from pde_tr.problem.statement import as_list
 from pde_tr.results.result import Result

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.nodal import or_zeros
-from pde_tr.discrete.solvers.linear import Accuracy
+from pde_tr.fem.nodal import or_zeros
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
+from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.vectors import Array, total
 
 CHECKED_STEPS = 3

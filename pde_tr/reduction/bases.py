@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.in_time.solution import AdjointStep
-from pde_tr.discrete.metric import energy_gram
-from pde_tr.discrete.nodal import carry_all, or_zeros
-from pde_tr.discrete.solvers.linear import Accuracy
-from pde_tr.discrete.trajectory import from_rows
+from pde_tr.fem.gram import energy_gram
+from pde_tr.fem.nodal import carry_all, or_zeros
+from pde_tr.fem.trajectory import from_rows
+from pde_tr.models.in_time.solution import AdjointStep
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.stages import NotReducible, Stages
+from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, count, length, total
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.constraints import Limit
-from pde_tr.discrete.forms import Variable
+from pde_tr.fem.forms import Variable
+from pde_tr.models.constraints import Limit
 from pde_tr.reduction.sampled import Coefficients
 from pde_tr.reduction.stages import Stages
 from pde_tr.trust_region.vectors import Array, total

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.discrete.forms import Variable
 from pde_tr.errors import SolveError
+from pde_tr.fem.forms import Variable
 from pde_tr.reduction.band import Sweeps
 from pde_tr.reduction.projection import Projection, Projector
 from pde_tr.reduction.sampled import Coefficients, Sampled, Tables

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from pde_tr.discrete.forms import Variable, along, differentiate
-from pde_tr.discrete.terms import FormTerm, PointTerm, Term, run, vector_part
+from pde_tr.fem.forms import Variable, along, differentiate
+from pde_tr.models.terms import FormTerm, PointTerm, Term, run, vector_part
 from pde_tr.problem.expressions import depends_on, is_number_space
 from pde_tr.reduction.bases import Bases, Snapshots
 from pde_tr.reduction.limits import ReducedLimit

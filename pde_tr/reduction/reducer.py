@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pde_tr.discrete.tapes.model import TapedModel
+from pde_tr.models.tapes.model import TapedModel
 from pde_tr.reduction.accuracy import ErrorEstimator
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution

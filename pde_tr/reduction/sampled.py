@@ -11,9 +11,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.discrete.forms import Variable, along, by, differentiate
-from pde_tr.discrete.internals.gathered import LocalLoops
-from pde_tr.discrete.internals.storage import Field, storage_keys
+from pde_tr.fem.forms import Variable, along, by, differentiate
+from pde_tr.fem.internals.gathered import LocalLoops
+from pde_tr.fem.internals.storage import Field, storage_keys
 from pde_tr.problem.expressions import depends_on
 from pde_tr.trust_region.vectors import Array
 

@@ -11,11 +11,11 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from pde_tr.discrete.forms import Variable
-from pde_tr.discrete.in_time.objective import Sample
-from pde_tr.discrete.in_time.solution import AdjointStep
-from pde_tr.discrete.in_time.stages import Stage, Step
-from pde_tr.discrete.internals.kernels import vector_assembler
+from pde_tr.fem.forms import Variable
+from pde_tr.fem.internals.kernels import vector_assembler
+from pde_tr.models.in_time.objective import Sample
+from pde_tr.models.in_time.solution import AdjointStep
+from pde_tr.models.in_time.stages import Stage, Step
 from pde_tr.problem.expressions import depends_on
 from pde_tr.trust_region.vectors import Array, Primal
 

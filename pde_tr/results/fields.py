@@ -12,7 +12,7 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 from pyadjoint import AdjFloat
 
-from pde_tr.discrete.trajectory import Trajectory
+from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.results.folder import FULL_DISK, on_rank_zero
 

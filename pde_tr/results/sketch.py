@@ -11,8 +11,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from pde_tr.discrete.multilevel.hierarchy import Refinements, meshes_up_to
-from pde_tr.discrete.trajectory import Trajectory
+from pde_tr.fem.hierarchy import Refinements, meshes_up_to
+from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.trust_region.vectors import Array
 

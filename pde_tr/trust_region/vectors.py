@@ -46,7 +46,8 @@ def length(comm: Communicator, values: Array) -> float:
 
 def lengths(comm: Communicator, values: Array, parts: Sequence[slice]) -> Array:
     """The Euclidean norm of each part."""
-    return np.sqrt([total(comm, values[part] @ values[part]) for part in parts])
+    squares = [float(values[part] @ values[part]) for part in parts]
+    return np.sqrt(squares if comm.size == 1 else np.sum(comm.allgather(squares), axis=0))
 
 
 class Vector:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import pde_tr as tr
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.multilevel.levels import model_of
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import model_of
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.stages import Stages
 

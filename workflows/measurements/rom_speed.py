@@ -6,8 +6,8 @@ from typing import Any
 import firedrake as fd
 
 import pde_tr as tr
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.multilevel.levels import model_of
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import model_of
 from pde_tr.reduction.reducer import Reducer
 
 from .rom_paper import LIMIT

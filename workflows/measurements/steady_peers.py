@@ -9,8 +9,8 @@ import pyadjoint
 from firedrake.petsc import PETSc
 
 import pde_tr as tr
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.multilevel.levels import model_of
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import model_of
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.statement import as_list, controls_of
 from pde_tr.trust_region.space import lumped

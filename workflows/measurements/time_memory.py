@@ -28,9 +28,9 @@ def measure(steps: Sequence[int], megabytes: float) -> dict[str, Any]:
 
 
 def _work(steps: int, megabytes: float) -> tuple[str, float, float]:
-    from pde_tr.discrete.context import Context
-    from pde_tr.discrete.multilevel.levels import model_of
-    from pde_tr.discrete.multilevel.meshes import refine
+    from pde_tr.fem.context import Context
+    from pde_tr.levels.levels import model_of
+    from pde_tr.levels.meshes import refine
 
     mesh = refine(example("radiation")[0](), 1)
 

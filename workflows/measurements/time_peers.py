@@ -10,8 +10,8 @@ import pyadjoint
 import ufl
 
 import pde_tr as tr
-from pde_tr.discrete.context import Context
-from pde_tr.discrete.multilevel.levels import model_of
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import model_of
 from pde_tr.problem.expressions import time_derivatives
 from pde_tr.problem.statement import as_list
 from pde_tr.trust_region.space import lumped

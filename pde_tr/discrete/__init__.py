@@ -1,1 +1,0 @@
-"""A problem on one mesh: cached solves, derivatives, transfers between meshes, and the block for the tape."""

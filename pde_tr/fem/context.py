@@ -1,0 +1,69 @@
+"""What the levels of one run share."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import Any
+
+from pyadjoint import Tape, continue_annotation, get_working_tape, set_working_tape, stop_annotating
+
+from pde_tr.fem.transfer import Prolongations
+
+# Taping needs the types that this module registers. Importing it also installs a new working tape.
+if (_users_tape := get_working_tape()) is None:
+    import_module("firedrake.adjoint")
+else:
+    with set_working_tape(_users_tape):
+        import_module("firedrake.adjoint")
+
+
+@dataclass
+class Context:
+    accuracy: float = 1e-12
+    """The relative error to which states and adjoints are solved."""
+    sweep_accuracy: float = 0.0
+    """A looser one for adjoints in time. States need theirs for the objective's value, too."""
+    hessian_accuracy: float = 1e-8
+    """The same within Hessian actions. It changes how good a step is, and never what a result says."""
+    announce: Callable[[str], None] | None = None
+    prolongations: Prolongations = field(default_factory=Prolongations)
+    patterns: dict[Any, Any] = field(default_factory=dict)
+    penalties: dict[int, Any] = field(default_factory=dict)
+    counts: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+
+    def count(self, what: str, level: int) -> None:
+        self.counts[what] += 1
+        self.counts[f"{what}_level_{level}"] += 1
+
+    def loosened(self) -> "Context":
+        """For models that only estimate errors. All else is shared."""
+        return replace(self, accuracy=max(self.accuracy, 1e-9))
+
+    def forget(self, mesh: Any) -> None:
+        """Let go of what was kept for richer models: those of a higher degree, and those on this mesh."""
+        raised, self.prolongations.raised = self.prolongations.raised, {}
+        self.prolongations.matrices = {
+            key: each for key, each in self.prolongations.matrices.items() if key[0] is not mesh
+        }
+        for key in list(self.patterns):
+            if key[0][0].mesh() is mesh or (key[0].mesh(), key[0].ufl_element()) in raised:
+                del self.patterns[key]
+
+    def note(self, message: str) -> None:
+        """Tell the user, once, of a change of plan."""
+        if message not in self.notes:
+            self.notes.append(message)
+            if self.announce:
+                self.announce(message)
+
+
+@contextmanager
+def private_tape(annotate: bool) -> Iterator[Any]:
+    """A tape of our own. The user's working tape and annotation switch are put back afterwards."""
+    with stop_annotating(), set_working_tape(Tape()) as tape:
+        if annotate:
+            continue_annotation()
+        yield tape

@@ -1,0 +1,101 @@
+"""Where a mesh stands in its hierarchy, and what that takes when Firedrake lets a mesh belong to only one."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+from firedrake.mg.utils import get_level, set_level
+
+from pde_tr.problem.types import FunctionSpace
+from pde_tr.trust_region.vectors import Array
+
+_FIRST_NUMBERS: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+
+
+class Refinements(fd.HierarchyBase):
+    """A hierarchy that we have refined ourselves."""
+
+    straight: dict[int, Array]
+    """By level, the coordinates before new vertices were moved onto a curved boundary."""
+
+
+def level_of(mesh: Any) -> int:
+    return int(get_level(mesh)[1] or 0)
+
+
+def numbered_level(mesh: Any) -> int:
+    """The level as users see it. A mesh that was saved or rebalanced has lost those below it, but keeps its number."""
+    return level_of(mesh) + _FIRST_NUMBERS.get(meshes_up_to(mesh)[0], 0)
+
+
+def number_as(mesh: Any, level: int) -> None:
+    _FIRST_NUMBERS[mesh] = level
+
+
+def cell_count(mesh: Any) -> int:
+    return int(mesh.comm.allreduce(mesh.cell_set.size))
+
+
+def meshes_up_to(mesh: Any) -> list[Any]:
+    """The mesh's hierarchy, from the coarsest level to the mesh itself."""
+    hierarchy, level = get_level(mesh)
+    # Firedrake's prolongation matrix aborts the process on extruded meshes.
+    if hierarchy is None or hierarchy.refinements_per_level != 1 or mesh.extruded:
+        return [mesh]
+    return list(hierarchy)[: int(level) + 1]
+
+
+@contextmanager
+def owners_restored(meshes: Sequence[Any]) -> Iterator[None]:
+    """A mesh belongs only to the last hierarchy that was built on it."""
+    owners = [get_level(mesh) for mesh in meshes]
+    try:
+        yield
+    finally:
+        for mesh, owner in zip(meshes, owners, strict=True):
+            set_level(mesh, *owner)
+
+
+@contextmanager
+def levels_borrowed(mesh: Any) -> Iterator[None]:
+    """For a while, the levels below a mesh belong to its hierarchy, whichever has taken them since."""
+    below, hierarchy = meshes_up_to(mesh)[:-1], get_level(mesh)[0]
+    with owners_restored(below):
+        for level, each in enumerate(below):
+            set_level(each, hierarchy, level)
+        yield
+
+
+@contextmanager
+def ready_for_multigrid(space: FunctionSpace) -> Iterator[None]:
+    """For Firedrake's own solvers. One on a finer mesh leaves its own level count on this space, and PETSc then crashes."""
+    mesh = space[0].mesh()
+    for each in (space, *space):
+        each.dm.setRefineLevel(level_of(mesh))
+    with levels_borrowed(mesh):
+        yield
+
+
+def have_same_elements(one: Any, other: Any) -> bool:
+    return [field.ufl_element() for field in one] == [field.ufl_element() for field in other]
+
+
+def are_nested(coarse: Any, fine: Any) -> bool:
+    """Whether two spaces are the same element on levels of one hierarchy."""
+    return have_same_elements(coarse, fine) and all(
+        any(one.mesh() is mesh for mesh in meshes_up_to(other.mesh())) for one, other in zip(coarse, fine, strict=True)
+    )
+
+
+def vertex_points(space: Any, with_halos: bool = False) -> Any:
+    """For each node of a piecewise linear space, its point in the mesh's DMPlex. `None` for other spaces."""
+    element = space.ufl_element()
+    if space.extruded or element.family() not in ("Lagrange", "Q") or element.degree() != 1:
+        return None
+    nodes = space.cell_node_list
+    points = np.empty(space.dof_dset.total_size, dtype=nodes.dtype)
+    points[nodes] = space.mesh().cell_closure[:, : nodes.shape[1]]
+    return points if with_halos else points[: space.dof_dset.size]

@@ -1,0 +1,38 @@
+"""What nullspaces, meshes and Riesz maps keep to themselves."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from pde_tr.fem.internals.storage import Field
+from pde_tr.trust_region.vectors import Array
+
+
+def null_vectors(basis: Any, space: Any) -> list[Array]:
+    """The vectors that span a `VectorSpaceBasis` or `MixedVectorSpaceBasis`."""
+    layout = Field(fd.Function(space))
+    vectors = []
+    is_mixed = isinstance(basis, fd.MixedVectorSpaceBasis)
+    for each, part in zip(basis, layout.parts if is_mixed else [slice(None)], strict=True):
+        if isinstance(each, fd.VectorSpaceBasis):
+            for values in [Field(vector).read() for vector in each._vecs] + [1.0] * each._constant:
+                vectors.append(np.zeros(layout.size))
+                vectors[-1][part] = values
+    return vectors
+
+
+def redistributed(mesh: Any) -> Any:
+    """A copy of a mesh with a new partition, and the coordinates of its DMPlex."""
+    plex = mesh.topology_dm.clone()
+    for ownership in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):  # Firedrake would believe the old ones
+        plex.removeLabel(ownership)
+    halo = {"overlap_type": mesh._distribution_parameters["overlap_type"]}
+    return fd.Mesh(
+        plex, dim=mesh.geometric_dimension, distribution_parameters=halo, comm=mesh.comm, tolerance=mesh.tolerance
+    )
+
+
+def riesz_form(riesz_map: Any) -> Any:
+    """The inner product of a `RieszMap`, a form or "l2", and its boundary conditions."""
+    return riesz_map._inner_product, riesz_map._bcs

@@ -1,0 +1,69 @@
+"""The memory behind `Function`s and `Constant`s."""
+
+from itertools import accumulate, pairwise
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyop2 import op2
+
+from pde_tr.problem.expressions import mesh_of
+from pde_tr.trust_region.vectors import Array, lengths
+
+
+class Field:
+    """A `Function` or `Cofunction` as a flat array of this rank's entries, in PETSc's order. Rank 0 owns `R` values."""
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self.space = function.function_space()
+        self.comm = mesh_of(function).comm
+        self.dats = list(function.dat)
+        self.views = [
+            dat._data.reshape(-1)[
+                : int(self.comm.rank == 0) * dat.cdim if is_global(dat) else dat.dataset.size * dat.cdim
+            ]
+            for dat in self.dats
+        ]
+        self.parts = [slice(*ends) for ends in pairwise(accumulate(map(len, self.views), initial=0))]
+        self.size = self.parts[-1].stop
+        self.components = [
+            slice(part.start + index, part.stop, dat.cdim)
+            for dat, part in zip(self.dats, self.parts, strict=True)
+            for index in range(dat.cdim)
+        ]
+
+    def read(self) -> Array:
+        return self.views[0].copy() if len(self.views) == 1 else np.concatenate(self.views)
+
+    def lengths(self, values: Array) -> Array:
+        """Of each component of each field: they may have any units."""
+        return lengths(self.comm, values, self.components)
+
+    def write(self, values: Array) -> None:
+        for dat, view, part in zip(self.dats, self.views, self.parts, strict=True):
+            view[:] = values[part]
+            dat.increment_dat_version()
+            if not is_global(dat):
+                dat.halo_valid = False
+            elif self.comm.size > 1:
+                self.comm.Bcast(dat._data, root=0)
+
+
+def is_global(dat: Any) -> bool:
+    return isinstance(dat, op2.Global | op2.Constant)
+
+
+def constant_setter(constant: Any) -> Array:
+    """The storage of a `Constant` or `R` function of our own: writing to it is `assign` without the overhead."""
+    return constant.dat._data.reshape(-1)
+
+
+def version(data: Any) -> Any:
+    """Something that changes whenever a `Function` or `Constant` is written to."""
+    return data.dat._data.tobytes() if isinstance(data, fd.Constant) else data.dat.dat_version
+
+
+def storage_keys(field: Field) -> list[int]:
+    """What `LocalLoops` knows each part of a function by."""
+    return [dat._kernel_args_[0] for dat in field.dats]

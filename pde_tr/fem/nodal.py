@@ -1,0 +1,195 @@
+"""Nodal values: of given data, and of expressions in the state and controls, with their derivatives."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.forms import Variable, along, by, differentiate
+from pde_tr.fem.internals.kernels import interpolator
+from pde_tr.fem.internals.storage import Field
+from pde_tr.problem.expressions import as_expression, functions_in, is_number_space, mesh_of
+from pde_tr.problem.statement import is_list
+from pde_tr.trust_region.vectors import Array, total
+
+WITHOUT_POINT_VALUES = ("Hermite", "Argyris", "Morley", "Bell", "Bernstein")
+Part = Callable[[], Array] | None
+"""Assembles a vector for the present values of the variables. `None` if that is always zero."""
+
+
+def is_nodal(space: Any) -> bool:
+    """Whether the unknowns are values at points."""
+    element = space.ufl_element()
+    element = element.sub_elements[0] if space.block_size > 1 and element.sub_elements else element
+    return element.mapping() == "identity" and element.family() not in WITHOUT_POINT_VALUES
+
+
+def node_namer(space: Any) -> Callable[[int], str]:
+    """Says, for a message, where one of this rank's entries lies. Making it is collective, and calling it is not."""
+    if is_number_space(space) or len(space) > 1:
+        return lambda entry: ""
+    mesh, element = space.mesh(), (space.sub(0) if space.value_shape else space).ufl_element()
+    nodes = fd.Function(fd.VectorFunctionSpace(mesh, element)).interpolate(fd.SpatialCoordinate(mesh))
+    points = Field(nodes).read().reshape(-1, mesh.geometric_dimension)
+    return lambda entry: f" at x = ({', '.join(f'{each:g}' for each in points[entry // space.block_size])})"
+
+
+def nodal_values(value: Any, space: Any, what: str, missing: float = 0.0) -> Array:
+    return nodal_reader(value, space, what, missing)()
+
+
+def nodal_reader(value: Any, space: Any, what: str, missing: float = 0.0) -> Callable[[], Array]:
+    """Reads a number, `Constant`, `Function` on any mesh or expression, or a list of those, at a space's nodes."""
+    size = Field(fd.Function(space)).size
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, fd.Function) and value.function_space() == space:
+        return Field(value).read
+    if len(space) > 1:
+        pairs = zip(by_field(value, space, what), space, strict=True)
+        fields = [nodal_reader(each, field.collapse(), what, missing) for each, field in pairs]
+        return lambda: np.concatenate([field() for field in fields])
+    if value is None or (isinstance(value, Real) and (is_nodal(space) or value == 0)):
+        return lambda: np.full(size, missing if value is None else float(value))
+    if is_list(value) and (len(value),) == space.value_shape and is_nodal(space):
+        components = [nodal_reader(each, space.sub(0).collapse(), what, missing) for each in value]
+        return lambda: np.column_stack([component() for component in components]).reshape(-1)
+    expression = shaped(value, space, what)
+    is_uniform = isinstance(value, fd.Constant) or (
+        isinstance(value, fd.Function) and is_number_space(value.function_space())
+    )
+    if is_uniform and is_nodal(space):
+        return lambda: np.tile(value.dat.data_ro.reshape(-1), size // value.dat.data_ro.size)
+    if not is_number_space(space):
+        return interpolator(expression, space)
+
+    def number() -> Array:
+        try:
+            numbers = {each: ufl.as_ufl(float(each)) for each in functions_in(expression)}
+            return np.full(size, float(ufl.replace(expression, numbers) if numbers else expression))
+        except (TypeError, ValueError, IndexError):
+            raise ProblemError(f"{what} varies in space, but is for a number. Give a number or a Constant.") from None
+
+    return number
+
+
+def carry_over(function: Any, space: Any, background: Array) -> Array:
+    """A `Function` from any mesh on a space's nodes. Nodes that it does not cover keep the background."""
+    if function.function_space() == space:
+        return Field(function).read()
+    if mesh_of(function).geometric_dimension != space[0].mesh().geometric_dimension:
+        raise ProblemError("start is on a mesh of another dimension. Start from a result for the same domain.")
+    result = Field(fd.Function(space))
+    result.write(background)
+    for source, target in zip(function.subfunctions, result.function.subfunctions, strict=True):
+        if is_number_space(source.function_space()):
+            target.assign(float(source))
+        else:
+            target.interpolate(source, allow_missing_dofs=True)
+    return result.read()
+
+
+def carry_all(functions: Sequence[Any], space: Any) -> Iterator[Array]:
+    """`carry_over` for many `Function`s of one unmixed space, whose points are then located only once."""
+    if functions and is_number_space(space):
+        yield from (carry_over(each, space, Field(fd.Function(space)).read()) for each in functions)
+    elif functions:
+        source = Field(fd.Function(functions[0].function_space()))
+        read = interpolator(source.function, space, allow_missing_dofs=True)
+        for function in functions:
+            source.write(Field(function).read())
+            yield read()
+
+
+def by_field(value: Any, space: Any, what: str) -> list[Any]:
+    """One value for each field of a space."""
+    if len(space) == 1:
+        return [value[0] if is_list(value) and len(value) == 1 and space.value_shape != (1,) else value]
+    if isinstance(value, fd.Function) and len(value.subfunctions) > 1:
+        value = ufl.split(value)
+    elif isinstance(value, ufl.core.expr.Expr) and value.ufl_shape == space.value_shape:
+        whole = fd.Function(space)
+        value = [ufl.replace(part, {whole: value}) for part in ufl.split(whole)]
+    fields = list(value) if is_list(value) else [value] * len(space)
+    if len(fields) != len(space):
+        raise ProblemError(f"{what} has {len(fields)} entries for {len(space)} fields. Give one for each field.")
+    return fields
+
+
+def shaped(value: Any, space: Any, what: str) -> Any:
+    """The value as an expression of the space's shape. A scalar holds for every component."""
+    try:
+        expression = as_expression(value)
+    except (ValueError, TypeError, AttributeError):
+        raise ProblemError(f"{what} is {value!r}. Give a number, a Constant, a Function or an expression.") from None
+    if not expression.ufl_shape and space.value_shape:
+        expression = ufl.as_tensor(_repeated(expression, space.value_shape))
+    if expression.ufl_shape != space.value_shape:
+        raise ProblemError(f"{what} has the shape {expression.ufl_shape}, not {space.value_shape}. Make them agree.")
+    return expression
+
+
+def _repeated(scalar: Any, shape: tuple[int, ...]) -> Any:
+    return [_repeated(scalar, shape[1:])] * shape[0] if shape else scalar
+
+
+class Nodal:
+    """The interpolant of an expression of some variables: a boundary value, an initial value, or values at points."""
+
+    def __init__(self, expression: Any, space: Any, variables: Sequence[Variable]) -> None:
+        self.expression, self.space, self.variables = expression, space, variables
+        self.change = differentiate(expression, along(variables))
+        self.weights = Field(fd.Cofunction(space.dual()))
+        self._transposes = cache(self._transpose)
+
+    @cached_property
+    def value(self) -> Callable[[], Array]:
+        return interpolator(self.expression, self.space)
+
+    @cached_property
+    def tangent(self) -> Callable[[], Array]:
+        return interpolator(self.change, self.space)
+
+    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+        """The derivative by the variable of the weighted sum of the values."""
+        return self._apply(self._transposes(variable, False), weights)
+
+    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+        """The change of `pull_back` along the variables' changes, at fixed weights."""
+        return self._apply(self._transposes(variable, True), weights)
+
+    def _apply(self, part: Part, weights: Array) -> Array | None:
+        if part is None:
+            return None
+        self.weights.write(weights)
+        return part()
+
+    def _transpose(self, variable: Variable, second: bool) -> Part:
+        expression = self.change if second else self.expression
+        if not is_number_space(variable.value.space):
+            derivative = differentiate(expression, by(variable))
+            return None if derivative is None else interpolator(derivative, self.weights.function)
+        # Firedrake cannot transpose an interpolation from R, and need not: it has a single column.
+        derivative = differentiate(expression, [(variable.value.function, ufl.as_ufl(1.0))])
+        if derivative is None:
+            return None
+        column = interpolator(derivative, self.space)
+        return lambda: np.full(variable.value.size, total(self.weights.comm, column() @ self.weights.read()))
+
+
+def add(*parts: Array | None) -> Array | None:
+    """A sum in which `None` stands for zero."""
+    result = None
+    for part in parts:
+        if part is not None:
+            result = part if result is None else result + part
+    return result
+
+
+def or_zeros(values: Array | None, size: int) -> Array:
+    return np.zeros(size) if values is None else values

@@ -1,0 +1,190 @@
+"""Prolongation between the levels of a hierarchy, as sparse matrices that are built once for each run."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from finat.element_factory import as_fiat_cell
+from firedrake.mg.interface import assemble_prolongation_aij
+from firedrake.mg.utils import get_level
+from scipy import sparse
+
+from pde_tr.fem.hierarchy import (
+    are_nested,
+    level_of,
+    levels_borrowed,
+    meshes_up_to,
+    vertex_points,
+)
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.matrices import Matrix, from_rows
+from pde_tr.problem.expressions import is_number_space
+from pde_tr.trust_region.vectors import Array
+
+
+@contextmanager
+def _nested_shape(mesh: Any) -> Iterator[None]:
+    """Outside a coarse cell its basis functions would be extrapolated, and couple boundary and interior nodes."""
+    straight = getattr(get_level(mesh)[0], "straight", {}).get(level_of(mesh))
+    if straight is None:
+        yield
+        return
+    coordinates = Field(mesh.coordinates)
+    curved = coordinates.read()
+    coordinates.write(straight)
+    try:
+        yield
+    finally:
+        coordinates.write(curved)
+
+
+class Prolongations:
+    """The matrices from each level to the next. State, control and multigrid share them where their elements agree."""
+
+    def __init__(self) -> None:
+        self.matrices: dict[Any, Matrix] = {}
+        self.raised: dict[Any, tuple[Any, Matrix]] = {}
+        """By mesh and element: the element of lower degree that it was raised from, and the matrix from that."""
+
+    def raise_degree(self, low: Any, high: Any) -> Matrix:
+        key = high.mesh(), high.ufl_element()
+        if key not in self.raised:
+            self.raised[key] = low.ufl_element(), _embedding(low, high)
+        return self.raised[key][1]
+
+    def onto(self, mesh: Any, element: Any) -> Matrix:
+        if (mesh, element) not in self.matrices:
+            coarse, fine = (fd.FunctionSpace(each, element) for each in meshes_up_to(mesh)[-2:])
+            with levels_borrowed(mesh), _nested_shape(mesh):
+                matrix = _vertex_prolongation(coarse, fine)
+                if matrix is None:
+                    matrix = Matrix(_without_zeros(assemble_prolongation_aij(coarse, fine).petscmat))
+            self.matrices[mesh, element] = matrix
+        return self.matrices[mesh, element]
+
+    def between(self, coarse: Any, fine: Any) -> "Transfer":
+        chains: list[Any] = []
+        for one, other in zip(coarse, fine, strict=True):
+            if is_number_space(one):
+                chains.append([])
+            elif are_nested(one, other):
+                meshes = meshes_up_to(other.mesh())[level_of(one.mesh()) + 1 :]
+                chains.append([self.onto(mesh, one.ufl_element()) for mesh in meshes])
+            elif (
+                self.raised.get((other.mesh(), other.ufl_element()), [None])[0] == one.ufl_element()
+                and one.mesh() is other.mesh()
+            ):
+                chains.append([self.raise_degree(one, other)])
+            else:
+                chains.append([_interpolation(one.collapse(), other.collapse())])
+        return Transfer(chains, _sizes(coarse), _sizes(fine))
+
+
+class Transfer:
+    """Prolongation over several levels, field by field, and its transpose."""
+
+    def __init__(self, chains: Sequence[Sequence[Matrix]], coarse: Sequence[int], fine: Sequence[int]) -> None:
+        self.chains = chains
+        self.coarse_ends, self.fine_ends = np.cumsum(coarse)[:-1], np.cumsum(fine)[:-1]
+
+    def prolong(self, values: Array) -> Array:
+        parts = []
+        for chain, part in zip(self.chains, np.split(values, self.coarse_ends, axis=-1), strict=True):
+            for matrix in chain:
+                part = matrix.multiply(part)
+            parts.append(part)
+        return np.concatenate(parts, axis=-1)
+
+    def restrict(self, dual: Array) -> Array:
+        parts = []
+        for chain, part in zip(self.chains, np.split(dual, self.fine_ends, axis=-1), strict=True):
+            for matrix in reversed(chain):
+                part = matrix.multiply(part, transpose=True)
+            parts.append(part)
+        return np.concatenate(parts, axis=-1)
+
+
+def _sizes(space: Any) -> list[int]:
+    return [
+        int(each.comm.rank == 0) if is_number_space(each) else each.dof_dset.size * each.block_size for each in space
+    ]
+
+
+def _without_zeros(matrix: Any) -> Any:
+    """Firedrake stores a whole cell's worth of entries in each row, which would fill in the Galerkin products."""
+    indptr, indices, values = matrix.getValuesCSR()
+    keep = np.abs(values) > 1e-11
+    indptr = np.concatenate([[0], np.cumsum(keep)])[indptr]
+    return from_rows(indptr, indices[keep], values[keep], matrix.getLocalSize()[1], matrix.comm)
+
+
+def _interpolation(source: Any, target: Any) -> Matrix:
+    """Between any two spaces. Nodes outside the source's mesh get zero."""
+    options = {} if source.mesh() is target.mesh() else {"allow_missing_dofs": True}
+    return Matrix(fd.assemble(fd.interpolate(fd.TrialFunction(source), target, **options), mat_type="aij").petscmat)
+
+
+def _embedding(low: Any, high: Any) -> Matrix:
+    """Between two degrees of Lagrange elements on one mesh, every cell has the same small matrix."""
+    nodes = [next(iter(node.get_point_dict())) for node in _scalar(high).dual_basis()]
+    table = _scalar(low).tabulate(0, nodes)[(0,) * low.mesh().topological_dimension].T
+    places = np.empty(high.dof_dset.total_size, dtype=np.int64)
+    places[high.cell_node_list.reshape(-1)] = np.arange(high.cell_node_list.size)
+    cells, local = np.divmod(places[: high.dof_dset.size], len(table))
+    is_entry = (np.abs(table) > 1e-11)[local]
+    columns = low.dof_dset.lgmap.block_indices[low.cell_node_list[cells][is_entry]]
+    indptr = np.concatenate([[0], is_entry.sum(axis=1).cumsum()])
+    rows = sparse.csr_matrix((table[local][is_entry], columns, indptr), (len(cells), low.dim() // low.block_size))
+    return _distributed(rows, low, high)
+
+
+def _scalar(space: Any) -> Any:
+    return (space.sub(0) if space.value_shape else space).finat_element.fiat_equivalent
+
+
+def _vertex_prolongation(coarse: Any, fine: Any) -> Matrix | None:
+    """For linear elements: each new vertex is the mean of those of the entity it came from. Firedrake would search."""
+    mesh, comm = coarse.mesh(), fine.comm
+    sources = get_level(mesh)[0].fine_to_coarse_points.get(level_of(fine.mesh()))
+    points = vertex_points(fine)
+    if any(comm.allgather(sources is None or points is None or (sources[points] < 0).any())):
+        return None
+    topology = as_fiat_cell(mesh.ufl_cell()).get_topology()
+    entities = [list(vertices) for dimension in sorted(topology) for _, vertices in sorted(topology[dimension].items())]
+    nodes = coarse.cell_node_list
+    table = np.full((mesh.topology_dm.getChart()[1], nodes.shape[1]), -1, dtype=nodes.dtype)
+    for column, vertices in enumerate(entities):
+        table[mesh.cell_closure[:, column], : len(vertices)] = nodes[:, vertices]
+    parents = table[sources[points]]
+    counts = np.count_nonzero(parents >= 0, axis=1)
+    columns = coarse.dof_dset.lgmap.block_indices[parents[parents >= 0]]
+    rows = sparse.csr_matrix(
+        (np.repeat(1 / np.maximum(counts, 1), counts), columns, np.concatenate([[0], counts.cumsum()])),
+        (len(points), coarse.dim() // coarse.block_size),
+    )
+    # Several rounds of local refinement, or a curved boundary, put vertices elsewhere.
+    if not _reproduces_coordinates(rows, coarse, fine):
+        return None
+    return _distributed(rows, coarse, fine)
+
+
+def _distributed(rows: Any, coarse: Any, fine: Any) -> Matrix:
+    """From this rank's rows for one component."""
+    if fine.block_size > 1:
+        rows = sparse.kron(rows, sparse.identity(fine.block_size, format="csr"), format="csr")
+    rows.sort_indices()
+    columns = coarse.dof_dset.size * coarse.block_size
+    return Matrix(from_rows(rows.indptr, rows.indices, rows.data, columns, fine.dof_dset.layout_vec.comm))
+
+
+def _reproduces_coordinates(rows: Any, coarse: Any, fine: Any) -> bool:
+    below, above = (space.mesh().coordinates for space in (coarse, fine))
+    if vertex_points(below.function_space()) is None:
+        return False
+    slope = np.array([1.0, 0.618, 0.414])[: coarse.mesh().geometric_dimension]
+    heights = np.zeros(rows.shape[1])
+    heights[coarse.dof_dset.lgmap.block_indices] = below.dat.data_ro_with_halos.reshape(-1, len(slope)) @ slope
+    expected = above.dat.data_ro.reshape(-1, len(slope)) @ slope
+    return all(fine.comm.allgather(np.allclose(rows @ heights, expected, 0, 1e-12 * np.abs(heights).max(initial=0))))

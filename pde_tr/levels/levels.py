@@ -1,0 +1,160 @@
+"""What `minimize` was given, as a model on each level of a hierarchy. A level is built when it is first used."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from math import log2
+from typing import Any
+
+from pyadjoint import annotate_tape
+from pyadjoint.reduced_functional import AbstractReducedFunctional
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.context import Context, private_tape
+from pde_tr.levels.garbage import make_room, retire
+from pde_tr.levels.meshes import check_untangled, meshes_for
+from pde_tr.models.in_time.transient import TransientModel
+from pde_tr.models.steady import SteadyModel
+from pde_tr.models.tapes.model import TapedModel
+from pde_tr.problem.expressions import mesh_of
+from pde_tr.problem.statement import Problem, controls_of, is_list
+from pde_tr.problem.time_grid import own_grid, time_grid
+
+FEWEST_STEPS = 8
+
+
+def model_of(problem: Problem, context: Context, depth: int = 0, times: Any = None) -> Any:
+    """`depth` counts the levels above this one. `times` replaces the problem's own time grid."""
+    if problem.time is None:
+        return SteadyModel(problem, context, strict=depth == 0)
+    return TransientModel(problem, context, depth, times)
+
+
+class Levels:
+    def __init__(self, problem: Any, mesh: Any, bounds: Any, context: Context) -> None:
+        make_room()
+        self.problem, self.bounds, self.context = problem, bounds, context
+        self.annotate = annotate_tape()
+        self.is_function = not isinstance(problem, Problem | AbstractReducedFunctional)
+        if self.is_function and not callable(problem):
+            raise ProblemError(
+                f"problem is a {type(problem).__name__}. Give a tr.Problem, a ReducedFunctional, or a function of the "
+                "mesh that returns one of those."
+            )
+        if self.is_function and mesh is None:
+            raise ProblemError(
+                "the problem is a function of the mesh, but there is no mesh. Pass a mesh or a MeshHierarchy."
+            )
+        self.meshes = [None] if mesh is None else meshes_for(mesh)
+        if not self.is_function:
+            self.meshes = self.meshes[-1:]
+        self.models: dict[int, Any] = {}
+        self.statements: dict[int, Any] = {}
+
+    @cached_property
+    def rungs(self) -> list[tuple[int, int]]:
+        """Each level's mesh, and the halvings of its time grid. Below the coarsest mesh, time may coarsen further."""
+        top = len(self.meshes) - 1
+        time = getattr(self.stated(top), "time", None)
+        most = 0 if time is None else max(int(log2((len(own_grid(time)) - 1) / FEWEST_STEPS)), 0)
+        return [(max(top - depth, 0), min(depth, most)) for depth in reversed(range(max(top, most) + 1))]
+
+    def __len__(self) -> int:
+        return len(self.rungs)
+
+    def __getitem__(self, level: int) -> Any:
+        level %= len(self)
+        if level not in self.models:
+            mesh, halvings = self.rungs[level]
+            # The grids are nested, even if the problem function makes its steps depend on the mesh.
+            finest = self.stated(len(self.meshes) - 1)
+            times = time_grid(finest, halvings) if getattr(finest, "time", None) else None
+            self.models[level] = self.build(self.stated(mesh), len(self) - 1 - level, times)
+        return self.models[level]
+
+    def rung_of(self, model: Any) -> int | None:
+        return next((level for level, each in self.models.items() if each is model), None)
+
+    def stated(self, index: int) -> Any:
+        if index not in self.statements:
+            self.statements[index] = self.statement(self.meshes[index])
+        return self.statements[index]
+
+    @property
+    def finest(self) -> Any:
+        return self[-1]
+
+    def statement(self, mesh: Any) -> Any:
+        stated = self._call(mesh) if self.is_function else self.problem
+        if not isinstance(stated, Problem | AbstractReducedFunctional):
+            raise ProblemError(
+                f"the problem function returned {'nothing' if stated is None else f'a {type(stated).__name__}'}. "
+                "End it with `return tr.Problem(...)`, or return a ReducedFunctional."
+            )
+        if isinstance(stated, Problem) and mesh is not None:
+            own = mesh_of(stated.state)
+            if own is not mesh and not self.is_function:
+                raise ProblemError(
+                    "the Problem is not on the mesh that is given with it. Pass a function of the mesh instead."
+                )
+            if own.topology is not mesh.topology and not _derives_from(own, mesh):
+                raise ProblemError(
+                    "the problem function ignores the mesh that it is given. Build its spaces on that argument."
+                )
+        if isinstance(stated, Problem):
+            check_untangled(mesh_of(stated.state))
+        return stated
+
+    def _call(self, mesh: Any) -> Any:
+        try:
+            with private_tape(self.annotate) as tape:
+                stated = self.problem(mesh)
+            if self.annotate or not isinstance(stated, AbstractReducedFunctional) or tape.get_blocks():
+                return stated
+        except (TypeError, ProblemError) as error:
+            if self.annotate or "OverloadedType" not in str(error):
+                raise
+        # The function means to tape, but leaves it to its caller to switch annotation on.
+        self.annotate = True
+        return self._call(mesh)
+
+    def build(self, stated: Any, depth: int, times: Any) -> Any:
+        if not isinstance(stated, Problem):
+            return TapedModel(stated, _pairs(self.bounds, len(stated.controls), stated.controls.listed), self.context)
+        if self.bounds is not None:
+            controls = controls_of(stated)
+            if any(each.lower is not None or each.upper is not None for each in controls):
+                raise ProblemError("bounds are given twice, in tr.Control and as bounds=. Keep one of the two.")
+            pairs = _pairs(self.bounds, len(controls), is_list(stated.control))
+            controls = [replace(each, lower=lo, upper=up) for each, (lo, up) in zip(controls, pairs, strict=True)]
+            stated = replace(stated, control=controls if is_list(stated.control) else controls[0])
+        return model_of(stated, self.context, depth, times)
+
+    def rebuild(self, model: Any, times: Any) -> Any:
+        """The same problem on another time grid."""
+        return model_of(model.problem, self.context, 0, times)
+
+    def close(self) -> None:
+        if not self.is_function and isinstance(self.models.get(0), TapedModel):
+            self.models[0].restore()
+        retire(sum(model.dofs * (1 + (model.steps or 0) // 10) for model in self.models.values()))
+        self.models.clear()
+
+
+def _derives_from(mesh: Any, parent: Any) -> bool:
+    return getattr(mesh, "submesh_parent", None) is parent or (mesh.extruded and not parent.extruded)
+
+
+def _pairs(bounds: Any, count: int, listed: bool) -> Sequence[tuple[Any, Any]]:
+    if bounds is None:
+        return [(None, None)] * count
+
+    def is_pair(value: Any) -> bool:
+        return is_list(value) and len(value) == 2
+
+    if listed and is_list(bounds) and len(bounds) == count and all(each is None or is_pair(each) for each in bounds):
+        return [(None, None) if each is None else tuple(each) for each in bounds]
+    if count == 1 and is_pair(bounds):
+        return [tuple(bounds)]
+    wanted = f"a list of {count} pairs (lower, upper), one for each control" if listed else "a pair (lower, upper)"
+    raise ProblemError(f"bounds must be {wanted}, with None for a side that is open.")

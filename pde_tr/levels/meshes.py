@@ -1,0 +1,100 @@
+"""Mesh hierarchies that keep the shape of a mesh whose coordinates were moved. Firedrake's own lose it silently."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import MeshGeometry
+from firedrake.mg.utils import get_level
+from mpi4py import MPI
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.hierarchy import Refinements, cell_count, meshes_up_to, vertex_points
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.orientation import Orientation
+from pde_tr.levels.refinement import refined
+from pde_tr.machine import memory_here
+from pde_tr.problem.types import Mesh
+from pde_tr.trust_region.vectors import Array
+
+BYTES_PER_CELL = 1000  # a hierarchy with linear elements and one solver on it, rounded down
+
+
+def meshes_for(mesh: Any) -> list[Any]:
+    """The levels of a mesh or hierarchy, from the coarsest to the one to optimise on."""
+    if isinstance(mesh, fd.HierarchyBase):
+        meshes = meshes_up_to(mesh[-1])
+    elif isinstance(mesh, MeshGeometry):
+        meshes = meshes_up_to(mesh)
+    else:
+        cure = "Call it: mesh()." if callable(mesh) else "Give a Firedrake mesh or a MeshHierarchy."
+        raise ProblemError(f"mesh is a {type(mesh).__name__}. {cure}")
+    is_ours = isinstance(get_level(meshes[-1])[0], Refinements)
+    if len(meshes) > 1 and not is_ours and is_moved(meshes[0]) and not is_moved(meshes[-1]):
+        raise ProblemError(
+            "the coarsest mesh's coordinates were moved, but MeshHierarchy has given the finer meshes the old shape. "
+            "Move the coordinates of every mesh in the hierarchy, after building it."
+        )
+    if _degree(meshes[0]) > _degree(meshes[-1]):
+        raise ProblemError(
+            f"the coarsest mesh has curved cells of degree {_degree(meshes[0])}, but MeshHierarchy has made the finer "
+            "meshes flat, which is another domain. Pass one curved mesh that is fine enough; or give a mesh with "
+            "straight cells and Adaptive(boundary=...)."
+        )
+    return meshes
+
+
+def _degree(mesh: Mesh) -> int:
+    return int(np.max(mesh.coordinates.ufl_element().degree()))
+
+
+def check_untangled(mesh: Mesh) -> None:
+    """Firedrake integrates over a cell that has turned over as if nothing had happened."""
+    if not is_moved(mesh):
+        return
+    coordinates = Field(mesh.coordinates)
+    moved = coordinates.read()
+    try:
+        coordinates.write(_plex_coordinates(mesh))
+        before = Orientation(mesh)
+    finally:
+        coordinates.write(moved)
+    if before.is_lost() and before.is_lost(mirrored=True):
+        raise ProblemError(
+            "moving the mesh's coordinates has turned cells inside out, so it covers parts of the domain twice. "
+            "Move them less, or more smoothly."
+        )
+
+
+def _plex_coordinates(mesh: Any) -> Array | None:
+    """The coordinates that refinement starts from, in the order of `mesh.coordinates`, if that is piecewise linear."""
+    points, plex = vertex_points(mesh.coordinates.function_space()), mesh.topology_dm
+    if points is None:
+        return None
+    stored = plex.getCoordinatesLocal().array.reshape(-1, mesh.geometric_dimension)
+    return np.asarray(stored[points - plex.getDepthStratum(0)[0]].reshape(-1))
+
+
+def is_moved(mesh: Any) -> bool:
+    stored = _plex_coordinates(mesh)
+    return stored is not None and any(mesh.comm.allgather(not np.array_equal(stored, Field(mesh.coordinates).read())))
+
+
+def refine(mesh: Any, levels: int) -> Any:
+    """The mesh refined uniformly, as the finest level of a hierarchy."""
+    meshes_for(mesh)
+    if levels == 0:
+        return mesh
+    if isinstance(mesh, fd.HierarchyBase):
+        raise ProblemError("mesh() returns a hierarchy, which is not refined further. Leave out --levels.")
+    needed = cell_count(mesh) * 2 ** (mesh.topological_dimension * min(levels, 64)) * BYTES_PER_CELL
+    machines = len(set(mesh.comm.allgather(MPI.Get_processor_name())))
+    if needed > machines * mesh.comm.bcast(memory_here()):
+        raise ProblemError(f"{levels} levels need at least {needed / 1e9:.3g} GB, more than there is. Ask for fewer.")
+    if mesh.extruded or _degree(mesh) > 1:
+        raise ProblemError("an extruded or curved mesh cannot be refined here. Let mesh() return its MeshHierarchy.")
+    if not is_moved(mesh):
+        return fd.MeshHierarchy(mesh, levels)[-1]
+    for _ in range(levels):
+        mesh = refined(mesh)
+    return mesh

@@ -1,0 +1,127 @@
+"""Refines a mesh as the next level of a hierarchy of our own, so that the user's hierarchy stays as it is."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from fractions import Fraction
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.mg.utils import get_level
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.hierarchy import (
+    Refinements,
+    level_of,
+    meshes_up_to,
+    number_as,
+    numbered_level,
+    owners_restored,
+    vertex_points,
+)
+from pde_tr.fem.internals.objects import redistributed
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.orientation import Orientation
+from pde_tr.trust_region.vectors import Array
+
+# A rebalanced mesh has no coarser levels for multigrid, so a rank must be well over its share: by a factor, and cells.
+IMBALANCE, SPARE_CELLS = 1.25, 200
+Projection = Callable[[Array], Any]
+Curves = Projection | Mapping[int, Projection] | None
+"""Moves an array of points onto the true boundary: all of it, or by label."""
+
+
+def check_refinable(mesh: Any) -> None:
+    if mesh.extruded or vertex_points(mesh.coordinates.function_space()) is None:
+        raise ProblemError(
+            "an extruded, periodic or higher-order mesh cannot be refined here. Build its MeshHierarchy yourself, and "
+            'use method="auto"; for a curved boundary, give a mesh with straight cells and Adaptive(boundary=...).'
+        )
+
+
+def refines_locally(mesh: Any) -> bool:
+    return bool(mesh.ufl_cell().is_simplex)
+
+
+def refined(mesh: Any, rounds: Any = None, curves: Curves = None) -> Any:
+    """The next level. `rounds` says how often to refine each of this rank's cells; by default, all of them once."""
+    if get_level(mesh)[0] is None:
+        fd.MeshHierarchy(mesh, 0)
+    meshes, parent, level = meshes_up_to(mesh), get_level(mesh)[0], level_of(mesh)
+    with owners_restored(meshes), _present_shape(mesh):
+        if rounds is None:
+            last = fd.MeshHierarchy(mesh, 1)
+        else:
+            marker = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+            marker.dat.data_wo[:] = rounds
+            last = fd.MeshHierarchy(mesh, 0)
+            last.add_mesh(mesh.refine_marked_elements(marker))
+
+        def joined(name: str, first: int) -> dict[Fraction, Any]:
+            earlier = {Fraction(i): getattr(parent, name).get(i) for i in range(level + first)}
+            return earlier | {Fraction(level + first): getattr(last, name)[first]}
+
+        hierarchy = Refinements(
+            [*meshes, last[1]],
+            joined("coarse_to_fine_cells", 0),
+            joined("fine_to_coarse_cells", 1),
+            nested=True,
+            fine_to_coarse_points=joined("fine_to_coarse_points", 1),
+        )
+    fine = hierarchy[-1]
+    fine.topology_dm.setRefineLevel(level + 1)
+    hierarchy.straight = dict(getattr(parent, "straight", {}))
+    if curves is not None:
+        hierarchy.straight[level + 1] = Field(fine.coordinates).read()
+        _bend(fine, curves)
+    return fine
+
+
+def balanced(mesh: Any) -> Any:
+    """The mesh; or, if refinement has left one rank with much more than its share, a copy that is shared out anew."""
+    sizes = mesh.comm.allgather(mesh.cell_set.size)
+    if max(sizes) <= IMBALANCE * np.mean(sizes) + SPARE_CELLS:
+        return mesh
+    with _present_shape(mesh):
+        copy = redistributed(mesh)
+    number_as(copy, numbered_level(mesh))
+    return copy
+
+
+def parents_of(mesh: Any) -> Any:
+    """For each of this rank's cells, the cell of the level below that it came from."""
+    return get_level(mesh)[0].fine_to_coarse_cells[level_of(mesh)][: mesh.cell_set.size, 0]
+
+
+@contextmanager
+def _present_shape(mesh: Any) -> Iterator[None]:
+    """Refinement reads the DMPlex's coordinates, which do not follow changes to `mesh.coordinates`."""
+    plex = mesh.topology_dm
+    stored = plex.getCoordinatesLocal().array.reshape(-1, mesh.geometric_dimension)
+    saved, points = stored.copy(), vertex_points(mesh.coordinates.function_space(), with_halos=True)
+    stored[points - plex.getDepthStratum(0)[0]] = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, stored.shape[1])
+    try:
+        yield
+    finally:
+        stored[:] = saved
+
+
+def _bend(mesh: Any, curves: Curves) -> None:
+    space, coordinates = mesh.coordinates.function_space(), Field(mesh.coordinates)
+    before, points = Orientation(mesh), coordinates.read().reshape(-1, mesh.geometric_dimension)
+    for label, project in curves.items() if isinstance(curves, Mapping) else [("on_boundary", curves)]:
+        nodes = fd.DirichletBC(space, 0, label).nodes
+        nodes = nodes[nodes < len(points)]
+        assert project is not None
+        moved = np.asarray(project(points[nodes].copy()), dtype=float) if len(nodes) else points[nodes]
+        if any(mesh.comm.allgather(moved.shape != points[nodes].shape or not np.isfinite(moved).all())):
+            raise ProblemError(
+                "boundary: the function is given an array with a row for each point. Return finite rows of the same shape."
+            )
+        points[nodes] = moved
+    coordinates.write(points.reshape(-1))
+    if before.is_lost():
+        raise ProblemError(
+            "boundary: moving the new vertices turns a cell inside out. Check that the function gives the nearest "
+            "point of the boundary, name the curved parts by their labels, or start from a finer mesh."
+        )

@@ -1,0 +1,104 @@
+"""A Hessian with the regulariser on the fine level, and all the rest on a coarse one (Algorithms 4.4 and 4.5)."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import inf, sqrt
+from typing import Any
+
+import numpy as np
+
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.models.regulariser import regulariser
+from pde_tr.trust_region.directions import Directions
+from pde_tr.trust_region.model import Hessian, Quadratic, Step
+from pde_tr.trust_region.space import FOR_NORMS
+from pde_tr.trust_region.steihaug import Goal, steihaug
+from pde_tr.trust_region.vectors import Dual, Primal, count
+
+PROJECTIONS = 1e-8  # the accuracy of coarse Gram solves
+RECYCLED_DIRECTIONS = 240
+PRECONDITIONING = 0.02
+
+
+class CoarseHessian:
+    """Every solve with it starts from the directions that the earlier ones have searched."""
+
+    def __init__(self, below: Any, hessian: Hessian) -> None:
+        self.below, self.hessian = below, hessian
+
+    @cached_property
+    def directions(self) -> Directions:
+        return Directions(self.below.point.comm, self.below.point.array.size, RECYCLED_DIRECTIONS)
+
+    def solve(self, derivative: Dual, weights: Sequence[float], radius: float, forcing: float) -> Step:
+        space = self.below.model.controls.space.weighted(weights)
+        model, (vector, action) = (
+            Quadratic(space, derivative, self.hessian, space.riesz),
+            self.directions.descent(derivative),
+        )
+        start = model.step(vector, derivative + action, on_boundary=radius < inf and space.norm(vector) > radius)
+        goal = Goal(forcing, forcing * sqrt(abs(derivative(space.riesz(derivative)))))
+        return start if start.on_boundary else steihaug(model, radius, goal, start, earlier=self.directions)
+
+
+class TwoLevel:
+    def __init__(self, pair: LevelPair, here: Any, coarse: CoarseHessian, multiples: Sequence[float] | None) -> None:
+        self.pair, self.here, self.coarse, self.multiples = pair, here, coarse, multiples
+        self.fine_part, self.coarse_part = regulariser(here, multiples), regulariser(coarse.below, multiples)
+
+    def __call__(self, direction: Primal) -> Dual:
+        projected = self.pair.project(direction, PROJECTIONS)
+        rest = self.coarse.hessian(projected) - self.coarse_part(projected)
+        return self.fine_part(direction) + self.pair.lift(rest, PROJECTIONS)
+
+    @cached_property
+    def splits(self) -> bool:
+        """Whether it falls into the coarse Hessian, and a multiple of the identity on all that is orthogonal to that level.
+
+        It does if the regulariser is a multiple of a norm that means the same on both levels.
+        """
+        return self.multiples is not None and all(
+            block.is_number or (block.times is None and block.control.norm in ("L2", "H1") and multiple > 0)
+            for block, multiple in zip(self.pair.fine.controls.blocks, self.multiples, strict=True)
+        )
+
+    def _rough_step(self, gradient: Primal) -> Primal:
+        """The error of an inexact gradient is projected out too: the coarse Hessian would magnify it."""
+        fine, coarse = self.pair.fine.controls, self.pair.coarse.controls.space
+        smooth = self.pair.prolong(coarse.riesz(self.pair.restrict(fine.space.gram(gradient)), rtol=PROJECTIONS))
+        lengths = [0.0 if b.is_number else 1 / each for b, each in zip(fine.blocks, self.multiples or (), strict=True)]
+        return gradient.like(np.repeat(lengths, fine.space.sizes) * (smooth - gradient).array)
+
+    def inverse(self, residual: Dual, weights: Sequence[float]) -> Primal:
+        """Roughly, as a preconditioner, if it `splits`."""
+        smooth = self.coarse.solve(-self.pair.restrict(residual), weights, inf, PRECONDITIONING).vector
+        return self.pair.prolong(smooth) - self._rough_step(
+            self.pair.fine.controls.space.riesz(residual, rtol=PRECONDITIONING)
+        )
+
+    def free_step(self, gradient: Primal, weights: Sequence[float], radius: float, forcing: float) -> Step | None:
+        """The model's minimiser from a CG on the coarse level alone; `None` if the ball, a bound or a norm forbids that."""
+        space, here = self.pair.fine.controls.space, self.here
+        is_exact = self.splits and all(b.is_number or b.control.norm == "L2" for b in self.pair.fine.controls.blocks)
+        if not is_exact or (space.bounded and count(space.comm, space.box.binding(here.point, here.derivative))):
+            return None
+        smooth = self.coarse.solve(self.pair.restrict(here.derivative), weights, radius, forcing)
+        if smooth.on_boundary:
+            return None
+        if forcing < FOR_NORMS:
+            gradient = gradient + space.riesz(
+                here.derivative - space.gram(gradient), rtol=max(forcing / FOR_NORMS, 0.01)
+            )
+        rough = self._rough_step(gradient)
+        vector = self.pair.prolong(smooth.vector) + rough
+        is_outside = space.bounded and count(
+            space.comm, space.box.seen_from(here.point).clip(vector).array != vector.array
+        )
+        if is_outside or (radius < inf and space.weighted(weights).norm(vector) > radius):
+            return None
+        return Step(
+            vector,
+            self.pair.lift(smooth.slope, FOR_NORMS),
+            smooth.predicted - here.derivative(rough) / 2,
+            smooth.iterations,
+        )

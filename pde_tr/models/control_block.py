@@ -1,0 +1,186 @@
+"""One control's unknowns, with their inner product, bounds and starting value."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import AdjFloat
+
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.context import Context
+from pde_tr.fem.gram import form_matrix, has_derivatives, norm_form, submatrix, support
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.matrices import Matrix
+from pde_tr.fem.nodal import is_nodal, nodal_values, node_namer
+from pde_tr.problem.expressions import is_number_space, label, mesh_of
+from pde_tr.problem.statement import Control
+from pde_tr.solvers.linear import is_symmetric
+from pde_tr.solvers.metric import MatrixMetric
+from pde_tr.trust_region.space import EXACT, FOR_NORMS, Diagonal, Metric, euclidean
+from pde_tr.trust_region.vectors import Array, Mask, count
+
+
+class Block:
+    """One control: some of the entries of a `Function` are unknowns, and the rest keep their values."""
+
+    times: Any = None
+    """The nodes of the time grid, if the control varies in time."""
+
+    @property
+    def nodes(self) -> int:
+        return 1 if self.times is None else len(self.times)
+
+    @property
+    def spatial(self) -> "Block":
+        return self
+
+    @property
+    def regular(self) -> Metric:
+        """The metric as the objective's own quadrature sees it. A regulariser is usually a multiple of this."""
+        return self.metric
+
+    def __init__(self, control: Control, context: Context, held: Mask | None = None) -> None:
+        self.control, self.name, self.context = control, label(control.function), context
+        self.layout = Field(control.function)
+        self.comm, self.space, self.mesh = self.layout.comm, self.layout.space, mesh_of(control.function)
+        self.values = self.layout.read()
+        self.is_number = is_number_space(self.space)
+        self.unknown = np.ones(self.layout.size, dtype=bool)
+        if control.measure is not None and not self.is_number:
+            self.unknown = support(self._mass_matrix)
+            if count(self.comm, self.unknown) == 0:
+                raise ProblemError(f"{self.name}: its measure is empty. Check the label against the mesh's.")
+        if held is not None:
+            self.unknown &= ~held
+        self.size = int(np.count_nonzero(self.unknown))
+        self.index = slice(None) if self.unknown.all() else np.flatnonzero(self.unknown)
+
+    @cached_property
+    def _mass_matrix(self) -> Any:
+        return form_matrix(norm_form("L2", self.space, self.control.measure), self.context.patterns)
+
+    @cached_property
+    def mass(self) -> Metric:
+        """The L2 inner product, in which controls move to coarser levels."""
+        if self.is_number:
+            return euclidean(self.size)
+        return MatrixMetric(submatrix(self._mass_matrix, self.unknown), self.space)
+
+    @cached_property
+    def metric(self) -> Metric:
+        norm = self.control.norm
+        if norm == "l2" or (self.is_number and not callable(norm)):
+            return euclidean(self.size)
+        if norm == "L2":
+            return self.mass if self.control.measure is None else self._definite(self.mass)
+        form = norm_form(norm, self.space, self.control.measure)
+        if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+            raise ProblemError(f"{self.name}: norm(a, b) must return a form in both, such as inner(a, b) * dx.")
+        if self.is_number:
+            one = fd.Function(self.space).assign(1.0)
+            return Diagonal(np.full(self.size, float(fd.assemble(norm(one, one)))))
+        matrix = submatrix(form_matrix(form, self.context.patterns), self.unknown)
+        if not is_symmetric(matrix):
+            raise ProblemError(f"{self.name}: norm(a, b) is not symmetric. Give an inner product.")
+        metric = self.metric_of(matrix, has_derivatives(form))
+        return metric if norm == "H1" and self.control.measure is None else self._definite(metric)
+
+    def metric_of(self, matrix: Matrix, stiff: bool) -> MatrixMetric:
+        """From a Gram matrix on the unknowns."""
+        is_whole = count(self.comm, ~self.unknown) == 0
+        return MatrixMetric(matrix, self.space, stiff, self.context.prolongations if is_whole else None)
+
+    def _definite(self, metric: Metric) -> Metric:
+        probe = np.random.default_rng(0).random(self.size)
+        try:
+            if (
+                count(self.comm, ~(metric.diagonal > 0)) == 0
+                and self.comm.allreduce(probe @ metric.solve(probe, FOR_NORMS)) > 0
+            ):
+                return metric
+        except SolveError:
+            pass
+        raise ProblemError(
+            f"{self.name}: its norm is not positive on all its unknowns. Add an L2 term to the norm, name its "
+            "measure with measure=, or use a continuous element for a control on a boundary."
+        )
+
+    def given(self, value: Any, what: str, missing: float) -> Array:
+        return nodal_values(value, self.space, f"{self.name}: {what}", missing)[self.index]
+
+    def bounds(self) -> tuple[Array, Array]:
+        control = self.control
+        if (control.lower is not None or control.upper is not None) and not all(map(is_nodal, self.space)):
+            raise ProblemError(f"{self.name}: its unknowns are not point values, so it cannot have pointwise bounds.")
+        return self.given(control.lower, "lower", -np.inf), self.given(control.upper, "upper", np.inf)
+
+    def start(self) -> Array:
+        return self.values[self.index] if self.control.start is None else self.given(self.control.start, "start", 0.0)
+
+    def place(self, unknown: int) -> str:
+        """Where an unknown lies, in words. Collective: pass -1 on ranks that do not ask."""
+        describe = None if self.is_number else node_namer(self.space)
+        return describe(np.flatnonzero(self.unknown)[unknown]) if describe and unknown >= 0 else ""
+
+    def filled(self, unknowns: Array, background: bool = True) -> Array:
+        """All entries of the `Function`. Without `background`, those that are no unknowns are zero."""
+        if isinstance(self.index, slice):
+            return unknowns
+        values = np.empty((*unknowns.shape[:-1], self.values.size))
+        values[...] = self.values if background else 0.0
+        values[..., self.index] = unknowns
+        return values
+
+    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Any:
+        field = Field(fd.Function(self.space.dual() if dual else self.space, name=self.control.function.name()))
+        field.write(self.filled(unknowns, background))
+        return field.function
+
+    def tidy(self, unknowns: Array) -> Array:
+        """Sensible values for the unknowns that nothing reads."""
+        return unknowns
+
+    def to_tape(self, unknowns: Array, dual: bool = False) -> list[Any]:
+        """The `Function`s, or `Cofunction`s, that stand for this control on a tape."""
+        return [self.to_user(unknowns, not dual, dual)]
+
+    def riesz_maps(self) -> list[Any]:
+        return [self.riesz_map()]
+
+    def from_user(self, value: Any) -> Array:
+        return Field(value).read()[self.index]
+
+    def riesz_map(self) -> Any:
+        """The control's norm, for pyadjoint."""
+        norm = self.control.norm
+        if norm == "l2" or (self.is_number and not callable(norm)):
+            return "l2"
+        if self.control.measure is None or self.is_number:
+            return fd.RieszMap(norm_form(norm, self.space, None), constant_jacobian=True) if callable(norm) else norm
+        return lambda dual: self.to_user(self.metric.solve(self.from_user(dual), EXACT), background=False)
+
+
+class NumberBlock(Block):
+    """An `AdjFloat` on a user's tape. Like a value in R, it belongs to rank 0."""
+
+    def __init__(self, control: Control, comm: Any) -> None:
+        self.control, self.comm, self.name, self.is_number = control, comm, "control", True
+        self.size, self.index = int(comm.rank == 0), slice(None)
+        self.values = self.from_user(control.function)
+
+    def given(self, value: Any, what: str, missing: float) -> Array:
+        try:
+            return self.from_user(missing if value is None else value)
+        except (TypeError, ValueError):
+            raise ProblemError(f"control: {what} is {value!r}, but is for a number. Give a number.") from None
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.given(self.control.lower, "lower", -np.inf), self.given(self.control.upper, "upper", np.inf)
+
+    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Any:
+        return AdjFloat(self.comm.bcast(float(unknowns[0]) if self.size else None))
+
+    def from_user(self, value: Any) -> Array:
+        return np.full(self.size, float(value))

@@ -1,0 +1,115 @@
+"""A user's problem, rewritten in functions of our own so that theirs are never changed."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.forms import Variable, on_mesh, prepare
+from pde_tr.fem.internals.kernels import interpolator
+from pde_tr.fem.internals.storage import version
+from pde_tr.fem.nodal import Nodal
+from pde_tr.fem.tables import Tables
+from pde_tr.models.function_term import FunctionTerm
+from pde_tr.models.terms import FormTerm, Points, PointTerm, Term
+from pde_tr.problem.expressions import as_expression, constants_in, functions_in, mesh_of
+from pde_tr.problem.parts import observation_points, related_meshes
+from pde_tr.problem.statement import Observation, Problem, controls_of, is_list
+from pde_tr.trust_region.vectors import Array
+
+
+class Formulation:
+    def __init__(self, problem: Problem, strict: bool = True) -> None:
+        """Unless `strict`, as on coarse levels, points of observation may lie a little outside the mesh."""
+        self.problem, self.strict = problem, strict
+        self.mesh = mesh_of(problem.state)
+        self.state = Variable(problem.state)
+        self.controls = [Variable(control.function) for control in controls_of(problem)]
+        self.variables = [self.state, *self.controls]
+        self.replacements = {variable.original: variable.value.function for variable in self.variables}
+        self.data: dict[Any, Any] = {}
+        self.tables = Tables(self.state.value.space)
+        self.options = dict(problem.solver_options or {})
+        self.add_variables()
+        if self.options.get("Jp") is not None:
+            self.options["Jp"] = self.equation(self.options["Jp"])
+
+    def add_variables(self) -> None:
+        """A time-dependent problem has more than state and controls."""
+
+    def _replacements(self, target: Any) -> dict[Any, Any]:
+        meshes = related_meshes(self.problem)
+        for each in [*functions_in(target), *constants_in(target)]:
+            if each not in self.replacements:
+                self.data.setdefault(each, version(each))
+        for function in functions_in(target):
+            is_foreign = isinstance(function, fd.Function) and not any(mesh_of(function) is mesh for mesh in meshes)
+            if is_foreign and function not in self.replacements:
+                self.replacements[function] = self._moved(function)
+        return self.replacements
+
+    def has_new_data(self) -> bool:
+        before, self.data = self.data, {each: version(each) for each in self.data}
+        return any(self.mesh.comm.allgather(list(before.values()) != list(self.data.values())))
+
+    def _moved(self, function: Any) -> Any:
+        try:
+            return on_mesh(function, self.mesh)
+        except fd.DofNotDefinedError:
+            raise ProblemError(
+                f'the data "{function.name()}" live on a mesh that does not cover the domain. '
+                "Interpolate them yourself, with allow_missing_dofs=True, or observe them at points."
+            ) from None
+
+    def expression(self, expression: Any) -> Any:
+        expression = as_expression(expression)
+        return ufl.replace(expression, self._replacements(expression))
+
+    def equation(self, form: Any) -> Any:
+        """A form of the solver's, which alone its `form_compiler_parameters` reach."""
+        return self.form(form, self.options.get("form_compiler_parameters"))
+
+    def form(self, form: Any, parameters: Mapping[str, object] | None = None) -> Any:
+        prepared = prepare(form, self._replacements(form), parameters)
+        self.tables.forms.append(prepared)
+        return prepared
+
+    def term(self, term: Any) -> Term:
+        if isinstance(term, Observation):
+            return self.observation(term, term.data)
+        if isinstance(term, ufl.Form):
+            return FormTerm(self.form(term), self.variables, self.tables)
+        return FunctionTerm(term, self.variables, is_list(self.problem.control))
+
+    def observation(self, term: Observation, data: Any) -> Term:
+        if term.points is None:
+            return FormTerm(self.misfit_form(term, data), self.variables, self.tables)
+        points, observed = self.observed(term)
+        return PointTerm(observed, self.at_points(term, data, points), float(term.weight))
+
+    def observed(self, term: Observation) -> tuple[Points, Nodal]:
+        points = Points(self.mesh, observation_points(term, self.mesh), self.strict)
+        expression = self.expression(term.expression)
+        return points, Nodal(expression, points.space(expression.ufl_shape), self.variables)
+
+    def misfit_form(self, term: Observation, data: Any) -> Any:
+        misfit = as_expression(term.expression) - self.expression(data)
+        return self.form(term.weight / 2 * ufl.inner(misfit, misfit) * fd.dx(self.mesh))
+
+    def at_points(self, term: Observation, data: Any, points: Points) -> Array:
+        shape = as_expression(term.expression).ufl_shape
+        if not isinstance(data, ufl.core.expr.Expr):
+            return points.ours(np.broadcast_to(np.asarray(data, dtype=float), (points.count, *shape)))
+        return self.point_reader(term, data, points)()
+
+    def point_reader(self, term: Observation, data: Any, points: Points) -> Callable[[], Array]:
+        shape = data.ufl_shape
+        if not isinstance(data, fd.Function) or mesh_of(data) is self.mesh:
+            return interpolator(self.expression(data), points.space(shape))
+        # Read on their own mesh, the data are the same on every level.
+        theirs = Points(mesh_of(data), observation_points(term, self.mesh), strict=False)
+        read = interpolator(data, theirs.space(shape))
+        return lambda: points.ours(theirs.listed(read(), shape))

@@ -1,0 +1,76 @@
+"""The adjoint equation discretised on its own: backwards by the default scheme, along the interpolated state.
+
+Its gradient converges to the true one with second order, but is not the gradient of the discrete objective.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pde_tr.errors import ProblemError
+from pde_tr.models.in_time.feed import ControlSum
+from pde_tr.models.in_time.solution import TransientSolution
+from pde_tr.models.in_time.stages import Stage, Step, combine
+from pde_tr.models.in_time.sweeps import Slots
+from pde_tr.problem.expressions import time_derivatives
+from pde_tr.problem.statement import Problem, as_list
+from pde_tr.problem.time_grid import SCHEMES
+from pde_tr.trust_region.vectors import Array, Dual
+
+
+def check_integrable(problem: Problem) -> None:
+    if any(map(time_derivatives, as_list(problem.objective))):
+        raise ProblemError('adjoint="continuous" cannot serve an objective that contains Dt. Use adjoint="discrete".')
+
+
+@dataclass(eq=False)
+class InexactSolution:
+    exact: TransientSolution
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.exact, name)
+
+    @cached_property
+    def derivative(self) -> Dual:
+        model = self.exact.model
+        model.context.count("adjoint_solves", model.level)
+        total, costate = ControlSum(model.controls), np.zeros(model.state.value.size)
+        for index, slots, _ in self.exact.backwards():
+            running, at_start, at_end = self._sources(model.grid[index], slots, total)
+            costate = self._retreat(index, slots, costate + at_end, running, total) + at_start
+        return self.exact.finish(total, [costate])
+
+    def _sources(self, step: Step, slots: Slots, total: ControlSum) -> Array:
+        """The objective's derivative by the state: integrated over the step, and at its two nodes."""
+        stepper, forms = self.exact.model.stepper, self.exact.model.formulation
+        sources = np.zeros((3, stepper.zero.size))
+        for stage in filter(lambda stage: stage.terms, step.stages):
+            stepper.load(stage, slots)
+            total.add(stage, [stepper.sampled(stage, "gradient", control) for control in forms.controls])
+            for sample in stage.terms:
+                if (part := stepper.sampled(replace(stage, terms=[sample]), "gradient", forms.state)) is not None:
+                    sources[0 if sample.is_running else 1 + (stage.share == 1)] += part
+        return sources
+
+    def _retreat(self, index: int, slots: Slots, costate: Array, running: Array, total: ControlSum) -> Array:
+        model, scheme = self.exact.model, SCHEMES["sdirk2"]
+        stepper, start, length = model.stepper, model.times[index], model.times[index + 1] - model.times[index]
+        ends = [slots[0].copy(), combine(model.grid[index].outputs[0], slots)]
+        for field in model.algebraic if index == 0 else []:
+            part = model.state.value.parts[field]
+            ends[0][part] = ends[1][part]
+        rate, slopes = (ends[1] - ends[0]) / length, list[Array]()
+        for i, back in enumerate(scheme.c):
+            diagonal, share = length * scheme.A[i][i], 1 - back
+            stage = Stage(start + share * length, index, share, (), (), (1.0, 1 / diagonal), -1 - i, scheme.A[i][i])
+            stepper.load_values(stage, ends[0] + share * length * rate, rate)
+            known = costate + length * sum(scheme.A[i][j] * slopes[j] for j in range(i))
+            sources: list[Any] = [None] * len(model.formulation.variables)
+            stepper.through_stage(stage, running / length + known / diagonal, sources, model.context.accuracy, False)
+            reached = -sources[1]
+            slopes.append((reached - known) / diagonal)
+            weighted = [None if part is None else length * scheme.b[i] * part for part in sources]
+            total.add(stage, weighted[2 : 2 + len(model.formulation.controls)])
+        return np.asarray(reached)

@@ -1,0 +1,150 @@
+"""A control that is continuous and piecewise linear in time. Its unknowns are a table, with a row for each node."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pde_tr.fem.internals.kernels import interpolator
+from pde_tr.fem.nodal import nodal_reader
+from pde_tr.fem.trajectory import from_rows
+from pde_tr.models.constraints import LimitTerm
+from pde_tr.models.control_block import Block
+from pde_tr.models.in_time.formulation import TimeFormulation
+from pde_tr.models.in_time.stages import Step
+from pde_tr.problem.expressions import depends_on, mesh_of
+from pde_tr.problem.parts import constrained
+from pde_tr.problem.statement import as_list
+from pde_tr.problem.time_grid import trapezoid_weights
+from pde_tr.trust_region.space import EXACT, Metric, euclidean
+from pde_tr.trust_region.vectors import Array, Mask
+
+
+class ProductMetric:
+    """A Gram matrix in time, times one in space."""
+
+    def __init__(self, in_time: Any, in_space: Metric) -> None:
+        self.in_time, self.in_space = in_time, in_space
+        self.shape = in_time.shape[0], in_space.diagonal.size
+        self.diagonal = np.outer(in_time.diagonal(), in_space.diagonal).reshape(-1)
+
+    @cached_property
+    def _factors(self) -> Any:
+        return splu(self.in_time.tocsc(), permc_spec="NATURAL")
+
+    def apply(self, values: Array) -> Array:
+        return np.asarray(self.in_time @ self.in_space.apply(values.reshape(self.shape))).reshape(-1)
+
+    def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
+        if free is not None:
+            return np.where(free, self.solve(np.where(free, values, 0.0), rtol), 0.0)
+        rows = self.in_space.solve(values.reshape(self.shape), rtol)
+        return np.asarray(self._factors.solve(rows) if rows.size else rows).reshape(-1)
+
+
+@dataclass(frozen=True)
+class _FilledRows:
+    """A control on a boundary is far smaller than its `Function`, so its rows are filled in only when they are read."""
+
+    unknowns: Array
+    index: Any
+    background: Array
+
+    def __getitem__(self, node: int) -> Array:
+        row = self.background.copy()
+        row[self.index] = self.unknowns[node]
+        return row
+
+
+class TimeBlock(Block):
+    def __init__(self, spatial: Block, forms: TimeFormulation, times: Array, steps: Sequence[Step]) -> None:
+        self._spatial, self.forms, self.times = spatial, forms, times
+        self.control, self.name, self.comm, self.space = spatial.control, spatial.name, spatial.comm, spatial.space
+        self.mesh, self.is_number = spatial.mesh, False
+        self.shape = len(times), spatial.size
+        self.size = len(times) * spatial.size
+        lengths = np.diff(times)
+        self.lumped = trapezoid_weights(times)
+        self.gram = sparse.diags([lengths / 6, 2 * self.lumped / 3, lengths / 6], [-1, 0, 1], format="csr")
+        stages = [stage for step in steps for stage in step.stages]
+        shares, nodes = np.array([stage.share for stage in stages]), np.array([stage.step for stage in stages])
+        entries = np.append(1 - shares, shares), (np.tile(np.arange(len(stages)), 2), np.append(nodes, nodes + 1))
+        samples = sparse.csr_matrix(entries, shape=(len(stages), len(times)))
+        self.quadrature = (samples.T @ sparse.diags([stage.weight for stage in stages]) @ samples).tocsr()
+        # Implicit Euler never reads the control at the start.
+        readers = [*as_list(forms.problem.time.initial), *map(constrained, as_list(forms.problem.constraints))]
+        is_read = any(depends_on(each, self.control.function) for each in readers)
+        is_observed = not all(isinstance(sample.term, LimitTerm) for sample in stages[0].terms)
+        self.is_start_idle = self.quadrature[0, 0] == 0 and not is_read and not is_observed
+
+    @property
+    def spatial(self) -> Block:
+        return self._spatial
+
+    def over_time(self, in_space: Metric) -> Metric:
+        return ProductMetric(self.gram, in_space)
+
+    @cached_property
+    def mass(self) -> Metric:
+        return self.over_time(self.spatial.mass)
+
+    @cached_property
+    def metric(self) -> Metric:
+        return euclidean(self.size) if self.control.norm == "l2" else self.over_time(self.spatial.metric)
+
+    @property
+    def regular(self) -> Metric:
+        return ProductMetric(self.quadrature, self.spatial.metric)
+
+    def given(self, value: Any, what: str, missing: float) -> Array:
+        reader: Callable[[Any], Callable[[], Array]] = partial(
+            self._reader, what=f"{self.name}: {what}", missing=missing
+        )
+        return self.forms.over_time(value, self.times, reader).reshape(-1)
+
+    def _reader(self, value: Any, what: str, missing: float) -> Callable[[], Array]:
+        read = nodal_reader(value, self.space, what, missing)
+        return lambda: read()[self.spatial.index]
+
+    def carried(self, value: Any, what: str) -> Array:
+        """`given`, except that nodes which a field from another mesh does not cover keep the function's values."""
+
+        def reader(source: Any) -> Callable[[], Array]:
+            is_foreign = isinstance(source, fd.Function) and mesh_of(source) is not self.mesh
+            if not is_foreign or self.spatial.is_number or len(self.space) > 1:
+                return self._reader(source, what, 0.0)
+            read = interpolator(source, self.space, allow_missing_dofs=True, default_missing_val=np.nan)
+            return lambda: np.where(np.isnan(found := read()), self.spatial.values, found)[self.spatial.index]
+
+        return self.forms.over_time(value, self.times, reader).reshape(-1)
+
+    def start(self) -> Array:
+        return self.given(self.control.function if self.control.start is None else self.control.start, "start", 0.0)
+
+    def place(self, unknown: int) -> str:
+        node, entry = divmod(unknown, self.spatial.size) if unknown >= 0 else (0, -1)
+        return f"{self.spatial.place(entry)} at t = {self.times[node]:g}"
+
+    def tidy(self, unknowns: Array) -> Array:
+        rows = unknowns.reshape(self.shape)
+        return np.concatenate([rows[1:2], rows[1:]]).reshape(-1) if self.is_start_idle else unknowns
+
+    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Any:
+        rows = _FilledRows(unknowns.reshape(self.shape).copy(), self.spatial.index, self.spatial.values * background)
+        return from_rows(self.times, self.space, self.control.function.name(), rows)
+
+    def to_tape(self, unknowns: Array, dual: bool = False) -> list[Any]:
+        return [self.spatial.to_user(row, not dual, dual) for row in unknowns.reshape(self.shape)]
+
+    def riesz_maps(self) -> list[Any]:
+        """A tape's controls are measured one by one, so the mass in time is lumped."""
+
+        def riesz(weight: float, dual: Any) -> Any:
+            return self.spatial.to_user(self.spatial.metric.solve(self.spatial.from_user(dual), EXACT) / weight, False)
+
+        return [partial(riesz, weight) for weight in self.lumped]

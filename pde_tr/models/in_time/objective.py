@@ -1,0 +1,93 @@
+"""Shares out the terms of a time-dependent objective among the stages.
+
+Forms are integrated by the scheme's own quadrature, which keeps its order. Data that exist only at nodes are integrated
+by the trapezoidal rule, so that data from the same model give a misfit of exactly zero.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.nodal import nodal_reader
+from pde_tr.models.in_time.formulation import TimeFormulation
+from pde_tr.models.in_time.stages import Stage
+from pde_tr.models.terms import FormTerm, PointTerm, Term
+from pde_tr.problem.expressions import is_trajectory
+from pde_tr.problem.statement import Observation, as_list, is_list
+from pde_tr.problem.time_grid import observation_times, trapezoid_weights
+from pde_tr.trust_region.vectors import Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One term at one stage."""
+
+    index: int
+    """The term's place in `objective` followed by `final_objective`."""
+    term: Term
+    weight: float
+    load_data: Callable[[], None] | None = None
+    is_running: bool = False
+    """Whether it stands for a share of an integral over the step, and not for a value at a node."""
+
+
+def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array) -> tuple[list[Term], int]:
+    """Fills each stage's `terms`. Returns the distinct terms, and how many the user listed."""
+    nodes = {stage.node: stage for stage in stages if stage.node is not None}
+    running, final = as_list(forms.problem.objective), as_list(forms.problem.final_objective)
+    for index, term in enumerate(running + final):
+        is_running = False
+        if index >= len(running):
+            places = [(nodes[len(times) - 1], 1.0)]
+        elif isinstance(term, Observation) and term.times is not None:
+            places = [(nodes[int(np.abs(times - time).argmin())], 1.0) for time in observation_times(term, times)]
+        elif isinstance(term, Observation) and is_trajectory(term.data):
+            places = list(zip(nodes.values(), trapezoid_weights(times), strict=True))
+        else:
+            places, is_running = [(stage, stage.weight) for stage in stages if stage.weight], True
+        if isinstance(term, Observation):
+            samples = _observations(forms, term, np.array([stage.time for stage, _ in places]))
+        else:
+            samples = [(forms.term(term), None)] * len(places)
+        for (stage, weight), (made, load) in zip(places, samples, strict=True):
+            stage.terms.append(Sample(index, made, weight, load, is_running))
+    distinct = {id(sample.term): sample.term for stage in stages for sample in stage.terms}
+    return list(distinct.values()), len(running + final)
+
+
+def _observations(forms: TimeFormulation, term: Observation, times: Array) -> Sequence[tuple[Term, Any]]:
+    data = term.data
+    is_listed = term.times is not None and (is_list(data) or (isinstance(data, np.ndarray) and data.ndim > 0))
+    if term.points is not None:
+        points, observed = forms.observed(term)
+        if is_listed:
+            rows = []
+            for forms.clock[0], each in zip(times, data, strict=True):
+                rows.append(forms.at_points(term, each, points))
+        elif is_trajectory(data) or isinstance(data, ufl.core.expr.Expr):
+            rows = list(forms.over_time(data, times, lambda value: forms.point_reader(term, value, points)))
+        else:
+            rows = [forms.at_points(term, data, points)] * len(times)
+        return [(PointTerm(observed, row, float(term.weight)), None) for row in rows]
+    if not is_listed and not is_trajectory(data):
+        return [(forms.observation(term, data), None)] * len(times)
+    if is_listed and not all(
+        isinstance(each, fd.Function) and each.ufl_element() == data[0].ufl_element() for each in data
+    ):
+        # As Constants, numbers share one kernel.
+        return [
+            (forms.observation(term, each if isinstance(each, ufl.core.expr.Expr) else fd.Constant(each)), None)
+            for each in data
+        ]
+    target = Field(fd.Function(data[0].function_space().reconstruct(mesh=forms.mesh)))
+    reader = partial(nodal_reader, space=target.space, what="data")
+    table = [reader(each)() for each in data] if is_listed else forms.over_time(data, times, reader)
+    shared = FormTerm(forms.misfit_form(term, target.function), forms.variables)
+    forms.data.pop(target.function)  # it is ours, so its changes are not the user's
+    return [(shared, partial(target.write, row)) for row in table]

@@ -1,0 +1,161 @@
+"""Solves the equation of a stage, its linearisation, or the transpose of that, with as few factorisations as it can.
+
+An operator that is the same at every stage is factored once. Any other is factored now and then, and those factors
+drive an iteration on the exact residual; or, for Hessian actions, each stage keeps its own while memory allows.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.fem.context import Context
+from pde_tr.fem.forms import differentiate
+from pde_tr.fem.internals.storage import constant_setter
+from pde_tr.fem.matrices import Matrix
+from pde_tr.models.in_time.budget import factors_that_fit
+from pde_tr.models.in_time.formulation import TimeFormulation
+from pde_tr.models.in_time.stages import Stage
+from pde_tr.problem.expressions import depends_on
+from pde_tr.problem.statement import as_list, controls_of
+from pde_tr.solvers.direct import Direct, direct_solvers
+from pde_tr.solvers.jacobian import Jacobian
+from pde_tr.solvers.linear import Accuracy, LinearSolver
+from pde_tr.solvers.nonlinear import KEEP_JACOBIAN, newton
+from pde_tr.trust_region.vectors import Array
+
+# Beyond this many unknowns a factorisation costs so many back-substitutions that slower iterations are worth it.
+CHEAP_FACTORS, KEEP_DEAR_FACTORS = 2000, 0.1
+
+
+class StageSolver:
+    def __init__(self, forms: TimeFormulation, residual: Any, fixed: Any, context: Context, spare: float) -> None:
+        self.forms, self.fixed, self.context, self.spare = forms, fixed, context, spare
+        self.layout, self.comm = forms.state.value, forms.mesh.comm
+        self.constants = fd.Constant(1.0), fd.Constant(1.0)
+        self.shift = [constant_setter(each) for each in self.constants]
+        self.operator = self.by_own_slot(residual, fd.TrialFunction(self.layout.space))
+        pairs = zip(forms.controls, controls_of(forms.problem), strict=True)
+        steady = [variable for variable, control in pairs if not control.in_time]
+        inputs = [each for each in forms.variables if depends_on(self.operator, each.value.function)]
+        self.is_controlled = bool(inputs)
+        self.is_constant = set(inputs) <= set(steady) and not any(depends_on(self.operator, t) for t in forms.clocks)
+        self.has_cheap_factors = self.layout.space.dim() <= CHEAP_FACTORS and self.comm.size == 1
+        self.jacobians: dict[float, Jacobian] = {}
+        self.assembled_for: dict[float, Any] = {}
+        self.kept: dict[tuple[int, int], tuple[Matrix, LinearSolver]] = {}
+        self.valid: set[tuple[int, int]] = set()
+
+    def by_own_slot(self, form: Any, direction: Any) -> Any:
+        """The derivative by the present stage's own unknown, which enters both its state and its rate."""
+        parts = [
+            differentiate(form, [(each.value.function, direction)]) for each in (self.forms.state, self.forms.rate)
+        ]
+        return ufl.Form(
+            [i for c, part in zip(self.constants, parts, strict=True) if part for i in (c * part).integrals()]
+        )
+
+    def new_point(self) -> None:
+        self.valid.clear()
+        if self.is_controlled and self.is_constant:
+            self.assembled_for.clear()
+
+    def forget(self) -> None:
+        self.valid.clear()
+        self.assembled_for.clear()
+        for jacobian in self.jacobians.values():
+            jacobian.solver.retry()
+
+    def select(self, stage: Stage) -> None:
+        assert stage.shift is not None
+        self.stage = stage
+        self.shift[0][0], self.shift[1][0] = stage.shift
+        if stage.kind not in self.jacobians:
+            forms, bcs = self.forms, as_list(self.forms.problem.bcs)
+            # The rate at the start solves a mass matrix, for which the user's preconditioner is not meant.
+            parameters, options = (forms.problem.solver_parameters, forms.options) if stage.kind else (None, {})
+            self.jacobians[stage.kind] = Jacobian(
+                self.operator, self.layout, bcs, self.fixed, parameters, options, self.context, reused=True
+            )
+        self.jacobian = self.jacobians[stage.kind]
+
+    def refresh(self) -> None:
+        self.jacobian.update()
+        self.assembled_for[self.stage.kind] = self.stage.shift
+
+    def residual(self, unknown: Array) -> Array:
+        return self.jacobian.compatible(self._residual(unknown), self._transpose)
+
+    def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
+        return self.jacobian.solve(rhs, accuracy, self._transpose)
+
+    def root(
+        self,
+        residual: Callable[[Array], Array],
+        guess: Array,
+        tolerance: float,
+        transpose: bool = False,
+        origin: Array | None = None,
+    ) -> Array:
+        """Solve the selected stage's equation, or one whose matrix is its Jacobian."""
+        self._residual, self._transpose = residual, transpose
+        known = self.assembled_for.get(self.stage.kind)
+        if self.is_constant:
+            rhs = -residual(guess)
+            if known != self.stage.shift:
+                self.refresh()
+            return guess + self.solve(rhs, Accuracy(tolerance))
+        assert self.stage.shift is not None
+        is_near = known is not None and abs(known[1] / self.stage.shift[1] - 1) < 0.1
+        keep = KEEP_JACOBIAN if self.has_cheap_factors else KEEP_DEAR_FACTORS
+        return newton(self, guess, self.layout, tolerance, fresh=not is_near, keep=keep, origin=origin)
+
+    def linear(
+        self, residual: Callable[[Array], Array], guess: Array, tolerance: float, transpose: bool, keep: bool
+    ) -> Array:
+        """`root` for a linearisation at the loaded stage. With `keep`, its factors are worth keeping."""
+        if self.is_constant or (factors := self._kept_factors(keep)) is None:
+            return self.root(residual, guess, tolerance, transpose, np.zeros_like(guess))
+        return guess + self.jacobian.solve(-residual(guess), Accuracy(tolerance), transpose, factors)
+
+    @cached_property
+    def capacity(self) -> int:
+        if self.jacobian.is_users or not isinstance(self.jacobian.solver.backend, Direct | None):
+            return 0
+        return factors_that_fit(self.spare, self.jacobian.matrix.petsc, self.forms.mesh.topological_dimension)
+
+    def _kept_factors(self, keep: bool) -> LinearSolver | None:
+        key = self.stage.step, self.stage.slot
+        if key in self.valid:
+            return self.kept[key][1]
+        if not keep or (key not in self.kept and len(self.kept) >= self.capacity):
+            return None
+        self.refresh()
+        matrix = self.jacobian.matrix.petsc
+        if key in self.kept:
+            matrix.copy(self.kept[key][0].petsc, structure=True)
+            self.kept[key][1].update()
+        else:
+            copy = Matrix(matrix.copy())
+            backends = partial(direct_solvers, copy, self.jacobian.right_nullspace)
+            self.kept[key] = copy, LinearSolver(self.comm, backends, self.context.note)
+        self.valid.add(key)
+        return self.kept[key][1]
+
+
+def algebraic_fields(forms: TimeFormulation, residual: Any) -> list[int]:
+    """The fields of the state whose rates the residual does not contain."""
+    fields, space = [], forms.state.value.space
+    for index in range(len(space)):
+        parts = [fd.TrialFunction(each.collapse()) if i == index else None for i, each in enumerate(space)]
+        entries = [
+            0 if part is None else part[position] if position else part
+            for part, each in zip(parts, space, strict=True)
+            for position in np.ndindex(each.value_shape)
+        ]
+        if len(space) > 1 and differentiate(residual, [(forms.rate.value.function, fd.as_vector(entries))]) is None:
+            fields.append(index)
+    return fields

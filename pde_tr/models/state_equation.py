@@ -1,0 +1,197 @@
+"""The steady state equation and its linearisation. It tracks whether the Jacobian at hand is still the right one."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.boundary import Boundary
+from pde_tr.fem.context import Context
+from pde_tr.fem.forms import along, differentiate
+from pde_tr.fem.hierarchy import ready_for_multigrid
+from pde_tr.fem.internals.kernels import vector_assembler
+from pde_tr.fem.nodal import Part, or_zeros
+from pde_tr.models.formulation import Formulation
+from pde_tr.models.terms import run, vector_part
+from pde_tr.problem.expressions import depends_on
+from pde_tr.problem.statement import as_list
+from pde_tr.solvers.jacobian import Jacobian, correction_accuracy
+from pde_tr.solvers.linear import Accuracy
+from pde_tr.solvers.nonlinear import newton
+from pde_tr.solvers.user_solver import has_nonlinear_parameters, solver_keywords
+from pde_tr.trust_region.vectors import Array, length, total
+
+# A multigrid set-up outlives changes of this relative size in the state and the controls.
+SLIGHT_CHANGE = 0.03
+# From this many unknowns on, iterating with the factors from so near a point is cheaper than making new ones.
+DEAR_FACTORS, TINY_CHANGE = 10_000, 0.01
+
+
+class StateEquation:
+    def __init__(self, forms: Formulation, boundary: Boundary, context: Context) -> None:
+        self.forms, self.boundary, self.context = forms, boundary, context
+        self.state, self.comm = forms.state.value, forms.mesh.comm
+        self.form = forms.equation(forms.problem.residual)
+        operator = differentiate(self.form, [(self.state.function, fd.TrialFunction(self.state.space))])
+        if operator is None:
+            raise ProblemError("residual: it does not change with the state. Check which Function is the state.")
+        self.inputs = [each.value for each in forms.variables if depends_on(operator, each.value.function)]
+        self.is_linear = self.state not in self.inputs
+        self.has_controlled_operator = any(each is not self.state for each in self.inputs)
+        bcs, parameters = as_list(forms.problem.bcs), forms.problem.solver_parameters
+        self.jacobian = Jacobian(operator, self.state, bcs, boundary.fixed, parameters, forms.options, context)
+        self.is_current = False
+        self.set_up_at: list[Array] | None = None
+        self.taken_at: list[Array] = []
+        self.forget_data()
+
+    def forget_data(self) -> None:
+        """The user's coefficients may have changed."""
+        self.given_values = self.boundary.given_values()
+        self.is_current, self.set_up_at = False, None
+
+    @cached_property
+    def _residual(self) -> Any:
+        return vector_assembler(self.forms.tables(self.form))
+
+    @cached_property
+    def _residual_change(self) -> Part:
+        changing = self.forms.variables if self.boundary.controlled else self.forms.controls
+        return vector_part(self.forms.tables(differentiate(self.form, along(changing))))
+
+    def controls_changed(self) -> None:
+        self.is_current &= not self.has_controlled_operator
+
+    def state_changed(self) -> None:
+        self.is_current &= self.is_linear
+
+    def refresh(self) -> None:
+        if self.is_current:
+            return
+        slightly = self.set_up_at is not None and self._is_near(self.set_up_at, SLIGHT_CHANGE)
+        self.jacobian.update(slightly)
+        self.is_current, self.taken_at = True, [each.read() for each in self.inputs]
+        if not slightly:
+            self.set_up_at = self.taken_at
+
+    def _is_near(self, earlier: list[Array], share: float) -> bool:
+        pairs = zip(self.inputs, earlier, strict=True)
+        return all(length(self.comm, new.read() - old) <= share * length(self.comm, old) for new, old in pairs)
+
+    def _keeps_factors(self) -> bool:
+        is_dear = self.jacobian.is_factored and self.state.space.dim() >= DEAR_FACTORS
+        is_stale = not self.is_current and self.set_up_at is not None
+        return is_dear and is_stale and self._is_near(self.taken_at, TINY_CHANGE)
+
+    def residual(self, state: Array) -> Array:
+        self.state.write(state)
+        self.state_changed()
+        return self.jacobian.compatible(self._residual())
+
+    def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
+        return self.jacobian.solve(rhs, accuracy)
+
+    def incompatibility(self) -> float:
+        """What no state can meet of a singular equation's data, such as the net flow into a closed box, as a share of all."""
+        vectors = self.jacobian.left_nullspace
+        if not vectors:
+            return 0.0
+        self.state.write(self.boundary.impose(np.zeros(self.state.size), self.given_values))
+        self.state_changed()
+        data = self.jacobian.interior(self._residual())
+        noise = 1e-10 * length(self.comm, data) + 1e-300
+        sums = total(self.comm, np.array([[vector @ data, np.abs(vector) @ np.abs(data)] for vector in vectors]))
+        return float(np.max(np.abs(sums[:, 0]) / (sums[:, 1] + noise)))
+
+    def solve_state(self, guess: Array) -> Array:
+        try:
+            return self._solve_state(guess)
+        except SolveError:
+            self.jacobian.solver.retry()
+            self.is_current, self.set_up_at = False, None
+            raise
+
+    @np.errstate(over="ignore", invalid="ignore")  # a trial point that overflows is rejected, and needs no warning
+    def _solve_state(self, guess: Array) -> Array:
+        state = self.boundary.impose(self.jacobian.normalised(guess), self.given_values)
+        if has_nonlinear_parameters(self.forms.problem.solver_parameters) and not self.is_linear:
+            state = self._solve_as_given(state)
+        if not self.is_linear or self._keeps_factors():
+            state = newton(self, state, self.state, self.context.accuracy, fresh=self.set_up_at is None)
+            self.state_changed()
+            return state
+        self.refresh()
+        for _ in range(2):
+            sizes = self.state.lengths(state)
+            state = state + self.solve(-self.residual(state), correction_accuracy(self.context.accuracy, sizes))
+            if (self.state.lengths(state) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
+                break
+        return state
+
+    @cached_property
+    def _users_solver(self) -> tuple[Any, Any]:
+        problem, values = self.forms.problem, fd.Function(self.state.space)
+        bcs = []
+        for bc in as_list(problem.bcs):
+            space, part = bc.function_space(), values
+            field = space if space.component is None else space.parent
+            for index in (field.index, space.component):
+                part = part if index is None else part.sub(index)
+            bcs.append(fd.DirichletBC(space, part, bc.sub_domain))
+        options = self.forms.options
+        statement = fd.NonlinearVariationalProblem(self.form, self.state.function, bcs, Jp=options.get("Jp"))
+        keywords = solver_keywords(options, self.state.function)
+        return fd.NonlinearVariationalSolver(
+            statement, solver_parameters=dict(problem.solver_parameters or {}), **keywords
+        ), values
+
+    def _solve_as_given(self, state: Array) -> Array:
+        """The user's nonlinear solver finds the solution. Our Newton steps then only add the digits it left out."""
+        solver, values = self._users_solver
+        self.state.write(state)
+        self.state_changed()
+        values.assign(self.state.function)
+        try:
+            with ready_for_multigrid(self.state.space):
+                solver.solve()
+        except fd.ConvergenceError as error:
+            reason = " ".join(str(error).split())
+            if "DIVERGED_LINEAR_SOLVE" not in reason and self.set_up_at is None:
+                raise SolveError(reason) from None
+            return state  # a relative tolerance cannot be met from a nearly exact guess
+        return self.state.read()
+
+    def solve_adjoint(self, guess: Array | None, source: Array, transposed: Callable[[Array], Array]) -> Array:
+        """At the state that the forms see. `transposed` applies the transposed Jacobian there, without a matrix."""
+        if guess is not None and self._keeps_factors():
+            start = self.jacobian.normalised(self.jacobian.interior(guess), transpose=True)
+            with suppress(SolveError):
+                return newton(_Adjoint(self, source, transposed), start, self.state, self.context.accuracy)
+        self.refresh()
+        return self.jacobian.correct(guess, -source, self.context.accuracy, transpose=True)
+
+    def solve_tangent(self, accuracy: Accuracy) -> Array:
+        """The state's change along the controls' changes."""
+        on_boundary = self.boundary.tangent()
+        if self.boundary.controlled:
+            self.forms.state.change.write(on_boundary)
+        return on_boundary + self.solve(-or_zeros(run(self._residual_change), self.state.size), accuracy)
+
+
+class _Adjoint:
+    def __init__(self, equation: StateEquation, source: Array, transposed: Callable[[Array], Array]) -> None:
+        self.equation, self.jacobian, self.comm = equation, equation.jacobian, equation.comm
+        self.source, self.transposed = source, transposed
+
+    def refresh(self) -> None:
+        self.equation.refresh()
+
+    def residual(self, state: Array) -> Array:
+        return self.jacobian.compatible(self.source + self.transposed(state), transpose=True)
+
+    def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
+        return self.jacobian.solve(rhs, accuracy, transpose=True)

@@ -1,0 +1,157 @@
+"""Chooses a stand-in for each block of a tape that has one, and keeps it only if it reproduces what was recorded."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.adjoint_utils import blocks as stock
+from firedrake.adjoint_utils.blocks.solving import ProjectBlock
+from firedrake.mesh import MeshGeometry
+from firedrake.petsc import PETSc
+
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.context import Context
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.internals.tapes import blocks_replaced, is_checkpointed
+from pde_tr.fem.recording import descendants
+from pde_tr.models.tapes.slots import Slots
+from pde_tr.models.tapes.stand_ins import Assembly, Combination, Solve, Unreached
+from pde_tr.models.tapes.templates import Equation, Integral
+from pde_tr.problem.checks import NULLSPACES
+from pde_tr.problem.expressions import constants_in, is_number_space
+from pde_tr.trust_region.vectors import length, total
+
+MOST_TEMPLATES, DIRECT = 64, ("lu", "cholesky")
+SOLVES = (stock.SolveVarFormBlock, stock.NonlinearVariationalSolveBlock, ProjectBlock)
+KEPT_OPTIONS = (*NULLSPACES, "form_compiler_parameters")
+HARMLESS = (*KEPT_OPTIONS, "solver_parameters", "options_prefix", "J", "Jp", "appctx", "pre_apply_bcs", "adj_kwargs")
+
+
+class SwappedTape:
+    def __init__(self, tape: Any, controls: Sequence[Any], context: Context) -> None:
+        self.tape, self.context, self.blocks = tape, context, list(tape.get_blocks())
+        self.controls, self.reached = set(map(id, controls)), descendants(tape, controls)
+        self.slots = Slots(self.controls)
+        self.templates: dict[Any, Any] = {}
+        moves_mesh = any(isinstance(each.output, MeshGeometry) for block in self.blocks for each in block.get_outputs())
+        self.is_changed = not moves_mesh and not is_checkpointed(tape)
+        if self.is_changed:
+            self.blocks = [self._stand_in(block) or block for block in self.blocks]
+
+    def in_place(self) -> AbstractContextManager[None]:
+        """For the length of one sweep. The tape is the user's again afterwards."""
+        return blocks_replaced(self.tape, self.blocks) if self.is_changed else nullcontext()
+
+    def rewind(self) -> None:
+        """The next replay is at the recorded control."""
+        for block in self.blocks:
+            if isinstance(block, Solve):
+                block.guess = block.recorded
+
+    def _stand_in(self, block: Any) -> Any:
+        reached = [each.output for each in block.get_dependencies() if id(each) in self.reached]
+        if any(id(each) in self.controls for each in block.get_outputs()):
+            return None
+        if not reached:
+            return Unreached(block, self.slots) if type(block) in (*SOLVES, stock.AssembleBlock) else None
+        if len(block.get_outputs()) != 1 or not all(type(each) is fd.Function for each in reached):
+            return None
+        if type(block) is stock.FunctionAssignBlock:
+            return self._combination(block)
+        try:
+            is_assembly = type(block) is stock.AssembleBlock
+            found = self._assembly(block) if is_assembly else self._solve(block) if type(block) in SOLVES else None
+            return found if found and found.agrees() else None
+        except (ProblemError, SolveError, NotImplementedError, PETSc.Error):  # from UFL, for what it cannot derive
+            return None
+
+    def _combination(self, block: Any) -> Combination | None:
+        space, sources = block.get_outputs()[0].output.function_space(), block.get_dependencies()
+        if any(map(is_number_space, space)) or not all(
+            isinstance(each.output, fd.Function) and each.output.function_space() == space for each in sources
+        ):
+            return None
+        reached = [each for each in sources if id(each) in self.reached]
+        if block.expr is None:
+            return Combination(block, self.slots, [(reached[0], 1.0)])
+        zero, one, probe = fd.Function(space), fd.Function(space).assign(1.0), Field(fd.Function(space))
+
+        def mean_with_one_at(chosen: Any) -> float:
+            """Firedrake assigns nothing but affine combinations."""
+            probe.function.assign(
+                ufl.replace(block.expr, {each.output: one if each is chosen else zero for each in sources})
+            )
+            return float(total(probe.comm, probe.read().sum()) / space.dim())
+
+        offset = mean_with_one_at(None)
+        return Combination(block, self.slots, [(each, mean_with_one_at(each) - offset) for each in reached])
+
+    def _template(self, block: Any, form: Any, state: Any, key: Any, make: Callable[..., Any]) -> Any:
+        """The template of a form, and the block's source for each of its inputs. `None` if it has none."""
+        if type(form) is not ufl.Form or form.base_form_operators() or len(form.ufl_domains()) != 1:
+            return None
+        known = {id(each.output): each for each in block.get_dependencies()}
+        functions = [each for each in form.coefficients() if each is not state]
+        if not all(type(each) is fd.Function and id(each) in known for each in functions):
+            return None
+        constants = sorted(constants_in(form), key=lambda each: each.count())
+        sources = [*(known[id(each)] for each in functions), *constants]
+        varies = tuple(id(each) in self.reached for each in sources)
+        places = tuple((each is state, each.function_space()) for each in form.coefficients())
+        key = key, form.signature(), form.ufl_domains(), places, varies
+        if key not in self.templates and len(self.templates) < MOST_TEMPLATES and any(varies):
+            self.templates[key] = None  # if it cannot be made, it is not tried again
+            self.templates[key] = make([*functions, *constants], varies)
+        return self.templates.get(key) and (self.templates[key], sources)
+
+    def _assembly(self, block: Any) -> Assembly | None:
+        if block.form.arguments():
+            return None
+        made = self._template(block, block.form, None, None, lambda *given: Integral(block.form, *given))
+        return made and Assembly(block, self.slots, *made)
+
+    def _solve(self, block: Any) -> Solve | None:
+        given = {key: value for key, value in block.forward_kwargs.items() if value is not None}
+        parameters = dict(given.get("solver_parameters") or {})
+        is_newton = parameters.get("snes_type", "newtonls") in ("newtonls", "newtontr", "ksponly")
+        is_plain = all(type(bc) is fd.DirichletBC for bc in block.bcs) and type(block.lhs) is ufl.Form
+        if not (is_newton and is_plain and set(given) <= set(HARMLESS)) or isinstance(block.rhs, fd.Cofunction):
+            return None
+        space = block.function_space
+        state = fd.Function(space) if block.linear else block.func
+        form = fd.action(block.lhs, state) - block.rhs if block.linear else block.lhs
+        # A system's preconditioner is beyond our own choice. For a scalar equation that choice is as good.
+        is_tuned = space.value_size > 1 and parameters.get("pc_type", "lu") not in DIRECT
+        options = {key: given[key] for key in KEPT_OPTIONS if key in given}
+        if is_tuned and given.keys() & {"Jp", "appctx"}:
+            return None
+        solver = {
+            "bcs": [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in block.bcs],
+            "solver_parameters": {k: v for k, v in parameters.items() if not k.startswith("snes")}
+            if is_tuned
+            else None,
+            "solver_options": options,
+        }
+        places = [(bc.function_space(), bc.function_space().component, bc.sub_domain) for bc in block.bcs]
+        key = space, tuple(places), repr(solver["solver_parameters"]), repr(options)
+        made = self._template(
+            block,
+            form,
+            state,
+            key,
+            lambda inputs, varies: Equation(form, state, inputs, varies, self.context, **solver),
+        )
+        if made is None or (parameters.get("snes_type") == "ksponly" and not made[0].equation.is_linear):
+            return None
+        template, sources = made
+        bcs = [each for each in block.get_dependencies() if isinstance(each.output, fd.DirichletBC)]
+        found = Solve(block, self.slots, template, sources, bcs)
+        # Every solver agrees on a solution of zero.
+        return None if _may_stop_short(parameters) and length(template.comm, found.recorded) == 0 else found
+
+
+def _may_stop_short(parameters: dict[str, Any]) -> bool:
+    is_one_cycle = parameters.get("ksp_type") == "preonly" and parameters.get("pc_type", "lu") not in DIRECT
+    return is_one_cycle or any(key.endswith("convergence_test") for key in parameters)

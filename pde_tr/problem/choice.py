@@ -1,0 +1,34 @@
+"""From a method's name and a flat set of options, as the command line and a study give them, to their classes."""
+
+from typing import Any
+
+from pde_tr.errors import ProblemError, raise_mistakes, suggest
+from pde_tr.problem.options import ROM, Adaptive, Auto, Hierarchical, Newton, Options, Projected, SpaceMapping, Stopping
+
+METHODS: dict[str, type[Options]] = {
+    options.name: options for options in (Auto, Newton, Hierarchical, Projected, Adaptive, ROM, SpaceMapping)
+}
+
+
+def method_options(method: Any) -> Options:
+    if isinstance(method, Options) and type(method) in METHODS.values():
+        return method
+    if method in METHODS.values():
+        return method()
+    if not isinstance(method, str) or method not in METHODS:
+        raise ProblemError(f"method={method!r} is unknown. {suggest(str(method), METHODS)}")
+    return METHODS[method]()
+
+
+def split_options(method: str, given: dict[str, Any]) -> tuple[Options, Stopping, dict[str, Any]]:
+    """Share out a flat set of options between the method, the stopping rule and the rest of `minimize`."""
+    kind = type(method_options(method))
+    known = [*kind.model_fields, *Stopping.model_fields, "bounds", "verbose"]
+    unknown = [key for key in given if key not in known]
+    raise_mistakes(
+        [f"the method {method} has no option {key!r}. {suggest(key, known)}" for key in unknown], "the command"
+    )
+    if not isinstance(given.get("verbose", True), bool):
+        raise ProblemError(f"verbose={given['verbose']!r} is not allowed: it must be true or false.")
+    own, stopping = ({key: given[key] for key in given if key in each.model_fields} for each in (kind, Stopping))
+    return kind(**own), Stopping(**stopping), {key: given[key] for key in ("bounds", "verbose") if key in given}

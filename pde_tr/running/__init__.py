@@ -1,0 +1,1 @@
+"""The public calls, and what a run does around its plan: saving, resuming and timing."""

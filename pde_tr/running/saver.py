@@ -1,0 +1,122 @@
+"""When a run with `output` saves: as often as it can afford, when it is told to stop, and at its end."""
+
+import fcntl
+import signal
+import threading
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.context import Context
+from pde_tr.results import folder as files
+from pde_tr.results.history import History
+from pde_tr.results.saves import discard_saves, last_record, read_save, write_save
+from pde_tr.running.resume import resumed, save_of
+from pde_tr.trust_region.loop import State
+from pde_tr.trust_region.status import Status
+
+FREE_SECONDS, SHARE = 2.0, 0.1  # saving may take this long, and this share of the run besides
+WAIT_FOR_LOCK = 15.0  # seconds: the ranks of a job that was killed may linger
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+
+
+class Saver:
+    def __init__(self, folder: Path, identity: dict[str, Any], history: History, context: Context) -> None:
+        self.folder, self.identity, self.history, self.context = folder, identity, history, context
+        self.comm, self.is_asked_to_stop, self.seconds = history.comm, False, 0.0
+        self.began = time.perf_counter()
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Hold the folder against a second run, and turn the signals that end a job into a request to stop."""
+        with ExitStack() as stack:
+            files.on_rank_zero(self.comm, lambda: self._lock(stack))
+            for number in STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
+                before = signal.getsignal(number)
+                signal.signal(number, self._handler(before))
+                stack.callback(signal.signal, number, before or signal.SIG_DFL)
+            yield
+
+    def _handler(self, before: Any) -> Any:
+        def handle(number: int, frame: Any) -> None:
+            self.is_asked_to_stop = True
+            if callable(before):
+                before(number, frame)
+
+        return handle
+
+    def _lock(self, stack: ExitStack) -> None:
+        (self.folder / files.RESUME).mkdir(exist_ok=True)
+        lock, deadline = (
+            stack.enter_context((self.folder / files.RESUME / ".lock").open("a")),
+            self.began + WAIT_FOR_LOCK,
+        )
+        while time.perf_counter() < deadline:
+            try:
+                return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.1)
+            except OSError:  # a file system without locks
+                return None
+        raise ProblemError(f"another run is writing to {self.folder}. Wait for it to end, or choose another folder.")
+
+    def resume(self, method: Any, is_own_start: bool) -> tuple[Any, State] | None:
+        """A run that starts from its own folder is a new one, unless the same run was cut short there."""
+        record = files.on_rank_zero(self.comm, lambda: self._record_to_resume(is_own_start))
+        if record is None:
+            return None
+        counts = self.context.counts.copy()
+        method, state = resumed(method, read_save(self.folder, record, self.comm), self.folder)
+        self.context.counts.subtract(self.context.counts - counts)
+        self.context.counts.update(Counter(record["counts"]))
+        self.context.notes[:] = dict.fromkeys([*record["notes"], *self.context.notes])
+        self.history.go_on_from(record["history"], record["time_spent"])
+        self.history.announce(f"Resuming after iteration {state.iteration}, from {self.folder}.")
+        return method, state
+
+    def _record_to_resume(self, is_own_start: bool) -> dict[str, Any] | None:
+        record = last_record(self.folder)
+        if is_own_start and (
+            record is None or record["has_ended"] or files.differences(record["identity"], self.identity)
+        ):
+            discard_saves(self.folder)
+            return None
+        if record is None:
+            if files.path_of(self.folder, files.SUMMARY).exists():
+                summary = files.read_summary(self.folder)
+                known = {key: self.identity[key] for key in ("settings", "dofs")}
+                files.check_same_run(self.folder, {key: summary[key] for key in known}, known)
+            return None
+        files.check_same_run(self.folder, record["identity"], self.identity)
+        # A run that was stopped on a coarse level has since added a row for the finest.
+        with suppress(ProblemError):
+            if (rows := files.read_history(self.folder))[:-1] == files.filled(record["history"]):
+                record["history"] = rows
+        return record
+
+    def after_row(self, method: Any, state: State) -> bool:
+        """Whether to go on. All ranks get the same answer."""
+        is_affordable = self.seconds <= FREE_SECONDS + SHARE * (time.perf_counter() - self.began)
+        stops, affordable = zip(*self.comm.allgather((self.is_asked_to_stop, is_affordable)), strict=True)
+        is_last = any(stops) or method.ending(state) is Status.converged  # it is saved as that in a moment
+        if affordable[0] and not is_last:
+            self.save(method, state)
+        return not any(stops)
+
+    def save(self, method: Any, state: State, status: Status = Status.interrupted) -> None:
+        began, save = time.perf_counter(), save_of(method, state)
+        save.record |= {
+            "identity": self.identity,
+            "has_ended": status is not Status.interrupted,
+            "history": self.history.rows,
+            "time_spent": self.history.time_spent,
+            "counts": self.context.counts,
+            "notes": self.context.notes,
+        }
+        write_save(self.folder, save, self.comm)
+        self.seconds += (spent := time.perf_counter() - began)
+        self.history.began += spent

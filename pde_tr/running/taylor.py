@@ -1,0 +1,86 @@
+"""`pde-tr check`: Taylor tests, in plain words."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from math import log
+from typing import Any
+
+import numpy as np
+
+from pde_tr.errors import SolveError
+from pde_tr.fem.context import Context, private_tape
+from pde_tr.fem.recording import NoHessian
+from pde_tr.levels.levels import Levels
+from pde_tr.methods.start import evaluate_start
+from pde_tr.trust_region.roundoff import magnitudes
+from pde_tr.trust_region.vectors import Primal
+
+STEPS = [0.1 * 0.25**power for power in range(10)]  # in multiples of each control's own size
+AGREEMENT, ROUND_OFF = 1e-4, 1e-8
+ADVICE = (
+    "Look for a kink at this control (abs, max_value, conditional), for a value that leaves the tape (float(...), "
+    ".dat.data, Constant.assign), or for loose solver tolerances."
+)
+
+
+def check_derivatives(problem: Any, mesh: Any) -> bool:
+    levels = Levels(problem, mesh, None, Context(accuracy=1e-13))
+    with private_tape(annotate=False):
+        model = levels.finest
+        space, here = model.controls.space, evaluate_start(model, None)
+        lines = [
+            f"At the starting control, with {model.dofs} unknowns of the state, the objective is {here.value:.10g}."
+        ]
+        direction = _direction(space, here.point)
+        slope, action = here.derivative(direction), None
+        try:
+            action = here.hessian(direction)
+        except NoHessian as error:
+            lines.append(f"Hessian: not checked, because {error}. Optimisation will use gradients alone.")
+        steps, values, changes = [], [], []
+        for step in STEPS:
+            try:
+                there = model.evaluate(here.point + step * direction, here.guess)
+                changes.append(there.derivative - here.derivative)
+            except SolveError:
+                continue
+            steps.append(step)
+            values.append(there.value - here.value)
+        if len(steps) < 3:
+            raise SolveError("the state equation cannot be solved near the starting control. Try another start.")
+        # Each size is that of the first-order term, or of the whole change where that term happens to vanish.
+        errors = [abs(value / step - slope) for value, step in zip(values, steps, strict=True)]
+        verdicts = [_verdict("Gradient", steps, errors, max(abs(slope), abs(values[0]) / steps[0]), 2)]
+        if action is not None:
+            errors = [space.dual_norm(1 / step * change - action) for change, step in zip(changes, steps, strict=True)]
+            size = max(
+                space.dual_norm(action), space.dual_norm(changes[0]) / steps[0], 1e-6 * space.dual_norm(here.derivative)
+            )
+            verdicts.append(_verdict("Hessian", steps, errors, size, 3))
+    passed = all(right for right, _ in verdicts)
+    if space.comm.rank == 0:
+        print(lines[0], *(text for _, text in verdicts), *lines[1:], *[ADVICE] * (not passed), sep="\n")
+    return passed
+
+
+def _direction(space: Any, point: Primal) -> Primal:
+    """Random, of the controls' own sizes, and towards the farther bound."""
+    room = space.box.seen_from(point)
+    size = magnitudes(space, point) * np.random.default_rng(space.comm.rank).uniform(0.5, 1.5, point.array.size)
+    return point.like(np.where(room.upper >= -room.lower, np.minimum(size, room.upper), np.maximum(-size, room.lower)))
+
+
+def _verdict(name: str, steps: Sequence[float], errors: Sequence[float], size: float, order: int) -> tuple[bool, str]:
+    """`errors` are those of difference quotients, which fall like the step if the derivative is right."""
+    if errors[0] <= ROUND_OFF * size:
+        return True, f"{name}: right. The Taylor remainder is round-off, so the expansion is exact in this direction."
+    best = min(range(len(errors)), key=errors.__getitem__)
+    rates = [log(a / b) / log(s / t) for (s, a), (t, b) in pairwise(zip(steps, errors, strict=True)) if a and b]
+    if errors[best] <= AGREEMENT * size:
+        seen = order - 1 + float(np.median(rates[: max(best, 1)]))
+        return True, f"{name}: right. The Taylor remainder falls with order {seen:.2f}, where {order} is expected."
+    seen = order - 1 + rates[-1]
+    return False, (
+        f"{name}: WRONG. It differs from finite differences by {errors[best] / size:.2%}, and the Taylor remainder "
+        f"falls with order {seen:.2f}, where {order} is expected."
+    )

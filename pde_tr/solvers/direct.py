@@ -1,0 +1,117 @@
+"""Sparse factorisations, and which of them suits a matrix."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+from scipy.linalg import qr
+
+from pde_tr.errors import SolveError
+from pde_tr.fem.matrices import Matrix, from_rows
+from pde_tr.solvers.linear import Accuracy, Backend, apply, is_symmetric, petsc_options
+from pde_tr.trust_region.vectors import Array, count, length, total
+
+# Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
+PLAIN_LU_LIMIT = 6000
+ZERO_PIVOT = 1e-300  # PETSc's default is absolute, and entries in SI units fall below it
+
+
+def has_positive_diagonal(matrix: Matrix) -> bool:
+    return count(matrix.comm, ~(matrix.diagonal() > 0)) == 0
+
+
+class Direct:
+    """A sparse factorisation. The first solve with each is checked, since not all pivot, and refined if need be."""
+
+    is_direct = True
+
+    def __init__(self, matrix: Matrix, package: str, singular: bool = False) -> None:
+        self.matrix, self.package, self.name = matrix, package, f"a direct solver, {package}"
+        self.factors = PETSc.PC().create(matrix.petsc.comm)
+        self.factors.setOperators(matrix.petsc)
+        self.options: dict[str, Any] = {"mat_cholmod_print": 0} if package == "cholmod" else {}
+        if package == "petsc" and matrix.comm.size > 1:
+            # Every rank factors the whole of a small matrix, since MUMPS's latency would dwarf the work.
+            self.factors.setType("redundant")
+            self.options = {"redundant_pc_factor_zeropivot": ZERO_PIVOT}
+        else:
+            self.factors.setType("cholesky" if package == "cholmod" else "lu")
+            self.factors.setFactorSolverType(package)
+            self.factors.setFactorPivot(zeropivot=ZERO_PIVOT)
+        if package == "mumps":
+            self.factors.setFactorSetUpSolverType()
+            self.factors.getFactorMatrix().setMumpsIcntl(14, 100)  # room for the fill that pivoting adds
+            self.factors.getFactorMatrix().setMumpsIcntl(24, int(singular))
+        self.refinements: int | None = None
+
+    def update(self, slightly: bool) -> None:
+        if self.package == "cholmod" and not is_symmetric(self.matrix):
+            raise SolveError("the matrix is not symmetric")
+        with petsc_options(self.factors, self.options) if self.options else nullcontext():
+            self.factors.setUp()
+        self.options = {}
+        if total(self.matrix.comm, self.factors.getFailedReason() != 0):
+            raise SolveError("the matrix is singular")
+        self.refinements = None
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
+        solution = self.substitute(rhs, transpose)
+        if self.refinements == 0:
+            return solution
+        residual = rhs - self.matrix.multiply(solution, transpose)
+        defect = length(self.matrix.comm, residual) / length(self.matrix.comm, rhs)
+        if not defect < (1e-3 if self.package == "mumps" else 1e-7):
+            raise SolveError("the matrix is singular; if it has a nullspace, name that in solver_options")
+        self.refinements = int(defect > 1e-10)
+        return solution + self.substitute(residual, transpose) if self.refinements else solution
+
+    def substitute(self, rhs: Array, transpose: bool) -> Array:
+        is_transposed = transpose and self.package != "cholmod"
+        return apply(self.factors.applyTranspose if is_transposed else self.factors.apply, self.matrix, rhs)
+
+
+class Reordered(Direct):
+    """A saddle point or a singular matrix on one rank, in an order that needs no pivoting.
+
+    Each constraint follows all the unknowns that it binds, and one unknown for each null vector is held at zero.
+    """
+
+    def __init__(self, matrix: Matrix, nullspace: Sequence[Array]) -> None:
+        indptr, indices, _ = matrix.petsc.getValuesCSR()
+        place, is_early = np.argsort(matrix.petsc.getOrdering("amd")[0].indices), matrix.diagonal() > 0
+        last = np.maximum.reduceat(np.where(is_early, place, -1)[indices], indptr[:-1])
+        order = np.argsort(np.where(is_early, place, np.maximum(place, last + 0.5)), kind="stable")
+        held = qr(np.array(nullspace), mode="r", pivoting=True)[1][: len(nullspace)] if nullspace else []
+        self.order = order[~np.isin(order, held)]
+        numbered = sparse.csr_matrix((np.arange(indices.size), indices, indptr), matrix.petsc.getSize())
+        self.entries = numbered[self.order][:, self.order].sorted_indices()
+        self.reordered = Matrix(
+            from_rows(self.entries.indptr, self.entries.indices, None, self.order.size, matrix.comm)
+        )
+        super().__init__(self.reordered, "petsc")
+        self.factors.setFactorOrdering("natural")
+        self.matrix = matrix
+
+    def update(self, slightly: bool) -> None:
+        values = self.matrix.petsc.getValuesCSR()[2][self.entries.data]
+        self.reordered.petsc.setValuesCSR(self.entries.indptr, self.entries.indices, values)
+        self.reordered.petsc.assemble()
+        super().update(slightly)
+
+    def substitute(self, rhs: Array, transpose: bool) -> Array:
+        solution, operation = np.zeros_like(rhs), self.factors.applyTranspose if transpose else self.factors.apply
+        solution[self.order] = apply(operation, self.reordered, rhs[self.order])
+        return solution
+
+
+def direct_solvers(matrix: Matrix, nullspace: Sequence[Array] = ()) -> Iterator[Backend]:
+    """From the fastest to the sturdiest. SuperLU_DIST is left out: its transposed solves are silently wrong."""
+    is_small = matrix.petsc.getSize()[0] <= PLAIN_LU_LIMIT
+    if not nullspace and (is_small or matrix.comm.size == 1) and has_positive_diagonal(matrix):
+        yield Direct(matrix, "petsc" if is_small else "cholmod")
+    elif is_small and matrix.comm.size == 1 and len(nullspace) < matrix.petsc.getSize()[0]:
+        yield Reordered(matrix, nullspace)
+    yield Direct(matrix, "mumps", bool(nullspace))

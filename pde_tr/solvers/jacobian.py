@@ -1,0 +1,160 @@
+"""The linearised state equation with its boundary conditions and nullspaces, and the choice of its solver."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.fem.context import Context
+from pde_tr.fem.forms import differentiate
+from pde_tr.fem.hierarchy import numbered_level
+from pde_tr.fem.internals.kernels import vector_assembler
+from pde_tr.fem.internals.objects import null_vectors
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.matrices import FormMatrix
+from pde_tr.problem.expressions import is_number_space
+from pde_tr.solvers.direct import Direct, direct_solvers
+from pde_tr.solvers.linear import (
+    Accuracy,
+    Backend,
+    LinearSolver,
+    or_unlimited,
+    orthonormal,
+    share_of_correction,
+    without,
+)
+from pde_tr.solvers.multigrid import multigrid_for
+from pde_tr.solvers.user_solver import UserSolver, linear_parameters
+from pde_tr.trust_region.vectors import Array, length
+
+REUSE = 12
+
+
+class Jacobian:
+    """Solves with the matrix of `form`, whose `fixed` rows and columns are the identity's. Vectors vanish there."""
+
+    def __init__(
+        self,
+        form: Any,
+        state: Field,
+        bcs: Sequence[Any],
+        fixed: Any,
+        parameters: Mapping[str, Any] | None,
+        options: Mapping[str, Any],
+        context: Context,
+        reused: bool = False,
+    ) -> None:
+        """`reused` says that each matrix will serve many solves, which favours a factorisation."""
+        self.patience = REUSE if reused else 1
+        self.form, self.state, self.bcs, self.fixed, self.options = form, state, bcs, fixed, options
+        self.context, self.comm, self.space = context, state.comm, state.space
+        self.level = numbered_level(self.space[0].mesh())
+        self.parameters = linear_parameters(parameters)
+        # Firedrake cannot put an R field into one matrix with others, but has default options for it.
+        self.has_numbers = any(is_number_space(each) for each in self.space)
+        self.is_users = bool(self.parameters) or self.has_numbers
+        self.solver = LinearSolver(self.comm, self._backends, context.note)
+        self.is_assembled = False
+
+    @cached_property
+    def _matrix(self) -> FormMatrix:
+        return FormMatrix(self.form, self.context.patterns)
+
+    @property
+    def matrix(self) -> FormMatrix:
+        if not self.is_assembled:
+            self._matrix.assemble()
+            if self.bcs:
+                self._matrix.eliminate(self.fixed)
+            self.is_assembled = True
+        return self._matrix
+
+    @property
+    def is_factored(self) -> bool:
+        return isinstance(self.solver.backend, Direct)
+
+    def update(self, slightly: bool = False) -> None:
+        """Take the form's present coefficients. They must stay as they are until the next solve."""
+        self.context.count("matrices", self.level)
+        self.is_assembled = False
+        self.solver.update(slightly)
+
+    def _backends(self) -> Iterator[Backend]:
+        if self.is_users:
+            yield UserSolver(self.form, self.state.function, self.bcs, self.parameters, self.options)
+        if self.has_numbers:
+            return
+        if not self.is_users and not self.right_nullspace:
+            multigrid = multigrid_for(self.matrix, self.space, self.fixed, self.context.prolongations, self.patience)
+            yield from [multigrid] if multigrid else []
+        yield from direct_solvers(self.matrix, self.right_nullspace)
+
+    def _null_vectors(self, key: str) -> list[Array]:
+        basis = self.options.get(key)
+        return [] if basis is None else orthonormal(self.comm, null_vectors(basis, self.space))
+
+    @cached_property
+    def right_nullspace(self) -> list[Array]:
+        return self._null_vectors("nullspace")
+
+    @cached_property
+    def left_nullspace(self) -> list[Array]:
+        """The user's, or else the right nullspace where that serves on the left too, as for a pressure."""
+        if self.options.get("transpose_nullspace") is not None or not self.right_nullspace:
+            return self._null_vectors("transpose_nullspace")
+        scale = length(self.comm, self.multiply(np.random.default_rng(0).random(self.state.size), transpose=True))
+        scale /= np.sqrt(self.space.dim())
+        return [v for v in self.right_nullspace if length(self.comm, self.multiply(v, transpose=True)) < 1e-9 * scale]
+
+    @cached_property
+    def _actions(self) -> tuple[Any, ...]:
+        operand = Field(fd.Function(self.space))
+        forms = (ufl.action(form, operand.function) for form in (self.form, fd.adjoint(self.form)))
+        return operand, *(vector_assembler(differentiate(form, [(operand.function,) * 2])) for form in forms)
+
+    def multiply(self, values: Array, transpose: bool = False) -> Array:
+        if not self.is_users:
+            return self.matrix.multiply(values, transpose)
+        operand, forward, backward = self._actions
+        operand.write(self.interior(values))
+        return self.interior((backward if transpose else forward)())
+
+    def interior(self, values: Array) -> Array:
+        values = values.copy()
+        values[self.fixed] = 0.0
+        return values
+
+    def normalised(self, solution: Array, transpose: bool = False) -> Array:
+        """Without its part in the nullspace. For an adjoint that matters: a boundary's reaction would see that part."""
+        return without(self.comm, self.left_nullspace if transpose else self.right_nullspace, solution)
+
+    def compatible(self, rhs: Array, transpose: bool = False) -> Array:
+        """The part of a right-hand side that the equations can meet."""
+        return without(self.comm, self.right_nullspace if transpose else self.left_nullspace, self.interior(rhs))
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False, kept: LinearSolver | None = None) -> Array:
+        """With `kept`, by the factors of an earlier matrix."""
+        self.context.count("linear_solves", self.level)
+        if kept is None and not (self.is_users and isinstance(self.solver.backend, UserSolver | None)):
+            _ = self.matrix
+        solution = (kept or self.solver).solve(self.compatible(rhs, transpose), accuracy, transpose)
+        return self.normalised(self.interior(solution), transpose)
+
+    def correct(self, guess: Array | None, rhs: Array, tolerance: float, transpose: bool = False) -> Array:
+        """Solve to a relative `tolerance`, starting from a guess."""
+        if guess is not None:
+            guess = self.normalised(self.interior(guess), transpose)
+            residual, sizes = rhs - self.multiply(guess, transpose), self.state.lengths(guess)
+            solution = guess + self.solve(residual, correction_accuracy(tolerance, sizes), transpose)
+            if (self.state.lengths(solution) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
+                return solution
+        return self.solve(rhs, Accuracy(tolerance), transpose)
+
+
+def correction_accuracy(tolerance: float, sizes: Array) -> Accuracy:
+    """For a correction to a solution whose fields have these sizes."""
+    relative = share_of_correction(tolerance) if sizes.all() else tolerance
+    return Accuracy(relative, 1e-15 * sizes, tolerance * or_unlimited(sizes))

@@ -1,0 +1,142 @@
+"""Linear solves that check their own answers, and fall back on a sturdier solver when one fails."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import inf, isfinite
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from pde_tr.errors import SolveError
+from pde_tr.fem.matrices import Matrix
+from pde_tr.trust_region.vectors import Array, count, length, total
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The Euclidean error allowed in each field: `relative` times its size, but within `floor` and `ceiling`."""
+
+    relative: float
+    floor: Array | float = 0.0
+    ceiling: Array | float = inf
+    scale: Array | float = inf
+    """Of the state, for a Newton step: what it leaves of the nonlinearity is about the square of its relative size."""
+
+    def allowed(self, sizes: Array) -> Array:
+        relative = np.maximum(self.relative, np.minimum(0.1 * sizes / self.scale, 0.01))
+        # Round-off allows no better than the last, whatever the ceiling says.
+        return np.maximum(np.minimum(relative * sizes, self.ceiling), np.maximum(self.floor, 1e-14 * sizes))
+
+
+def or_unlimited(sizes: Array) -> Array:
+    """A field that is zero has no size to go by."""
+    return np.where(sizes > 0, sizes, inf)
+
+
+def share_of_correction(tolerance: float) -> float:
+    """The error allowed in a small correction. Those are resolved further: an optimiser makes them for the last digits."""
+    return min(1e7 * tolerance, 1e-4)
+
+
+class Backend(Protocol):
+    name: str
+    is_direct: bool
+
+    def update(self, slightly: bool) -> None:
+        """The matrix has changed. If only `slightly`, a preconditioner may be kept."""
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
+        """Raises `SolveError` if it cannot."""
+
+
+class LinearSolver:
+    """Solves with the first backend that works. One that has failed is not tried again until `retry`."""
+
+    def __init__(self, comm: Any, backends: Callable[[], Iterator[Backend]], notify: Callable[[str], None]) -> None:
+        self.comm, self.backends, self.notify = comm, backends, notify
+        self.remaining = backends()
+        self.backend: Backend | None = None
+        self.change: str | None = "much"
+
+    def update(self, slightly: bool = False) -> None:
+        self.change = "slightly" if slightly and self.change != "much" else "much"
+
+    def retry(self) -> None:
+        """Start from the first backend again: a failure at a rejected trial point says nothing about other points."""
+        self.remaining, self.backend = self.backends(), None
+
+    def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False) -> Array:
+        size = length(self.comm, rhs)
+        if not isfinite(size):
+            raise SolveError("a residual is not finite")
+        if size == 0:
+            return np.zeros_like(rhs)
+        if self.backend is None:
+            self.backend, self.change = next(self.remaining), "much"
+        while True:
+            try:
+                if self.change:
+                    self.backend.update(self.change == "slightly")
+                self.change = None
+                return self.backend.solve(rhs, accuracy, transpose)
+            except (SolveError, PETSc.Error) as error:
+                reason = str(error) if isinstance(error, SolveError) else f"PETSc error {error.ierr}"
+                failed, self.backend, self.change = self.backend, next(self.remaining, None), "much"
+                if self.backend is None:
+                    self.retry()
+                    raise SolveError(f"the linear solver ({failed.name}) failed: {reason}") from None
+                if not failed.is_direct:
+                    self.notify(f"The linear solver ({failed.name}) failed: {reason}. Using {self.backend.name}.")
+
+
+@contextmanager
+def petsc_options(solver: Any, options: dict[str, Any]) -> Iterator[None]:
+    """Options for one PETSc object alone, present while it sets itself up."""
+    database, prefix = PETSc.Options(), f"pde_tr_{id(solver):x}_"
+    solver.setOptionsPrefix(prefix)
+    for key, value in options.items():
+        database[prefix + key] = value
+    try:
+        solver.setFromOptions()
+        yield
+    finally:
+        for key in options:
+            database.delValue(prefix + key)
+
+
+def apply(operation: Callable[[Any, Any], None], matrix: Matrix, rhs: Array) -> Array:
+    solution = np.empty_like(rhs)
+    matrix.left.placeArray(rhs)
+    matrix.right.placeArray(solution)
+    try:
+        operation(matrix.left, matrix.right)
+    except PETSc.Error:
+        matrix.right, matrix.left = matrix.petsc.createVecs()  # PETSc leaves the old ones locked
+        raise
+    matrix.left.resetArray()
+    matrix.right.resetArray()
+    return solution
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    probe = np.random.default_rng(0).random(matrix.right.getLocalSize())
+    product = matrix.multiply(probe)
+    scale = np.abs(matrix.diagonal()) + np.abs(product)
+    return count(matrix.comm, np.abs(product - matrix.multiply(probe, transpose=True)) > 1e-12 * scale) == 0
+
+
+def orthonormal(comm: Any, vectors: Sequence[Array]) -> list[Array]:
+    basis: list[Array] = []
+    for vector in vectors:
+        vector = without(comm, basis, vector)
+        basis.append(vector / length(comm, vector))
+    return basis
+
+
+def without(comm: Any, basis: Sequence[Array], values: Array) -> Array:
+    """The part of `values` that is orthogonal to an orthonormal basis."""
+    for vector in basis:
+        values = values - total(comm, vector @ values) * vector
+    return values

@@ -1,0 +1,132 @@
+"""Geometric multigrid with Galerkin coarse matrices, so that it needs no coarse forms or coefficients."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from pde_tr.fem.hierarchy import meshes_up_to
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.matrices import Matrix
+from pde_tr.fem.transfer import Prolongations
+from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, has_positive_diagonal
+from pde_tr.solvers.krylov import Krylov, algebraic_multigrid, algebraic_options
+from pde_tr.solvers.linear import petsc_options
+from pde_tr.trust_region.vectors import Array
+
+# By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
+GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}
+ALGEBRAIC_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
+COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8
+
+
+def multigrid_for(
+    matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations | None, solves: int = 1
+) -> Krylov | None:
+    """`None` if a factorisation is faster for so many solves, or if point smoothing stands no chance."""
+    mesh, size = space[0].mesh(), matrix.petsc.getSize()[0] / solves
+    if not (
+        size > GEOMETRIC_FROM[mesh.topological_dimension]
+        and all(field.ufl_element().family() in ("Lagrange", "Q") and field.mesh() is mesh for field in space)
+        and has_positive_diagonal(matrix)
+    ):
+        return None
+    if prolongations is not None and has_coarser_levels(space, prolongations):
+        return geometric_multigrid(matrix, space, fixed, prolongations)
+    is_algebraic = space.value_size == 1 and size > ALGEBRAIC_FROM[mesh.topological_dimension]
+    return algebraic_multigrid(matrix, mesh.topological_dimension) if is_algebraic else None
+
+
+def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations) -> Krylov:
+    """`fixed` lists the rows that boundary conditions have replaced by the identity's."""
+    is_fixed = np.zeros(matrix.right.getLocalSize())
+    is_fixed[fixed] = 1.0
+    steps, size, skipped = [], space.dim(), None
+    for prolongation in _descending(space, prolongations):
+        # Local refinement makes levels of nearly one size, each of which would cost as much as the finest.
+        skipped = prolongation if skipped is None else Matrix(skipped.petsc.matMult(prolongation.petsc))
+        if skipped.petsc.getSize()[1] * LEVEL_RATIO <= size:
+            step, is_fixed = _interior_part(skipped, is_fixed)
+            steps.append(step)
+            size, skipped = step.getSize()[1], None
+            if size <= COARSEST_SIZE:
+                break
+    if not steps and skipped is not None:
+        steps.append(_interior_part(skipped, is_fixed)[0])
+    cycle = partial(GeometricCycle, steps, _coarsest_solver(steps[-1], space))
+    return Krylov(matrix, "multigrid", cycle, Field(fd.Function(space)).components)
+
+
+def _coarsest_solver(prolongation: Any, space: Any) -> dict[str, Any]:
+    """The user's first mesh may be large itself. A factorisation there would be the one serial part of the cycle."""
+    size, dimension = prolongation.getSize()[1], space[0].mesh().topological_dimension
+    if space.value_size == 1 and size > GEOMETRIC_FROM[dimension]:
+        return algebraic_options(dimension)
+    package = "petsc" if space.comm.size == 1 and size <= PLAIN_LU_LIMIT else "mumps"
+    return {"pc_type": "lu", "pc_factor_mat_solver_type": package, "pc_factor_zeropivot": ZERO_PIVOT}
+
+
+def has_coarser_levels(space: Any, prolongations: Prolongations) -> bool:
+    return len(meshes_up_to(space[0].mesh())) > 1 or (space[0].mesh(), space.ufl_element()) in prolongations.raised
+
+
+def _descending(space: Any, prolongations: Prolongations) -> Iterator[Matrix]:
+    finest, elements = space[0].mesh(), [field.ufl_element() for field in space]
+    if (finest, space.ufl_element()) in prolongations.raised:
+        elements[0], embedding = prolongations.raised[finest, space.ufl_element()]
+        yield embedding
+    for mesh in reversed(meshes_up_to(finest)[1:]):
+        fields = [prolongations.onto(mesh, element) for element in elements]
+        blocks = [[each.petsc if i == j else None for j in range(len(fields))] for i, each in enumerate(fields)]
+        yield (
+            fields[0]
+            if len(fields) == 1
+            else Matrix(PETSc.Mat().createNest(blocks, comm=fields[0].petsc.comm).convert("aij"))
+        )
+
+
+class GeometricCycle:
+    def __init__(self, steps: Sequence[Any], coarsest: dict[str, Any], operator: Any) -> None:
+        """`steps` are the prolongations, from the finest. `coarsest` has the options of the last level."""
+        self.steps, self.coarsest, self.operator = steps, coarsest, operator
+        self.coarse: list[Any] = [None] * len(steps)
+        self.pc = PETSc.PC().create(operator.comm)
+        self.pc.setOperators(operator)
+        self.pc.setType("mg")
+        self.pc.setMGLevels(len(steps) + 1)
+        for level, step in enumerate(reversed(steps), start=1):
+            self.pc.setMGInterpolation(level, step)
+            smoother = self.pc.getMGSmoother(level)
+            smoother.setType("richardson")
+            smoother.setTolerances(max_it=1)
+            smoother.pc.setType("sor")
+
+    def set_up(self) -> None:
+        operator = self.operator
+        self.pc.getMGSmoother(len(self.steps)).setOperators(operator)
+        for depth, step in enumerate(self.steps):
+            operator = self.coarse[depth] = operator.ptap(step, result=self.coarse[depth])
+            self.pc.getMGSmoother(len(self.steps) - depth - 1).setOperators(operator)
+        coarsest = self.pc.getMGCoarseSolve().pc
+        with petsc_options(coarsest, self.coarsest):
+            coarsest.setUp()
+        self.pc.setUp()
+
+
+def _interior_part(prolongation: Matrix, fixed: Array) -> tuple[Any, Array]:
+    """The prolongation that does not mix free and fixed unknowns, and which coarse unknowns are fixed."""
+    weights = fixed * np.random.default_rng(0).uniform(1, 2, fixed.size)  # random, so that they do not cancel
+    coarse_fixed = (prolongation.multiply(weights, transpose=True) != 0).astype(float)
+
+    def masked(rows: Array, columns: Array) -> Any:
+        part = prolongation.petsc.copy()
+        prolongation.left.array[:], prolongation.right.array[:] = rows, columns
+        part.diagonalScale(prolongation.left, prolongation.right)
+        return part
+
+    result = masked(1 - fixed, 1 - coarse_fixed)
+    result.axpy(1.0, masked(fixed, coarse_fixed), structure=PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    return result, coarse_fixed

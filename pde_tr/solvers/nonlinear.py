@@ -1,0 +1,142 @@
+"""Newton's method for the state. Its tests compare corrections with the state, so they are free of all units."""
+
+from collections.abc import Callable
+from functools import partial
+from math import inf, isfinite
+from typing import Any, Protocol
+
+import numpy as np
+
+from pde_tr.errors import SolveError
+from pde_tr.fem.internals.storage import Field
+from pde_tr.solvers.linear import Accuracy, or_unlimited, share_of_correction
+from pde_tr.trust_region.vectors import Array, length
+
+MAX_ITERATIONS, MAX_HALVINGS = 60, 14
+KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
+LOOSEST_SOLVE = 0.01
+NEAR_ROUND_OFF = 1e-13  # after so small a step, a new Jacobian would not help
+
+
+class Equation(Protocol):
+    comm: Any
+
+    def residual(self, state: Array) -> Array: ...
+
+    def refresh(self) -> None:
+        """Take the Jacobian at the state of the last residual."""
+
+    def solve(self, rhs: Array, accuracy: Accuracy) -> Array: ...
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a diverging iteration is reported as that
+def newton(
+    equation: Equation,
+    state: Array,
+    layout: Field,
+    tolerance: float,
+    fresh: bool = False,
+    keep: float = KEEP_JACOBIAN,
+    origin: Array | None = None,
+) -> Array:
+    """Solve to a relative `tolerance` in each field. Unless `fresh`, the Jacobian at hand is from a nearby point.
+
+    A small change from the `origin`, which is the first `state` unless that is a forecast, is resolved further.
+    """
+    comm = layout.comm
+    residual = equation.residual(state)
+    defect = length(comm, residual)
+    if not isfinite(defect):
+        raise SolveError("the residual is not finite at the solver's first guess")
+    measure = _relative_size(layout, state)
+    goal, last_size, last_length, contraction = tolerance, inf, inf, 0.0
+    for iteration in range(MAX_ITERATIONS):
+        if defect == 0:
+            return state
+        if fresh or (contraction > keep and last_size > NEAR_ROUND_OFF):
+            equation.refresh()
+            fresh = True
+        scales = layout.lengths(state)
+        forcing = min(LOOSEST_SOLVE, last_size / 10) if iteration else 1e-4 if scales.any() else LOOSEST_SOLVE
+        accuracy = Accuracy(forcing, floor=(goal if iteration else 1e-15) * scales, scale=or_unlimited(scales))
+        step = equation.solve(-residual, accuracy)
+        size, step_length = measure(step, state + step), length(comm, step)
+        if iteration == 0:
+            change = size if origin is None else measure(state + step - origin, state + step)
+            # Less than this step, so that an old Jacobian must show that it still contracts.
+            goal = max(min(tolerance, share_of_correction(tolerance) * change, size / 2), 1e-15)
+        # What this step leaves, if the iteration goes on as fast as it has.
+        rate = max(contraction, size / last_size, forcing) if last_size < inf else 1.0
+        if size <= goal or (size < 1e-3 and size * rate * 10 <= goal):
+            return state + step
+        attempt = equation, layout, state, step, size, accuracy
+        if size > last_size / 2 and (fresh or last_size <= NEAR_ROUND_OFF) and _is_round_off(*attempt):
+            return state
+        found = _line_search(
+            equation, state, step, defect, partial(measure, state=state + step), size, MAX_HALVINGS if fresh else 0
+        )
+        if found is None:
+            if fresh and _is_round_off(*attempt):
+                return state
+            if fresh:
+                raise SolveError(
+                    f"Newton's line search failed in iteration {iteration + 1}, at the residual {defect:.2e}"
+                )
+            equation.residual(state)
+            fresh = True
+            continue
+        state, residual = found
+        before, defect = defect, length(comm, residual)
+        contraction = max(defect / before, step_length / last_length if not fresh else 0.0)
+        if size < 1e-3 and size * max(contraction, 0.0 if fresh else size / last_size, forcing) * 10 <= goal:
+            return state
+        last_size, last_length, fresh = size, step_length, False
+    raise SolveError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations; its residual is {defect:.2e}")
+
+
+def _relative_size(layout: Field, guess: Array) -> Callable[..., float]:
+    # A state that tends to zero is measured against the guess.
+    least = 1e-4 * layout.lengths(guess) + 1e-150
+
+    def measure(step: Array, state: Array) -> float:
+        return float((layout.lengths(step) / np.maximum(layout.lengths(state), least)).max())
+
+    return measure
+
+
+def _is_round_off(
+    equation: Equation, layout: Field, state: Array, step: Array, size: float, accuracy: Accuracy
+) -> bool:
+    """A field that is tiny beside the others may vanish, or have small units. Only round-off changes with the last bits."""
+    if size < 1e-8:
+        return True
+    if not length(layout.comm, step) < 1e-11 * length(layout.comm, state):
+        return False
+    shaken = state * (1 + 1e-15 * np.random.default_rng(0).uniform(-1, 1, state.size))
+    noise = layout.lengths(equation.solve(-equation.residual(shaken), accuracy) - step)
+    return bool((layout.lengths(step) <= np.maximum(30 * noise, 1e-8 * layout.lengths(state))).all())
+
+
+def _line_search(
+    equation: Equation,
+    state: Array,
+    step: Array,
+    defect: float,
+    measure: Callable[[Array], float],
+    size: float,
+    halvings: int,
+) -> tuple[Array, Array] | None:
+    comm, damping = equation.comm, 1.0
+    for _ in range(halvings + 1):
+        trial = state + damping * step
+        residual = equation.residual(trial)
+        growth = length(comm, residual) / defect
+        if growth < 1 - damping / 100 or (size < 1e-7 and isfinite(growth)):
+            return trial, residual
+        # The residual's norm depends on how the equations are scaled. Deuflhard's test does not.
+        if halvings and growth < 1e8:
+            again = equation.solve(-residual, Accuracy(LOOSEST_SOLVE))
+            if min(length(comm, again) / length(comm, step), measure(again) / size) < 1 - damping / 4:
+                return trial, residual
+        damping *= 0.5 if growth < 1e3 else 0.1
+    return None
