@@ -16,7 +16,7 @@ _HOMES = {
     "Hierarchical": "problem.options",
     "Newton": "problem.options",
     "Observation": "problem.statement",
-    "Problem": "problem.statement",
+    "Problem": "problem.problem",
     "ProblemError": "errors",
     "ROM": "problem.options",
     "Result": "results.result",
@@ -56,7 +56,8 @@ if TYPE_CHECKING:
     from pde_tr.errors import ProblemError, SolveError
     from pde_tr.fem.trajectory import Trajectory
     from pde_tr.problem.options import ROM, Adaptive, Hierarchical, Newton, Projected, SpaceMapping
-    from pde_tr.problem.statement import Constraint, Control, Observation, Problem, Time
+    from pde_tr.problem.problem import Problem
+    from pde_tr.problem.statement import Constraint, Control, Observation, Time
     from pde_tr.results.result import Result, load
     from pde_tr.running.minimize import minimize
     from pde_tr.running.objective_block import reduced_functional

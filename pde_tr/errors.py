@@ -12,6 +12,10 @@ class SolveError(RuntimeError):
     """The state equation cannot be solved, or the objective is not finite. At a trial point this rejects the step."""
 
 
+class NoHessian(SolveError):
+    """Hessian actions are missing or cannot be trusted. The message says why."""
+
+
 def raise_mistakes(mistakes: Sequence[str], subject: str = "this problem") -> None:
     """Raise all the mistakes at once, if there are any."""
     if len(mistakes) == 1:

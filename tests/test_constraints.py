@@ -14,6 +14,7 @@ import pde_tr as tr
 from pde_tr.examples import thermistor
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
+from pde_tr.models.constraints import Penalty
 
 METHODS = ["newton", "projected", "hierarchical", "auto", "rom"]
 
@@ -174,10 +175,9 @@ def test_the_penalised_objective_has_exact_derivatives():
         ]
 
     model = model_of(string(rod(1)[-1], constrain), Context())
-    for limit in model.limits:
-        limit.penalty.weight, limit.multipliers = 2.0, limit.multipliers + 0.3
+    penalties = [Penalty(2.0 + np.arange(each.components), each.unpenalised.multipliers + 0.3) for each in model.limits]
     point, direction = (model.controls.start.like(np.random.default_rng(seed).uniform(1, 2, 9)) for seed in (0, 1))
-    here, ahead, behind = (model.evaluate(point + step * direction) for step in (0, 1e-5, -1e-5))
+    here, ahead, behind = (model.evaluate(point + step * direction, None, penalties) for step in (0, 1e-5, -1e-5))
     assert (ahead.value - behind.value) / 2e-5 == pytest.approx(here.derivative(direction), rel=1e-7)
     assert (ahead.derivative - behind.derivative).array / 2e-5 == pytest.approx(here.hessian(direction).array, rel=1e-5)
 

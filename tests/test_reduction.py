@@ -73,8 +73,8 @@ def reduced_model(problem, tolerance):
     model = model_of(problem, Context())
     here = model.evaluate(model.controls.box.clip(model.controls.start.like(model.controls.start.array + 0.2)))
     _ = here.derivative
-    reducer = Reducer(model, tolerance, 60)
-    return reducer, reducer.about(here, here.regularisation)
+    reducer = Reducer(model, 60)
+    return reducer, reducer.about(here, tolerance)
 
 
 @pytest.mark.two_ranks

@@ -16,7 +16,7 @@ from pde_tr.examples import navier_stokes, radiation_cubic
 from pde_tr.fem.context import Context
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import model_of
-from pde_tr.levels.two_level import CoarseHessian, TwoLevel
+from pde_tr.levels.two_level import TwoLevel
 from pde_tr.models.in_time.forecast import Forecast
 from pde_tr.trust_region.vectors import Primal
 from workflows.measurements import others
@@ -43,8 +43,8 @@ def test_the_split_step_solves_the_two_level_model_and_a_second_one_recycles_the
     space = pair.fine.controls.space
     here = pair.fine.evaluate(noise(pair.fine))
     below = pair.linearise(here)
-    model = TwoLevel(pair, here, CoarseHessian(below, below.hessian), [1e-4])
-    first, second = (model.free_step(space.riesz(here.derivative), [1.0], np.inf, 1e-7) for _ in range(2))
+    model = TwoLevel(pair, here, CoarseSolver(below), below.hessian, [1e-4])
+    first, second = (model.free_step((), np.inf, 1e-7) for _ in range(2))
     assert space.dual_norm(here.derivative + model(first.vector)) < 1e-6 * space.dual_norm(here.derivative)
     assert first.predicted == pytest.approx(-here.derivative(first.vector) / 2, rel=1e-5)
     assert first.iterations > 5

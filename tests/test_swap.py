@@ -9,7 +9,8 @@ from pyadjoint import Control, ReducedFunctional
 
 from pde_tr.fem.context import Context
 from pde_tr.models.tapes.model import TapedModel
-from pde_tr.models.tapes.stand_ins import Assembly, Combination, Solve
+from pde_tr.models.tapes.solve import Solve
+from pde_tr.models.tapes.stand_ins import Assembly, Combination
 
 
 def filtered(V, q, **solver):
@@ -76,7 +77,7 @@ def test_values_and_derivatives_are_the_stock_tapes(tape, record, counts, templa
         here = model.evaluate(point)
         model.evaluate(2.0 * point).hessian(point)  # must leave nothing behind
         found.append(np.concatenate([[here.value], here.derivative.array, here.hessian(direction).array]))
-        model.restore()
+        model.close()
     assert found[0] == pytest.approx(found[1], rel=1e-6, abs=1e-9)
     assert list(tape.get_blocks()) == originals
 

@@ -57,7 +57,7 @@ CASES = {
 @pytest.mark.parametrize("case", [pytest.param("triangles", marks=pytest.mark.two_ranks), *list(CASES)[1:]])
 def test_tables_change_no_value_gradient_or_hessian(case, monkeypatch):
     state, sizes = CASES[case]
-    build = partial(model_of, context=Context(accuracy=1e-13, hessian_accuracy=1e-13))
+    build = partial(model_of, context=Context(accuracy=1e-13))
     expected = derivatives(build(state()))
     monkeypatch.setattr(tables, "WORTH_A_TABLE", 0)
     model = build(state())

@@ -78,7 +78,7 @@ def test_the_continuous_adjoint_converges_to_the_discrete_one(kind):
         model = model_of(kind(rod()[0], steps=steps), Context())
         here = model.evaluate(model.controls.start)
         smooth = here.point.like(np.ones_like(here.point.array))
-        errors.append((InexactSolution(here).derivative - here.derivative)(smooth))
+        errors.append((InexactSolution.of(here).derivative - here.derivative)(smooth))
     assert abs(errors[-1]) < 0.002 * abs(here.derivative(smooth))
     assert fitted_order(errors) > 1.7
 

@@ -1,8 +1,8 @@
 """The control's discretisation error: what a richer model could still gain."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import inf, sqrt
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -13,8 +13,11 @@ from pde_tr.fem.gram import measures
 from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.two_level import CoarseHessian, TwoLevel
-from pde_tr.models.regulariser import multiples_of_norm, preconditioning_space, stiff_metrics
+from pde_tr.levels.levels import FormSolution
+from pde_tr.levels.two_level import CoarseSolver, TwoLevel
+from pde_tr.models.control_block import Block
+from pde_tr.models.controls import Controls
+from pde_tr.models.regulariser import preconditioning_space
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.model import Quadratic
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
@@ -22,14 +25,16 @@ from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 NEGLIGIBLE = 0.05  # a control's part below this share of the state's needs only a rough value
 
 
-def control_error(pair: LevelPair, request: Request, there: Any, beside: float, saturation: float) -> ControlError:
+def control_error(
+    pair: LevelPair, request: Request, there: FormSolution, beside: float, saturation: float
+) -> ControlError:
     """The step that the richer model would still take, bounds included. `beside` is the state's part of the error."""
     here, hessian, weights = request.here, request.hessian, request.weights
-    space, slope, multiples = pair.fine.controls, there.derivative, multiples_of_norm(here)
+    space, slope, multiples = pair.fine.controls, there.derivative, here.regulariser.multiples
     diagonal = np.concatenate([block.mass.diagonal for block in space.blocks])
-    free = slope.only(~space.box.binding(space.snap(there.point), slope))
+    free = slope.only(space.space.free(space.snap(there.point), slope))
     criticality = sqrt(total(space.comm, free.array**2 @ (1 / diagonal)) / 2)
-    room, step, between = space.box.seen_from(there.point), None, None
+    room, step, between = space.space.room(there.point), None, None
     if multiples is not None and min(multiples) > 0 and all(block.control.norm == "L2" for block in space.blocks):
         # On what the given level cannot represent, the Hessian is hardly more than the regulariser.
         curvature = np.repeat(multiples, [block.size for block in space.blocks]) * diagonal
@@ -38,9 +43,9 @@ def control_error(pair: LevelPair, request: Request, there: Any, beside: float, 
     if hessian is None:
         step, shares = step or 0.0 * there.point, np.zeros(diagonal.size)
     elif step is None or total(space.comm, np.abs(shares).sum()) > NEGLIGIBLE * abs(beside):
-        weighted = space.space.weighted(weights)
-        precondition = preconditioning_space(weighted, stiff_metrics(there)).riesz
-        model = Quadratic(weighted, slope, TwoLevel(pair, there, CoarseHessian(here, hessian), multiples), precondition)
+        weighted = space.space.balanced(weights)
+        precondition = preconditioning_space(weighted, there.stiff_metrics()).riesz
+        model = Quadratic(weighted, slope, TwoLevel(pair, there, CoarseSolver(here), hessian, multiples), precondition)
         # Bounds hold at the nodes alone, so the control may break them at the richer model's.
         start = space.snap(there.point)
         entry = start - there.point
@@ -49,8 +54,10 @@ def control_error(pair: LevelPair, request: Request, there: Any, beside: float, 
         step = entry + found.vector
         shares = -(slope + found.slope).array * step.array / 2
         if multiples is not None and weighted.bounded and pair.fine.steps == pair.coarse.steps:
-            end = space.box.advance(start, found.vector)
-            between = _between_nodes(space, end, found.slope.only(space.box.binding(end, found.slope)), multiples)
+            end = weighted.advance(start, found.vector)
+            between = _between_nodes(
+                space, end, found.slope - found.slope.only(weighted.free(end, found.slope)), multiples
+            )
     shares = shares * saturation if between is None else shares
     gain = float(total(space.comm, shares.sum() + (0.0 if between is None else between.sum())))
     surplus = step - pair.prolong(pair.project(step))
@@ -64,7 +71,7 @@ def control_error(pair: LevelPair, request: Request, there: Any, beside: float, 
     return ControlError(gain, shares, criticality, size, between, residual)
 
 
-def _between_nodes(controls: Any, point: Primal, multiplier: Dual, multiples: list[float]) -> Array | None:
+def _between_nodes(controls: Controls, point: Primal, multiplier: Dual, multiples: Sequence[float]) -> Array | None:
     """With an L2 regulariser the best control at each point is a clipped one, which no polynomial follows.
 
     The gain may be negative, since a polynomial of higher degree can break a bound between its nodes.
@@ -87,7 +94,7 @@ def _between_nodes(controls: Any, point: Primal, multiplier: Dual, multiples: li
         gradient = block.mass.solve(controls.split(multiplier)[index][1], 1e-8)
         fields = [Field(fd.Function(block.space)) for _ in range(3)]
         gain = _pointwise_gain(block, *(field.function for field in fields))
-        weights = [1.0] if block.times is None else block.lumped
+        weights = block.lumped
         tables = [each.reshape(len(weights), -1) for each in (gradient / alpha, lower - values, upper - values)]
         for weight, *rows in zip(weights, *tables, strict=True):
             for field, row in zip(fields, rows, strict=True):
@@ -97,7 +104,7 @@ def _between_nodes(controls: Any, point: Primal, multiplier: Dual, multiples: li
     return gains[0] if gains else None
 
 
-def _pointwise_gain(block: Any, slope: Any, below: Any, above: Any) -> Any:
+def _pointwise_gain(block: Block, slope: fd.Function, below: fd.Function, above: fd.Function) -> Callable[[], Array]:
     integrand = 0
     for at in np.ndindex(slope.ufl_shape):
         step = ufl.max_value(below[at], ufl.min_value(above[at], -slope[at]))

@@ -1,23 +1,25 @@
 """What an estimator finds, and the norms in which it measures errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import Any
 
 import numpy as np
 
 from pde_tr.fem.gram import energy_gram
 from pde_tr.fem.internals.storage import Field
+from pde_tr.levels.levels import FormSolution
+from pde_tr.problem.types import Comm
 from pde_tr.trust_region.model import Hessian
 from pde_tr.trust_region.vectors import Array, total
 
 
 @dataclass(frozen=True)
 class Request:
-    here: Any
+    here: FormSolution
     hessian: Hessian | None
     """A cheap one. Without it, as far from the optimum, what a richer control could gain is left out."""
-    weights: list[float]
+    weights: Sequence[float]
     with_fields: bool
     """Whether the errors of state and adjoint are wanted too. Otherwise they are left at zero."""
 
@@ -85,7 +87,7 @@ class EnergyNorm:
         return np.asarray(total(self.layout.comm, np.array([shares[part].sum() for part in self.parts])))
 
 
-def normalised(comm: Any, indicators: Array, whole: float) -> Array:
+def normalised(comm: Comm, indicators: Array, whole: float) -> Array:
     return indicators * (whole / (total(comm, indicators.sum()) or 1.0))
 
 

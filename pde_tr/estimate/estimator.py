@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
-import ufl
 
 from pde_tr.errors import ProblemError
 from pde_tr.estimate.errors import Errors, Request
@@ -15,11 +14,9 @@ from pde_tr.estimate.residuals import check_derivable
 from pde_tr.estimate.richer import Richer, richer_in_space
 from pde_tr.fem.internals.objects import null_vectors
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import Levels
+from pde_tr.levels.levels import FormModel, FormSolution, Levels
 from pde_tr.levels.refinement import Curves, check_refinable
-from pde_tr.models.constraints import lagrangian_of
-from pde_tr.models.tapes.model import TapedModel
-from pde_tr.problem.statement import Observation, as_list
+from pde_tr.models.in_time.transient import TransientModel
 
 # A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
 SAFETY = 1.25
@@ -28,19 +25,28 @@ LEAST_SHARE = 0.2
 
 
 @dataclass(frozen=True)
+class Reading:
+    """What the estimate on one pair of grids said."""
+
+    value: float
+    limit: float
+    """The true optimal value."""
+
+
+@dataclass(frozen=True)
 class Estimate:
-    here: Any
+    here: FormSolution
     parts: dict[str, Errors]
     """Under "space", and under "time" if there is one."""
-    earlier_limit: float | None
-    """What the last estimate on the grids before took the true optimal value to be."""
+    earlier: list[Reading]
+    """From the last grids before these."""
     is_whole: bool
     """Otherwise it is of the objective at the present control, and not of its optimal value."""
 
     @property
     def change(self) -> float:
         """The true optimal value less the present one."""
-        violated = lagrangian_of(self.here) - self.here.objective
+        violated = self.here.lagrangian - self.here.objective
         return float(violated + sum(part.objective - part.control.gain for part in self.parts.values()))
 
     @property
@@ -59,12 +65,16 @@ class Estimate:
     @property
     def drift(self) -> float | None:
         """How far the estimates on two grids in a row disagree. It shows errors that neither of them sees."""
-        return None if self.earlier_limit is None or self.limit is None else abs(self.limit - self.earlier_limit)
+        return None if not self.earlier or self.limit is None else abs(self.limit - self.earlier[-1].limit)
+
+    @property
+    def readings(self) -> list[Reading]:
+        return [] if self.limit is None else [*self.earlier[-3:], Reading(self.here.objective, self.limit)]
 
 
 class Estimator:
-    def __init__(self, levels: Levels, model: Any, curves: Curves, earlier_limit: float | None = None) -> None:
-        self.levels, self.model, self.curves, self.earlier_limit = levels, model, curves, earlier_limit
+    def __init__(self, levels: Levels, model: FormModel, curves: Curves, earlier: list[Reading]) -> None:
+        self.levels, self.model, self.curves, self.earlier = levels, model, curves, earlier
 
     @cached_property
     def richer(self) -> Richer:
@@ -72,32 +82,31 @@ class Estimator:
 
     @cached_property
     def halved(self) -> LevelPair:
-        return halved_in_time(self.model)
+        return halved_in_time(cast(TransientModel, self.model))
 
     def __call__(self, request: Request) -> Estimate:
         parts = {"space": space_errors(self.richer, request)}
         if self.model.steps:
             parts["time"] = time_errors(self.halved, request)
-        return Estimate(request.here, parts, self.earlier_limit, is_whole=request.hessian is not None)
+        return Estimate(request.here, parts, self.earlier, is_whole=request.hessian is not None)
 
     def close(self) -> None:
         if "richer" in self.__dict__:
             self.model.context.forget(self.richer.pair.fine.mesh if self.richer.is_refined else None)
 
 
-def check_estimable(levels: Levels) -> None:
+def check_estimable(levels: Levels) -> FormModel:
+    """Returns the model to start from."""
     instead = 'or use method="auto" on a MeshHierarchy.'
     if not levels.is_function:
         raise ProblemError(
             "adaptive refinement must state the problem anew on each mesh. Pass a function of the mesh and a coarse "
             'mesh, as in minimize(problem, mesh), or use method="newton".'
         )
-    model = levels.finest
-    if isinstance(model, TapedModel):
-        raise ProblemError(
-            f"error estimators are derived from forms, which a tape hides. Return a tr.Problem, {instead}"
-        )
-    if not all(isinstance(term, ufl.Form | Observation) for term in as_list(model.problem.objective)):
+    model = levels.with_forms(
+        f"error estimators are derived from forms, which a tape hides. Return a tr.Problem, {instead}"
+    )
+    if not model.is_derived:
         raise ProblemError(
             f"no error estimator can be derived for a term that is a function. Use forms and Observations, {instead}"
         )
@@ -110,9 +119,10 @@ def check_estimable(levels: Levels) -> None:
         )
     check_derivable(model.formulation.form(model.problem.residual))
     _check_gauge(model)
+    return model
 
 
-def _check_gauge(model: Any) -> None:
+def _check_gauge(model: FormModel) -> None:
     """A nullspace is removed node by node, so on a graded mesh the state's level is an accident of the grading."""
     basis, state = model.formulation.options.get("nullspace"), model.state.value
     saved = state.read()

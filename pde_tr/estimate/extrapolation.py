@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import barycentric_interpolate
 from scipy.optimize import brentq
 
 from pde_tr.fem.hierarchy import cell_count
-from pde_tr.models.constraints import lagrangian_of
+from pde_tr.models.model import Solution
 from pde_tr.trust_region.vectors import Array
 
 LOWEST_ORDER, HIGHEST_ORDER = 0.5, 10.0
@@ -26,11 +25,11 @@ class Optimum:
     """The controls, if all of them are numbers."""
 
     @classmethod
-    def of(cls, solution: Any) -> "Optimum":
+    def of(cls, solution: Solution) -> "Optimum":
         mesh = solution.model.mesh
         cells = cell_count(mesh)
         numbers = mesh.comm.bcast(solution.point.array.tolist()) if solution.model.controls.are_numbers else None
-        return cls(lagrangian_of(solution), cells, solution.model.steps, mesh.topological_dimension, numbers)
+        return cls(solution.lagrangian, cells, solution.model.steps, mesh.topological_dimension, numbers)
 
 
 def extrapolated_error(optima: Sequence[Optimum]) -> float | None:

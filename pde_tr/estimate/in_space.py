@@ -1,6 +1,6 @@
 """The errors that the mesh causes. Dual-weighted residuals take their weights from a richer model's corrections."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import ufl
@@ -9,13 +9,15 @@ from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import ControlError, EnergyNorm, Errors, Request, Size, normalised, relative
 from pde_tr.estimate.residuals import residual_indicators
 from pde_tr.estimate.richer import Richer, degree_of
-from pde_tr.fem.forms import by, differentiate
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.nodal import or_zeros
-from pde_tr.models.constraints import lagrangian_of
+from pde_tr.levels.levels import FormModel
+from pde_tr.models.constraints import loaded
 from pde_tr.models.in_time.stages import combine
+from pde_tr.models.in_time.sweeps import Slots
+from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.models.model import Guess
-from pde_tr.models.terms import FormTerm, PointTerm
+from pde_tr.models.steady import SteadySolution
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.vectors import Array, total
 
@@ -24,10 +26,13 @@ CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the 
 
 def space_errors(richer: Richer, request: Request) -> Errors:
     here, with_fields = request.here, request.with_fields
-    richer.pair.prolong_multipliers(here, frozen=True)
-    found = _Steady(richer, here, with_fields) if here.model.steps is None else _Transient(richer, here, with_fields)
+    found = (
+        _Steady(richer, here, with_fields)
+        if isinstance(here, SteadySolution)
+        else _Transient(richer, here, with_fields)
+    )
     model, comm = here.model, here.model.comm
-    change = richer.saturation * (found.value - lagrangian_of(here))
+    change = richer.saturation * (found.value - here.lagrangian)
     control = control_error(richer.pair, request, found.there, change, richer.saturation)
     of_control = _control_by_cell(richer, control)
     cells = richer.by_cell(richer.pair.fine.state.value.space, found.shares)
@@ -56,39 +61,37 @@ def _control_by_cell(richer: Richer, control: ControlError) -> Array:
     return np.abs(cells)
 
 
-def norms_for(model: Any, skipped: list[int]) -> tuple[EnergyNorm, EnergyNorm]:
+def norms_for(model: FormModel, skipped: list[int]) -> tuple[EnergyNorm, EnergyNorm]:
     """For the state and the adjoint. The adjoint of a point value, observed or bounded, has no finite gradient norm."""
     norm = EnergyNorm(model.state.value, skipped)
     return norm, EnergyNorm(model.state.value, skipped, gradients=False) if _has_point_sources(model) else norm
 
 
-def _has_point_sources(model: Any) -> bool:
-    return any(isinstance(term, PointTerm) for term in model.terms) or any(not each.is_number for each in model.limits)
+def _has_point_sources(model: FormModel) -> bool:
+    return any(term.is_pointwise for term in [*model.terms, *(limit.terms[0] for limit in model.limits)])
 
 
 class _Steady:
     """One Newton step of the richer model for the state, and one for the adjoint."""
 
-    def __init__(self, richer: Richer, here: Any, with_fields: bool) -> None:
+    def __init__(self, richer: Richer, here: SteadySolution, with_fields: bool) -> None:
         self.here, pair, model = here, richer.pair, richer.pair.fine
         equation, jacobian = model.equation, model.equation.jacobian
         point, (state, adjoint) = (
             pair.prolong(here.point, background=True),
             map(pair.states.prolong, (here.state, here.adjoint)),
         )
-        boundary = model.boundary_values(point)
+        boundary, penalties = model.boundary_values(point), loaded(model.limits, pair.penalties(here, frozen=True))
         start = jacobian.interior(state) + boundary
         residual = equation.residual(start)
         equation.refresh()
         better = start + jacobian.solve(-residual, CORRECTIONS)
         remainder = equation.residual(better)
-        adjoint_residual = or_zeros(model.objective_gradient(model.state), state.size) + model.transposed(adjoint)
+        adjoint_residual = or_zeros(model.penalised.gradient(model.state), state.size) + model.transposed(adjoint)
         correction = jacobian.solve(-adjoint_residual, CORRECTIONS, transpose=True)
         # The Lagrangian is stationary, so what the loose solves have left hardly changes it.
-        self.value = sum(term.value() for term in [*model.terms, *model.penalties]) + total(
-            model.comm, remainder @ (adjoint + correction)
-        )
-        self.there = model.linearise(point, better, adjoint + correction)
+        self.value = model.penalised.value() + total(model.comm, remainder @ (adjoint + correction))
+        self.there = model.linearise(point, better, adjoint + correction, penalties)
         self.shares = np.abs(residual * richer.surplus(correction)) / 2
         self.shares += np.abs(adjoint_residual * richer.surplus(better - state)) / 2
         if with_fields:
@@ -108,8 +111,8 @@ class _Steady:
         model.load(here)
         model.multiplier.write(here.adjoint)
         norm = EnergyNorm(model.state.value, [])
-        terms = [model.weighted_residual, *(term for term in model.terms if isinstance(term, FormTerm))]
-        parts = [part for term in terms if (part := differentiate(term.form, by(model.state))) is not None]
+        terms = [model.weighted_residual, *model.terms]
+        parts = [part for term in terms if (part := term.gradient_form(model.state)) is not None]
         forms = model.equation.form, ufl.Form([integral for part in parts for integral in part.integrals()])
         found = []
         for form, partner in zip(forms, (here.adjoint, here.state), strict=True):
@@ -125,7 +128,7 @@ class _Steady:
 class _Prolonged:
     """A solution's slots on the richer model, step by step."""
 
-    def __init__(self, richer: Richer, records: Any) -> None:
+    def __init__(self, richer: Richer, records: list[Slots]) -> None:
         self.transfer, self.records = richer.pair.states, records
 
     def __getitem__(self, index: int) -> list[Array]:
@@ -135,11 +138,13 @@ class _Prolonged:
 class _Transient:
     """The richer model carries the spatial error along the same time grid, forwards and backwards."""
 
-    def __init__(self, richer: Richer, here: Any, with_fields: bool) -> None:
+    def __init__(self, richer: Richer, here: TransientSolution, with_fields: bool) -> None:
         self.richer, pair, model = richer, richer.pair, richer.pair.fine
         model.has_hessians, stepper, prolong = False, model.stepper, pair.states.prolong
         self.there = model.evaluate(
-            pair.prolong(here.point, background=True), Guess(here.records and _Prolonged(richer, here.records))
+            pair.prolong(here.point, background=True),
+            Guess(records=_Prolonged(richer, here.records) if here.records else None),
+            pair.penalties(here, frozen=True),
         )
         self.value, self.shares = self.there.value, np.zeros(stepper.zero.size)
         norms = norms_for(model, model.algebraic) if with_fields else ()
@@ -171,6 +176,6 @@ class _Transient:
         return [self.richer.by_cell(self.richer.pair.fine.state.value.space, each) for each in self.local]
 
 
-def mean_adjoint(multipliers: Any, length: float) -> Array:
+def mean_adjoint(multipliers: Mapping[int, tuple[Array, Array | None]], length: float) -> Array:
     """The adjoint's mean over a step. Each stage's multiplier holds its quadrature weight."""
     return np.asarray(sum(multiplier for multiplier, _ in multipliers.values()) / length)

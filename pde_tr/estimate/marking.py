@@ -1,16 +1,17 @@
 """Dörfler's marking, without gathering the indicators, and the splitting of time steps."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from pde_tr.trust_region.vectors import Array, count, largest, total
+from pde_tr.problem.types import Comm
+from pde_tr.trust_region.vectors import Array, Indices, count, largest, total
 
 BISECTIONS = 40
 TIES = 1e-6  # indicators that differ by round-off alone, as on a symmetric mesh, are marked together
 
 
-def threshold(comm: Any, indicators: Array, fraction: float, most: float = np.inf) -> float:
+def threshold(comm: Comm, indicators: Array, fraction: float, most: float = np.inf) -> float:
     """The largest value such that the indicators from it upwards hold `fraction` of their sum, or are `most` in number."""
     ordered = np.sort(indicators)
     tails = np.append(np.cumsum(ordered[::-1])[::-1], 0.0)
@@ -25,8 +26,8 @@ def threshold(comm: Any, indicators: Array, fraction: float, most: float = np.in
 
 
 def rounds_of_refinement(
-    comm: Any, indicators: Array, fraction: float, gain: float, most_rounds: int, most: float = np.inf, least: int = 0
-) -> Any:
+    comm: Comm, indicators: Array, fraction: float, gain: float, most_rounds: int, most: float = np.inf, least: int = 0
+) -> Indices:
     """How often to halve each cell or step. One halving is expected to divide its indicator by `gain`.
 
     About `most` are marked at the most, and `least` at the least.
@@ -42,7 +43,7 @@ def rounds_of_refinement(
     )
 
 
-def split_steps(times: Array, rounds: Any) -> Array:
+def split_steps(times: Array, rounds: Sequence[int] | Indices) -> Array:
     """Each step halved as often as `rounds` says. Few distinct lengths keep the factorisations few."""
     parts = [
         np.linspace(start, end, 2**count + 1)[:-1] for start, end, count in zip(times, times[1:], rounds, strict=False)

@@ -5,7 +5,6 @@ what the form's own facet integrals hold.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -20,12 +19,13 @@ from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.expressions import is_number_space
-from pde_tr.trust_region.vectors import Array
+from pde_tr.problem.types import Expr, Mesh
+from pde_tr.trust_region.vectors import Array, Indices
 
 INSIDE = 1e-9  # in cell widths: a coefficient that jumps on a facet is read just inside each cell
 
 
-def check_derivable(form: Any) -> None:
+def check_derivable(form: ufl.Form) -> None:
     for integral in form.integrals():
         gradients = extract_type(_expanded(integral.integrand()), ufl.classes.Grad)
         if any(
@@ -42,7 +42,7 @@ def check_derivable(form: Any) -> None:
         )
 
 
-def residual_indicators(form: Any, fixed: Any) -> Callable[[], Array]:
+def residual_indicators(form: ufl.Form, fixed: Indices) -> Callable[[], Array]:
     """Assembles the squared indicators, with a row for each field of the test function and a column for each cell."""
     (test,) = form.arguments()
     space = test.function_space()
@@ -62,22 +62,22 @@ def residual_indicators(form: Any, fixed: Any) -> Callable[[], Array]:
     return lambda: np.array([row[0]() if row else np.zeros(width.size) for row in rows])
 
 
-def _expanded(expression: Any) -> Any:
+def _expanded(expression: Expr) -> Expr:
     return apply_derivatives(apply_algebra_lowering(expression))
 
 
 class _Parts:
-    def __init__(self, form: Any, test: Any, mesh: Any, width: Any) -> None:
+    def __init__(self, form: ufl.Form, test: fd.Argument, mesh: Mesh, width: fd.Function) -> None:
         self.test, self.mesh, self.width, self.normal = test, mesh, width, fd.FacetNormal(mesh)
         self.cells = fd.TestFunction(width.function_space())
         self.degree = 2 * max(int(np.max(field.ufl_element().degree())) for field in test.function_space()) + 1
-        self.integrands: dict[str, list[Any]] = {"cell": [], "exterior_facet": [], "interior_facet": []}
+        self.integrands: dict[str, list[Expr]] = {"cell": [], "exterior_facet": [], "interior_facet": []}
         for integral in form.integrals():
             kind, integrand = integral.integral_type(), _expanded(integral.integrand())
             integrand = apply_restrictions(integrand) if kind == "interior_facet" else integrand
             self.integrands[kind].append(self._indicator(kind, integral.subdomain_id()) * integrand)
 
-    def _indicator(self, kind: str, labels: Any) -> Any:
+    def _indicator(self, kind: str, labels: object) -> Expr:
         """One where an integral is taken, and zero elsewhere."""
         if labels in ("everywhere", "otherwise", ("everywhere",)):
             return 1
@@ -94,7 +94,7 @@ class _Parts:
         marker.write((found > 0).astype(float))
         return marker.function("+") if kind == "interior_facet" else marker.function
 
-    def _factor(self, kind: str, at: tuple[int, ...], axis: int | None = None, side: str | None = None) -> Any:
+    def _factor(self, kind: str, at: tuple[int, ...], axis: int | None = None, side: str | None = None) -> Expr:
         """What multiplies one component of the test function, or one derivative of that, on one side of a facet."""
         mapping = {}
         for each in ("+", "-") if kind == "interior_facet" else (None,):
@@ -107,7 +107,7 @@ class _Parts:
                 )
         return sum((ufl.replace(integrand, mapping) for integrand in self.integrands[kind]), ufl.as_ufl(0))
 
-    def squared(self, at: tuple[int, ...], free: Any) -> Any:
+    def squared(self, at: tuple[int, ...], free: Expr | None) -> ufl.Form:
         axes, width, cells = range(self.mesh.geometric_dimension), self.width, self.cells
         fluxes = [self._factor("cell", at, axis) for axis in axes]
         varying = [axis for axis in axes if ufl.domain.extract_domains(fluxes[axis])]
@@ -143,5 +143,5 @@ class _Parts:
         return bool(space[field].ufl_element().sobolev_space == ufl.L2)
 
 
-def _is_zero(expression: Any) -> bool:
+def _is_zero(expression: Expr) -> bool:
     return isinstance(_expanded(ufl.as_ufl(expression)), ufl.classes.Zero)

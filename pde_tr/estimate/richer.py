@@ -11,12 +11,16 @@ from ufl.algorithms import extract_type
 
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import is_nodal
+from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import Levels, model_of
+from pde_tr.levels.levels import FormModel, Levels, model_of
 from pde_tr.levels.refinement import Curves, parents_of, refined
+from pde_tr.models.model import Model
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
 from pde_tr.problem.parts import expressions_of
-from pde_tr.problem.statement import Observation, Problem, as_list, controls_of, is_list
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import Observation, as_list, controls_of, is_list
+from pde_tr.problem.types import FunctionSpace
 from pde_tr.trust_region.vectors import Array
 
 CONTINUOUS, DISCONTINUOUS = ("Lagrange", "Q"), ("Discontinuous Lagrange", "DQ")
@@ -48,7 +52,7 @@ class Richer:
         """An error less its local mean. That part was carried here from elsewhere, and refining here would not mend it."""
         return error - self.pair.states.prolong(self.pair.states.restrict(error) / self._counts)
 
-    def by_cell(self, space: Any, shares: Array) -> Array:
+    def by_cell(self, space: FunctionSpace, shares: Array) -> Array:
         """From a share of the error for each unknown of a richer space, to one for each cell of the given mesh."""
         field, mesh = Field(fd.Function(space)), self.pair.fine.mesh
         field.write(shares)
@@ -67,14 +71,16 @@ class Richer:
         return np.bincount(parents_of(self.pair.fine.mesh), cells, self.pair.coarse.mesh.cell_set.size)
 
 
-def degree_of(model: Any) -> int:
+def degree_of(model: FormModel) -> int:
     return max(1, *(int(np.max(space.ufl_element().degree())) for space in model.state.value.space))
 
 
-def richer_in_space(levels: Levels, model: Any, curves: Curves) -> Richer:
-    times = getattr(model, "times", None)
+def richer_in_space(levels: Levels, model: FormModel, curves: Curves) -> Richer:
+    times = model.times
     if curves is None and _degree_can_rise(model.problem):
-        richer = model_of(_raised(model.problem, model.context.prolongations), model.context.loosened(), 1, times)
+        richer: Model = model_of(
+            _raised(model.problem, model.context.prolongations), model.context.loosened(), 1, times
+        )
     else:
         richer = levels.build(levels.statement(refined(model.mesh, None, curves)), 1, times)
     return Richer(LevelPair(model, richer))
@@ -110,7 +116,7 @@ def _degree_can_rise(problem: Problem) -> bool:
     )
 
 
-def _raised(problem: Problem, prolongations: Any) -> Problem:
+def _raised(problem: Problem, prolongations: Prolongations) -> Problem:
     mapping = {}
     for function in [problem.state, *(control.function for control in controls_of(problem))]:
         space = function.function_space()
@@ -130,7 +136,7 @@ def _raised(problem: Problem, prolongations: Any) -> Problem:
             return ufl.Form([_finer_rule(integral) for integral in ufl.replace(value, mapping).integrals()])
         return ufl.replace(value, mapping) if isinstance(value, ufl.core.expr.Expr) else value
 
-    def condition(bc: Any) -> Any:
+    def condition(bc: fd.DirichletBC) -> fd.DirichletBC:
         component = bc.function_space().component
         return fd.DirichletBC(
             space if component is None else space.sub(component), raised(boundary_value(bc)), bc.sub_domain
@@ -149,6 +155,6 @@ def _raised(problem: Problem, prolongations: Any) -> Problem:
     )
 
 
-def _finer_rule(integral: Any) -> Any:
+def _finer_rule(integral: ufl.Integral) -> ufl.Integral:
     degree = integral.metadata().get("quadrature_degree")
     return integral.reconstruct(metadata={"quadrature_degree": degree + 2}) if isinstance(degree, int) else integral

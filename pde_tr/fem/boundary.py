@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 
@@ -10,23 +11,27 @@ from pde_tr.fem.forms import Variable
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import Nodal, add, nodal_reader
 from pde_tr.problem.expressions import boundary_value, depends_on
-from pde_tr.trust_region.vectors import Array
+from pde_tr.problem.types import Expr
+from pde_tr.trust_region.vectors import Array, Indices
 
 
 class Boundary:
     def __init__(
-        self, bcs: Sequence[Any], state: Field, variables: Sequence[Variable], ours: Callable[[Any], Any]
+        self, bcs: Sequence[fd.DirichletBC], state: Field, variables: Sequence[Variable], ours: Callable[[Expr], Expr]
     ) -> None:
         """`ours` rewrites an expression in our own functions."""
         self.size = state.size
-        self.given: list[tuple[Any, Any, Callable[[], Array]]] = []
+        self.given: list[tuple[Indices, Indices, Callable[[], Array]]] = []
         self.expressions = []
-        self.controlled: list[tuple[Any, Any, Nodal]] = []
+        self.controlled: list[tuple[Indices, Indices, Nodal]] = []
+        self.places: list[tuple[Indices, Indices]] = []
+        """For each condition: the rows of the state at which it holds, and the matching entries in its own space."""
         taken = np.zeros(state.size, dtype=bool)
         for bc in reversed(bcs):  # where two conditions meet, the later one holds
             rows, entries = _unknowns(bc, state)
             rows, entries = rows[~taken[rows]], entries[~taken[rows]]
             taken[rows] = True
+            self.places.insert(0, (rows, entries))
             value, space = ours(boundary_value(bc)), bc.function_space().collapse()
             if any(depends_on(value, variable.value.function) for variable in variables):
                 self.controlled.append((rows, entries, Nodal(value, space, variables)))
@@ -74,14 +79,14 @@ class Boundary:
         return pairs
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Expr) -> Any:
     """Literals as numbers, which need no kernel."""
     if isinstance(value, ufl.classes.Zero):
         return 0.0
     return float(value) if isinstance(value, ufl.classes.ScalarValue) else value
 
 
-def _unknowns(bc: Any, state: Field) -> tuple[Any, Any]:
+def _unknowns(bc: fd.DirichletBC, state: Field) -> tuple[Indices, Indices]:
     """This rank's rows of the state that a condition fixes, and the matching entries in the condition's own space."""
     space = bc.function_space()
     field = space if space.component is None else space.parent

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib import import_module
-from typing import Any
 
 from pyadjoint import Tape, continue_annotation, get_working_tape, set_working_tape, stop_annotating
 
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.problem.types import Mesh, Patterns
 
 # Taping needs the types that this module registers. Importing it also installs a new working tape.
 if (_users_tape := get_working_tape()) is None:
@@ -19,18 +19,17 @@ else:
         import_module("firedrake.adjoint")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Context:
+    """Fixed settings, caches, and the tally of work. Nothing here changes what a model computes."""
+
     accuracy: float = 1e-12
-    """The relative error to which states and adjoints are solved."""
+    """The relative error to which states and adjoints are solved in full."""
     sweep_accuracy: float = 0.0
     """A looser one for adjoints in time. States need theirs for the objective's value, too."""
-    hessian_accuracy: float = 1e-8
-    """The same within Hessian actions. It changes how good a step is, and never what a result says."""
-    announce: Callable[[str], None] | None = None
+    listeners: list[Callable[[str], None]] = field(default_factory=list)
     prolongations: Prolongations = field(default_factory=Prolongations)
-    patterns: dict[Any, Any] = field(default_factory=dict)
-    penalties: dict[int, Any] = field(default_factory=dict)
+    patterns: Patterns = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
 
@@ -42,7 +41,7 @@ class Context:
         """For models that only estimate errors. All else is shared."""
         return replace(self, accuracy=max(self.accuracy, 1e-9))
 
-    def forget(self, mesh: Any) -> None:
+    def forget(self, mesh: Mesh) -> None:
         """Let go of what was kept for richer models: those of a higher degree, and those on this mesh."""
         raised, self.prolongations.raised = self.prolongations.raised, {}
         self.prolongations.matrices = {
@@ -56,12 +55,12 @@ class Context:
         """Tell the user, once, of a change of plan."""
         if message not in self.notes:
             self.notes.append(message)
-            if self.announce:
-                self.announce(message)
+            for listener in self.listeners:
+                listener(message)
 
 
 @contextmanager
-def private_tape(annotate: bool) -> Iterator[Any]:
+def private_tape(annotate: bool) -> Iterator[Tape]:
     """A tape of our own. The user's working tape and annotation switch are put back afterwards."""
     with stop_annotating(), set_working_tape(Tape()) as tape:
         if annotate:

@@ -1,7 +1,6 @@
 """Prepares a user's forms, and differentiates them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -12,13 +11,13 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.quadrature import pinned
 from pde_tr.problem.expressions import functions_in, is_number_space, mesh_of
-from pde_tr.problem.types import Expr
+from pde_tr.problem.types import Direction, Expr, Mesh, Symbolic
 
 
 class Variable:
     """Something to differentiate by: its value, and a direction in which it changes. Both are our own `Function`s."""
 
-    def __init__(self, original: Any) -> None:
+    def __init__(self, original: fd.Function) -> None:
         space = original.function_space()
         self.original = original
         self.value = Field(fd.Function(space, name=original.name()))
@@ -37,7 +36,7 @@ def prepare(
     return pinned(preprocess_form(ufl.replace(form, replacements), False), parameters)
 
 
-def differentiate(target: Any, directions: Sequence[tuple[Any, Any]]) -> Any:
+def differentiate(target: Symbolic, directions: Sequence[Direction]) -> Symbolic:
     """The derivative of a form or an expression along (function, direction) pairs. `None` stands for zero."""
     present = {id(function) for function in functions_in(target)}
     parts = [
@@ -51,15 +50,15 @@ def differentiate(target: Any, directions: Sequence[tuple[Any, Any]]) -> Any:
     return None if isinstance(result, ufl.classes.Zero | ufl.ZeroBaseForm) else result
 
 
-def along(variables: Sequence[Variable]) -> list[tuple[Any, Any]]:
+def along(variables: Sequence[Variable]) -> list[Direction]:
     return [(variable.value.function, variable.change.function) for variable in variables]
 
 
-def by(variable: Variable) -> list[tuple[Any, Any]]:
+def by(variable: Variable) -> list[Direction]:
     return [(variable.value.function, variable.test)]
 
 
-def on_mesh(function: Any, mesh: Any) -> Any:
+def on_mesh(function: fd.Function, mesh: Mesh) -> fd.Function:
     """A `Function` from any mesh, interpolated into the same element on this one."""
     if mesh_of(function) is mesh:
         return function

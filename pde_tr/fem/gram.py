@@ -13,10 +13,11 @@ from pde_tr.fem.forms import prepare
 from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.matrices import FormMatrix, Matrix
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Patterns
 from pde_tr.trust_region.vectors import Array, Mask, count, largest, total
 
 
-def norm_form(norm: Any, space: Any, measure: Any) -> Any:
+def norm_form(norm: Any, space: FunctionSpace, measure: ufl.Measure | None) -> ufl.Form:
     """The bilinear form of "L2", "H1" or a function `(a, b) -> form`."""
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     if callable(norm):
@@ -31,7 +32,7 @@ def norm_form(norm: Any, space: Any, measure: Any) -> Any:
     return form
 
 
-def measures(measure: Any, mesh: Any) -> list[Any]:
+def measures(measure: ufl.Measure | None, mesh: Mesh) -> list[ufl.Measure]:
     if measure is None:
         return [fd.dx(mesh)]
     if isinstance(measure, ufl.Measure):
@@ -41,7 +42,7 @@ def measures(measure: Any, mesh: Any) -> list[Any]:
     return [ufl.Measure(i.integral_type(), mesh, i.subdomain_id(), i.metadata()) for i in integrals]
 
 
-def _gradient_along(measure: Any, function: Any, mesh: Any) -> Any:
+def _gradient_along(measure: ufl.Measure, function: fd.Function, mesh: Mesh) -> Expr:
     gradient = ufl.grad(function)
     if measure.integral_type() == "cell":
         return gradient
@@ -55,11 +56,11 @@ def support(matrix: Matrix) -> Mask:
     return diagonal > 1e-22 * largest(matrix.comm, diagonal)
 
 
-def form_matrix(form: Any, patterns: dict[Any, Any] | None = None) -> FormMatrix:
+def form_matrix(form: ufl.Form, patterns: Patterns | None = None) -> FormMatrix:
     return FormMatrix(prepare(form, {}), patterns).assemble()
 
 
-def energy_gram(field: Any, gradients: bool = True) -> Callable[[Array], Array]:
+def energy_gram(field: FunctionSpace, gradients: bool = True) -> Callable[[Array], Array]:
     """Multiplies by the H1 Gram matrix of one field, or the L2 one if it is discontinuous. It is free of units of length."""
     if is_number_space(field):
         return lambda values: values
@@ -74,11 +75,11 @@ def energy_gram(field: Any, gradients: bool = True) -> Callable[[Array], Array]:
     return form_matrix(integrand * fd.dx(mesh)).multiply
 
 
-def cell_volumes(mesh: Any) -> Array:
+def cell_volumes(mesh: Mesh) -> Array:
     return vector_assembler(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx(mesh))()
 
 
-def has_derivatives(form: Any) -> bool:
+def has_derivatives(form: ufl.Form) -> bool:
     return any(
         has_type(integral.integrand(), ufl.classes.Derivative) or integral.integral_type().startswith("interior")
         for integral in form.integrals()

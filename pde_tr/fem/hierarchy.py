@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level, set_level
 
-from pde_tr.problem.types import FunctionSpace
-from pde_tr.trust_region.vectors import Array
+from pde_tr.problem.types import FunctionSpace, Mesh
+from pde_tr.trust_region.vectors import Array, Indices
 
-_FIRST_NUMBERS: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+_FIRST_NUMBERS: WeakKeyDictionary[Mesh, int] = WeakKeyDictionary()
 
 
 class Refinements(fd.HierarchyBase):
@@ -22,24 +21,24 @@ class Refinements(fd.HierarchyBase):
     """By level, the coordinates before new vertices were moved onto a curved boundary."""
 
 
-def level_of(mesh: Any) -> int:
+def level_of(mesh: Mesh) -> int:
     return int(get_level(mesh)[1] or 0)
 
 
-def numbered_level(mesh: Any) -> int:
+def numbered_level(mesh: Mesh) -> int:
     """The level as users see it. A mesh that was saved or rebalanced has lost those below it, but keeps its number."""
     return level_of(mesh) + _FIRST_NUMBERS.get(meshes_up_to(mesh)[0], 0)
 
 
-def number_as(mesh: Any, level: int) -> None:
+def number_as(mesh: Mesh, level: int) -> None:
     _FIRST_NUMBERS[mesh] = level
 
 
-def cell_count(mesh: Any) -> int:
+def cell_count(mesh: Mesh) -> int:
     return int(mesh.comm.allreduce(mesh.cell_set.size))
 
 
-def meshes_up_to(mesh: Any) -> list[Any]:
+def meshes_up_to(mesh: Mesh) -> list[Mesh]:
     """The mesh's hierarchy, from the coarsest level to the mesh itself."""
     hierarchy, level = get_level(mesh)
     # Firedrake's prolongation matrix aborts the process on extruded meshes.
@@ -49,7 +48,7 @@ def meshes_up_to(mesh: Any) -> list[Any]:
 
 
 @contextmanager
-def owners_restored(meshes: Sequence[Any]) -> Iterator[None]:
+def owners_restored(meshes: Sequence[Mesh]) -> Iterator[None]:
     """A mesh belongs only to the last hierarchy that was built on it."""
     owners = [get_level(mesh) for mesh in meshes]
     try:
@@ -60,7 +59,7 @@ def owners_restored(meshes: Sequence[Any]) -> Iterator[None]:
 
 
 @contextmanager
-def levels_borrowed(mesh: Any) -> Iterator[None]:
+def levels_borrowed(mesh: Mesh) -> Iterator[None]:
     """For a while, the levels below a mesh belong to its hierarchy, whichever has taken them since."""
     below, hierarchy = meshes_up_to(mesh)[:-1], get_level(mesh)[0]
     with owners_restored(below):
@@ -79,18 +78,18 @@ def ready_for_multigrid(space: FunctionSpace) -> Iterator[None]:
         yield
 
 
-def have_same_elements(one: Any, other: Any) -> bool:
+def have_same_elements(one: FunctionSpace, other: FunctionSpace) -> bool:
     return [field.ufl_element() for field in one] == [field.ufl_element() for field in other]
 
 
-def are_nested(coarse: Any, fine: Any) -> bool:
+def are_nested(coarse: FunctionSpace, fine: FunctionSpace) -> bool:
     """Whether two spaces are the same element on levels of one hierarchy."""
     return have_same_elements(coarse, fine) and all(
         any(one.mesh() is mesh for mesh in meshes_up_to(other.mesh())) for one, other in zip(coarse, fine, strict=True)
     )
 
 
-def vertex_points(space: Any, with_halos: bool = False) -> Any:
+def vertex_points(space: FunctionSpace, with_halos: bool = False) -> Indices | None:
     """For each node of a piecewise linear space, its point in the mesh's DMPlex. `None` for other spaces."""
     element = space.ufl_element()
     if space.extruded or element.family() not in ("Lagrange", "Q") or element.degree() != 1:

@@ -4,23 +4,25 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from scipy import sparse
 
 from pde_tr.fem.internals.kernels import MatrixLoops
-from pde_tr.trust_region.vectors import Array
+from pde_tr.problem.types import Comm, FunctionSpace, Patterns, PetscMatrix, Sparse
+from pde_tr.trust_region.vectors import Array, Indices
 
 
 class Matrix:
     """A PETSc matrix that multiplies arrays."""
 
-    def __init__(self, petsc: Any) -> None:
+    def __init__(self, petsc: PetscMatrix) -> None:
         self.petsc = petsc
         self.right, self.left = petsc.createVecs()
         self.comm = petsc.comm.tompi4py()
 
     @cached_property
-    def scipy(self) -> Any:
+    def scipy(self) -> Sparse:
         """A copy, on one rank, of a matrix that no longer changes."""
         return sparse.csr_matrix(self.petsc.getValuesCSR()[::-1], shape=self.petsc.getSize())
 
@@ -42,7 +44,7 @@ class Matrix:
     def diagonal(self) -> Array:
         return self.petsc.getDiagonal().array.copy()
 
-    def eliminate(self, rows: Any, diagonal: float = 1.0) -> None:
+    def eliminate(self, rows: Indices, diagonal: float = 1.0) -> None:
         """Replace these local rows, and their columns, by those of a multiple of the identity."""
         self.petsc.zeroRowsColumns((rows + self.petsc.getOwnershipRange()[0]).astype(PETSc.IntType), diagonal)
 
@@ -50,7 +52,7 @@ class Matrix:
 class FormMatrix(Matrix):
     """The matrix of a form. `assemble` brings it up to date with the form's coefficients."""
 
-    def __init__(self, form: Any, patterns: dict[Any, Any] | None = None) -> None:
+    def __init__(self, form: ufl.Form, patterns: Patterns | None = None) -> None:
         """`patterns` remembers earlier matrices, whose sparsity a form with the same couplings shares."""
         self.loops = MatrixLoops(form)
         couplings, patterns = self.loops.couplings(), {} if patterns is None else patterns
@@ -74,20 +76,20 @@ class FormMatrix(Matrix):
 
 
 def from_rows(
-    indptr: Any, indices: Any, values: Array | None, columns: int, comm: Any, block: int | None = None
-) -> Any:
+    indptr: Indices, indices: Indices, values: Array | None, columns: int, comm: Comm, block: int | None = None
+) -> PetscMatrix:
     """A distributed matrix from this rank's rows, with global column numbers. `columns` is how many this rank owns."""
     sizes = ((len(indptr) - 1, None), (columns, None))
     csr = (indptr.astype(PETSc.IntType, copy=False), indices.astype(PETSc.IntType, copy=False), values)
     return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr[:2] if values is None else csr, comm=comm)
 
 
-def _allocate(space: Any, couplings: list[tuple[Any, ...]]) -> Any:
+def _allocate(space: FunctionSpace, couplings: list[tuple[Any, ...]]) -> PetscMatrix:
     """The pattern as a product of incidence matrices, which is several times faster than Firedrake's hashing."""
     layout = space.dof_dset
     starts = np.cumsum([0] + [field.dof_dset.total_size * field.block_size for field in space])
 
-    def incidence(field: int, nodes: Any) -> Any:
+    def incidence(field: int, nodes: Indices) -> Sparse:
         width = space[field].block_size
         unknowns = (width * nodes[:, :, None] + np.arange(width, dtype=nodes.dtype) + int(starts[field])).reshape(-1)
         indptr = np.arange(len(nodes) + 1, dtype=nodes.dtype) * (width * nodes.shape[1])
@@ -103,7 +105,7 @@ def _allocate(space: Any, couplings: list[tuple[Any, ...]]) -> Any:
     return from_rows(pattern.indptr, pattern.indices, None, pattern.shape[0], layout.layout_vec.comm, block)
 
 
-def _owned_rows(pattern: Any, numbers: Any, ranges: Any, comm: Any) -> Any:
+def _owned_rows(pattern: Sparse, numbers: Indices, ranges: Indices, comm: Comm) -> Sparse:
     """From local to global numbers. What our cells add to other ranks' rows is sent to them."""
     pattern = sparse.csr_matrix((pattern.data, numbers[pattern.indices], pattern.indptr), (len(numbers), ranges[-1]))
     owners = np.searchsorted(ranges, numbers, side="right") - 1

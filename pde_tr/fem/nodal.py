@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from numbers import Real
-from typing import Any
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +15,7 @@ from pde_tr.fem.internals.kernels import interpolator
 from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.expressions import as_expression, functions_in, is_number_space, mesh_of
 from pde_tr.problem.statement import is_list
+from pde_tr.problem.types import Expr, FunctionSpace, Given
 from pde_tr.trust_region.vectors import Array, total
 
 WITHOUT_POINT_VALUES = ("Hermite", "Argyris", "Morley", "Bell", "Bernstein")
@@ -22,14 +23,14 @@ Part = Callable[[], Array] | None
 """Assembles a vector for the present values of the variables. `None` if that is always zero."""
 
 
-def is_nodal(space: Any) -> bool:
+def is_nodal(space: FunctionSpace) -> bool:
     """Whether the unknowns are values at points."""
     element = space.ufl_element()
     element = element.sub_elements[0] if space.block_size > 1 and element.sub_elements else element
     return element.mapping() == "identity" and element.family() not in WITHOUT_POINT_VALUES
 
 
-def node_namer(space: Any) -> Callable[[int], str]:
+def node_namer(space: FunctionSpace) -> Callable[[int], str]:
     """Says, for a message, where one of this rank's entries lies. Making it is collective, and calling it is not."""
     if is_number_space(space) or len(space) > 1:
         return lambda entry: ""
@@ -39,11 +40,11 @@ def node_namer(space: Any) -> Callable[[int], str]:
     return lambda entry: f" at x = ({', '.join(f'{each:g}' for each in points[entry // space.block_size])})"
 
 
-def nodal_values(value: Any, space: Any, what: str, missing: float = 0.0) -> Array:
+def nodal_values(value: Given, space: FunctionSpace, what: str, missing: float = 0.0) -> Array:
     return nodal_reader(value, space, what, missing)()
 
 
-def nodal_reader(value: Any, space: Any, what: str, missing: float = 0.0) -> Callable[[], Array]:
+def nodal_reader(value: Given, space: FunctionSpace, what: str, missing: float = 0.0) -> Callable[[], Array]:
     """Reads a number, `Constant`, `Function` on any mesh or expression, or a list of those, at a space's nodes."""
     size = Field(fd.Function(space)).size
     if isinstance(value, np.ndarray):
@@ -64,7 +65,8 @@ def nodal_reader(value: Any, space: Any, what: str, missing: float = 0.0) -> Cal
         isinstance(value, fd.Function) and is_number_space(value.function_space())
     )
     if is_uniform and is_nodal(space):
-        return lambda: np.tile(value.dat.data_ro.reshape(-1), size // value.dat.data_ro.size)
+        dat = cast(fd.Constant, value).dat
+        return lambda: np.tile(dat.data_ro.reshape(-1), size // dat.data_ro.size)
     if not is_number_space(space):
         return interpolator(expression, space)
 
@@ -78,7 +80,7 @@ def nodal_reader(value: Any, space: Any, what: str, missing: float = 0.0) -> Cal
     return number
 
 
-def carry_over(function: Any, space: Any, background: Array) -> Array:
+def carry_over(function: fd.Function, space: FunctionSpace, background: Array) -> Array:
     """A `Function` from any mesh on a space's nodes. Nodes that it does not cover keep the background."""
     if function.function_space() == space:
         return Field(function).read()
@@ -94,7 +96,7 @@ def carry_over(function: Any, space: Any, background: Array) -> Array:
     return result.read()
 
 
-def carry_all(functions: Sequence[Any], space: Any) -> Iterator[Array]:
+def carry_all(functions: Sequence[fd.Function], space: FunctionSpace) -> Iterator[Array]:
     """`carry_over` for many `Function`s of one unmixed space, whose points are then located only once."""
     if functions and is_number_space(space):
         yield from (carry_over(each, space, Field(fd.Function(space)).read()) for each in functions)
@@ -106,7 +108,7 @@ def carry_all(functions: Sequence[Any], space: Any) -> Iterator[Array]:
             yield read()
 
 
-def by_field(value: Any, space: Any, what: str) -> list[Any]:
+def by_field(value: Given, space: FunctionSpace, what: str) -> list[Given]:
     """One value for each field of a space."""
     if len(space) == 1:
         return [value[0] if is_list(value) and len(value) == 1 and space.value_shape != (1,) else value]
@@ -121,7 +123,7 @@ def by_field(value: Any, space: Any, what: str) -> list[Any]:
     return fields
 
 
-def shaped(value: Any, space: Any, what: str) -> Any:
+def shaped(value: Given, space: FunctionSpace, what: str) -> Expr:
     """The value as an expression of the space's shape. A scalar holds for every component."""
     try:
         expression = as_expression(value)
@@ -134,14 +136,14 @@ def shaped(value: Any, space: Any, what: str) -> Any:
     return expression
 
 
-def _repeated(scalar: Any, shape: tuple[int, ...]) -> Any:
+def _repeated(scalar: Expr, shape: tuple[int, ...]) -> Expr | list[Expr]:
     return [_repeated(scalar, shape[1:])] * shape[0] if shape else scalar
 
 
 class Nodal:
     """The interpolant of an expression of some variables: a boundary value, an initial value, or values at points."""
 
-    def __init__(self, expression: Any, space: Any, variables: Sequence[Variable]) -> None:
+    def __init__(self, expression: Expr, space: FunctionSpace, variables: Sequence[Variable]) -> None:
         self.expression, self.space, self.variables = expression, space, variables
         self.change = differentiate(expression, along(variables))
         self.weights = Field(fd.Cofunction(space.dual()))

@@ -47,11 +47,14 @@ def _groups(form: ufl.Form) -> Iterator[tuple[list[ufl.Integral], list[ufl.Integ
     """The integrals over one label, and those over everywhere that the form compiler adds to them there."""
     groups: dict[tuple[Hashable, Hashable], list[ufl.Integral]] = {}
     for integral in form.integrals():
-        ids, kind = integral.subdomain_id(), (integral.ufl_domain(), integral.integral_type(), repr(integral.metadata()))
+        ids, kind = (
+            integral.subdomain_id(),
+            (integral.ufl_domain(), integral.integral_type(), repr(integral.metadata())),
+        )
         for label in ids if isinstance(ids, tuple) else [ids]:
             groups.setdefault((kind, label), []).append(integral.reconstruct(subdomain_id=label))
-    for (kind, label), group in groups.items():
-        yield group, [] if label == "everywhere" else groups.get((kind, "everywhere"), [])
+    for (shared, label), group in groups.items():
+        yield group, [] if label == "everywhere" else groups.get((shared, "everywhere"), [])
 
 
 def _parts(group: list[ufl.Integral], everywhere: list[ufl.Integral]) -> list[tuple[list[ufl.Integral], int]]:

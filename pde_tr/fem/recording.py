@@ -3,22 +3,21 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from math import isfinite
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import firedrake as fd
 from firedrake.petsc import PETSc
+from pyadjoint import Block, Tape
+from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.internals.storage import Field
+from pde_tr.problem.types import Comm, Taped
 
 T = TypeVar("T")
 
 
-class NoHessian(Exception):
-    """Hessian actions are missing or cannot be trusted. The message says why."""
-
-
-def agreed(comm: Any, action: Callable[[], T]) -> T:
+def agreed(comm: Comm, action: Callable[[], T]) -> T:
     """Run the user's code. If it fails for numerical reasons on any rank, all raise `SolveError`."""
     failure = None
     try:
@@ -32,7 +31,7 @@ def agreed(comm: Any, action: Callable[[], T]) -> T:
     return result
 
 
-def agreed_value(comm: Any, value: float) -> float:
+def agreed_value(comm: Comm, value: float) -> float:
     """Rank 0's value, so that ranks that differ in the last bit take the same branches."""
     values = comm.allgather(float(value))
     if not all(map(isfinite, values)):
@@ -40,12 +39,12 @@ def agreed_value(comm: Any, value: float) -> float:
     return float(values[0])
 
 
-def reaches(tape: Any, source: Any, target: Any) -> bool:
+def reaches(tape: Tape, source: BlockVariable, target: BlockVariable) -> bool:
     """Whether the block variable `target` depends on `source`."""
     return id(target) in descendants(tape, [source])
 
 
-def descendants(tape: Any, sources: Sequence[Any]) -> set[int]:
+def descendants(tape: Tape, sources: Sequence[BlockVariable]) -> set[int]:
     found = {id(source) for source in sources}
     for block in tape.get_blocks():
         if any(id(dependency) in found for dependency in block.get_dependencies()):
@@ -53,7 +52,17 @@ def descendants(tape: Any, sources: Sequence[Any]) -> set[int]:
     return found
 
 
-def inputs_of(tape: Any) -> list[Any]:
+def ancestors(tape: Tape, target: BlockVariable) -> list[Block]:
+    """The blocks that a variable depends on, in the order of the tape."""
+    needed, found = {id(target)}, []
+    for block in reversed(tape.get_blocks()):
+        if any(id(output) in needed for output in block.get_outputs()):
+            needed.update(map(id, block.get_dependencies()))
+            found.append(block)
+    return found[::-1]
+
+
+def inputs_of(tape: Tape) -> list[Taped]:
     """The objects that a tape reads and did not make."""
     made = {id(output) for block in tape.get_blocks() for output in block.get_outputs()}
     found = {id(each): each.output for block in tape.get_blocks() for each in block.get_dependencies()}
@@ -61,7 +70,7 @@ def inputs_of(tape: Any) -> list[Any]:
 
 
 @contextmanager
-def fresh_block_variables(objects: Sequence[Any]) -> Iterator[None]:
+def fresh_block_variables(objects: Sequence[Taped]) -> Iterator[None]:
     """Tape the user's objects as if they were new, and leave the user's own tapes linked to them as they were."""
     saved = [(each, each.block_variable) for each in objects]
     for each in objects:
@@ -74,7 +83,7 @@ def fresh_block_variables(objects: Sequence[Any]) -> Iterator[None]:
 
 
 @contextmanager
-def on_loan(functions: Sequence[Any]) -> Iterator[list[Field]]:
+def on_loan(functions: Sequence[fd.Function]) -> Iterator[list[Field]]:
     """The user's own `Function`s, which their code may refer to directly, to be written and taped and then put back."""
     fields = [Field(function) for function in functions]
     saved = [field.read() for field in fields]

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import pyadjoint
@@ -15,6 +14,7 @@ from ufl.domain import extract_unique_domain
 
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.types import Expr, FunctionSpace, Mesh
 
 WORTH_A_TABLE = 2e6  # evaluations in one solve: fewer do not repay the further kernels
 LARGEST_TABLE = 128  # numbers for each unknown of the state, which is about the memory of its solver
@@ -23,33 +23,33 @@ LIBRARY_FUNCTIONS = (classes.MathFunction, classes.Atan2, classes.BesselFunction
 
 
 class Tables:
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: FunctionSpace) -> None:
         self.space, self.mesh = space, space[0].mesh()
-        self.forms: list[Any] = []
+        self.forms: list[ufl.Form] = []
         """Those that share the tables. They are all stated before the first is assembled."""
         self.passes = 1
         """How often one solve assembles each of them, at the least."""
 
-    def __call__(self, form: Any) -> Any:
+    def __call__(self, form: ufl.Form) -> ufl.Form:
         """One of the forms, or a derivative of it, reading its data from the tables."""
         if form is None or not self.columns or _splits_cells(form):
             return form
         return ufl.Form([self._reading(integral) for integral in form.integrals()])
 
-    def _reading(self, integral: Any) -> Any:
-        columns = self.columns.get(self._degree(integral))
+    def _reading(self, integral: ufl.Integral) -> ufl.Integral:
+        columns = None if (degree := self._degree(integral)) is None else self.columns.get(degree)
         return integral.reconstruct(ufl.replace(integral.integrand(), columns)) if columns else integral
 
-    def _degree(self, integral: Any) -> Any:
+    def _degree(self, integral: ufl.Integral) -> int | None:
         """That of an integral over our cells by the default rule, or `None`."""
         rule, is_ours = integral.metadata(), integral.ufl_domain() is self.mesh and not self.mesh.extruded
         is_plain = is_ours and integral.integral_type() == "cell" and "quadrature_rule" not in rule
         return rule["quadrature_degree"] if is_plain and isinstance(rule.get("quadrature_degree"), int) else None
 
     @cached_property
-    def columns(self) -> dict[int, dict[Any, Any]]:
+    def columns(self) -> dict[int, dict[Expr, Expr]]:
         """By quadrature degree: what stands in for each expression."""
-        found: dict[int, dict[Any, None]] = defaultdict(dict)
+        found: dict[int, dict[Expr, None]] = defaultdict(dict)
         for integral in (integral for form in self.forms for integral in form.integrals()):
             if (degree := self._degree(integral)) is not None:
                 for expression in _dear_data(integral.integrand(), self.mesh):
@@ -67,19 +67,19 @@ class Tables:
         return columns
 
 
-def _splits_cells(form: Any) -> bool:
+def _splits_cells(form: ufl.Form) -> bool:
     """A macro element brings a composite rule."""
     functions = [*form.arguments(), *form.coefficients(), *(mesh.coordinates for mesh in form.ufl_domains())]
     spaces = [space for each in functions for space in each.function_space() if not is_number_space(space)]
     return any(space.finat_element.complex.is_macrocell() for space in spaces)
 
 
-def _dear_data(integrand: Any, mesh: Any) -> Iterator[Any]:
+def _dear_data(integrand: Expr, mesh: Mesh) -> Iterator[Expr]:
     """The largest scalar parts that depend on the position alone, and call a library function of it.
 
     A `Constant` may be the time, or change between two solves, so no part has one.
     """
-    fixed, varying, dear = set[Any](), set[Any](), set[Any]()
+    fixed, varying, dear = set[Expr](), set[Expr](), set[Expr]()
     for node in unique_post_traversal(integrand):
         operands = node.ufl_operands
         is_position = isinstance(node, ufl.SpatialCoordinate) and extract_unique_domain(node) is mesh

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from tempfile import TemporaryFile
-from typing import Any
+from typing import Any, Protocol
 from weakref import finalize
 
 import firedrake as fd
@@ -12,13 +12,18 @@ from scipy import sparse
 from pde_tr.errors import ProblemError
 from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.time_grid import SAME_TIME
-from pde_tr.trust_region.vectors import Array
+from pde_tr.problem.types import FunctionSpace, Sparse
+from pde_tr.trust_region.vectors import Array, Indices
+
+
+class Rows(Protocol):
+    def __getitem__(self, index: int, /) -> Array: ...
 
 
 class Trajectory:
     """`Function`s at increasing `times`, joined linearly. Indexing and `at` give copies."""
 
-    def __init__(self, times: Sequence[float], functions: Sequence[Any]) -> None:
+    def __init__(self, times: Sequence[float], functions: Sequence[fd.Function]) -> None:
         self.times = np.array(times, dtype=float)
         if self.times.shape != (len(functions),) or len(functions) < 2 or not (np.diff(self.times) > 0).all():
             raise ProblemError("a Trajectory needs two or more increasing times, and one Function for each.")
@@ -28,42 +33,42 @@ class Trajectory:
         ):
             raise ProblemError("a Trajectory's entries must be Functions in one space. Interpolate them into one.")
         self._space, self._name = functions[0].function_space(), functions[0].name()
-        self._rows: Any = [Field(each).read() for each in functions]
+        self._rows: Rows = [Field(each).read() for each in functions]
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Any:
         chosen = range(len(self))[index]
         return [self[each] for each in chosen] if isinstance(chosen, range) else self._function(self._rows[chosen])
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[fd.Function]:
         return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:
         return f"<Trajectory of {self._name!r} at {len(self)} times from {self.times[0]:g} to {self.times[-1]:g}>"
 
-    def at(self, t: float) -> Any:
+    def at(self, t: float) -> fd.Function:
         """The field at any time from the first to the last."""
         first, last = self.times[0], self.times[-1]
         if not first - SAME_TIME * (last - first) <= float(t) <= last + SAME_TIME * (last - first):
             raise ProblemError(f"t={float(t):g} is outside this Trajectory. Ask for a time from {first:g} to {last:g}.")
         return self._function(values_at(self, float(t)))
 
-    def _function(self, values: Array) -> Any:
+    def _function(self, values: Array) -> fd.Function:
         field = Field(fd.Function(self._space, name=self._name))
         field.write(values)
         return field.function
 
 
-def from_rows(times: Array, space: Any, name: str, rows: Any) -> Trajectory:
+def from_rows(times: Array, space: FunctionSpace, name: str, rows: Rows) -> Trajectory:
     """`rows[i]` holds this rank's entries at `times[i]`."""
     trajectory = Trajectory.__new__(Trajectory)
     trajectory.times, trajectory._space, trajectory._name, trajectory._rows = times.copy(), space, name, rows
     return trajectory
 
 
-def _bracket(nodes: Array, times: Any) -> tuple[Any, Any]:
+def _bracket(nodes: Array, times: Array | float) -> tuple[Indices, Array]:
     """The interval of each time, and how far along it lies. Beyond the ends, the end values hold."""
     index = np.clip(np.searchsorted(nodes, times, side="right") - 1, 0, len(nodes) - 2)
     return index, np.clip((times - nodes[index]) / (nodes[index + 1] - nodes[index]), 0.0, 1.0)
@@ -71,11 +76,11 @@ def _bracket(nodes: Array, times: Any) -> tuple[Any, Any]:
 
 def values_at(trajectory: Trajectory, time: float) -> Array:
     index, share = _bracket(trajectory.times, time)
-    before, after = trajectory._rows[index], trajectory._rows[index + 1]
+    before, after = trajectory._rows[int(index)], trajectory._rows[int(index) + 1]
     return np.asarray(after if share == 1 else before + share * (after - before))
 
 
-def interpolation_in_time(nodes: Array, times: Array) -> Any:
+def interpolation_in_time(nodes: Array, times: Array) -> Sparse:
     """The matrix from values at the nodes to those of their piecewise linear interpolant at the times."""
     (index, share), rows = _bracket(nodes, times), np.arange(len(times))
     entries = np.concatenate([1 - share, share]), (np.tile(rows, 2), np.concatenate([index, index + 1]))

@@ -21,11 +21,12 @@ from pde_tr.fem.hierarchy import (
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.types import Element, FunctionSpace, Mesh, PetscMatrix, Sparse, Symbolic
 from pde_tr.trust_region.vectors import Array
 
 
 @contextmanager
-def _nested_shape(mesh: Any) -> Iterator[None]:
+def _nested_shape(mesh: Mesh) -> Iterator[None]:
     """Outside a coarse cell its basis functions would be extrapolated, and couple boundary and interior nodes."""
     straight = getattr(get_level(mesh)[0], "straight", {}).get(level_of(mesh))
     if straight is None:
@@ -44,17 +45,17 @@ class Prolongations:
     """The matrices from each level to the next. State, control and multigrid share them where their elements agree."""
 
     def __init__(self) -> None:
-        self.matrices: dict[Any, Matrix] = {}
-        self.raised: dict[Any, tuple[Any, Matrix]] = {}
+        self.matrices: dict[tuple[Mesh, Element], Matrix] = {}
+        self.raised: dict[tuple[Mesh, Element], tuple[Element, Matrix]] = {}
         """By mesh and element: the element of lower degree that it was raised from, and the matrix from that."""
 
-    def raise_degree(self, low: Any, high: Any) -> Matrix:
+    def raise_degree(self, low: FunctionSpace, high: FunctionSpace) -> Matrix:
         key = high.mesh(), high.ufl_element()
         if key not in self.raised:
             self.raised[key] = low.ufl_element(), _embedding(low, high)
         return self.raised[key][1]
 
-    def onto(self, mesh: Any, element: Any) -> Matrix:
+    def onto(self, mesh: Mesh, element: Element) -> Matrix:
         if (mesh, element) not in self.matrices:
             coarse, fine = (fd.FunctionSpace(each, element) for each in meshes_up_to(mesh)[-2:])
             with levels_borrowed(mesh), _nested_shape(mesh):
@@ -64,8 +65,8 @@ class Prolongations:
             self.matrices[mesh, element] = matrix
         return self.matrices[mesh, element]
 
-    def between(self, coarse: Any, fine: Any) -> "Transfer":
-        chains: list[Any] = []
+    def between(self, coarse: FunctionSpace, fine: FunctionSpace) -> "Transfer":
+        chains: list[list[Matrix]] = []
         for one, other in zip(coarse, fine, strict=True):
             if is_number_space(one):
                 chains.append([])
@@ -106,13 +107,13 @@ class Transfer:
         return np.concatenate(parts, axis=-1)
 
 
-def _sizes(space: Any) -> list[int]:
+def _sizes(space: FunctionSpace) -> list[int]:
     return [
         int(each.comm.rank == 0) if is_number_space(each) else each.dof_dset.size * each.block_size for each in space
     ]
 
 
-def _without_zeros(matrix: Any) -> Any:
+def _without_zeros(matrix: PetscMatrix) -> PetscMatrix:
     """Firedrake stores a whole cell's worth of entries in each row, which would fill in the Galerkin products."""
     indptr, indices, values = matrix.getValuesCSR()
     keep = np.abs(values) > 1e-11
@@ -120,13 +121,13 @@ def _without_zeros(matrix: Any) -> Any:
     return from_rows(indptr, indices[keep], values[keep], matrix.getLocalSize()[1], matrix.comm)
 
 
-def _interpolation(source: Any, target: Any) -> Matrix:
+def _interpolation(source: Any, target: Symbolic) -> Matrix:
     """Between any two spaces. Nodes outside the source's mesh get zero."""
     options = {} if source.mesh() is target.mesh() else {"allow_missing_dofs": True}
     return Matrix(fd.assemble(fd.interpolate(fd.TrialFunction(source), target, **options), mat_type="aij").petscmat)
 
 
-def _embedding(low: Any, high: Any) -> Matrix:
+def _embedding(low: FunctionSpace, high: FunctionSpace) -> Matrix:
     """Between two degrees of Lagrange elements on one mesh, every cell has the same small matrix."""
     nodes = [next(iter(node.get_point_dict())) for node in _scalar(high).dual_basis()]
     table = _scalar(low).tabulate(0, nodes)[(0,) * low.mesh().topological_dimension].T
@@ -140,11 +141,11 @@ def _embedding(low: Any, high: Any) -> Matrix:
     return _distributed(rows, low, high)
 
 
-def _scalar(space: Any) -> Any:
+def _scalar(space: FunctionSpace) -> Any:
     return (space.sub(0) if space.value_shape else space).finat_element.fiat_equivalent
 
 
-def _vertex_prolongation(coarse: Any, fine: Any) -> Matrix | None:
+def _vertex_prolongation(coarse: FunctionSpace, fine: FunctionSpace) -> Matrix | None:
     """For linear elements: each new vertex is the mean of those of the entity it came from. Firedrake would search."""
     mesh, comm = coarse.mesh(), fine.comm
     sources = get_level(mesh)[0].fine_to_coarse_points.get(level_of(fine.mesh()))
@@ -162,7 +163,7 @@ def _vertex_prolongation(coarse: Any, fine: Any) -> Matrix | None:
     columns = coarse.dof_dset.lgmap.block_indices[parents[parents >= 0]]
     rows = sparse.csr_matrix(
         (np.repeat(1 / np.maximum(counts, 1), counts), columns, np.concatenate([[0], counts.cumsum()])),
-        (len(points), coarse.dim() // coarse.block_size),
+        (len(parents), coarse.dim() // coarse.block_size),
     )
     # Several rounds of local refinement, or a curved boundary, put vertices elsewhere.
     if not _reproduces_coordinates(rows, coarse, fine):
@@ -170,7 +171,7 @@ def _vertex_prolongation(coarse: Any, fine: Any) -> Matrix | None:
     return _distributed(rows, coarse, fine)
 
 
-def _distributed(rows: Any, coarse: Any, fine: Any) -> Matrix:
+def _distributed(rows: Sparse, coarse: FunctionSpace, fine: FunctionSpace) -> Matrix:
     """From this rank's rows for one component."""
     if fine.block_size > 1:
         rows = sparse.kron(rows, sparse.identity(fine.block_size, format="csr"), format="csr")
@@ -179,7 +180,7 @@ def _distributed(rows: Any, coarse: Any, fine: Any) -> Matrix:
     return Matrix(from_rows(rows.indptr, rows.indices, rows.data, columns, fine.dof_dset.layout_vec.comm))
 
 
-def _reproduces_coordinates(rows: Any, coarse: Any, fine: Any) -> bool:
+def _reproduces_coordinates(rows: Sparse, coarse: FunctionSpace, fine: FunctionSpace) -> bool:
     below, above = (space.mesh().coordinates for space in (coarse, fine))
     if vertex_points(below.function_space()) is None:
         return False

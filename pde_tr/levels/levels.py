@@ -1,37 +1,61 @@
 """What `minimize` was given, as a model on each level of a hierarchy. A level is built when it is first used."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import log2
 from typing import Any
 
+import numpy as np
 from pyadjoint import annotate_tape
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
+from pde_tr.fem.hierarchy import number_as
 from pde_tr.levels.garbage import make_room, retire
 from pde_tr.levels.meshes import check_untangled, meshes_for
-from pde_tr.models.in_time.transient import TransientModel
-from pde_tr.models.steady import SteadyModel
+from pde_tr.models.in_time.transient import TransientModel, TransientSolution
+from pde_tr.models.model import Model
+from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.problem.expressions import mesh_of
-from pde_tr.problem.statement import Problem, controls_of, is_list
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import controls_of, is_list
 from pde_tr.problem.time_grid import own_grid, time_grid
+from pde_tr.problem.types import Given, Mesh
+from pde_tr.trust_region.vectors import Array
 
-FEWEST_STEPS = 8
+FEWEST_STEPS = 8  # fewer resolve nothing, and save nothing beside a level's set-up
+OVERHEAD = 1000  # a solve on a tiny mesh costs as much as this many unknowns
+FormModel = SteadyModel | TransientModel
+FormSolution = SteadySolution | TransientSolution
 
 
-def model_of(problem: Problem, context: Context, depth: int = 0, times: Any = None) -> Any:
+def model_of(problem: Problem, context: Context, depth: int = 0, times: Array | None = None) -> FormModel:
     """`depth` counts the levels above this one. `times` replaces the problem's own time grid."""
     if problem.time is None:
         return SteadyModel(problem, context, strict=depth == 0)
     return TransientModel(problem, context, depth, times)
 
 
+def cost_of(unknowns: float, steps: float | None) -> float:
+    """Of one solve, in unknowns."""
+    return (unknowns + OVERHEAD) * (steps or 1)
+
+
+@dataclass
+class Place:
+    """Which model a run is on: a rung of the given levels, or else grids that it has made."""
+
+    rung: int | None
+    level: int = 0
+    times: list[float] | None = None
+    is_mesh_adapted: bool = False
+
+
 class Levels:
-    def __init__(self, problem: Any, mesh: Any, bounds: Any, context: Context) -> None:
+    def __init__(self, problem: Any, mesh: Mesh, bounds: Any, context: Context) -> None:
         make_room()
         self.problem, self.bounds, self.context = problem, bounds, context
         self.annotate = annotate_tape()
@@ -48,7 +72,7 @@ class Levels:
         self.meshes = [None] if mesh is None else meshes_for(mesh)
         if not self.is_function:
             self.meshes = self.meshes[-1:]
-        self.models: dict[int, Any] = {}
+        self.models: dict[int, Model] = {}
         self.statements: dict[int, Any] = {}
 
     @cached_property
@@ -62,7 +86,7 @@ class Levels:
     def __len__(self) -> int:
         return len(self.rungs)
 
-    def __getitem__(self, level: int) -> Any:
+    def __getitem__(self, level: int) -> Model:
         level %= len(self)
         if level not in self.models:
             mesh, halvings = self.rungs[level]
@@ -72,19 +96,19 @@ class Levels:
             self.models[level] = self.build(self.stated(mesh), len(self) - 1 - level, times)
         return self.models[level]
 
-    def rung_of(self, model: Any) -> int | None:
+    def rung_of(self, model: Model) -> int | None:
         return next((level for level, each in self.models.items() if each is model), None)
 
-    def stated(self, index: int) -> Any:
+    def stated(self, index: int) -> Problem | AbstractReducedFunctional:
         if index not in self.statements:
             self.statements[index] = self.statement(self.meshes[index])
         return self.statements[index]
 
     @property
-    def finest(self) -> Any:
+    def finest(self) -> Model:
         return self[-1]
 
-    def statement(self, mesh: Any) -> Any:
+    def statement(self, mesh: Mesh) -> Problem | AbstractReducedFunctional:
         stated = self._call(mesh) if self.is_function else self.problem
         if not isinstance(stated, Problem | AbstractReducedFunctional):
             raise ProblemError(
@@ -105,7 +129,7 @@ class Levels:
             check_untangled(mesh_of(stated.state))
         return stated
 
-    def _call(self, mesh: Any) -> Any:
+    def _call(self, mesh: Mesh) -> Any:
         try:
             with private_tape(self.annotate) as tape:
                 stated = self.problem(mesh)
@@ -118,7 +142,7 @@ class Levels:
         self.annotate = True
         return self._call(mesh)
 
-    def build(self, stated: Any, depth: int, times: Any) -> Any:
+    def build(self, stated: Any, depth: int, times: Array | None) -> Model:
         if not isinstance(stated, Problem):
             return TapedModel(stated, _pairs(self.bounds, len(stated.controls), stated.controls.listed), self.context)
         if self.bounds is not None:
@@ -130,22 +154,36 @@ class Levels:
             stated = replace(stated, control=controls if is_list(stated.control) else controls[0])
         return model_of(stated, self.context, depth, times)
 
-    def rebuild(self, model: Any, times: Any) -> Any:
-        """The same problem on another time grid."""
-        return model_of(model.problem, self.context, 0, times)
+    def with_forms(self, refusal: str) -> FormModel:
+        """The finest level, for a method that derives something from its forms."""
+        if not isinstance(self.finest, FormModel):
+            raise ProblemError(refusal)
+        return self.finest
+
+    def place_of(self, model: Model) -> "Place":
+        times = None if model.times is None else model.times.tolist()
+        return Place(self.rung_of(model), model.level, times, model.mesh is not self.meshes[-1])
+
+    def model_at(self, place: "Place", mesh: Mesh) -> Model:
+        """`mesh` is the saved one."""
+        if place.rung is not None:
+            return self[place.rung]
+        number_as(mesh, place.level)
+        stated = self.statement(mesh) if place.is_mesh_adapted else self.stated(len(self.meshes) - 1)
+        return self.build(stated, 0, None if place.times is None else np.array(place.times))
 
     def close(self) -> None:
-        if not self.is_function and isinstance(self.models.get(0), TapedModel):
-            self.models[0].restore()
+        for model in [] if self.is_function else self.models.values():
+            model.close()
         retire(sum(model.dofs * (1 + (model.steps or 0) // 10) for model in self.models.values()))
         self.models.clear()
 
 
-def _derives_from(mesh: Any, parent: Any) -> bool:
+def _derives_from(mesh: Mesh, parent: Mesh) -> bool:
     return getattr(mesh, "submesh_parent", None) is parent or (mesh.extruded and not parent.extruded)
 
 
-def _pairs(bounds: Any, count: int, listed: bool) -> Sequence[tuple[Any, Any]]:
+def _pairs(bounds: Any, count: int, listed: bool) -> Sequence[tuple[Given, Given]]:
     if bounds is None:
         return [(None, None)] * count
 

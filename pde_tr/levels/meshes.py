@@ -1,7 +1,5 @@
 """Mesh hierarchies that keep the shape of a mesh whose coordinates were moved. Firedrake's own lose it silently."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import MeshGeometry
@@ -20,7 +18,7 @@ from pde_tr.trust_region.vectors import Array
 BYTES_PER_CELL = 1000  # a hierarchy with linear elements and one solver on it, rounded down
 
 
-def meshes_for(mesh: Any) -> list[Any]:
+def meshes_for(mesh: Mesh) -> list[Mesh]:
     """The levels of a mesh or hierarchy, from the coarsest to the one to optimise on."""
     if isinstance(mesh, fd.HierarchyBase):
         meshes = meshes_up_to(mesh[-1])
@@ -50,12 +48,12 @@ def _degree(mesh: Mesh) -> int:
 
 def check_untangled(mesh: Mesh) -> None:
     """Firedrake integrates over a cell that has turned over as if nothing had happened."""
-    if not is_moved(mesh):
+    if (unmoved := _plex_coordinates(mesh)) is None or not is_moved(mesh):
         return
     coordinates = Field(mesh.coordinates)
     moved = coordinates.read()
     try:
-        coordinates.write(_plex_coordinates(mesh))
+        coordinates.write(unmoved)
         before = Orientation(mesh)
     finally:
         coordinates.write(moved)
@@ -66,7 +64,7 @@ def check_untangled(mesh: Mesh) -> None:
         )
 
 
-def _plex_coordinates(mesh: Any) -> Array | None:
+def _plex_coordinates(mesh: Mesh) -> Array | None:
     """The coordinates that refinement starts from, in the order of `mesh.coordinates`, if that is piecewise linear."""
     points, plex = vertex_points(mesh.coordinates.function_space()), mesh.topology_dm
     if points is None:
@@ -75,12 +73,12 @@ def _plex_coordinates(mesh: Any) -> Array | None:
     return np.asarray(stored[points - plex.getDepthStratum(0)[0]].reshape(-1))
 
 
-def is_moved(mesh: Any) -> bool:
+def is_moved(mesh: Mesh) -> bool:
     stored = _plex_coordinates(mesh)
     return stored is not None and any(mesh.comm.allgather(not np.array_equal(stored, Field(mesh.coordinates).read())))
 
 
-def refine(mesh: Any, levels: int) -> Any:
+def refine(mesh: Mesh, levels: int) -> Mesh:
     """The mesh refined uniformly, as the finest level of a hierarchy."""
     meshes_for(mesh)
     if levels == 0:

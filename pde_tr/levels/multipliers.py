@@ -10,8 +10,9 @@ from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.trajectory import from_rows, interpolation_in_time
 from pde_tr.fem.transfer import Prolongations
-from pde_tr.models.constraints import Limit
+from pde_tr.models.constraints import Constrained, Limit, Penalty
 from pde_tr.problem.expressions import is_trajectory
+from pde_tr.problem.types import Taped
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array
@@ -20,7 +21,11 @@ from pde_tr.trust_region.vectors import Array
 class MultiplierTransfer:
     def __init__(self, coarse: Limit, fine: Limit, prolongations: Prolongations) -> None:
         self.coarse, self.fine, self.in_space = coarse, fine, prolongations.between(coarse.space, fine.space)
-        self.in_time = np.ones((1, 1)) if fine.times is None else interpolation_in_time(coarse.times, fine.times)
+        self.in_time = (
+            np.ones((1, 1))
+            if coarse.times is None or fine.times is None
+            else interpolation_in_time(coarse.times, fine.times)
+        )
 
     def _up(self, table: Array) -> Array:
         return np.asarray(self.in_time @ self.in_space.prolong(table))
@@ -28,21 +33,22 @@ class MultiplierTransfer:
     def _down(self, table: Array) -> Array:
         return self.in_space.restrict(np.asarray(self.in_time.T @ table))
 
-    def spread(self, densities: Array) -> None:
+    def spread(self, below: Constrained) -> Penalty:
         """As a first guess on the finer level."""
-        self.fine.multipliers = _admissible(self.fine, self._up(densities))
+        return Penalty(below.penalty.weights, _admissible(self.fine, self._up(below.estimates)))
 
-    def gather(self, densities: Array) -> None:
-        self.coarse.multipliers = _densities(self.coarse, self._down(_masses(self.fine) * densities))
+    def gather(self, above: Constrained) -> Penalty:
+        return Penalty(above.penalty.weights, _densities(self.coarse, self._down(_masses(self.fine) * above.estimates)))
 
-    def freeze(self, densities: Array) -> None:
+    def freeze(self, below: Constrained) -> Penalty:
         """The very same point masses on the finer level, as a fixed term of its Lagrangian."""
+        densities = below.estimates
         probe = np.random.default_rng(self.coarse.comm.rank).uniform(1, 2, densities.shape)
         is_shared = np.abs(self._up(probe) ** 2 - self._up(probe**2)) < 1e-12  # rows that copy a single node
         is_shared &= _masses(self.fine) > 0
         copies = np.maximum(self._down(is_shared.astype(float)), 1.0)
-        self.fine.multipliers = _densities(self.fine, is_shared * self._up(_masses(self.coarse) * densities / copies))
-        self.fine.is_frozen = True
+        masses = is_shared * self._up(_masses(self.coarse) * densities / copies)
+        return Penalty(self.fine.unpenalised.weights, _densities(self.fine, masses))
 
 
 def _masses(limit: Limit) -> Array:
@@ -62,7 +68,7 @@ def _is_lumped(limit: Limit) -> bool:
     return limit.is_number or int(np.max(limit.space.ufl_element().degree())) <= 1
 
 
-def to_user(limit: Limit, densities: Array) -> Any:
+def to_user(limit: Limit, densities: Array) -> Taped:
     """A number, a `Function` whose integral over the measure is the multiplier's mass, or a `Trajectory` of those."""
     if not _is_lumped(limit):
         inside, masses, densities = limit.weights > 0, limit.weights * densities, np.zeros_like(densities)
@@ -78,13 +84,13 @@ def to_user(limit: Limit, densities: Array) -> Any:
 def from_user(limit: Limit, value: Any) -> Array:
     """The inverse of `to_user`, from any mesh and time grid. What does not fit the constraint counts as zero."""
     if is_trajectory(value) != (limit.times is not None):
-        return np.zeros_like(limit.multipliers)
+        return np.zeros_like(limit.unpenalised.multipliers)
     frames = (
         [value.at(np.clip(t, value.times[0], value.times[-1])) for t in limit.times]
-        if is_trajectory(value)
+        if limit.times is not None
         else [value]
     )
-    rows = np.zeros_like(limit.multipliers)
+    rows = np.zeros_like(limit.unpenalised.multipliers)
     for row, frame in zip(rows, frames, strict=True):
         if isinstance(frame, fd.Function) and frame.ufl_shape == limit.space.value_shape and not limit.is_number:
             row[:] = carry_over(frame, limit.space, row)

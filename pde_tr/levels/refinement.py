@@ -22,7 +22,8 @@ from pde_tr.fem.hierarchy import (
 from pde_tr.fem.internals.objects import redistributed
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.orientation import Orientation
-from pde_tr.trust_region.vectors import Array
+from pde_tr.problem.types import Mesh
+from pde_tr.trust_region.vectors import Array, Indices
 
 # A rebalanced mesh has no coarser levels for multigrid, so a rank must be well over its share: by a factor, and cells.
 IMBALANCE, SPARE_CELLS = 1.25, 200
@@ -31,7 +32,7 @@ Curves = Projection | Mapping[int, Projection] | None
 """Moves an array of points onto the true boundary: all of it, or by label."""
 
 
-def check_refinable(mesh: Any) -> None:
+def check_refinable(mesh: Mesh) -> None:
     if mesh.extruded or vertex_points(mesh.coordinates.function_space()) is None:
         raise ProblemError(
             "an extruded, periodic or higher-order mesh cannot be refined here. Build its MeshHierarchy yourself, and "
@@ -39,11 +40,11 @@ def check_refinable(mesh: Any) -> None:
         )
 
 
-def refines_locally(mesh: Any) -> bool:
+def refines_locally(mesh: Mesh) -> bool:
     return bool(mesh.ufl_cell().is_simplex)
 
 
-def refined(mesh: Any, rounds: Any = None, curves: Curves = None) -> Any:
+def refined(mesh: Mesh, rounds: Indices | None = None, curves: Curves = None) -> Mesh:
     """The next level. `rounds` says how often to refine each of this rank's cells; by default, all of them once."""
     if get_level(mesh)[0] is None:
         fd.MeshHierarchy(mesh, 0)
@@ -57,7 +58,7 @@ def refined(mesh: Any, rounds: Any = None, curves: Curves = None) -> Any:
             last = fd.MeshHierarchy(mesh, 0)
             last.add_mesh(mesh.refine_marked_elements(marker))
 
-        def joined(name: str, first: int) -> dict[Fraction, Any]:
+        def joined(name: str, first: int) -> dict[Fraction, Indices]:
             earlier = {Fraction(i): getattr(parent, name).get(i) for i in range(level + first)}
             return earlier | {Fraction(level + first): getattr(last, name)[first]}
 
@@ -77,7 +78,7 @@ def refined(mesh: Any, rounds: Any = None, curves: Curves = None) -> Any:
     return fine
 
 
-def balanced(mesh: Any) -> Any:
+def balanced(mesh: Mesh) -> Mesh:
     """The mesh; or, if refinement has left one rank with much more than its share, a copy that is shared out anew."""
     sizes = mesh.comm.allgather(mesh.cell_set.size)
     if max(sizes) <= IMBALANCE * np.mean(sizes) + SPARE_CELLS:
@@ -88,13 +89,13 @@ def balanced(mesh: Any) -> Any:
     return copy
 
 
-def parents_of(mesh: Any) -> Any:
+def parents_of(mesh: Mesh) -> Indices:
     """For each of this rank's cells, the cell of the level below that it came from."""
     return get_level(mesh)[0].fine_to_coarse_cells[level_of(mesh)][: mesh.cell_set.size, 0]
 
 
 @contextmanager
-def _present_shape(mesh: Any) -> Iterator[None]:
+def _present_shape(mesh: Mesh) -> Iterator[None]:
     """Refinement reads the DMPlex's coordinates, which do not follow changes to `mesh.coordinates`."""
     plex = mesh.topology_dm
     stored = plex.getCoordinatesLocal().array.reshape(-1, mesh.geometric_dimension)
@@ -106,7 +107,7 @@ def _present_shape(mesh: Any) -> Iterator[None]:
         stored[:] = saved
 
 
-def _bend(mesh: Any, curves: Curves) -> None:
+def _bend(mesh: Mesh, curves: Curves) -> None:
     space, coordinates = mesh.coordinates.function_space(), Field(mesh.coordinates)
     before, points = Orientation(mesh), coordinates.read().reshape(-1, mesh.geometric_dimension)
     for label, project in curves.items() if isinstance(curves, Mapping) else [("on_boundary", curves)]:

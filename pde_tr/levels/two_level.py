@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from functools import cached_property
 from math import inf, sqrt
-from typing import Any
 
 import numpy as np
 
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.regulariser import regulariser
+from pde_tr.models.model import Model, Solution
+from pde_tr.models.regulariser import Regulariser
 from pde_tr.trust_region.directions import Directions
 from pde_tr.trust_region.model import Hessian, Quadratic, Step
 from pde_tr.trust_region.space import FOR_NORMS
-from pde_tr.trust_region.steihaug import Goal, steihaug
+from pde_tr.trust_region.steihaug import Residual, steihaug
 from pde_tr.trust_region.vectors import Dual, Primal, count
 
 PROJECTIONS = 1e-8  # the accuracy of coarse Gram solves
@@ -20,35 +20,50 @@ RECYCLED_DIRECTIONS = 240
 PRECONDITIONING = 0.02
 
 
-class CoarseHessian:
-    """Every solve with it starts from the directions that the earlier ones have searched."""
+class CoarseSolver:
+    """Every solve with a coarse Hessian starts from the directions that the earlier ones have searched."""
 
-    def __init__(self, below: Any, hessian: Hessian) -> None:
-        self.below, self.hessian = below, hessian
+    def __init__(self, below: Solution) -> None:
+        self.below = below
 
     @cached_property
     def directions(self) -> Directions:
         return Directions(self.below.point.comm, self.below.point.array.size, RECYCLED_DIRECTIONS)
 
-    def solve(self, derivative: Dual, weights: Sequence[float], radius: float, forcing: float) -> Step:
-        space = self.below.model.controls.space.weighted(weights)
+    def solve(
+        self, hessian: Hessian, derivative: Dual, weights: Sequence[float], radius: float, forcing: float
+    ) -> Step:
+        space = self.below.space.balanced(weights)
         model, (vector, action) = (
-            Quadratic(space, derivative, self.hessian, space.riesz),
+            Quadratic(space, derivative, hessian, space.riesz),
             self.directions.descent(derivative),
         )
         start = model.step(vector, derivative + action, on_boundary=radius < inf and space.norm(vector) > radius)
-        goal = Goal(forcing, forcing * sqrt(abs(derivative(space.riesz(derivative)))))
+        goal = Residual(forcing, forcing * sqrt(abs(derivative(space.riesz(derivative)))))
         return start if start.on_boundary else steihaug(model, radius, goal, start, earlier=self.directions)
 
 
 class TwoLevel:
-    def __init__(self, pair: LevelPair, here: Any, coarse: CoarseHessian, multiples: Sequence[float] | None) -> None:
-        self.pair, self.here, self.coarse, self.multiples = pair, here, coarse, multiples
-        self.fine_part, self.coarse_part = regulariser(here, multiples), regulariser(coarse.below, multiples)
+    def __init__(
+        self,
+        pair: LevelPair[Model],
+        here: Solution,
+        coarse: CoarseSolver,
+        hessian: Hessian,
+        multiples: Sequence[float] | None,
+    ) -> None:
+        """`hessian` is that of the coarse solution, or a model of it. `multiples` are the regulariser's."""
+        self.pair, self.here, self.coarse, self.hessian, self.multiples = pair, here, coarse, hessian, multiples
+        self.fine_part, self.coarse_part = (
+            each.regulariser.action
+            if multiples is None
+            else Regulariser.of_multiples(each.model.controls, multiples).action
+            for each in (here, coarse.below)
+        )
 
     def __call__(self, direction: Primal) -> Dual:
         projected = self.pair.project(direction, PROJECTIONS)
-        rest = self.coarse.hessian(projected) - self.coarse_part(projected)
+        rest = self.hessian(projected) - self.coarse_part(projected)
         return self.fine_part(direction) + self.pair.lift(rest, PROJECTIONS)
 
     @cached_property
@@ -62,6 +77,12 @@ class TwoLevel:
             for block, multiple in zip(self.pair.fine.controls.blocks, self.multiples, strict=True)
         )
 
+    @property
+    def is_definite(self) -> bool:
+        """Without a regulariser it is singular, and no preconditioner."""
+        pairs = zip(self.multiples or (), self.pair.fine.controls.blocks, strict=False)
+        return all(multiple > 0 or block.is_number for multiple, block in pairs)
+
     def _rough_step(self, gradient: Primal) -> Primal:
         """The error of an inexact gradient is projected out too: the coarse Hessian would magnify it."""
         fine, coarse = self.pair.fine.controls, self.pair.coarse.controls.space
@@ -71,18 +92,18 @@ class TwoLevel:
 
     def inverse(self, residual: Dual, weights: Sequence[float]) -> Primal:
         """Roughly, as a preconditioner, if it `splits`."""
-        smooth = self.coarse.solve(-self.pair.restrict(residual), weights, inf, PRECONDITIONING).vector
+        smooth = self.coarse.solve(self.hessian, -self.pair.restrict(residual), weights, inf, PRECONDITIONING).vector
         return self.pair.prolong(smooth) - self._rough_step(
             self.pair.fine.controls.space.riesz(residual, rtol=PRECONDITIONING)
         )
 
-    def free_step(self, gradient: Primal, weights: Sequence[float], radius: float, forcing: float) -> Step | None:
+    def free_step(self, weights: Sequence[float], radius: float, forcing: float) -> Step | None:
         """The model's minimiser from a CG on the coarse level alone; `None` if the ball, a bound or a norm forbids that."""
-        space, here = self.pair.fine.controls.space, self.here
+        space, here, gradient = self.here.space, self.here, self.here.gradient
         is_exact = self.splits and all(b.is_number or b.control.norm == "L2" for b in self.pair.fine.controls.blocks)
-        if not is_exact or (space.bounded and count(space.comm, space.box.binding(here.point, here.derivative))):
+        if not is_exact or space.is_held(here.point, here.derivative):
             return None
-        smooth = self.coarse.solve(self.pair.restrict(here.derivative), weights, radius, forcing)
+        smooth = self.coarse.solve(self.hessian, self.pair.restrict(here.derivative), weights, radius, forcing)
         if smooth.on_boundary:
             return None
         if forcing < FOR_NORMS:
@@ -91,10 +112,8 @@ class TwoLevel:
             )
         rough = self._rough_step(gradient)
         vector = self.pair.prolong(smooth.vector) + rough
-        is_outside = space.bounded and count(
-            space.comm, space.box.seen_from(here.point).clip(vector).array != vector.array
-        )
-        if is_outside or (radius < inf and space.weighted(weights).norm(vector) > radius):
+        is_outside = space.bounded and count(space.comm, space.room(here.point).clip(vector).array != vector.array)
+        if is_outside or (radius < inf and space.balanced(weights).norm(vector) > radius):
             return None
         return Step(
             vector,

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,10 +11,10 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.steady import SteadyModel
+from pde_tr.models.model import Guess
+from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.solvers.metric import MatrixMetric, mass_metric
-from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.plain import Descent
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, Dual, Primal, total
@@ -62,7 +61,7 @@ class StateRestriction:
 
 
 class Alignment:
-    def __init__(self, pair: LevelPair) -> None:
+    def __init__(self, pair: LevelPair[SteadyModel]) -> None:
         self.pair, self.coarse, self.restriction = pair, pair.coarse, StateRestriction(pair.coarse, pair.fine)
         stated = self.coarse.problem
         self.target = Field(fd.Function(stated.state.function_space()))
@@ -70,18 +69,18 @@ class Alignment:
         misfits = [ours[index] - theirs[index] for index, *_ in self.restriction.fields]
         objective = sum(ufl.inner(each, each) for each in misfits) / 2 * fd.dx(self.coarse.mesh)
         self.tracking = SteadyModel(replace(stated, objective=objective), self.coarse.context, strict=False)
-        unbounded = np.full(self.coarse.controls.box.lower.size, np.inf)
-        self.space = replace(self.coarse.controls.space, box=Box(-unbounded, unbounded))
+        unbounded = np.full(sum(self.coarse.controls.space.sizes), np.inf)
+        self.space = self.coarse.controls.space.boxed(-unbounded, unbounded)
         self.weights = (1.0, 1.0, 0.0)
 
-    def __call__(self, fine: Any, start: Primal | None = None, guess: Any = None) -> Any:
+    def __call__(self, fine: SteadySolution, start: Primal | None = None, guess: Guess | None = None) -> SteadySolution:
         """The coarse solution at the image of a fine one."""
         self.target.write(self.restriction(fine.state))
         self.control, self.value = self.pair.project(fine.point), fine.value
         self.tracking.notice_new_data()
-        first = self._mismatch(start or self.control, (guess, guess and replace(guess, adjoint=None)))
-        found = Descent(self.space, self._mismatch, self.space.riesz, ACCURACY).run(first, MAX_ITERATIONS, self.scale)
-        return found.here.coarse  # type: ignore[attr-defined]
+        first = self.mismatch(start or self.control, guess, None)
+        descent: Descent[_Mismatch] = Descent(self.space, self.space.riesz, ACCURACY)
+        return descent.run(first, MAX_ITERATIONS, self.scale).here.inner.coarse
 
     @property
     def scale(self) -> float:
@@ -90,23 +89,20 @@ class Alignment:
             + self.weights[1] * self.space.norm(self.control) ** 2
         )
 
-    def _mismatch(self, point: Primal, guess: Any) -> "_Mismatch":
-        coarse = self.coarse.evaluate(point, guess[0])
-        return _Mismatch(
-            self, point, coarse, self.tracking.evaluate(point, replace(guess[1] or coarse.guess, state=coarse.state))
-        )
+    def mismatch(self, point: Primal, guess: Guess | None, tracking_adjoint: Array | None) -> "_Mismatch":
+        coarse = self.coarse.evaluate(point, guess)
+        return _Mismatch(self, point, coarse, self.tracking.evaluate(point, Guess(coarse.state, tracking_adjoint)))
 
 
 @dataclass(eq=False)
 class _Mismatch:
     alignment: Alignment
     point: Primal
-    coarse: Any
-    tracking: Any
+    coarse: SteadySolution
+    tracking: SteadySolution
 
-    @property
-    def guess(self) -> Any:
-        return self.coarse.guess, self.tracking.guess
+    def nearby(self, point: Primal) -> "_Mismatch":
+        return self.alignment.mismatch(point, self.coarse.guess, self.tracking.guess.adjoint)
 
     @cached_property
     def value(self) -> float:

@@ -1,24 +1,25 @@
 """Which models are mapped onto each other, and what cannot be."""
 
-from typing import Any
+from typing import cast
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
-from pde_tr.mapping.models import BlackBox, linearised
+from pde_tr.mapping.models import linearised
 from pde_tr.models.steady import SteadyModel
-from pde_tr.problem.statement import Problem
+from pde_tr.problem.options import SpaceMapping
+from pde_tr.problem.problem import Problem
 
 COARSENINGS = 2  # between the fine and the coarse level, unless the user says otherwise
 
 
-def check_mappable(levels: Levels, options: Any) -> None:
-    finest = levels.finest
+def check_mappable(levels: Levels, options: SpaceMapping) -> None:
+    finest = levels.with_forms(
+        'space mapping aligns states, which a tape does not show. Use a tr.Problem, or method="auto".'
+    )
     if finest.steps:
         reason = 'aligns steady states only. For a time-dependent problem use method="rom" or "auto"'
-    elif not isinstance(finest, SteadyModel):
-        reason = 'aligns states, which a tape does not show. Use a tr.Problem, or method="auto"'
     elif finest.limits:
         reason = 'takes bounds on the control, but no constraints. Use method="auto"'
     elif options.level is not None and options.level >= len(levels):
@@ -34,7 +35,7 @@ def check_mappable(levels: Levels, options: Any) -> None:
     raise ProblemError(f"space mapping {reason}.")
 
 
-def level_pairs(levels: Levels, options: Any) -> list[tuple[int, int]]:
+def level_pairs(levels: Levels, options: SpaceMapping) -> list[tuple[int, int]]:
     """The coarse and the fine level of each run. In the nested variant both rise together, and then the fine one alone."""
     top = len(levels) - 1
     coarse = options.level
@@ -43,9 +44,11 @@ def level_pairs(levels: Levels, options: Any) -> list[tuple[int, int]]:
     return [(min(coarse, fine - 1), fine) for fine in range(2, top) if options.nested] + [(coarse, top)]
 
 
-def models_for(levels: Levels, options: Any, coarse_level: int, fine_level: int) -> tuple[LevelPair, Field | None]:
+def models_for(
+    levels: Levels, options: SpaceMapping, coarse_level: int, fine_level: int
+) -> tuple[LevelPair[SteadyModel], Field | None]:
     """The two models, and the state about which the coarse one is linearised."""
-    fine = levels[fine_level] if options.fine is None else BlackBox(levels[fine_level], options.fine)
+    fine = cast(SteadyModel, levels[fine_level])
     mesh = options.mesh if options.mesh is not None else levels[coarse_level].mesh
     if callable(options.coarse):
         stated = options.coarse(mesh)
@@ -54,7 +57,7 @@ def models_for(levels: Levels, options: Any, coarse_level: int, fine_level: int)
     else:
         stated = levels.stated(coarse_level) if options.mesh is None else levels.statement(mesh)
     stated, about = linearised(stated) if options.coarse == "linearised" else (stated, None)
-    coarse = levels.build(stated, 1, None)
+    coarse = cast(SteadyModel, levels.build(stated, 1, None))
     kinds = [[(block.is_number, block.space.value_shape) for block in each.controls.blocks] for each in (coarse, fine)]
     if kinds[0] != kinds[1] or coarse.mesh.geometric_dimension != fine.mesh.geometric_dimension:
         raise ProblemError("coarse: its controls differ from the fine ones in number, kind or shape. Make them agree.")

@@ -1,8 +1,8 @@
 """The fine and the coarse model, where they are not the problem as it was stated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from math import isfinite
+from math import isfinite, nan
 from typing import Any
 
 import firedrake as fd
@@ -14,9 +14,10 @@ from pde_tr.fem.forms import differentiate, prepare
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.recording import agreed
+from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Guess
 from pde_tr.models.steady import SteadyModel, SteadySolution
-from pde_tr.problem.statement import Problem
+from pde_tr.problem.problem import Problem
 from pde_tr.trust_region.vectors import Array, Primal, count
 
 
@@ -35,7 +36,9 @@ class BlackBox(SteadyModel):
         super().__init__(stated.problem, stated.context)
         self.function = function
 
-    def evaluate(self, point: Primal, guess: Guess | None = None) -> SteadySolution:
+    def evaluate(
+        self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
+    ) -> SteadySolution:
         self.context.count("state_solves", self.level)
         controls = self.controls.to_user(point)
         state = self._entries(
@@ -45,9 +48,11 @@ class BlackBox(SteadyModel):
         terms = [term.value() for term in self.terms]
         if count(self.comm, ~np.isfinite(state)) or not isfinite(sum(terms)):
             raise SolveError("the fine model's state or objective is not finite")
-        return SteadySolution(self, point, state, terms, None)
+        solution = SteadySolution(self, point, state, terms, None, sum(terms))
+        solution.criticality = nan
+        return solution
 
-    def _entries(self, state: Any) -> Array:
+    def _entries(self, state: fd.Function) -> Array:
         space = self.state.value.space
         if isinstance(state, fd.Function) and state.ufl_shape == space.value_shape:
             return carry_over(state, space, self.first_guess)

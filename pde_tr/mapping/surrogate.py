@@ -1,28 +1,35 @@
 """The merit function (6.15), and its model (6.14) in which Broyden's matrix stands for the space mapping's derivative."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pde_tr.levels.level_pair import LevelPair
-from pde_tr.trust_region.box import Box
+from pde_tr.errors import SolveError
+from pde_tr.mapping.alignment import Alignment
+from pde_tr.models.steady import SteadySolution
 from pde_tr.trust_region.broyden import Broyden
-from pde_tr.trust_region.loop import noise_in, reduction
-from pde_tr.trust_region.model import Step
-from pde_tr.trust_region.plain import Descent
+from pde_tr.trust_region.loop import reduction
+from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Step
+from pde_tr.trust_region.plain import Descent, Within
+from pde_tr.trust_region.space import Space
+from pde_tr.trust_region.state import noise_in
 from pde_tr.trust_region.vectors import Dual, Primal, largest
 
 MAX_ITERATIONS = 50
 
 
 class Surrogate:
-    def __init__(self, pair: LevelPair, penalty: float, reference: Primal, is_coarse_step: bool) -> None:
+    def __init__(self, alignment: Alignment, penalty: float, reference: Primal, is_coarse_step: bool) -> None:
         """`penalty` and `reference` are γ and u_d. A coarse step is the other remedy, (6.16)."""
-        self.pair, self.penalty, self.reference, self.is_coarse_step = pair, penalty, reference, is_coarse_step
-        self.space = pair.fine.controls.space
-        self.broyden = Broyden(self.space, pair.project, pair.lift)
+        self.alignment, self.penalty, self.reference, self.is_coarse_step = (
+            alignment,
+            penalty,
+            reference,
+            is_coarse_step,
+        )
+        self.pair, self.space = alignment.pair, alignment.pair.fine.controls.space
+        self.broyden = Broyden(self.space, self.pair.project, self.pair.lift)
 
     def learn(self, old: "Merit", new: "Merit", sigma: float) -> None:
         """(6.9) and (6.11)."""
@@ -36,26 +43,20 @@ class Surrogate:
             change = change + sigma * (new.coarse.value - old.coarse.value - slope(change)) / slope(gradient) * gradient
         self.broyden.learn(new.point - old.point, change)
 
-    def criticality(self, here: "Merit") -> float:
-        if self.is_coarse_step:
-            return float(self.pair.coarse.controls.space.dual_norm(self.pair.restrict(here.derivative)))
-        return float(self.space.criticality(here.point, here.derivative))
-
     def step(self, here: "Merit", radius: float, forcing: float, value_scale: float) -> Step:
         """The model's minimum in a box of this half-width."""
         space = self.pair.coarse.controls.space if self.is_coarse_step else self.space
-        zero = Primal(np.zeros(space.box.lower.size), space.comm)
-        room = Box(zero.array - np.inf, zero.array + np.inf) if self.is_coarse_step else space.box.seen_from(here.point)
-        space = replace(space, box=Box(np.maximum(room.lower, -radius), np.minimum(room.upper, radius)))
-
-        def solve(step: Primal, guess: Any) -> _Shifted:
-            moved = self.lengthened(step)
-            coarse = self.pair.coarse.evaluate(here.coarse.point + self.broyden(moved), guess)
-            return _Shifted(step, Merit(self, here.point + moved, coarse, None))
-
-        start, descent = _Shifted(zero, here), Descent(space, solve, space.riesz, forcing)
+        zero = Primal(np.zeros(sum(space.sizes)), space.comm)
+        room = (
+            space.boxed(zero.array - np.inf, zero.array + np.inf).room(zero)
+            if self.is_coarse_step
+            else space.room(here.point)
+        )
+        space = space.boxed(np.maximum(room.lower, -radius), np.minimum(room.upper, radius))
+        descent: Descent[_Shifted] = Descent(space, space.riesz, forcing)
+        start = _Shifted(zero, here, here)
         end = descent.run(start, MAX_ITERATIONS, value_scale).here
-        predicted = reduction(start, end, noise_in(here.value, value_scale))
+        predicted = reduction(Within(start, space), end, noise_in(here.value, value_scale))
         is_limited = largest(space.comm, end.point.array) >= radius
         return Step(self.lengthened(end.point), here.derivative, predicted, descent.cg_iterations, is_limited)
 
@@ -67,17 +68,39 @@ class Surrogate:
 
 
 @dataclass(eq=False)
-class Merit:
+class Merit(Evaluation):
     """At a fine control and the coarse solution that it is mapped to. The derivatives are the model's."""
 
     surrogate: Surrogate
     point: Primal
-    coarse: Any
-    fine: Any
+    coarse: SteadySolution
+    full: SteadySolution
+    """The fine solution here; within a subproblem, at its centre."""
 
-    @property
-    def guess(self) -> Any:
-        return self.coarse.guess
+    @cached_property
+    def space(self) -> Space:
+        return self.surrogate.space
+
+    @cached_property
+    def criticality(self) -> float:
+        if self.surrogate.is_coarse_step:
+            return self.coarse.space.dual_norm(self.surrogate.shortened(self.derivative))
+        return self.space.criticality(self.point, self.derivative)
+
+    def fine_criticality(self, is_hybrid: bool) -> float | None:
+        """By section 7.2: from the coarse gradient (7.6), or from a fine adjoint at the coarse state (7.7)."""
+        pair, restriction = self.surrogate.pair, self.surrogate.alignment.restriction
+        try:
+            coarse = self.coarse.nearby(pair.project(self.point))
+            return (
+                pair.fine.linearise(self.point, restriction.prolong(coarse.state), None) if is_hybrid else coarse
+            ).criticality
+        except SolveError:
+            return None
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> "Merit":
+        fine, image = self.full.nearby(point), self.coarse.point + self.surrogate.broyden(point - self.point)
+        return Merit(self.surrogate, point, self.surrogate.alignment(fine, image, self.coarse.guess), fine)
 
     @cached_property
     def _pull(self) -> Dual:
@@ -91,7 +114,7 @@ class Merit:
     def derivative(self) -> Dual:
         return self.surrogate.broyden.transposed(self.coarse.derivative) + self._pull
 
-    def hessian(self, direction: Primal) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         broyden = self.surrogate.broyden
         return broyden.transposed(
             self.coarse.hessian(broyden(direction))
@@ -104,14 +127,16 @@ class _Shifted:
 
     point: Primal
     merit: Merit
+    centre: Merit
 
     @property
     def value(self) -> float:
         return self.merit.value
 
-    @property
-    def guess(self) -> Any:
-        return self.merit.guess
+    def nearby(self, point: Primal) -> "_Shifted":
+        centre, moved = self.centre, self.centre.surrogate.lengthened(point)
+        coarse = self.merit.coarse.nearby(centre.coarse.point + centre.surrogate.broyden(moved))
+        return _Shifted(point, Merit(centre.surrogate, centre.point + moved, coarse, centre.full), centre)
 
     @cached_property
     def derivative(self) -> Dual:

@@ -1,1 +1,1 @@
-"""One file for each method: which model to believe, and when to improve it."""
+"""One file for each method. Each builds a `Plan` from parts."""

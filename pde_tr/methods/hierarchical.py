@@ -3,110 +3,144 @@
 Values and gradients are the finest level's. The Hessian is a coarser level's, and its level is chosen with the radius.
 """
 
+from dataclasses import dataclass, field, replace
 from math import inf
-from typing import Any
+from typing import ClassVar
 
-from pde_tr.errors import ProblemError, SolveError
+from pde_tr.errors import NoHessian, ProblemError, SolveError
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
-from pde_tr.levels.two_level import CoarseHessian, TwoLevel
-from pde_tr.methods.newton import NewtonMethod
-from pde_tr.models.hessians import hessian_at
-from pde_tr.models.regulariser import multiples_of_norm
-from pde_tr.models.tapes.model import TapedModel
-from pde_tr.problem.options import Hierarchical, Stopping
-from pde_tr.results.result import Result
-from pde_tr.trust_region.loop import State, Trial, Verdict
+from pde_tr.levels.two_level import CoarseSolver, TwoLevel
+from pde_tr.methods.setting import Setting
+from pde_tr.models.model import Model, Solution, should_assemble
+from pde_tr.models.regulariser import Regulariser
+from pde_tr.problem.options import Hierarchical
+from pde_tr.strategies.coarse_hessian import two_level_step
+from pde_tr.strategies.exact import ASSEMBLED_FORCING, action_accuracy, quadratic
+from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.model import Hessian, Step
+from pde_tr.trust_region.plan import Plan, Source, Try
+from pde_tr.trust_region.quasi_newton import LimitedMemory
+from pde_tr.trust_region.radius import MARGIN, forcing
+from pde_tr.trust_region.state import State, Trial, Verdict
 
 # The paper's rule only looks at the ratio, which stays high while too stiff a model crawls. Past the paper: after this
 # many accepted steps that have not cut the criticality tenfold, the level goes up for good.
 CRAWL = 6
+COARSE_FORCING = 1e-3  # coarse actions are cheap beside a fine evaluation
 
 
-class HierarchicalMethod(NewtonMethod):
-    remembered = (*NewtonMethod.remembered, "rung", "next_level", "bottom", "progress")
+def hierarchical(options: Hierarchical, setting: Setting) -> Plan[Solution]:
+    levels = setting.levels
+    if len(levels) == 1:
+        raise ProblemError(
+            'method="hierarchical" needs coarser levels. Give the problem as a function of the mesh, with a '
+            'MeshHierarchy (or --levels 1 or more), or use method="newton".'
+        )
+    if options.level >= len(levels.meshes):
+        raise ProblemError(
+            f"level={options.level} is above the finest level, {len(levels.meshes) - 1}. Choose a lower one."
+        )
+    source = HessianOnSomeLevel(levels, options)
+    goal = setting.goal(source.hessian)
+    return Plan(setting.on_finest(goal, options.radius), [source, LimitedMemory()], goal)
 
-    def __init__(self, levels: Levels, options: Hierarchical, stopping: Stopping, earlier: Result | None) -> None:
-        if len(levels) == 1:
-            raise ProblemError(
-                'method="hierarchical" needs coarser levels. Give the problem as a function of the mesh, with a '
-                'MeshHierarchy (or --levels 1 or more), or use method="newton".'
-            )
-        if options.level >= len(levels.meshes):
-            raise ProblemError(
-                f"level={options.level} is above the finest level, {len(levels.meshes) - 1}. Choose a lower one."
-            )
-        super().__init__(levels, options, stopping, earlier)
+
+@dataclass
+class Choice:
+    key: ClassVar[str] = "hierarchical"
+    level: int
+    lowest: int
+    progress: list[float] = field(default_factory=list)
+
+
+class HessianOnSomeLevel(Source[Solution]):
+    memory: Choice
+
+    def __init__(self, levels: Levels, options: Hierarchical) -> None:
+        self.levels, self.options, self.top = levels, options, len(levels) - 1
+        self.assemble = should_assemble(levels.finest.controls, options.hessian)
         # Time grids coarser than that of the coarsest mesh are used only where there is no other mesh.
-        self.top, self.bottom = len(levels) - 1, len(levels) - len(levels.meshes) if len(levels.meshes) > 1 else 0
-        self.rung = self.next_level = self.bottom + options.level
-        self.pairs: dict[int, LevelPair] = {}
-        self.hessians: tuple[Any, dict[int, Hessian]] = None, {}
-        self.multiples: list[float] | None = None
-        self.progress: list[float] = []
-        self._pair(min(self.rung, self.top - 1))
+        lowest = len(levels) - len(levels.meshes) if len(levels.meshes) > 1 else 0
+        self.memory, self.revision, self.has_no_hessian = Choice(lowest + options.level, lowest), 0, False
+        self.pairs: dict[int, LevelPair[Model]] = {}
+        self.solvers: tuple[Solution | None, dict[int, CoarseSolver]] = None, {}
+        self.regulariser: Regulariser | None = None
+        self._pair(min(self.memory.level, self.top - 1))
 
-    def _pair(self, level: int) -> LevelPair:
+    def _pair(self, level: int) -> LevelPair[Model]:
         if level not in self.pairs:
-            if not are_levels_of_one_problem(self.levels[level], self.model):
+            if not are_levels_of_one_problem(self.levels[level], self.levels.finest):
                 raise ProblemError(
                     'method="hierarchical" needs the same elements on every level, on the mesh that the problem '
                     'function is given. Use method="newton".'
                 )
-            self.pairs[level] = LevelPair(self.levels[level], self.model)
+            self.pairs[level] = LevelPair(self.levels[level], self.levels.finest)
         return self.pairs[level]
 
-    def hessian_on(self, level: int, here: Any) -> Hessian:
-        if level == self.top:
-            return self.exact_hessian(here)
-        if self.hessians[0] is not here:
-            self.hessians = here, {}
-            if self.multiples is None or not isinstance(self.model, TapedModel):
-                self.multiples = multiples_of_norm(here)
-        if level not in self.hessians[1]:
-            pair = self._pair(level)
-            below = pair.linearise(here)
-            self.hessians[1][level] = TwoLevel(
-                pair, here, CoarseHessian(below, hessian_at(below, self.assemble)), self.multiples
-            )
-        return self.hessians[1][level]
+    def _two_level(self, here: Solution, level: int, accuracy: float) -> TwoLevel:
+        if self.solvers[0] is not here:
+            self.solvers = here, {}
+        if self.regulariser is None or here.model.state_space is not None:  # a tape's takes a fine Hessian action
+            self.regulariser = here.regulariser
+        if level not in self.solvers[1]:
+            self.solvers[1][level] = CoarseSolver(self._pair(level).linearise(here))
+        solver = self.solvers[1][level]
+        return TwoLevel(
+            self._pair(level), here, solver, solver.below.curvature(accuracy, self.assemble), self.regulariser.multiples
+        )
 
-    def first_hessian(self, here: Any) -> Hessian:
-        return self.hessian_on(self.rung, here)
+    def hessian(self, here: Solution, level: int | None = None) -> Hessian:
+        level, accuracy = self.memory.level if level is None else level, action_accuracy(here, COARSE_FORCING)
+        return here.curvature(accuracy, self.assemble) if level == self.top else self._two_level(here, level, accuracy)
 
-    def newton_step(self, state: State) -> Step:
-        self.rung = self.next_level
-        self.hessian_level = self.levels[self.rung].level
-        try:
-            radius = min(state.radius, self.options.max_radius or inf)
-            return self.step_with(self.hessian_on(self.rung, state.here), state.here, radius, self.forcing(state))
-        except SolveError:
-            if self.rung == self.top:
-                raise
-        self.next_level = self.bottom = self.rung + 1  # too coarse to carry the equation
-        return self.newton_step(state)
+    def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
+        memory = self.memory
+        if state.revision != self.revision:
+            self.revision, memory.progress = state.revision, []
+        if state.doubts_below and state.last is None:  # a step has run into constraints that its model did not see
+            self._raise_for_good()
+        while not self.has_no_hessian:
+            level = memory.level
+            try:
+                step = self._step(replace(state, radius=min(state.radius, self.options.max_radius or inf)), level)
+            except SolveError as error:
+                self.has_no_hessian = level == self.top or isinstance(error, NoHessian)
+                if self.has_no_hessian:
+                    state.here.model.context.note(f"A limited-memory model stands in for the Hessian: {error}.")
+                self._raise_for_good()  # it is too coarse to carry the equation
+            else:
+                return self._judged(state, try_step(state, step), level)
+        return None
 
-    def forcing(self, state: State) -> float:
-        if self.rung == self.top or self.assemble:
-            return super().forcing(state)
-        return max(1e-3, 0.3 / self.shortfall(state))  # coarse actions are cheap beside a fine evaluation
+    def _step(self, state: State[Solution], level: int) -> Step:
+        here = state.here
+        share = (
+            ASSEMBLED_FORCING
+            if self.assemble
+            else forcing(state)
+            if level == self.top
+            else max(COARSE_FORCING, MARGIN / max(state.shortfall, 1))
+        )
+        if level < self.top:
+            return two_level_step(state, self._two_level(here, level, action_accuracy(here, share)), share)
+        hessian = here.curvature(action_accuracy(here, share), self.assemble)
+        return solve_subproblem(quadratic(state, hessian), here.point, state.radius, share)
 
-    def _ratio_on(self, level: int, state: State, trial: Trial) -> float | None:
+    def _ratio_on(self, level: int, state: State[Solution], trial: Trial[Solution]) -> float | None:
         """The ratio that another level's model would have had for the same step."""
-        if not self.bottom <= level <= self.top or trial.there is None:
+        if not self.memory.lowest <= level <= self.top or trial.there is None:
             return None
         step = trial.step.vector
         try:
-            predicted = -state.here.derivative(step) - self.hessian_on(level, state.here)(step)(step) / 2
+            predicted = -state.here.derivative(step) - self.hessian(state.here, level)(step)(step) / 2
         except SolveError:
             return None
         return trial.actual / predicted if predicted else None
 
-    def judge(self, state: State, trial: Trial) -> Verdict:
-        if self.memory is not None:
-            return super().judge(state, trial)
-        options, level, ratio = self.options, self.rung, trial.ratio
+    def _judged(self, state: State[Solution], trial: Trial[Solution], used: int) -> Verdict[Solution]:
+        """Algorithm 4.2."""
+        options, level, ratio = self.options, used, trial.ratio
         radius = trial.length if state.radius == inf else state.radius
         very_successful, successful, acceptable, bad = options.thresholds
         if ratio > very_successful:
@@ -124,20 +158,19 @@ class HierarchicalMethod(NewtonMethod):
                 radius = radius if is_better else options.shrink[0] * min(radius, trial.length)
             else:
                 radius = options.shrink[1] * radius if is_better else options.shrink[2] * min(radius, trial.length)
-        self.next_level = level
+        self.memory.level = max(level, self.memory.lowest)
         if ratio > bad and not trial.step.on_boundary:
-            self._watch_for_crawling(state.criticality)
-        return Verdict(ratio > bad, min(radius, options.max_radius or inf))
+            self._watch_for_crawling(state.criticality, used)
+        onward, columns = trial.there if ratio > bad else None, {"hessian_level": self.levels[used].level}
+        return Verdict(trial, onward, min(radius, options.max_radius or inf), columns)
 
-    def distrust_model(self) -> None:
-        self.next_level = self.bottom = min(self.rung + 1, self.top)
+    def _watch_for_crawling(self, criticality: float, used: int) -> None:
+        progress = self.memory.progress
+        progress.append(criticality)
+        if len(progress) > CRAWL and criticality > progress[-CRAWL - 1] / 10:
+            self.memory.level = max(used, self.memory.level)
+            self._raise_for_good()
 
-    def objective_changed(self, here: Any) -> None:
-        super().objective_changed(here)
-        self.progress = []
-
-    def _watch_for_crawling(self, criticality: float) -> None:
-        self.progress.append(criticality)
-        if len(self.progress) > CRAWL and criticality > self.progress[-CRAWL - 1] / 10:
-            self.next_level = self.bottom = min(max(self.rung, self.next_level) + 1, self.top)
-            self.progress = []
+    def _raise_for_good(self) -> None:
+        level = min(self.memory.level + 1, self.top)
+        self.memory.level, self.memory.lowest, self.memory.progress = level, level, []

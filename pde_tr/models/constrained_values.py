@@ -1,7 +1,6 @@
 """The values that a constraint bounds: those of an expression at nodes, or one integral. They answer as `Nodal` does."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -16,13 +15,14 @@ from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import Nodal
 from pde_tr.models.terms import FormTerm
 from pde_tr.problem.expressions import functions_in, is_number_space
+from pde_tr.problem.types import Expr, Mesh
 from pde_tr.trust_region.vectors import Array, total
 
 
 class Integral:
     """Like a value in R, it belongs to rank 0."""
 
-    def __init__(self, form: Any, variables: Sequence[Variable], mesh: Any) -> None:
+    def __init__(self, form: ufl.Form, variables: Sequence[Variable], mesh: Mesh) -> None:
         self.term, self.variables, self.comm = FormTerm(form, variables), variables, mesh.comm
         self.space = fd.FunctionSpace(mesh, "R", 0)
 
@@ -69,7 +69,10 @@ class StateField:
         return None
 
 
-def at_nodes(expression: Any, measure: Any, variables: Sequence[Variable], mesh: Any) -> Any:
+Observed = Integral | StateField | Nodal
+
+
+def at_nodes(expression: Expr, measure: ufl.Measure | None, variables: Sequence[Variable], mesh: Mesh) -> Observed:
     """The expression in Lagrange nodes of its own degree; in each cell's own nodes if it is discontinuous."""
     state = variables[0]
     for index, (field, space) in enumerate(zip(ufl.split(state.value.function), state.value.space, strict=True)):
@@ -103,7 +106,7 @@ def at_nodes(expression: Any, measure: Any, variables: Sequence[Variable], mesh:
     )
 
 
-def _normal_by_cell(measure: Any, mesh: Any) -> Any:
+def _normal_by_cell(measure: ufl.Measure | None, mesh: Mesh) -> fd.Function:
     """The mean normal of each cell's facets in the measure."""
     normal = Field(fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)))
     product = ufl.inner(fd.FacetNormal(mesh), fd.TestFunction(normal.space))

@@ -1,8 +1,8 @@
-"""A constraint on one level: its bounds and multipliers at each node in space and time, and its terms of the objective."""
+"""A constraint on one level: its bounds at each node in space and time, and the terms that stand for it in the objective."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
@@ -10,31 +10,36 @@ import ufl
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import form_matrix, norm_form, support
-from pde_tr.fem.nodal import add, nodal_reader, nodal_values, node_namer
-from pde_tr.models.constrained_values import Integral, at_nodes
+from pde_tr.fem.matrices import Matrix
+from pde_tr.fem.nodal import add, nodal_reader, node_namer
+from pde_tr.models.constrained_values import Integral, Observed, at_nodes
+from pde_tr.models.formulation import Formulation
+from pde_tr.models.terms import Term
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, as_list
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.trust_region.space import lumped
-from pde_tr.trust_region.vectors import Array, count, largest, total
+from pde_tr.trust_region.vectors import Array, count, total
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Penalty:
-    """What the levels share of a constraint. A weight of zero leaves it out of the objective."""
+    """How a constraint enters the objective. Without weights, it is the Lagrangian's own term."""
 
-    weight: float = 0.0
-    tolerance: float = np.inf
+    weights: Array
+    """One for each component."""
+    multipliers: Array
+    """Densities, positive at an upper bound and negative at a lower one."""
 
 
 class Limit:
-    def __init__(self, stated: Constraint, name: str, forms: Any, penalty: Penalty, times: Any = None) -> None:
-        self.stated, self.name, self.penalty, self.times, self.comm = stated, name, penalty, times, forms.mesh.comm
-        self.is_cubic, self.is_frozen = stated.penalty == "moreau-yosida", False
+    def __init__(self, stated: Constraint, name: str, forms: Formulation, times: Array | None = None) -> None:
+        self.stated, self.name, self.times, self.comm = stated, name, times, forms.mesh.comm
+        self.is_cubic = stated.penalty == "moreau-yosida"
         target = constrained(stated)
         if isinstance(target, ufl.Form):
-            self.observed: Any = Integral(forms.form(target), forms.variables, forms.mesh)
+            self.observed: Observed = Integral(forms.form(target), forms.variables, forms.mesh)
         else:
             self.observed = at_nodes(forms.expression(target), stated.measure, forms.variables, forms.mesh)
         self.space = self.observed.space
@@ -46,12 +51,12 @@ class Limit:
         if count(self.comm, ~(self.lower <= self.upper)):
             raise ProblemError(f"{name}: lower is not at or below upper everywhere. Correct or swap the bounds.")
         self.durations = np.ones(1) if times is None else trapezoid_weights(times)
-        self.multipliers = np.zeros((len(self.durations), self.weights.size))
-        """Densities, positive at an upper bound and negative at a lower one."""
+        self.components = 1 if self.is_number else self.space.block_size
+        self.unpenalised = Penalty(np.zeros(self.components), np.zeros((len(self.durations), self.weights.size)))
         self.terms = [LimitTerm(self, node) for node in range(len(self.durations))]
 
     @cached_property
-    def mass(self) -> Any:
+    def mass(self) -> Matrix:
         return form_matrix(norm_form("L2", self.space, self.stated.measure))
 
     def _weights(self) -> Array:
@@ -62,84 +67,120 @@ class Limit:
             raise ProblemError(f"{self.name}: its measure is empty. Check the label against the mesh's.")
         return lumped(self.comm, diagonal, self.mass.multiply)
 
-    def _bound(self, forms: Any, key: str, missing: float) -> Array:
+    def _bound(self, forms: Formulation, key: str, missing: float) -> Array:
         value, what = getattr(self.stated, key), f"{self.name}: {key}"
-        if self.times is None:
-            table = nodal_values(value, self.space, what, missing)[None]
-        else:
-            table = forms.over_time(value, self.times, lambda each: nodal_reader(each, self.space, what, missing))
+        times = np.zeros(1) if self.times is None else self.times
+        table = forms.over_time(value, times, lambda each: nodal_reader(each, self.space, what, missing))
         return np.where(self.weights > 0, table, missing)
 
-    def leave_out_start(self) -> None:
-        self.lower[0], self.upper[0] = -np.inf, np.inf
+    def maxima(self, table: Array) -> Array:
+        """Of each component, over all nodes."""
+        return np.max(self.comm.allgather(table.reshape(-1, self.components).max(axis=0, initial=-np.inf)), axis=0)
 
-    def pieces(self, values: Array, at: Any = slice(None)) -> tuple[Array, Array, Array]:
+    def integrals(self, table: Array) -> Array:
+        """Of each component, over space and time."""
+        return total(self.comm, (self.durations @ table * self.weights).reshape(-1, self.components).sum(axis=0))
+
+    def pieces(self, penalty: Penalty, values: Array, at: int | slice = slice(None)) -> tuple[Array, Array, Array]:
         """The penalty's density at these values of the nodes `at` in time, and its first two derivatives."""
-        lower, upper, multipliers, weight = self.lower[at], self.upper[at], self.multipliers[at], self.penalty.weight
-        if self.is_frozen or not weight:  # the Lagrangian's own term
+        lower, upper, multipliers = self.lower[at], self.upper[at], penalty.multipliers[at]
+        if not penalty.weights.any():
             return multipliers * _slack(values, multipliers, lower, upper), multipliers, 0 * values
+        weight = np.tile(penalty.weights, self.weights.size // self.components)
         if self.is_cubic:
             excess = values - np.clip(values, lower, upper)
             return weight * np.abs(excess) ** 3, 3 * weight * excess * np.abs(excess), 6 * weight * np.abs(excess)
-        shifted = values + multipliers / weight
+        shifted = values + multipliers / np.where(weight > 0, weight, np.inf)
         gap = values - np.clip(shifted, lower, upper)
         is_active = (shifted < lower) | (shifted > upper) | (lower == upper)
         return (multipliers + weight / 2 * gap) * gap, is_active * (multipliers + weight * gap), weight * is_active
 
-    def estimates(self, values: Array) -> Array:
+    def load(self, penalty: Penalty) -> None:
+        """Let the terms see it, as the forms see a control."""
+        for term in self.terms:
+            term.penalty = penalty
+
+    def met(self, penalty: Penalty) -> "Constrained":
+        """What the last evaluation found."""
+        return Constrained(self, penalty, np.array([term.values for term in self.terms]))
+
+    def leave_out_start(self) -> None:
+        self.lower[0], self.upper[0] = -np.inf, np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Constrained:
+    """A constraint at one solution."""
+
+    limit: Limit
+    penalty: Penalty
+    values: Array
+
+    @cached_property
+    def estimates(self) -> Array:
         """The multipliers for which the penalised objective's derivative is the Lagrangian's."""
-        return self.pieces(values)[1]
+        return self.limit.pieces(self.penalty, self.values)[1]
 
-    def excess(self, values: Array) -> Array:
-        return np.abs(values - np.clip(values, self.lower, self.upper))
+    @cached_property
+    def excess(self) -> Array:
+        return np.abs(self.values - np.clip(self.values, self.limit.lower, self.limit.upper))
 
-    def violation(self, values: Array) -> float:
-        return largest(self.comm, self.excess(values))
+    @cached_property
+    def violations(self) -> Array:
+        """By component, as are the `defects` and `sizes`."""
+        return np.maximum(self.limit.maxima(self.excess), 0.0)
 
-    def defect(self, values: Array) -> float:
+    @cached_property
+    def defects(self) -> Array:
         """The violation; or, if that is more, the distance from a bound that has a multiplier."""
-        slack = _slack(values, self.estimates(values), self.lower, self.upper)
-        return max(self.violation(values), largest(self.comm, slack))
+        return np.maximum(self.violations, self.limit.maxima(np.abs(self._slack)))
 
-    def priced(self, values: Array) -> Array:
+    @cached_property
+    def sizes(self) -> Array:
+        """Of the bounds."""
+        bounds = np.concatenate([self.limit.lower, self.limit.upper])
+        return self.limit.maxima(np.where(np.isfinite(bounds), np.abs(bounds), 0.0))
+
+    @property
+    def misses(self) -> Array:
+        """How far each value is beyond its bound, or short of one that has a multiplier; signed as a multiplier."""
+        beyond = self.values - np.clip(self.values, self.limit.lower, self.limit.upper)
+        return np.where(beyond != 0, beyond, -self._slack)
+
+    @property
+    def priced(self) -> Array:
         """The Lagrangian's term at each node in time."""
-        estimates = self.estimates(values)
-        return total(
-            self.comm, self.durations * (estimates * _slack(values, estimates, self.lower, self.upper) @ self.weights)
-        )
+        return total(self.limit.comm, self.limit.durations * (self.estimates * self._slack @ self.limit.weights))
 
-    def size(self, values: Array) -> float:
-        """Of the bounds; or, if they are zero, of the values."""
-        bounds = np.concatenate([self.lower, self.upper])
-        return largest(self.comm, bounds[np.isfinite(bounds)]) or largest(self.comm, values[:, self.weights > 0])
+    @property
+    def _slack(self) -> Array:
+        return _slack(self.values, self.estimates, self.limit.lower, self.limit.upper)
 
-    def recorded(self) -> Array:
-        """The values that the last evaluation met."""
-        return np.array([term.values for term in self.terms])
-
-    def worst_place(self, values: Array) -> str:
-        excess, worst = self.excess(values), self.violation(values)
-        place, describe = None, node_namer(self.space)
+    def worst_place(self, component: int) -> str:
+        limit, worst, place = self.limit, self.violations[component], None
+        excess, describe = self.excess[:, component :: limit.components], node_namer(limit.space)
         if excess.size and excess.max() == worst:
             node, entry = np.unravel_index(excess.argmax(), excess.shape)
-            place = describe(int(entry)) + ("" if self.times is None else f" at t = {self.times[node]:g}")
-        place = next(each for each in self.comm.allgather(place) if each is not None)
-        return f"{self.name} is violated by {worst:.3g}{place}"
+            place = describe(int(entry) * limit.components) + (
+                "" if limit.times is None else f" at t = {limit.times[node]:g}"
+            )
+        place = next(each for each in limit.comm.allgather(place) if each is not None)
+        return f"{limit.name} is violated by {worst:.3g}{place}"
 
 
 def _slack(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
     return np.where(multipliers > 0, values - upper, np.where(multipliers < 0, values - lower, 0.0))
 
 
-class LimitTerm:
+class LimitTerm(Term):
     """A constraint's penalty at one time."""
 
     def __init__(self, limit: Limit, node: int) -> None:
-        self.limit, self.node, self.observed = limit, node, limit.observed
-        self.values = np.zeros(limit.weights.size)
+        self.limit, self.node, self.observed, self.penalty = limit, node, limit.observed, limit.unpenalised
+        self.values, self.is_pointwise = np.zeros(limit.weights.size), not limit.is_number
 
     def _pieces(self, values: Array) -> list[Array]:
-        return [self.limit.weights * piece for piece in self.limit.pieces(values, self.node)]
+        return [self.limit.weights * piece for piece in self.limit.pieces(self.penalty, values, self.node)]
 
     def value(self) -> float:
         self.values = self.observed.value()
@@ -159,26 +200,17 @@ class LimitTerm:
         )
 
 
-def limits_of(forms: Any, penalties: dict[int, Penalty], times: Any = None) -> list[Limit]:
+def limits_of(forms: Formulation, times: Array | None = None) -> list[Limit]:
     stated = as_list(forms.problem.constraints)
-    names = (
-        [f"constraints[{index}]" for index in range(len(stated))]
-        if len(stated) > 1
-        else ["the constraint"] * len(stated)
-    )
     return [
-        Limit(each, names[index], forms, penalties.setdefault(index, Penalty()), times)
+        Limit(each, f"constraints[{index}]" if len(stated) > 1 else "the constraint", forms, times)
         for index, each in enumerate(stated)
     ]
 
 
-def lagrangian_of(solution: Any) -> float:
-    """The objective, corrected to first order for what is left of the constraints' violations."""
-    pairs = zip(solution.model.limits, solution.constrained, strict=True)
-    return float(solution.objective + sum(limit.priced(values).sum() for limit, values in pairs))
-
-
-def is_constrained(solution: Any) -> bool:
-    """Whether any constraint acts there."""
-    pairs = zip(solution.model.limits, solution.constrained, strict=True)
-    return any(count(limit.comm, limit.estimates(values) != 0) for limit, values in pairs)
+def loaded(limits: Sequence[Limit], penalties: Sequence[Penalty]) -> Sequence[Penalty]:
+    """Loads the penalties, or none, and returns them."""
+    penalties = penalties or [limit.unpenalised for limit in limits]
+    for limit, penalty in zip(limits, penalties, strict=True):
+        limit.load(penalty)
+    return penalties

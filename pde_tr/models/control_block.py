@@ -1,7 +1,7 @@
 """One control's unknowns, with their inner product, bounds and starting value."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -13,9 +13,10 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.gram import form_matrix, has_derivatives, norm_form, submatrix, support
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix
-from pde_tr.fem.nodal import is_nodal, nodal_values, node_namer
+from pde_tr.fem.nodal import carry_over, is_nodal, nodal_values, node_namer
 from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control
+from pde_tr.problem.types import Comm, Given, Taped
 from pde_tr.solvers.linear import is_symmetric
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.trust_region.space import EXACT, FOR_NORMS, Diagonal, Metric, euclidean
@@ -25,8 +26,11 @@ from pde_tr.trust_region.vectors import Array, Mask, count
 class Block:
     """One control: some of the entries of a `Function` are unknowns, and the rest keep their values."""
 
-    times: Any = None
+    times: Array | None = None
     """The nodes of the time grid, if the control varies in time."""
+
+    lumped: Array = np.ones(1)
+    """Their shares of the time."""
 
     @property
     def nodes(self) -> int:
@@ -35,6 +39,32 @@ class Block:
     @property
     def spatial(self) -> "Block":
         return self
+
+    def carried(self, value: Given, what: str) -> Array:
+        """`given`, except that nodes which a field from another mesh does not cover keep their starting values."""
+        is_field = (
+            isinstance(value, fd.Function)
+            and not self.is_number
+            and cast(fd.Function, value).ufl_shape == self.space.value_shape
+        )
+        return (
+            carry_over(value, self.space, self.filled(self.start()))[self.index]
+            if is_field
+            else self.given(value, what, 0.0)
+        )
+
+    def over_time(self, in_space: Metric) -> Metric:
+        return in_space
+
+    @cached_property
+    def components(self) -> list[Mask]:
+        """Those of a vector or of a mixed space, which may have units of their own."""
+        if self.is_number or len(self.layout.components) == 1:
+            return []
+        labels = np.empty(self.layout.size, dtype=int)
+        for index, component in enumerate(self.layout.components):
+            labels[component] = index
+        return [labels[self.index] == index for index in range(len(self.layout.components))]
 
     @property
     def regular(self) -> Metric:
@@ -58,7 +88,7 @@ class Block:
         self.index = slice(None) if self.unknown.all() else np.flatnonzero(self.unknown)
 
     @cached_property
-    def _mass_matrix(self) -> Any:
+    def _mass_matrix(self) -> Matrix:
         return form_matrix(norm_form("L2", self.space, self.control.measure), self.context.patterns)
 
     @cached_property
@@ -107,7 +137,7 @@ class Block:
             "measure with measure=, or use a continuous element for a control on a boundary."
         )
 
-    def given(self, value: Any, what: str, missing: float) -> Array:
+    def given(self, value: Given, what: str, missing: float) -> Array:
         return nodal_values(value, self.space, f"{self.name}: {what}", missing)[self.index]
 
     def bounds(self) -> tuple[Array, Array]:
@@ -133,7 +163,7 @@ class Block:
         values[..., self.index] = unknowns
         return values
 
-    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Any:
+    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Taped:
         field = Field(fd.Function(self.space.dual() if dual else self.space, name=self.control.function.name()))
         field.write(self.filled(unknowns, background))
         return field.function
@@ -142,14 +172,14 @@ class Block:
         """Sensible values for the unknowns that nothing reads."""
         return unknowns
 
-    def to_tape(self, unknowns: Array, dual: bool = False) -> list[Any]:
+    def to_tape(self, unknowns: Array, dual: bool = False) -> list[Taped]:
         """The `Function`s, or `Cofunction`s, that stand for this control on a tape."""
         return [self.to_user(unknowns, not dual, dual)]
 
-    def riesz_maps(self) -> list[Any]:
+    def riesz_maps(self) -> list[object]:
         return [self.riesz_map()]
 
-    def from_user(self, value: Any) -> Array:
+    def from_user(self, value: Taped) -> Array:
         return Field(value).read()[self.index]
 
     def riesz_map(self) -> Any:
@@ -165,12 +195,12 @@ class Block:
 class NumberBlock(Block):
     """An `AdjFloat` on a user's tape. Like a value in R, it belongs to rank 0."""
 
-    def __init__(self, control: Control, comm: Any) -> None:
+    def __init__(self, control: Control, comm: Comm) -> None:
         self.control, self.comm, self.name, self.is_number = control, comm, "control", True
         self.size, self.index = int(comm.rank == 0), slice(None)
         self.values = self.from_user(control.function)
 
-    def given(self, value: Any, what: str, missing: float) -> Array:
+    def given(self, value: Given, what: str, missing: float) -> Array:
         try:
             return self.from_user(missing if value is None else value)
         except (TypeError, ValueError):
@@ -179,8 +209,8 @@ class NumberBlock(Block):
     def bounds(self) -> tuple[Array, Array]:
         return self.given(self.control.lower, "lower", -np.inf), self.given(self.control.upper, "upper", np.inf)
 
-    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Any:
+    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Taped:
         return AdjFloat(self.comm.bcast(float(unknowns[0]) if self.size else None))
 
-    def from_user(self, value: Any) -> Array:
+    def from_user(self, value: Taped) -> Array:
         return np.full(self.size, float(value))

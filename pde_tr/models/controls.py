@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pde_tr.errors import ProblemError
 from pde_tr.models.control_block import Block
+from pde_tr.problem.types import Taped
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, largest
@@ -30,7 +30,9 @@ class Controls:
     @cached_property
     def space(self) -> Space:
         sizes, metrics = [block.size for block in self.blocks], [block.metric for block in self.blocks]
-        return Space(self.comm, sizes, metrics, [1.0] * len(sizes), self.box)
+        return Space(
+            self.comm, sizes, metrics, [1.0] * len(sizes), self.box, [block.components for block in self.blocks]
+        )
 
     @cached_property
     def regular(self) -> Space:
@@ -73,10 +75,10 @@ class Controls:
             np.concatenate([np.zeros(b.size) if part is None else part[b.index] for b, part in pairs]), self.comm
         )
 
-    def to_user(self, point: Primal, background: bool = True) -> list[Any]:
+    def to_user(self, point: Primal, background: bool = True) -> list[Taped]:
         return [block.to_user(part, background) for block, part in self.split(point)]
 
-    def from_user(self, values: Sequence[Any]) -> Array:
+    def from_user(self, values: Sequence[Taped]) -> Array:
         return np.concatenate([block.from_user(value) for block, value in zip(self.blocks, values, strict=True)])
 
 

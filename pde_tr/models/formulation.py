@@ -1,6 +1,6 @@
 """A user's problem, rewritten in functions of our own so that theirs are never changed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -14,15 +14,17 @@ from pde_tr.fem.internals.storage import version
 from pde_tr.fem.nodal import Nodal
 from pde_tr.fem.tables import Tables
 from pde_tr.models.function_term import FunctionTerm
-from pde_tr.models.terms import FormTerm, Points, PointTerm, Term
+from pde_tr.models.point_term import Points, PointTerm
+from pde_tr.models.terms import FormTerm, Term
 from pde_tr.problem.expressions import as_expression, constants_in, functions_in, mesh_of
 from pde_tr.problem.parts import observation_points, related_meshes
-from pde_tr.problem.statement import Observation, Problem, controls_of, is_list
+from pde_tr.problem.statement import Observation, Statement, controls_of, is_list
+from pde_tr.problem.types import Expr, Given, Symbolic
 from pde_tr.trust_region.vectors import Array
 
 
 class Formulation:
-    def __init__(self, problem: Problem, strict: bool = True) -> None:
+    def __init__(self, problem: Statement, strict: bool = True) -> None:
         """Unless `strict`, as on coarse levels, points of observation may lie a little outside the mesh."""
         self.problem, self.strict = problem, strict
         self.mesh = mesh_of(problem.state)
@@ -30,9 +32,10 @@ class Formulation:
         self.controls = [Variable(control.function) for control in controls_of(problem)]
         self.variables = [self.state, *self.controls]
         self.replacements = {variable.original: variable.value.function for variable in self.variables}
-        self.data: dict[Any, Any] = {}
+        self.data: dict[Expr, Hashable] = {}
         self.tables = Tables(self.state.value.space)
         self.options = dict(problem.solver_options or {})
+        self.clocks: list[fd.Constant] = []
         self.add_variables()
         if self.options.get("Jp") is not None:
             self.options["Jp"] = self.equation(self.options["Jp"])
@@ -40,7 +43,11 @@ class Formulation:
     def add_variables(self) -> None:
         """A time-dependent problem has more than state and controls."""
 
-    def _replacements(self, target: Any) -> dict[Any, Any]:
+    def over_time(self, value: Given, times: Array, reader: Callable[[Given], Callable[[], Array]]) -> Array:
+        """A row for each time. `reader` makes a function that reads a value as it is now."""
+        return np.tile(reader(value)(), (len(times), 1))
+
+    def _replacements(self, target: Symbolic) -> dict[Expr, Expr]:
         meshes = related_meshes(self.problem)
         for each in [*functions_in(target), *constants_in(target)]:
             if each not in self.replacements:
@@ -55,7 +62,7 @@ class Formulation:
         before, self.data = self.data, {each: version(each) for each in self.data}
         return any(self.mesh.comm.allgather(list(before.values()) != list(self.data.values())))
 
-    def _moved(self, function: Any) -> Any:
+    def _moved(self, function: fd.Function) -> fd.Function:
         try:
             return on_mesh(function, self.mesh)
         except fd.DofNotDefinedError:
@@ -64,15 +71,15 @@ class Formulation:
                 "Interpolate them yourself, with allow_missing_dofs=True, or observe them at points."
             ) from None
 
-    def expression(self, expression: Any) -> Any:
+    def expression(self, expression: Expr) -> Expr:
         expression = as_expression(expression)
         return ufl.replace(expression, self._replacements(expression))
 
-    def equation(self, form: Any) -> Any:
+    def equation(self, form: ufl.Form) -> ufl.Form:
         """A form of the solver's, which alone its `form_compiler_parameters` reach."""
         return self.form(form, self.options.get("form_compiler_parameters"))
 
-    def form(self, form: Any, parameters: Mapping[str, object] | None = None) -> Any:
+    def form(self, form: ufl.Form, parameters: Mapping[str, object] | None = None) -> ufl.Form:
         prepared = prepare(form, self._replacements(form), parameters)
         self.tables.forms.append(prepared)
         return prepared
@@ -84,7 +91,7 @@ class Formulation:
             return FormTerm(self.form(term), self.variables, self.tables)
         return FunctionTerm(term, self.variables, is_list(self.problem.control))
 
-    def observation(self, term: Observation, data: Any) -> Term:
+    def observation(self, term: Observation, data: Given) -> Term:
         if term.points is None:
             return FormTerm(self.misfit_form(term, data), self.variables, self.tables)
         points, observed = self.observed(term)
@@ -95,17 +102,17 @@ class Formulation:
         expression = self.expression(term.expression)
         return points, Nodal(expression, points.space(expression.ufl_shape), self.variables)
 
-    def misfit_form(self, term: Observation, data: Any) -> Any:
+    def misfit_form(self, term: Observation, data: Given) -> ufl.Form:
         misfit = as_expression(term.expression) - self.expression(data)
         return self.form(term.weight / 2 * ufl.inner(misfit, misfit) * fd.dx(self.mesh))
 
-    def at_points(self, term: Observation, data: Any, points: Points) -> Array:
+    def at_points(self, term: Observation, data: Given, points: Points) -> Array:
         shape = as_expression(term.expression).ufl_shape
         if not isinstance(data, ufl.core.expr.Expr):
             return points.ours(np.broadcast_to(np.asarray(data, dtype=float), (points.count, *shape)))
         return self.point_reader(term, data, points)()
 
-    def point_reader(self, term: Observation, data: Any, points: Points) -> Callable[[], Array]:
+    def point_reader(self, term: Observation, data: Expr, points: Points) -> Callable[[], Array]:
         shape = data.ufl_shape
         if not isinstance(data, fd.Function) or mesh_of(data) is self.mesh:
             return interpolator(self.expression(data), points.space(shape))

@@ -1,34 +1,32 @@
 """A term of the objective that is given as a function of state and control, differentiated by the stock tape."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import firedrake as fd
+import pyadjoint
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 
-from pde_tr.errors import ProblemError
+from pde_tr.errors import NoHessian, ProblemError
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.internals.storage import Field, version
-from pde_tr.fem.recording import (
-    NoHessian,
-    agreed,
-    agreed_value,
-    fresh_block_variables,
-    inputs_of,
-    on_loan,
-    reaches,
-)
+from pde_tr.fem.recording import agreed, agreed_value, fresh_block_variables, inputs_of, on_loan, reaches
+from pde_tr.models.terms import Term
+from pde_tr.problem.types import Taped
 from pde_tr.trust_region.vectors import Array
 
 
-class FunctionTerm:
+class FunctionTerm(Term):
     """Taped anew at each point, so that the function may branch. It sees the user's own `Function`s, on loan."""
+
+    is_derived = False
 
     def __init__(self, function: Callable[[Any, Any], Any], variables: Sequence[Variable], listed: bool) -> None:
         self.function, self.variables, self.listed = function, variables, listed
         self.comm = variables[0].value.comm
-        self.others: list[Any] | None = None
-        self.versions: dict[str, list[int]] = {}
+        self.others: list[Taped] | None = None
+        self.versions: dict[str, list[Hashable]] = {}
         self.reached: list[Variable] = []
         self.gradients: dict[Variable, Array] | None = None
         self.actions: dict[Variable, Array] = {}
@@ -48,7 +46,7 @@ class FunctionTerm:
         self._tape()
         self.versions, self.gradients = {"values": versions}, None
 
-    def _tape(self) -> Any:
+    def _tape(self) -> pyadjoint.Tape:
         state, *controls = originals = [variable.original for variable in self.variables]
         with on_loan(originals) as lent, fresh_block_variables(self.others or []), private_tape(annotate=True) as tape:
             for field, variable in zip(lent, self.variables, strict=True):
@@ -67,7 +65,7 @@ class FunctionTerm:
         self.functional = ReducedFunctional(result, handles, tape=tape)
         return tape
 
-    def _by_variable(self, duals: Sequence[Any]) -> dict[Variable, Array]:
+    def _by_variable(self, duals: Sequence[fd.Cofunction]) -> dict[Variable, Array]:
         return {variable: Field(dual).read() for variable, dual in zip(self.reached, duals, strict=True)}
 
     def value(self) -> float:

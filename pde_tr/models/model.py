@@ -1,40 +1,180 @@
-"""What methods may ask of a problem on one mesh, whether it is steady, time-dependent or a user's tape."""
+"""What may be asked of a problem on one mesh, whether it is steady, time-dependent or a user's tape."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Protocol, Self, cast
 
+import numpy as np
+
+from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
+from pde_tr.models.constraints import Constrained, Limit, Penalty
 from pde_tr.models.controls import Controls
-from pde_tr.trust_region.model import Evaluation
-from pde_tr.trust_region.vectors import Primal
+from pde_tr.models.regulariser import Regulariser
+from pde_tr.problem.types import FunctionSpace, Mesh
+from pde_tr.trust_region.model import Evaluation, Hessian
+from pde_tr.trust_region.space import Metric, Space
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
+
+FEW_NUMBERS = 10  # assembling takes a solve for each, and CG as many Hessian actions of two solves
+MOST_ASSEMBLED = 500
 
 
 @dataclass(frozen=True)
 class Guess:
-    """Where the solvers start. Either part may be unknown."""
+    """Where the solvers start. Any part may be unknown."""
 
-    state: Any = None
-    adjoint: Any = None
+    state: Array | None = None
+    adjoint: Array | None = None
+    records: "Records | None" = None
 
 
-class Solution(Evaluation, Protocol):
-    @property
-    def model(self) -> "Model": ...
-    @property
-    def terms(self) -> list[float]: ...
-    @property
-    def guess(self) -> Guess: ...
+class Records(Protocol):
+    """The stages of a time integration, by step."""
 
-    def user_state(self) -> Any: ...
+    def __getitem__(self, index: int, /) -> list[Array]: ...
 
 
 class Model(Protocol):
     context: Context
     controls: Controls
-    mesh: Any
+    mesh: Mesh
     level: int
     dofs: int
-    steps: int | None
+    steps: int | None = None
+    times: Array | None = None
+    limits: Sequence[Limit] = ()
+    state_space: FunctionSpace | None = None
+    is_derived: bool = True
+    """Whether all its derivatives are our own. Others are checked against differences of values."""
+    stiff: dict[int, Metric] | None = None
+    """What `Solution.stiff_metrics` has found. It serves the whole level."""
+    has_levels: bool = True
+    """Whether its controls mean the same on another mesh."""
 
-    def evaluate(self, point: Primal, guess: Guess | None = None) -> Solution:
-        """Raises `SolveError`, on all ranks, if it cannot."""
+    def evaluate(
+        self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
+    ) -> "Solution":
+        """Without `penalties` the constraints are only measured. Raises `SolveError`, on all ranks, if it cannot."""
+
+    def linearised(self, point: Primal, penalties: Sequence[Penalty], above: "Solution") -> "Solution":
+        """A solution whose Hessian stands for that of one on a finer level."""
+        return self.evaluate(point, None, penalties)
+
+    def guess_from(self, state: object) -> Guess | None:
+        """From a state as users get it, on any mesh."""
+        return None
+
+    def noise(self) -> float:
+        """The relative error of values and derivatives that solvers of the user's own leave."""
+        return 0.0
+
+    def check_recording(self) -> None:
+        """Raises `ProblemError` if it does not do what the user's script did."""
+        return
+
+    def blame(self, here: "Solution", step: Primal, defect: float) -> str:
+        """What makes the derivative along the step wrong by this much, and the cure."""
+        return ""
+
+    def close(self) -> None:
+        """Leave the user's objects as they were found."""
+        return
+
+
+class Solution(Evaluation, Protocol):
+    if TYPE_CHECKING:
+
+        @property
+        def model(self) -> Model: ...
+        @property
+        def terms(self) -> list[float]: ...
+
+    constraints: Sequence[Constrained] = ()
+
+    @property
+    def objective(self) -> float:
+        """The user's own, without penalties."""
+        return float(sum(self.terms))
+
+    @property
+    def guess(self) -> Guess:
+        return Guess()
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        return [each.penalty for each in self.constraints]
+
+    @property
+    def full(self) -> "Solution":
+        """The solution that a save or a result holds for this iterate."""
+        return self
+
+    @property
+    def violation(self) -> float:
+        return max((float(each.violations.max()) for each in self.constraints), default=0.0)
+
+    @property
+    def lagrangian(self) -> float:
+        """The objective, corrected to first order for what is left of the constraints' violations."""
+        return float(self.objective + sum(each.priced.sum() for each in self.constraints))
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether any constraint acts here."""
+        return any(count(self.space.comm, each.estimates != 0) for each in self.constraints)
+
+    @cached_property
+    def space(self) -> Space:
+        return self.model.controls.space
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> Self:
+        return cast(Self, self.model.evaluate(point, self.guess, self.penalties, looseness))
+
+    def under(self, penalties: Sequence[Penalty]) -> "Solution":
+        """The same control under other penalties."""
+        return self.model.evaluate(self.point, self.guess, penalties)
+
+    def unpenalised(self) -> "Solution":
+        return self.under(()) if self.is_constrained else self
+
+    def user_state(self) -> object: ...
+
+    def imbalance(self) -> float:
+        """The share of a singular equation's data that no state can meet, such as the net flow into a closed box."""
+        return 0.0
+
+    @cached_property
+    def regulariser(self) -> Regulariser: ...
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        """By control: the regulariser as a preconditioner, where it is stiffer than the control's norm."""
+        return {}
+
+    def hessian_matrix(self, basis: list[Primal]) -> Array:
+        return np.array([[action(row) for row in basis] for action in map(self.hessian, basis)])
+
+    def curvature(self, accuracy: float, assemble: bool) -> Hessian:
+        return self._assembled if assemble else partial(self.hessian, accuracy=accuracy)
+
+    @cached_property
+    def _matrix(self) -> Array:
+        """This rank's rows of the whole Hessian (Algorithm 4.3 of the hierarchical paper)."""
+        comm = self.space.comm
+        sizes = comm.allgather(self.point.array.size)
+        ours = slice(sum(sizes[: comm.rank]), sum(sizes[: comm.rank + 1]))
+        matrix = self.hessian_matrix([Primal(row[ours].copy(), comm) for row in np.eye(sum(sizes))])
+        return (matrix + matrix.T)[ours] / 2
+
+    def _assembled(self, direction: Primal) -> Dual:
+        return Dual(self._matrix @ np.concatenate(self.space.comm.allgather(direction.array)), self.space.comm)
+
+
+def should_assemble(controls: Controls, choice: str | None) -> bool:
+    if choice is None:
+        return len(controls.blocks) <= FEW_NUMBERS and controls.are_numbers
+    size = total(controls.comm, sum(block.size for block in controls.blocks))
+    if choice == "assembled" and size > MOST_ASSEMBLED:
+        raise ProblemError(f'hessian="assembled" would need a solve for each of {size} unknowns. Use "matrix-free".')
+    return choice == "assembled"

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -19,11 +18,11 @@ from pde_tr.models.formulation import Formulation
 from pde_tr.models.terms import run, vector_part
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
-from pde_tr.solvers.jacobian import Jacobian, correction_accuracy
+from pde_tr.solvers.jacobian import Jacobian, correction_accuracy, share_unmet
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.solvers.nonlinear import newton
 from pde_tr.solvers.user_solver import has_nonlinear_parameters, solver_keywords
-from pde_tr.trust_region.vectors import Array, length, total
+from pde_tr.trust_region.vectors import Array, length
 
 # A multigrid set-up outlives changes of this relative size in the state and the controls.
 SLIGHT_CHANGE = 0.03
@@ -55,7 +54,7 @@ class StateEquation:
         self.is_current, self.set_up_at = False, None
 
     @cached_property
-    def _residual(self) -> Any:
+    def _residual(self) -> Callable[[], Array]:
         return vector_assembler(self.forms.tables(self.form))
 
     @cached_property
@@ -95,45 +94,40 @@ class StateEquation:
     def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
         return self.jacobian.solve(rhs, accuracy)
 
-    def incompatibility(self) -> float:
-        """What no state can meet of a singular equation's data, such as the net flow into a closed box, as a share of all."""
-        vectors = self.jacobian.left_nullspace
-        if not vectors:
+    def imbalance(self) -> float:
+        if not self.jacobian.left_nullspace:
             return 0.0
         self.state.write(self.boundary.impose(np.zeros(self.state.size), self.given_values))
         self.state_changed()
-        data = self.jacobian.interior(self._residual())
-        noise = 1e-10 * length(self.comm, data) + 1e-300
-        sums = total(self.comm, np.array([[vector @ data, np.abs(vector) @ np.abs(data)] for vector in vectors]))
-        return float(np.max(np.abs(sums[:, 0]) / (sums[:, 1] + noise)))
+        return share_unmet([self.jacobian.balance(self._residual())])
 
-    def solve_state(self, guess: Array) -> Array:
+    def solve_state(self, guess: Array, accuracy: float) -> Array:
         try:
-            return self._solve_state(guess)
+            return self._solve_state(guess, accuracy)
         except SolveError:
             self.jacobian.solver.retry()
             self.is_current, self.set_up_at = False, None
             raise
 
     @np.errstate(over="ignore", invalid="ignore")  # a trial point that overflows is rejected, and needs no warning
-    def _solve_state(self, guess: Array) -> Array:
+    def _solve_state(self, guess: Array, accuracy: float) -> Array:
         state = self.boundary.impose(self.jacobian.normalised(guess), self.given_values)
         if has_nonlinear_parameters(self.forms.problem.solver_parameters) and not self.is_linear:
             state = self._solve_as_given(state)
         if not self.is_linear or self._keeps_factors():
-            state = newton(self, state, self.state, self.context.accuracy, fresh=self.set_up_at is None)
+            state = newton(self, state, self.state, accuracy, fresh=self.set_up_at is None)
             self.state_changed()
             return state
         self.refresh()
         for _ in range(2):
             sizes = self.state.lengths(state)
-            state = state + self.solve(-self.residual(state), correction_accuracy(self.context.accuracy, sizes))
+            state = state + self.solve(-self.residual(state), correction_accuracy(accuracy, sizes))
             if (self.state.lengths(state) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
                 break
         return state
 
     @cached_property
-    def _users_solver(self) -> tuple[Any, Any]:
+    def _users_solver(self) -> tuple[fd.NonlinearVariationalSolver, fd.Function]:
         problem, values = self.forms.problem, fd.Function(self.state.space)
         bcs = []
         for bc in as_list(problem.bcs):
@@ -165,14 +159,16 @@ class StateEquation:
             return state  # a relative tolerance cannot be met from a nearly exact guess
         return self.state.read()
 
-    def solve_adjoint(self, guess: Array | None, source: Array, transposed: Callable[[Array], Array]) -> Array:
+    def solve_adjoint(
+        self, guess: Array | None, source: Array, transposed: Callable[[Array], Array], accuracy: float
+    ) -> Array:
         """At the state that the forms see. `transposed` applies the transposed Jacobian there, without a matrix."""
         if guess is not None and self._keeps_factors():
             start = self.jacobian.normalised(self.jacobian.interior(guess), transpose=True)
             with suppress(SolveError):
-                return newton(_Adjoint(self, source, transposed), start, self.state, self.context.accuracy)
+                return newton(_Adjoint(self, source, transposed), start, self.state, accuracy)
         self.refresh()
-        return self.jacobian.correct(guess, -source, self.context.accuracy, transpose=True)
+        return self.jacobian.correct(guess, -source, accuracy, transpose=True)
 
     def solve_tangent(self, accuracy: Accuracy) -> Array:
         """The state's change along the controls' changes."""

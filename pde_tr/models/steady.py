@@ -6,9 +6,8 @@ of dL/du on the fixed ones is the boundary's reaction, through which a control i
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from math import isfinite
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -16,26 +15,30 @@ import numpy as np
 from pde_tr.errors import SolveError, raise_mistakes
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
-from pde_tr.fem.forms import Variable
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.nodal import add, or_zeros
-from pde_tr.models.constraints import limits_of
+from pde_tr.fem.nodal import add, carry_over, or_zeros
+from pde_tr.models.constraints import Constrained, Penalty, limits_of, loaded
 from pde_tr.models.control_block import Block
 from pde_tr.models.controls import Controls
 from pde_tr.models.formulation import Formulation
-from pde_tr.models.function_term import FunctionTerm
-from pde_tr.models.model import Guess
+from pde_tr.models.model import Guess, Model, Solution
+from pde_tr.models.regulariser import Regulariser, stiff_metrics
 from pde_tr.models.state_equation import StateEquation
-from pde_tr.models.terms import FormTerm, weighted_by
+from pde_tr.models.state_projection import StateProjection
+from pde_tr.models.terms import FormTerm, Sum, weighted_by
 from pde_tr.problem.checks import unused_controls
-from pde_tr.problem.statement import Problem, as_list, controls_of, is_list
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import as_list, controls_of, is_list
+from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.linear import Accuracy
+from pde_tr.trust_region.model import EXACT_ACTION
+from pde_tr.trust_region.space import Metric
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 
 
-class SteadyModel:
-    steps = None
+class SteadyModel(Model):
+    keeps_states = True
 
     def __init__(self, problem: Problem, context: Context, strict: bool = True) -> None:
         self.problem, self.context = problem, context
@@ -49,10 +52,12 @@ class SteadyModel:
         self.boundary = Boundary(as_list(problem.bcs), self.state.value, forms.controls, forms.expression)
         self.equation = StateEquation(forms, self.boundary, context)
         self.terms = [forms.term(term) for term in as_list(problem.objective)]
-        self.limits = limits_of(forms, context.penalties)
-        self.penalties = [limit.terms[0] for limit in self.limits]
+        self.limits = limits_of(forms)
+        self.penalised = Sum([*self.terms, *(limit.terms[0] for limit in self.limits)])
+        self.state_space, self.is_derived = self.state.value.space, self.penalised.is_derived
         self.multiplier = Field(fd.Function(self.state.value.space))
-        self.is_checked = not any(isinstance(term, FunctionTerm) for term in self.terms)
+        self.is_checked = self.is_derived
+        self.projections: dict[FunctionSpace, StateProjection] = {}
         self.loaded: SteadySolution | None = None
 
     @cached_property
@@ -60,20 +65,26 @@ class SteadyModel:
         """F(u, q; multiplier)."""
         return weighted_by(self.multiplier, self.equation.form, self.formulation.variables, self.formulation.tables)
 
-    def evaluate(self, point: Primal, guess: Guess | None = None) -> "SteadySolution":
+    def evaluate(
+        self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
+    ) -> "SteadySolution":
         self.context.count("state_solves", self.level)
         self.loaded = None
         self._write_controls(point)
-        guess = guess or Guess()
-        state = self.equation.solve_state(self.first_guess if guess.state is None else guess.state)
+        guess, penalties, accuracy = (
+            guess or Guess(),
+            loaded(self.limits, penalties),
+            max(looseness, self.context.accuracy),
+        )
+        state = self.equation.solve_state(self.first_guess if guess.state is None else guess.state, accuracy)
         self.state.value.write(state)
-        terms = [term.value() for term in self.terms]
-        penalty = sum(term.value() for term in self.penalties)
-        if not isfinite(sum(terms) + penalty):
+        values = [term.value() for term in self.penalised.terms]
+        if not isfinite(sum(values)):
             raise SolveError("the objective is not finite")
         self._check_reach()
+        constraints = [limit.met(penalty) for limit, penalty in zip(self.limits, penalties, strict=True)]
         self.loaded = SteadySolution(
-            self, point, state, terms, guess.adjoint, penalty, [each.recorded() for each in self.limits]
+            self, point, state, values[: len(self.terms)], guess.adjoint, sum(values), constraints, looseness
         )
         return self.loaded
 
@@ -82,17 +93,42 @@ class SteadyModel:
         if self.is_checked:
             return
         self.is_checked = True
-        reached = {
-            variable.original for term in self.terms if isinstance(term, FunctionTerm) for variable in term.reached
-        }
+        reached = {variable.original for term in self.terms for variable in term.reached}
         raise_mistakes([*unused_controls(self.problem, list(reached))])
 
-    def linearise(self, point: Primal, state: Array, adjoint: Array | None) -> "SteadySolution":
+    def linearise(
+        self, point: Primal, state: Array, adjoint: Array | None, penalties: Sequence[Penalty] = ()
+    ) -> "SteadySolution":
         """Second derivatives at fields that need not solve their equations, such as those of a finer level."""
-        solution = SteadySolution(self, point, state, [], None)
+        pairs = zip(self.limits, loaded(self.limits, penalties), strict=True)
+        solution = SteadySolution(self, point, state, [], None, constraints=[limit.met(each) for limit, each in pairs])
         if adjoint is not None:
             solution.adjoint = self.equation.jacobian.interior(adjoint)
         return solution
+
+    def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> "SteadySolution":
+        """At the projections of the finer state and adjoint, which takes no solve of the equations."""
+        space, _ = above.model.state_space, above.derivative
+        if space not in self.projections:
+            transfer = self.context.prolongations.between(self.state_space, space)
+            self.projections = {space: StateProjection(self.state.value, self.boundary.fixed, space, transfer)}
+        project, on_boundary, fields = self.projections[space], self.boundary_values(point), above.guess
+        assert fields.state is not None and fields.adjoint is not None
+        return self.linearise(
+            point, project(fields.state, on_boundary), project(fields.adjoint, 0 * on_boundary), penalties
+        )
+
+    def guess_from(self, state: object) -> Guess | None:
+        shapes = [each.value_shape for each in state.function_space()] if isinstance(state, fd.Function) else None
+        fits = shapes == [each.value_shape for each in self.state.value.space]
+        return Guess(carry_over(state, self.state_space, self.first_guess)) if fits else None
+
+    def blame(self, here: Solution, step: Primal, defect: float) -> str:
+        places = ", ".join(f"objective[{index}]" for index, term in enumerate(self.terms) if not term.is_derived)
+        return (
+            f"The fault is in the function that is {places}: a value leaves its tape, through float(...), .dat.data, "
+            "a Constant or NumPy. Keep to assemble(...), arithmetic, pyadjoint.exp and pyadjoint.log."
+        )
 
     def boundary_values(self, point: Primal) -> Array:
         """The state that has this control's boundary values, and is zero elsewhere."""
@@ -123,6 +159,7 @@ class SteadyModel:
     def load(self, solution: "SteadySolution", with_jacobian: bool = True) -> None:
         self.show(solution.point, solution.state)
         self.loaded = solution
+        loaded(self.limits, solution.penalties)
         if with_jacobian:
             self.equation.refresh()
 
@@ -134,12 +171,6 @@ class SteadyModel:
         for variable, (block, part) in zip(self.formulation.controls, self.controls.split(direction), strict=True):
             variable.change.write(block.filled(part, background=False))
         self.state.change.write(state_change)
-
-    def objective_gradient(self, variable: Variable) -> Array | None:
-        return add(*(term.gradient(variable) for term in [*self.terms, *self.penalties]))
-
-    def objective_hessian(self, variable: Variable) -> Array | None:
-        return add(*(term.hessian(variable) for term in [*self.terms, *self.penalties]))
 
     def through_equation(self, multiplier: Array, source: Array) -> list[Array | None]:
         """What a multiplier adds to the derivative by each control, if it solves an adjoint equation with this source."""
@@ -155,42 +186,34 @@ class SteadyModel:
 
 
 @dataclass(eq=False)
-class SteadySolution:
+class SteadySolution(Solution):
     model: SteadyModel
     point: Primal
     state: Array
     terms: list[float]
     adjoint_guess: Array | None = field(repr=False)
-    penalty: float = 0.0
-    constrained: Sequence[Array] = ()
-    """The values that each constraint bounds."""
-
-    @property
-    def objective(self) -> float:
-        return float(sum(self.terms))
-
-    @property
-    def value(self) -> float:
-        return self.objective + self.penalty
+    value: float = 0.0
+    constraints: Sequence[Constrained] = ()
+    looseness: float = 0.0
 
     @property
     def guess(self) -> Guess:
         return Guess(self.state, self.__dict__.get("adjoint", self.adjoint_guess))
 
-    def user_state(self) -> Any:
+    def user_state(self) -> object:
         result = Field(fd.Function(self.model.state.value.space, name=self.model.state.original.name()))
         result.write(self.state)
         return result.function
 
-    def incompatibility(self) -> float:
+    def imbalance(self) -> float:
         self.model.load(self, with_jacobian=False)
         self.model.loaded = None
-        return self.model.equation.incompatibility()
+        return self.model.equation.imbalance()
 
     @cached_property
     def _source(self) -> Array:
         self.model.load(self, with_jacobian=False)
-        return or_zeros(self.model.objective_gradient(self.model.state), self.state.size)
+        return or_zeros(self.model.penalised.gradient(self.model.state), self.state.size)
 
     @cached_property
     def adjoint(self) -> Array:
@@ -198,14 +221,16 @@ class SteadySolution:
         model.context.count("adjoint_solves", model.level)
         model.load(self, with_jacobian=False)
         guess, self.adjoint_guess = self.adjoint_guess, None
-        return model.equation.solve_adjoint(guess, self._source, model.transposed)
+        return model.equation.solve_adjoint(
+            guess, self._source, model.transposed, max(self.looseness, model.context.accuracy)
+        )
 
     @cached_property
     def derivative(self) -> Dual:
         model = self.model
         model.load(self, with_jacobian=False)
         parts = model.through_equation(self.adjoint, self._source)
-        direct = [model.objective_gradient(control) for control in model.formulation.controls]
+        direct = [model.penalised.gradient(control) for control in model.formulation.controls]
         derivative = model.controls.dual([add(*pair) for pair in zip(parts, direct, strict=True)])
         if count(model.comm, ~np.isfinite(derivative.array)):
             raise SolveError("the derivative is not finite")
@@ -215,16 +240,18 @@ class SteadySolution:
     def _reaction(self) -> Array:
         return self._source + self.model.transposed(self.adjoint)
 
-    def _tangent_and_curvature(self, direction: Primal) -> tuple[Array, Array, list[Array | None]]:
+    def _tangent_and_curvature(
+        self, direction: Primal, accuracy: float = EXACT_ACTION
+    ) -> tuple[Array, Array, list[Array | None]]:
         """The state's change, and the changes of dL/du and dL/dq at a fixed adjoint."""
         model, adjoint = self.model, self.adjoint
         model.load(self)
         model.aim(direction, np.zeros_like(self.state))
-        change = model.equation.solve_tangent(Accuracy(model.context.hessian_accuracy))
+        change = model.equation.solve_tangent(Accuracy(accuracy))
         model.state.change.write(change)
         model.multiplier.write(adjoint)
         by_state, *by_controls = (
-            add(model.objective_hessian(variable), model.weighted_residual.hessian(variable))
+            add(model.penalised.hessian(variable), model.weighted_residual.hessian(variable))
             for variable in model.formulation.variables
         )
         if model.boundary.controlled:
@@ -232,13 +259,11 @@ class SteadySolution:
             by_controls = [add(part, model.boundary.curvature(control, self._reaction)) for part, control in pairs]
         return change, or_zeros(by_state, self.state.size), by_controls
 
-    def hessian(self, direction: Primal) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         model = self.model
         model.context.count("hessian_actions", model.level)
-        _, source, direct = self._tangent_and_curvature(direction)
-        second_adjoint = model.equation.jacobian.solve(
-            -source, Accuracy(model.context.hessian_accuracy), transpose=True
-        )
+        _, source, direct = self._tangent_and_curvature(direction, accuracy)
+        second_adjoint = model.equation.jacobian.solve(-source, Accuracy(accuracy), transpose=True)
         parts = model.through_equation(second_adjoint, source)
         return model.controls.dual([add(*pair) for pair in zip(parts, direct, strict=True)])
 
@@ -250,7 +275,19 @@ class SteadySolution:
         through_state = total(model.comm, np.array(changes) @ np.array(sources).T)
         return through_state + np.array([[model.controls.dual(column)(row) for column in direct] for row in basis])
 
-    def regularisation(self, direction: Primal) -> Dual:
+    @cached_property
+    def regulariser(self) -> Regulariser:
+        return Regulariser.of_action(self.model.controls, self._regularisation)
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        model = self.model
+        if model.stiff is None:
+            model.stiff = stiff_metrics(
+                model.controls, model.formulation.controls, model.terms, partial(model.load, self)
+            )
+        return model.stiff
+
+    def _regularisation(self, direction: Primal) -> Dual:
         model = self.model
         model.load(self, with_jacobian=False)
         model.aim(direction, np.zeros_like(self.state))

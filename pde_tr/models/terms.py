@@ -2,23 +2,32 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
-import firedrake as fd
-import numpy as np
 import ufl
 
-from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable, along, by, differentiate
 from pde_tr.fem.internals.kernels import scalar_assembler, vector_assembler
 from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.nodal import Nodal, Part, add
+from pde_tr.fem.nodal import Part, add
 from pde_tr.fem.tables import Tables
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.trust_region.vectors import Array
 
 
 class Term(Protocol):
     """A number that depends on the variables' present values. Derivatives that are always zero are `None`."""
+
+    form: ufl.Form | None = None
+    """The integral that it is, if it is one. Estimators, reduced models and preconditioners are derived from that."""
+    is_pointwise: bool = False
+    """Whether it reads values at points, which makes the adjoint singular."""
+    is_derived: bool = True
+    """Whether its derivatives are our own."""
+    reached: Sequence[Variable] = ()
+    """Otherwise: what it has turned out to depend on."""
+
+    def gradient_form(self, variable: Variable) -> ufl.Form | None:
+        return None
 
     def value(self) -> float: ...
 
@@ -28,7 +37,21 @@ class Term(Protocol):
         """The change of `gradient` along the variables' changes."""
 
 
-def vector_part(form: Any) -> Part:
+class Sum(Term):
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms, self.is_derived = terms, all(term.is_derived for term in terms)
+
+    def value(self) -> float:
+        return float(sum(term.value() for term in self.terms))
+
+    def gradient(self, variable: Variable) -> Array | None:
+        return add(*(term.gradient(variable) for term in self.terms))
+
+    def hessian(self, variable: Variable) -> Array | None:
+        return add(*(term.hessian(variable) for term in self.terms))
+
+
+def vector_part(form: ufl.Form) -> Part:
     return None if form is None else vector_assembler(form)
 
 
@@ -36,10 +59,12 @@ def run(part: Part) -> Array | None:
     return None if part is None else part()
 
 
-class FormTerm:
-    def __init__(self, form: Any, variables: Sequence[Variable], tables: Tables | None = None) -> None:
+class FormTerm(Term):
+    form: ufl.Form
+
+    def __init__(self, form: ufl.Form, variables: Sequence[Variable], tables: Tables | None = None) -> None:
         self.form, self.variables, self.tables = form, variables, tables or (lambda same: same)
-        self.gradient_form = cache(lambda variable: differentiate(form, by(variable)))
+        self._gradient_form = cache(lambda variable: differentiate(form, by(variable)))
         self._gradient = cache(lambda variable: vector_part(self.tables(self.gradient_form(variable))))
         self._hessian = cache(
             lambda variable: vector_part(self.tables(differentiate(self.gradient_form(variable), along(variables))))
@@ -48,6 +73,9 @@ class FormTerm:
     @cached_property
     def _value(self) -> Callable[[], float]:
         return (lambda: 0.0) if self.form.empty() else scalar_assembler(self.tables(self.form))
+
+    def gradient_form(self, variable: Variable) -> ufl.Form | None:
+        return self._gradient_form(variable)
 
     def value(self) -> float:
         return self._value()
@@ -60,70 +88,7 @@ class FormTerm:
 
 
 def weighted_by(
-    multiplier: Field, residual: Any, variables: Sequence[Variable], tables: Tables | None = None
+    multiplier: Field, residual: ufl.Form, variables: Sequence[Variable], tables: Tables | None = None
 ) -> FormTerm:
     """An equation's term of the Lagrangian: the multiplier takes the test function's place."""
     return FormTerm(ufl.replace(residual, {residual.arguments()[0]: multiplier.function}), variables, tables)
-
-
-class Points:
-    """Points in a mesh. Each is owned by one rank, in an order of Firedrake's choosing."""
-
-    def __init__(self, mesh: Any, coordinates: Array, strict: bool) -> None:
-        self.count = len(coordinates)
-        self.mesh = fd.VertexOnlyMesh(mesh, coordinates, missing_points_behaviour="ignore")
-        numbers = fd.Function(fd.FunctionSpace(self.mesh.input_ordering, "DG", 0))
-        numbers.dat.data_wo[:] = np.arange(len(numbers.dat.data_ro))
-        self.order = Field(fd.Function(self.space(())).interpolate(numbers)).read().round().astype(int)
-        found = self.order
-        # Firedrake accepts points up to half a cell outside, which only a coarse level should.
-        if strict and mesh.tolerance == 0.5 and not mesh.extruded:
-            cell = mesh.coordinates.function_space().finat_element.cell
-            reference = self.mesh.reference_coordinates.dat.data_ro.reshape(len(found), mesh.topological_dimension)
-            found = found[np.array([cell.distance_to_point_l1(each) < 1e-6 for each in reference], dtype=bool)]
-        missing = np.setdiff1d(np.arange(self.count), np.concatenate(mesh.comm.allgather(found)))
-        if missing.size:
-            others = f", and so are {missing.size - 1} more" if missing.size > 1 else ""
-            raise ProblemError(
-                f"points[{missing[0]}] = {tuple(coordinates[missing[0]].tolist())} is outside the domain{others}. "
-                "Correct or remove it; for points on a curved boundary, set mesh.tolerance = 0.25 on the finest mesh."
-            )
-
-    def space(self, shape: tuple[int, ...]) -> Any:
-        return (
-            fd.TensorFunctionSpace(self.mesh, "DG", 0, shape=shape) if shape else fd.FunctionSpace(self.mesh, "DG", 0)
-        )
-
-    def ours(self, rows: Array) -> Array:
-        """From one row for each point as the user listed them, to this rank's entries."""
-        return rows[self.order].reshape(-1)
-
-    def listed(self, values: Array, shape: tuple[int, ...]) -> Array:
-        rows = np.zeros((self.count, *shape))
-        rows[self.order] = values.reshape(len(self.order), *shape)
-        return total(self.mesh.comm, rows)
-
-
-class PointTerm:
-    """`weight / 2 * |observed - data|²`, summed over points."""
-
-    def __init__(self, observed: Nodal, data: Array, weight: float) -> None:
-        self.observed, self.data, self.weight = observed, data, weight
-
-    def _misfit(self) -> Array:
-        return self.observed.value() - self.data
-
-    def value(self) -> float:
-        misfit = self._misfit()
-        return self.weight / 2 * float(total(self.observed.weights.comm, misfit @ misfit))
-
-    def gradient(self, variable: Variable) -> Array | None:
-        return self.observed.pull_back(variable, self.weight * self._misfit())
-
-    def hessian(self, variable: Variable) -> Array | None:
-        if self.observed.change is None:
-            return None
-        return add(
-            self.observed.pull_back(variable, self.weight * self.observed.tangent()),
-            self.observed.curvature(variable, self.weight * self._misfit()),
-        )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -24,8 +23,9 @@ from pde_tr.problem.expressions import (
 )
 from pde_tr.problem.observation_checks import observation_mistakes
 from pde_tr.problem.parts import constrained, expressions_of, related_meshes
-from pde_tr.problem.statement import Control, Observation, Problem, as_list, controls_of, is_list
+from pde_tr.problem.statement import Control, Observation, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_checks import time_mistakes
+from pde_tr.problem.types import Mesh
 
 NORMS = ("L2", "H1", "l2")
 NULLSPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
@@ -44,7 +44,7 @@ SOLVER_OPTIONS = (
 )
 
 
-def check_problem(problem: Problem) -> None:
+def check_problem(problem: Statement) -> None:
     # The forms can only be judged against a valid state and valid controls.
     raise_mistakes([*_unknowns(problem)])
     raise_mistakes(
@@ -63,11 +63,11 @@ def check_problem(problem: Problem) -> None:
     raise_mistakes([*_views(problem)] or [*unused_controls(problem)])
 
 
-def _kind(value: Any) -> str:
+def _kind(value: object) -> str:
     return type(value).__name__
 
 
-def _unknowns(problem: Problem) -> Iterator[str]:
+def _unknowns(problem: Statement) -> Iterator[str]:
     if not isinstance(problem.state, fd.Function):
         yield f"state: it is a {_kind(problem.state)}, not a Function. Use u = Function(V), in the residual too."
     functions = [control.function for control in controls_of(problem)]
@@ -77,7 +77,7 @@ def _unknowns(problem: Problem) -> Iterator[str]:
         if isinstance(function, fd.Constant):
             yield 'control: a Constant cannot be optimised. Use Function(FunctionSpace(mesh, "R", 0)) for a number.'
         elif _kind(function) == "Control":
-            yield "control: this is pyadjoint's Control. In a Problem, use tr.Control or the bare Function."
+            yield "control: this is pyadjoint's Control. In a Statement, use tr.Control or the bare Function."
         elif not isinstance(function, fd.Function):
             yield f"control: it is a {_kind(function)}. Give a Function, a tr.Control, or a list of those."
         elif function is problem.state:
@@ -88,7 +88,7 @@ def _unknowns(problem: Problem) -> Iterator[str]:
             yield f"{label(function)}: Firedrake cannot differentiate by a vector in R. Use a list of scalar controls."
 
 
-def _control(problem: Problem, control: Control) -> Iterator[str]:
+def _control(problem: Statement, control: Control) -> Iterator[str]:
     name = label(control.function)
     mesh = mesh_of(control.function)
     if not any(mesh is related for related in related_meshes(problem)):
@@ -105,7 +105,7 @@ def _control(problem: Problem, control: Control) -> Iterator[str]:
             yield f"{name}: {key} depends on the state or a control. A bound must be given data."
 
 
-def _residual(problem: Problem) -> Iterator[str]:
+def _residual(problem: Statement) -> Iterator[str]:
     residual = problem.residual
     if isinstance(residual, ufl.equation.Equation):
         yield "residual: it is an equation. Give the form alone: F for F == 0, or a - L with the state in a."
@@ -129,19 +129,19 @@ def _residual(problem: Problem) -> Iterator[str]:
         yield from _integrals(residual, "residual")
 
 
-def _integrals(form: Any, where: str) -> Iterator[str]:
+def _integrals(form: ufl.Form, where: str) -> Iterator[str]:
     if form.base_form_operators():
         yield f"{where}: it contains interpolate(...) or an external operator. Use tr.Observation, or a function as the term."
     for integral in form.integrals():
         ids = integral.subdomain_id()
         for marker in ids if isinstance(ids, tuple) else (ids,):
             if isinstance(marker, int | np.integer) and (
-                mistake := _missing_label(integral.ufl_domain(), marker, integral.integral_type() == "cell")
+                mistake := _missing_label(integral.ufl_domain(), int(marker), integral.integral_type() == "cell")
             ):
                 yield f"{where}: {mistake}"
 
 
-def _places(problem: Problem) -> Iterator[str]:
+def _places(problem: Statement) -> Iterator[str]:
     """The labels on which constraints hold."""
     for constraint in as_list(problem.constraints):
         if isinstance(constraint.expression, ufl.Form):
@@ -152,7 +152,7 @@ def _places(problem: Problem) -> Iterator[str]:
             )
 
 
-def _missing_label(mesh: Any, marker: Any, cells: bool) -> str | None:
+def _missing_label(mesh: Mesh, marker: int, cells: bool) -> str | None:
     plex, name = mesh.topology_dm, "Cell Sets" if cells else "Face Sets"
     local = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
     known = sorted(set().union(*mesh.comm.allgather(local)))
@@ -161,7 +161,7 @@ def _missing_label(mesh: Any, marker: Any, cells: bool) -> str | None:
     return f"no {'cell' if cells else 'facet'} of the mesh has the label {marker}. Its labels are {known or 'none'}."
 
 
-def _objective(problem: Problem, objective: Any, key: str) -> Iterator[str]:
+def _objective(problem: Statement, objective: object, key: str) -> Iterator[str]:
     terms = as_list(objective)
     if not terms and key == "objective" and problem.final_objective is None:
         yield "objective: there is none. Give a form such as (u - target)**2 * dx."
@@ -181,7 +181,7 @@ def _objective(problem: Problem, objective: Any, key: str) -> Iterator[str]:
             yield f"{where}: it is a {_kind(term)}. Give a form, a tr.Observation or a function (state, control)."
 
 
-def _boundary_conditions(problem: Problem) -> Iterator[str]:
+def _boundary_conditions(problem: Statement) -> Iterator[str]:
     for bc in as_list(problem.bcs):
         if not isinstance(bc, fd.DirichletBC):
             yield f"bcs: a {_kind(bc)} is not supported. Use DirichletBC, and put other conditions in the residual."
@@ -195,7 +195,7 @@ def _boundary_conditions(problem: Problem) -> Iterator[str]:
                     yield f"bcs: {mistake}"
 
 
-def _solver(problem: Problem) -> Iterator[str]:
+def _solver(problem: Statement) -> Iterator[str]:
     for key in ("solver_parameters", "solver_options"):
         if not isinstance(getattr(problem, key), Mapping | None):
             yield f"{key}: it is a {_kind(getattr(problem, key))}. Give a dict."
@@ -209,7 +209,7 @@ def _solver(problem: Problem) -> Iterator[str]:
             yield f"solver_options: {key} is a {_kind(value)}. Give a VectorSpaceBasis or a MixedVectorSpaceBasis."
 
 
-def _views(problem: Problem) -> Iterator[str]:
+def _views(problem: Statement) -> Iterator[str]:
     used = [function for each in expressions_of(problem) for function in functions_in(each)]
     for unknown in [problem.state, *(control.function for control in controls_of(problem))]:
         if any(view is function for view in views_of(unknown) for function in used):
@@ -219,7 +219,7 @@ def _views(problem: Problem) -> Iterator[str]:
             )
 
 
-def unused_controls(problem: Problem, taped: list[Any] | None = None) -> Iterator[str]:
+def unused_controls(problem: Statement, taped: list[fd.Function] | None = None) -> Iterator[str]:
     """`taped` lists what the terms that are functions depend on, once that is known."""
     terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
     if taped is None and not all(isinstance(term, ufl.Form | Observation) for term in terms):

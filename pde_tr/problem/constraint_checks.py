@@ -10,12 +10,12 @@ from ufl.algorithms.analysis import extract_arguments
 from pde_tr.errors import suggest
 from pde_tr.problem.expressions import depends_on, is_trajectory, time_derivatives
 from pde_tr.problem.parts import constrained
-from pde_tr.problem.statement import Constraint, Problem, as_list, controls_of, is_list
+from pde_tr.problem.statement import Constraint, Statement, as_list, controls_of, is_list
 
 PENALTIES = ("augmented-lagrangian", "moreau-yosida")
 
 
-def constraint_mistakes(problem: Problem) -> Iterator[str]:
+def constraint_mistakes(problem: Statement) -> Iterator[str]:
     for index, constraint in enumerate(as_list(problem.constraints)):
         where = f"constraints[{index}]" if is_list(problem.constraints) else "constraints"
         if isinstance(constraint, Constraint):
@@ -24,7 +24,7 @@ def constraint_mistakes(problem: Problem) -> Iterator[str]:
             yield f"{where}: it is a {type(constraint).__name__}. Give tr.Constraint(expression, lower=..., upper=...)."
 
 
-def _mistakes(problem: Problem, constraint: Constraint) -> Iterator[str]:
+def _mistakes(problem: Statement, constraint: Constraint) -> Iterator[str]:
     try:
         target = constrained(constraint)
     except (ValueError, TypeError, AttributeError):

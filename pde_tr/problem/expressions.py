@@ -1,7 +1,6 @@
 """Questions about a user's UFL objects."""
 
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,16 +8,18 @@ import ufl
 from ufl.algorithms import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
+from pde_tr.problem.types import Expr, FunctionSpace, Mesh
 
-def is_number_space(space: Any) -> bool:
+
+def is_number_space(space: FunctionSpace) -> bool:
     return bool(space.ufl_element().family() == "Real")
 
 
-def mesh_of(function: Any) -> Any:
+def mesh_of(function: fd.Function) -> Mesh:
     return function.function_space()[0].mesh()
 
 
-def as_expression(value: Any) -> Any:
+def as_expression(value: object) -> Expr:
     """Numbers, arrays and tuples as UFL."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
@@ -27,21 +28,21 @@ def as_expression(value: Any) -> Any:
     return ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
 
 
-def functions_in(value: Any) -> list[Any]:
+def functions_in(value: object) -> list[fd.Function]:
     return list(extract_coefficients(value)) if isinstance(value, ufl.Form | ufl.core.expr.Expr) else []
 
 
-def depends_on(value: Any, function: Any) -> bool:
+def depends_on(value: object, function: fd.Function) -> bool:
     return any(
         each is function for each in (constants_in if isinstance(function, fd.Constant) else functions_in)(value)
     )
 
 
-def constants_in(value: Any) -> list[Any]:
+def constants_in(value: object) -> list[fd.Constant]:
     return list(extract_type(value, fd.Constant)) if isinstance(value, ufl.Form | ufl.core.expr.Expr) else []
 
 
-def time_derivatives(value: Any) -> list[Any]:
+def time_derivatives(value: object) -> list[Expr]:
     """The `Dt` nodes, found by name, because importing Irksome after an assembly is an error."""
     expressions = [integral.integrand() for integral in value.integrals()] if isinstance(value, ufl.Form) else [value]
     nodes = (
@@ -50,11 +51,11 @@ def time_derivatives(value: Any) -> list[Any]:
     return [node for node in nodes if type(node).__name__ == "TimeDerivative"]
 
 
-def is_trajectory(value: Any) -> bool:
+def is_trajectory(value: object) -> bool:
     return hasattr(value, "times") and hasattr(value, "at")
 
 
-def views_of(function: Any) -> list[Any]:
+def views_of(function: fd.Function) -> list[fd.Function]:
     """The other `Function`s that share this one's values. UFL takes them for independent data."""
     views = []
     for field in function.subfunctions:
@@ -64,11 +65,11 @@ def views_of(function: Any) -> list[Any]:
     return [view for view in views if view is not function]
 
 
-def boundary_value(bc: Any) -> Any:
+def boundary_value(bc: fd.DirichletBC) -> Expr:
     """The value that a `DirichletBC` was given. Firedrake's public `function_arg` is only its interpolant."""
     return as_expression(bc._original_arg)
 
 
-def label(function: Any) -> str:
+def label(function: fd.Function) -> str:
     """How a message refers to a control."""
     return f'control "{function.name()}"' if isinstance(function, fd.Function) else "control"

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from itertools import islice
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -15,10 +14,10 @@ from pde_tr.problem.expressions import (
     mesh_of,
 )
 from pde_tr.problem.parts import observation_points
-from pde_tr.problem.statement import Observation, Problem, is_list
+from pde_tr.problem.statement import Observation, Statement, is_list
 
 
-def observation_mistakes(problem: Problem, term: Observation) -> Iterator[str]:
+def observation_mistakes(problem: Statement, term: Observation) -> Iterator[str]:
     try:
         shape = as_expression(term.expression).ufl_shape
     except (ValueError, TypeError, AttributeError):
@@ -47,7 +46,7 @@ def observation_mistakes(problem: Problem, term: Observation) -> Iterator[str]:
         yield from _data(term.data, leading, shape)
 
 
-def _data(data: Any, leading: tuple[int, ...], shape: tuple[int, ...]) -> Iterator[str]:
+def _data(data: object, leading: tuple[int, ...], shape: tuple[int, ...]) -> Iterator[str]:
     if isinstance(data, ufl.core.expr.Expr):
         if data.ufl_shape != shape:
             yield f"data has the shape {data.ufl_shape}, but the expression has {shape}. Make them agree."

@@ -1,7 +1,5 @@
 """What a problem is made of, for its checks and its models alike."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 
@@ -9,17 +7,19 @@ from pde_tr.problem.expressions import (
     as_expression,
     boundary_value,
 )
-from pde_tr.problem.statement import Constraint, Observation, Problem, as_list
+from pde_tr.problem.statement import Constraint, Observation, Statement, as_list
+from pde_tr.problem.types import Mesh, Symbolic
+from pde_tr.trust_region.vectors import Array
 
 
-def constrained(constraint: Constraint) -> Any:
+def constrained(constraint: Constraint) -> Symbolic:
     """The form, or the expression as UFL."""
     return (
         constraint.expression if isinstance(constraint.expression, ufl.Form) else as_expression(constraint.expression)
     )
 
 
-def related_meshes(problem: Problem) -> list[Any]:
+def related_meshes(problem: Statement) -> list[Mesh]:
     """The state's meshes, their parents, and the meshes that the residual integrates over."""
     meshes = [space.mesh() for space in problem.state.function_space()]
     meshes += [mesh.submesh_parent for mesh in meshes if getattr(mesh, "submesh_parent", None) is not None]
@@ -28,7 +28,7 @@ def related_meshes(problem: Problem) -> list[Any]:
     return meshes
 
 
-def observation_points(term: Observation, mesh: Any) -> Any:
+def observation_points(term: Observation, mesh: Mesh) -> Array:
     points = np.asarray(term.points, dtype=float)
     if points.ndim == 1 and mesh.geometric_dimension == 1:
         points = points[:, None]
@@ -39,7 +39,7 @@ def observation_points(term: Observation, mesh: Any) -> Any:
     return points
 
 
-def expressions_of(problem: Problem) -> list[Any]:
+def expressions_of(problem: Statement) -> list[object]:
     terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
     observed = [term for term in terms if isinstance(term, Observation)]
     return [

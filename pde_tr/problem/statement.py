@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,21 +95,8 @@ class Time:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Problem:
-    """Minimise `objective` over `control`, where `state` solves `residual == 0` with the boundary conditions `bcs`.
-
-    Args:
-        state: A `Function`, mixed or not. Its value is the first guess of the solver, and is left as it is.
-        control: A `Control`, a bare `Function`, or a list of those.
-        residual: A form with a test function of the state's space.
-        objective: A term or a list of terms: 0-forms, `Observation`s, or functions `(state, control) -> AdjFloat`.
-        bcs: A `DirichletBC` or several. Their values may depend on the controls.
-        time: A `Time`. The objective is then integrated over time.
-        final_objective: Terms that are taken at the final time.
-        constraints: A `Constraint` or several.
-        solver_parameters: PETSc options, as for Firedrake's `solve`. Without them a solver is chosen.
-        solver_options: Firedrake's other solver keywords, such as `nullspace`, `Jp` and `appctx`.
-    """
+class Statement:
+    """The arguments of `Problem`, unchecked."""
 
     state: Any
     control: Any
@@ -122,21 +109,16 @@ class Problem:
     solver_parameters: Mapping[str, Any] | None = None
     solver_options: Mapping[str, Any] | None = None
 
-    def __post_init__(self) -> None:
-        from pde_tr.problem.checks import check_problem  # it needs the classes above
 
-        check_problem(self)
-
-
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     if value is None:
         return []
     return list(value) if is_list(value) else [value]
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> TypeGuard[Sequence[Any]]:
     return isinstance(value, Sequence) and not isinstance(value, str)
 
 
-def controls_of(problem: Problem) -> list[Control]:
+def controls_of(problem: Statement) -> list[Control]:
     return [each if isinstance(each, Control) else Control(each) for each in as_list(problem.control)]

@@ -1,20 +1,20 @@
 """The mistakes that concern time."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import ufl
 
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import depends_on, is_number_space, is_trajectory, label, time_derivatives
-from pde_tr.problem.statement import Observation, Problem, Time, as_list, controls_of
+from pde_tr.problem.statement import Observation, Statement, Time, as_list, controls_of
 from pde_tr.problem.time_grid import SAME_TIME, memory_bytes, observation_times, own_grid, tableau_of
+from pde_tr.problem.types import Expr
 
 ADD_TIME = "Add time=tr.Time(t, end=..., steps=..., initial=...)"
 
 
-def time_mistakes(problem: Problem) -> Iterator[str]:
+def time_mistakes(problem: Statement) -> Iterator[str]:
     if problem.time is None:
         yield from _steady(problem)
     elif not isinstance(problem.time, Time):
@@ -32,12 +32,12 @@ def time_mistakes(problem: Problem) -> Iterator[str]:
             yield str(error)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: Expr) -> bool:
     is_real = isinstance(value, fd.Function) and is_number_space(value.function_space())
     return (is_real or isinstance(value, fd.Constant)) and not value.ufl_shape
 
 
-def _steady(problem: Problem) -> Iterator[str]:
+def _steady(problem: Statement) -> Iterator[str]:
     for key in ("residual", "objective"):
         if any(time_derivatives(each) for each in as_list(getattr(problem, key))):
             yield f"{key}: it contains Dt, but the problem has no time. {ADD_TIME}."
@@ -51,7 +51,7 @@ def _steady(problem: Problem) -> Iterator[str]:
             yield f"objective: an Observation has times, but the problem has no time. {ADD_TIME}."
 
 
-def _grid(problem: Problem) -> Iterator[str]:
+def _grid(problem: Statement) -> Iterator[str]:
     nodes = own_grid(problem.time)
     slack = SAME_TIME * (nodes[-1] - nodes[0])
     for term in as_list(problem.objective):
@@ -65,7 +65,7 @@ def _grid(problem: Problem) -> Iterator[str]:
         yield "final_objective: an Observation with times belongs in objective. Move it there."
 
 
-def _forms(problem: Problem) -> Iterator[str]:
+def _forms(problem: Statement) -> Iterator[str]:
     rates = time_derivatives(problem.residual)
     if isinstance(problem.residual, ufl.Form) and not any(depends_on(rate, problem.state) for rate in rates):
         yield "residual: the problem has time, but no Dt of the state. Add Dt(u) * v * dx, with Dt from irksome."
@@ -84,7 +84,7 @@ def _forms(problem: Problem) -> Iterator[str]:
         yield "time: t is also a control. To optimise a duration, rescale time and let the control multiply the rates."
 
 
-def _initial(problem: Problem) -> Iterator[str]:
+def _initial(problem: Statement) -> Iterator[str]:
     initial = problem.time.initial
     if initial is None:
         yield "time: initial is None. Give the state's value at the start."

@@ -1,6 +1,7 @@
 """A problem's time grid, scheme and memory budget, as plain numbers. What is wrong with them raises `ProblemError`."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import sqrt
 from numbers import Integral, Real
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from pde_tr.errors import ProblemError, suggest
-from pde_tr.problem.statement import Observation, Problem, Time, as_list
+from pde_tr.problem.statement import Observation, Statement, Time, as_list
+from pde_tr.trust_region.vectors import Array
 
 SAME_TIME = 1e-9  # as a share of the whole interval
 UNITS = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}
@@ -17,12 +19,12 @@ UNITS = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**1
 
 @dataclass(frozen=True)
 class Tableau:
-    A: Any
-    b: Any
-    c: Any
-    points: Any = None
+    A: Sequence[Sequence[float]] | Array
+    b: Sequence[float] | Array
+    c: Sequence[float] | Array
+    points: Sequence[Sequence[float]] | None = None
     """For a Rosenbrock scheme, the part of `A` that enters the equation itself. The rest enters its linearisation."""
-    embedded: Any = None
+    embedded: Sequence[float] = ()
     """The weights of a scheme of lower order."""
 
     @property
@@ -75,7 +77,7 @@ def tableau_of(scheme: Any) -> Tableau:
     return tableau
 
 
-def own_grid(time: Time) -> Any:
+def own_grid(time: Time) -> Array:
     """The nodes that `Time` asks for."""
     try:
         start, end = float(time.t), float(time.end)
@@ -105,7 +107,7 @@ def own_grid(time: Time) -> Any:
     return nodes
 
 
-def _check_increasing(times: Any, what: str) -> None:
+def _check_increasing(times: Array, what: str) -> None:
     if (falls := np.flatnonzero(np.diff(times) <= 0)).size:
         index = falls[0] + 1
         raise ProblemError(
@@ -113,7 +115,7 @@ def _check_increasing(times: Any, what: str) -> None:
         )
 
 
-def observation_times(term: Observation, nodes: Any) -> Any:
+def observation_times(term: Observation, nodes: Array) -> Array:
     try:
         times = np.atleast_1d(np.array(term.times, dtype=float))
     except (TypeError, ValueError):
@@ -129,7 +131,7 @@ def observation_times(term: Observation, nodes: Any) -> Any:
     return times
 
 
-def time_grid(problem: Problem, halvings: int = 0) -> Any:
+def time_grid(problem: Statement, halvings: int = 0) -> Array:
     """The problem's nodes, thinned out this often, with every time of observation among them."""
     nodes = own_grid(problem.time)
     slack = SAME_TIME * (nodes[-1] - nodes[0])
@@ -145,12 +147,12 @@ def time_grid(problem: Problem, halvings: int = 0) -> Any:
     return grid
 
 
-def trapezoid_weights(times: Any) -> Any:
+def trapezoid_weights(times: Array) -> Array:
     lengths = np.diff(times)
     return (np.append(lengths, 0) + np.append(0, lengths)) / 2
 
 
-def memory_bytes(memory: Any) -> float | None:
+def memory_bytes(memory: object) -> float | None:
     if memory is None:
         return None
     found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([a-z]*)\s*", str(memory).lower())

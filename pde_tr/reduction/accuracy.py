@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
@@ -34,7 +35,7 @@ class ErrorEstimator:
             self._residuals(model.start, step, row) for step, row in zip(self.steps, self.rows, strict=True)
         ]
 
-    def _by(self, variable: Any, multiplier: Array) -> Array:
+    def _by(self, variable: Variable, multiplier: Array) -> Array:
         self.stages.multiplier.write(multiplier)
         return or_zeros(variable and self.stages.weighted.gradient(variable), multiplier.size)
 

@@ -1,16 +1,15 @@
 """All the linearised stages as one banded triangular matrix, so that a sweep is a single call of BLAS."""
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg.blas import dtbsv
 
 from pde_tr.errors import SolveError
+from pde_tr.problem.types import Sparse
 from pde_tr.trust_region.vectors import Array
 
 
 class Sweeps:
-    def __init__(self, ties: Any, own: Array, parts: list[tuple[Any, Array]], size: int) -> None:
+    def __init__(self, ties: Sparse, own: Array, parts: list[tuple[Sparse, Array]], size: int) -> None:
         """Row `own[i]` of blocks is the sum over the parts of `matrices[i] * weights[i, :]`. The others are the `ties`."""
         entries = [(own[each.row], each, matrices) for weights, matrices in parts for each in [weights.tocoo()]]
         tied = ties.tocoo()

@@ -6,12 +6,14 @@ They need only span the changes from the last of those, about which the reduced 
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from pde_tr.fem.gram import energy_gram
 from pde_tr.fem.nodal import carry_all, or_zeros
 from pde_tr.fem.trajectory import from_rows
-from pde_tr.models.in_time.solution import AdjointStep
+from pde_tr.levels.levels import FormSolution
+from pde_tr.models.in_time.transient import AdjointStep
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.stages import NotReducible, Stages
 from pde_tr.solvers.linear import Accuracy
@@ -45,19 +47,24 @@ class Snapshots:
         self.comm = self.layout.comm
         self.grams = [energy_gram(field) for field in self.layout.space]
         self.fields = self._fresh()
-        self.last: Any = None
+        self.learnt: FormSolution | None = None
         self.kept: list[AdjointStep] = []
         """A few steps of the last solution, on which samples are chosen and errors estimated."""
+
+    @property
+    def last(self) -> FormSolution:
+        assert self.learnt is not None
+        return self.learnt
 
     def _fresh(self) -> list[POD]:
         pairs = zip(self.grams, self.layout.parts, strict=True)
         return [POD(self.comm, gram, part.stop - part.start, 2 * self.most) for gram, part in pairs]
 
-    def learn(self, solution: Any, is_centre: bool = True) -> None:
+    def learn(self, solution: FormSolution, is_centre: bool = True) -> None:
         """Add the snapshots of a solution; or their changes since the last, where that is still at hand."""
         steps, families, sizes = len(self.stages.grid), (self._fresh(), self._fresh()), np.zeros((2, len(self.grams)))
         taken, keeping, kept = _spread(steps, MOST_SNAPSHOTS), _spread(steps, KEPT_STEPS), []
-        is_at_hand = self.last is not None and getattr(self.last, "records", True)
+        is_at_hand = self.learnt is not None and getattr(self.last, "records", True)
         earlier = list(self.stages.steps(self.last))[::-1] if is_at_hand else None
         for step in self.stages.steps(solution):
             kept += [step] * (step.number in keeping)
@@ -74,9 +81,9 @@ class Snapshots:
             for family, floor in zip(families, floors, strict=True):
                 pod.absorb(family[index], floor[index])
         if is_centre:
-            self.last, self.kept = solution, kept
+            self.learnt, self.kept = solution, kept
 
-    def as_functions(self) -> list[list[Any]]:
+    def as_functions(self) -> list[list[fd.Function]]:
         """Each field's modes, scaled by their singular values."""
         pairs = zip(self.fields, self.layout.space, strict=True)
         return [
@@ -86,7 +93,7 @@ class Snapshots:
             for pod, space in pairs
         ]
 
-    def add_functions(self, families: list[list[Any]]) -> None:
+    def add_functions(self, families: list[list[fd.Function]]) -> None:
         """The inverse of `as_functions`, from any copy of the mesh."""
         for pod, space, functions in zip(self.fields, self.layout.space, families, strict=True):
             for row in carry_all(functions, space.collapse()):
@@ -154,8 +161,8 @@ class Snapshots:
                     felt[0].append(stages.boundary.pull_back(variable, reaction))
             if stages.is_linear_in(variable):
                 break
-        if not stages.is_steady:
-            felt[1] = [model.initial.pull_back(variable, dual) for dual in test_duals]
+        if stages.initial:
+            felt[1] = [stages.initial.pull_back(variable, dual) for dual in test_duals]
         whole, gradient = model.controls.split(self.last.derivative)[index]
         gradient = gradient.reshape(whole.nodes, block.size)
         families = [[row[block.index] for row in rows if row is not None] for rows in felt]

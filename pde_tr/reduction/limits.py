@@ -1,23 +1,24 @@
 """A constraint in a reduced model: its values are linearised, but its penalty keeps all its kinks."""
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from pde_tr.fem.forms import Variable
-from pde_tr.models.constraints import Limit
+from pde_tr.models.constraints import Constrained
 from pde_tr.reduction.sampled import Coefficients
 from pde_tr.reduction.stages import Stages
 from pde_tr.trust_region.vectors import Array, total
 
 
 class ReducedLimit:
-    def __init__(self, limit: Limit, values: Array, stages: Stages, modes: Coefficients) -> None:
+    def __init__(self, constrained: Constrained, stages: Stages, modes: Coefficients) -> None:
         """The values' derivatives are those at the loaded stage."""
-        self.limit, self.values, self.stage_count = limit, values, len(stages.stages)
+        self.limit, self.values, self.stage_count = constrained.limit, constrained.values, len(stages.stages)
+        limit, self.pieces = self.limit, partial(self.limit.pieces, constrained.penalty)
         places = {sample.term: row for row, stage in enumerate(stages.stages) for sample in stage.terms}
         self.rows = [places[term] for term in limit.terms]
-        self.masses, self.at_centre = np.outer(limit.durations, limit.weights), limit.pieces(values)
+        self.masses, self.at_centre = np.outer(limit.durations, limit.weights), self.pieces(self.values)
         self.tangents: dict[Variable, Array] = {}
         for variable in stages.forms.variables:
             for each in stages.forms.variables:
@@ -29,7 +30,7 @@ class ReducedLimit:
                     rows.append(limit.observed.tangent())
                 self.tangents[variable] = np.reshape(rows, (len(rows), limit.weights.size))
 
-    def _change(self, variables: Coefficients) -> Any:
+    def _change(self, variables: Coefficients) -> Array:
         return sum((variables[each][self.rows] @ matrix for each, matrix in self.tangents.items()), 0 * self.values)
 
     def _pulled_back(self, densities: Array) -> dict[Variable, Array]:
@@ -42,7 +43,7 @@ class ReducedLimit:
     def remainder(self, variables: Coefficients) -> tuple[float, dict[Variable, Array], Array]:
         """What is left of the penalty after its linear part, its derivatives by the variables, and its curvature."""
         change = self._change(variables)
-        value, slope, curvature = self.limit.pieces(self.values + change)
+        value, slope, curvature = self.pieces(self.values + change)
         left = total(self.limit.comm, np.vdot(self.masses, value - self.at_centre[0] - self.at_centre[1] * change))
         return float(left), self._pulled_back(slope - self.at_centre[1]), curvature
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.forms import Variable
+from pde_tr.levels.levels import FormSolution
 from pde_tr.reduction.band import Sweeps
 from pde_tr.reduction.projection import Projection, Projector
 from pde_tr.reduction.sampled import Coefficients, Sampled, Tables
@@ -24,7 +25,9 @@ MAX_ITERATIONS, ACCURACY, KEEP_JACOBIAN = 40, 1e-9, 0.2
 
 
 class ReducedModel:
-    def __init__(self, projector: Projector, projection: Projection, centre: Any, regulariser: Hessian) -> None:
+    def __init__(
+        self, projector: Projector, projection: Projection, centre: FormSolution, regulariser: Hessian
+    ) -> None:
         self.stages, self.multiplier, self.comm = projector.stages, projector.multiplier, projector.comm
         self.projection, self.centre, self.regulariser = projection, centre, regulariser
         self.controls, bases = self.stages.model.controls, projection.bases
@@ -85,7 +88,11 @@ class ReducedModel:
         return {variable: total(self.comm, table) for variable, table in tables.items()}
 
     def residual(
-        self, blocks: Array | None, coordinates: list[Array], variables: Coefficients, sampled: list[Any]
+        self,
+        blocks: Array | None,
+        coordinates: list[Array],
+        variables: Coefficients,
+        sampled: list[tuple[Sampled, Variable, Array]],
     ) -> Array:
         """`sampled` holds the nonlinear terms, or their linearisation."""
         stages = self.stages
@@ -164,9 +171,8 @@ class ReducedSolution:
     blocks: Array
     coordinates: list[Array]
 
-    @property
-    def guess(self) -> "ReducedSolution":
-        return self
+    def nearby(self, point: Primal) -> "ReducedSolution":
+        return self.model.evaluate(point, self)
 
     @cached_property
     def variables(self) -> dict[Variable, Array]:

@@ -1,10 +1,10 @@
 """Proper orthogonal decomposition in any inner product. It takes snapshots a few at a time, and gathers nothing."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from pde_tr.problem.types import Comm
 from pde_tr.trust_region.vectors import Array, total
 
 # A correlation matrix resolves singular values down to the square root of the precision, and no further.
@@ -13,7 +13,7 @@ CHUNK = 48
 
 
 class POD:
-    def __init__(self, comm: Any, gram: Callable[[Array], Array], size: int, most: int) -> None:
+    def __init__(self, comm: Comm, gram: Callable[[Array], Array], size: int, most: int) -> None:
         """`gram` multiplies each row of a table by the Gram matrix. At most `most` modes are kept."""
         self.comm, self.gram, self.most = comm, gram, most
         self._modes, self._duals, self._values = np.zeros((0, size)), np.zeros((0, size)), np.zeros(0)

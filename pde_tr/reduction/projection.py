@@ -1,15 +1,18 @@
 """Builds a reduced model about a full solution: what is linear or quadratic is projected once, and the rest sampled."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import ufl
 
 from pde_tr.fem.forms import Variable, along, differentiate
-from pde_tr.models.terms import FormTerm, PointTerm, Term, run, vector_part
+from pde_tr.levels.levels import FormSolution
+from pde_tr.models.point_term import PointTerm
+from pde_tr.models.terms import FormTerm, Term, run, vector_part
 from pde_tr.problem.expressions import depends_on, is_number_space
 from pde_tr.reduction.bases import Bases, Snapshots
 from pde_tr.reduction.limits import ReducedLimit
@@ -42,6 +45,9 @@ class Projection:
     limits: list[ReducedLimit]
 
 
+K = TypeVar("K")
+
+
 class Projector:
     def __init__(self, stages: Stages) -> None:
         self.stages, self.variables, self.comm = stages, stages.forms.variables, stages.model.comm
@@ -62,7 +68,7 @@ class Projector:
             ufl.replace(other, {stages.equation.arguments()[0]: self.multiplier.value.function})
         )
 
-    def _integrals(self, form: Any) -> list[Integral]:
+    def _integrals(self, form: ufl.Form) -> list[Integral]:
         """One for each set of entities."""
         groups = defaultdict(list)
         for integral in form.integrals():
@@ -77,12 +83,12 @@ class Projector:
         return [Integral(integral, self.variables, self.multiplier) for integral in merged]
 
     @cached_property
-    def terms(self) -> dict[Any, tuple[Term | None, list[Integral]]]:
+    def terms(self) -> dict[Hashable, tuple[Term | None, list[Integral]]]:
         """By term: the part whose second derivative is taken as fixed, and the integrals to sample.
 
         What holds controls alone is the regulariser, which is not reduced.
         """
-        found: dict[Any, tuple[Term | None, list[Integral]]] = {}
+        found: dict[Hashable, tuple[Term | None, list[Integral]]] = {}
         states = [each.value.function for each in self.stages.from_blocks]
         for term in self.stages.model.terms:
             if not isinstance(term, FormTerm):
@@ -97,7 +103,7 @@ class Projector:
             found[_key(term)] = part if fixed else None, self._integrals(ufl.Form(varying))
         return found
 
-    def _is_varying(self, form: Any) -> bool:
+    def _is_varying(self, form: ufl.Form) -> bool:
         second = differentiate(differentiate(form, along(self.variables)), along(self.variables))
         has_numbers = any(map(is_number_space, self.stages.forms.state.value.space))
         return not has_numbers and any(depends_on(second, each) for each in [*self.unknowns, *self.stages.clocks])
@@ -113,10 +119,7 @@ class Projector:
             for variable in self.variables
         }
         quadratic = self._quadratic(modes)
-        limits = [
-            ReducedLimit(*each, stages, modes)
-            for each in zip(stages.model.limits, snapshots.last.constrained, strict=True)
-        ]
+        limits = [ReducedLimit(each, stages, modes) for each in snapshots.last.constraints]
         equations = [self._sampled(each, None, snapshots, modes, tolerance) for each in self.equations]
         objectives = {
             key: [self._sampled(each, key, snapshots, modes, tolerance) for each in integrals]
@@ -127,7 +130,9 @@ class Projector:
         sampled = [each for group in objectives.values() for each in group]
         return Projection(bases, modes, linear, self._initial(bases, modes), quadratic, equations, sampled, limits)
 
-    def _columns(self, variable: Variable, modes: Array, tests: dict[Any, tuple[Array, Any]]) -> dict[Any, Array]:
+    def _columns(
+        self, variable: Variable, modes: Array, tests: dict[Hashable, tuple[Array, Any]]
+    ) -> dict[Hashable, Array]:
         """For each mode as the variable's change, what each of the `tests` assembles, projected on its rows."""
         for each in self.variables:
             each.change.write(np.zeros(each.change.size))
@@ -140,19 +145,17 @@ class Projector:
         return {key: total(self.comm, matrix) for key, matrix in matrices.items()}
 
     def _quadratic(self, modes: Coefficients) -> list[QuadraticTerm]:
-        stages, weights = self.stages, defaultdict[Any, Array](lambda: np.zeros(len(self.stages.stages)))
+        stages, weights = self.stages, defaultdict[Hashable, Array](lambda: np.zeros(len(self.stages.stages)))
         for row, stage in enumerate(stages.stages):
             for sample in stage.terms:
                 weights[_key(sample.term)][row] += sample.weight
         found = []
         for key, (term, _) in self.terms.items():
-            matrices: dict[Any, Any] = {}
+            matrices: dict[tuple[Variable, Variable], Array] = {}
             for variable in stages.from_blocks if term else ():
-                if isinstance(term, FormTerm) and not depends_on(term.form, variable.value.function):
+                if term is None or (term.form is not None and not depends_on(term.form, variable.value.function)):
                     continue
-                tests = {
-                    each: (modes[each], lambda each=each, term=term: term.hessian(each)) for each in self.variables
-                }
+                tests = {each: (modes[each], partial(term.hessian, each)) for each in self.variables}
                 for other, matrix in self._columns(variable, modes[variable], tests).items():
                     if matrix.any():
                         matrices |= {(variable, other): matrix.T, (other, variable): matrix}
@@ -163,14 +166,14 @@ class Projector:
         stages, found = self.stages, []
         for variable in stages.forms.controls:
             matrix = np.zeros((len(bases.trial), len(modes[variable])))
-            if not stages.is_steady and stages.model.initial.controlled:
-                tests = {None: (bases.test_duals, stages.model.initial.tangent)}
+            if stages.initial and stages.initial.controlled:
+                tests = {None: (bases.test_duals, stages.initial.tangent)}
                 matrix[: len(bases.test)] = self._columns(variable, modes[variable], tests)[None]
             found.append(matrix)
         return found
 
     def _sampled(
-        self, integral: Integral, key: Any, snapshots: Snapshots, modes: Coefficients, tolerance: float
+        self, integral: Integral, key: Hashable, snapshots: Snapshots, modes: Coefficients, tolerance: float
     ) -> Sampled:
         """The samples are fitted to the integral's second derivative, since only its changes enter the reduced model."""
         entities, stride = candidates_among(integral.values.entities())
@@ -201,10 +204,10 @@ class Projector:
 
     def _record(
         self,
-        centre: Any,
+        centre: FormSolution,
         steps: Any,
         equations: list[Sampled],
-        objectives: dict[Any, list[Sampled]],
+        objectives: dict[Hashable, list[Sampled]],
         once_a_step: bool = False,
     ) -> None:
         """Give the samples their inputs at the full solution."""

@@ -1,14 +1,11 @@
 """Keeps the reduced model of one level up to date with the full solves there."""
 
-from typing import Any
-
-from pde_tr.models.tapes.model import TapedModel
+from pde_tr.levels.levels import FormModel, FormSolution
 from pde_tr.reduction.accuracy import ErrorEstimator
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.reduction.projection import Projector
-from pde_tr.reduction.stages import NotReducible, Stages
-from pde_tr.trust_region.model import Hessian
+from pde_tr.reduction.stages import NotReducible, stages_of
 from pde_tr.trust_region.vectors import total
 
 SAMPLING = 30  # the samples' tolerance over the basis's: they serve the nonlinear part alone
@@ -17,28 +14,23 @@ LEAST_MEMORY = 200e6
 
 
 class Reducer:
-    def __init__(self, model: Any, tolerance: float, most: int) -> None:
-        if isinstance(model, TapedModel):
-            raise NotReducible("a tape has no forms to project")
-        self.model, self.tolerance, self.stages = model, tolerance, Stages(model)
+    def __init__(self, model: FormModel, most: int) -> None:
+        self.model, self.stages = model, stages_of(model)
         self.projector, self.snapshots = Projector(self.stages), Snapshots(self.stages, most)
         self.reduced: ReducedModel | None = None
         self.estimator: ErrorEstimator | None = None
 
-    def is_about(self, here: Any) -> bool:
-        return self.reduced is not None and self.reduced.centre is here
-
-    def learn_from(self, rejected: Any) -> None:
+    def learn_from(self, rejected: FormSolution) -> None:
         self.snapshots.learn(rejected, is_centre=False)
         self.reduced = None
 
-    def about(self, here: Any, regulariser: Hessian) -> ReducedModel:
-        if self.reduced is not None and self.is_about(here):
+    def about(self, here: FormSolution, tolerance: float) -> ReducedModel:
+        if self.reduced is not None and self.reduced.centre is here:
             return self.reduced
         self.reduced = self.estimator = None
-        if self.snapshots.last is not here:
+        if self.snapshots.learnt is not here:
             self.snapshots.learn(here)
-        bases = self.snapshots.bases(self.tolerance)
+        bases = self.snapshots.bases(tolerance)
         size = len(bases.trial)
         if size >= 0.9 * (self.model.dofs - total(self.model.comm, len(self.stages.boundary.fixed))):
             raise NotReducible(f"a basis of {size} modes is no cheaper")
@@ -46,12 +38,12 @@ class Reducer:
             self.model.budget.share, LEAST_MEMORY
         ):
             raise NotReducible(f"a basis of {size} modes does not fit into the memory budget")
-        projection = self.projector.project(self.snapshots, bases, min(SAMPLING * self.tolerance, 0.03))
-        self.reduced = ReducedModel(self.projector, projection, here, regulariser)
+        projection = self.projector.project(self.snapshots, bases, min(SAMPLING * tolerance, 0.03))
+        self.reduced = ReducedModel(self.projector, projection, here, here.regulariser.action)
         return self.reduced
 
-    def error_at(self, solution: Any) -> float:
-        assert self.reduced is not None and isinstance(solution, ReducedSolution)
+    def error_at(self, solution: ReducedSolution) -> float:
+        assert self.reduced is not None
         self.estimator = self.estimator or ErrorEstimator(self.reduced, self.snapshots)
         return self.estimator(solution)
 

@@ -15,9 +15,9 @@ from pde_tr.fem.forms import Variable, along, by, differentiate
 from pde_tr.fem.internals.gathered import LocalLoops
 from pde_tr.fem.internals.storage import Field, storage_keys
 from pde_tr.problem.expressions import depends_on
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, Indices
 
-Tables = dict[Any, Array]
+Tables = dict[int, Array]
 """By the key of a kernel's input: its values, with a row for each stage."""
 Coefficients = Mapping[Variable, Array]
 """By variable: its reduced coordinates, with a row for each stage."""
@@ -26,7 +26,7 @@ Coefficients = Mapping[Variable, Array]
 class Integral:
     """The kernels of one integral and of its derivatives, with a weight for each entity."""
 
-    def __init__(self, integral: Any, variables: Sequence[Variable], multiplier: Variable) -> None:
+    def __init__(self, integral: ufl.Integral, variables: Sequence[Variable], multiplier: Variable) -> None:
         self.weight = Field(fd.Function(fd.FunctionSpace(integral.ufl_domain(), "DG", 0)))
         weight = self.weight.function("+") if "interior" in integral.integral_type() else self.weight.function
         form = ufl.Form([integral.reconstruct(weight * integral.integrand())])
@@ -38,17 +38,17 @@ class Integral:
         self.hessians = cache(lambda variable: _loops(differentiate(gradient(variable), along(self.changing))))
 
 
-def _loops(form: Any) -> LocalLoops | None:
+def _loops(form: ufl.Form) -> LocalLoops | None:
     return None if form is None else LocalLoops(form)
 
 
 class Sampled:
-    def __init__(self, integral: Integral, entities: Array, weights: Array, bases: Coefficients) -> None:
+    def __init__(self, integral: Integral, entities: Indices, weights: Array, bases: Coefficients) -> None:
         """`bases` has each variable's modes, as rows of all its entries."""
         self.integral, self.count, self.weights = integral, len(entities), weights
         self.gather = integral.values.gatherer(entities)
         self.dimensions = {variable: len(bases[variable]) for variable in integral.variables}
-        self.local: dict[Variable, dict[int, tuple[Any, Any, Array]]] = {}
+        self.local: dict[Variable, dict[int, tuple[int, int, Array]]] = {}
         """By variable and field: the keys of its value and its change, and its modes on the samples."""
         for variable in integral.variables:
             keys, modes = storage_keys(variable.value), []

@@ -6,12 +6,12 @@ Unlike DEIM's interpolation, positive weights keep a monotone term monotone, so 
 import numpy as np
 from scipy.optimize import nnls
 
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, Indices
 
 MOST_CANDIDATES, AT_ONCE = 3000, 8
 
 
-def candidates_among(entities: Array) -> tuple[Array, float]:
+def candidates_among(entities: Indices) -> tuple[Indices, float]:
     """One from each run of neighbours, and how many each stands for."""
     if len(entities) <= MOST_CANDIDATES:
         return entities, 1.0

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any
 
+import firedrake as fd
 import ufl
 from ufl import classes
+
+from pde_tr.problem.types import Expr
 
 LINEAR_IN_FIRST = (classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.Restricted, classes.Grad)
 
@@ -21,7 +23,9 @@ class Kind(IntEnum):
         return Kind.other if low > Kind.fixed and high > Kind.timed else high
 
 
-def split_form(form: Any, unknowns: Sequence[Any], clocks: Sequence[Any]) -> tuple[Any, Any]:
+def split_form(
+    form: ufl.Form, unknowns: Sequence[fd.Function], clocks: Sequence[fd.Constant]
+) -> tuple[ufl.Form, ufl.Form]:
     """The terms that are linear in the unknowns with fixed coefficients, and the other terms that contain them."""
     splitter = _Splitter({**dict.fromkeys(clocks, Kind.timed), **dict.fromkeys(unknowns, Kind.linear)})
     parts = [(integral, splitter(integral.integrand())) for integral in form.integrals()]
@@ -33,16 +37,16 @@ def split_form(form: Any, unknowns: Sequence[Any], clocks: Sequence[Any]) -> tup
 
 
 class _Splitter:
-    def __init__(self, terminals: dict[Any, Kind]) -> None:
-        self.known: dict[Any, dict[Kind, Any]] = {terminal: {kind: terminal} for terminal, kind in terminals.items()}
+    def __init__(self, terminals: dict[Expr, Kind]) -> None:
+        self.known: dict[Expr, dict[Kind, Expr]] = {terminal: {kind: terminal} for terminal, kind in terminals.items()}
 
-    def __call__(self, node: Any) -> dict[Kind, Any]:
+    def __call__(self, node: Expr) -> dict[Kind, Expr]:
         if node not in self.known:
             parts = self._split(node)
             self.known[node] = parts if len(parts) > 1 else {next(iter(parts)): node}
         return self.known[node]
 
-    def _split(self, node: Any) -> dict[Kind, Any]:
+    def _split(self, node: Expr) -> dict[Kind, Expr]:
         operands = [self(each) for each in node.ufl_operands]
         kinds = {kind for parts in operands for kind in parts}
         if kinds <= {Kind.fixed, Kind.timed}:
@@ -63,8 +67,8 @@ class _Splitter:
         return {Kind.other: node}
 
 
-def _summed(terms: list[tuple[Kind, Any]]) -> dict[Kind, Any]:
-    sums: dict[Kind, Any] = {}
+def _summed(terms: list[tuple[Kind, Expr]]) -> dict[Kind, Expr]:
+    sums: dict[Kind, Expr] = {}
     for kind, term in terms:
         sums[kind] = sums[kind] + term if kind in sums else term
     return sums

@@ -3,6 +3,7 @@
 A steady problem is one stage.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -11,12 +12,20 @@ import numpy as np
 import ufl
 from scipy import sparse
 
+from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.internals.kernels import vector_assembler
+from pde_tr.fem.internals.storage import Field
+from pde_tr.levels.levels import FormModel
+from pde_tr.models.in_time.formulation import Initial
 from pde_tr.models.in_time.objective import Sample
-from pde_tr.models.in_time.solution import AdjointStep
 from pde_tr.models.in_time.stages import Stage, Step
+from pde_tr.models.in_time.transient import AdjointStep, TransientModel, TransientSolution
+from pde_tr.models.steady import SteadyModel, SteadySolution
+from pde_tr.models.terms import FormTerm
 from pde_tr.problem.expressions import depends_on
+from pde_tr.problem.types import Sparse
+from pde_tr.solvers.jacobian import Jacobian
 from pde_tr.trust_region.vectors import Array, Primal
 
 
@@ -24,35 +33,55 @@ class NotReducible(Exception):
     """The message says why."""
 
 
-class Stages:
-    def __init__(self, model: Any) -> None:
-        self.model, self.forms, self.is_steady = model, model.formulation, model.steps is None
-        if self.is_steady:
-            samples = [Sample(index, term, 1.0) for index, term in enumerate([*model.terms, *model.penalties])]
-            self.grid = [Step([Stage(0.0, 0, 0.0, (), (), (1.0, 0.0), 1, terms=samples)], [])]
-            self.equation, self.boundary, self.clocks = model.equation.form, model.boundary, []
-            self.multiplier, self.weighted = model.multiplier, model.weighted_residual
-        else:
-            self.grid, self.equation, self.clocks = model.grid, model.stepper.form, self.forms.clocks
-            self.boundary, self.multiplier, self.weighted = (
-                model.stepper.boundary,
-                model.stepper.multiplier,
-                model.stepper.weighted,
-            )
+class Stages(ABC):
+    is_steady = False
+    initial: Initial | None = None
+
+    def __init__(
+        self,
+        model: FormModel,
+        grid: list[Step],
+        equation: ufl.Form,
+        boundary: Boundary,
+        multiplier: Field,
+        weighted: FormTerm,
+    ) -> None:
+        self.model, self.forms, self.grid, self.equation = model, model.formulation, grid, equation
+        self.boundary, self.multiplier, self.weighted, self.clocks = (
+            boundary,
+            multiplier,
+            weighted,
+            model.formulation.clocks,
+        )
         self.stages = [stage for step in self.grid for stage in step.stages]
         self.firsts = np.cumsum([0] + [len(step.stages) for step in self.grid])
         self.solving = np.flatnonzero([stage.shift is not None for stage in self.stages])
         self._number_blocks()
         self.from_controls = self._control_maps()
 
+    @property
+    @abstractmethod
+    def jacobian(self) -> Jacobian:
+        """That of the stage last solved."""
+
+    @abstractmethod
+    def steps(self, solution: Any) -> Iterator[AdjointStep]: ...
+
+    @abstractmethod
+    def load(self, point: Primal, stage: Stage, slots: list[Array]) -> None: ...
+
+    @abstractmethod
+    def ready_to_solve(self, solution: Any, step: AdjointStep, is_exact: bool = False) -> int:
+        """Load the step's last equation, with its Jacobian or one nearby. Returns that stage's row."""
+
     def _number_blocks(self) -> None:
         """Block 0 is the initial value. A stage that solves adds one, and so does any other value that a step hands on."""
-        variables = (
-            {"state": self.forms.state} if self.is_steady else {"state": self.forms.state, "rate": self.forms.rate}
-        )
-        variables |= {name: getattr(self.forms, name) for name in ("point", "base") if hasattr(self.forms, name)}
+        names = ("state", "rate", "point", "base")
+        variables: dict[str, Variable] = {
+            name: getattr(self.forms, name) for name in names if hasattr(self.forms, name)
+        }
         entries: dict[str, list[tuple[float, int, int]]] = {name: [] for name in (*variables, "ties")}
-        carried, own, count, row = [0], list[Any](), 1, 0
+        carried, own, count, row = [0], list[int](), 1, 0
         self.slot_blocks = []
         for step in self.grid:
             self.slot_blocks.append(blocks := list(carried))
@@ -82,10 +111,10 @@ class Stages:
         self.ties = _matrix([(1.0, 0, 0), *entries["ties"]], (count, count))
         self.from_blocks = {variable: _matrix(entries[name], (row, count)) for name, variable in variables.items()}
 
-    def _control_maps(self) -> dict[Variable, tuple[int, Any]]:
+    def _control_maps(self) -> dict[Variable, tuple[int, Sparse]]:
         """For each variable that a control feeds: which control, and the matrix from its nodes in time to the stages."""
 
-        def between(weights: Any, times: Any) -> Any:
+        def between(weights: Callable[[Stage], tuple[float, float]], times: Array) -> Sparse:
             pairs = [(row, stage.step, weights(stage)) for row, stage in enumerate(self.stages)]
             entries = [(pair[side], row, step + side) for row, step, pair in pairs for side in (0, 1)]
             return _matrix(entries, (len(self.stages), len(times)))
@@ -101,11 +130,6 @@ class Stages:
                 maps[first] = index, between(lambda stage: (1.0, 0.0), block.times)
                 maps[drift] = index, between(lambda stage: (-stage.drift, stage.drift), block.times)
         return maps
-
-    @property
-    def jacobian(self) -> Any:
-        """That of the stage last solved."""
-        return self.model.equation.jacobian if self.is_steady else self.model.stepper.solver.jacobian
 
     @cached_property
     def residual(self) -> Callable[[], Array]:
@@ -127,35 +151,66 @@ class Stages:
             depends_on(derivative, each) for each in [*(v.value.function for v in self.forms.variables), *self.clocks]
         )
 
-    def steps(self, solution: Any) -> Iterator[AdjointStep]:
+
+class SteadyStage(Stages):
+    model: SteadyModel
+    is_steady = True
+
+    def __init__(self, model: SteadyModel) -> None:
+        samples = [Sample(index, term, 1.0) for index, term in enumerate(model.penalised.terms)]
+        grid = [Step([Stage(0.0, 0, 0.0, (), (), (1.0, 0.0), 1, terms=samples)], [])]
+        super().__init__(model, grid, model.equation.form, model.boundary, model.multiplier, model.weighted_residual)
+
+    @property
+    def jacobian(self) -> Jacobian:
+        return self.model.equation.jacobian
+
+    def steps(self, solution: SteadySolution) -> Iterator[AdjointStep]:
         self.model.load(solution)
-        if self.is_steady:
-            yield AdjointStep(0, [0 * solution.state, solution.state], {1: (solution.adjoint, None)}, None)
-        else:
-            yield from solution.adjoint_steps()
+        yield AdjointStep(0, [0 * solution.state, solution.state], {1: (solution.adjoint, None)}, None)
 
     def load(self, point: Primal, stage: Stage, slots: list[Array]) -> None:
-        if self.is_steady:
-            self.model.show(point, slots[1])
-        else:
-            self.model.set_point(point)
-            self.model.stepper.load(stage, slots)
+        self.model.show(point, slots[1])
 
-    def ready_to_solve(self, solution: Any, step: AdjointStep, is_exact: bool = False) -> int:
-        """Load the step's last equation, with its Jacobian or one nearby. Returns that stage's row."""
+    def ready_to_solve(self, solution: SteadySolution, step: AdjointStep, is_exact: bool = False) -> int:
+        self.model.load(solution)
+        return 0
+
+
+class StagesInTime(Stages):
+    model: TransientModel
+
+    def __init__(self, model: TransientModel) -> None:
+        stepper, self.initial = model.stepper, model.initial
+        super().__init__(model, model.grid, stepper.form, stepper.boundary, stepper.multiplier, stepper.weighted)
+
+    @property
+    def jacobian(self) -> Jacobian:
+        return self.model.stepper.solver.jacobian
+
+    def steps(self, solution: TransientSolution) -> Iterator[AdjointStep]:
+        self.model.load(solution)
+        yield from solution.adjoint_steps()
+
+    def load(self, point: Primal, stage: Stage, slots: list[Array]) -> None:
+        self.model.set_point(point)
+        self.model.stepper.load(stage, slots)
+
+    def ready_to_solve(self, solution: TransientSolution, step: AdjointStep, is_exact: bool = False) -> int:
         row = max(row for row in range(*self.firsts[step.number : step.number + 2]) if self.stages[row].shift)
-        if self.is_steady:
-            self.model.load(solution)
-        else:
-            self.load(solution.point, self.stages[row], step.slots)
-            solver = self.model.stepper.solver
-            solver.select(self.stages[row])
-            if is_exact or self.stages[row].kind not in solver.assembled_for:
-                solver.refresh()
+        self.load(solution.point, self.stages[row], step.slots)
+        solver = self.model.stepper.solver
+        solver.select(self.stages[row])
+        if is_exact or self.stages[row].kind not in solver.assembled_for:
+            solver.refresh()
         return row
 
 
-def _matrix(entries: list[tuple[float, int, int]], shape: tuple[int, int]) -> Any:
+def stages_of(model: FormModel) -> Stages:
+    return SteadyStage(model) if isinstance(model, SteadyModel) else StagesInTime(model)
+
+
+def _matrix(entries: list[tuple[float, int, int]], shape: tuple[int, int]) -> Sparse:
     values, rows, columns = zip(*entries, strict=True) if entries else ((), (), ())
     matrix = sparse.csr_matrix((values, (rows, columns)), shape=shape)
     matrix.eliminate_zeros()

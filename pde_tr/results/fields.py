@@ -14,13 +14,14 @@ from pyadjoint import AdjFloat
 
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space, mesh_of
+from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results.folder import FULL_DISK, on_rank_zero
 
 SPARE_BYTES, BYTES_PER_CELL = 1_000_000, 300
 
 
 @contextmanager
-def writing(staging: Path, fields: dict[str, Any], mesh: Any, comm: Any) -> Iterator[None]:
+def writing(staging: Path, fields: dict[str, Any], mesh: Mesh, comm: Comm) -> Iterator[None]:
     """HDF5 does not always survive a full disk, so the room is checked first. What fails to be written is removed."""
     needed = SPARE_BYTES + comm.allreduce(
         sum(map(_bytes_of, fields.values())) + (0 if mesh is None else BYTES_PER_CELL * mesh.cell_set.size)
@@ -47,7 +48,7 @@ def _bytes_of(value: Any) -> int:
     return 2 * sum(part.dat.data_ro.nbytes for part in getattr(value, "subfunctions", ()))
 
 
-def save_fields(path: Path, fields: dict[str, Any], mesh: Any) -> dict[str, Any]:
+def save_fields(path: Path, fields: dict[str, Any], mesh: Mesh) -> dict[str, Any]:
     """Write the fields under these keys, and return the description from which `load_fields` rebuilds them."""
     if mesh is None:
         return {"mesh": None, "fields": {key: {"number": float(value)} for key, value in fields.items()}}
@@ -56,13 +57,13 @@ def save_fields(path: Path, fields: dict[str, Any], mesh: Any) -> dict[str, Any]
         return {"mesh": mesh.name, "fields": {key: _save(file, key, value) for key, value in fields.items()}}
 
 
-def draw_fields(folder: Path, fields: dict[str, Any], comm: Any) -> None:
+def draw_fields(folder: Path, fields: dict[str, Any], comm: Comm) -> None:
     for key, value in fields.items():
         if isinstance(value, fd.Function | Trajectory):
             _draw(folder / f"{key}.pvd", value, comm)
 
 
-def _draw(path: Path, value: Any, comm: Any) -> None:
+def _draw(path: Path, value: Any, comm: Comm) -> None:
     frames = zip(value.times, value, strict=True) if isinstance(value, Trajectory) else [(None, value)]
     file = None
     for time, function in frames:
@@ -87,7 +88,7 @@ def _save(file: Any, key: str, value: Any, index: int | None = None) -> dict[str
     return {**described, "key": key, "index": index}
 
 
-def _drawable(function: Any) -> list[Any]:
+def _drawable(function: fd.Function) -> list[fd.Function]:
     """The fields of a function, under names that are safe in XML."""
     name = re.sub(r"[^\w.-]", "_", function.name())
     parts = [part for part in function.subfunctions if not is_number_space(part.function_space())]
@@ -97,7 +98,7 @@ def _drawable(function: Any) -> list[Any]:
     ]
 
 
-def load_fields(path: Path, description: dict[str, Any], comm: Any) -> tuple[dict[str, Any], Any]:
+def load_fields(path: Path, description: dict[str, Any], comm: Comm) -> tuple[dict[str, Any], Any]:
     if description["mesh"] is None:
         return {key: AdjFloat(each["number"]) for key, each in description["fields"].items()}, None
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:

@@ -1,11 +1,13 @@
 """The history of a run: its rows, the live table, and the user's callback."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import isclose, isfinite
 from time import perf_counter
 from typing import Any
 
-from pde_tr.trust_region.loop import State
+from pde_tr.models.model import Solution
+from pde_tr.problem.types import Comm
+from pde_tr.trust_region.state import State
 
 # Key, heading and format of each column of the live table.
 COLUMNS = (
@@ -26,43 +28,43 @@ COLUMNS = (
     ("samples", "samples", "7d"),
     ("seconds", "seconds", "8.2f"),
 )
-NO_STEP = {"step": None, "reduction": None, "ratio": None, "accepted": None, "cg_iterations": None}
 
 
 class History:
     def __init__(
-        self, comm: Any, callback: Callable[[dict[str, Any]], Any] | None, verbose: bool, began: float
+        self, comm: Comm, callback: Callable[[dict[str, Any]], Any] | None, verbose: bool, began: float
     ) -> None:
         self.comm, self.callback, self.began = comm, callback, began
         self.prints = verbose and comm.rank == 0
         self.rows: list[dict[str, Any]] = []
-        self.time_spent: dict[str, float] = {}
         self.columns: list[tuple[str, str, str]] = []
         self.inherited = 0
 
-    def go_on_from(self, rows: list[dict[str, Any]], time_spent: dict[str, float]) -> None:
+    def go_on_from(self, rows: list[dict[str, Any]]) -> None:
         self.rows, self.inherited, self.began = rows, len(rows), self.began - rows[-1]["seconds"]
-        self.time_spent.update(time_spent)
 
     def announce(self, text: str) -> None:
         if self.prints:
             print(text, flush=True)
 
-    def record(self, state: State, extra: dict[str, Any]) -> bool:
+    def record(self, state: State[Solution], extra: Mapping[str, object]) -> bool:
         """Add a row, and say whether to go on."""
-        row = {
+        last, model = state.last, state.here.full.model
+        row: dict[str, Any] = {
             "iteration": state.iteration,
-            "objective": float(state.here.value),
+            "objective": state.here.full.objective,
             "criticality": float(state.criticality) if isfinite(state.criticality) else None,
             "radius": float(state.radius) if isfinite(state.radius) else None,
-            **NO_STEP,
-            **state.report,
+            "step": last and last.length,
+            **{key: last and getattr(last, key) for key in ("reduction", "ratio", "accepted", "cg_iterations")},
+            "level": model.level,
+            "hessian_level": last and last.columns.get("hessian_level", model.level),
+            "dofs": model.dofs,
+            "steps": model.steps,
             **extra,
             "seconds": self.comm.bcast(perf_counter() - self.began),
         }
-        if not state.report:
-            row["hessian_level"] = None
-        if len(self.rows) == self.inherited > 0 and not state.report and _is_repeated(self.rows[-1], row):
+        if len(self.rows) == self.inherited > 0 and state.last is None and _is_repeated(self.rows[-1], row):
             return True
         if not self.columns:
             self.columns = [column for column in COLUMNS if column[0] in row and (column[0] != "steps" or row["steps"])]

@@ -115,15 +115,6 @@ def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
     )
 
 
-def reference_of(result: Result, objective: float, criticality: float) -> float | None:
-    """The criticality that an earlier run's tolerance was relative to, if these values show the same problem."""
-    if result.criticality is None:
-        return None
-    is_same = abs(objective - result.objective) <= 1e-9 * abs(objective)
-    is_same &= abs(criticality - result.criticality) <= 0.01 * criticality + result.tolerance
-    return result._record.get("reference") if is_same else None
-
-
 def _versions() -> dict[str, str | None]:
     packages = {name: installed(name) for name in ("firedrake", "pyadjoint-ad", "irksome", "numpy")}
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))

@@ -13,27 +13,26 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from pde_tr.errors import ProblemError
+from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results.fields import load_fields, save_fields, writing
 from pde_tr.results.folder import FIELDS, RESUME, on_rank_zero
+from pde_tr.results.upgrade import upgraded_from_1
 
-FORMAT, RECORD, KEPT = 1, "resume.json", 2
+FORMAT, RECORD, KEPT = 2, "resume.json", 2
 
 
 @dataclass
 class Save:
     record: dict[str, Any]
     fields: dict[str, Any]
-    mesh: Any
-
-    def numbered(self, prefix: str) -> list[Any]:
-        return [value for key, value in self.fields.items() if key.startswith(f"{prefix}_")]
+    mesh: Mesh
 
 
 def _saves(folder: Path) -> list[Path]:
     return sorted((path for path in (folder / RESUME).glob("*") if path.name.isdecimal()), key=lambda p: int(p.name))
 
 
-def write_save(folder: Path, save: Save, comm: Any) -> None:
+def write_save(folder: Path, save: Save, comm: Comm) -> None:
     staging = folder / RESUME / ".writing"
 
     def begin() -> None:
@@ -90,7 +89,7 @@ def last_record(folder: Path) -> dict[str, Any] | None:
                 f"{saves[-1]} has format {whole['format']}, but this pde_tr reads up to {FORMAT}. Upgrade pde_tr."
             )
         if whole["checksum"] == _checksum(saves[-1], whole["content"]):
-            return dict(whole["content"])
+            return upgraded_from_1(whole["content"]) if whole["format"] == 1 else dict(whole["content"])
         cause = "its checksum is wrong"
     except ProblemError:
         raise
@@ -104,7 +103,7 @@ def _damaged(saves: list[Path], cause: str) -> ProblemError:
     return ProblemError(f"the save {saves[-1]} is damaged ({cause}). Delete that folder, {outcome}.")
 
 
-def read_save(folder: Path, record: dict[str, Any], comm: Any) -> Save:
+def read_save(folder: Path, record: dict[str, Any], comm: Comm) -> Save:
     saves = on_rank_zero(comm, lambda: _saves(folder))
     try:
         return Save(record, *load_fields(saves[-1] / FIELDS, record["stored"], comm))

@@ -5,6 +5,7 @@ polygon, its two coordinates and the value there. In one dimension a polygon is 
 by the middle plane.
 """
 
+from collections.abc import Hashable
 from itertools import combinations
 from typing import Any
 
@@ -14,12 +15,13 @@ import numpy as np
 from pde_tr.fem.hierarchy import Refinements, meshes_up_to
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.vectors import Array
 
 MOST_POLYGONS, FRAMES = 60_000, 3
 
 
-def sketch_of(fields: dict[str, Any], mesh: Any) -> dict[str, Any]:
+def sketch_of(fields: dict[str, Any], mesh: Mesh) -> dict[str, Any]:
     """Collective. The entries are whole on rank 0 alone."""
     if mesh is None:
         return {}
@@ -55,9 +57,9 @@ def sketch_of(fields: dict[str, Any], mesh: Any) -> dict[str, Any]:
 
 class _Outlines:
     def __init__(self) -> None:
-        self.corners: dict[Any, Array] = {}
+        self.corners: dict[Hashable, Array] = {}
 
-    def __call__(self, mesh: Any, function: Any) -> Any:
+    def __call__(self, mesh: Mesh, function: fd.Function) -> Any:
         space, dimension = _corner_space(mesh), mesh.geometric_dimension
         count = space.finat_element.space_dimension()
         if mesh not in self.corners:
@@ -85,7 +87,7 @@ class _Outlines:
         return np.concatenate(mesh.comm.gather(table.astype(np.float32)) or [table[:0]])
 
 
-def _corner_space(mesh: Any) -> Any:
+def _corner_space(mesh: Mesh) -> FunctionSpace:
     family = "DQ" if mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") else "DG"
     return fd.FunctionSpace(mesh, family, 1, variant="equispaced")
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
-from math import isnan
+from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -14,48 +14,25 @@ from firedrake.petsc import PETSc
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
-from pde_tr.levels.multipliers import to_user
-from pde_tr.methods.adaptive import AdaptiveMethod
-from pde_tr.methods.auto import AutoMethod
-from pde_tr.methods.constrained import Constrained, violation_at
-from pde_tr.methods.hierarchical import HierarchicalMethod
-from pde_tr.methods.newton import NewtonMethod
-from pde_tr.methods.projected import ProjectedMethod
-from pde_tr.methods.space_mapping import SpaceMappingMethod
-from pde_tr.models.steady import SteadySolution
-from pde_tr.models.tapes.model import TapedModel
+from pde_tr.methods.plans import plan_for
+from pde_tr.methods.setting import Setting
+from pde_tr.models.model import Solution
 from pde_tr.models.tapes.stock import StockModel
 from pde_tr.problem.choice import method_options
-from pde_tr.problem.options import ROM, Options, Stopping
-from pde_tr.results.folder import check_writable, filled
+from pde_tr.problem.options import Options, Stopping
+from pde_tr.problem.types import Comm
+from pde_tr.results.folder import check_writable
 from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
+from pde_tr.running.outcome import earlier_of, result_of
 from pde_tr.running.resume import identity_of
 from pde_tr.running.saver import Saver
-from pde_tr.running.stopwatch import Timed
-from pde_tr.trust_region.loop import State, trust_region
-from pde_tr.trust_region.status import Status
-
-NOTICEABLE_SHARE = 0.01  # interpolated boundary values are seldom balanced exactly
-
-
-def reduced_order(levels: Levels, options: ROM, stopping: Stopping, earlier: Result | None) -> AutoMethod:
-    if isinstance(levels.finest, TapedModel):
-        raise ProblemError(
-            'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
-        )
-    return (AdaptiveMethod if options.adaptive else AutoMethod)(levels, options, stopping, earlier)
-
-
-METHODS: dict[str, Any] = {
-    "auto": AutoMethod,
-    "newton": NewtonMethod,
-    "hierarchical": HierarchicalMethod,
-    "projected": ProjectedMethod,
-    "adaptive": AdaptiveMethod,
-    "rom": reduced_order,
-    "space-mapping": SpaceMappingMethod,
-}
+from pde_tr.strategies.start import Earlier, Start
+from pde_tr.trust_region.loop import Loop
+from pde_tr.trust_region.plan import Plan
+from pde_tr.trust_region.state import State
+from pde_tr.trust_region.status import Ending, Status
+from pde_tr.trust_region.stopwatch import Stopwatch
 
 
 def minimize(
@@ -121,17 +98,22 @@ def run(
                 chosen["bounds"] = bounds
             settings = {"method": options.name, "options": chosen, **(origin or {})}
             history = History(comm, callback, verbose, began)
-            context.announce = history.announce
-            saver = None
+            context.listeners.append(history.announce)
+            saver, stopwatch = None, Stopwatch()
             if output is not None:
                 check_writable(output, comm)
-                saver = Saver(Path(output), {"settings": settings, **identity_of(levels.finest)}, history, context)
+                saver = Saver(
+                    Path(output), {"settings": settings, **identity_of(levels.finest)}, history, stopwatch, levels
+                )
             with saver.guarding() if saver else nullcontext():
-                method = METHODS[options.name](levels, options, stopping, _earlier(start, comm))
-                method = Constrained(method) if levels.finest.limits else method
+                setting = Setting(levels, stopping, Start(_earlier(start, comm)))
+                plan = plan_for(options, setting)
                 is_own_start = bool(saver) and isinstance(start, str | PathLike) and Path(start).samefile(output)
-                method, state, status = _iterate(method, history, saver, is_own_start)
-                result = _result(state, status, method, history, settings)
+                resumed = saver.resume(setting, plan, is_own_start) if saver else None
+                plan, state, ending = _follow(setting, plan, resumed, history, stopwatch, saver)
+                result = result_of(
+                    plan, state, ending, history, {"settings": settings, "time_spent": comm.bcast(stopwatch.spent)}
+                )
                 history.announce(result.message)
                 if output is not None:
                     result.save(output)
@@ -142,98 +124,43 @@ def run(
     return result
 
 
-def _iterate(method: Any, history: History, saver: Saver | None, is_own_start: bool) -> tuple[Any, State, Status]:
-    """The loop, with each method in turn, from the start or from a save."""
-    resumed = saver.resume(method, is_own_start) if saver else None
-    turn: Any = resumed or (method, Timed(method, history.time_spent).begin())
+def _follow(
+    setting: Setting,
+    plan: Plan[Solution],
+    resumed: tuple[Plan[Solution], int, State[Solution]] | None,
+    history: History,
+    stopwatch: Stopwatch,
+    saver: Saver | None,
+) -> tuple[Plan[Solution], State[Solution], Ending]:
+    """The plan and its successors, from the start or from a save."""
+    with stopwatch("set-up and start"):
+        plan, phase, state = resumed or (plan, 0, plan.begin())
+
+    def record(state: State[Solution], may_save: bool = False) -> bool:
+        go_on = history.record(state, {key: value for part in plan.parts for key, value in part.columns(state).items()})
+        return go_on and (not may_save or not saver or saver.after_row(plan, phase, state))
+
     is_recorded = resumed is not None
-    while turn:
-        method, state = turn
-        run = _Turn(method, history, saver)
-        timed: Any = Timed(method, history.time_spent)
-        state, status = trust_region(state, timed, method.stopping.max_iterations, run.record, is_recorded, run.at_last)
-        turn, is_recorded = status is not Status.interrupted and method.successor(state), True
-    return method, state, status
+    while True:
+        loop = Loop(plan, setting.stopping.max_iterations, partial(record, may_save=True), stopwatch)
+        state, stop = loop.iterate(state, is_recorded)
+        is_interrupted = stop is not None and stop.status is Status.interrupted
+        if saver:
+            saver.save(plan, phase, state, has_ended=not is_interrupted)
+        state, ending = replace(loop, record=record).finish(state, stop)
+        if plan.successor is None or is_interrupted:
+            return plan, state, ending
+        state, plan, phase, is_recorded = plan.successor[0](state), plan.successor[1], phase + 1, True
 
 
-@dataclass
-class _Turn:
-    method: Any
-    history: History
-    saver: Saver | None
-    is_concluding: bool = False
-
-    def record(self, state: State) -> bool:
-        go_on = self.history.record(state, self.method.row(state))
-        return go_on and (self.is_concluding or not self.saver or self.saver.after_row(self.method, state))
-
-    def at_last(self, state: State, status: Status) -> None:
-        self.is_concluding = True
-        if self.saver:
-            self.saver.save(self.method, state, status)
-
-
-def _earlier(start: Any, comm: Any) -> Result | None:
+def _earlier(start: object, comm: Comm) -> Earlier | None:
     if isinstance(start, str | PathLike):
-        return load(start, comm=comm)
-    if start is not None and not isinstance(start, Result):
+        start = load(start, comm=comm)
+    if isinstance(start, Result):
+        return earlier_of(start)
+    if start is not None:
         raise ProblemError(
             f"start is a {type(start).__name__}, not an earlier result or its folder. To start from a field, put it "
             "into the control's Function, or use tr.Control(q, start=...)."
         )
-    return start
-
-
-def _result(state: State, status: Status, method: Any, history: History, settings: dict[str, Any]) -> Result:
-    here: Any = state.here
-    model, context = here.model, method.context
-    controls = model.controls.to_user(model.controls.tidy(here.point))
-    relation = "is within" if state.criticality <= state.tolerance else "is above"
-    finding = f"the criticality {state.criticality:.2e} {relation} the tolerance {state.tolerance:.2e}"
-    summary = (
-        f"{status.replace('_', ' ').capitalize()} after {state.iteration} iteration{'s' * (state.iteration != 1)}: "
-        f"{'the fine model has no adjoint, so its criticality is unknown' if isnan(state.criticality) else finding}."
-    )
-    constraints = list(zip(model.limits, here.constrained, strict=True))
-    if violated := [
-        each.worst_place(values) for each, values in constraints if each.violation(values) > each.penalty.tolerance
-    ]:
-        summary += f" At this control, {', and '.join(violated)}."
-    if isinstance(here, SteadySolution) and (share := here.incompatibility()) > NOTICEABLE_SHARE:
-        summary += (
-            f" At this control the state equation has no solution: {share:.0%} of its data lie in the nullspace, and "
-            "are left out. If that is not meant, add a Constraint that balances them, such as no net flow."
-        )
-    estimate = method.error_estimate(state)
-    if estimate is not None:
-        summary += f" The objective's estimated error is {estimate:.1e}."
-    if state.failure and not status.is_success:
-        summary += f" At the last trial point, {state.failure}."
-    totals = dict.fromkeys(("state_solves", "adjoint_solves", "hessian_actions", "linear_solves"), 0)
-    return Result(
-        control=controls if model.controls.listed else controls[0],
-        state=here.user_state(),
-        objective=here.objective,
-        terms=list(here.terms),
-        criticality=None if isnan(state.criticality) else state.criticality,
-        tolerance=state.tolerance,
-        violation=violation_at(here),
-        multipliers=[to_user(limit, limit.estimates(values)) for limit, values in constraints],
-        error_estimate=estimate,
-        status=status,
-        message=" ".join([summary, status.advice]).strip(),
-        iterations=state.iteration,
-        history=filled(history.rows),
-        counts={**totals, **dict(sorted(context.counts.items()))},
-        seconds=history.comm.bcast(perf_counter() - history.began),
-        mesh=model.mesh,
-        dofs=model.dofs,
-        _record={
-            "settings": settings,
-            "notes": context.notes,
-            "reference": method.reference,
-            "penalties": [limit.penalty.weight for limit in model.limits],
-            "time_spent": history.comm.bcast(history.time_spent),
-            "ranks": model.controls.comm.size,
-        },
-    )
+    return None

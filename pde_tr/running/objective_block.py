@@ -1,85 +1,109 @@
 """A `Problem` as one thin block on a pyadjoint tape."""
 
 from collections.abc import Sequence
-from typing import Any
 
+import firedrake as fd
 import numpy as np
 import pyadjoint
 from pyadjoint import AdjFloat
+from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
-from pde_tr.levels.levels import model_of
+from pde_tr.levels.levels import FormModel, model_of
 from pde_tr.models.model import Solution
-from pde_tr.problem.statement import Problem
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.types import Taped
 from pde_tr.trust_region.vectors import Dual, Primal, count
+
+ACCURACY = 1e-12  # its callers run Taylor tests
 
 
 class ObjectiveBlock(pyadjoint.Block):
     """From the controls to the objective. It keeps its solution, so a Hessian action is always the current point's."""
 
-    def __init__(self, model: Any, controls: Sequence[Any]) -> None:
+    def __init__(self, model: FormModel, controls: Sequence[fd.Function]) -> None:
         super().__init__()
         self.model, self.controls = model, model.controls
         self.solution: Solution | None = None
         for control in controls:
             self.add_dependency(control)
 
-    def _vector(self, functions: Sequence[Any]) -> Primal:
+    def _vector(self, functions: Sequence[fd.Function]) -> Primal:
         spatial = [block.spatial for block in self.controls.blocks for _ in range(block.nodes)]
         pairs = zip(spatial, functions, strict=True)
         return self.controls.primal([np.zeros(b.size) if each is None else b.from_user(each) for b, each in pairs])
 
-    def _cofunctions(self, dual: Dual) -> list[Any]:
+    def _cofunctions(self, dual: Dual) -> list[Taped]:
         return [each for block, part in self.controls.split(dual) for each in block.to_tape(part, dual=True)]
 
-    def solve(self, inputs: Sequence[Any]) -> Solution:
+    def solve(self, inputs: Sequence[Taped]) -> Solution:
         point = self._vector(inputs)
         if self.solution is None or count(point.comm, point.array != self.solution.point.array):
-            self.solution = self.model.evaluate(point, self.solution and self.solution.guess)
+            self.solution = self.model.evaluate(point, self.solution.guess if self.solution else None)
         assert self.solution is not None
         return self.solution
 
-    def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> Any:
+    def recompute_component(
+        self, inputs: Sequence[Taped], block_variable: BlockVariable, idx: int, prepared: object
+    ) -> AdjFloat:
         if self.model.notice_new_data():
             self.solution = None
         return AdjFloat(self.solve(inputs).value)
 
     def evaluate_tlm_component(
-        self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
-    ) -> Any:
+        self,
+        inputs: Sequence[Taped],
+        tlm_inputs: Sequence[Taped],
+        block_variable: BlockVariable,
+        idx: int,
+        prepared: Sequence[Taped] = (),
+    ) -> Taped:
         return AdjFloat(self.solve(inputs).derivative(self._vector(tlm_inputs)))
 
-    def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> list[Any]:
+    def prepare_evaluate_adj(
+        self, inputs: Sequence[Taped], adj_inputs: Sequence[AdjFloat], relevant_dependencies: object
+    ) -> list[Taped]:
         return self._cofunctions(float(adj_inputs[0]) * self.solve(inputs).derivative)
 
     def evaluate_adj_component(
-        self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
-    ) -> Any:
+        self,
+        inputs: Sequence[Taped],
+        adj_inputs: Sequence[AdjFloat],
+        block_variable: BlockVariable,
+        idx: int,
+        prepared: Sequence[Taped] = (),
+    ) -> Taped:
         return prepared[idx]
 
     def prepare_evaluate_hessian(
-        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant_dependencies: Any
-    ) -> list[Any]:
+        self,
+        inputs: Sequence[Taped],
+        hessian_inputs: Sequence[AdjFloat],
+        adj_inputs: Sequence[AdjFloat],
+        relevant_dependencies: object,
+    ) -> list[Taped]:
         solution = self.solve(inputs)
         direction = self._vector([each.tlm_value for each in self.get_dependencies()])
         weight = 1.0 if adj_inputs[0] is None else float(adj_inputs[0])  # None: no gradient has been asked for yet
-        return self._cofunctions(weight * solution.hessian(direction) + float(hessian_inputs[0]) * solution.derivative)
+        return self._cofunctions(
+            weight * solution.hessian(direction, ACCURACY) + float(hessian_inputs[0]) * solution.derivative
+        )
 
     def evaluate_hessian_component(
         self,
-        inputs: Any,
-        hessian_inputs: Any,
-        adj_inputs: Any,
-        block_variable: Any,
+        inputs: Sequence[Taped],
+        hessian_inputs: Sequence[AdjFloat],
+        adj_inputs: Sequence[AdjFloat],
+        block_variable: BlockVariable,
         idx: int,
-        relevant_dependencies: Any,
-        prepared: Any = None,
-    ) -> Any:
+        relevant_dependencies: object,
+        prepared: Sequence[Taped] = (),
+    ) -> Taped:
         return prepared[idx]
 
 
-def reduced_functional(problem: Problem) -> Any:
+def reduced_functional(problem: Problem) -> pyadjoint.ReducedFunctional:
     """The problem as a pyadjoint `ReducedFunctional` on a tape of its own, for `taylor_test`, ROL or TAO.
 
     Bounds and constraints are not part of it. Nodes outside a control's `measure` keep their values, with no derivative.
@@ -89,7 +113,7 @@ def reduced_functional(problem: Problem) -> Any:
         cure = "Call it first: reduced_functional(problem(mesh))." if callable(problem) else "Give a tr.Problem."
         raise ProblemError(f"reduced_functional was given a {type(problem).__name__}. {cure}")
     with private_tape(annotate=False):
-        model = model_of(problem, Context(accuracy=1e-12, hessian_accuracy=1e-12))
+        model = model_of(problem, Context(accuracy=ACCURACY))
         controls = model.controls
         functions = [each for block, part in controls.split(controls.unclipped_start) for each in block.to_tape(part)]
         riesz_maps = [each for block in controls.blocks for each in block.riesz_maps()]

@@ -1,26 +1,58 @@
-"""A run as a save, and a save as a run again. Each method says what it must remember."""
+"""A run as a save, and a save as a run again. A save is the declared records of the loop and of the plan's parts."""
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from math import isclose
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
-from pde_tr.errors import ProblemError
-from pde_tr.methods.start import guess_from, point_from
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels, Place
+from pde_tr.levels.multipliers import from_user, to_user
+from pde_tr.methods.setting import Setting
+from pde_tr.models.constraints import Penalty
+from pde_tr.models.model import Model, Solution
 from pde_tr.results.saves import Save
-from pde_tr.trust_region.loop import State
-from pde_tr.trust_region.vectors import total
+from pde_tr.strategies.start import point_from
+from pde_tr.trust_region.plan import Plan, numbered
+from pde_tr.trust_region.state import Outcome, State, Yardstick
+from pde_tr.trust_region.vectors import Array, total
 
-LOOP = ("tolerance", "radius", "value_scale", "iteration", "idle", "best_criticality", "failure", "report")
 SAME = 1e-7  # of the objective: states are solved to 1e-9 or better
 
 
-def identity_of(model: Any) -> dict[str, Any]:
+@dataclass
+class Progress:
+    """The loop's own record."""
+
+    phase: int
+    """How often a plan has handed over to its successor."""
+    place: Place
+    rung_below: int | None
+    yardstick: Yardstick
+    radius: float
+    iteration: int
+    idle: int
+    best_criticality: float
+    last: Outcome | None
+    is_spent: bool
+    doubts_below: bool
+    penalty_weights: list[list[float]]
+    values: list[float]
+    """The objective and its terms, by which a changed problem shows."""
+    value_error: float
+    control_norm: float
+
+
+def identity_of(model: Model) -> dict[str, Any]:
     """What shows, before any solve, that the finest level is another problem's. Sums keep six digits, on any ranks."""
     controls, box = model.controls, model.controls.box
 
-    def summary(bound: Any) -> str:
+    def summary(bound: Array) -> str:
         finite = bound[np.isfinite(bound)]
         size, mass, sign = total(controls.comm, np.array([finite.size, np.abs(finite).sum(), np.sign(finite).sum()]))
         return f"{np.copysign(mass, sign) / size:.6g} on average, at {size:.0f} unknowns" if size else "open"
@@ -37,38 +69,84 @@ def identity_of(model: Any) -> dict[str, Any]:
     }
 
 
-def save_of(method: Any, state: State) -> Save:
-    here, model = method.full_solution(state), method.model
+def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solution]) -> Save:
+    here = state.here.full
+    model, penalties = here.model, here.penalties
     fields = {f"control_{index}": each for index, each in enumerate(model.controls.to_user(here.point))}
     if not model.steps and (found := here.user_state()) is not None:
         fields["state"] = found  # it picks the branch, where the equation has several
-    record = {
-        "loop": {name: getattr(state, name) for name in LOOP},
-        "method": method.memory_of_run(state),
-        "values": _values(here),
-        "value_error": state.value_error,
-        "control_norm": model.controls.space.norm(here.point),
-    }
-    return Save(record, fields | method.fields_of_run(), model.mesh)
+    for index, (limit, penalty) in enumerate(zip(model.limits, penalties, strict=True)):
+        fields[f"multiplier_{index}"] = to_user(limit, penalty.multipliers)
+    for part in plan.parts:
+        fields |= part.fields(state)
+    progress = Progress(
+        phase,
+        levels.place_of(model),
+        levels.rung_of(state.below.model) if state.below else None,
+        state.yardstick,
+        state.radius,
+        state.iteration,
+        state.idle,
+        state.best_criticality,
+        state.last,
+        state.is_spent,
+        state.doubts_below,
+        [each.weights.tolist() for each in penalties],
+        _values(here),
+        here.looseness,
+        here.space.norm(here.point),
+    )
+    parts = {part.memory.key: asdict(part.memory) for part in plan.parts if part.memory}
+    return Save({"loop": asdict(progress), "parts": parts}, fields, model.mesh)
 
 
-def _values(here: Any) -> list[float]:
+def _values(here: Solution) -> list[float]:
     return [float(each) for each in (here.value, *here.terms)]
 
 
-def resumed(method: Any, save: Save, folder: Any) -> tuple[Any, State]:
-    method = method.returned_to(save)
-    model, loop = method.model, save.record["loop"]
-    point = model.controls.snap(point_from(model, save.numbered("control"), "the saved control"))
-    here = method.solve_on(model, point, guess_from(model, save.fields.get("state")))
+def resumed(
+    setting: Setting, plan: Plan[Solution], save: Save, folder: Path
+) -> tuple[Plan[Solution], int, State[Solution]]:
+    """The plan that was at work, its phase, and its state."""
+    progress, levels = TypeAdapter(Progress).validate_python(save.record["loop"]), setting.levels
+    for _ in range(progress.phase):
+        plan = plan.successor[1] if plan.successor else plan
+    model = levels.model_at(progress.place, save.mesh)
+    here, below = _solution(model, progress, save, folder), None
+    if progress.rung_below is not None and progress.place.rung is not None:
+        with suppress(SolveError):
+            below = LevelPair(levels[progress.rung_below], model).linearise(here)
+    kept = {
+        name: getattr(progress, name)
+        for name in ("radius", "iteration", "idle", "best_criticality", "last", "is_spent", "doubts_below")
+    }
+    yardstick = replace(progress.yardstick, rtol=setting.stopping.rtol, gtol=setting.stopping.gtol)
+    if len(yardstick.weights) == len(here.space.blocks) != len(here.space.groups):  # they were for whole controls
+        yardstick = replace(yardstick, weights=tuple(yardstick.weights[group.block] for group in here.space.groups))
+    state = State(here, yardstick, setting.start.point(model), below=below, **kept)
+    for part in plan.parts:
+        if part.memory and part.memory.key in save.record["parts"]:
+            part.memory = TypeAdapter(type(part.memory)).validate_python(save.record["parts"][part.memory.key])
+        state = part.resume(state, save.fields)
+    return plan, progress.phase, state
+
+
+def _solution(model: Model, progress: Progress, save: Save, folder: Path) -> Solution:
+    point = model.controls.snap(point_from(model, numbered(save.fields, "control"), "the saved control"))
+    saved = zip(model.limits, progress.penalty_weights, numbered(save.fields, "multiplier"), strict=True)
+    penalties = [
+        Penalty(np.resize(weights, limit.components), from_user(limit, each)) for limit, weights, each in saved
+    ]
+    model.check_recording()
+    here = model.evaluate(point, model.guess_from(save.fields.get("state")), penalties)
     # Where fields do not carry over exactly, as on a cell's own edges, a change of the values shows nothing.
-    if isclose(model.controls.space.norm(point), save.record["control_norm"], rel_tol=1e-11):
-        slack = max(loop["value_scale"], abs(here.value)) * (1e-2 * SAME + 100 * save.record.get("value_error", 0.0))
-        _check_values(save.record["values"], _values(here), slack, folder)
-    return method, replace(method.state_at(here, save), **{name: loop[name] for name in LOOP})
+    if isclose(here.space.norm(point), progress.control_norm, rel_tol=1e-11):
+        slack = max(progress.yardstick.value_scale, abs(here.value)) * (1e-2 * SAME + 100 * progress.value_error)
+        _check_values(progress.values, _values(here), slack, folder)
+    return here
 
 
-def _check_values(old: list[float], new: list[float], slack: float, folder: Any) -> None:
+def _check_values(old: list[float], new: list[float], slack: float, folder: Path) -> None:
     names = ["the objective", *(f"its term {index}" for index in range(len(new)))]
     for name, before, now in zip(names, old, new, strict=False):
         if abs(before - now) > SAME * abs(before) + slack or len(old) != len(new):

@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from pde_tr.errors import ProblemError
-from pde_tr.fem.context import Context
+from pde_tr.levels.levels import Levels
+from pde_tr.methods.setting import Setting
+from pde_tr.models.model import Solution
 from pde_tr.results import folder as files
 from pde_tr.results.history import History
 from pde_tr.results.saves import discard_saves, last_record, read_save, write_save
 from pde_tr.running.resume import resumed, save_of
-from pde_tr.trust_region.loop import State
-from pde_tr.trust_region.status import Status
+from pde_tr.trust_region.plan import Plan
+from pde_tr.trust_region.state import State
+from pde_tr.trust_region.stopwatch import Stopwatch
 
 FREE_SECONDS, SHARE = 2.0, 0.1  # saving may take this long, and this share of the run besides
 WAIT_FOR_LOCK = 15.0  # seconds: the ranks of a job that was killed may linger
@@ -25,8 +28,11 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
 
 class Saver:
-    def __init__(self, folder: Path, identity: dict[str, Any], history: History, context: Context) -> None:
-        self.folder, self.identity, self.history, self.context = folder, identity, history, context
+    def __init__(
+        self, folder: Path, identity: dict[str, Any], history: History, stopwatch: Stopwatch, levels: Levels
+    ) -> None:
+        self.folder, self.identity, self.history, self.stopwatch = folder, identity, history, stopwatch
+        self.levels, self.context = levels, levels.context
         self.comm, self.is_asked_to_stop, self.seconds = history.comm, False, 0.0
         self.began = time.perf_counter()
 
@@ -64,19 +70,22 @@ class Saver:
                 return None
         raise ProblemError(f"another run is writing to {self.folder}. Wait for it to end, or choose another folder.")
 
-    def resume(self, method: Any, is_own_start: bool) -> tuple[Any, State] | None:
+    def resume(
+        self, setting: Setting, plan: Plan[Solution], is_own_start: bool
+    ) -> tuple[Plan[Solution], int, State[Solution]] | None:
         """A run that starts from its own folder is a new one, unless the same run was cut short there."""
         record = files.on_rank_zero(self.comm, lambda: self._record_to_resume(is_own_start))
         if record is None:
             return None
         counts = self.context.counts.copy()
-        method, state = resumed(method, read_save(self.folder, record, self.comm), self.folder)
+        plan, phase, state = resumed(setting, plan, read_save(self.folder, record, self.comm), self.folder)
         self.context.counts.subtract(self.context.counts - counts)
         self.context.counts.update(Counter(record["counts"]))
         self.context.notes[:] = dict.fromkeys([*record["notes"], *self.context.notes])
-        self.history.go_on_from(record["history"], record["time_spent"])
+        self.history.go_on_from(record["history"])
+        self.stopwatch.spent.update(record["time_spent"])
         self.history.announce(f"Resuming after iteration {state.iteration}, from {self.folder}.")
-        return method, state
+        return plan, phase, state
 
     def _record_to_resume(self, is_own_start: bool) -> dict[str, Any] | None:
         record = last_record(self.folder)
@@ -98,22 +107,22 @@ class Saver:
                 record["history"] = rows
         return record
 
-    def after_row(self, method: Any, state: State) -> bool:
+    def after_row(self, plan: Plan[Solution], phase: int, state: State[Solution]) -> bool:
         """Whether to go on. All ranks get the same answer."""
         is_affordable = self.seconds <= FREE_SECONDS + SHARE * (time.perf_counter() - self.began)
         stops, affordable = zip(*self.comm.allgather((self.is_asked_to_stop, is_affordable)), strict=True)
-        is_last = any(stops) or method.ending(state) is Status.converged  # it is saved as that in a moment
+        is_last = any(stops) or plan.goal.is_met(state)  # it is saved as that in a moment
         if affordable[0] and not is_last:
-            self.save(method, state)
+            self.save(plan, phase, state, has_ended=False)
         return not any(stops)
 
-    def save(self, method: Any, state: State, status: Status = Status.interrupted) -> None:
-        began, save = time.perf_counter(), save_of(method, state)
+    def save(self, plan: Plan[Solution], phase: int, state: State[Solution], has_ended: bool) -> None:
+        began, save = time.perf_counter(), save_of(self.levels, plan, phase, state)
         save.record |= {
             "identity": self.identity,
-            "has_ended": status is not Status.interrupted,
+            "has_ended": has_ended,
             "history": self.history.rows,
-            "time_spent": self.history.time_spent,
+            "time_spent": self.stopwatch.spent,
             "counts": self.context.counts,
             "notes": self.context.notes,
         }

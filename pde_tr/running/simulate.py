@@ -7,7 +7,7 @@ from typing import Any
 from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
-from pde_tr.methods.start import point_from
+from pde_tr.strategies.start import point_from
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ def simulate(problem: Any, mesh: Any = None, control: Any = None) -> Simulation:
             model = levels.finest
             point = model.controls.unclipped_start if control is None else point_from(model, control, "control")
             solution = model.evaluate(point)
-            return Simulation(solution.user_state(), solution.value, perf_counter() - began)
+            return Simulation(solution.user_state(), solution.objective, perf_counter() - began)
         except SolveError as error:
             raise SolveError(f"the state equation cannot be solved for this control: {error}.") from None
         finally:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.errors import SolveError
+from pde_tr.errors import NoHessian, SolveError
 from pde_tr.fem.context import Context, private_tape
-from pde_tr.fem.recording import NoHessian
 from pde_tr.levels.levels import Levels
-from pde_tr.methods.start import evaluate_start
-from pde_tr.trust_region.roundoff import magnitudes
+from pde_tr.problem.types import Mesh
+from pde_tr.strategies.start import Start
+from pde_tr.trust_region.roundoff import inward, magnitudes
+from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Primal
 
 STEPS = [0.1 * 0.25**power for power in range(10)]  # in multiples of each control's own size
@@ -23,11 +24,11 @@ ADVICE = (
 )
 
 
-def check_derivatives(problem: Any, mesh: Any) -> bool:
+def check_derivatives(problem: Any, mesh: Mesh) -> bool:
     levels = Levels(problem, mesh, None, Context(accuracy=1e-13))
     with private_tape(annotate=False):
         model = levels.finest
-        space, here = model.controls.space, evaluate_start(model, None)
+        space, here = model.controls.space, Start().solution(model, with_derivative=False)
         lines = [
             f"At the starting control, with {model.dofs} unknowns of the state, the objective is {here.value:.10g}."
         ]
@@ -40,7 +41,7 @@ def check_derivatives(problem: Any, mesh: Any) -> bool:
         steps, values, changes = [], [], []
         for step in STEPS:
             try:
-                there = model.evaluate(here.point + step * direction, here.guess)
+                there = here.nearby(here.point + step * direction)
                 changes.append(there.derivative - here.derivative)
             except SolveError:
                 continue
@@ -63,11 +64,13 @@ def check_derivatives(problem: Any, mesh: Any) -> bool:
     return passed
 
 
-def _direction(space: Any, point: Primal) -> Primal:
+def _direction(space: Space, point: Primal) -> Primal:
     """Random, of the controls' own sizes, and towards the farther bound."""
-    room = space.box.seen_from(point)
-    size = magnitudes(space, point) * np.random.default_rng(space.comm.rank).uniform(0.5, 1.5, point.array.size)
-    return point.like(np.where(room.upper >= -room.lower, np.minimum(size, room.upper), np.maximum(-size, room.lower)))
+    return inward(
+        space,
+        point,
+        magnitudes(space, point) * np.random.default_rng(space.comm.rank).uniform(0.5, 1.5, point.array.size),
+    )
 
 
 def _verdict(name: str, steps: Sequence[float], errors: Sequence[float], size: float, order: int) -> tuple[bool, str]:

@@ -1,6 +1,6 @@
 """The linearised state equation with its boundary conditions and nullspaces, and the choice of its solver."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from pde_tr.fem.internals.objects import null_vectors
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import FormMatrix
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.direct import Direct, direct_solvers
 from pde_tr.solvers.linear import (
     Accuracy,
@@ -28,7 +29,7 @@ from pde_tr.solvers.linear import (
 )
 from pde_tr.solvers.multigrid import multigrid_for
 from pde_tr.solvers.user_solver import UserSolver, linear_parameters
-from pde_tr.trust_region.vectors import Array, length
+from pde_tr.trust_region.vectors import Array, Indices, length, total
 
 REUSE = 12
 
@@ -38,12 +39,12 @@ class Jacobian:
 
     def __init__(
         self,
-        form: Any,
+        form: ufl.Form,
         state: Field,
-        bcs: Sequence[Any],
-        fixed: Any,
-        parameters: Mapping[str, Any] | None,
-        options: Mapping[str, Any],
+        bcs: Sequence[fd.DirichletBC],
+        fixed: Indices,
+        parameters: SolverOptions | None,
+        options: SolverOptions,
         context: Context,
         reused: bool = False,
     ) -> None:
@@ -135,6 +136,13 @@ class Jacobian:
         """The part of a right-hand side that the equations can meet."""
         return without(self.comm, self.right_nullspace if transpose else self.left_nullspace, self.interior(rhs))
 
+    def balance(self, data: Array) -> Array:
+        """For each left null vector: what it sums of the data, and what it would sum if nothing cancelled."""
+        data = self.interior(data)
+        noise = 1e-10 * length(self.comm, data) + 1e-300
+        sums = [[vector @ data, np.abs(vector) @ np.abs(data) + noise] for vector in self.left_nullspace]
+        return np.abs(total(self.comm, np.array(sums)))
+
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False, kept: LinearSolver | None = None) -> Array:
         """With `kept`, by the factors of an earlier matrix."""
         self.context.count("linear_solves", self.level)
@@ -152,6 +160,12 @@ class Jacobian:
             if (self.state.lengths(solution) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
                 return solution
         return self.solve(rhs, Accuracy(tolerance), transpose)
+
+
+def share_unmet(balances: Sequence[Array]) -> float:
+    """Of the data of one equation, or of all the stages of a time integration."""
+    net, gross = np.sum(balances, axis=0).T
+    return float(np.max(net / gross))
 
 
 def correction_accuracy(tolerance: float, sizes: Array) -> Accuracy:

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix
+from pde_tr.problem.types import PetscMatrix
 from pde_tr.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, petsc_options
 from pde_tr.trust_region.space import ROUGH
 from pde_tr.trust_region.vectors import Array, length, lengths, total
@@ -17,7 +18,7 @@ KRYLOV_ITERATIONS = 60
 
 
 class Cycle(Protocol):
-    pc: Any
+    pc: PETSc.PC
 
     def set_up(self) -> None: ...
 
@@ -31,7 +32,11 @@ class Krylov:
     is_direct = False
 
     def __init__(
-        self, matrix: Matrix, name: str, make_cycle: Callable[[Any], Cycle], fields: Sequence[slice] = (slice(None),)
+        self,
+        matrix: Matrix,
+        name: str,
+        make_cycle: Callable[[PetscMatrix], Cycle],
+        fields: Sequence[slice] = (slice(None),),
     ) -> None:
         self.matrix, self.name, self.make_cycle, self.fields = matrix, name, make_cycle, fields
         self.sides: dict[bool, tuple[Matrix, Cycle]] = {}
@@ -116,7 +121,7 @@ def algebraic_options(dimension: int) -> dict[str, Any]:
 
 
 class AlgebraicCycle:
-    def __init__(self, dimension: int, operator: Any) -> None:
+    def __init__(self, dimension: int, operator: PetscMatrix) -> None:
         self.pc, self.options = PETSc.PC().create(operator.comm), algebraic_options(dimension)
         self.pc.setOperators(operator)
 

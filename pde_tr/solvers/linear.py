@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix
+from pde_tr.problem.types import Comm
 from pde_tr.trust_region.vectors import Array, count, length, total
 
 
@@ -54,7 +55,7 @@ class Backend(Protocol):
 class LinearSolver:
     """Solves with the first backend that works. One that has failed is not tried again until `retry`."""
 
-    def __init__(self, comm: Any, backends: Callable[[], Iterator[Backend]], notify: Callable[[str], None]) -> None:
+    def __init__(self, comm: Comm, backends: Callable[[], Iterator[Backend]], notify: Callable[[str], None]) -> None:
         self.comm, self.backends, self.notify = comm, backends, notify
         self.remaining = backends()
         self.backend: Backend | None = None
@@ -106,7 +107,7 @@ def petsc_options(solver: Any, options: dict[str, Any]) -> Iterator[None]:
             database.delValue(prefix + key)
 
 
-def apply(operation: Callable[[Any, Any], None], matrix: Matrix, rhs: Array) -> Array:
+def apply(operation: Callable[[PETSc.Vec, PETSc.Vec], None], matrix: Matrix, rhs: Array) -> Array:
     solution = np.empty_like(rhs)
     matrix.left.placeArray(rhs)
     matrix.right.placeArray(solution)
@@ -127,7 +128,7 @@ def is_symmetric(matrix: Matrix) -> bool:
     return count(matrix.comm, np.abs(product - matrix.multiply(probe, transpose=True)) > 1e-12 * scale) == 0
 
 
-def orthonormal(comm: Any, vectors: Sequence[Array]) -> list[Array]:
+def orthonormal(comm: Comm, vectors: Sequence[Array]) -> list[Array]:
     basis: list[Array] = []
     for vector in vectors:
         vector = without(comm, basis, vector)
@@ -135,7 +136,7 @@ def orthonormal(comm: Any, vectors: Sequence[Array]) -> list[Array]:
     return basis
 
 
-def without(comm: Any, basis: Sequence[Array], values: Array) -> Array:
+def without(comm: Comm, basis: Sequence[Array], values: Array) -> Array:
     """The part of `values` that is orthogonal to an orthonormal basis."""
     for vector in basis:
         values = values - total(comm, vector @ values) * vector

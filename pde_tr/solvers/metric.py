@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.gram import form_matrix, norm_form, submatrix
 from pde_tr.fem.matrices import Matrix
+from pde_tr.fem.transfer import Prolongations
+from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, direct_solvers
 from pde_tr.solvers.linear import Accuracy, Backend, LinearSolver, apply, petsc_options
 from pde_tr.solvers.multigrid import multigrid_for
@@ -26,7 +27,9 @@ class MatrixMetric:
     With `prolongations`, its rows are all the unknowns of the space, and geometric multigrid can serve it.
     """
 
-    def __init__(self, matrix: Matrix, space: Any, stiff: bool = False, prolongations: Any = None) -> None:
+    def __init__(
+        self, matrix: Matrix, space: FunctionSpace, stiff: bool = False, prolongations: Prolongations | None = None
+    ) -> None:
         self.matrix, self.space, self.stiff, self.prolongations = matrix, space, stiff, prolongations
         self.comm = matrix.comm
         self.diagonal = matrix.diagonal()
@@ -37,14 +40,16 @@ class MatrixMetric:
         size = self.matrix.petsc.getSize()[0]
         if not self.stiff and size > PLAIN_LU_LIMIT:
             yield _MassSolver(self.matrix)
-        multigrid = multigrid_for(self.matrix, self.space, [], self.prolongations) if self.stiff else None
+        multigrid = (
+            multigrid_for(self.matrix, self.space, np.empty(0, dtype=int), self.prolongations) if self.stiff else None
+        )
         # Norms come from loose solves, and only a good cycle can tell their error.
         if multigrid and multigrid.contraction() < POOR_CYCLE:
             yield multigrid
         yield from direct_solvers(self.matrix)
 
     @cached_property
-    def _factors(self) -> Any:
+    def _factors(self) -> SuperLU:
         return splu(self.matrix.scipy.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
 
     def apply(self, values: Array) -> Array:
@@ -97,5 +102,5 @@ class _MassSolver:
         return solution
 
 
-def mass_metric(space: Any) -> MatrixMetric:
+def mass_metric(space: FunctionSpace) -> MatrixMetric:
     return MatrixMetric(form_matrix(norm_form("L2", space, None)), space)

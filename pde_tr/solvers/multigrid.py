@@ -12,10 +12,11 @@ from pde_tr.fem.hierarchy import meshes_up_to
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.problem.types import FunctionSpace, PetscMatrix
 from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, has_positive_diagonal
 from pde_tr.solvers.krylov import Krylov, algebraic_multigrid, algebraic_options
 from pde_tr.solvers.linear import petsc_options
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, Indices
 
 # By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
 GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}
@@ -24,7 +25,7 @@ COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8
 
 
 def multigrid_for(
-    matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations | None, solves: int = 1
+    matrix: Matrix, space: FunctionSpace, fixed: Indices, prolongations: Prolongations | None, solves: int = 1
 ) -> Krylov | None:
     """`None` if a factorisation is faster for so many solves, or if point smoothing stands no chance."""
     mesh, size = space[0].mesh(), matrix.petsc.getSize()[0] / solves
@@ -40,7 +41,7 @@ def multigrid_for(
     return algebraic_multigrid(matrix, mesh.topological_dimension) if is_algebraic else None
 
 
-def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: Prolongations) -> Krylov:
+def geometric_multigrid(matrix: Matrix, space: FunctionSpace, fixed: Indices, prolongations: Prolongations) -> Krylov:
     """`fixed` lists the rows that boundary conditions have replaced by the identity's."""
     is_fixed = np.zeros(matrix.right.getLocalSize())
     is_fixed[fixed] = 1.0
@@ -60,7 +61,7 @@ def geometric_multigrid(matrix: Matrix, space: Any, fixed: Any, prolongations: P
     return Krylov(matrix, "multigrid", cycle, Field(fd.Function(space)).components)
 
 
-def _coarsest_solver(prolongation: Any, space: Any) -> dict[str, Any]:
+def _coarsest_solver(prolongation: PetscMatrix, space: FunctionSpace) -> dict[str, Any]:
     """The user's first mesh may be large itself. A factorisation there would be the one serial part of the cycle."""
     size, dimension = prolongation.getSize()[1], space[0].mesh().topological_dimension
     if space.value_size == 1 and size > GEOMETRIC_FROM[dimension]:
@@ -69,11 +70,11 @@ def _coarsest_solver(prolongation: Any, space: Any) -> dict[str, Any]:
     return {"pc_type": "lu", "pc_factor_mat_solver_type": package, "pc_factor_zeropivot": ZERO_PIVOT}
 
 
-def has_coarser_levels(space: Any, prolongations: Prolongations) -> bool:
+def has_coarser_levels(space: FunctionSpace, prolongations: Prolongations) -> bool:
     return len(meshes_up_to(space[0].mesh())) > 1 or (space[0].mesh(), space.ufl_element()) in prolongations.raised
 
 
-def _descending(space: Any, prolongations: Prolongations) -> Iterator[Matrix]:
+def _descending(space: FunctionSpace, prolongations: Prolongations) -> Iterator[Matrix]:
     finest, elements = space[0].mesh(), [field.ufl_element() for field in space]
     if (finest, space.ufl_element()) in prolongations.raised:
         elements[0], embedding = prolongations.raised[finest, space.ufl_element()]
@@ -89,10 +90,10 @@ def _descending(space: Any, prolongations: Prolongations) -> Iterator[Matrix]:
 
 
 class GeometricCycle:
-    def __init__(self, steps: Sequence[Any], coarsest: dict[str, Any], operator: Any) -> None:
+    def __init__(self, steps: Sequence[PetscMatrix], coarsest: dict[str, Any], operator: PetscMatrix) -> None:
         """`steps` are the prolongations, from the finest. `coarsest` has the options of the last level."""
         self.steps, self.coarsest, self.operator = steps, coarsest, operator
-        self.coarse: list[Any] = [None] * len(steps)
+        self.coarse: list[PetscMatrix | None] = [None] * len(steps)
         self.pc = PETSc.PC().create(operator.comm)
         self.pc.setOperators(operator)
         self.pc.setType("mg")
@@ -116,12 +117,12 @@ class GeometricCycle:
         self.pc.setUp()
 
 
-def _interior_part(prolongation: Matrix, fixed: Array) -> tuple[Any, Array]:
+def _interior_part(prolongation: Matrix, fixed: Array) -> tuple[PetscMatrix, Array]:
     """The prolongation that does not mix free and fixed unknowns, and which coarse unknowns are fixed."""
     weights = fixed * np.random.default_rng(0).uniform(1, 2, fixed.size)  # random, so that they do not cancel
     coarse_fixed = (prolongation.multiply(weights, transpose=True) != 0).astype(float)
 
-    def masked(rows: Array, columns: Array) -> Any:
+    def masked(rows: Array, columns: Array) -> PetscMatrix:
         part = prolongation.petsc.copy()
         prolongation.left.array[:], prolongation.right.array[:] = rows, columns
         part.diagonalScale(prolongation.left, prolongation.right)

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 from math import inf, isfinite
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.internals.storage import Field
+from pde_tr.problem.types import Comm
 from pde_tr.solvers.linear import Accuracy, or_unlimited, share_of_correction
 from pde_tr.trust_region.vectors import Array, length
 
@@ -19,7 +20,7 @@ NEAR_ROUND_OFF = 1e-13  # after so small a step, a new Jacobian would not help
 
 
 class Equation(Protocol):
-    comm: Any
+    comm: Comm
 
     def residual(self, state: Array) -> Array: ...
 

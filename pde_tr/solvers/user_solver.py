@@ -1,15 +1,17 @@
 """Solves with the user's PETSc options. Firedrake's own solvers run them, so that all its preconditioners work."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from petsctools import flatten_parameters
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.hierarchy import ready_for_multigrid
 from pde_tr.fem.internals.storage import Field
+from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.vectors import Array, length
 
@@ -19,16 +21,16 @@ NONLINEAR_PREFIXES = ("snes_", "npc_", "fas_")
 PROBLEM_KEYWORDS = ("Jp", "form_compiler_parameters", "restrict")
 
 
-def linear_parameters(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
+def linear_parameters(parameters: SolverOptions | None) -> dict[str, Any]:
     flat = flatten_parameters(dict(parameters or {}))
     return {key: value for key, value in flat.items() if not key.startswith(NONLINEAR_PREFIXES)}
 
 
-def has_nonlinear_parameters(parameters: Mapping[str, Any] | None) -> bool:
+def has_nonlinear_parameters(parameters: SolverOptions | None) -> bool:
     return any(key.startswith(NONLINEAR_PREFIXES) for key in parameters or {}) or "snes" in (parameters or {})
 
 
-def solver_keywords(options: Mapping[str, Any], state: Any) -> dict[str, Any]:
+def solver_keywords(options: SolverOptions, state: fd.Function) -> dict[str, Any]:
     keywords = {key: value for key, value in options.items() if key not in PROBLEM_KEYWORDS}
     return {**keywords, "appctx": {"state": state, **(options.get("appctx") or {})}}
 
@@ -39,19 +41,24 @@ class UserSolver:
     name, is_direct = "the given solver_parameters", False
 
     def __init__(
-        self, jacobian: Any, state: Any, bcs: Sequence[Any], parameters: Mapping[str, Any], options: Mapping[str, Any]
+        self,
+        jacobian: ufl.Form,
+        state: fd.Function,
+        bcs: Sequence[fd.DirichletBC],
+        parameters: SolverOptions,
+        options: SolverOptions,
     ) -> None:
         self.jacobian, self.state, self.parameters, self.options = jacobian, state, parameters, options
         self.bcs = [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in bcs]
         self.solution = Field(fd.Function(state.function_space()))
         self.rhs = Field(fd.Cofunction(state.function_space().dual()))
-        self.solvers: dict[bool, Any] = {}
+        self.solvers: dict[bool, fd.LinearVariationalSolver] = {}
 
     def update(self, slightly: bool) -> None:
         for solver in self.solvers.values():
             solver.invalidate_jacobian()
 
-    def _solver(self, transpose: bool) -> Any:
+    def _solver(self, transpose: bool) -> fd.LinearVariationalSolver:
         if transpose not in self.solvers:
             operator, preconditioner = self.jacobian, self.options.get("Jp")
             keywords = solver_keywords(self.options, self.state)

@@ -1,4 +1,4 @@
-"""Weights that put controls of different units on one footing, for the trust region and its conjugate gradients."""
+"""Weights that put controls, and components, of different units on one footing."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from pde_tr.trust_region.model import Evaluation, Hessian
 from pde_tr.trust_region.roundoff import magnitudes
-from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Dual, Primal, count
 
-LONGEST_STEP = 10  # in multiples of a control's own size
-# In a longer list, such as a control for each time step, controls that are alike share one Hessian action.
+LONGEST_STEP = 10  # in multiples of a control's own size: a linear objective has no curvature to go by
+# In a longer list, such as a control for each time step, a Hessian action for each would cost more than the whole run.
 LONG_LIST, ALIKE = 12, 10.0
+SAME_UNITS = 1e3  # components whose curvatures are closer than this cost the tolerance at most one and a half digits
 
 
 @dataclass(frozen=True)
@@ -26,27 +26,37 @@ class _Scale:
         return self.unknowns == other.unknowns and all(max(pair) <= ALIKE * min(pair) for pair in pairs)
 
 
-def balancing_weights(space: Space, here: Evaluation, hessian: Hessian | None) -> list[float]:
-    """Each control's curvature along its own gradient; or, if that is more, what keeps its step near its own size."""
-    comm, width = space.comm, space.box.upper - space.box.lower
+def balancing_weights(here: Evaluation, hessian: Hessian | None) -> tuple[float, ...]:
+    """Each group's curvature along its own gradient; or, if that is more, what keeps its step near its own size."""
+    space, comm, width = here.space, here.space.comm, here.space.widths
     sizes = np.where(np.isfinite(width) & (width > 0), width, magnitudes(space, here.point))
     weights: list[float] = []
     probed: dict[_Scale, float] = {}
-    for index, at in enumerate(space.blocks):
-        own, derivative, size = space.of_block(index), Dual(here.derivative.array[at], comm), Primal(sizes[at], comm)
-        scale = _Scale(count(comm, sizes[at] > 0), own.dual_norm(derivative), own.norm(size))
-        alike = next((each for each in probed if scale.is_like(each)), None) if len(space.blocks) > LONG_LIST else None
-        if hessian and alike is None:
-            probed[scale] = _curvature(space, index, own.riesz(derivative) if scale.slope else size, hessian)
+    for group in space.groups:
+        own = space.of_block(group.block)
+        derivative, size = Dual(group.of(here.derivative.array), comm), Primal(group.of(sizes), comm)
+        scale = _Scale(count(comm, size.array > 0), own.dual_norm(derivative), own.norm(size))
+        alike = next((each for each in probed if scale.is_like(each)), None) if len(space.groups) > LONG_LIST else None
+        if hessian and alike is None and scale.size:
+            direction, whole = (own.riesz(derivative) if scale.slope else size).only(group.mask), np.zeros(sizes.size)
+            whole[group.at] = direction.array
+            probed[scale] = own.dual_norm(Dual(group.of(hessian(Primal(whole, comm)).array), comm)) / own.norm(
+                direction
+            )
         curvature = probed.get(alike or scale, 0.0)
         # A control that is zero and unbounded has no size of its own to go by.
-        is_sized = count(comm, (here.point.array[at] != 0) | np.isfinite(width[at])) > 0
-        weights.append(max(curvature, scale.slope / (LONGEST_STEP * scale.size) if is_sized or not curvature else 0.0))
-    fallback = max(weights) or 1.0
-    return [weight or fallback for weight in weights]
-
-
-def _curvature(space: Space, index: int, direction: Primal, hessian: Hessian) -> float:
-    own, at, whole = space.of_block(index), space.blocks[index], np.zeros(sum(space.sizes))
-    whole[at] = direction.array
-    return own.dual_norm(Dual(hessian(direction.like(whole)).array[at], space.comm)) / own.norm(direction)
+        is_sized = count(comm, group.of((here.point.array != 0) | np.isfinite(width)) != 0) > 0
+        weights.append(
+            max(
+                curvature,
+                scale.slope / (LONGEST_STEP * scale.size) if scale.size and (is_sized or not curvature) else 0.0,
+            )
+        )
+    weights = [weight or max(weights) or 1.0 for weight in weights]
+    for block in range(len(space.blocks)):
+        alike_units = [index for index, group in enumerate(space.groups) if group.block == block]
+        if (top := max(weights[index] for index in alike_units)) <= SAME_UNITS * min(
+            weights[index] for index in alike_units
+        ):
+            weights[alike_units[0] : alike_units[-1] + 1] = [top] * len(alike_units)
+    return () if len(space.blocks) == len(set(weights)) == 1 else tuple(weights)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.projected_descent import ProjectedDescent
-from pde_tr.trust_region.steihaug import Goal, steihaug
+from pde_tr.trust_region.steihaug import Residual, steihaug
 from pde_tr.trust_region.vectors import Primal, count
 
 NEWTON_ROUNDS, PATIENCE = 60, 3
@@ -21,9 +21,9 @@ EXACT = 1e-6  # a forcing that is only asked of models whose actions cost nothin
 def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
     """A step inside the ball and the bounds, which cuts the model's criticality by `forcing` if the ball allows."""
     if not model.space.bounded:
-        return steihaug(model, radius, Goal(forcing))
-    room, effort = model.space.box.seen_from(point), 10 if forcing < EXACT else 1
-    best, is_answer = _newton_rounds(model, room, radius, Goal(forcing), effort * LONG_ROUND)
+        return steihaug(model, radius, Residual(forcing))
+    room, effort = model.space.room(point), 10 if forcing < EXACT else 1
+    best, is_answer = _newton_rounds(model, room, radius, Residual(forcing), effort * LONG_ROUND)
     if is_answer:
         return best
     descent = ProjectedDescent(model, room, radius)
@@ -33,10 +33,10 @@ def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: fl
 
 def cauchy_step(model: Quadratic, point: Primal, radius: float) -> Step:
     """Along the projected gradient, which gains a fixed share of the best first-order decrease."""
-    return ProjectedDescent(model, model.space.box.seen_from(point), radius).gradient_search(model.standstill())
+    return ProjectedDescent(model, model.space.room(point), radius).gradient_search(model.standstill())
 
 
-def _newton_rounds(model: Quadratic, room: Box, radius: float, goal: Goal, long_round: int) -> tuple[Step, bool]:
+def _newton_rounds(model: Quadratic, room: Box, radius: float, goal: Residual, long_round: int) -> tuple[Step, bool]:
     """The best feasible step, and whether it is the answer."""
     best = step = model.standstill()
     comm, fixed = model.space.comm, room.binding(step.vector, step.slope)

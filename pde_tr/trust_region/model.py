@@ -2,29 +2,59 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
-from pde_tr.trust_region.space import Space
+from pde_tr.trust_region.space import FOR_NORMS, Space
 from pde_tr.trust_region.vectors import Dual, Mask, Primal
 
 Hessian = Callable[[Primal], Dual]
 Preconditioner = Callable[[Dual, Mask | None], Primal]
+EXACT_ACTION = 1e-8  # the relative error of a Hessian action that no step can tell from an exact one
 
 
 class Evaluation(Protocol):
     """The objective at one point. Its derivatives are that point's, whatever has been evaluated since."""
 
-    @property
-    def point(self) -> Primal: ...
-    @property
-    def value(self) -> float: ...
-    @property
-    def derivative(self) -> Dual: ...
-    @property
-    def guess(self) -> Any:
-        """What an evaluation nearby may start from."""
+    if TYPE_CHECKING:  # fields and cached properties both qualify
 
-    def hessian(self, direction: Primal) -> Dual: ...
+        @property
+        def point(self) -> Primal: ...
+        @property
+        def value(self) -> float: ...
+        @property
+        def derivative(self) -> Dual: ...
+        @property
+        def space(self) -> Space: ...
+
+    looseness: float = 0.0
+    """The relative error of its solves, if they were asked for less than the full accuracy."""
+
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        """`accuracy` is the relative error allowed. It changes how good a step is, and never what a result says."""
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> Self:
+        """The same objective at another point. Raises `SolveError`, on all ranks, if it cannot be evaluated."""
+
+    def unpenalised(self) -> "Evaluation":
+        """At this point, without the terms that stand for constraints."""
+        return self
+
+    @cached_property
+    def slope(self) -> Dual:
+        """The derivative, less the multipliers that the bounds allow."""
+        return self.derivative.only(self.space.free(self.point, self.derivative))
+
+    @cached_property
+    def gradient(self) -> Primal:
+        return self.space.riesz(self.slope, rtol=FOR_NORMS)
+
+    @cached_property
+    def criticality(self) -> float:
+        return self.space.dual_norm(self.slope, self.gradient)
+
+
+E = TypeVar("E", bound=Evaluation)
 
 
 @dataclass(frozen=True)
@@ -56,3 +86,5 @@ class Step:
     """The model's decrease."""
     iterations: int = 0
     on_boundary: bool = False
+    heeds_constraints: bool = False
+    """Whether its source allows for the constraints that it may run into."""

@@ -2,81 +2,92 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf, sqrt
-from typing import Any
+from functools import cached_property
+from math import inf
+from typing import Generic, Protocol, Self, TypeVar
 
 from pde_tr.trust_region.bounded import solve_subproblem
-from pde_tr.trust_region.loop import State, Trial, Verdict, trust_region
-from pde_tr.trust_region.model import Evaluation, Preconditioner, Quadratic, Step
-from pde_tr.trust_region.radius import classical_verdict
+from pde_tr.trust_region.loop import Loop
+from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Preconditioner, Quadratic
+from pde_tr.trust_region.plan import Goal, Plan, Source, Try
+from pde_tr.trust_region.radius import classical_verdict, forcing
 from pde_tr.trust_region.space import Space
-from pde_tr.trust_region.status import Status
-from pde_tr.trust_region.vectors import Primal
+from pde_tr.trust_region.state import State, Verdict, Yardstick
+from pde_tr.trust_region.vectors import Dual, Primal
 
-PATIENCE = 4
+PATIENCE = 4  # idle iterations: the outer method judges whatever has been reached
+
+
+class Smooth(Protocol):
+    @property
+    def point(self) -> Primal: ...
+    @property
+    def value(self) -> float: ...
+    @property
+    def derivative(self) -> Dual: ...
+    def hessian(self, direction: Primal) -> Dual: ...
+    def nearby(self, point: Primal) -> Self: ...
+
+
+S = TypeVar("S", bound=Smooth)
+
+
+class Within(Evaluation, Generic[S]):
+    """An objective in a space of the caller's choosing."""
+
+    point: Primal
+    value: float
+    space: Space
+
+    def __init__(self, inner: S, space: Space) -> None:
+        self.inner, self.space, self.point, self.value = inner, space, inner.point, inner.value
+
+    @cached_property
+    def derivative(self) -> Dual:
+        return self.inner.derivative
+
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        return self.inner.hessian(direction)
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> Self:
+        return type(self)(self.inner.nearby(point), self.space)
 
 
 @dataclass
-class Descent:
-    """Minimises within `reach` of the start, until the criticality has fallen by `forcing` or `is_enough` says so."""
+class Descent(Source[Within[S]], Goal[Within[S]]):
+    """Minimises within `reach` of the start, until the criticality has fallen by `rtol` or `is_enough` says so."""
 
     space: Space
-    solve: Callable[[Primal, Any], Evaluation]
     precondition: Preconditioner
-    forcing: float
+    rtol: float
     reach: float = inf
-    is_enough: Callable[[State], bool] = lambda state: False
+    is_enough: Callable[[Within[S]], bool] = lambda here: False
     cg_iterations: int = 0
 
-    def run(self, start: Evaluation, max_iterations: int, value_scale: float = 0.0) -> State:
-        self.start, self.first = start.point, self.criticality(start)
-        state = State(start, self.first, self.forcing * self.first, self.reach, value_scale or abs(start.value))
-        return trust_region(state, self, max_iterations, lambda state: True)[0]
+    def run(self, start: S, max_iterations: int, value_scale: float = 0.0) -> State[Within[S]]:
+        here = Within(start, self.space)
+        yardstick = Yardstick(self.rtol, 0.0, here.criticality, value_scale or abs(start.value))
+        plan: Plan[Within[S]] = Plan(lambda: State(here, yardstick, start.point, self.reach), [self], self)
+        return Loop(plan, max_iterations).iterate(plan.begin())[0]
 
-    def room(self, state: State) -> float:
-        return self.reach - self.space.norm(state.here.point - self.start) if self.reach < inf else inf
+    def room(self, state: State[Within[S]]) -> float:
+        return self.reach - self.space.norm(state.here.point - state.origin) if self.reach < inf else inf
 
-    def is_at_reach(self, state: State) -> bool:
+    def is_at_reach(self, state: State[Within[S]]) -> bool:
         return self.room(state) < 0.1 * self.reach
 
-    def ending(self, state: State) -> Status | None:
-        if self.is_solved(state) or self.is_at_reach(state) or (state.report.get("accepted") and self.is_enough(state)):
-            return Status.converged
-        return Status.stalled if state.idle >= PATIENCE and state.here.point is not self.start else None
+    def is_met(self, state: State[Within[S]]) -> bool:
+        if (
+            state.is_done
+            or self.is_at_reach(state)
+            or (state.idle >= PATIENCE and state.here.point is not state.origin)
+        ):
+            return True
+        return bool(state.last and state.last.accepted and self.is_enough(state.here))
 
-    def propose(self, state: State) -> Step:
-        here, mismatch = state.here, min(abs(1 - (state.report.get("ratio") or 1)), 0.1)
-        forcing = max(
-            min(0.03, sqrt(state.criticality / self.first)), 0.3 * state.tolerance / state.criticality, mismatch
-        )
+    def attempt(self, state: State[Within[S]], try_step: Try[Within[S]]) -> Verdict[Within[S]]:
+        here = state.here
         model = Quadratic(self.space, here.derivative, here.hessian, self.precondition)
-        step = solve_subproblem(model, here.point, min(state.radius, self.room(state)), forcing)
+        step = solve_subproblem(model, here.point, min(state.radius, self.room(state)), forcing(state))
         self.cg_iterations += step.iterations
-        return step
-
-    def evaluate(self, state: State, step: Step) -> Evaluation:
-        return self.solve(self.space.box.advance(state.here.point, step.vector), state.here.guess)
-
-    def judge(self, state: State, trial: Trial) -> Verdict:
-        return classical_verdict(trial, state.radius)
-
-    def polish(self, state: State, trial: Trial) -> Evaluation:
-        assert trial.there is not None
-        return trial.there
-
-    def criticality(self, here: Evaluation) -> float:
-        return self.space.criticality(here.point, here.derivative)
-
-    def length(self, step: Step) -> float:
-        return self.space.norm(step.vector)
-
-    def is_solved(self, state: State) -> bool:
-        return state.criticality <= state.tolerance
-
-    def reconsider(self, state: State, step: Step) -> State | None:
-        return None
-
-    def assess(self, state: State) -> State:
-        return state
-
-    review = conclude = assess
+        return classical_verdict(try_step(state, step), state.radius)

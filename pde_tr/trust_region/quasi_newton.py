@@ -1,13 +1,18 @@
 """A limited-memory BFGS model, for objectives whose Hessian actions are missing or cannot be trusted."""
 
-from pde_tr.trust_region.model import Evaluation
+from pde_tr.trust_region.bounded import solve_subproblem
+from pde_tr.trust_region.model import E, Evaluation, Quadratic
+from pde_tr.trust_region.plan import Source, Try
+from pde_tr.trust_region.radius import classical_verdict
 from pde_tr.trust_region.space import Space
+from pde_tr.trust_region.state import State, Verdict
 from pde_tr.trust_region.vectors import Dual, Primal
 
-MEMORY = 20
+MEMORY = 20  # the upper end of what Nocedal and Wright find useful: a pair is cheap beside a solve
+FORCING = 1e-3  # the model's actions are cheap, but it is seldom more accurate than this
 
 
-class LimitedMemory:
+class BFGS:
     """A multiple of the space's Gram matrix, updated by the latest steps and their changes of derivative."""
 
     def __init__(self, space: Space, start: Evaluation) -> None:
@@ -36,3 +41,26 @@ class LimitedMemory:
         for update, weight in self.updates:
             action = action + weight * update(direction) * update
         return action
+
+
+class LimitedMemory(Source[E]):
+    """Always willing, so it comes last."""
+
+    def __init__(self) -> None:
+        self.learnt: tuple[object, BFGS] | None = None
+
+    def attempt(self, state: State[E], try_step: Try[E]) -> Verdict[E]:
+        here, space, objective = (
+            state.here,
+            state.space,
+            (state.revision, state.yardstick.weights, state.yardstick.reference),
+        )
+        if self.learnt is None or self.learnt[0] != objective:
+            self.learnt = objective, BFGS(space, here)
+        model = Quadratic(space, here.derivative, self.learnt[1], space.riesz)
+        verdict = classical_verdict(
+            try_step(state, solve_subproblem(model, here.point, state.radius, FORCING)), state.radius
+        )
+        if verdict.onward:
+            self.learnt[1].learn(here, verdict.onward)
+        return verdict

@@ -1,7 +1,5 @@
 """How small a criticality the objective's own round-off allows. It is measured, because no formula fits all tapes."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pde_tr.errors import SolveError
@@ -9,32 +7,59 @@ from pde_tr.trust_region.model import Evaluation
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Array, Primal, count, largest
 
-PROBE = 1e-8  # small enough that the derivative changes linearly, to round-off
+# Shifts, relative to each control's size. Over the first the derivative is linear to round-off. A large offset in the
+# state may swallow it, so longer ones follow, whose noise must not grow as curvature would.
+PROBES = (1e-8, 1e-6, 1e-4, 1e-2)
+PLATEAU = 30.0  # from one probe to the next, curvature would grow ten thousandfold
+SMOOTH = 0.01  # noise above this share of the response may be a kink
+SAFETY = 5.0  # one sample of noise may be this much below another
 
 
 def magnitudes(space: Space, point: Primal) -> Array:
     """For each unknown, the size of its control, or 1 if that is zero throughout."""
-    return np.repeat([largest(space.comm, point.array[block]) or 1.0 for block in space.blocks], space.sizes)
+    return space.spread([largest(space.comm, group.of(point.array)) or 1.0 for group in space.groups])
 
 
 def is_tiny(space: Space, point: Primal, step: Primal) -> bool:
-    return count(space.comm, np.abs(step.array) > PROBE / 10 * magnitudes(space, point)) == 0
+    return count(space.comm, np.abs(step.array) > PROBES[0] / 10 * magnitudes(space, point)) == 0
 
 
-def noise_floor(space: Space, here: Evaluation, evaluate: Callable[[Primal], Evaluation]) -> float:
-    """The noise in the criticality, from a second difference of derivatives; 0 if they do not vary smoothly here."""
-    room = space.box.seen_from(here.point)
-    size = PROBE * magnitudes(space, here.point) * np.random.default_rng(0).uniform(0.5, 1.5, room.lower.size)
-    shift = np.where(room.upper >= -room.lower, np.minimum(size, room.upper / 2), np.maximum(-size, room.lower / 2))
-    try:
-        near, far = (evaluate(here.point + here.point.like(times * shift)).derivative for times in (1, 2))
-    except SolveError:
-        return 0.0
-    free = space.free(here.point, here.derivative)
-    response = space.dual_norm((far - here.derivative).only(free))
-    noise = space.dual_norm((far - near - (near - here.derivative)).only(free))
-    if not noise <= 0.01 * response:
-        return 0.0
-    # The control itself is only known to its last few bits, even where the difference happens to cancel.
-    rounding = 1e-15 / PROBE * response if largest(space.comm, here.point.array) else 0.0
-    return 5 * noise + rounding
+def inward(space: Space, point: Primal, sizes: Array) -> Primal:
+    """A step of these sizes towards the farther bound, as far as there is room."""
+    room = space.room(point)
+    return point.like(
+        np.where(room.upper >= -room.lower, np.minimum(sizes, room.upper), np.maximum(-sizes, room.lower))
+    )
+
+
+def noise_floor(here: Evaluation, origin: Primal) -> float:
+    """The noise in the criticality, from second differences of derivatives; 0 if they do not vary smoothly here."""
+    space, own = here.space, magnitudes(here.space, here.point)
+    floor = _plateau(here, own, is_first_trusted=largest(space.comm, here.point.array) > 0)
+    if floor < here.criticality and space.norm(here.point) < PROBES[2] * space.norm(
+        origin
+    ):  # it may be zero at the optimum
+        floor = max(floor, _plateau(here, np.maximum(own, magnitudes(space, origin)), is_first_trusted=False))
+    return floor
+
+
+def _plateau(here: Evaluation, sizes: Array, is_first_trusted: bool) -> float:
+    space, free = here.space, here.space.free(here.point, here.derivative)
+    sizes, floor, before = sizes * np.random.default_rng(0).uniform(0.5, 1.5, sizes.size), 0.0, 0.0
+    for probe in PROBES:
+        shift = 0.5 * inward(space, here.point, 2 * probe * sizes)
+        try:
+            near, far = (here.nearby(here.point + times * shift).derivative for times in (1, 2))
+        except SolveError:
+            break
+        response = space.dual_norm((far - here.derivative).only(free))
+        noise = space.dual_norm((far - near - (near - here.derivative)).only(free))
+        if noise <= SMOOTH * response and is_first_trusted and probe == PROBES[0]:
+            # The control itself is only known to its last few bits, even where the difference happens to cancel.
+            floor = SAFETY * noise + 1e-15 / probe * response
+        elif noise <= min(SMOOTH * response, PLATEAU * before):
+            floor = max(floor, SAFETY * max(noise, before))
+        if floor >= here.criticality:
+            break
+        before = noise
+    return floor

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Protocol
 
@@ -50,28 +50,77 @@ def euclidean(size: int) -> Diagonal:
 
 
 @dataclass(frozen=True)
+class Group:
+    """The unknowns that share their units: a control, or one component of it."""
+
+    block: int
+    at: slice
+    mask: Mask | None
+
+    def of(self, values: Array) -> Array:
+        """Its control's entries, with zero in the other components."""
+        return values[self.at] if self.mask is None else np.where(self.mask, values[self.at], 0.0)
+
+
+@dataclass(frozen=True)
 class Space:
     comm: Communicator
     sizes: Sequence[int]
     metrics: Sequence[Metric]
-    weights: Sequence[float]
+    weights: Sequence[float | Array]
+    """For each control; or for each of its unknowns, if its components are weighted apart."""
     box: Box
+    components: Sequence[Sequence[Mask]] = ()
+    """For each control that has several."""
 
     @cached_property
     def blocks(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
 
     @cached_property
+    def groups(self) -> list[Group]:
+        masks: Sequence[Sequence[Mask | None]] = self.components or [()] * len(self.sizes)
+        return [Group(index, at, mask) for index, at in enumerate(self.blocks) for mask in masks[index] or [None]]
+
+    @cached_property
     def bounded(self) -> bool:
         return count(self.comm, np.isfinite(self.box.lower) | np.isfinite(self.box.upper)) > 0
+
+    @property
+    def widths(self) -> Array:
+        return self.box.upper - self.box.lower
 
     @cached_property
     def diagonal(self) -> Array:
         """A positive diagonal metric, for projected gradients. Row sums would not do: they vanish for P2."""
         return np.concatenate([w * metric.diagonal for w, metric in zip(self.weights, self.metrics, strict=True)])
 
-    def weighted(self, weights: Sequence[float]) -> "Space":
+    def spread(self, values: Sequence[float]) -> Array:
+        """From one value for each group to one for each unknown."""
+        result = np.empty(sum(self.sizes))
+        for group, value in zip(self.groups, values, strict=True):
+            result[group.at][slice(None) if group.mask is None else group.mask] = value
+        return result
+
+    def weighted(self, weights: Sequence[float | Array]) -> "Space":
+        """With a weight for each control."""
         return replace(self, weights=tuple(weights))
+
+    def balanced(self, weights: Sequence[float]) -> "Space":
+        """With a weight for each group, or none."""
+        if not weights:
+            return self
+        entries, owners = self.spread(weights), [group.block for group in self.groups]
+        own = [
+            {weight for weight, owner in zip(weights, owners, strict=True) if owner == index}
+            for index in range(len(self.sizes))
+        ]
+        return self.weighted(
+            [min(each) if len(each) == 1 else entries[at] for each, at in zip(own, self.blocks, strict=True)]
+        )
+
+    def boxed(self, lower: Array, upper: Array) -> "Space":
+        return replace(self, box=Box(lower, upper))
 
     def block_mask(self, index: int) -> Mask:
         mask = np.zeros(sum(self.sizes), dtype=bool)
@@ -85,11 +134,17 @@ class Space:
 
     def gram(self, direction: Primal) -> Dual:
         parts = zip(self.weights, self.metrics, self.blocks, strict=True)
-        return Dual(np.concatenate([w * metric.apply(direction.array[at]) for w, metric, at in parts]), self.comm)
+        return Dual(
+            np.concatenate([_scaled(metric.apply, w, direction.array[at]) for w, metric, at in parts]), self.comm
+        )
 
     def riesz(self, derivative: Dual, free: Mask | None = None, rtol: float = FOR_PRECONDITIONING) -> Primal:
         parts = [
-            metric.solve(derivative.array[at], rtol, None if free is None else free[at]) / weight
+            _scaled(
+                partial(metric.solve, rtol=rtol, free=None if free is None else free[at]),
+                1 / weight,
+                derivative.array[at],
+            )
             for weight, metric, at in zip(self.weights, self.metrics, self.blocks, strict=True)
         ]
         return Primal(np.concatenate(parts), self.comm)
@@ -97,14 +152,39 @@ class Space:
     def norm(self, direction: Primal) -> float:
         return max(self.gram(direction)(direction), 0.0) ** 0.5
 
+    def norms(self, direction: Primal) -> list[float]:
+        """Of each group."""
+        return [self.of_block(each.block).norm(direction.like(each.of(direction.array))) for each in self.groups]
+
     def dual_norm(self, derivative: Dual, gradient: Primal | None = None) -> float:
         """`gradient` is the derivative's Riesz representative, if that is at hand."""
         gradient = gradient or self.riesz(derivative, rtol=FOR_NORMS)
         return max(2 * derivative(gradient) - self.gram(gradient)(gradient), 0.0) ** 0.5
 
+    def clip(self, point: Primal) -> Primal:
+        return self.box.clip(point)
+
+    def room(self, point: Primal) -> Box:
+        """The steps that keep the point feasible."""
+        return self.box.seen_from(point)
+
+    def advance(self, point: Primal, step: Primal) -> Primal:
+        return self.box.advance(point, step)
+
     def free(self, point: Primal, derivative: Dual) -> Mask | None:
         return ~self.box.binding(point, derivative) if self.bounded else None
+
+    def is_held(self, point: Primal, derivative: Dual) -> bool:
+        """Whether any bound holds the point back."""
+        return self.bounded and count(self.comm, self.box.binding(point, derivative)) > 0
 
     def criticality(self, point: Primal, derivative: Dual) -> float:
         """The dual norm of the derivative, less the multipliers that the bounds allow."""
         return self.dual_norm(derivative.only(self.free(point, derivative)))
+
+
+def _scaled(operator: Callable[[Array], Array], weight: float | Array, values: Array) -> Array:
+    """Weights by component stand on both sides, since a norm may couple the components."""
+    if isinstance(weight, np.ndarray):
+        return np.sqrt(weight) * operator(np.sqrt(weight) * values)
+    return weight * operator(values)

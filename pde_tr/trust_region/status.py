@@ -1,5 +1,6 @@
 """How a run can end."""
 
+from dataclasses import dataclass
 from enum import StrEnum
 
 
@@ -19,6 +20,13 @@ class Status(StrEnum):
     @property
     def advice(self) -> str:
         return _ADVICE[self]
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Status
+    reason: str = ""
+    """Stands in the message in place of the status's usual advice."""
 
 
 _ADVICE = {

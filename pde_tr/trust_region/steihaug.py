@@ -12,7 +12,7 @@ MAX_ITERATIONS = 200
 
 
 @dataclass
-class Goal:
+class Residual:
     """The residual at which to stop: `forcing` times the first residual, over all the solves that share this goal."""
 
     forcing: float
@@ -21,7 +21,7 @@ class Goal:
     _loose: float = 0.0
     _enough: float | None = None
 
-    def at_most(self, reduction: float) -> "Goal":
+    def at_most(self, reduction: float) -> "Residual":
         """Let the next solve stop early, once it has cut its own first residual by this factor."""
         self._loose, self._enough = reduction, None
         return self
@@ -38,7 +38,7 @@ class Goal:
 def steihaug(
     model: Quadratic,
     radius: float,
-    goal: Goal,
+    goal: Residual,
     start: Step | None = None,
     free: Mask | None = None,
     max_iterations: int = MAX_ITERATIONS,

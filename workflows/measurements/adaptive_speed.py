@@ -34,7 +34,7 @@ def measure(error: float, most_levels: int = 8) -> dict[str, Any]:
     times = median_times({"adaptive": partial(timed, adapt), "auto": partial(timed, auto)})
     whole = profile.runcall(adapt).seconds
     stages = {
-        "estimating and marking": ("AdaptiveMethod._estimate", "rounds_of_refinement"),
+        "estimating and marking": ("Refine._estimate", "rounds_of_refinement"),
         "refining meshes": ("refined",),
     }
     shares = {name: seconds_in(profile, *functions) / whole for name, functions in stages.items()}

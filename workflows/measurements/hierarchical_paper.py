@@ -105,7 +105,7 @@ def measure(levels: Sequence[int]) -> dict[str, Any]:
 def _share_of_subproblems(solve: Any) -> float:
     profile = cProfile.Profile(builtins=False)
     seconds = profile.runcall(solve).seconds
-    return float(seconds_in(profile, "NewtonMethod.propose", "balancing_weights") / seconds)
+    return float(seconds_in(profile, "solve_subproblem", "balancing_weights") / seconds)
 
 
 def _seconds(solve: Any) -> float:

@@ -10,7 +10,7 @@ import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
 from pde_tr.reduction.bases import Snapshots
-from pde_tr.reduction.stages import Stages
+from pde_tr.reduction.stages import stages_of
 
 from .timing import example, median_times, seconds_in, timed
 
@@ -108,6 +108,6 @@ def measure(tolerance: float = 1e-5, space_tolerance: float = 3e-4, time_toleran
 def _singular_values(problem: Any) -> list[float]:
     """Of the state and the adjoint at the start, each scaled to a norm of 1."""
     model = model_of(problem, Context())
-    snapshots = Snapshots(Stages(model), 60)
+    snapshots = Snapshots(stages_of(model), 60)
     snapshots.learn(model.evaluate(model.controls.start))
     return list(np.asarray(snapshots.fields[0].values, dtype=float))

@@ -19,8 +19,8 @@ MATCHING = 3e-3  # what this leaves of the objective is shown beside the discret
 def step_costs(problem: Any) -> list[Any]:
     """Microseconds for each time step: of a full simulation, and of the reduced sweeps."""
     model = model_of(problem, Context(accuracy=1e-10))
-    here, reducer = model.evaluate(model.controls.start), Reducer(model, 1e-4, 60)
-    reduced = reducer.about(here, lambda direction: 0.0 * here.derivative)
+    here, reducer = model.evaluate(model.controls.start), Reducer(model, 60)
+    reduced = reducer.about(here, 1e-4)
     direction = model.controls.space.riesz(here.derivative)
     point = model.controls.box.clip(here.point - direction)
     there = reduced.evaluate(point)
@@ -31,7 +31,7 @@ def step_costs(problem: Any) -> list[Any]:
         "Hessian action": partial(there.hessian, direction),
     }
     times = median_times({name: partial(timed, action) for name, action in actions.items()})
-    return [model.dofs, *reducer.sizes.values(), *(round(1e6 * each / model.steps) for each in times.values())]
+    return [model.dofs, *reducer.sizes.values(), *(round(1e6 * each / (model.steps or 1)) for each in times.values())]
 
 
 def measure(level: int = 3, steps: int = 256, repeats: int = 3) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from math import sqrt
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +12,7 @@ import ufl
 import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
+from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.problem.expressions import time_derivatives
 from pde_tr.problem.statement import as_list
 from pde_tr.trust_region.space import lumped
@@ -60,7 +61,7 @@ class Layout:
 
     def __init__(self, stated: Any) -> None:
         self.controls = model_of(stated, Context()).controls
-        (self.block,), box = self.controls.blocks, self.controls.box
+        self.block, box = cast(TimeBlock, self.controls.blocks[0]), self.controls.box
         mass = self.block.mass
         self.is_unknown = self.filled(mass.diagonal) > 0
         self.lumped = np.where(self.is_unknown, self.filled(lumped(self.controls.comm, mass.diagonal, mass.apply)), 1.0)

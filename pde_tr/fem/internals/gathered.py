@@ -4,19 +4,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import ufl
 from pyop2 import op2
 from pyop2.datatypes import IntType
 from pyop2.global_kernel import compile_global_kernel
 
 from pde_tr.fem.internals.kernels import checked_assembler
 from pde_tr.fem.internals.storage import Field, is_global, storage_keys
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, Indices
 
 
 class Gatherer:
     """Reads what a form's kernel would read on some entities."""
 
-    def __init__(self, loop: Any, entities: Any) -> None:
+    def __init__(self, loop: Any, entities: Indices) -> None:
         self.sources: dict[int, tuple[Any, Any]] = {}
         for argument in loop.arguments[1:]:
             dat, nodes = getattr(argument.data, "_parent", argument.data), getattr(argument, "map_", None)
@@ -24,16 +25,16 @@ class Gatherer:
             self.sources[dat._kernel_args_[0]] = dat, rows
 
     @staticmethod
-    def _read(dat: Any, rows: Any) -> Any:
+    def _read(dat: Any, rows: Indices) -> Array:
         if not is_global(dat) and dat.comm.size > 1:
             dat.global_to_local_begin(op2.READ)
             dat.global_to_local_end(op2.READ)
         return dat._data[rows].flatten()
 
-    def __call__(self) -> dict[int, Any]:
+    def __call__(self) -> dict[int, Array]:
         return {key: self._read(*source) for key, source in self.sources.items()}
 
-    def like(self, read: Field, other: Field) -> dict[int, Any]:
+    def like(self, read: Field, other: Field) -> dict[int, Array]:
         """By field, the values of another function where those of one that the form contains are read."""
         pairs = enumerate(zip(storage_keys(read), other.dats, strict=True))
         return {field: self._read(dat, self.sources[key][1]) for field, (key, dat) in pairs if key in self.sources}
@@ -42,21 +43,21 @@ class Gatherer:
 class LocalLoops:
     """The kernels of one integral, run on gathered values instead of on the mesh."""
 
-    def __init__(self, form: Any) -> None:
+    def __init__(self, form: ufl.Form) -> None:
         assembler = checked_assembler(form)
         self.parloops = assembler.parloops(assembler.allocate())
         self.fields = [(kernel.indices or (0,))[0] or 0 for kernel, _ in assembler.local_kernels]
         self.kernels = [compile_global_kernel(loop.global_kernel, loop.comm) for loop in self.parloops]
 
-    def entities(self) -> Any:
+    def entities(self) -> Indices:
         """This rank's."""
         entities = self.parloops[0].iterset
         return entities.indices[: entities.size] if isinstance(entities, op2.Subset) else np.arange(entities.size)
 
-    def gatherer(self, entities: Any) -> Gatherer:
+    def gatherer(self, entities: Indices) -> Gatherer:
         return Gatherer(self.parloops[0], entities)
 
-    def run(self, tables: Mapping[int, Any], count: int) -> dict[int, Array]:
+    def run(self, tables: Mapping[int, Array], count: int) -> dict[int, Array]:
         """Each table has a row of gathered values for each evaluation, and so has each field of the result."""
         rows, results = len(next(iter(tables.values()))), dict[int, Array]()
         for loop, kernel, field in zip(self.parloops, self.kernels, self.fields, strict=True):

@@ -10,6 +10,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.assemble import get_assembler
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
@@ -17,7 +18,8 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.internals.storage import Field, is_global
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.problem.types import Expr, PetscMatrix, Symbolic
+from pde_tr.trust_region.vectors import Array, Indices, total
 
 
 class _Kernels:
@@ -43,7 +45,7 @@ class _Kernels:
             call()
 
 
-def checked_assembler(form: Any, **options: Any) -> Any:
+def checked_assembler(form: ufl.Form, **options: Any) -> Any:
     assembler = get_assembler(form, is_base_form_preprocessed=True, **options)
     try:
         _ = assembler.local_kernels
@@ -54,7 +56,7 @@ def checked_assembler(form: Any, **options: Any) -> Any:
     return assembler
 
 
-def scalar_assembler(form: Any) -> Callable[[], float]:
+def scalar_assembler(form: ufl.Form) -> Callable[[], float]:
     assembler = checked_assembler(form)
     kernels = _Kernels(assembler.parloops(assembler.allocate()))
     sums = [loop.arguments[0].data._data for loop in kernels.parloops]
@@ -69,7 +71,7 @@ def scalar_assembler(form: Any) -> Callable[[], float]:
     return assemble
 
 
-def vector_assembler(form: Any) -> Callable[[], Array]:
+def vector_assembler(form: ufl.Form) -> Callable[[], Array]:
     assembler = checked_assembler(form)
     output = Field(assembler.allocate())
     kernels = _Kernels(assembler.parloops(output.function))
@@ -103,7 +105,7 @@ class _Unallocated:
     def __getattr__(self, name: str) -> "_Unallocated":
         return self
 
-    def __getitem__(self, index: Any) -> "_Unallocated":
+    def __getitem__(self, index: Indices | slice) -> "_Unallocated":
         return self
 
     def getType(self) -> str:
@@ -113,7 +115,7 @@ class _Unallocated:
 class MatrixLoops:
     """Adds a bilinear form on one space into matrices."""
 
-    def __init__(self, form: Any) -> None:
+    def __init__(self, form: ufl.Form) -> None:
         self.assembler = checked_assembler(form, mat_type="aij")
         self.space = form.arguments()[0].function_space()
         self.parloops = self.assembler.parloops(_Unallocated())
@@ -132,10 +134,10 @@ class MatrixLoops:
         in_cells = {key[:2] for key, kind in found.items() if kind == "cell" and one_mesh}
         return [key for key, kind in found.items() if kind != "exterior_facet" or key[:2] not in in_cells]
 
-    def firedrake_matrix(self) -> Any:
+    def firedrake_matrix(self) -> PetscMatrix:
         return self.assembler.allocate().petscmat
 
-    def bind(self, matrix: Any) -> Callable[[], None]:
+    def bind(self, matrix: PetscMatrix) -> Callable[[], None]:
         layout = self.space.dof_dset
         matrix.setLGMap(layout.lgmap, layout.lgmap)
         blocks = [matrix] * len(self.parloops)
@@ -149,7 +151,7 @@ class MatrixLoops:
         return add
 
 
-def interpolator(expression: Any, target: Any, **options: Any) -> Callable[[], Array]:
+def interpolator(expression: Expr, target: Symbolic, **options: Any) -> Callable[[], Array]:
     """Interpolates into a space; or, given a `Cofunction` and an expression with a test function, the transpose."""
     symbolic = fd.interpolate(expression, target, **options)
     output = Field(fd.Function(symbolic.arguments()[0].function_space().dual()))

@@ -1,15 +1,17 @@
 """What nullspaces, meshes and Riesz maps keep to themselves."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from pde_tr.fem.internals.storage import Field
+from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.vectors import Array
 
 
-def null_vectors(basis: Any, space: Any) -> list[Array]:
+def null_vectors(basis: fd.VectorSpaceBasis, space: FunctionSpace) -> list[Array]:
     """The vectors that span a `VectorSpaceBasis` or `MixedVectorSpaceBasis`."""
     layout = Field(fd.Function(space))
     vectors = []
@@ -22,7 +24,7 @@ def null_vectors(basis: Any, space: Any) -> list[Array]:
     return vectors
 
 
-def redistributed(mesh: Any) -> Any:
+def redistributed(mesh: Mesh) -> Mesh:
     """A copy of a mesh with a new partition, and the coordinates of its DMPlex."""
     plex = mesh.topology_dm.clone()
     for ownership in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):  # Firedrake would believe the old ones
@@ -33,6 +35,6 @@ def redistributed(mesh: Any) -> Any:
     )
 
 
-def riesz_form(riesz_map: Any) -> Any:
+def riesz_form(riesz_map: fd.RieszMap) -> tuple[ufl.Form, Sequence[fd.DirichletBC]]:
     """The inner product of a `RieszMap`, a form or "l2", and its boundary conditions."""
     return riesz_map._inner_product, riesz_map._bcs

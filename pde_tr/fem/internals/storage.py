@@ -1,5 +1,6 @@
 """The memory behind `Function`s and `Constant`s."""
 
+from collections.abc import Hashable
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -14,7 +15,7 @@ from pde_tr.trust_region.vectors import Array, lengths
 class Field:
     """A `Function` or `Cofunction` as a flat array of this rank's entries, in PETSc's order. Rank 0 owns `R` values."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: fd.Function) -> None:
         self.function = function
         self.space = function.function_space()
         self.comm = mesh_of(function).comm
@@ -54,14 +55,18 @@ def is_global(dat: Any) -> bool:
     return isinstance(dat, op2.Global | op2.Constant)
 
 
-def constant_setter(constant: Any) -> Array:
+def constant_setter(constant: fd.Constant) -> Array:
     """The storage of a `Constant` or `R` function of our own: writing to it is `assign` without the overhead."""
     return constant.dat._data.reshape(-1)
 
 
-def version(data: Any) -> Any:
+def version(data: Any) -> Hashable:
     """Something that changes whenever a `Function` or `Constant` is written to."""
     return data.dat._data.tobytes() if isinstance(data, fd.Constant) else data.dat.dat_version
+
+
+def was_assigned(constant: fd.Constant) -> bool:
+    return bool(constant.dat.dat_version)
 
 
 def storage_keys(field: Field) -> list[int]:

@@ -3,11 +3,11 @@
 import os
 from dataclasses import dataclass
 from math import log2
-from typing import Any
 
 from pde_tr.errors import ProblemError
 from pde_tr.machine import memory_here
 from pde_tr.problem.time_grid import memory_bytes
+from pde_tr.problem.types import Comm, PetscMatrix
 
 # Of every slot there are states and adjoints of the current and the trial point, and one tangent.
 COPIES = 5
@@ -26,7 +26,7 @@ class Budget:
     """All the bytes of this level."""
 
 
-def plan(memory: Any, comm: Any, size: int, slots: int, carried: int, depth: int) -> Budget:
+def plan(memory: object, comm: Comm, size: int, slots: int, carried: int, depth: int) -> Budget:
     """`size` counts this rank's unknowns, `slots` those of all steps, and `depth` the levels above this one."""
     allowed = memory_bytes(memory) or min(comm.allgather(memory_here() / 4 / _ranks_here(comm)))
     share = allowed * 0.75 / 4**depth  # the shares of all levels sum to less than the whole
@@ -42,7 +42,7 @@ def plan(memory: Any, comm: Any, size: int, slots: int, carried: int, depth: int
     return Budget(max(int(share // checkpoint), FEWEST_CHECKPOINTS), 0.0, share)
 
 
-def factors_that_fit(spare: float, matrix: Any, dimension: int) -> int:
+def factors_that_fit(spare: float, matrix: PetscMatrix, dimension: int) -> int:
     """From a generous estimate of nested dissection's fill, since not every solver reports its own."""
     comm, rows = matrix.comm.tompi4py(), matrix.getSize()[0]
     entries = comm.allreduce(matrix.getInfo(1)["nz_used"]) / comm.size
@@ -55,5 +55,5 @@ def factors_that_fit(spare: float, matrix: Any, dimension: int) -> int:
     )
 
 
-def _ranks_here(comm: Any) -> int:
+def _ranks_here(comm: Comm) -> int:
     return int(comm.allgather(os.uname().nodename).count(os.uname().nodename))

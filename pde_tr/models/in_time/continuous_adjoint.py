@@ -3,21 +3,25 @@
 Its gradient converges to the true one with second order, but is not the gradient of the discrete objective.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from pde_tr.errors import ProblemError
+from pde_tr.fem.nodal import or_zeros
+from pde_tr.models.constraints import Penalty
 from pde_tr.models.in_time.feed import ControlSum
-from pde_tr.models.in_time.solution import TransientSolution
 from pde_tr.models.in_time.stages import Stage, Step, combine
 from pde_tr.models.in_time.sweeps import Slots
+from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.problem.expressions import time_derivatives
-from pde_tr.problem.statement import Problem, as_list
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import SCHEMES
-from pde_tr.trust_region.vectors import Array, Dual
+from pde_tr.trust_region.vectors import Array, Dual, Primal
 
 
 def check_integrable(problem: Problem) -> None:
@@ -26,25 +30,36 @@ def check_integrable(problem: Problem) -> None:
 
 
 @dataclass(eq=False)
-class InexactSolution:
-    exact: TransientSolution
+class InexactSolution(TransientSolution):
+    @classmethod
+    def of(cls, exact: TransientSolution) -> Self:
+        inexact = cls(*(getattr(exact, each.name) for each in fields(exact)))
+        inexact.full = exact
+        return inexact
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.exact, name)
+    @cached_property
+    def full(self) -> TransientSolution:
+        return TransientSolution(*(getattr(self, each.name) for each in fields(self)))
+
+    def under(self, penalties: Sequence[Penalty]) -> Self:
+        return self.of(self.model.evaluate(self.point, self.guess, penalties))
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> Self:
+        return self.of(self.model.evaluate(point, self.guess, self.penalties))
 
     @cached_property
     def derivative(self) -> Dual:
-        model = self.exact.model
+        model = self.model
         model.context.count("adjoint_solves", model.level)
         total, costate = ControlSum(model.controls), np.zeros(model.state.value.size)
-        for index, slots, _ in self.exact.backwards():
+        for index, slots, _ in self.backwards():
             running, at_start, at_end = self._sources(model.grid[index], slots, total)
             costate = self._retreat(index, slots, costate + at_end, running, total) + at_start
-        return self.exact.finish(total, [costate])
+        return self.finish(total, [costate])
 
     def _sources(self, step: Step, slots: Slots, total: ControlSum) -> Array:
         """The objective's derivative by the state: integrated over the step, and at its two nodes."""
-        stepper, forms = self.exact.model.stepper, self.exact.model.formulation
+        stepper, forms = self.model.stepper, self.model.formulation
         sources = np.zeros((3, stepper.zero.size))
         for stage in filter(lambda stage: stage.terms, step.stages):
             stepper.load(stage, slots)
@@ -55,7 +70,7 @@ class InexactSolution:
         return sources
 
     def _retreat(self, index: int, slots: Slots, costate: Array, running: Array, total: ControlSum) -> Array:
-        model, scheme = self.exact.model, SCHEMES["sdirk2"]
+        model, scheme = self.model, SCHEMES["sdirk2"]
         stepper, start, length = model.stepper, model.times[index], model.times[index + 1] - model.times[index]
         ends = [slots[0].copy(), combine(model.grid[index].outputs[0], slots)]
         for field in model.algebraic if index == 0 else []:
@@ -67,9 +82,9 @@ class InexactSolution:
             stage = Stage(start + share * length, index, share, (), (), (1.0, 1 / diagonal), -1 - i, scheme.A[i][i])
             stepper.load_values(stage, ends[0] + share * length * rate, rate)
             known = costate + length * sum(scheme.A[i][j] * slopes[j] for j in range(i))
-            sources: list[Any] = [None] * len(model.formulation.variables)
+            sources: list[Array | None] = [None] * len(model.formulation.variables)
             stepper.through_stage(stage, running / length + known / diagonal, sources, model.context.accuracy, False)
-            reached = -sources[1]
+            reached = -or_zeros(sources[1], costate.size)
             slopes.append((reached - known) / diagonal)
             weighted = [None if part is None else length * scheme.b[i] * part for part in sources]
             total.add(stage, weighted[2 : 2 + len(model.formulation.controls)])

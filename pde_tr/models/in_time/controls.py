@@ -3,17 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pde_tr.fem.internals.kernels import interpolator
 from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
-from pde_tr.models.constraints import LimitTerm
 from pde_tr.models.control_block import Block
 from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stages import Step
@@ -21,20 +19,21 @@ from pde_tr.problem.expressions import depends_on, mesh_of
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import trapezoid_weights
+from pde_tr.problem.types import Given, Sparse, Taped
 from pde_tr.trust_region.space import EXACT, Metric, euclidean
-from pde_tr.trust_region.vectors import Array, Mask
+from pde_tr.trust_region.vectors import Array, Indices, Mask
 
 
 class ProductMetric:
     """A Gram matrix in time, times one in space."""
 
-    def __init__(self, in_time: Any, in_space: Metric) -> None:
+    def __init__(self, in_time: Sparse, in_space: Metric) -> None:
         self.in_time, self.in_space = in_time, in_space
         self.shape = in_time.shape[0], in_space.diagonal.size
         self.diagonal = np.outer(in_time.diagonal(), in_space.diagonal).reshape(-1)
 
     @cached_property
-    def _factors(self) -> Any:
+    def _factors(self) -> SuperLU:
         return splu(self.in_time.tocsc(), permc_spec="NATURAL")
 
     def apply(self, values: Array) -> Array:
@@ -52,7 +51,7 @@ class _FilledRows:
     """A control on a boundary is far smaller than its `Function`, so its rows are filled in only when they are read."""
 
     unknowns: Array
-    index: Any
+    index: Indices | slice
     background: Array
 
     def __getitem__(self, node: int) -> Array:
@@ -62,7 +61,12 @@ class _FilledRows:
 
 
 class TimeBlock(Block):
-    def __init__(self, spatial: Block, forms: TimeFormulation, times: Array, steps: Sequence[Step]) -> None:
+    times: Array
+
+    def __init__(
+        self, spatial: Block, forms: TimeFormulation, times: Array, steps: Sequence[Step], term_count: int
+    ) -> None:
+        """`term_count` is the place of the constraints' terms, after the user's."""
         self._spatial, self.forms, self.times = spatial, forms, times
         self.control, self.name, self.comm, self.space = spatial.control, spatial.name, spatial.comm, spatial.space
         self.mesh, self.is_number = spatial.mesh, False
@@ -79,7 +83,7 @@ class TimeBlock(Block):
         # Implicit Euler never reads the control at the start.
         readers = [*as_list(forms.problem.time.initial), *map(constrained, as_list(forms.problem.constraints))]
         is_read = any(depends_on(each, self.control.function) for each in readers)
-        is_observed = not all(isinstance(sample.term, LimitTerm) for sample in stages[0].terms)
+        is_observed = not all(sample.index == term_count for sample in stages[0].terms)
         self.is_start_idle = self.quadrature[0, 0] == 0 and not is_read and not is_observed
 
     @property
@@ -88,6 +92,10 @@ class TimeBlock(Block):
 
     def over_time(self, in_space: Metric) -> Metric:
         return ProductMetric(self.gram, in_space)
+
+    @cached_property
+    def components(self) -> list[Mask]:
+        return [np.tile(mask, self.nodes) for mask in self.spatial.components]
 
     @cached_property
     def mass(self) -> Metric:
@@ -101,20 +109,20 @@ class TimeBlock(Block):
     def regular(self) -> Metric:
         return ProductMetric(self.quadrature, self.spatial.metric)
 
-    def given(self, value: Any, what: str, missing: float) -> Array:
-        reader: Callable[[Any], Callable[[], Array]] = partial(
+    def given(self, value: Given, what: str, missing: float) -> Array:
+        reader: Callable[[Given], Callable[[], Array]] = partial(
             self._reader, what=f"{self.name}: {what}", missing=missing
         )
         return self.forms.over_time(value, self.times, reader).reshape(-1)
 
-    def _reader(self, value: Any, what: str, missing: float) -> Callable[[], Array]:
+    def _reader(self, value: Given, what: str, missing: float) -> Callable[[], Array]:
         read = nodal_reader(value, self.space, what, missing)
         return lambda: read()[self.spatial.index]
 
-    def carried(self, value: Any, what: str) -> Array:
+    def carried(self, value: Given, what: str) -> Array:
         """`given`, except that nodes which a field from another mesh does not cover keep the function's values."""
 
-        def reader(source: Any) -> Callable[[], Array]:
+        def reader(source: Given) -> Callable[[], Array]:
             is_foreign = isinstance(source, fd.Function) and mesh_of(source) is not self.mesh
             if not is_foreign or self.spatial.is_number or len(self.space) > 1:
                 return self._reader(source, what, 0.0)
@@ -134,17 +142,17 @@ class TimeBlock(Block):
         rows = unknowns.reshape(self.shape)
         return np.concatenate([rows[1:2], rows[1:]]).reshape(-1) if self.is_start_idle else unknowns
 
-    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Any:
+    def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Taped:
         rows = _FilledRows(unknowns.reshape(self.shape).copy(), self.spatial.index, self.spatial.values * background)
         return from_rows(self.times, self.space, self.control.function.name(), rows)
 
-    def to_tape(self, unknowns: Array, dual: bool = False) -> list[Any]:
+    def to_tape(self, unknowns: Array, dual: bool = False) -> list[Taped]:
         return [self.spatial.to_user(row, not dual, dual) for row in unknowns.reshape(self.shape)]
 
-    def riesz_maps(self) -> list[Any]:
+    def riesz_maps(self) -> list[object]:
         """A tape's controls are measured one by one, so the mass in time is lumped."""
 
-        def riesz(weight: float, dual: Any) -> Any:
+        def riesz(weight: float, dual: fd.Cofunction) -> fd.Function:
             return self.spatial.to_user(self.spatial.metric.solve(self.spatial.from_user(dual), EXACT) / weight, False)
 
         return [partial(riesz, weight) for weight in self.lumped]

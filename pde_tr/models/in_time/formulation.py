@@ -1,7 +1,6 @@
 """A time-dependent problem in our own functions: `Dt` becomes a variable, the rate, and `t` a `Constant` of ours."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,10 +9,11 @@ import ufl
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.fem.nodal import Nodal, add, by_field, nodal_reader, shaped
-from pde_tr.fem.trajectory import values_at
+from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.models.formulation import Formulation
-from pde_tr.problem.expressions import depends_on, is_number_space, is_trajectory, time_derivatives
+from pde_tr.problem.expressions import depends_on, is_number_space, time_derivatives
 from pde_tr.problem.statement import is_list
+from pde_tr.problem.types import Expr, Given
 from pde_tr.trust_region.vectors import Array
 
 
@@ -24,37 +24,36 @@ class TimeFormulation(Formulation):
         self.t = self.replacements[self.problem.time.t] = fd.Constant(float(self.problem.time.t))
         self.clock, self.clocks = constant_setter(self.t), [self.t]
 
-    def form(self, form: Any, parameters: Mapping[str, object] | None = None) -> Any:
+    def form(self, form: ufl.Form, parameters: Mapping[str, object] | None = None) -> ufl.Form:
         rates = {node: self._rate_of(node.ufl_operands[0]) for node in time_derivatives(form)}
         return super().form(ufl.replace(form, rates) if rates else form, parameters)
 
-    def _rate_of(self, expression: Any) -> Any:
+    def _rate_of(self, expression: Expr) -> Expr:
         """By the chain rule, so that a coefficient or a nonlinearity may stand inside `Dt` as well as before it."""
         time, stand_in = self.problem.time.t, fd.Function(fd.FunctionSpace(self.mesh, "R", 0))
         directions = [(self.problem.state, self.rate.value.function), (stand_in, ufl.as_ufl(1.0))]
         rate = differentiate(ufl.replace(expression, {time: stand_in}), directions)
         return 0 * expression if rate is None else ufl.replace(rate, {stand_in: time})
 
-    def value(self, value: Any) -> Any:
+    def value(self, value: Given) -> Given:
         """A bound or a starting value, with our `t` in it."""
         if is_list(value):
             return [self.value(each) for each in value]
         return ufl.replace(value, {self.problem.time.t: self.t}) if depends_on(value, self.problem.time.t) else value
 
-    def over_time(self, value: Any, times: Array, reader: Callable[[Any], Callable[[], Array]]) -> Array:
-        """A row for each time. `reader` makes a function that reads a value as it is now."""
-        source = Field(value[0]) if is_trajectory(value) else None
+    def over_time(self, value: Given, times: Array, reader: Callable[[Given], Callable[[], Array]]) -> Array:
+        source = Field(value[0]) if isinstance(value, Trajectory) else None
         read = reader(self.value(value) if source is None else source.function)
         if source is None and not self._varies(value):
             return np.tile(read(), (len(times), 1))
         rows = []
         for self.clock[0] in times:
-            if source is not None:
+            if source is not None and isinstance(value, Trajectory):
                 source.write(values_at(value, self.clock[0]))
             rows.append(read())
         return np.array(rows)
 
-    def _varies(self, value: Any) -> bool:
+    def _varies(self, value: Given) -> bool:
         return any(map(self._varies, value)) if is_list(value) else depends_on(value, self.problem.time.t)
 
 

@@ -17,7 +17,8 @@ from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import nodal_reader
 from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stages import Stage
-from pde_tr.models.terms import FormTerm, PointTerm, Term
+from pde_tr.models.point_term import PointTerm
+from pde_tr.models.terms import FormTerm, Term
 from pde_tr.problem.expressions import is_trajectory
 from pde_tr.problem.statement import Observation, as_list, is_list
 from pde_tr.problem.time_grid import observation_times, trapezoid_weights

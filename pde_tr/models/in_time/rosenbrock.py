@@ -5,7 +5,6 @@ derivatives of F are taken at the start of the step, and du and dt are the chang
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -13,7 +12,7 @@ import ufl
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, differentiate
-from pde_tr.fem.internals.storage import constant_setter
+from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.models.controls import Controls
 from pde_tr.models.in_time.feed import ControlFeed, ControlSum
 from pde_tr.models.in_time.formulation import TimeFormulation
@@ -38,7 +37,7 @@ class LinearisedForms(TimeFormulation):
         self.start, self.lapse = fd.Constant(0.0), fd.Constant(0.0)
         self.clocks += [self.start, self.lapse]
 
-    def stage_equation(self, residual: Any) -> Any:
+    def stage_equation(self, residual: ufl.Form) -> ufl.Form:
         self._check(residual)
         state, base, point = (each.value.function for each in (self.state, self.base, self.point))
         stand_in = fd.Function(fd.FunctionSpace(self.mesh, "R", 0))
@@ -53,7 +52,7 @@ class LinearisedForms(TimeFormulation):
         linear = [ufl.replace(factor * part, {stand_in: self.start}) for factor, part in parts if part is not None]
         return sum(linear, ufl.replace(residual, {state: point}))
 
-    def _check(self, residual: Any) -> None:
+    def _check(self, residual: ufl.Form) -> None:
         mass = differentiate(residual, [(self.rate.value.function, fd.TrialFunction(self.state.value.space))])
         varying = [self.t, *(self.controls[index].value.function for index in self.varying)]
         values = [self.expression(boundary_value(bc)) for bc in as_list(self.problem.bcs)]
@@ -70,7 +69,7 @@ class LinearisedForms(TimeFormulation):
 
 
 class _DriftFeed(ControlFeed):
-    extras: list[tuple[Any, Any]]
+    extras: list[tuple[Field, Field]]
 
     def write(self, stage: Stage) -> None:
         super().write(stage)
@@ -82,12 +81,14 @@ class _DriftFeed(ControlFeed):
 class Rosenbrock(Stepper):
     forms: LinearisedForms
 
-    def __init__(self, forms: Any, residual: Any, controls: Controls, context: Context, spare: float) -> None:
+    def __init__(
+        self, forms: LinearisedForms, residual: ufl.Form, controls: Controls, context: Context, spare: float
+    ) -> None:
         super().__init__(forms, forms.stage_equation(residual), controls, context, spare)
         self.start, self.lapse = constant_setter(forms.start), constant_setter(forms.lapse)
 
     def _feed(self, vector: Primal, changes: bool) -> ControlFeed:
-        def field(variable: Variable) -> Any:
+        def field(variable: Variable) -> Field:
             return variable.change if changes else variable.value
 
         feed = _DriftFeed(self.controls, [field(each) for each in self.forms.controls], vector, not changes)
@@ -100,7 +101,7 @@ class Rosenbrock(Stepper):
             length = 1 / (stage.kind * stage.shift[1])
             self.start[0], self.lapse[0] = stage.time - stage.share * length, stage.drift * length
 
-    def _writer(self, stage: Stage, slots: Slots, changes: bool = False) -> Callable[[Any], None]:
+    def _writer(self, stage: Stage, slots: Slots, changes: bool = False) -> Callable[[Array], None]:
         if stage.point:
             point, base = (each.change if changes else each.value for each in (self.forms.point, self.forms.base))
             point.write(combine(stage.point, slots))
@@ -115,7 +116,7 @@ class Rosenbrock(Stepper):
         for index, (first, _) in self.forms.varying.items():
             first.value.write(self.forms.controls[index].value.read())
 
-    def hand_back(self, stage: Stage, sources: list[Any], sums: list[Array | None], total: ControlSum) -> None:
+    def hand_back(self, stage: Stage, sources: list[Array | None], sums: list[Array | None], total: ControlSum) -> None:
         super().hand_back(stage, sources, sums, total)
         point, base, *extras = sources[2 + len(self.forms.controls) :]
         spread(sums, stage.point, point)

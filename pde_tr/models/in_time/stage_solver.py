@@ -6,7 +6,6 @@ drive an iteration on the exact residual; or, for Hessian actions, each stage ke
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -21,18 +20,21 @@ from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stages import Stage
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list, controls_of
+from pde_tr.problem.types import Expr
 from pde_tr.solvers.direct import Direct, direct_solvers
 from pde_tr.solvers.jacobian import Jacobian
 from pde_tr.solvers.linear import Accuracy, LinearSolver
 from pde_tr.solvers.nonlinear import KEEP_JACOBIAN, newton
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, Indices
 
 # Beyond this many unknowns a factorisation costs so many back-substitutions that slower iterations are worth it.
 CHEAP_FACTORS, KEEP_DEAR_FACTORS = 2000, 0.1
 
 
 class StageSolver:
-    def __init__(self, forms: TimeFormulation, residual: Any, fixed: Any, context: Context, spare: float) -> None:
+    def __init__(
+        self, forms: TimeFormulation, residual: ufl.Form, fixed: Indices, context: Context, spare: float
+    ) -> None:
         self.forms, self.fixed, self.context, self.spare = forms, fixed, context, spare
         self.layout, self.comm = forms.state.value, forms.mesh.comm
         self.constants = fd.Constant(1.0), fd.Constant(1.0)
@@ -45,11 +47,11 @@ class StageSolver:
         self.is_constant = set(inputs) <= set(steady) and not any(depends_on(self.operator, t) for t in forms.clocks)
         self.has_cheap_factors = self.layout.space.dim() <= CHEAP_FACTORS and self.comm.size == 1
         self.jacobians: dict[float, Jacobian] = {}
-        self.assembled_for: dict[float, Any] = {}
+        self.assembled_for: dict[float, tuple[float, float] | None] = {}
         self.kept: dict[tuple[int, int], tuple[Matrix, LinearSolver]] = {}
         self.valid: set[tuple[int, int]] = set()
 
-    def by_own_slot(self, form: Any, direction: Any) -> Any:
+    def by_own_slot(self, form: ufl.Form, direction: Expr) -> ufl.Form:
         """The derivative by the present stage's own unknown, which enters both its state and its rate."""
         parts = [
             differentiate(form, [(each.value.function, direction)]) for each in (self.forms.state, self.forms.rate)
@@ -146,7 +148,7 @@ class StageSolver:
         return self.kept[key][1]
 
 
-def algebraic_fields(forms: TimeFormulation, residual: Any) -> list[int]:
+def algebraic_fields(forms: TimeFormulation, residual: ufl.Form) -> list[int]:
     """The fields of the state whose rates the residual does not contain."""
     fields, space = [], forms.state.value.space
     for index in range(len(space)):

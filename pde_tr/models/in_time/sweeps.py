@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.boundary import Boundary
@@ -33,7 +34,7 @@ Multipliers = dict[int, tuple[Array, Array | None]]
 
 class Stepper:
     def __init__(
-        self, forms: TimeFormulation, residual: Any, controls: Controls, context: Context, spare: float
+        self, forms: TimeFormulation, residual: ufl.Form, controls: Controls, context: Context, spare: float
     ) -> None:
         self.forms, self.form, self.controls, self.context = forms, residual, controls, context
         self.boundary = Boundary(as_list(forms.problem.bcs), forms.state.value, forms.controls, forms.expression)
@@ -84,13 +85,13 @@ class Stepper:
         self.forms.clock[0] = stage.time
         self.point.write(stage)
 
-    def _writer(self, stage: Stage, slots: Slots, changes: bool = False) -> Callable[[Any], None]:
+    def _writer(self, stage: Stage, slots: Slots, changes: bool = False) -> Callable[[Array], None]:
         """Writes the stage's state and rate, or their changes, for a value of its own slot."""
         state, rate = (each.change if changes else each.value for each in (self.forms.state, self.forms.rate))
         known_state, known_rate = (combine(each, slots) if each else self.zero for each in (stage.state, stage.rate))
         in_state, in_rate = stage.shift or (0.0, 0.0)
 
-        def write(own: Any) -> None:
+        def write(own: Array) -> None:
             state.write(own if in_state else known_state)
             rate.write(known_rate + in_rate * own if in_rate else known_rate)
 
@@ -167,6 +168,16 @@ class Stepper:
             self.boundary_values[key] = self.boundary.given_values()
         return self.boundary.impose(self.solver.jacobian.normalised(guess), self.boundary_values[key])
 
+    def balance(self, stage: Stage, slots: Slots) -> Array:
+        """Of the stage's data, as `Jacobian.balance` gives it."""
+        self.enter(stage)
+        self.solver.select(stage)
+        self._writer(stage, slots)(slots[stage.slot])
+        if stage.kind not in self.solver.assembled_for:
+            self.solver.refresh()
+        self._writer(stage, slots)(self._on_boundary(stage, self.zero))
+        return self.solver.jacobian.balance(self._residual())
+
     def tangent(self, step: Step, slots: Slots, carried: Slots, tolerance: float) -> Slots:
         changes = list(carried)
         for stage in step.stages:
@@ -175,7 +186,7 @@ class Stepper:
                 self.direction.write(stage)
                 write = self._writer(stage, changes, changes=True)
 
-                def residual(own: Array, write: Callable[[Any], None] = write) -> Array:
+                def residual(own: Array, write: Callable[[Array], None] = write) -> Array:
                     write(own)
                     return self._residual_change()
 
@@ -214,13 +225,13 @@ class Stepper:
             self.hand_back(stage, sources, sums, total)
         return sums, multipliers
 
-    def hand_back(self, stage: Stage, sources: list[Any], sums: list[Array | None], total: ControlSum) -> None:
+    def hand_back(self, stage: Stage, sources: list[Array | None], sums: list[Array | None], total: ControlSum) -> None:
         """From derivatives by the stage's variables to those by the slots and the controls."""
         spread(sums, stage.state, sources[0])
         spread(sums, stage.rate, sources[1])
         total.add(stage, sources[2 : 2 + len(self.forms.controls)])
 
-    def _with_curvature(self, sources: list[Any], adjoint: Array, reaction: Array | None) -> list[Any]:
+    def _with_curvature(self, sources: list[Array | None], adjoint: Array, reaction: Array | None) -> list[Any]:
         self.multiplier.write(adjoint)
         sources = [
             add(part, self.weighted.hessian(each)) for part, each in zip(sources, self.forms.variables, strict=True)
@@ -231,7 +242,7 @@ class Stepper:
         return sources
 
     def through_stage(
-        self, stage: Stage, weight: Array | None, sources: list[Any], tolerance: float, keep: bool
+        self, stage: Stage, weight: Array | None, sources: list[Array | None], tolerance: float, keep: bool
     ) -> tuple[Array, Array | None]:
         """Solve the stage's adjoint equation, and add what its multiplier contributes to the `sources`."""
         assert stage.shift is not None
@@ -265,3 +276,7 @@ def spread(sums: list[Array | None], combination: Combination, weight: Array | N
     if weight is not None:
         for slot, coefficient in combination:
             sums[slot] = add(sums[slot], coefficient * weight)
+
+
+def handed_on(step: Step, slots: Slots) -> Slots:
+    return [combine(output, slots) for output in step.outputs]

@@ -1,131 +1,226 @@
-"""A time-dependent problem on one mesh and time grid: its stages, its terms, and its integration forwards."""
+"""A finished time integration: its exact discrete adjoint and its Hessian actions, from kept or recomputed states."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
 
-from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.context import Context
-from pde_tr.fem.hierarchy import numbered_level
-from pde_tr.models.constraints import limits_of
-from pde_tr.models.control_block import Block
-from pde_tr.models.controls import Controls
-from pde_tr.models.in_time.budget import plan
-from pde_tr.models.in_time.controls import TimeBlock
-from pde_tr.models.in_time.formulation import Initial, TimeFormulation
-from pde_tr.models.in_time.objective import Sample, schedule_terms
-from pde_tr.models.in_time.rosenbrock import LinearisedForms, Rosenbrock
-from pde_tr.models.in_time.solution import TransientSolution, handed_on
-from pde_tr.models.in_time.stage_solver import algebraic_fields
-from pde_tr.models.in_time.stages import steps_of
-from pde_tr.models.in_time.sweeps import Slots, Stepper
-from pde_tr.models.model import Guess
-from pde_tr.problem.expressions import depends_on, is_trajectory, label
-from pde_tr.problem.statement import Problem, controls_of, is_list
-from pde_tr.problem.time_grid import tableau_of, time_grid
-from pde_tr.trust_region.vectors import Array, Primal
+from pde_tr.errors import SolveError
+from pde_tr.fem.nodal import or_zeros
+from pde_tr.fem.trajectory import RowsOnDisk, from_rows
+from pde_tr.models.constraints import Constrained, Penalty, loaded
+from pde_tr.models.in_time.feed import ControlSum
+from pde_tr.models.in_time.integration import Integration
+from pde_tr.models.in_time.stages import Step, combine
+from pde_tr.models.in_time.sweeps import Multipliers, Slots, handed_on
+from pde_tr.models.model import Guess, Solution
+from pde_tr.models.regulariser import Regulariser, stiff_metrics
+from pde_tr.solvers.jacobian import share_unmet
+from pde_tr.trust_region.model import EXACT_ACTION
+from pde_tr.trust_region.space import Metric
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count
 
 
-class TransientModel:
-    def __init__(self, problem: Problem, context: Context, depth: int = 0, times: Array | None = None) -> None:
-        self.problem, self.context = problem, context
-        tableau = tableau_of(problem.time.scheme)
-        formulation, stepper = (TimeFormulation, Stepper) if tableau.points is None else (LinearisedForms, Rosenbrock)
-        self.formulation = forms = formulation(problem, strict=depth == 0)
-        self.mesh, self.level, self.dofs = forms.mesh, numbered_level(forms.mesh), forms.state.value.space.dim()
-        self.state, self.comm = forms.state, forms.mesh.comm
-        self.times = time_grid(problem) if times is None else times
-        self.steps = len(self.times) - 1
-        residual = forms.equation(problem.residual)
-        self.initial, self.algebraic = Initial(forms), algebraic_fields(forms, residual)
-        self._check_fields(tableau.damps_stiff_modes)
-        self.grid = steps_of(self.times, tableau, bool(self.algebraic))
-        stages = [stage for step in self.grid for stage in step.stages]
-        self.terms, self.term_count = schedule_terms(forms, stages, self.times)
-        self.limits = limits_of(forms, context.penalties, self.times)
-        for limit in self.limits:
-            for stage in stages:
-                if stage.node is not None:
-                    stage.terms.append(Sample(self.term_count, limit.terms[stage.node], limit.durations[stage.node]))
-            if self.algebraic:  # such a field has no value at the start
-                limit.leave_out_start()
-        self.controls = Controls([self._block(control) for control in controls_of(problem)], is_list(problem.control))
-        carried = len(self.grid[0].outputs)
-        slots = sum(stage.shift is not None for stage in stages) + self.steps * (carried - tableau.is_stiffly_accurate)
-        self.budget = plan(problem.time.memory, self.comm, self.state.value.size, slots, carried, depth)
-        if self.budget.checkpoints is not None and depth == 0:
-            context.note(
-                f"The states exceed the memory budget, so they are recomputed from {self.budget.checkpoints} checkpoints."
-            )
-        forms.tables.passes = len(stages)
-        self.stepper = stepper(forms, residual, self.controls, context, self.budget.spare)
-        self.loaded: Primal | None = None
-        self.has_hessians = True
-        """Whether Hessian actions may follow a gradient, so that its factors are worth keeping."""
+class AdjointStep(NamedTuple):
+    number: int
+    slots: Slots
+    multipliers: Multipliers
+    weights: Any
+    """The derivatives, by the slots that the step is handed, of the objective from here on. Known on a first sweep."""
 
-    def _check_fields(self, damps_stiff_modes: bool) -> None:
-        for index, value in enumerate(self.initial.values):
-            if value is None and index not in self.algebraic:
-                raise ProblemError(f"time: initial[{index}] is None, but that field has a Dt. Give its initial value.")
-        if self.algebraic and not damps_stiff_modes:
-            raise ProblemError("time: this scheme leaves algebraic fields undetermined at the nodes. Use the default.")
 
-    def _block(self, control: Any) -> Block:
-        spatial = Block(control, self.context)
-        if control.in_time:
-            return TimeBlock(spatial, self.formulation, self.times, self.grid)
-        for key in ("lower", "upper", "start"):
-            if depends_on(getattr(control, key), self.problem.time.t) or is_trajectory(getattr(control, key)):
-                raise ProblemError(
-                    f"{label(control.function)}: {key} varies in time, but it does not. Add in_time=True."
-                )
-        return spatial
-
-    def notice_new_data(self) -> bool:
-        if changed := self.formulation.has_new_data():
-            self.stepper.solver.forget()
-            self.stepper.boundary_values.clear()
-            self.loaded = None
-        return changed
-
-    def load(self, solution: Any) -> None:
-        self.set_point(solution.point)
-
-    def set_point(self, point: Primal) -> None:
-        if self.loaded is not point:
-            self.stepper.set_point(point)
-            self.loaded = point
-
-    def start(self) -> Slots:
-        self.stepper.enter(self.grid[0].stages[0])
-        self.stepper.forget_trend()
-        return [self.initial.value()]
-
-    def integrate(
-        self, point: Primal, values: Array | None = None, earlier: list[Slots] | None = None
-    ) -> Iterator[Slots]:
-        """The slots of each step in turn."""
-        self.set_point(point)
-        carried = self.start()
-        for index, step in enumerate(self.grid):
-            try:
-                slots = self.stepper.advance(step, carried, values, earlier[index] if earlier else None)
-            except SolveError as error:
-                self.stepper.solver.forget()
-                raise SolveError(f"in the step from t = {self.times[index]:g}, {error}") from None
-            yield slots
-            carried = handed_on(step, slots)
-
-    def evaluate(self, point: Primal, guess: Guess | None = None) -> "TransientSolution":
+class TransientModel(Integration):
+    def evaluate(
+        self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
+    ) -> "TransientSolution":
+        """Always in full: errors add up over the steps."""
+        penalties = loaded(self.limits, penalties)
         self.context.count("state_solves", self.level)
         values, records, accrued = np.zeros(self.term_count + 1), [], [0.0]
-        for slots in self.integrate(point, values, guess.state if guess else None):
+        for slots in self.integrate(point, values, guess.records if guess else None):
             accrued.append(values.sum())
             if self.budget.checkpoints is None:
                 records.append(slots)
         if not np.isfinite(values).all():
             raise SolveError("the objective is not finite")
-        *terms, penalty = values.tolist()
-        constrained = [limit.recorded() for limit in self.limits]
-        return TransientSolution(self, point, terms, records or None, np.array(accrued), penalty, constrained)
+        constraints = [limit.met(penalty) for limit, penalty in zip(self.limits, penalties, strict=True)]
+        terms = values[:-1].tolist()
+        return TransientSolution(
+            self, point, terms, records or None, np.array(accrued), float(values.sum()), constraints
+        )
+
+
+@dataclass(eq=False)
+class TransientSolution(Solution):
+    model: "TransientModel"
+    point: Primal
+    terms: list[float]
+    records: list[Slots] | None
+    """Every step's slots, unless they have to be recomputed."""
+    accrued: Array
+    """The objective's value up to each node."""
+    value: float
+    constraints: Sequence[Constrained] = ()
+    _swept: tuple[Dual, dict[int, Multipliers], Any] | None = None
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(records=self.records)
+
+    def forwards(self) -> Iterator[tuple[Step, Slots]]:
+        self.model.load(self)
+        return zip(self.model.grid, self.records or self.model.integrate(self.point), strict=True)
+
+    def user_state(self) -> object:
+        model, layout = self.model, self.model.state.value
+        rows: list[Array] | RowsOnDisk = [] if self.records else RowsOnDisk(layout.size)
+        for index, (step, slots) in enumerate(self.forwards()):
+            if index == 0:
+                first = slots[0].copy()
+                for field in model.algebraic:  # it has no value at the start, so the first stage's is shown
+                    first[layout.parts[field]] = slots[1][layout.parts[field]]
+                rows.append(first)
+            rows.append(combine(step.outputs[0], slots))
+        return from_rows(model.times, layout.space, model.state.original.name(), rows)
+
+    def backwards(
+        self, tangent: Callable[[Step, Slots, Slots], Slots] | None = None
+    ) -> Iterator[tuple[int, Slots, Slots | None]]:
+        """Each step's slots and their changes, from the last step to the first."""
+        model, stepper = self.model, self.model.stepper
+        model.load(self)
+        carried: Any = model.start() if self.records is None else None
+        changes: Any = None
+        stepper.later.clear()
+        if tangent:
+            stepper.enter(model.grid[0].stages[0])
+            stepper.direction.write(model.grid[0].stages[0])
+            changes = [model.initial.tangent()]
+
+        def advance(index: int) -> tuple[int, Slots, Slots | None]:
+            nonlocal carried, changes
+            step = model.grid[index]
+            slots = self.records[index] if self.records else stepper.advance(step, carried)
+            moved = tangent(step, slots, changes) if tangent else None
+            carried, changes = None if self.records else handed_on(step, slots), moved and handed_on(step, moved)
+            return index, slots, moved
+
+        if self.records or model.steps == 1:
+            yield from reversed([advance(index) for index in range(model.steps)])
+            return
+        saved: dict[int, tuple[Any, Any]] = {}
+        for action in MultistageCheckpointSchedule(model.steps, model.budget.checkpoints, 0):
+            if isinstance(action, Forward):
+                if action.write_ics:
+                    saved[action.n0] = carried, changes
+                for index in range(action.n0, action.n1):
+                    latest = advance(index)
+            elif isinstance(action, Reverse):
+                yield latest
+                if latest[0] == 0:
+                    return
+            elif isinstance(action, Copy | Move):
+                carried, changes = saved[action.n] if isinstance(action, Copy) else saved.pop(action.n)
+                stepper.forget_trend()
+
+    def finish(self, total: ControlSum, weights: Any, first_order: Any = None) -> Dual:
+        """Add what the controls contribute through the initial value."""
+        model, stage = self.model, self.model.grid[0].stages[0]
+        if model.initial.controlled:
+            model.stepper.enter(stage)
+            size, controls = model.state.value.size, model.formulation.controls
+            total.add(stage, [model.initial.pull_back(control, or_zeros(weights[0], size)) for control in controls])
+            if first_order is not None:
+                model.stepper.direction.write(stage)
+                total.add(
+                    stage, [model.initial.curvature(control, or_zeros(first_order[0], size)) for control in controls]
+                )
+        dual = total.dual()
+        if count(model.comm, ~np.isfinite(dual.array)):
+            raise SolveError("a derivative is not finite")
+        return dual
+
+    def adjoint_steps(self) -> Iterator[AdjointStep]:
+        """From the last step to the first. Once that is passed, the derivative is known."""
+        model, stepper = self.model, self.model.stepper
+        if self._swept is not None and self.records:
+            for index in reversed(range(model.steps)):
+                yield AdjointStep(index, self.records[index], self._swept[1][index], None)
+            return
+        model.context.count("adjoint_solves", model.level)
+        total, kept = ControlSum(model.controls), {}
+        weights: Any = []
+        for index, slots, _ in self.backwards():
+            accuracy = max(model.context.accuracy, model.context.sweep_accuracy)
+            keep = stepper.solver.has_cheap_factors and model.has_hessians
+            weights, multipliers = stepper.retreat(model.grid[index], slots, weights, total, accuracy, keep)
+            if self.records:
+                kept[index] = multipliers
+            yield AdjointStep(index, slots, multipliers, weights)
+        self._swept = self.finish(total, weights), kept, weights[:1]
+
+    @property
+    def _adjoint(self) -> tuple[Dual, dict[int, Multipliers], Any]:
+        if self._swept is None:
+            deque(self.adjoint_steps(), maxlen=0)
+        assert self._swept is not None
+        return self._swept
+
+    @cached_property
+    def derivative(self) -> Dual:
+        return self._adjoint[0]
+
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        model, stepper = self.model, self.model.stepper
+        model.context.count("hessian_actions", model.level)
+        _, kept, at_start = self._adjoint
+        stepper.set_direction(direction)
+        total, unused = ControlSum(model.controls), ControlSum(model.controls)
+        first: Any = []
+        second: Any = []
+        for index, slots, changes in self.backwards(partial(stepper.tangent, tolerance=accuracy)):
+            step, multipliers = model.grid[index], kept.get(index)
+            if multipliers is None:
+                first, multipliers = stepper.retreat(step, slots, first, unused, accuracy, keep=False)
+            second, _ = stepper.retreat(step, slots, second, total, accuracy, True, (changes or [], multipliers))
+        return self.finish(total, second, at_start)
+
+    def imbalance(self) -> float:
+        stepper = self.model.stepper
+        if not self.model.formulation.options.get("nullspace"):
+            return 0.0
+        stages = (
+            (stage, slots) for step, slots in self.forwards() for stage in step.stages if stage.shift and stage.kind
+        )
+        balances = [balance for each in stages if (balance := stepper.balance(*each)).size]
+        return share_unmet(balances) if balances else 0.0
+
+    @cached_property
+    def regulariser(self) -> Regulariser:
+        return Regulariser.of_action(self.model.controls, self._regularisation)
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        model = self.model
+        if model.stiff is None:
+            model.stiff = stiff_metrics(
+                model.controls, model.formulation.controls, model.terms, partial(model.load, self)
+            )
+        return model.stiff
+
+    def _regularisation(self, direction: Primal) -> Dual:
+        model, stepper = self.model, self.model.stepper
+        total, controls = ControlSum(model.controls), model.formulation.controls
+        stepper.set_direction(direction)
+        for variable in (model.formulation.state, model.formulation.rate):
+            variable.change.write(stepper.zero)
+        for step, slots in self.forwards():
+            for stage in filter(lambda stage: stage.terms, step.stages):
+                stepper.load(stage, slots)
+                stepper.direction.write(stage)
+                own = replace(stage, terms=[sample for sample in stage.terms if sample.index < model.term_count])
+                total.add(stage, [stepper.sampled(own, "hessian", control) for control in controls])
+        return total.dual()

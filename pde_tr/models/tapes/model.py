@@ -1,59 +1,80 @@
 """A user's own `ReducedFunctional` as a model."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import ufl
 from pyadjoint import AdjFloat, set_working_tape, stop_annotating
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from pde_tr.errors import ProblemError, SolveError, raise_mistakes
+from pde_tr.errors import NoHessian, ProblemError, SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.internals.objects import riesz_form
 from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import has_checkpoint_schedule
-from pde_tr.fem.recording import NoHessian, agreed, agreed_value, descendants, reaches
+from pde_tr.fem.internals.tapes import blocks_replaced, has_checkpoint_schedule, is_checkpointed
+from pde_tr.fem.orientation import Orientation
+from pde_tr.fem.recording import agreed, agreed_value
+from pde_tr.models.constraints import Penalty
 from pde_tr.models.control_block import Block, NumberBlock
 from pde_tr.models.controls import Controls
-from pde_tr.models.model import Guess
+from pde_tr.models.model import Guess, Model, Solution
+from pde_tr.models.regulariser import Regulariser
+from pde_tr.models.tapes.blame import Audited, values_on, worst
+from pde_tr.models.tapes.blocks import describe
+from pde_tr.models.tapes.mistakes import control_mistakes, unrecorded_inputs
+from pde_tr.models.tapes.recorded import Recording
 from pde_tr.models.tapes.swap import SwappedTape
-from pde_tr.problem.expressions import boundary_value, functions_in, is_number_space, label, mesh_of
+from pde_tr.models.tapes.wrappers import unwrapped
+from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control, as_list
+from pde_tr.problem.types import Expr, Given, Mesh
+from pde_tr.trust_region.goal import own_hessian
+from pde_tr.trust_region.model import EXACT_ACTION
 from pde_tr.trust_region.vectors import Dual, Primal, count
 
-SAME_VALUE = 1e-3
+T = TypeVar("T")
+CHANGED_DATA = "Data have been changed since the tape was recorded. It is optimised with the new ones."
 
 
-class TapedModel:
-    steps, limits = None, ()
+class TapedModel(Model):
+    is_derived = False
     swaps = True
     """Whether cached blocks stand in for Firedrake's own."""
 
-    def __init__(self, functional: Any, bounds: Sequence[tuple[Any, Any]], context: Context) -> None:
-        self.functional, self.context = functional, context
-        self.tape = getattr(functional, "tape", None)
-        raise_mistakes([*_mistakes(functional, self.tape)], "this ReducedFunctional")
-        fields = [c.control for c in functional.controls if isinstance(c.control, fd.Function)] + _fields_on(self.tape)
+    def __init__(
+        self, functional: AbstractReducedFunctional, bounds: Sequence[tuple[Given, Given]], context: Context
+    ) -> None:
+        found, self.context = unwrapped(functional), context
+        self.functional, self.inner, self.team, self.has_levels = found.outer, found.inner, found.team, found.has_levels
+        self.tape = None if self.inner is None else self.inner.tape
+        handles = self.functional.controls
+        with self._refusing_together():
+            raise_mistakes([*_odd_controls(handles)], "this ReducedFunctional")
+            if self.inner is not None and (mistakes := [*control_mistakes(self.inner)]):
+                raise_mistakes([*unrecorded_inputs(self.inner)] or mistakes, "this ReducedFunctional")
+        fields = [each.control for each in handles if isinstance(each.control, fd.Function)] + _fields_on(self.tape)
         self.mesh = mesh_of(fields[0]) if fields else None
         self.comm = fd.COMM_SELF if self.mesh is None else self.mesh.comm
         self.level = 0 if self.mesh is None else numbered_level(self.mesh)
-        self.dofs = max((field.function_space().dim() for field in fields), default=0)
-        varied = getattr(functional, "derivative_components", None) or range(len(bounds))
+        self.dofs = max((each.function_space().dim() for each in fields), default=0)
+        varied = getattr(self.inner, "derivative_components", None) or range(len(bounds))
         blocks = [
             self._block(control, *(bounds[index] if index in varied else [control.tape_value()] * 2))
-            for index, control in enumerate(functional.controls)
+            for index, control in enumerate(handles)
         ]
-        self.controls = Controls(blocks, functional.controls.listed)
+        self.controls = Controls(blocks, handles.listed)
         self.original = self.controls.unclipped_start
         self.loaded: TapedSolution | None = None
-        self.has_adjoint = self.is_moved = False
+        self.has_adjoint = self.is_moved = self.is_checked = False
 
-    def _block(self, handle: Any, lower: Any, upper: Any) -> Block:
+    def _block(self, handle: pyadjoint.Control, lower: Given, upper: Given) -> Block:
         value = handle.tape_value()
         if not isinstance(value, fd.Function):
             return NumberBlock(Control(float(value), lower=lower, upper=upper, norm="l2"), self.comm)
@@ -73,25 +94,71 @@ class TapedModel:
         for bc in as_list(bcs):
             fd.DirichletBC(bc.function_space(), 1, bc.sub_domain).apply(held)
 
-        def norm(a: Any, b: Any) -> Any:
+        def norm(a: Expr, b: Expr) -> ufl.Form:
             return ufl.replace(form, dict(zip(form.arguments(), (b, a), strict=True)))
 
         return Block(
             replace(control, norm="l2" if isinstance(form, str) else norm), self.context, held=Field(held).read() != 0
         )
 
+    @contextmanager
+    def _refusing_together(self) -> Iterator[None]:
+        refusal = None
+        try:
+            yield
+        except ProblemError as error:
+            refusal = str(error)
+        if refusal := next(filter(None, self.team.allgather(refusal)), None) if self.team else refusal:
+            raise ProblemError(refusal)
+
     @cached_property
     def swapped(self) -> SwappedTape | None:
-        if self.tape is None or not self.swaps:
+        if self.inner is None:
             return None
-        with stop_annotating():
-            return SwappedTape(self.tape, [each.block_variable for each in self.functional.controls], self.context)
+        with stop_annotating(), self._refusing_together():
+            swapped = SwappedTape(
+                self.tape, [each.block_variable for each in self.inner.controls], self.context, self.swaps
+            )
+            raise_mistakes([*unrecorded_inputs(self.inner, swapped.verified)], "this ReducedFunctional")
+        return swapped
 
-    def _run(self, action: Any) -> Any:
-        with set_working_tape(self.tape), self.swapped.in_place() if self.swapped else nullcontext():
+    @cached_property
+    def recording(self) -> Recording | None:
+        with stop_annotating(), self._refusing_together():
+            return None if self.swapped is None else Recording(self.inner, self.comm)
+
+    @cached_property
+    def orientations(self) -> list[Orientation]:
+        """Of the meshes that the tape moves, as they were before."""
+        moved = {
+            each.output
+            for block in self._blocks
+            for each in block.get_outputs()
+            if isinstance(each.output, fd.MeshGeometry)
+        }
+        firsts: dict[Mesh, pyadjoint.block_variable.BlockVariable] = {}
+        for block in self._blocks:
+            for each in [*block.get_dependencies(), *block.get_outputs()]:
+                if isinstance(each.output, fd.MeshGeometry) and each.output in moved:
+                    firsts.setdefault(each.output, each)
+        with stop_annotating():
+            return [Orientation(each.saved_output) for each in firsts.values()]
+
+    @property
+    def _blocks(self) -> list[pyadjoint.Block]:
+        return [] if self.tape is None else list(self.tape.get_blocks())
+
+    def noise(self) -> float:
+        return self.swapped.noise if self.swapped else 0.0
+
+    def _run(self, action: Callable[[], T], accuracy: float = 0.0) -> T:
+        with (
+            set_working_tape(self.tape),
+            self.swapped.in_place(accuracy or self.context.accuracy) if self.swapped else nullcontext(),
+        ):
             return agreed(self.comm, action)
 
-    def _values(self, point: Primal, background: bool = True) -> Any:
+    def _values(self, point: Primal, background: bool = True) -> object:
         return self.functional.controls.delist(self.controls.to_user(point, background))
 
     def _dual(self, values: Any) -> Dual:
@@ -100,38 +167,43 @@ class TapedModel:
             raise SolveError("a derivative is not finite")
         return dual
 
-    def _replay(self, point: Primal) -> float:
+    def _replay(self, point: Primal, looseness: float = 0.0) -> float:
+        recording, orientations, values = self.recording, self.orientations, self._values(point)
         self.context.count("state_solves", self.level)
         self.loaded, self.has_adjoint, self.is_moved = None, False, True
-        values = self._values(point)
-        return agreed_value(self.comm, self._run(lambda: float(self.functional(values))))
+        value = agreed_value(self.comm, self._run(lambda: float(self.functional(values)), looseness))
+        with set_working_tape(self.tape), stop_annotating(), self._refusing_together():
+            if recording and self.swapped:
+                recording.check_conditions()
+                if not (self.is_checked or looseness or count(self.comm, point.array != self.original.array)):
+                    self.is_checked = True
+                    if recording.check(self.swapped.verified):
+                        self.context.note(CHANGED_DATA)
+        if any(each.is_lost() for each in orientations):
+            raise SolveError("the moved mesh has a cell that is turned inside out")
+        return value
 
-    def evaluate(self, point: Primal, guess: Guess | None = None) -> "TapedSolution":
-        recorded = None if self.is_moved or not self.swaps else self._recorded_at(point)
-        value = self._replay(point)
-        if recorded is not None and abs(value - recorded) > SAME_VALUE * max(abs(value), abs(recorded)):
-            self.context.note(
-                f"The tape recorded the objective {recorded:.6g}, but gives {value:.6g} when it is replayed. Unless you "
-                "changed data on purpose, something was not taped: a Constant's assign is not, but an R Function's is."
-            )
-        self.loaded = TapedSolution(self, point, value)
+    def evaluate(
+        self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
+    ) -> "TapedSolution":
+        self.loaded = TapedSolution(self, point, self._replay(point, looseness), looseness)
         return self.loaded
 
-    def _recorded_at(self, point: Primal) -> float | None:
-        if self.tape is None or count(self.comm, point.array != self.original.array):
-            return None
-        return float(self.comm.bcast(self.functional.functional.block_variable.saved_output * self.functional.scale))
+    def check_recording(self) -> None:
+        if not self.is_checked and self.recording and self.recording.is_intact:
+            with suppress(SolveError):
+                self._replay(self.original)
 
     def differentiate(self, solution: "TapedSolution") -> Dual:
         if self.loaded is not solution:
-            self._replay(solution.point)
+            self._replay(solution.point, solution.looseness)
             self.loaded = solution
         self.context.count("adjoint_solves", self.level)
-        derivative = self._dual(self._run(self.functional.derivative))
+        derivative = self._dual(self._run(self.functional.derivative, solution.looseness))
         self.has_adjoint = True
         return derivative
 
-    def hessian(self, solution: "TapedSolution", direction: Primal) -> Dual:
+    def hessian(self, solution: "TapedSolution", direction: Primal, accuracy: float) -> Dual:
         if self.tape is not None and has_checkpoint_schedule(self.tape):
             raise NoHessian("pyadjoint has no Hessian actions under a checkpoint schedule")
         # The tape's second-order sweep reads the adjoints that the last gradient left on it.
@@ -140,38 +212,56 @@ class TapedModel:
         self.context.count("hessian_actions", self.level)
         change = self._values(direction, background=False)
         try:
-            return self._dual(self._run(lambda: self.functional.hessian(change)))
+            return self._dual(self._run(lambda: self.functional.hessian(change), accuracy))
         except (NotImplementedError, SolveError, TypeError, AttributeError) as error:
             raise NoHessian(f"the tape gives no Hessian actions ({type(error).__name__}: {error})") from error
 
-    def state_at(self, point: Primal) -> Any:
+    def blame(self, here: Solution, step: Primal, defect: float) -> str:
+        elsewhere = "Look at the functional's callbacks and its own derivative method, and run taylor_test."
+        if self.swapped is None or is_checkpointed(self.tape):
+            return elsewhere
+        blocks = self.swapped.blocks
+        with stop_annotating():
+            self._replay(here.point + step)
+            after = values_on(blocks)
+            self._replay(here.point)
+            changes = {each: after[each] - before for each, before in values_on(blocks).items() if each in after}
+        audited = [Audited(block, changes, self.comm) for block in blocks]
+
+        def differentiate() -> None:
+            with blocks_replaced(self.tape, audited):
+                self.functional.derivative()
+
+        self._run(differentiate)
+        place, found = worst(audited)
+        if found < abs(defect) / 4:
+            return f"Every block of the tape is right. {elsewhere}"
+        return (
+            f"The fault is in {describe(self.tape, self._blocks[place])}. Write that step in another way, such as "
+            "with solve(...) and assemble(...) of plain forms, correct its adjoint, or state the problem as a tr.Problem."
+        )
+
+    def state_at(self, point: Primal) -> fd.Function | None:
         """A tape does not say which of its fields is the state."""
         return None
 
-    def restore(self) -> None:
-        """Leave the tape at the control where we found it."""
+    def close(self) -> None:
         if self.is_moved:
             if self.swapped:
                 self.swapped.rewind()
-            try:
+            with suppress(SolveError):  # it could not be evaluated there before, either
                 values = self._values(self.original)
                 self._run(lambda: self.functional(values))
-            except SolveError:
-                pass  # it could not be evaluated there before, either
 
 
 @dataclass(eq=False)
-class TapedSolution:
+class TapedSolution(Solution):
     model: TapedModel
     point: Primal
     value: float
-    guess, constrained = Guess(), ()
+    looseness: float = 0.0
 
-    @property
-    def objective(self) -> float:
-        return self.value
-
-    @property
+    @cached_property
     def terms(self) -> list[float]:
         return [self.value]
 
@@ -179,46 +269,24 @@ class TapedSolution:
     def derivative(self) -> Dual:
         return self.model.differentiate(self)
 
-    def hessian(self, direction: Primal) -> Dual:
-        return self.model.hessian(self, direction)
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        return self.model.hessian(self, direction, accuracy)
 
-    def user_state(self) -> Any:
+    @cached_property
+    def regulariser(self) -> Regulariser:
+        return Regulariser.within(self.model.controls, own_hessian(self))
+
+    def user_state(self) -> fd.Function | None:
         return self.model.state_at(self.point)
 
 
-def _fields_on(tape: Any) -> list[Any]:
+def _fields_on(tape: pyadjoint.Tape | None) -> list[fd.Function]:
     outputs = [each.output for block in ([] if tape is None else tape.get_blocks()) for each in block.get_outputs()]
     inputs = [each.output for block in ([] if tape is None else tape.get_blocks()) for each in block.get_dependencies()]
     return [each for each in outputs + inputs if isinstance(each, fd.Function)]
 
 
-def _mistakes(functional: Any, tape: Any) -> Any:
-    if tape is not None and not isinstance(functional.functional, AdjFloat):
-        yield f"the functional is a {type(functional.functional).__name__}. Minimise a number, such as assemble(form)."
-        return
-    for handle in functional.controls:
-        control = handle.control
+def _odd_controls(handles: Sequence[pyadjoint.Control]) -> Iterator[str]:
+    for control in (each.control for each in handles):
         if not isinstance(control, fd.Function | AdjFloat):
             yield f"control: a {type(control).__name__} cannot be optimised. Use a Function (in R for a number) or an AdjFloat."
-        elif tape is not None and _in_unrecorded_boundary_value(tape, handle.block_variable):
-            yield (
-                f"{label(control)}: a DirichletBC's value is an expression of it, which the tape does not record. "
-                "Interpolate the expression into a Function first, and give that to DirichletBC."
-            )
-        elif tape is not None and not reaches(tape, handle.block_variable, functional.functional.block_variable):
-            yield (
-                f"{label(control)}: it does not reach the objective on the tape. Call continue_annotation() before the "
-                "simulation, and make the Control from the Function that the simulation reads, before it is overwritten."
-            )
-
-
-def _in_unrecorded_boundary_value(tape: Any, source: Any) -> bool:
-    affected = descendants(tape, [source])
-    outputs = [source.output] + [o.output for b in tape.get_blocks() for o in b.get_outputs() if id(o) in affected]
-    affected_objects = set(map(id, outputs))
-    for block in tape.get_blocks():
-        for bc in getattr(block, "bcs", None) or ():
-            value = boundary_value(bc) if isinstance(bc, fd.DirichletBC) else None
-            if not isinstance(value, fd.Function) and any(id(each) in affected_objects for each in functions_in(value)):
-                return True
-    return False

@@ -5,24 +5,28 @@ from typing import Any
 import firedrake as fd
 import pyadjoint
 import ufl
+from pyadjoint import AdjFloat
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.recording import agreed, fresh_block_variables, on_loan
 from pde_tr.models.formulation import Formulation
+from pde_tr.models.model import Model
+from pde_tr.models.point_term import Points
 from pde_tr.models.steady import SteadyModel
 from pde_tr.models.tapes.model import TapedModel
-from pde_tr.models.terms import Points
 from pde_tr.problem.expressions import boundary_value, functions_in
 from pde_tr.problem.parts import observation_points
-from pde_tr.problem.statement import Observation, Problem, as_list, is_list
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import Observation, as_list, is_list
+from pde_tr.problem.types import Expr, FunctionSpace, Taped
 from pde_tr.trust_region.vectors import Primal
 
 TIGHT = {"snes_rtol": 1e-13, "snes_atol": 0.0, "snes_stol": 1e-10}
 
 
-def stock_functional(problem: Problem, start: list[Any] | None = None) -> Any:
+def stock_functional(problem: Problem, start: list[Taped] | None = None) -> pyadjoint.ReducedFunctional:
     forms = Formulation(problem)
     state, *controls = (variable.value.function for variable in forms.variables)
     for control, value in zip(controls, start or controls, strict=True):
@@ -50,7 +54,7 @@ def stock_functional(problem: Problem, start: list[Any] | None = None) -> Any:
     return pyadjoint.ReducedFunctional(value, handles if listed else handles[0], tape=tape)
 
 
-def _interpolant(value: Any, space: Any) -> Any:
+def _interpolant(value: Expr, space: FunctionSpace) -> Expr:
     if not functions_in(value):
         return value
     return fd.assemble(fd.interpolate(value, space.collapse()))
@@ -68,7 +72,7 @@ def _integrand(forms: Formulation, term: Any) -> Any:
     data = Field(fd.Function(points.space(expression.ufl_shape)))
     data.write(forms.at_points(term, term.data, points))
 
-    def at_points(state: Any, control: Any) -> Any:
+    def at_points(state: fd.Function | None, control: Any) -> AdjFloat:
         misfit = fd.assemble(fd.interpolate(expression, data.space)) - data.function
         return fd.assemble(float(term.weight) / 2 * ufl.inner(misfit, misfit) * fd.dx(points.mesh))
 
@@ -84,10 +88,10 @@ class StockModel(TapedModel):
         self.ours = ours
         functional = stock_functional(ours.problem, ours.controls.to_user(ours.controls.start))
         super().__init__(functional, [(None, None)] * len(ours.controls.blocks), ours.context)
-        self.controls, self.dofs = ours.controls, ours.dofs
+        self.controls, self.dofs, self.is_checked = ours.controls, ours.dofs, True
 
     @classmethod
-    def of(cls, model: Any) -> TapedModel:
+    def of(cls, model: Model) -> TapedModel:
         if not isinstance(model, SteadyModel | TapedModel):
             raise ProblemError('tape="stock" is for steady problems. Tape the time loop yourself, or leave it out.')
         if model.limits:
@@ -97,8 +101,8 @@ class StockModel(TapedModel):
         model.swaps = False
         return model
 
-    def state_at(self, point: Primal) -> Any:
+    def state_at(self, point: Primal) -> fd.Function:
         return self.ours.evaluate(point).user_state()
 
-    def restore(self) -> None:
+    def close(self) -> None:
         """The tape is ours, so nobody sees where it is left."""

@@ -5,43 +5,58 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import firedrake as fd
+import pyadjoint
 import ufl
 from firedrake.adjoint_utils import blocks as stock
 from firedrake.adjoint_utils.blocks.solving import ProjectBlock
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+from pyop2 import op2
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.internals.tapes import blocks_replaced, is_checkpointed
 from pde_tr.fem.recording import descendants
+from pde_tr.models.tapes.blocks import DIRECT, may_stop_short, noise_of, parameters_of
 from pde_tr.models.tapes.slots import Slots
-from pde_tr.models.tapes.stand_ins import Assembly, Combination, Solve, Unreached
+from pde_tr.models.tapes.solve import Solve
+from pde_tr.models.tapes.stand_ins import Assembly, Combination, FormBlock, StandIn, TransposedInterpolation, Unreached
 from pde_tr.models.tapes.templates import Equation, Integral
 from pde_tr.problem.checks import NULLSPACES
-from pde_tr.problem.expressions import constants_in, is_number_space
+from pde_tr.problem.expressions import constants_in, functions_in, is_number_space
+from pde_tr.problem.types import Taped
 from pde_tr.trust_region.vectors import length, total
 
-MOST_TEMPLATES, DIRECT = 64, ("lu", "cholesky")
+MOST_TEMPLATES = 64  # each holds a matrix and its factors
 SOLVES = (stock.SolveVarFormBlock, stock.NonlinearVariationalSolveBlock, ProjectBlock)
+DIFFERENTIABLE = (fd.Function, fd.Cofunction, fd.DirichletBC)
 KEPT_OPTIONS = (*NULLSPACES, "form_compiler_parameters")
 HARMLESS = (*KEPT_OPTIONS, "solver_parameters", "options_prefix", "J", "Jp", "appctx", "pre_apply_bcs", "adj_kwargs")
 
 
 class SwappedTape:
-    def __init__(self, tape: Any, controls: Sequence[Any], context: Context) -> None:
+    def __init__(
+        self, tape: pyadjoint.Tape, controls: Sequence[BlockVariable], context: Context, swaps: bool = True
+    ) -> None:
         self.tape, self.context, self.blocks = tape, context, list(tape.get_blocks())
         self.controls, self.reached = set(map(id, controls)), descendants(tape, controls)
         self.slots = Slots(self.controls)
         self.templates: dict[Any, Any] = {}
         moves_mesh = any(isinstance(each.output, MeshGeometry) for block in self.blocks for each in block.get_outputs())
-        self.is_changed = not moves_mesh and not is_checkpointed(tape)
+        self.is_changed = swaps and not moves_mesh and not is_checkpointed(tape)
         if self.is_changed:
             self.blocks = [self._stand_in(block) or block for block in self.blocks]
+        self.verified = {id(each.stock) for each in self.blocks if isinstance(each, FormBlock)}
+        """The ids of the blocks whose stand-ins give what was recorded."""
+        kept = (each for each in self.blocks if not isinstance(each, StandIn))
+        self.noise = max((noise_of(each) for each in kept if not may_stop_short(parameters_of(each))), default=0.0)
 
-    def in_place(self) -> AbstractContextManager[None]:
-        """For the length of one sweep. The tape is the user's again afterwards."""
+    def in_place(self, accuracy: float) -> AbstractContextManager[None]:
+        """For the length of one sweep, whose solves get this accuracy. The tape is the user's again afterwards."""
+        self.slots.accuracy = accuracy
         return blocks_replaced(self.tape, self.blocks) if self.is_changed else nullcontext()
 
     def rewind(self) -> None:
@@ -50,13 +65,17 @@ class SwappedTape:
             if isinstance(block, Solve):
                 block.guess = block.recorded
 
-    def _stand_in(self, block: Any) -> Any:
+    def _stand_in(self, block: pyadjoint.Block) -> StandIn | None:
         reached = [each.output for each in block.get_dependencies() if id(each) in self.reached]
         if any(id(each) in self.controls for each in block.get_outputs()):
             return None
         if not reached:
             return Unreached(block, self.slots) if type(block) in (*SOLVES, stock.AssembleBlock) else None
-        if len(block.get_outputs()) != 1 or not all(type(each) is fd.Function for each in reached):
+        if len(block.get_outputs()) != 1 or not all(type(each) in DIFFERENTIABLE for each in reached):
+            return None
+        if any(type(each) is fd.Cofunction for each in reached):
+            return self._transposed_interpolation(block) if len(reached) == 1 else None
+        if type(block) not in SOLVES and any(type(each) is fd.DirichletBC for each in reached):
             return None
         if type(block) is stock.FunctionAssignBlock:
             return self._combination(block)
@@ -67,7 +86,7 @@ class SwappedTape:
         except (ProblemError, SolveError, NotImplementedError, PETSc.Error):  # from UFL, for what it cannot derive
             return None
 
-    def _combination(self, block: Any) -> Combination | None:
+    def _combination(self, block: pyadjoint.Block) -> Combination | None:
         space, sources = block.get_outputs()[0].output.function_space(), block.get_dependencies()
         if any(map(is_number_space, space)) or not all(
             isinstance(each.output, fd.Function) and each.output.function_space() == space for each in sources
@@ -88,7 +107,17 @@ class SwappedTape:
         offset = mean_with_one_at(None)
         return Combination(block, self.slots, [(each, mean_with_one_at(each) - offset) for each in reached])
 
-    def _template(self, block: Any, form: Any, state: Any, key: Any, make: Callable[..., Any]) -> Any:
+    def _transposed_interpolation(self, block: Block) -> TransposedInterpolation | None:
+        form = getattr(block, "form", None)
+        if type(block) is not stock.AssembleBlock or not isinstance(form, ufl.Interpolate):
+            return None
+        dual, expression = form.argument_slots()
+        is_plain = type(dual) is fd.Cofunction and not functions_in(expression) and len(form.arguments()) == 1
+        return TransposedInterpolation(block, self.slots) if is_plain else None
+
+    def _template(
+        self, block: pyadjoint.Block, form: ufl.Form, state: fd.Function | None, key: Any, make: Callable[..., Any]
+    ) -> Any:
         """The template of a form, and the block's source for each of its inputs. `None` if it has none."""
         if type(form) is not ufl.Form or form.base_form_operators() or len(form.ufl_domains()) != 1:
             return None
@@ -101,20 +130,20 @@ class SwappedTape:
         varies = tuple(id(each) in self.reached for each in sources)
         places = tuple((each is state, each.function_space()) for each in form.coefficients())
         key = key, form.signature(), form.ufl_domains(), places, varies
-        if key not in self.templates and len(self.templates) < MOST_TEMPLATES and any(varies):
+        if key not in self.templates and len(self.templates) < MOST_TEMPLATES and (any(varies) or state is not None):
             self.templates[key] = None  # if it cannot be made, it is not tried again
             self.templates[key] = make([*functions, *constants], varies)
         return self.templates.get(key) and (self.templates[key], sources)
 
-    def _assembly(self, block: Any) -> Assembly | None:
+    def _assembly(self, block: pyadjoint.Block) -> Assembly | None:
         if block.form.arguments():
             return None
         made = self._template(block, block.form, None, None, lambda *given: Integral(block.form, *given))
         return made and Assembly(block, self.slots, *made)
 
-    def _solve(self, block: Any) -> Solve | None:
+    def _solve(self, block: pyadjoint.Block) -> Solve | None:
         given = {key: value for key, value in block.forward_kwargs.items() if value is not None}
-        parameters = dict(given.get("solver_parameters") or {})
+        parameters = parameters_of(block)
         is_newton = parameters.get("snes_type", "newtonls") in ("newtonls", "newtontr", "ksponly")
         is_plain = all(type(bc) is fd.DirichletBC for bc in block.bcs) and type(block.lhs) is ufl.Form
         if not (is_newton and is_plain and set(given) <= set(HARMLESS)) or isinstance(block.rhs, fd.Cofunction):
@@ -147,11 +176,13 @@ class SwappedTape:
             return None
         template, sources = made
         bcs = [each for each in block.get_dependencies() if isinstance(each.output, fd.DirichletBC)]
-        found = Solve(block, self.slots, template, sources, bcs)
+        values = [bc.checkpoint if id(bc) in self.reached else None for bc in bcs]  # it is that of the value
+        if any(each is not None and not _is_plain_function(each.output) for each in values):
+            return None
+        found = Solve(block, self.slots, template, sources, list(zip(bcs, values, strict=True)))
         # Every solver agrees on a solution of zero.
-        return None if _may_stop_short(parameters) and length(template.comm, found.recorded) == 0 else found
+        return None if may_stop_short(parameters) and length(template.comm, found.recorded) == 0 else found
 
 
-def _may_stop_short(parameters: dict[str, Any]) -> bool:
-    is_one_cycle = parameters.get("ksp_type") == "preonly" and parameters.get("pc_type", "lu") not in DIRECT
-    return is_one_cycle or any(key.endswith("convergence_test") for key in parameters)
+def _is_plain_function(value: Taped) -> bool:
+    return type(value) is fd.Function and not isinstance(value.dat, op2.DatView)

@@ -1,6 +1,6 @@
 """A form on functions of our own, derived and compiled once for all the blocks that differ only in their coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,23 +10,27 @@ import ufl
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, along, differentiate, prepare
+from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.internals.storage import Field, constant_setter, version
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.state_equation import StateEquation
 from pde_tr.models.terms import FormTerm, weighted_by
 from pde_tr.problem.expressions import depends_on, mesh_of
-from pde_tr.problem.statement import Problem
+from pde_tr.problem.statement import Statement
+from pde_tr.problem.types import Taped
 from pde_tr.trust_region.vectors import Array
 
 
 class Template:
     variables: Sequence[Variable]
 
-    def __init__(self, inputs: Sequence[Any], varies: Sequence[bool]) -> None:
+    def __init__(self, inputs: Sequence[Taped], varies: Sequence[bool]) -> None:
         """`inputs` are the form's `Function`s and `Constant`s. Those that the controls reach vary."""
         self.copies = [
-            fd.Constant(each) if isinstance(each, fd.Constant) else fd.Function(each.function_space().collapse())
+            fd.Constant(each.values().reshape(each.ufl_shape))
+            if isinstance(each, fd.Constant)
+            else fd.Function(each.function_space().collapse())
             for each in inputs
         ]
         self.replacements, self.varies = dict(zip(inputs, self.copies, strict=True)), varies
@@ -34,7 +38,7 @@ class Template:
         self.loaded: list[Any] = [None] * len(inputs)
 
     @cached_property
-    def targets(self) -> list[Any]:
+    def targets(self) -> list[Taped]:
         """What the compiled forms read, for each input."""
         own = {variable.original: variable.value.function for variable in self.variables}
         return [own.get(each, each) for each in self.copies]
@@ -43,7 +47,7 @@ class Template:
     def _fields(self) -> list[Field | None]:
         return [None if isinstance(each, fd.Constant) else Field(each) for each in self.targets]
 
-    def load(self, values: Sequence[Any]) -> list[int]:
+    def load(self, values: Sequence[Taped]) -> list[int]:
         """Returns which inputs have changed."""
         changed = []
         for index, (value, field, before) in enumerate(zip(values, self._fields, self.loaded, strict=True)):
@@ -63,7 +67,7 @@ class Template:
 
 
 class Integral(Template):
-    def __init__(self, form: Any, inputs: Sequence[Any], varies: Sequence[bool]) -> None:
+    def __init__(self, form: ufl.Form, inputs: Sequence[Taped], varies: Sequence[bool]) -> None:
         super().__init__(inputs, varies)
         self.variables = [Variable(each) for each in self.varying]
         self.term = FormTerm(prepare(form, dict(zip(inputs, self.targets, strict=True))), self.variables)
@@ -72,31 +76,48 @@ class Integral(Template):
 
 class Equation(Template):
     def __init__(
-        self, form: Any, state: Any, inputs: Sequence[Any], varies: Sequence[bool], context: Context, **solver: Any
+        self,
+        form: ufl.Form,
+        state: fd.Function,
+        inputs: Sequence[Taped],
+        varies: Sequence[bool],
+        context: Context,
+        **solver: Any,
     ) -> None:
         """`solver` has `Problem`'s keywords `bcs`, `solver_parameters` and `solver_options`."""
         super().__init__(inputs, varies)
         own = fd.Function(state.function_space())
         residual, objective = ufl.replace(form, self.replacements | {state: own}), ufl.inner(own, own) * fd.dx
-        forms = Formulation(Problem(state=own, control=self.varying, residual=residual, objective=objective, **solver))
+        forms = Formulation(
+            Statement(state=own, control=self.varying, residual=residual, objective=objective, **solver)
+        )
         self.context, self.comm, self.state, self.variables = context, mesh_of(state).comm, forms.state, forms.controls
         self.boundary = Boundary(solver["bcs"], self.state.value, [], forms.expression)
         self.equation = StateEquation(forms, self.boundary, context)
         self.multiplier, residual = Field(fd.Function(own.function_space())), self.equation.form
         self.weighted = weighted_by(self.multiplier, residual, forms.variables)
-        operator = differentiate(residual, along([self.state]))
+        self.operator = operator = differentiate(residual, along([self.state]))
         self.in_operator = {index for index, each in enumerate(self.targets) if depends_on(operator, each)}
         self.shown: Array | None = None
 
-    def load(self, values: Sequence[Any]) -> list[int]:
+    def load(self, values: Sequence[Taped]) -> list[int]:
         changed = super().load(values)
         if any(self.comm.allgather(not self.in_operator.isdisjoint(changed))):
             self.equation.is_current = False
         return changed
 
-    def solve(self, guess: Array, boundary_values: Array) -> Array:
+    def solve(self, guess: Array, boundary_values: Array, accuracy: float) -> Array:
         self.shown, self.equation.given_values = None, boundary_values
-        return self.equation.solve_state(guess)
+        return self.equation.solve_state(guess, accuracy)
+
+    @cached_property
+    def _response(self) -> Callable[[], Array]:
+        return vector_assembler(self.operator)
+
+    def response(self, change: Array) -> Array:
+        """Of the residual, to a change of the state that need not vanish on the boundary."""
+        self.state.change.write(change)
+        return self._response()
 
     def linearise_at(self, state: Array) -> None:
         if self.shown is not state:

@@ -1,14 +1,16 @@
 """When the adaptive method refines, and when its grids are fine enough: by the paper's conditions, or by the objective."""
 
 from math import inf
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from pde_tr.estimate.errors import Errors, Size, relative
 from pde_tr.estimate.estimator import SAFETY, Estimate
 from pde_tr.estimate.richer import degree_of
+from pde_tr.levels.levels import FormModel
 from pde_tr.problem.options import Adaptive
+from pde_tr.trust_region.vectors import Array
 
 SUFFICIENT, POWER = 0.01, 0.9  # ξ and ω of (26), which the paper leaves open
 FADING = 0.05  # an adjoint that fades towards the optimum counts as this share of its first size
@@ -17,7 +19,8 @@ FADING = 0.05  # an adjoint that fades towards the optimum counts as this share 
 class Conditions(Protocol):
     with_fields: bool
 
-    def observe(self, estimate: Estimate) -> None: ...
+    def observe(self, estimate: Estimate, first_adjoint: Array) -> None:
+        """`first_adjoint` has the sizes of the adjoint's fields at the first estimate."""
 
     def is_due(self, criticality: float, reference: float) -> bool:
         """Whether to estimate before the optimum on these grids is reached."""
@@ -25,7 +28,7 @@ class Conditions(Protocol):
     def violated(self, criticality: float, reference: float) -> list[str]:
         """Which of "space" and "time" to refine, by the latest estimate. At a criticality of 0: ever."""
 
-    def indicators(self, errors: Errors) -> Any: ...
+    def indicators(self, errors: Errors) -> Array: ...
 
     def fraction(self) -> float: ...
 
@@ -40,9 +43,8 @@ class FieldConditions:
 
     with_fields = True
 
-    def __init__(self, options: Adaptive, model: Any, gtol: float) -> None:
-        self.options, self.errors, self.is_stale = options, dict[tuple[str, str], float](), True
-        self.first_adjoint: Any = None
+    def __init__(self, options: Adaptive, model: FormModel, gtol: float) -> None:
+        self.options, self.errors = options, dict[tuple[str, str], float]()
         if options.relative:
             space = (0.03 if model.mesh.topological_dimension < 3 else 0.08) / (1 if degree_of(model) == 1 else 8)
             space = options.space_tolerance or space
@@ -51,11 +53,9 @@ class FieldConditions:
             space = options.space_tolerance or min(options.space_ratio, 1 / 3) * gtol
             self.floors = {"space": space, "time": options.time_tolerance or options.time_ratio * gtol}
 
-    def observe(self, estimate: Estimate) -> None:
+    def observe(self, estimate: Estimate, first_adjoint: Array) -> None:
         for kind, errors in estimate.parts.items():
-            if self.first_adjoint is None:
-                self.first_adjoint = errors.adjoint.field
-            adjoint = Size(errors.adjoint.error, np.maximum(errors.adjoint.field, FADING * self.first_adjoint))
+            adjoint = Size(errors.adjoint.error, np.maximum(errors.adjoint.field, FADING * first_adjoint))
             for name, size in (("state", errors.state), ("adjoint", adjoint)):
                 self.errors[name, kind] = relative(size) if self.options.relative else float(np.linalg.norm(size.error))
             self.errors["control", kind] = (
@@ -76,7 +76,7 @@ class FieldConditions:
                 kinds.add(kind)
         return sorted(kinds)
 
-    def indicators(self, errors: Errors) -> Any:
+    def indicators(self, errors: Errors) -> Array:
         return errors.for_fields
 
     def fraction(self) -> float:
@@ -105,7 +105,7 @@ class GoalConditions:
         self.goal, self.largest_fraction = options.error, options.fraction
         self.estimate: Estimate | None = None
 
-    def observe(self, estimate: Estimate) -> None:
+    def observe(self, estimate: Estimate, first_adjoint: Array) -> None:
         self.estimate = estimate
 
     @property
@@ -126,7 +126,7 @@ class GoalConditions:
             kind for kind, bound in bounds.items() if bound == worst or bound > max(worst / 3, self.goal / 3 / SAFETY)
         ]
 
-    def indicators(self, errors: Errors) -> Any:
+    def indicators(self, errors: Errors) -> Array:
         return errors.for_objective
 
     def fraction(self) -> float:

@@ -1,0 +1,50 @@
+"""The surrogate at the start. The coarse optimum gives its reference control, and the units of the alignment's weights."""
+
+from math import inf
+
+from pde_tr.errors import SolveError
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.mapping.alignment import Alignment
+from pde_tr.mapping.surrogate import Merit, Surrogate
+from pde_tr.models.steady import SteadyModel, SteadySolution
+from pde_tr.problem.options import SpaceMapping
+from pde_tr.trust_region.plain import Descent
+from pde_tr.trust_region.vectors import Primal, total
+
+VALUE_WEIGHT = 1e-7  # the paper's α3 over its α1
+ACCURACY, MAX_ITERATIONS = 1e-6, 100  # of the coarse optimum, as for any run
+
+
+def first_merit(
+    alignment: Alignment,
+    fine: SteadySolution,
+    options: SpaceMapping,
+    weights: tuple[float, float, float] | None,
+    reference: Primal | None,
+) -> Merit:
+    pair, space = alignment.pair, alignment.coarse.controls.space
+    try:
+        start = pair.coarse.evaluate(space.clip(pair.project(fine.point)))
+        best = Descent[SteadySolution](space, space.riesz, ACCURACY).run(start, MAX_ITERATIONS).here.inner
+        of_state = max(alignment.restriction.square(each.state) for each in (start, best))
+        of_control = max(space.norm(each.point) for each in (start, best)) ** 2
+        alignment.weights = weights or (
+            1 / (of_state or inf),
+            1 / (of_control or inf),
+            VALUE_WEIGHT / (start.value**2 or inf),
+        )
+        is_coarse_step = options.remedy == "coarse-step"
+        penalty = 0.0 if is_coarse_step else _penalty(pair, best, options.penalty)
+        surrogate = Surrogate(alignment, penalty, reference or pair.prolong_point(best.point), is_coarse_step)
+        return Merit(surrogate, fine.point, alignment(fine), fine)
+    except SolveError as error:
+        raise SolveError(f"the coarse model cannot be solved at the start: {error}. Choose a better one.") from None
+
+
+def _penalty(pair: LevelPair[SteadyModel], coarse: SteadySolution, constant: float | None) -> float:
+    """γ = c (1 - h / H)."""
+    few, many = (total(pair.comm, sum(each.controls.space.sizes)) for each in (pair.coarse, pair.fine))
+    if few >= many:
+        return 0.0
+    constant = max(min(coarse.regulariser.multiples or [0.0]), 0.0) if constant is None else constant
+    return float(constant * (1 - (few / many) ** (1 / pair.fine.mesh.topological_dimension)))

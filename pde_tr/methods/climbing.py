@@ -1,0 +1,47 @@
+"""What `auto`, `rom` and `adaptive` share: nested iteration, with the cheapest source of steps that is willing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from pde_tr.methods.setting import Setting
+from pde_tr.models.model import Solution, should_assemble
+from pde_tr.problem.options import ROM
+from pde_tr.strategies.coarse_hessian import CoarseHessian
+from pde_tr.strategies.exact import Exact
+from pde_tr.strategies.ladder import Ladder, schedule
+from pde_tr.strategies.loosely import Loosely
+from pde_tr.strategies.reduced import Reduced
+from pde_tr.trust_region.model import Hessian
+from pde_tr.trust_region.plan import Exactly, Plan
+from pde_tr.trust_region.quasi_newton import LimitedMemory
+from pde_tr.trust_region.state import State
+
+
+@dataclass(frozen=True)
+class Climbing:
+    plan: Plan[Solution]
+    hessians: list[Callable[[State[Solution]], Hessian | None]]
+    """Those of its sources, in their order."""
+
+
+def climbing(
+    setting: Setting,
+    rom: ROM | None,
+    radius: float | None = None,
+    loosely: Loosely | None = None,
+    rungs: list[int] | None = None,
+) -> Climbing:
+    """Without `rom`, a reduced model is tried in time where it may pay. `rungs` are the levels to visit."""
+    levels, finest, earlier = setting.levels, setting.levels.finest, setting.start.earlier
+    assemble = should_assemble(finest.controls, None)
+    exact, cheap = Exact(assemble), list[Reduced | CoarseHessian]([CoarseHessian(assemble)])
+    if rom or finest.steps:
+        refusal = 'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
+        cheap.insert(0, Reduced(levels.with_forms(refusal), rom))
+    goal = setting.goal(exact.hessian)
+    opened = partial(setting.start.state, goal=goal, radius=radius)
+    ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
+    begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
+    plan = Plan(begin, [*cheap, exact, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
+    return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

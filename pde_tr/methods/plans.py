@@ -1,0 +1,42 @@
+"""From a method's options to its plan, with the parts that every run gets."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from pde_tr.methods.adaptive import adaptive
+from pde_tr.methods.auto import auto
+from pde_tr.methods.hierarchical import hierarchical
+from pde_tr.methods.newton import newton
+from pde_tr.methods.projected import projected
+from pde_tr.methods.rom import rom
+from pde_tr.methods.setting import Setting
+from pde_tr.methods.space_mapping import space_mapping
+from pde_tr.models.model import Solution
+from pde_tr.problem.options import Options
+from pde_tr.strategies.certificate import Certificate
+from pde_tr.strategies.corrections import Corrections
+from pde_tr.strategies.multipliers import Multipliers
+from pde_tr.trust_region.plan import Plan
+
+METHODS: dict[str, Callable[[Any, Setting], Plan[Any]]] = {
+    "auto": auto,
+    "newton": newton,
+    "hierarchical": hierarchical,
+    "projected": projected,
+    "adaptive": adaptive,
+    "rom": rom,
+    "space-mapping": space_mapping,
+}
+
+
+def plan_for(options: Options, setting: Setting) -> Plan[Solution]:
+    return completed(METHODS[options.name](options, setting), setting)
+
+
+def completed(plan: Plan[Solution], setting: Setting) -> Plan[Solution]:
+    if plan.successor:
+        return replace(plan, successor=(plan.successor[0], completed(plan.successor[1], setting)))
+    if limits := setting.levels.finest.limits:
+        plan = replace(plan, revisers=[Multipliers(limits), *plan.revisers], guards=[*plan.guards, Corrections()])
+    return replace(plan, revisers=[*plan.revisers, Certificate()])

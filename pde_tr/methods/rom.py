@@ -1,0 +1,16 @@
+"""The reduced-order trust region of Ulbrich's slides: every step comes from a reduced model, for as long as one serves."""
+
+from pde_tr.methods.adaptive import adaptive
+from pde_tr.methods.climbing import climbing
+from pde_tr.methods.setting import Setting
+from pde_tr.models.model import Solution
+from pde_tr.problem.options import ROM
+from pde_tr.trust_region.plan import Plan
+
+
+def rom(options: ROM, setting: Setting) -> Plan[Solution]:
+    return (
+        adaptive(options.adaptive, setting, options)
+        if options.adaptive
+        else climbing(setting, options, options.radius).plan
+    )

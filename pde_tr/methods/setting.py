@@ -1,0 +1,26 @@
+"""What every method is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from pde_tr.levels.levels import Levels
+from pde_tr.models.model import Solution
+from pde_tr.problem.options import Stopping
+from pde_tr.strategies.start import Start
+from pde_tr.trust_region.goal import Criticality, own_hessian
+from pde_tr.trust_region.model import Hessian
+from pde_tr.trust_region.state import State
+
+
+@dataclass(frozen=True)
+class Setting:
+    levels: Levels
+    stopping: Stopping
+    start: Start
+
+    def goal(self, hessian: Callable[[Solution], Hessian] | None = own_hessian) -> Criticality[Solution]:
+        return Criticality(self.stopping.rtol, self.stopping.gtol, hessian)
+
+    def on_finest(self, goal: Criticality[Solution], radius: float | None = None) -> Callable[[], State[Solution]]:
+        return partial(self.start.state, self.levels.finest, goal, radius)

@@ -1,0 +1,120 @@
+"""A time-dependent problem on one mesh and time grid: its stages, its terms, and its integration forwards."""
+
+from collections.abc import Callable, Iterator
+
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.context import Context
+from pde_tr.fem.hierarchy import numbered_level
+from pde_tr.models.constraints import limits_of, loaded
+from pde_tr.models.control_block import Block
+from pde_tr.models.controls import Controls
+from pde_tr.models.in_time.budget import plan
+from pde_tr.models.in_time.controls import TimeBlock
+from pde_tr.models.in_time.formulation import Initial, TimeFormulation
+from pde_tr.models.in_time.objective import Sample, schedule_terms
+from pde_tr.models.in_time.rosenbrock import LinearisedForms, Rosenbrock
+from pde_tr.models.in_time.stage_solver import algebraic_fields
+from pde_tr.models.in_time.stages import steps_of
+from pde_tr.models.in_time.sweeps import Slots, Stepper, handed_on
+from pde_tr.models.model import Model, Records, Solution
+from pde_tr.problem.expressions import depends_on, is_trajectory, label
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import Control, controls_of, is_list
+from pde_tr.problem.time_grid import tableau_of, time_grid
+from pde_tr.trust_region.vectors import Array, Primal
+
+
+class Integration(Model):
+    steps: int
+    times: Array
+
+    def __init__(self, problem: Problem, context: Context, depth: int = 0, times: Array | None = None) -> None:
+        self.problem, self.context = problem, context
+        tableau = tableau_of(problem.time.scheme)
+        self.formulation = forms = (TimeFormulation if tableau.points is None else LinearisedForms)(
+            problem, strict=depth == 0
+        )
+        self.mesh, self.level, self.dofs = forms.mesh, numbered_level(forms.mesh), forms.state.value.space.dim()
+        self.state, self.state_space, self.comm = forms.state, forms.state.value.space, forms.mesh.comm
+        self.times = time_grid(problem) if times is None else times
+        self.steps = len(self.times) - 1
+        residual = forms.equation(problem.residual)
+        self.initial, self.algebraic = Initial(forms), algebraic_fields(forms, residual)
+        self._check_fields(tableau.damps_stiff_modes)
+        self.grid = steps_of(self.times, tableau, bool(self.algebraic))
+        stages = [stage for step in self.grid for stage in step.stages]
+        self.terms, self.term_count = schedule_terms(forms, stages, self.times)
+        self.limits = limits_of(forms, self.times)
+        for limit in self.limits:
+            for stage in stages:
+                if stage.node is not None:
+                    stage.terms.append(Sample(self.term_count, limit.terms[stage.node], limit.durations[stage.node]))
+            if self.algebraic:  # such a field has no value at the start
+                limit.leave_out_start()
+        self.controls = Controls([self._block(control) for control in controls_of(problem)], is_list(problem.control))
+        carried = len(self.grid[0].outputs)
+        slots = sum(stage.shift is not None for stage in stages) + self.steps * (carried - tableau.is_stiffly_accurate)
+        self.budget = plan(problem.time.memory, self.comm, self.state.value.size, slots, carried, depth)
+        if self.budget.checkpoints is not None and depth == 0:
+            context.note(
+                f"The states exceed the memory budget, so they are recomputed from {self.budget.checkpoints} checkpoints."
+            )
+        self.keeps_states = self.budget.checkpoints is None
+        forms.tables.passes = len(stages)
+        stepper: Callable[..., Stepper] = Stepper if tableau.points is None else Rosenbrock
+        self.stepper = stepper(forms, residual, self.controls, context, self.budget.spare)
+        self.loaded: Primal | None = None
+        self.has_hessians = True
+        """Whether Hessian actions may follow a gradient, so that its factors are worth keeping."""
+
+    def _check_fields(self, damps_stiff_modes: bool) -> None:
+        for index, value in enumerate(self.initial.values):
+            if value is None and index not in self.algebraic:
+                raise ProblemError(f"time: initial[{index}] is None, but that field has a Dt. Give its initial value.")
+        if self.algebraic and not damps_stiff_modes:
+            raise ProblemError("time: this scheme leaves algebraic fields undetermined at the nodes. Use the default.")
+
+    def _block(self, control: Control) -> Block:
+        spatial = Block(control, self.context)
+        if control.in_time:
+            return TimeBlock(spatial, self.formulation, self.times, self.grid, self.term_count)
+        for key in ("lower", "upper", "start"):
+            if depends_on(getattr(control, key), self.problem.time.t) or is_trajectory(getattr(control, key)):
+                raise ProblemError(
+                    f"{label(control.function)}: {key} varies in time, but it does not. Add in_time=True."
+                )
+        return spatial
+
+    def notice_new_data(self) -> bool:
+        if changed := self.formulation.has_new_data():
+            self.stepper.solver.forget()
+            self.stepper.boundary_values.clear()
+            self.loaded = None
+        return changed
+
+    def load(self, solution: Solution) -> None:
+        loaded(self.limits, solution.penalties)
+        self.set_point(solution.point)
+
+    def set_point(self, point: Primal) -> None:
+        if self.loaded is not point:
+            self.stepper.set_point(point)
+            self.loaded = point
+
+    def start(self) -> Slots:
+        self.stepper.enter(self.grid[0].stages[0])
+        self.stepper.forget_trend()
+        return [self.initial.value()]
+
+    def integrate(self, point: Primal, values: Array | None = None, earlier: Records | None = None) -> Iterator[Slots]:
+        """The slots of each step in turn."""
+        self.set_point(point)
+        carried = self.start()
+        for index, step in enumerate(self.grid):
+            try:
+                slots = self.stepper.advance(step, carried, values, earlier[index] if earlier else None)
+            except SolveError as error:
+                self.stepper.solver.forget()
+                raise SolveError(f"in the step from t = {self.times[index]:g}, {error}") from None
+            yield slots
+            carried = handed_on(step, slots)

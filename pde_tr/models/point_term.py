@@ -1,0 +1,77 @@
+"""A misfit at points."""
+
+import firedrake as fd
+import numpy as np
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.forms import Variable
+from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.nodal import Nodal, add
+from pde_tr.models.terms import Term
+from pde_tr.problem.types import FunctionSpace, Mesh
+from pde_tr.trust_region.vectors import Array, total
+
+
+class Points:
+    """Points in a mesh. Each is owned by one rank, in an order of Firedrake's choosing."""
+
+    def __init__(self, mesh: Mesh, coordinates: Array, strict: bool) -> None:
+        self.count = len(coordinates)
+        self.mesh = fd.VertexOnlyMesh(mesh, coordinates, missing_points_behaviour="ignore")
+        numbers = fd.Function(fd.FunctionSpace(self.mesh.input_ordering, "DG", 0))
+        numbers.dat.data_wo[:] = np.arange(len(numbers.dat.data_ro))
+        self.order = Field(fd.Function(self.space(())).interpolate(numbers)).read().round().astype(int)
+        found = self.order
+        # Firedrake accepts points up to half a cell outside, which only a coarse level should.
+        if strict and mesh.tolerance == 0.5 and not mesh.extruded:
+            cell = mesh.coordinates.function_space().finat_element.cell
+            reference = self.mesh.reference_coordinates.dat.data_ro.reshape(len(found), mesh.topological_dimension)
+            found = found[np.array([cell.distance_to_point_l1(each) < 1e-6 for each in reference], dtype=bool)]
+        missing = np.setdiff1d(np.arange(self.count), np.concatenate(mesh.comm.allgather(found)))
+        if missing.size:
+            others = f", and so are {missing.size - 1} more" if missing.size > 1 else ""
+            raise ProblemError(
+                f"points[{missing[0]}] = {tuple(coordinates[missing[0]].tolist())} is outside the domain{others}. "
+                "Correct or remove it; for points on a curved boundary, set mesh.tolerance = 0.25 on the finest mesh."
+            )
+
+    def space(self, shape: tuple[int, ...]) -> FunctionSpace:
+        return (
+            fd.TensorFunctionSpace(self.mesh, "DG", 0, shape=shape) if shape else fd.FunctionSpace(self.mesh, "DG", 0)
+        )
+
+    def ours(self, rows: Array) -> Array:
+        """From one row for each point as the user listed them, to this rank's entries."""
+        return rows[self.order].reshape(-1)
+
+    def listed(self, values: Array, shape: tuple[int, ...]) -> Array:
+        rows = np.zeros((self.count, *shape))
+        rows[self.order] = values.reshape(len(self.order), *shape)
+        return total(self.mesh.comm, rows)
+
+
+class PointTerm(Term):
+    """`weight / 2 * |observed - data|²`, summed over points."""
+
+    is_pointwise = True
+
+    def __init__(self, observed: Nodal, data: Array, weight: float) -> None:
+        self.observed, self.data, self.weight = observed, data, weight
+
+    def _misfit(self) -> Array:
+        return self.observed.value() - self.data
+
+    def value(self) -> float:
+        misfit = self._misfit()
+        return self.weight / 2 * float(total(self.observed.weights.comm, misfit @ misfit))
+
+    def gradient(self, variable: Variable) -> Array | None:
+        return self.observed.pull_back(variable, self.weight * self._misfit())
+
+    def hessian(self, variable: Variable) -> Array | None:
+        if self.observed.change is None:
+            return None
+        return add(
+            self.observed.pull_back(variable, self.weight * self.observed.tangent()),
+            self.observed.curvature(variable, self.weight * self._misfit()),
+        )

@@ -1,0 +1,187 @@
+"""Holds a tape's replay to what the script computed while it was recorded."""
+
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint_utils import blocks as stock
+from pyadjoint import Block, ReducedFunctional
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.placeholder import Placeholder
+from scipy.optimize import least_squares
+
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.internals.storage import constant_setter, was_assigned
+from pde_tr.fem.internals.tapes import checkpoints_replaced, is_checkpointed
+from pde_tr.fem.recording import agreed, ancestors, descendants
+from pde_tr.models.tapes.blocks import are_close, describe, entries, has_entries, live_constants, noise_of
+from pde_tr.problem.expressions import boundary_value, constants_in, functions_in
+from pde_tr.problem.types import Comm, Taped
+from pde_tr.trust_region.vectors import Array, count
+
+UNTAPED = (
+    "Something that the script did was not taped, such as bc.apply, a write to .dat.data, an assignment with "
+    "annotate=False, or form_compiler_parameters in assemble. Use assign, interpolate, bcs= and dx(degree=...) instead."
+)
+APPLIED = (
+    "was applied to it with bc.apply, which the tape does not record. Give it to solve or project as bcs= instead."
+)
+FIT_EVALUATIONS = 40
+SCHEDULED_AGREEMENT = 1e-3  # of the objective, which is all that a tape with checkpoints has kept
+
+# The first replay overwrites the evidence, so a second call must remember the refusal.
+_REFUSED: WeakKeyDictionary[BlockVariable, str] = WeakKeyDictionary()
+
+
+class Recording:
+    """Made before the first replay. If the user has replayed the tape already, nothing of the recording is left."""
+
+    def __init__(self, functional: ReducedFunctional, comm: Comm) -> None:
+        self.functional, self.tape, self.comm = functional, functional.tape, comm
+        self.result = functional.functional.block_variable
+        if self.result in _REFUSED:
+            raise ProblemError(_REFUSED[self.result])
+        self.blocks = ancestors(self.tape, self.result)
+        has_placeholders = any(
+            isinstance(each, Placeholder) for block in self.blocks for each in block.get_dependencies()
+        )
+        self.is_intact = self.tape.recompute_count == 0 and not has_placeholders
+        self.values: dict[BlockVariable, object] = {}
+        if self.is_intact and not is_checkpointed(self.tape):
+            outputs = (each for block in self.blocks for each in block.get_outputs())
+            self.values = {each: each.saved_output for each in outputs if has_entries(each.output)}
+        self.applied = [] if is_checkpointed(self.tape) else list(self._applied_conditions())
+        for block in self.blocks if self.values else ():
+            if isinstance(block, stock.GenericSolveBlock):  # these write into their checkpoints
+                block.get_outputs()[0].checkpoint = _copy(self.values[block.get_outputs()[0]])
+
+    def refuse(self, message: str) -> ProblemError:
+        _REFUSED[self.result] = message
+        return ProblemError(message)
+
+    def check(self, verified: Collection[int]) -> bool:
+        """After a replay at the recorded control. Whether it differs because data were changed after the recording.
+
+        `verified` has the ids of the blocks whose stand-ins have reproduced them.
+        """
+        recorded, found = float(self.functional.functional), float(self.result.saved_output)
+        if not self.values:
+            differs = self.comm.bcast(abs(found - recorded) > SCHEDULED_AGREEMENT * max(abs(found), abs(recorded)))
+            is_noisy = any(noise_of(block) > SCHEDULED_AGREEMENT for block in self.blocks)
+            if differs and self.is_intact and not is_noisy and not any(map(_assigned_constants, self.blocks)):
+                raise self.refuse(
+                    f"the tape recorded the objective {recorded:.6g}, but its replay gives {found:.6g}. {UNTAPED}"
+                )
+            return differs and self.is_intact and not is_noisy
+        try:
+            suspects = [block for block in self.blocks if id(block) not in verified and self._has_values(block)]
+            if all(self._agrees(block, [each.saved_output for each in block.get_outputs()]) for block in suspects):
+                return False
+            with checkpoints_replaced(self.values), ExitStack() as loans:
+                return self._explain(suspects, loans)
+        finally:
+            self.values = {}
+
+    def _has_values(self, block: Block) -> bool:
+        return all(each in self.values for each in block.get_outputs())
+
+    def _agrees(self, block: Block, outputs: list[object]) -> bool:
+        pairs = zip(outputs, block.get_outputs(), strict=True)
+        return all(
+            are_close(self.comm, entries(found), entries(self.values[each]), noise_of(block)) for found, each in pairs
+        )
+
+    def _replayed(self, block: Block) -> list[object]:
+        """Alone, on the inputs that it had in the script."""
+        with checkpoints_replaced({each: _copy(self.values[each]) for each in block.get_outputs()}):
+            agreed(self.comm, block.recompute)
+            return [each.saved_output for each in block.get_outputs()]
+
+    def _explain(self, suspects: list[Block], loans: ExitStack) -> bool:
+        """Data that were changed afterwards had one value throughout the recording. If there is one, it is found."""
+        settled: set[object] = set()
+        while wrong := next((block for block in suspects if not self._agrees(block, self._replayed(block))), None):
+            constants = [each for each in _assigned_constants(wrong) if each not in settled]
+            if updated := [each for each in self._updated_inputs(wrong) if each not in settled]:
+                loans.enter_context(checkpoints_replaced({each: each.output for each in updated}))
+            elif constants:
+                self._fit(wrong, constants, loans)
+            else:
+                raise self.refuse(
+                    f"{describe(self.tape, wrong)} does not give in a replay what it gave in the script. {UNTAPED}"
+                )
+            settled.update(updated or constants)
+        return bool(settled)
+
+    def _updated_inputs(self, block: Block) -> Iterator[BlockVariable]:
+        """As by `Control(data).update(...)`."""
+        for each in block.get_dependencies():
+            is_input = each not in self.values and has_entries(each.output)
+            if is_input and count(self.comm, entries(each.output) != entries(each.saved_output)):
+                yield each
+
+    def _fit(self, block: Block, constants: list[fd.Constant], loans: ExitStack) -> None:
+        stores = [constant_setter(each) for each in constants]
+        present = np.concatenate(stores)
+        units = np.where(present == 0, 1.0, np.abs(present))
+
+        def write(values: Array) -> None:
+            for store, part in zip(
+                stores, np.split(values, np.cumsum([each.size for each in stores])[:-1]), strict=True
+            ):
+                store[:] = part
+
+        def gathered(values: list[object]) -> Array:
+            return np.concatenate(self.comm.allgather(np.concatenate([entries(each) for each in values])))
+
+        def misfit(scaled: Array) -> Array:
+            write(units * scaled)
+            try:
+                return (gathered(self._replayed(block)) - recorded) / (np.abs(recorded).max() or 1.0)
+            except SolveError:
+                return np.full(recorded.size, 1e100)
+
+        recorded = gathered([self.values[each] for each in block.get_outputs()])
+        loans.callback(write, present)
+        write(units * least_squares(misfit, present / units, gtol=None, max_nfev=FIT_EVALUATIONS).x)
+
+    def _applied_conditions(self) -> Iterator[tuple[Block, BlockVariable, fd.DirichletBC]]:
+        """The fields that may hold a boundary value only because it was applied to them. Firedrake marks such `Function`s."""
+        reached = descendants(self.tape, [each.block_variable for each in self.functional.controls])
+        read = {
+            id(each)
+            for block in self.blocks
+            for each in block.get_dependencies()
+            if each.output is not getattr(block, "func", None)
+        }
+        for block in self.blocks:
+            for each in block.get_outputs():
+                if isinstance(each.output, fd.Function) and id(each) in reached and id(each) in read:
+                    for bc in dict.fromkeys(getattr(each.output, "bcs", ())):
+                        is_steady = not functions_in(boundary_value(bc)) and not any(
+                            map(was_assigned, constants_in(boundary_value(bc)))
+                        )
+                        if bc not in (getattr(block, "bcs", None) or ()) and (
+                            self._holds(bc, each) if self.is_intact else is_steady
+                        ):
+                            yield block, each, bc
+
+    def _holds(self, bc: fd.DirichletBC, variable: BlockVariable) -> bool:
+        bc.apply(imposed := _copy(variable.saved_output))
+        return are_close(self.comm, entries(variable.saved_output), entries(imposed))
+
+    def check_conditions(self) -> None:
+        """After any replay: at the recorded control, such as zero, the conditions may have held anyway."""
+        for block, variable, bc in self.applied:
+            if not self._holds(bc, variable):
+                raise self.refuse(f"after {describe(self.tape, block)}, a DirichletBC {APPLIED}")
+
+
+def _assigned_constants(block: Block) -> list[fd.Constant]:
+    return [each for each in live_constants(block) if was_assigned(each)]
+
+
+def _copy(value: Taped) -> Taped:
+    return value.copy(deepcopy=True) if isinstance(value, fd.Function | fd.Cofunction) else value

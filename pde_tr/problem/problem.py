@@ -1,0 +1,27 @@
+"""A statement that has passed its checks."""
+
+from dataclasses import dataclass
+
+from pde_tr.problem.checks import check_problem
+from pde_tr.problem.statement import Statement
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(Statement):
+    """Minimise `objective` over `control`, where `state` solves `residual == 0` with the boundary conditions `bcs`.
+
+    Args:
+        state: A `Function`, mixed or not. Its value is the first guess of the solver, and is left as it is.
+        control: A `Control`, a bare `Function`, or a list of those.
+        residual: A form with a test function of the state's space.
+        objective: A term or a list of terms: 0-forms, `Observation`s, or functions `(state, control) -> AdjFloat`.
+        bcs: A `DirichletBC` or several. Their values may depend on the controls.
+        time: A `Time`. The objective is then integrated over time.
+        final_objective: Terms that are taken at the final time.
+        constraints: A `Constraint` or several.
+        solver_parameters: PETSc options, as for Firedrake's `solve`. Without them a solver is chosen.
+        solver_options: Firedrake's other solver keywords, such as `nullspace`, `Jp` and `appctx`.
+    """
+
+    def __post_init__(self) -> None:
+        check_problem(self)

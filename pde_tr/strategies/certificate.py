@@ -1,0 +1,43 @@
+"""The last checks before a run may end as converged: that the derivative is the objective's, and the state exists."""
+
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.models.model import Guess, Model, Solution
+from pde_tr.trust_region.differences import probe_step, wrong_slope
+from pde_tr.trust_region.plan import Reviser
+from pde_tr.trust_region.state import State
+from pde_tr.trust_region.status import Ending, Status
+from pde_tr.trust_region.vectors import Primal
+
+NOTICEABLE_SHARE = 0.01  # of a singular equation's data: interpolated boundary values are seldom balanced exactly
+
+
+def probe_near(model: Model, point: Primal, guess: Guess | None) -> Solution | None:
+    try:
+        there = model.evaluate(point + probe_step(model.controls.space, point, model.noise()), guess)
+        _ = there.derivative
+    except SolveError:
+        return None
+    return there
+
+
+def check_derivative(here: Solution, there: Solution, when: str) -> None:
+    if wrong := wrong_slope(here, there, here.model.noise()):
+        step, change, claimed = wrong
+        raise ProblemError(
+            f"the derivative is wrong. {when}, a short step changes the objective by {change:.4g}, but by the "
+            f"derivative it should be {claimed:.4g}. {here.model.blame(here, step, change - claimed)}"
+        )
+
+
+class Certificate(Reviser[Solution]):
+    def objection(self, state: State[Solution]) -> Ending | None:
+        here = state.here.full
+        if not here.model.is_derived and (there := probe_near(here.model, here.point, here.guess)):
+            check_derivative(here.unpenalised(), there, "Where the run has ended")
+        if (share := here.imbalance()) <= NOTICEABLE_SHARE:
+            return None
+        return Ending(
+            Status.infeasible,
+            f"At this control the state equation has no solution: {share:.0%} of its data lie in the nullspace, and are "
+            "left out. Balance the data, or add a Constraint that does, such as no net flow.",
+        )

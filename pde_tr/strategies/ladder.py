@@ -1,0 +1,199 @@
+"""Nested iteration: each level starts from the optimum of the one below, with its state, adjoint and multipliers."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from pde_tr.errors import SolveError
+from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapolated_numbers
+from pde_tr.fem.hierarchy import cell_count
+from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.levels.levels import OVERHEAD, Levels, cost_of
+from pde_tr.models.model import Model, Solution, should_assemble
+from pde_tr.strategies.loosely import Loosely
+from pde_tr.trust_region.plan import Reviser
+from pde_tr.trust_region.state import State, Yardstick
+from pde_tr.trust_region.vectors import Primal, count
+
+LEVEL_RATIO, TIME_LEVEL_RATIO = 7.0, 2.5  # in cost: closer levels cost more to set up than they save
+SMALLEST_LEVEL = 60.0  # unknowns, in a steady problem: fewer resolve nothing
+REDUCTION = 3e-3  # of the criticality with which a level was entered: the next will undo more than that
+FINISHED = 0.3  # of the tolerance, on a level whose error would cost a step on the finest
+PATIENCE, MOST_ITERATIONS, SHARE = (
+    6,
+    60,
+    0.6,
+)  # idle iterations, all iterations, and their share of the limit, below the finest
+AGREEMENT = 2.0  # between two levels' slopes at the start, which shows that both resolve it
+ROUGH_SOLVE = 1e-4  # for such a slope
+
+
+@dataclass
+class Climb:
+    key: ClassVar[str] = "ladder"
+    ahead: list[int]
+    optima: list[Optimum] = field(default_factory=list)
+    entered_at: int = 0
+    on_entry: float = 0.0
+    """The criticality with which this level was entered from another."""
+    start_slope: float = 0.0
+    """The criticality of the start on this level, until a second level has confirmed it."""
+
+
+class Ladder(Reviser[Solution]):
+    memory: Climb
+
+    def __init__(
+        self,
+        levels: Levels,
+        rungs: list[int],
+        opened: Callable[[Model], State[Solution]],
+        max_iterations: int,
+        loosely: Loosely | None = None,
+    ) -> None:
+        """`opened` gives the first state on any level."""
+        self.levels, self.opened, self.max_iterations, self.loosely = levels, opened, max_iterations, loosely
+        self.memory = Climb(rungs)
+
+    def begin(self, least: tuple[int, int] = (0, 0)) -> State[Solution]:
+        """On the first level that can be solved and has at least these unknowns and steps."""
+        _ = self.levels.finest.controls.start  # mistakes in the finest level's bounds come before any solve
+        skipped = None
+        while True:
+            if (model := self._next()) and self.memory.ahead and (model.dofs, model.steps or 0) < least:
+                skipped = model
+            elif model and (state := self._opened_on(model)):
+                with suppress(SolveError):
+                    state = replace(state, below=LevelPair(skipped, model).linearise(state.here) if skipped else None)
+                return state
+
+    def _next(self) -> Model | None:
+        """A level may be too coarse to state the problem on: a label may be empty there, or a point outside."""
+        level, finest = self.memory.ahead.pop(0), self.levels.finest
+        if not self.memory.ahead or not finest.has_levels:
+            return None if self.memory.ahead else finest
+        try:
+            model = self.levels[level]
+            _ = model.controls.space, model.controls.start
+        except Exception as error:  # the problem function is the user's, and may have been meant for one mesh
+            finest.context.note(
+                f"A coarse level is left out: {str(error).splitlines()[0] if str(error) else repr(error)}"
+            )
+            return None
+        return model if are_levels_of_one_problem(model, finest) else None
+
+    def _opened_on(self, model: Model) -> State[Solution] | None:
+        try:
+            state = self.opened(model)
+        except SolveError:
+            if not self.memory.ahead:
+                raise
+            return None
+        self.memory.on_entry, self.memory.start_slope = (
+            0.0,
+            state.criticality if state.origin is state.here.point else 0.0,
+        )
+        return replace(state, is_coarse=bool(self.memory.ahead))
+
+    def assess(self, state: State[Solution]) -> State[Solution]:
+        return replace(state, is_coarse=bool(self.memory.ahead), leeway=self._leeway(state))
+
+    def _leeway(self, state: State[Solution]) -> float:
+        model, ahead = state.here.model, self.memory.ahead
+        if not ahead or model.limits or not state.tolerance:
+            return 1.0
+        if not model.steps and should_assemble(model.controls, None) and not state.idle:
+            return FINISHED  # an optimum that is extrapolated from these numbers may need no step at all
+        least = FINISHED if model.steps and len(ahead) > 1 and not state.idle else 1.0
+        return least if state.yardstick.weights else max(least, REDUCTION * self.memory.on_entry / state.tolerance)
+
+    def revise(self, state: State[Solution]) -> State[Solution] | None:
+        is_spent = (
+            state.is_spent or state.idle >= PATIENCE or state.iteration - self.memory.entered_at >= MOST_ITERATIONS
+        )
+        is_over = state.is_done or is_spent or state.iteration >= SHARE * self.max_iterations
+        return self._up(state, self.loosely) if self.memory.ahead and is_over else None
+
+    def conclude(self, state: State[Solution]) -> State[Solution]:
+        self.memory.ahead = self.memory.ahead[-1:]
+        return self._up(state, None) if self.memory.ahead else state
+
+    def _up(self, state: State[Solution], loosely: Loosely | None) -> State[Solution]:
+        memory, below = self.memory, state.here
+        if state.is_done and below.model.mesh is not None:
+            memory.optima.append(Optimum.of(below))
+        memory.entered_at, has_moved = (
+            state.iteration,
+            count(below.space.comm, below.point.array != state.origin.array) > 0,
+        )
+        if (
+            state.is_spent and not state.is_feasible
+        ):  # multipliers that have grown without limit say nothing about a finer level
+            memory.ahead, has_moved = memory.ahead[-1:], False
+        while True:
+            if (fine := self._next()) is None:
+                continue
+            if has_moved:
+                with suppress(SolveError):
+                    return self._carried(state, LevelPair(below.model, fine), loosely)
+            if fresh := self._opened_on(fine):
+                return replace(fresh, iteration=state.iteration, revision=state.revision + 1)
+
+    def _carried(self, state: State[Solution], pair: LevelPair[Model], loosely: Loosely | None) -> State[Solution]:
+        origin, yardstick = pair.prolong_point(state.origin), state.yardstick
+        growth = pair.growth_of_dual_norm()
+        yardstick = self._confirmed(yardstick.rebased(growth * yardstick.reference), pair.fine, origin, growth)
+        forecast = self.memory.on_entry * pair.coarse.dofs / pair.fine.dofs
+        looseness = loosely.on(pair.fine, state, forecast) if loosely else 0.0
+        here = pair.carried_up(state.here, self._extrapolated(pair, state.here), looseness)
+        self.memory.on_entry = here.criticality
+        return replace(replace(state, yardstick=yardstick).moved_up(here, origin), is_coarse=bool(self.memory.ahead))
+
+    def _confirmed(self, yardstick: Yardstick, fine: Model, origin: Primal, growth: float) -> Yardstick:
+        """A coarse level may have the start's slope all wrong, as near a resonance of its own."""
+        before, self.memory.start_slope = growth * self.memory.start_slope, 0.0
+        try:
+            slope = fine.evaluate(origin, None, (), ROUGH_SOLVE).criticality if before else 0.0
+        except SolveError:
+            return replace(yardstick, is_doubted=True)
+        if not slope or before / AGREEMENT <= slope <= before * AGREEMENT:
+            return yardstick
+        self.memory.start_slope = slope
+        return replace(yardstick.rebased(slope), is_doubted=True)
+
+    def _extrapolated(self, pair: LevelPair[Model], below: Solution) -> Primal | None:
+        optima, mesh = self.memory.optima, pair.fine.mesh
+        if mesh is None or not optima or optima[-1].cells != cell_count(pair.coarse.mesh):
+            return None
+        numbers = extrapolated_numbers(optima, cell_count(mesh))
+        return (
+            None
+            if numbers is None
+            else pair.fine.controls.space.clip(below.point.like(numbers[: below.point.array.size]))
+        )
+
+    def error_estimate(self, state: State[Solution]) -> float | None:
+        is_known = state.is_done and state.here.model.mesh is not None and state.here.model is self.levels.finest
+        return extrapolated_error([*self.memory.optima, Optimum.of(state.here)]) if is_known else None
+
+
+def schedule(levels: Levels) -> list[int]:
+    """The levels to visit, from the coarsest."""
+    finest = levels.finest
+    cells = [1 if mesh is None else cell_count(mesh) for mesh in levels.meshes]
+    dofs = [finest.dofs * cells[mesh] / cells[-1] for mesh, _ in levels.rungs]
+    costs, ratio, smallest = dofs, LEVEL_RATIO, SMALLEST_LEVEL
+    if finest.steps:
+        costs = [cost_of(size, 0.5**halvings) for size, (_, halvings) in zip(dofs, levels.rungs, strict=True)]
+        ratio, smallest = TIME_LEVEL_RATIO, min(SMALLEST_LEVEL / 4, finest.dofs)
+    chosen = [len(levels) - 1]
+    usable = [level for level in range(len(levels) - 1) if dofs[level] >= smallest]
+    for level in reversed(usable):
+        above = costs[chosen[0]]
+        # Three levels give an error estimate, which is worth a little time.
+        if above < OVERHEAD and not finest.steps and len(chosen) != 2:
+            break
+        if costs[level] * (ratio / 2 if level == usable[0] else ratio) <= above:
+            chosen.insert(0, level)
+    return chosen

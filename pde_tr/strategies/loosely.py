@@ -1,0 +1,40 @@
+"""Far from the optimum, states and adjoints are solved only as accurately as the next step needs.
+
+A point that may be the last is solved in full, and so is every point after two steps have failed.
+"""
+
+from math import inf
+
+from pde_tr.models.model import Model, Solution
+from pde_tr.trust_region.model import Step
+from pde_tr.trust_region.plan import Accuracy
+from pde_tr.trust_region.radius import LOOSEST_FORCING
+from pde_tr.trust_region.state import State
+
+WORTH_LOOSENING = 20_000  # unknowns: smaller systems are factored, or cheap anyway
+PLANNED, ALLOWED = 1e-4, 1e-2  # a solve's error, for each relative criticality: as forecast, and as it turns out
+LOOSEST = 1e-6  # the objective's value must still resolve a step's decrease
+NEAR, FAR = 3.0, 10.0  # in tolerances: a criticality that may be the last, and a forecast that hardly will be
+BEST_CONTRACTION, USUAL_CONTRACTION = 1e-3, LOOSEST_FORCING  # of one step
+
+
+class Loosely(Accuracy[Solution]):
+    def on(self, model: Model, state: State[Solution], forecast: float) -> float:
+        """For a point whose criticality will be about this."""
+        if model.dofs < WORTH_LOOSENING or forecast <= FAR * state.tolerance or state.idle >= 2:
+            return 0.0
+        error = min(PLANNED * forecast / state.yardstick.reference, LOOSEST)
+        return error if error > model.context.accuracy else 0.0
+
+    def looseness(self, state: State[Solution], step: Step) -> float:
+        if BEST_CONTRACTION * state.criticality <= FAR * state.tolerance:
+            return 0.0
+        model, resolving = state.here.model, 1e-3 * step.predicted / (abs(state.here.value) or inf)
+        error = min(self.on(model, state, USUAL_CONTRACTION * state.criticality), resolving)
+        return error if error > model.context.accuracy else 0.0
+
+    def is_too_loose(self, state: State[Solution]) -> bool:
+        if not (error := state.here.looseness):
+            return False
+        is_near = state.criticality <= NEAR * state.tolerance
+        return is_near or state.idle >= 2 or error > ALLOWED * state.criticality / state.yardstick.reference

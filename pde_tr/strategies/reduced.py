@@ -1,0 +1,176 @@
+"""Steps from a reduced model, as in Ulbrich's slides (ROM.1 to ROM.5 and ROM.R).
+
+The trust region iterates on the reduced model until that has converged, or its estimated error has grown too large.
+The full model then judges the whole way, and its state and adjoint there enrich the bases.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import ClassVar, cast
+
+from pde_tr.errors import SolveError
+from pde_tr.levels.levels import OVERHEAD, FormModel, FormSolution
+from pde_tr.models.model import Model, Solution
+from pde_tr.problem.options import ROM
+from pde_tr.reduction.model import ReducedModel, ReducedSolution
+from pde_tr.reduction.reducer import Reducer
+from pde_tr.reduction.stages import NotReducible
+from pde_tr.strategies.coarse_hessian import BEST_FORCING, FAST
+from pde_tr.strategies.exact import quadratic
+from pde_tr.trust_region.loop import reduction
+from pde_tr.trust_region.model import Hessian, Step
+from pde_tr.trust_region.plain import Descent, Within
+from pde_tr.trust_region.plan import Source, Try, numbered
+from pde_tr.trust_region.radius import MARGIN, classical_verdict
+from pde_tr.trust_region.state import Columns, State, Verdict
+
+REDUCED_ITERATIONS = 30  # a Newton method that needs more has left the range of its basis
+MANY_STEPS, FEWEST_STEPS = (
+    32,
+    16,
+)  # enough snapshots for a basis to be a saving: if the control is fixed in time, and if not
+SLOW, TIGHTENING, TIGHTEST = (
+    0.2,
+    0.3,
+    1e-6,
+)  # after a step that leaves this share of the criticality, the basis may miss less
+PATIENCE = 5  # full solves that do not cut the criticality tenfold, after which the full model takes over
+COLUMNS = ("basis", "samples", "reduced_iterations", "reduced_error")
+
+
+@dataclass
+class Experience:
+    key: ClassVar[str] = "reduced"
+    is_promising: bool = True
+    """Until a reduced model disappoints, which it mostly does on the coarsest level if it does at all."""
+    has_given_up: bool = False
+    progress: list[float] = field(default_factory=list)
+    """The criticality before each step on this objective."""
+    basis_tolerance: float | None = None
+
+
+class Reduced(Source[Solution]):
+    memory: Experience
+
+    def __init__(self, finest: FormModel, options: ROM | None = None) -> None:
+        """Without `options` it has not been asked for, and steps only where it may pay."""
+        self.is_asked, self.options, self.memory = options is not None, options or ROM(), Experience()
+        # Numbers are served as well by their assembled Hessian, and an initial value needs a basis as large as the mesh.
+        varies = any(block.times is not None for block in finest.controls.blocks)
+        self.is_worth_trying = varies and (finest.steps or 0) >= FEWEST_STEPS and finest.keeps_states
+        self.reducer: Reducer | None = None
+        self.seen: tuple[Model | None, int] = None, 0
+
+    def _is_willing(self, state: State[Solution]) -> bool:
+        """Unasked, in time: also with constraints, or where the alternative is Hessian actions on a mesh as fine as this."""
+        model, memory = state.here.model, self.memory
+        if self.seen[0] is not model:
+            self.reducer, memory.has_given_up, memory.basis_tolerance = None, False, None
+        if self.seen != (model, state.revision):
+            self.seen, memory.progress = (model, state.revision), []
+        has_coarse_mesh = state.below is not None and not state.doubts_below and state.below.model.dofs < model.dofs
+        is_large = model.dofs >= OVERHEAD and (model.steps or 0) >= MANY_STEPS
+        is_wanted = memory.is_promising and (self.is_worth_trying or (is_large and not has_coarse_mesh))
+        return not memory.has_given_up and bool(self.is_asked or (model.steps and (model.limits or is_wanted)))
+
+    def _give_up(self, model: Model, reason: object) -> None:
+        self.reducer, self.memory = None, Experience(is_promising=False, has_given_up=True)
+        if self.is_asked:
+            model.context.note(f"On a level with {model.dofs} unknowns the full model takes over: {reason}.")
+
+    def _reduced_at(self, state: State[Solution]) -> ReducedModel | None:
+        if not self._is_willing(state):
+            return None
+        try:
+            self.memory.basis_tolerance = tolerance = self.memory.basis_tolerance or self.options.tolerance
+            self.reducer = self.reducer or Reducer(cast(FormModel, state.here.model), self.options.max_size)
+            return self.reducer.about(cast(FormSolution, state.here), tolerance)
+        except (NotReducible, SolveError) as error:
+            self._give_up(state.here.model, error)
+            return None
+
+    def hessian(self, state: State[Solution]) -> Hessian | None:
+        return reduced.start.hessian if (reduced := self._reduced_at(state)) else None
+
+    def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
+        model = state.here.model
+        if (
+            self._is_willing(state)
+            and len(self.memory.progress) > PATIENCE
+            and state.criticality > FAST * self.memory.progress[-PATIENCE]
+        ):
+            self._give_up(model, "the reduced model does not predict the full one")
+        if (reduced := self._reduced_at(state)) is None or self.reducer is None:
+            return None
+        try:
+            step, columns = self._descent(state, self.reducer, reduced)
+        except SolveError as error:
+            self._give_up(model, f"the reduced model is unstable ({error})")
+            return None
+        if not step.predicted > 0:
+            self._give_up(model, "the reduced model finds no descent")
+            return None
+        verdict = classical_verdict(try_step(state, step), state.radius, columns)
+        return replace(self._learnt_from(state, verdict, self.reducer), doubts_below=True)
+
+    def _descent(self, state: State[Solution], reducer: Reducer, reduced: ReducedModel) -> tuple[Step, Columns]:
+        here, space, errors, scale = state.here, state.space, [0.0], state.yardstick.value_scale
+        self.memory.progress.append(state.criticality)
+        allowed = self.options.error_share * scale / 4 ** len(self.memory.progress)  # κ Tol², with Tol halved each time
+
+        def is_inaccurate(inner: Within[ReducedSolution]) -> bool:
+            """ROM.R. The secant along the way so far turns the squared criticality into a decrease still to come."""
+            way = inner.point - here.point
+            curvature = (inner.derivative - here.derivative)(way) / space.norm(way) ** 2
+            errors.append(reducer.error_at(inner.inner))
+            return errors[-1] > min(
+                self.options.error_ratio * inner.criticality**2 / curvature if curvature > 0 else inf, allowed
+            )
+
+        precondition = quadratic(state, reduced.start.hessian).precondition
+        descent = Descent(
+            space, precondition, min(max(MARGIN / state.shortfall, BEST_FORCING), MARGIN), state.radius, is_inaccurate
+        )
+        end = descent.run(reduced.start, REDUCED_ITERATIONS, scale)
+        predicted = reduction(Within(reduced.start, space), end.here, state.value_noise)
+        step = Step(
+            end.here.point - here.point, end.here.derivative, predicted, descent.cg_iterations, descent.is_at_reach(end)
+        )
+        found = {"reduced_iterations": end.iteration, "reduced_error": errors[-1], "hessian_level": here.model.level}
+        return replace(step, heeds_constraints=True), {**reducer.sizes, **found}
+
+    def _learnt_from(self, state: State[Solution], verdict: Verdict[Solution], reducer: Reducer) -> Verdict[Solution]:
+        memory, rejected = self.memory, None if verdict.onward else verdict.trial.there
+        reached = (verdict.onward or state.here).criticality
+        if rejected is not None:
+            reducer.learn_from(cast(FormSolution, rejected))
+        if reached > SLOW * state.criticality and memory.basis_tolerance:
+            memory.basis_tolerance = max(TIGHTENING * memory.basis_tolerance, TIGHTEST)
+        # Where reduced models have served the levels below, a miss is likely a missing mode, which is now known.
+        chances = 2 if self.is_worth_trying and not self.is_asked and state.below is not None else 1
+        if len(memory.progress) == chances and reached > max(FAST * memory.progress[0], state.tolerance):
+            memory.is_promising = False
+        return replace(verdict, radius=state.radius) if rejected and len(memory.progress) < chances else verdict
+
+    def columns(self, state: State[Solution]) -> Columns:
+        if not self.is_asked and not (state.last and "basis" in state.last.columns):
+            return {}
+        own = {key: state.last.columns.get(key) if state.last else None for key in COLUMNS}
+        return {**own, "full_solves": state.here.model.context.counts["state_solves"]}
+
+    def fields(self, state: State[Solution]) -> Mapping[str, object]:
+        families = (
+            self.reducer.snapshots.as_functions() if self.reducer and self.reducer.model is state.here.model else []
+        )
+        return {
+            f"basis_{field}_{index}": mode for field, modes in enumerate(families) for index, mode in enumerate(modes)
+        }
+
+    def resume(self, state: State[Solution], fields: Mapping[str, object]) -> State[Solution]:
+        self.seen = state.here.model, state.revision
+        if any(name.startswith("basis_") for name in fields):
+            self.reducer = Reducer(cast(FormModel, state.here.model), self.options.max_size)
+            snapshots = self.reducer.snapshots
+            snapshots.add_functions([numbered(fields, f"basis_{field}") for field in range(len(snapshots.fields))])
+        return state

@@ -1,0 +1,200 @@
+"""Estimates the errors of the grids, and refines them: steps S1 to S4, S8 and S9 of Ulbrich and Ziems's Algorithm 3.3."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from math import inf, sqrt
+from typing import ClassVar, cast
+
+import numpy as np
+
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.estimate.errors import Request
+from pde_tr.estimate.estimator import Estimate, Estimator, Reading
+from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
+from pde_tr.levels.levels import FormSolution, Levels
+from pde_tr.models.in_time.continuous_adjoint import InexactSolution
+from pde_tr.models.in_time.transient import TransientSolution
+from pde_tr.models.model import Model, Solution
+from pde_tr.problem.options import Adaptive
+from pde_tr.strategies.conditions import Conditions
+from pde_tr.strategies.grids import finer_model
+from pde_tr.trust_region.model import Hessian
+from pde_tr.trust_region.plan import Attempt, Guard, Reviser, Try
+from pde_tr.trust_region.state import Columns, State, Verdict
+from pde_tr.trust_region.status import Ending, Status
+
+LOOSEST_TOLERANCE = 1e-3  # relative to the start: the estimators assume a point near the optimum
+GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01  # of the grids' errors, which an unfinished optimisation may add to them
+NEXT_ERROR = 1 / 3  # of the last grid's, until there is a new estimate
+PATIENCE = 6  # idle iterations after which a finer grid is tried
+HESSIAN_RATIO = 4  # in unknowns times steps, between a level and the one that lends it a Hessian
+
+
+@dataclass
+class Refinement:
+    key: ClassVar[str] = "refine"
+    is_inexact: bool
+    """Whether gradients come from the continuous adjoint."""
+    earlier: list[Reading] = field(default_factory=list)
+    first_adjoint: list[float] | None = None
+
+
+class Refine(Reviser[Solution], Guard[Solution]):
+    memory: Refinement
+
+    def __init__(
+        self,
+        levels: Levels,
+        options: Adaptive,
+        conditions: Conditions,
+        hessians: Sequence[Callable[[State[Solution]], Hessian | None]],
+    ) -> None:
+        """`hessians` are for the estimate of what a richer control could gain, from the cheapest."""
+        self.levels, self.options, self.conditions, self.hessians = levels, options, conditions, hessians
+        self.memory = Refinement(options.adjoint == "continuous" and levels.finest.steps is not None)
+        self.estimator: Estimator | None = None
+        self.estimate: Estimate | None = None
+        self.passed: list[Solution] = []
+        self.demanded: list[str] = []
+        self.exhausted: set[str] = set()
+        self.refined: tuple[int, str] | None = None
+
+    def _current(self, state: State[Solution]) -> Estimate | None:
+        return self.estimate if self.estimate and self.estimate.here is state.here.full else None
+
+    def _is_finished(self, state: State[Solution]) -> bool:
+        return (state.is_done and not state.yardstick.is_doubted) or state.idle >= PATIENCE
+
+    def assess(self, state: State[Solution]) -> State[Solution]:
+        if state.is_coarse:
+            return state
+        if self.memory.is_inexact and state.here.full is state.here:
+            state = replace(state, here=InexactSolution.of(cast(TransientSolution, state.here)))
+        if not state.yardstick.discretisation:
+            state = self._with_tolerance(state)
+        is_finished, estimate = self._is_finished(state), self._current(state)
+        if estimate and (estimate.is_whole or not is_finished):
+            return state
+        if (
+            is_finished
+            or self.demanded
+            or self.conditions.is_due(max(state.criticality, state.milestone), state.yardstick.reference)
+        ):
+            self._estimate(state, is_finished)
+            return self._with_tolerance(state)
+        return state
+
+    def _estimate(self, state: State[Solution], is_whole: bool) -> None:
+        here = cast(FormSolution, state.here.full)
+        if self.estimator is None or self.estimator.model is not here.model:
+            self.estimator = Estimator(self.levels, here.model, self.options.boundary, self.memory.earlier)
+        hessian = next(filter(None, (each(state) for each in self.hessians))) if is_whole else None
+        try:
+            self.estimate = self.estimator(Request(here, hessian, state.yardstick.weights, self.conditions.with_fields))
+        except SolveError as error:
+            raise SolveError(
+                f"the error cannot be estimated, because on a finer grid {error}. Start from finer grids."
+            ) from None
+        if self.memory.first_adjoint is None:
+            self.memory.first_adjoint = self.estimate.parts["space"].adjoint.field.tolist()
+        self.conditions.observe(self.estimate, np.array(self.memory.first_adjoint))
+
+    def _with_tolerance(self, state: State[Solution]) -> State[Solution]:
+        """A criticality that is small beside the discretisation's error, in the gradient and in the objective."""
+        multiples = state.here.regulariser.multiples if self.options.relative else None
+        if not multiples or min(multiples) <= 0:  # only a regulariser bounds what a small gradient can still gain
+            return state
+        enough = LOOSEST_TOLERANCE * state.yardstick.reference
+        if self.estimate is not None:
+            share = 1 if self.estimate.here.model is state.here.model else NEXT_ERROR
+            gradient = sum(part.control.criticality for part in self.estimate.parts.values())
+            objective = sqrt(2 * OBJECTIVE_SHARE * min(multiples) * self.estimate.error)
+            enough = min(enough, share * GRADIENT_SHARE * gradient, share * objective)
+        return replace(state, yardstick=replace(state.yardstick, discretisation=enough))
+
+    def revise(self, state: State[Solution]) -> State[Solution] | None:
+        if state.is_coarse:
+            return None
+        estimate, wanted, is_finished = self._current(state), [], self._is_finished(state)
+        if estimate and (is_finished or self.conditions.with_fields):
+            criticality = 0.0 if is_finished else max(state.criticality, state.milestone)
+            wanted = self.demanded or self.conditions.violated(criticality, state.yardstick.reference)
+        self.demanded, kinds = [], [kind for kind in wanted if kind not in self.exhausted]
+        if estimate and kinds and (moved := self._refined(state, estimate, kinds)):
+            return moved
+        if self.memory.is_inexact and (state.is_done or state.idle >= 2):
+            return self.conclude(state)
+        return None
+
+    def _refined(self, state: State[Solution], estimate: Estimate, kinds: list[str]) -> State[Solution] | None:
+        assert self.estimator is not None
+        here, indicators = state.here.full, {kind: self.conditions.indicators(estimate.parts[kind]) for kind in kinds}
+        fine, done = finer_model(self.estimator, self.options, indicators, self.conditions.fraction())
+        self.exhausted |= set(kinds) - set(done)
+        if fine is None:
+            return None
+        if not are_levels_of_one_problem(here.model, fine, nested=False):
+            raise ProblemError(
+                "the problem function changes its elements or controls with the mesh. Keep them the same."
+            )
+        pair = LevelPair(here.model, fine)
+        moved = state.moved_up(pair.carried_up(here), pair.prolong_point(state.origin))
+        self.estimator.close()
+        self.memory.earlier, self.estimator, self.refined = (
+            estimate.readings,
+            None,
+            (moved.revision, " and ".join(done)),
+        )
+        self.passed.append(here)
+        while len(self.passed) > 1 and HESSIAN_RATIO * _size(self.passed[1].model) <= _size(fine):
+            del self.passed[0]
+        yardstick = moved.yardstick.rebased(pair.growth_of_dual_norm() * moved.yardstick.reference)
+        return replace(moved, below=self.passed[0], yardstick=yardstick)
+
+    def attempt(
+        self, sources: Attempt[Solution], state: State[Solution], try_step: Try[Solution]
+    ) -> Verdict[Solution] | None:
+        """A step may be rejected in favour of a refinement."""
+        verdict, here, reference = sources(state, try_step), state.here, state.yardstick.reference
+        if verdict is None or state.is_coarse or verdict.trial.there is None:
+            return verdict
+        trial, kinds = verdict.trial, []
+        if verdict.onward:
+            reduction = trial.actual / (state.yardstick.value_scale or inf)
+            if self.conditions.is_insufficient(
+                reduction, trial.length / (state.space.norm(verdict.onward.point) or inf)
+            ):
+                kinds = self.conditions.violated(0.0, reference)
+        elif here.full is not here:
+            error = abs((here.full.derivative - here.derivative)(trial.step.vector))
+            if error > self.options.gradient_ratio * state.criticality * min(trial.length, state.radius):  # (18)
+                kinds = [kind for kind in self.conditions.violated(0.0, reference) if kind == "time"]
+        self.demanded = [kind for kind in kinds if kind not in self.exhausted]
+        return replace(verdict, onward=None, radius=state.radius) if self.demanded else verdict
+
+    def conclude(self, state: State[Solution]) -> State[Solution]:
+        """The result's criticality is that of the discrete objective."""
+        self.memory.is_inexact = False
+        return state if state.here.full is state.here else state.revised(state.here.full)
+
+    def objection(self, state: State[Solution]) -> Ending | None:
+        is_met = self._current(state) and not self.conditions.violated(0.0, state.yardstick.reference)
+        return None if is_met else Ending(Status.refinement_limit)
+
+    def columns(self, state: State[Solution]) -> Columns:
+        is_new = self.refined and self.refined[0] == state.revision and state.last is None
+        row: dict[str, float | str | None] = {
+            "refined": self.refined[1] if self.refined and is_new else None,
+            "error_estimate": None,
+        }
+        if estimate := self._current(state):
+            row |= {"error_estimate": estimate.error, **self.conditions.row()}
+            row |= {f"{kind}_error": float(part.objective - part.control.gain) for kind, part in estimate.parts.items()}
+        return row
+
+    def error_estimate(self, state: State[Solution]) -> float | None:
+        return estimate.error if (estimate := self._current(state)) and estimate.is_whole else None
+
+
+def _size(model: Model) -> int:
+    return model.dofs * (model.steps or 1)

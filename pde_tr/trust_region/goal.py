@@ -1,0 +1,131 @@
+"""The stopping test: the criticality against a reference that depends neither on units nor on how steep the start was."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from math import inf
+
+from pde_tr.errors import SolveError
+from pde_tr.trust_region.balance import balancing_weights
+from pde_tr.trust_region.model import E, Evaluation, Hessian, Step
+from pde_tr.trust_region.plan import Goal
+from pde_tr.trust_region.roundoff import is_tiny, noise_floor
+from pde_tr.trust_region.state import PATIENCE, State, Yardstick
+from pde_tr.trust_region.vectors import Dual, Primal
+
+TOO_STEEP = 30.0  # a start that is no steeper than this costs the tolerance at most one and a half of its digits
+SMALLEST_SIZE = 1e-7  # of the start: times the usual tolerance, that is a little above the start's own round-off
+INCREMENT = 1e-3  # of a difference of derivatives that need only be right to a small factor
+REST = 10  # iterations between two measurements of round-off
+ROUGH_ACTION = 1e-3  # weights and references need only be right to a small factor
+
+
+def own_hessian(here: Evaluation) -> Hessian:
+    return partial(here.hessian, accuracy=ROUGH_ACTION)
+
+
+class Criticality(Goal[E]):
+    """The reference is the criticality at the start; or, if that is far less, what the quadratic model about the
+    optimum gives for a start no further away than the control is large."""
+
+    def __init__(self, rtol: float, gtol: float, hessian: Callable[[E], Hessian] | None = own_hessian) -> None:
+        """Without a `hessian`, it gets by with derivatives."""
+        self.rtol, self.gtol, self.hessian = rtol, gtol, hessian
+        self.measured_at: tuple[int, float] = 0, -inf
+        self.checked_at: Primal | None = None
+
+    def open(self, here: E, radius: float | None = None) -> State[E]:
+        yardstick = Yardstick(self.rtol, self.gtol, here.criticality, abs(here.value))
+        return State(here, self._balanced(yardstick, here, here.slope), here.point, radius or inf)
+
+    def is_met(self, state: State[E]) -> bool:
+        return state.is_done and not (state.is_coarse or state.here.looseness or state.yardstick.is_doubted)
+
+    def assess(self, state: State[E]) -> State[E]:
+        if not state.yardstick.reference and state.criticality:  # only constraints have given the objective a slope
+            return replace(state, yardstick=self.open(state.here).yardstick)
+        if state.yardstick.is_doubted and (state.shortfall <= 1 or self._is_at_new_milestone(state)):
+            return self._checked(state)
+        return self._with_round_off(state) if self._may_be_round_off(state) else state
+
+    def reconsider(self, state: State[E], step: Step) -> State[E] | None:
+        here = state.here
+        if self._since_measured(state) < REST or here.looseness or not is_tiny(here.space, here.point, step.vector):
+            return None
+        return measured if (measured := self._with_round_off(state)) is not state else None
+
+    def _balanced(self, yardstick: Yardstick, here: E, slope: Dual) -> Yardstick:
+        if len(here.space.groups) == 1 or not here.criticality:
+            return yardstick
+        try:
+            weights = balancing_weights(here, self.hessian and self.hessian(here))
+        except SolveError:
+            weights = balancing_weights(here, None)
+        reference = here.space.balanced(weights).dual_norm(slope) if weights else 0.0
+        return replace(yardstick, weights=weights, balanced_reference=reference)
+
+    def _is_at_new_milestone(self, state: State[E]) -> bool:
+        """Penalties are tuned to the reference, so it is checked on the way whenever the control has become another."""
+        point, space, before = state.here.point, state.here.space, self.checked_at or state.origin
+        is_comparable = all(space.comm.allgather(before.array.size == point.array.size))
+        is_reached = state.last is not None and state.criticality <= state.milestone
+        return is_reached and is_comparable and space.norm(point - before) > 2 * space.norm(point)
+
+    def _checked(self, state: State[E]) -> State[E]:
+        here, yardstick, self.checked_at = state.here, state.yardstick, state.here.point
+        back = _way_back(here, state.origin)
+        mild = self._slope_at(here, back) if here.criticality or not state.is_feasible else None
+        pairs = [(here.space, yardstick.reference), (state.space, yardstick.balanced_reference)]
+        if mild is None or not any(
+            reference > TOO_STEEP * space.dual_norm(mild) > 0
+            for space, reference in pairs[: 1 + bool(yardstick.weights)]
+        ):
+            return replace(state, yardstick=replace(yardstick, is_doubted=state.shortfall > 1))
+        reference = min(yardstick.reference, here.space.dual_norm(mild))
+        scale = min(yardstick.value_scale, max(abs(here.value), abs(mild(back)) / 2))
+        lowered = replace(yardstick, reference=reference, value_scale=scale, round_off=0.0, discretisation=0.0)
+        lowered = self._balanced(lowered, here, mild)
+        radius = state.radius if lowered.weights == yardstick.weights else inf
+        state = replace(state, yardstick=lowered, radius=radius, idle=0)
+        return replace(state, yardstick=replace(lowered, is_doubted=state.shortfall > 1))
+
+    def _slope_at(self, here: E, back: Primal) -> Dual | None:
+        """By the objective's quadratic model; or its slope here, which constraints may balance, if that is more."""
+        space = here.space
+        if not space.norm(back):
+            return None
+        bare = here.unpenalised()
+        try:
+            action = self._action(here, bare, back)
+        except SolveError:
+            return None
+        free = space.free(here.point, here.derivative)
+        return max((bare.derivative + action).only(free), bare.derivative.only(free), key=space.dual_norm)
+
+    def _action(self, here: E, bare: Evaluation, back: Primal) -> Dual:
+        if self.hessian:
+            with suppress(SolveError):
+                return (self.hessian(here) if bare is here else own_hessian(bare))(back)
+        return 1 / INCREMENT * (bare.nearby(here.point + INCREMENT * back).derivative - bare.derivative)
+
+    def _may_be_round_off(self, state: State[E]) -> bool:
+        if state.shortfall <= 1 or state.here.looseness:
+            return False
+        return state.is_at_rest and self._since_measured(state) >= (1 if state.idle >= PATIENCE else REST)
+
+    def _since_measured(self, state: State[E]) -> float:
+        return state.iteration - self.measured_at[1] if state.revision == self.measured_at[0] else inf
+
+    def _with_round_off(self, state: State[E]) -> State[E]:
+        self.measured_at = state.revision, state.iteration
+        floor = noise_floor(state.here, state.origin)
+        return replace(state, yardstick=replace(state.yardstick, round_off=floor)) if floor > state.tolerance else state
+
+
+def _way_back(here: Evaluation, origin: Primal) -> Primal:
+    """Towards the start, but each control by no more than its own size."""
+    back, shares = origin - here.point, []
+    for distance, size in zip(here.space.norms(back), here.space.norms(here.point), strict=True):
+        shares.append(max(size / distance, SMALLEST_SIZE) if distance > size else 1.0)
+    return back.like(here.space.spread(shares) * back.array)

@@ -1,0 +1,169 @@
+"""All that the parts of a plan tell each other: the state of a run, and what a step has found."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import inf
+from typing import Generic
+
+from pde_tr.trust_region.model import E, Step
+from pde_tr.trust_region.space import Space
+from pde_tr.trust_region.vectors import Primal
+
+PATIENCE = 25  # idle iterations: enough for rejected steps to shrink a radius by twenty orders of magnitude
+AT_REST = 3  # idle iterations that change nothing but round-off
+Columns = Mapping[str, float | str | None]
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """What a criticality is measured against."""
+
+    rtol: float
+    gtol: float
+    reference: float
+    value_scale: float
+    """Round-off in values is reckoned from it."""
+    weights: tuple[float, ...] = ()
+    """Put controls and components of different units on one footing. Empty if there is no need."""
+    balanced_reference: float = 0.0
+    """The reference in the norm with those weights."""
+    is_doubted: bool = True
+    """Until the reference has been held against the objective near its optimum."""
+    round_off: float = 0.0
+    """The noise in the criticality, once that has been measured."""
+    discretisation: float = 0.0
+    """A criticality that is small beside the error of the grids."""
+
+    @property
+    def tolerance(self) -> float:
+        return max(self.gtol, self.rtol * self.reference, self.round_off, self.discretisation)
+
+    def rebased(self, reference: float) -> "Yardstick":
+        return replace(
+            self, reference=reference, balanced_reference=self.balanced_reference * reference / (self.reference or inf)
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of the last iteration."""
+
+    length: float
+    reduction: float | None
+    ratio: float | None
+    accepted: bool
+    cg_iterations: int
+    criticality_before: float = inf
+    failure: str | None = None
+    """Why the trial point could not be evaluated."""
+    columns: Columns = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class State(Generic[E]):
+    here: E
+    yardstick: Yardstick
+    origin: Primal
+    """Where the run started, in this level's space."""
+    radius: float = inf
+    """At first no step is limited, so that no unit of length has to be guessed."""
+    iteration: int = 0
+    idle: int = 0
+    """Iterations since the value or the criticality last fell noticeably."""
+    best_criticality: float = inf
+    last: Outcome | None = None
+    """`None` at the start, and after the problem has been revised."""
+    revision: int = 0
+    """Counts the changes of level and penalty, after which what was learnt of the objective no longer holds."""
+    is_spent: bool = False
+    """No further step on this problem is worth trying."""
+    below: E | None = None
+    """A solution on a coarser level."""
+    doubts_below: bool = False
+    """Whether a coarser level's model has failed on this level."""
+    is_coarse: bool = False
+    """Whether a finer level is certain to follow."""
+    leeway: float = 1.0
+    """The multiple of the tolerance that is enough on this level."""
+    is_feasible: bool = True
+    milestone: float = 0.0
+    """The criticality at which the penalties will change next. No step need aim lower."""
+
+    @property
+    def criticality(self) -> float:
+        return self.here.criticality
+
+    @property
+    def tolerance(self) -> float:
+        return self.yardstick.tolerance
+
+    @cached_property
+    def space(self) -> Space:
+        """That of the trust region, in which all controls count."""
+        return self.here.space.balanced(self.yardstick.weights)
+
+    @cached_property
+    def shortfall(self) -> float:
+        """By what factor the criticality must still fall. A control with large units may not be left behind."""
+        criticality, yardstick = self.criticality, self.yardstick
+        if yardstick.balanced_reference and not self.is_at_rest:
+            balanced = self.space.dual_norm(self.here.slope) / yardstick.balanced_reference
+            criticality = max(criticality, balanced * yardstick.reference)
+        return criticality / (self.leeway * self.tolerance) if self.tolerance else inf if criticality else 0.0
+
+    @property
+    def is_done(self) -> bool:
+        """On this level."""
+        return self.shortfall <= 1 and self.is_feasible
+
+    @property
+    def value_noise(self) -> float:
+        return noise_in(self.here.value, self.yardstick.value_scale) + 10 * self.here.looseness * abs(self.here.value)
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether steps no longer change anything. A few that were too long, and rejected, do not show that."""
+        change = self.last.reduction if self.last else None
+        return self.idle >= (AT_REST if change is not None and abs(change) <= self.value_noise else PATIENCE)
+
+    def revised(self, here: E) -> "State[E]":
+        """With another objective on the same level."""
+        changed = replace(self, here=here, radius=inf, idle=0, best_criticality=inf, last=None, is_spent=False)
+        return replace(changed, revision=self.revision + 1)
+
+    def moved_up(self, here: E, origin: Primal) -> "State[E]":
+        """On a finer level, whose round-off is another."""
+        yardstick = replace(self.yardstick, round_off=0.0, discretisation=0.0)
+        return State(here, yardstick, origin, iteration=self.iteration, revision=self.revision + 1, below=self.here)
+
+
+def noise_in(value: float, value_scale: float) -> float:
+    """States are solved to 1e-9 or better, and a value that tends to zero keeps the round-off of its terms."""
+    return 1e-8 * abs(value) + 1e-13 * value_scale
+
+
+@dataclass(frozen=True)
+class Trial(Generic[E]):
+    step: Step
+    length: float
+    there: E | None
+    """`None` if the objective could not be evaluated, or the step promised nothing."""
+    actual: float
+    failure: str | None = None
+
+    @property
+    def ratio(self) -> float:
+        return -inf if self.there is None else self.actual / self.step.predicted
+
+
+@dataclass(frozen=True)
+class Verdict(Generic[E]):
+    trial: Trial[E]
+    onward: E | None
+    """Where to go on from. `None` rejects the step."""
+    radius: float
+    columns: Columns = field(default_factory=dict)
+    """For the step's row of the history."""
+    doubts_below: bool = False
+    is_spent: bool = False
