@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from itertools import groupby
@@ -13,6 +14,8 @@ from hypothesis import settings
 from precompiled import use_precompiled_headers
 
 use_precompiled_headers()
+gc.freeze()  # generating kernels sets off many collections, each of which would go through all that has been imported
+gc.set_threshold(20_000, 20, 20)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -11,11 +11,12 @@ from firedrake import COMM_WORLD
 from pyop2.compilation import LinuxGnuCompiler, sniff_compiler
 from pyop2.configuration import configuration
 
+LEVEL = "-O1"  # on the tests' meshes, compiling a kernel takes longer than running it
 HEADERS = "#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n"
 
 
 def use_precompiled_headers():
-    """For this process and its children, with PyOP2's own optimisation flags."""
+    """For this process and its children."""
     if "PYOP2_CFLAGS" in os.environ or COMM_WORLD.size > 1:
         return
     compiler = sniff_compiler(petsctools.get_petscvariables()["CC"])()
@@ -27,6 +28,6 @@ def use_precompiled_headers():
     header.write_text(HEADERS)
     with TemporaryDirectory(dir=folder) as scratch:
         built = Path(scratch) / "kernel.h.gch"
-        subprocess.run([compiler.cc, *compiler.cflags, *includes, "-c", header, "-o", built], check=True)
+        subprocess.run([compiler.cc, *compiler.cflags, LEVEL, *includes, "-c", header, "-o", built], check=True)
         built.replace(folder / built.name)
-    os.environ["PYOP2_CFLAGS"] = configuration["cflags"] = shlex.join([*includes, "-include", str(header)])
+    os.environ["PYOP2_CFLAGS"] = configuration["cflags"] = shlex.join([LEVEL, *includes, "-include", str(header)])

@@ -35,9 +35,9 @@ class ErrorEstimator:
             self._residuals(model.start, step, row) for step, row in zip(self.steps, self.rows, strict=True)
         ]
 
-    def _by(self, variable: Variable, multiplier: Array) -> Array:
+    def _by(self, variable: Variable | None, multiplier: Array) -> Array:
         self.stages.multiplier.write(multiplier)
-        return or_zeros(variable and self.stages.weighted.gradient(variable), multiplier.size)
+        return or_zeros(self.stages.weighted.gradient(variable) if variable else None, multiplier.size)
 
     def _residuals(self, solution: ReducedSolution, step: Any, row: int) -> Array:
         stages, stage = self.stages, self.stages.stages[row]

@@ -1,7 +1,7 @@
 """Builds a reduced model about a full solution: what is linear or quadratic is projected once, and the rest sampled."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -131,8 +131,8 @@ class Projector:
         return Projection(bases, modes, linear, self._initial(bases, modes), quadratic, equations, sampled, limits)
 
     def _columns(
-        self, variable: Variable, modes: Array, tests: dict[Hashable, tuple[Array, Any]]
-    ) -> dict[Hashable, Array]:
+        self, variable: Variable, modes: Array, tests: Mapping[K, tuple[Array, Callable[[], Array | None]]]
+    ) -> dict[K, Array]:
         """For each mode as the variable's change, what each of the `tests` assembles, projected on its rows."""
         for each in self.variables:
             each.change.write(np.zeros(each.change.size))

@@ -1,6 +1,9 @@
 """Keeps the reduced model of one level up to date with the full solves there."""
 
+from typing import cast
+
 from pde_tr.levels.levels import FormModel, FormSolution
+from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.reduction.accuracy import ErrorEstimator
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
@@ -35,7 +38,7 @@ class Reducer:
         if size >= 0.9 * (self.model.dofs - total(self.model.comm, len(self.stages.boundary.fixed))):
             raise NotReducible(f"a basis of {size} modes is no cheaper")
         if self.model.steps and 8 * MATRICES_PER_STAGE * size**2 * self.stages.blocks > max(
-            self.model.budget.share, LEAST_MEMORY
+            cast(TransientModel, self.model).budget.share, LEAST_MEMORY
         ):
             raise NotReducible(f"a basis of {size} modes does not fit into the memory budget")
         projection = self.projector.project(self.snapshots, bases, min(SAMPLING * tolerance, 0.03))

@@ -143,18 +143,20 @@ class Ladder(Reviser[Solution]):
     def _carried(self, state: State[Solution], pair: LevelPair[Model], loosely: Loosely | None) -> State[Solution]:
         origin, yardstick = pair.prolong_point(state.origin), state.yardstick
         growth = pair.growth_of_dual_norm()
-        yardstick = self._confirmed(yardstick.rebased(growth * yardstick.reference), pair.fine, origin, growth)
+        yardstick = self._confirmed(yardstick.rebased(growth * yardstick.reference), pair, origin, growth)
         forecast = self.memory.on_entry * pair.coarse.dofs / pair.fine.dofs
         looseness = loosely.on(pair.fine, state, forecast) if loosely else 0.0
         here = pair.carried_up(state.here, self._extrapolated(pair, state.here), looseness)
         self.memory.on_entry = here.criticality
         return replace(replace(state, yardstick=yardstick).moved_up(here, origin), is_coarse=bool(self.memory.ahead))
 
-    def _confirmed(self, yardstick: Yardstick, fine: Model, origin: Primal, growth: float) -> Yardstick:
+    def _confirmed(self, yardstick: Yardstick, pair: LevelPair[Model], origin: Primal, growth: float) -> Yardstick:
         """A coarse level may have the start's slope all wrong, as near a resonance of its own."""
+        if pair.fine.mesh is pair.coarse.mesh and len(self.levels.meshes) > 1:  # it takes another mesh to show that
+            return yardstick
         before, self.memory.start_slope = growth * self.memory.start_slope, 0.0
         try:
-            slope = fine.evaluate(origin, None, (), ROUGH_SOLVE).criticality if before else 0.0
+            slope = pair.fine.evaluate(origin, None, (), ROUGH_SOLVE).criticality if before else 0.0
         except SolveError:
             return replace(yardstick, is_doubted=True)
         if not slope or before / AGREEMENT <= slope <= before * AGREEMENT:

@@ -15,7 +15,6 @@ import numpy as np
 from pde_tr.models.constraints import Constrained, Limit, Penalty
 from pde_tr.models.model import Model, Solution
 from pde_tr.strategies.calibration import calibration, control_span
-from pde_tr.trust_region.goal import TOO_STEEP
 from pde_tr.trust_region.plan import Reviser
 from pde_tr.trust_region.state import Columns, State, Yardstick
 from pde_tr.trust_region.status import Ending, Status
@@ -32,6 +31,7 @@ ENOUGH_PROGRESS, GROWTH = (
     0.2,
     10.0,
 )  # the usual rule of Birgin and Martínez, with the faster progress that Newton steps allow
+ELSEWHERE = 3.0  # a factor on the reference and on the control's norm, past which a penalty is calibrated anew
 SLIDES_RULE = 10.0  # the slides leave open the factor between the criticality and a(γ)
 # Infeasible: so many raises in a row have left this share of the violation, although the penalty dwarfs the objective.
 STUCK_RAISES, STUCK, DWARFED, MOST_RAISES = 3, 0.95, 1e4, 24
@@ -46,7 +46,8 @@ class Course:
     """How fast its values change with the control, on the level where that was measured."""
     variation: float = 0.0
     reference: float = 0.0
-    """That of the criticality, at the time."""
+    size: float = 0.0
+    """The reference for the criticality, and the control's norm, at that time."""
     defect: float = inf
     violations: list[float] = field(default_factory=list)
     """At each raise of the penalty on this level."""
@@ -102,6 +103,8 @@ class Multipliers(Reviser[Solution]):
     def __init__(self, limits: Sequence[Limit]) -> None:
         self.memory = Courses([Course() for limit in limits for _ in range(limit.components)])
         self.model: Model | None = None
+        self.round_began = -1, inf
+        """The revision, and its first criticality."""
 
     def _items(self, here: Solution) -> Iterator[_Item]:
         courses = iter(self.memory.courses)
@@ -125,7 +128,9 @@ class Multipliers(Reviser[Solution]):
         share = (
             min(shares) if shares else ROUND * min(max((each.defect / each.scale for each in unmet), default=0.0), 1.0)
         )
-        milestone = max(share * state.yardstick.reference, state.tolerance)
+        if self.round_began[0] != state.revision:
+            self.round_began = state.revision, state.criticality
+        milestone = max(min(share * state.yardstick.reference, ROUND * self.round_began[1]), state.tolerance)
         return replace(state, is_feasible=not self._unmet(state), milestone=milestone)
 
     def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
@@ -133,9 +138,8 @@ class Multipliers(Reviser[Solution]):
             list(self._items(state.here)),
             state.yardstick.balanced_reference or state.yardstick.reference,
         )
-        if any(
-            each.course.reference > TOO_STEEP / 3 * reference > 0 for each in items
-        ):  # they were tuned to a steep start
+        sizes = [each.course.size for each in items if each.course.reference > ELSEWHERE * reference > 0]
+        if any(not size / ELSEWHERE < state.here.space.norm(state.here.point) < size * ELSEWHERE for size in sizes):
             self.memory.courses = [Course() for _ in items]
             return state.revised(state.here.under(()))
         if unknown := [each for each in self._unmet(state) if not each.course.variation or not each.weight]:
@@ -154,13 +158,9 @@ class Multipliers(Reviser[Solution]):
             return None
         if not any(map(_is_stuck, items)):
             return self._updated(state)
-        return (
-            None
-            if state.is_spent and state.is_coarse
-            else replace(state, is_spent=True)
-            if state.is_coarse
-            else Ending(Status.infeasible)
-        )
+        if not state.is_coarse:
+            return Ending(Status.infeasible)
+        return None if state.is_spent else replace(state, is_spent=True)  # a finer level may do better
 
     def _calibrated(self, state: State[Solution], items: list[_Item]) -> State[Solution]:
         weights = [each.weights.copy() for each in state.here.penalties]
@@ -174,7 +174,10 @@ class Multipliers(Reviser[Solution]):
         if yardstick.reference < 1e-3 * revised.criticality:  # at the objective's own minimum its slope is no measure
             yardstick = Yardstick(yardstick.rtol, yardstick.gtol, 0.0, 0.0)
         for item in items:
-            item.course.reference = yardstick.balanced_reference or yardstick.reference
+            item.course.reference, item.course.size = (
+                yardstick.balanced_reference or yardstick.reference,
+                state.here.space.norm(state.here.point),
+            )
         return replace(revised, yardstick=yardstick)
 
     def _relaxed(self, state: State[Solution]) -> State[Solution] | None:

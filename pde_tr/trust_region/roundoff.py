@@ -44,21 +44,22 @@ def noise_floor(here: Evaluation, origin: Primal) -> float:
 
 
 def _plateau(here: Evaluation, sizes: Array, is_first_trusted: bool) -> float:
+    """The point itself is left out of the differences: a kink close to it would pass for noise at every length."""
     space, free = here.space, here.space.free(here.point, here.derivative)
     sizes, floor, before = sizes * np.random.default_rng(0).uniform(0.5, 1.5, sizes.size), 0.0, 0.0
     for probe in PROBES:
-        shift = 0.5 * inward(space, here.point, 2 * probe * sizes)
+        shift = 1 / 3 * inward(space, here.point, 3 * probe * sizes)
         try:
-            near, far = (here.nearby(here.point + times * shift).derivative for times in (1, 2))
+            near, middle, far = (here.nearby(here.point + times * shift).derivative for times in (1, 2, 3))
         except SolveError:
             break
-        response = space.dual_norm((far - here.derivative).only(free))
-        noise = space.dual_norm((far - near - (near - here.derivative)).only(free))
+        response = space.dual_norm((far - near).only(free))
+        noise = space.dual_norm((far - middle - (middle - near)).only(free))
         if noise <= SMOOTH * response and is_first_trusted and probe == PROBES[0]:
             # The control itself is only known to its last few bits, even where the difference happens to cancel.
             floor = SAFETY * noise + 1e-15 / probe * response
         elif noise <= min(SMOOTH * response, PLATEAU * before):
-            floor = max(floor, SAFETY * max(noise, before))
+            floor = max(floor, SAFETY * min(noise, before))
         if floor >= here.criticality:
             break
         before = noise
