@@ -33,7 +33,7 @@ def test_lists_are_swept_and_exponents_are_numbers(tmp_path, newline, encoding):
         (SWEEP.replace("sweep", "../up"), "'../up'.*cannot name a folder"),
         (SWEEP + "    options: {rtoll: 1}\n", "Did you mean 'rtol'"),
         (SWEEP + "    levels: -1\n", "levels: -1 is not allowed"),
-        (SWEEP + "    method: auto\n", "given twice"),
+        (SWEEP + "    method: auto\n", 'duplicate key "method"'),
         (SWEEP + f"    levels: {list(range(30))}\n    ranks: {list(range(1, 200))}\n", "more than 10000 runs"),
         ("a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(9)), "Simplify"),
         ("", "no cases"),
@@ -76,3 +76,13 @@ def test_only_the_changed_run_gets_another_command(tmp_path):
     assert [name for name in after if after[name] != before.get(name)] == [
         f"sweep-{m}-alpha_0.01" for m in ("newton", "auto")
     ]
+
+
+def test_numbers_and_switches_mean_what_was_typed(tmp_path):
+    text = (
+        "cases:\n  no: {script: semilinear, levels: 010, exclusive: yes, set: {cells: [008, 010], a: off, b: 'on'}}\n"
+    )
+    found = runs(tmp_path, text)
+    assert list(found) == ["no-cells_8", "no-cells_10"]
+    assert {"--levels=10", "--set=a=False", "--set=b='on'"} <= set(found["no-cells_8"].arguments)
+    assert found["no-cells_8"].exclusive

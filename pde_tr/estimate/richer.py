@@ -9,26 +9,32 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
+from pde_tr.estimate.jumps import cells_at_jumps
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormModel, Levels, model_of
-from pde_tr.levels.refinement import Curves, parents_of, refined
-from pde_tr.models.model import Model
+from pde_tr.levels.refinement import Curves, parents_of, refined, refines_locally
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import Observation, as_list, controls_of, is_list
 from pde_tr.problem.types import FunctionSpace
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, count, total
 
+# Two more halvings at jumps leave an eighth of their error unseen, which the safety factor covers. They may make the
+# richer mesh a few times larger, and no more.
+EXTRA_ROUNDS, MOST_GROWTH = 2, 8
 CONTINUOUS, DISCONTINUOUS = ("Lagrange", "Q"), ("Discontinuous Lagrange", "DQ")
 
 
 @dataclass
 class Richer:
     pair: LevelPair
+    has_jumps: bool = False
+    is_graded: bool = False
+    """Whether its cells are smaller still where data jump."""
 
     @property
     def is_refined(self) -> bool:
@@ -37,6 +43,8 @@ class Richer:
     @property
     def saturation(self) -> float:
         """The whole error over the part of it that the richer model removes, for a smooth solution."""
+        if self.has_jumps and not self.is_graded:
+            return 2.0  # a jump inside cells leaves the first order
         return 4 / 3 if self.is_refined and degree_of(self.pair.coarse) == 1 else 1.0
 
     @cached_property
@@ -76,14 +84,19 @@ def degree_of(model: FormModel) -> int:
 
 
 def richer_in_space(levels: Levels, model: FormModel, curves: Curves) -> Richer:
-    times = model.times
-    if curves is None and _degree_can_rise(model.problem):
-        richer: Model = model_of(
-            _raised(model.problem, model.context.prolongations), model.context.loosened(), 1, times
-        )
-    else:
-        richer = levels.build(levels.statement(refined(model.mesh, None, curves)), 1, times)
-    return Richer(LevelPair(model, richer))
+    mesh, times = model.mesh, model.times
+    at_jumps = cells_at_jumps(model.problem, mesh)
+    share = count(mesh.comm, at_jumps) / total(mesh.comm, len(at_jumps))
+    if not share and curves is None and _degree_can_rise(model.problem):
+        raised = _raised(model.problem, model.context.prolongations)
+        return Richer(LevelPair(model, model_of(raised, model.context.loosened(), 1, times)))
+    rounds = None
+    if share and curves is None and refines_locally(mesh):
+        growth = 2**mesh.topological_dimension
+        if extra := max(each for each in range(EXTRA_ROUNDS + 1) if share * growth**each <= MOST_GROWTH):
+            rounds = 1 + extra * at_jumps
+    richer = levels.build(levels.statement(refined(mesh, rounds, curves)), 1, times)
+    return Richer(LevelPair(model, richer), has_jumps=bool(share), is_graded=rounds is not None)
 
 
 def _degree_can_rise(problem: Problem) -> bool:

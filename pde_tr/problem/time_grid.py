@@ -36,6 +36,12 @@ class Tableau:
         return bool(np.allclose(self.A[-1], self.b, rtol=0, atol=1e-13))
 
     @property
+    def integrates_safely(self) -> bool:
+        """A negative weight rewards a large misfit at its stage. With stages outside the step, where the control is
+        extrapolated, an optimiser can collect that reward."""
+        return bool(min(self.b) >= 0 or -SAME_TIME <= min(self.c) <= max(self.c) <= 1 + SAME_TIME)
+
+    @property
     def damps_stiff_modes(self) -> bool:
         return self.is_stiffly_accurate or bool(abs(1 - np.linalg.solve(np.transpose(self.A), self.b).sum()) < 1e-10)
 

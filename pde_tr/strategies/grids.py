@@ -59,7 +59,9 @@ def _finer_statement(estimator: Estimator, options: Adaptive, indicators: Array,
             return None
         richer = estimator.richer
         attempts: Iterable[Mesh] = [
-            richer.pair.fine.mesh if richer.is_refined else refined(mesh, None, options.boundary)
+            richer.pair.fine.mesh
+            if richer.is_refined and not richer.is_graded
+            else refined(mesh, None, options.boundary)
         ]
     elif room >= LEAST_GROWTH:
         most = total(mesh.comm, len(indicators)) * (room - 1) / (2**dimension - 1) / CLOSURE

@@ -95,7 +95,9 @@ def _step(index: int, start: float, end: float, length: float, tableau: Tableau,
         if stage.shift:
             stage.slot, slot = slot, slot + 1
         stages.append(stage)
-    if tableau.is_stiffly_accurate and abs(stages[-1].share - 1) < 1e-13:
+    if not tableau.integrates_safely:
+        state = _by_simpson(stages, start, end, length, tableau, np.array(rates))
+    elif tableau.is_stiffly_accurate and abs(stages[-1].share - 1) < 1e-13:
         state, stages[-1].node, stages[-1].time = unit[slot - 1], index + 1, end
     else:
         state = unit[0] + length * sum(weight * rate for weight, rate in zip(tableau.b, rates, strict=True))
@@ -103,23 +105,42 @@ def _step(index: int, start: float, end: float, length: float, tableau: Tableau,
     return Step(stages, [_sparse(state), _sparse(rates[-1])] if carries_rate else [_sparse(state)])
 
 
+def _halfway(tableau: Tableau) -> Array:
+    """Weights for half a step: of third order if the stages allow it, and otherwise of second."""
+    matrix = np.asarray(tableau.A)
+    shares = matrix.sum(axis=1)
+    conditions, sums = np.array([shares**0, shares, shares**2, matrix @ shares]), [1 / 2, 1 / 8, 1 / 24, 1 / 48]
+    kept = 4 if np.linalg.matrix_rank(conditions) == 4 else 2
+    return np.asarray(np.linalg.lstsq(conditions[:kept], sums[:kept], rcond=None)[0])
+
+
+def _by_simpson(stages: list[Stage], start: float, end: float, length: float, tableau: Tableau, rates: Array) -> Array:
+    """Moves the objective from the stages to the ends and the middle of their step. Returns the state at its end."""
+    index, first = stages[0].step, np.eye(rates.shape[1])[0]
+    for stage in stages:
+        stage.weight = 0.0
+    if index:
+        stages.insert(0, Stage(start, index, 0.0, _sparse(first), ()))
+    stages[0].weight = length / 6
+    middle, last = (first + length * weights @ rates for weights in (_halfway(tableau), np.asarray(tableau.b)))
+    stages.append(Stage((start + end) / 2, index, 0.5, _sparse(middle), (), weight=2 * length / 3))
+    stages.append(Stage(end, index, 1.0, _sparse(last), (), weight=length / 6, node=index + 1))
+    return np.asarray(last)
+
+
 def _rosenbrock_step(index: int, start: float, end: float, length: float, tableau: Tableau) -> Step:
     """The stages of a DIRK, whose values are no states at any time. So the objective gets Simpson's rule instead."""
     matrix, points, count = np.asarray(tableau.A), np.asarray(tableau.points), len(tableau.b)
     unit = np.eye(count + 1)
     increments = np.linalg.solve(matrix, unit[1:] - unit[0])  # the rates times the length, by slot
-    stages = [Stage(start, index, 0.0, _sparse(unit[0]), (), weight=length / 6, node=None if index else 0)]
+    stages = [] if index else [Stage(start, 0, 0.0, _sparse(unit[0]), (), node=0)]
     for i, share in enumerate(tableau.c):
         rate = increments[i] / length
         stage = Stage(start + share * (end - start), index, share, (), _sparse(rate * (1 - unit[i + 1])))
         stage.shift, stage.slot, stage.kind = (1.0, rate[i + 1]), i + 1, matrix[i, i]
         stage.point, stage.drift = _sparse(unit[0] + points[i] @ increments), matrix[i].sum() - share
         stages.append(stage)
-    # Weights of second order for half a step.
-    halfway = np.linalg.lstsq(np.array([np.ones(count), matrix.sum(axis=1)]), [1 / 2, 1 / 8], rcond=None)[0]
-    middle, last = (_sparse(unit[0] + weights @ increments) for weights in (halfway, np.asarray(tableau.b)))
-    stages.append(Stage((start + end) / 2, index, 0.5, middle, (), weight=2 * length / 3))
-    stages.append(Stage(end, index, 1.0, last, (), weight=length / 6, node=index + 1))
+    last = _sparse(_by_simpson(stages, start, end, length, tableau, increments / length))
     return Step(stages, [last], _sparse(np.subtract(tableau.b, tableau.embedded) @ increments))
 
 
