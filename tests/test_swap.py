@@ -125,6 +125,6 @@ def test_a_long_list_in_two_units_needs_few_hessian_actions_to_start(tape):
         assert values(field) / unit == pytest.approx(1 + index / 30, rel=1e-5)
 
 
-def test_a_tape_that_does_not_replay_as_recorded_is_pointed_out(tape):
-    result = solve_quietly(recorded(stepped, is_time_taped=False), max_iterations=0)
-    assert "something was not taped" in result._record["notes"][0]
+def test_a_tape_that_does_not_replay_as_recorded_is_refused(tape):
+    with pytest.raises(tr.ProblemError, match="does not give in a replay what it gave in the script|Constant"):
+        solve_quietly(recorded(stepped, is_time_taped=False), max_iterations=0)

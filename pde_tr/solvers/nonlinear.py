@@ -11,11 +11,12 @@ from pde_tr.errors import SolveError
 from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.types import Comm
 from pde_tr.solvers.linear import Accuracy, or_unlimited, share_of_correction
-from pde_tr.trust_region.vectors import Array, length
+from pde_tr.trust_region.vectors import Array, length, total
 
 MAX_ITERATIONS, MAX_HALVINGS = 60, 14
 KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
 LOOSEST_SOLVE = 0.01
+OFFSET = 300.0  # a state this many times its variation, as in kelvin, may cost the tolerance that factor
 NEAR_ROUND_OFF = 1e-13  # after so small a step, a new Jacobian would not help
 
 
@@ -65,7 +66,10 @@ def newton(
         if iteration == 0:
             change = size if origin is None else measure(state + step - origin, state + step)
             # Less than this step, so that an old Jacobian must show that it still contracts.
-            goal = max(min(tolerance, share_of_correction(tolerance) * change, size / 2), 1e-15)
+            goal = min(tolerance, share_of_correction(tolerance) * change, size / 2)
+            if change < OFFSET**-2:  # either a small correction, or a state that is nearly all offset
+                goal = min(goal, OFFSET * tolerance * max(change, measure(_centred(layout, state), state)))
+            goal = max(goal, 1e-15)
         # What this step leaves, if the iteration goes on as fast as it has.
         rate = max(contraction, size / last_size, forcing) if last_size < inf else 1.0
         if size <= goal or (size < 1e-3 and size * rate * 10 <= goal):
@@ -93,6 +97,14 @@ def newton(
             return state
         last_size, last_length, fresh = size, step_length, False
     raise SolveError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations; its residual is {defect:.2e}")
+
+
+def _centred(layout: Field, state: Array) -> Array:
+    sums = total(layout.comm, np.array([[state[part].sum(), state[part].size] for part in layout.components]))
+    centred = state.copy()
+    for part, (summed, size) in zip(layout.components, sums, strict=True):
+        centred[part] -= summed / size
+    return centred
 
 
 def _relative_size(layout: Field, guess: Array) -> Callable[..., float]:

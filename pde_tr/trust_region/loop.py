@@ -98,9 +98,8 @@ class Loop(Generic[E]):
                 there = here.nearby(
                     here.space.advance(here.point, step.vector), self.plan.accuracy.looseness(state, step)
                 )
-                actual = reduction(
-                    here, there, state.value_noise * (1 if state.idle < 2 else DOUBTFUL_VALUES), step.predicted
-                )
+                noise = state.noise_at_most(1 if state.idle < 2 else DOUBTFUL_VALUES, length)
+                actual = reduction(here, there, noise, step.predicted)
                 if actual > 0:
                     _ = there.derivative  # a point whose adjoint fails is no place to go on from
         except SolveError as error:

@@ -12,6 +12,8 @@ from pde_tr.trust_region.vectors import Primal
 
 PATIENCE = 25  # idle iterations: enough for rejected steps to shrink a radius by twenty orders of magnitude
 AT_REST = 3  # idle iterations that change nothing but round-off
+NOISIEST = 1e-4  # of how much the objective varies: noise above that would leave nothing to optimise
+LAST_BITS = 1e-14  # of a sum over many cells and steps
 Columns = Mapping[str, float | str | None]
 
 
@@ -117,9 +119,16 @@ class State(Generic[E]):
         """On this level."""
         return self.shortfall <= 1 and self.is_feasible
 
-    @property
+    @cached_property
     def value_noise(self) -> float:
-        return noise_in(self.here.value, self.yardstick.value_scale) + 10 * self.here.looseness * abs(self.here.value)
+        return self.noise_at_most(1.0)
+
+    def noise_at_most(self, doubt: float, step_length: float = 0.0) -> float:
+        """`doubt` times the usual noise in values. An offset of the objective adds its last bits, and nothing else."""
+        here, space = self.here, self.here.space
+        usual = doubt * (noise_in(here.value, self.yardstick.value_scale) + 10 * here.looseness * abs(here.value))
+        span = max(space.norm(here.point), space.norm(self.origin)) or step_length
+        return max(min(usual, NOISIEST * self.yardstick.reference * span or inf), LAST_BITS * abs(here.value))
 
     @property
     def is_at_rest(self) -> bool:

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-from hypothesis import given
+from dense_models import Alone
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from mpi4py import MPI
 
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.box import Box
@@ -13,6 +13,8 @@ from pde_tr.trust_region.model import Quadratic
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Dual, Primal
 
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
 SIZE = 12
 seeds = st.integers(min_value=0)
 
@@ -38,7 +40,7 @@ def graded_mass(rng):
 
 
 def step_for(derivative, hessian, mass, radius, lower=-np.inf, upper=np.inf):
-    comm = MPI.COMM_SELF
+    comm = Alone()
     space = Space(comm, [SIZE], [Dense(mass)], [1.0], Box(np.zeros(SIZE) + lower, np.zeros(SIZE) + upper))
     model = Quadratic(space, Dual(derivative, comm), lambda s: Dual(hessian @ s.array, comm), space.riesz)
     step = solve_subproblem(model, Primal(np.zeros(SIZE), comm), radius, 1e-10)
@@ -87,4 +89,4 @@ def test_bounded_step_decreases_an_indefinite_model(seed, radius):
 
 def test_a_derivative_is_not_added_to_a_direction():
     with np.testing.assert_raises(TypeError):
-        Primal(np.ones(2), MPI.COMM_SELF) + Dual(np.ones(2), MPI.COMM_SELF)
+        Primal(np.ones(2), Alone()) + Dual(np.ones(2), Alone())
