@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
+from pydantic_core import ErrorDetails
 
 from pde_tr.errors import ProblemError, raise_mistakes, suggest
 from pde_tr.problem.choice import split_options
@@ -72,7 +73,7 @@ def read_study(path: Path) -> Study:
     raise ProblemError("\n  ".join([f"{path} is not a valid study.", *reversed(mistakes.values())]))
 
 
-def _explain(error: Any) -> str:
+def _explain(error: ErrorDetails) -> str:
     where = ".".join(map(str, error["loc"][:3]))
     if error["type"] == "extra_forbidden":
         known = Case.model_fields if len(error["loc"]) > 1 else ["cases"]
@@ -165,14 +166,14 @@ def _sweep(case: Case, room: int) -> Iterator[tuple[list[str], Run]]:
         yield [_label(key[1], value) for key, value in swept.items()], run
 
 
-def _is_literal(value: Any) -> bool:
+def _is_literal(value: object) -> bool:
     """Whether it comes through a command line as it is."""
     if isinstance(value, dict | list):
         return all(map(_is_literal, value.values() if isinstance(value, dict) else value))
     return isfinite(value) if isinstance(value, float) else isinstance(value, str | int | None)
 
 
-def _label(key: str, value: Any) -> str:
+def _label(key: str, value: object) -> str:
     text = str(value) if key in ("method", "script") else f"{key}_{value}"
     return (
         text if SAFE_NAME.fullmatch(text) and len(text) <= 40 else f"{key[:20]}_{sha256(text.encode()).hexdigest()[:8]}"

@@ -17,7 +17,7 @@ WORDS = {"true": True, "false": False, "none": None, "null": None}
 SIGNATURES = {"mesh": "def mesh():", "problem": "def problem(mesh):"}
 
 
-def assignments(pairs: list[str] | None, flag: str) -> dict[str, Any]:
+def assignments(pairs: list[str] | None, flag: str) -> dict[str, object]:
     found = {}
     for pair in pairs or []:
         name, equals, text = pair.partition("=")
@@ -29,7 +29,7 @@ def assignments(pairs: list[str] | None, flag: str) -> dict[str, Any]:
     return {name: parse_value(text) for name, text in found.items()}
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> object:
     if text.strip().lower() in WORDS:
         return WORDS[text.strip().lower()]
     with suppress(ValueError, SyntaxError, MemoryError, RecursionError, TypeError):
@@ -138,7 +138,7 @@ class Script:
             return self.functions["problem"](mesh, **self.keywords["problem"])
 
 
-def _mismatch(name: str, value: Any, default: Any) -> Iterator[str]:
+def _mismatch(name: str, value: object, default: object) -> Iterator[str]:
     if isinstance(default, bool):
         if value not in (True, False):
             yield f"--set {name}={value}: {name} is a switch. Give true or false."

@@ -43,13 +43,15 @@ def _data(problem: Problem, mesh: Mesh) -> Iterator[Expr]:
     unknowns = {problem.state, *(control.function for control in controls_of(problem))}
     terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
     observed = [term.data for term in terms if isinstance(term, Observation) and term.points is None]
-    symbolic = [each for each in [*expressions_of(problem), *observed] if isinstance(each, ufl.Form | Expr)]
+    symbolic = [
+        each for each in [*expressions_of(problem), *observed] if isinstance(each, ufl.Form | ufl.core.expr.Expr)
+    ]
     in_cells = [
         integral.integrand()
         for each in symbolic
         if isinstance(each, ufl.Form)
         for integral in each.integrals_by_type("cell")
-    ] + [each for each in observed if isinstance(each, Expr)]
+    ] + [each for each in observed if isinstance(each, ufl.core.expr.Expr)]
     # All ranks must interpolate in the same order.
     for switch in sorted({each for part in in_cells for each in extract_type(part, ufl.classes.Conditional)}, key=str):
         condition = switch.ufl_operands[0]

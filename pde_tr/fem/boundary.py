@@ -1,7 +1,6 @@
 """Dirichlet conditions as a list of fixed unknowns and their values, which may depend on the controls."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -79,7 +78,7 @@ class Boundary:
         return pairs
 
 
-def _plain(value: Expr) -> Any:
+def _plain(value: Expr) -> Expr:
     """Literals as numbers, which need no kernel."""
     if isinstance(value, ufl.classes.Zero):
         return 0.0

@@ -1,7 +1,6 @@
 """Inner products of fields, as forms and as Gram matrices on their unknowns."""
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -17,7 +16,9 @@ from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Patterns
 from pde_tr.trust_region.vectors import Array, Mask, count, largest, total
 
 
-def norm_form(norm: Any, space: FunctionSpace, measure: ufl.Measure | None) -> ufl.Form:
+def norm_form(
+    norm: str | Callable[[Expr, Expr], ufl.Form], space: FunctionSpace, measure: ufl.Measure | None
+) -> ufl.Form:
     """The bilinear form of "L2", "H1" or a function `(a, b) -> form`."""
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     if callable(norm):

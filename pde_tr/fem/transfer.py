@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -121,7 +120,7 @@ def _without_zeros(matrix: PetscMatrix) -> PetscMatrix:
     return from_rows(indptr, indices[keep], values[keep], matrix.getLocalSize()[1], matrix.comm)
 
 
-def _interpolation(source: Any, target: Symbolic) -> Matrix:
+def _interpolation(source: FunctionSpace, target: Symbolic) -> Matrix:
     """Between any two spaces. Nodes outside the source's mesh get zero."""
     options = {} if source.mesh() is target.mesh() else {"allow_missing_dofs": True}
     return Matrix(fd.assemble(fd.interpolate(fd.TrialFunction(source), target, **options), mat_type="aij").petscmat)
@@ -141,7 +140,7 @@ def _embedding(low: FunctionSpace, high: FunctionSpace) -> Matrix:
     return _distributed(rows, low, high)
 
 
-def _scalar(space: FunctionSpace) -> Any:
+def _scalar(space: FunctionSpace) -> FunctionSpace:
     return (space.sub(0) if space.value_shape else space).finat_element.fiat_equivalent
 
 

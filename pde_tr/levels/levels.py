@@ -187,7 +187,7 @@ def _pairs(bounds: Any, count: int, listed: bool) -> Sequence[tuple[Given, Given
     if bounds is None:
         return [(None, None)] * count
 
-    def is_pair(value: Any) -> bool:
+    def is_pair(value: object) -> bool:
         return is_list(value) and len(value) == 2
 
     if listed and is_list(bounds) and len(bounds) == count and all(each is None or is_pair(each) for each in bounds):

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -27,7 +26,7 @@ from pde_tr.trust_region.vectors import Array, Indices
 
 # A rebalanced mesh has no coarser levels for multigrid, so a rank must be well over its share: by a factor, and cells.
 IMBALANCE, SPARE_CELLS = 1.25, 200
-Projection = Callable[[Array], Any]
+Projection = Callable[[Array], object]
 Curves = Projection | Mapping[int, Projection] | None
 """Moves an array of points onto the true boundary: all of it, or by label."""
 

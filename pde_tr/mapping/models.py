@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import isfinite, nan
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -32,7 +31,7 @@ def linearised(problem: Problem) -> tuple[Problem, Field]:
 class BlackBox(SteadyModel):
     """A problem's controls and objective, with the states that a function returns. It has no derivatives."""
 
-    def __init__(self, stated: SteadyModel, function: Callable[[Any], Any]) -> None:
+    def __init__(self, stated: SteadyModel, function: Callable[..., fd.Function]) -> None:
         super().__init__(stated.problem, stated.context)
         self.function = function
 

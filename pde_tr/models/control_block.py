@@ -1,7 +1,7 @@
 """One control's unknowns, with their inner product, bounds and starting value."""
 
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -108,7 +108,7 @@ class Block:
         form = norm_form(norm, self.space, self.control.measure)
         if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
             raise ProblemError(f"{self.name}: norm(a, b) must return a form in both, such as inner(a, b) * dx.")
-        if self.is_number:
+        if self.is_number and callable(norm):
             one = fd.Function(self.space).assign(1.0)
             return Diagonal(np.full(self.size, float(fd.assemble(norm(one, one)))))
         matrix = submatrix(form_matrix(form, self.context.patterns), self.unknown)
@@ -182,7 +182,7 @@ class Block:
     def from_user(self, value: Taped) -> Array:
         return Field(value).read()[self.index]
 
-    def riesz_map(self) -> Any:
+    def riesz_map(self) -> object:
         """The control's norm, for pyadjoint."""
         norm = self.control.norm
         if norm == "l2" or (self.is_number and not callable(norm)):

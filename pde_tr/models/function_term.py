@@ -1,7 +1,6 @@
 """A term of the objective that is given as a function of state and control, differentiated by the stock tape."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import firedrake as fd
 import pyadjoint
@@ -22,7 +21,7 @@ class FunctionTerm(Term):
 
     is_derived = False
 
-    def __init__(self, function: Callable[[Any, Any], Any], variables: Sequence[Variable], listed: bool) -> None:
+    def __init__(self, function: Callable[..., object], variables: Sequence[Variable], listed: bool) -> None:
         self.function, self.variables, self.listed = function, variables, listed
         self.comm = variables[0].value.comm
         self.others: list[Taped] | None = None

@@ -10,10 +10,10 @@ METHODS: dict[str, type[Options]] = {
 }
 
 
-def method_options(method: Any) -> Options:
+def method_options(method: object) -> Options:
     if isinstance(method, Options) and type(method) in METHODS.values():
         return method
-    if method in METHODS.values():
+    if isinstance(method, type) and issubclass(method, Options) and method in METHODS.values():
         return method()
     if not isinstance(method, str) or method not in METHODS:
         raise ProblemError(f"method={method!r} is unknown. {suggest(str(method), METHODS)}")

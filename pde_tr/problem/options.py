@@ -13,6 +13,7 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic_core import ErrorDetails
 
 from pde_tr.errors import raise_mistakes, suggest
 
@@ -25,7 +26,7 @@ class Options(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
     name: ClassVar[str]
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: object) -> None:
         try:
             super().__init__(**options)
         except ValidationError as error:
@@ -35,7 +36,7 @@ class Options(BaseModel):
         raise_mistakes(mistakes, f"the call of {self.name}")
 
     @classmethod
-    def _explain(cls, error: Any) -> str:
+    def _explain(cls, error: ErrorDetails) -> str:
         if not error["loc"]:
             return f"{cls.name}: {error['msg'].removeprefix('Value error, ')}"
         key = str(error["loc"][0])
@@ -155,7 +156,7 @@ class Projected(Options):
         return self
 
 
-def _by_name(function: Any) -> Any:
+def _by_name(function: object) -> object:
     if isinstance(function, dict):
         return {str(label): _by_name(each) for label, each in function.items()}
     if isinstance(function, str | int | float):
@@ -226,7 +227,7 @@ class ROM(Options):
 
     @field_validator("adaptive", mode="before")
     @classmethod
-    def _switched(cls, value: Any) -> Any:
+    def _switched(cls, value: object) -> object:
         return (Adaptive() if value else None) if isinstance(value, bool) else value
 
 

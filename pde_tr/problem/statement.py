@@ -1,8 +1,17 @@
 """The classes in which a user states a problem."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
+
+if TYPE_CHECKING:  # importing pde_tr must not start Firedrake
+    import firedrake as fd
+    import ufl
+    from numpy.typing import ArrayLike
+
+    from pde_tr.problem.types import Expr, Given, SolverOptions, Symbolic
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,14 +27,14 @@ class Control:
         start: A starting value, instead of the function's own.
     """
 
-    function: Any
+    function: fd.Function
     _: KW_ONLY
-    lower: Any = None
-    upper: Any = None
-    measure: Any = None
-    norm: Any = "L2"
+    lower: Given = None
+    upper: Given = None
+    measure: ufl.Measure | None = None
+    norm: str | Callable[[Expr, Expr], ufl.Form] = "L2"
     in_time: bool = False
-    start: Any = None
+    start: Given = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +50,12 @@ class Observation:
         weight: A positive number.
     """
 
-    expression: Any
+    expression: Expr
     data: Any
     _: KW_ONLY
-    points: Any = None
-    times: Any = None
-    weight: Any = 1.0
+    points: ArrayLike | None = None
+    times: ArrayLike | None = None
+    weight: float | Expr = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +66,15 @@ class Constraint:
         expression: A UFL expression, which is bounded at its nodes and by component; or a form without test functions.
         lower, upper: Numbers, `Constant`s, `Function`s or expressions in `x` and `t`. Equal bounds make an equality.
         measure: Where an expression is bounded, such as `ds(2)` or `dx(3)`. By default everywhere.
-        tolerance: The violation allowed. By default 1e-4 of the bounds' size, or 1e-6 of it for a form.
+        tolerance: The violation allowed. By default 1e-4 of how much the expression varies, or 1e-6 for a form.
         penalty: `"augmented-lagrangian"`, or the cubic `"moreau-yosida"`, whose weight must grow without limit.
     """
 
-    expression: Any
+    expression: Symbolic
     _: KW_ONLY
-    lower: Any = None
-    upper: Any = None
-    measure: Any = None
+    lower: Given = None
+    upper: Given = None
+    measure: ufl.Measure | None = None
     tolerance: float | None = None
     penalty: str = "augmented-lagrangian"
 
@@ -85,29 +94,29 @@ class Time:
             the ranks share a quarter of the machine's memory.
     """
 
-    t: Any
+    t: fd.Constant | fd.Function
     _: KW_ONLY
-    end: Any
+    end: float | fd.Constant
     steps: Any
-    initial: Any
-    scheme: Any = "sdirk2"
-    memory: Any = None
+    initial: Given
+    scheme: object = "sdirk2"
+    memory: float | str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Statement:
     """The arguments of `Problem`, unchecked."""
 
-    state: Any
+    state: fd.Function
     control: Any
-    residual: Any
+    residual: ufl.Form
     objective: Any
-    bcs: Any = ()
+    bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = ()
     time: Any = None
     final_objective: Any = None
-    constraints: Any = ()
-    solver_parameters: Mapping[str, Any] | None = None
-    solver_options: Mapping[str, Any] | None = None
+    constraints: Constraint | Sequence[Constraint] = ()
+    solver_parameters: SolverOptions | None = None
+    solver_options: SolverOptions | None = None
 
 
 def as_list(value: object) -> list[Any]:

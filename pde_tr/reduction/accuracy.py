@@ -4,12 +4,11 @@ It is of the order of the product of the state's residual and the adjoint's. Eac
 stage's own operator, which gives the product the objective's units.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import or_zeros
+from pde_tr.models.in_time.transient import AdjointStep
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.solvers.linear import Accuracy
@@ -39,7 +38,7 @@ class ErrorEstimator:
         self.stages.multiplier.write(multiplier)
         return or_zeros(self.stages.weighted.gradient(variable) if variable else None, multiplier.size)
 
-    def _residuals(self, solution: ReducedSolution, step: Any, row: int) -> Array:
+    def _residuals(self, solution: ReducedSolution, step: AdjointStep, row: int) -> Array:
         stages, stage = self.stages, self.stages.stages[row]
         blocks = solution.blocks[stages.slot_blocks[step.number]] @ self.bases.trial
         stages.load(solution.point, stage, [slot + change for slot, change in zip(step.slots, blocks, strict=True)])

@@ -3,6 +3,7 @@
 They need only span the changes from the last of those, about which the reduced model is exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -197,7 +198,7 @@ class Snapshots:
         return liftings
 
 
-def _by_rows(operation: Any, table: Array) -> Array:
+def _by_rows(operation: Callable[[Array], Array], table: Array) -> Array:
     return np.asarray(operation(table)) if len(table) else table
 
 

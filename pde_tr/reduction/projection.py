@@ -235,6 +235,6 @@ class Projector:
                 each.finish()
 
 
-def _key(term: Term) -> Any:
+def _key(term: Term) -> object:
     """Terms at the same points differ in their data alone."""
     return term.observed if isinstance(term, PointTerm) else term

@@ -16,12 +16,13 @@ from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results.folder import FULL_DISK, on_rank_zero
+from pde_tr.results.types import Fields, Json
 
 SPARE_BYTES, BYTES_PER_CELL = 1_000_000, 300
 
 
 @contextmanager
-def writing(staging: Path, fields: dict[str, Any], mesh: Mesh, comm: Comm) -> Iterator[None]:
+def writing(staging: Path, fields: Fields, mesh: Mesh, comm: Comm) -> Iterator[None]:
     """HDF5 does not always survive a full disk, so the room is checked first. What fails to be written is removed."""
     needed = SPARE_BYTES + comm.allreduce(
         sum(map(_bytes_of, fields.values())) + (0 if mesh is None else BYTES_PER_CELL * mesh.cell_set.size)
@@ -48,7 +49,7 @@ def _bytes_of(value: Any) -> int:
     return 2 * sum(part.dat.data_ro.nbytes for part in getattr(value, "subfunctions", ()))
 
 
-def save_fields(path: Path, fields: dict[str, Any], mesh: Mesh) -> dict[str, Any]:
+def save_fields(path: Path, fields: Fields, mesh: Mesh) -> Json:
     """Write the fields under these keys, and return the description from which `load_fields` rebuilds them."""
     if mesh is None:
         return {"mesh": None, "fields": {key: {"number": float(value)} for key, value in fields.items()}}
@@ -57,7 +58,7 @@ def save_fields(path: Path, fields: dict[str, Any], mesh: Mesh) -> dict[str, Any
         return {"mesh": mesh.name, "fields": {key: _save(file, key, value) for key, value in fields.items()}}
 
 
-def draw_fields(folder: Path, fields: dict[str, Any], comm: Comm) -> None:
+def draw_fields(folder: Path, fields: Fields, comm: Comm) -> None:
     for key, value in fields.items():
         if isinstance(value, fd.Function | Trajectory):
             _draw(folder / f"{key}.pvd", value, comm)
@@ -72,7 +73,7 @@ def _draw(path: Path, value: Any, comm: Comm) -> None:
             file.write(*drawable, time=time)
 
 
-def _save(file: Any, key: str, value: Any, index: int | None = None) -> dict[str, Any]:
+def _save(file: fd.CheckpointFile, key: str, value: Any, index: int | None = None) -> Json:
     if isinstance(value, Trajectory):
         frames = [_save(file, key, function, index) for index, function in enumerate(value)]
         return {"times": value.times.tolist(), "frames": frames}
@@ -98,7 +99,7 @@ def _drawable(function: fd.Function) -> list[fd.Function]:
     ]
 
 
-def load_fields(path: Path, description: dict[str, Any], comm: Comm) -> tuple[dict[str, Any], Any]:
+def load_fields(path: Path, description: Json, comm: Comm) -> tuple[Fields, Mesh]:
     if description["mesh"] is None:
         return {key: AdjFloat(each["number"]) for key, each in description["fields"].items()}, None
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:
@@ -107,7 +108,7 @@ def load_fields(path: Path, description: dict[str, Any], comm: Comm) -> tuple[di
     return fields, meshes[description["mesh"]]
 
 
-def _load(file: Any, meshes: dict[str, Any], described: dict[str, Any]) -> Any:
+def _load(file: fd.CheckpointFile, meshes: dict[str, Mesh], described: Json) -> Any:
     if "times" in described:
         return Trajectory(described["times"], [_load(file, meshes, frame) for frame in described["frames"]])
     if "mesh" not in described:

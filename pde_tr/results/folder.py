@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 from pde_tr.errors import ProblemError
+from pde_tr.results.types import Json, Row
 
 FORMAT = 1
 SUMMARY, HISTORY, FIELDS, PARAVIEW, SKETCH = "result.json", "history.csv", "fields.h5", "paraview", "sketch.npz"
@@ -42,7 +43,7 @@ def path_of(folder: Path, name: str) -> Path:
     return folder / ".ready" / name if (folder / ".ready" / name).exists() else folder / name
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
+def read_summary(folder: Path) -> Json:
     path = path_of(folder, SUMMARY)
     if not path.is_file():
         raise ProblemError(f"{folder} holds no {SUMMARY}. Name a folder written by Result.save, output= or --out.")
@@ -60,7 +61,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return dict(summary)
 
 
-def read_history(folder: Path) -> list[dict[str, Any]]:
+def read_history(folder: Path) -> list[Row]:
     path = path_of(folder, HISTORY)
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
@@ -71,7 +72,7 @@ def read_history(folder: Path) -> list[dict[str, Any]]:
         raise ProblemError(f"{path} is missing or damaged ({error}). Restore it from a copy, or run again.") from None
 
 
-def write_tables(folder: Path, summary: dict[str, Any], history: Sequence[dict[str, Any]]) -> None:
+def write_tables(folder: Path, summary: Json, history: Sequence[Row]) -> None:
     (folder / SUMMARY).write_text(
         json.dumps({"format": FORMAT, **summary}, indent=2, default=repr) + "\n", encoding="utf-8"
     )
@@ -107,10 +108,10 @@ def check_writable(folder: Any, comm: Any) -> None:
     on_rank_zero(comm, check)
 
 
-def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+def differences(old: Json, new: Json) -> list[str]:
     """Between two runs' `settings` and whatever else is known of them. Limits on the work may differ."""
 
-    def flat(identity: dict[str, Any]) -> dict[str, Any]:
+    def flat(identity: Json) -> Json:
         settings = identity["settings"]
         merged = {**identity, **settings, **settings.get("set", {}), **settings["options"]}
         if isinstance(merged.get("adaptive"), dict):
@@ -135,12 +136,12 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     ]
 
 
-def check_same_run(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
+def check_same_run(folder: Path, old: Json, new: Json) -> None:
     if changed := differences(old, new):
         raise ProblemError(f"{folder} holds another run: {'; '.join(changed)}. Choose another folder, or delete it.")
 
 
-def filled(history: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+def filled(history: Sequence[Row]) -> list[Row]:
     """Every row with every column."""
     empty = dict.fromkeys(key for row in history for key in row)
     return [empty | row for row in history]

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from math import isclose, isfinite
 from time import perf_counter
-from typing import Any
 
 from pde_tr.models.model import Solution
 from pde_tr.problem.types import Comm
+from pde_tr.results.types import Row
 from pde_tr.trust_region.state import State
 
 # Key, heading and format of each column of the live table.
@@ -31,16 +31,14 @@ COLUMNS = (
 
 
 class History:
-    def __init__(
-        self, comm: Comm, callback: Callable[[dict[str, Any]], Any] | None, verbose: bool, began: float
-    ) -> None:
+    def __init__(self, comm: Comm, callback: Callable[[Row], object] | None, verbose: bool, began: float) -> None:
         self.comm, self.callback, self.began = comm, callback, began
         self.prints = verbose and comm.rank == 0
-        self.rows: list[dict[str, Any]] = []
+        self.rows: list[Row] = []
         self.columns: list[tuple[str, str, str]] = []
         self.inherited = 0
 
-    def go_on_from(self, rows: list[dict[str, Any]]) -> None:
+    def go_on_from(self, rows: list[Row]) -> None:
         self.rows, self.inherited, self.began = rows, len(rows), self.began - rows[-1]["seconds"]
 
     def announce(self, text: str) -> None:
@@ -50,7 +48,7 @@ class History:
     def record(self, state: State[Solution], extra: Mapping[str, object]) -> bool:
         """Add a row, and say whether to go on."""
         last, model = state.last, state.here.full.model
-        row: dict[str, Any] = {
+        row: Row = {
             "iteration": state.iteration,
             "objective": state.here.full.objective,
             "criticality": float(state.criticality) if isfinite(state.criticality) else None,
@@ -73,7 +71,7 @@ class History:
         self.announce(_line(row, self.columns))
         return self.callback is None or self._ask(row)
 
-    def _ask(self, row: dict[str, Any]) -> bool:
+    def _ask(self, row: Row) -> bool:
         assert self.callback is not None
         stop, failure = False, None
         try:
@@ -91,7 +89,7 @@ class History:
         return not any(stopped for stopped, _ in outcomes)
 
 
-def _is_repeated(last: dict[str, Any], row: dict[str, Any]) -> bool:
+def _is_repeated(last: Row, row: Row) -> bool:
     """A resumed run that has nothing left to do concludes as it did before."""
     is_same = all(last.get(key) == row.get(key) for key in ("iteration", "dofs", "steps", "penalty"))
     return is_same and all(isclose(last[key] or 0, row[key] or 0, rel_tol=1e-6) for key in ("objective", "criticality"))
@@ -101,7 +99,7 @@ def _width(spec: str) -> int:
     return int(spec[:-1].split(".")[0])
 
 
-def _line(row: dict[str, Any], columns: list[tuple[str, str, str]]) -> str:
+def _line(row: Row, columns: list[tuple[str, str, str]]) -> str:
     cells = [" " * _width(spec) if row.get(key) is None else format(row[key], spec) for key, _, spec in columns]
     if row["accepted"] is False:
         cells.append("rejected" if row["ratio"] is not None else "rejected: the solve failed")

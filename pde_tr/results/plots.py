@@ -8,6 +8,8 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pde_tr.results.types import Json, Row
+
 
 def line_plot(plot: Mapping[str, Any]) -> str:
     """`plot` has the axis names `x` and `y`, `log` (which axes), and `series`: each label's x and y values.
@@ -42,7 +44,7 @@ def as_image(figure: Figure) -> str:
     return "data:image/png;base64," + b64encode(buffer.getvalue()).decode()
 
 
-def history_plots(history: Sequence[Mapping[str, Any]], tolerance: float) -> list[dict[str, Any]]:
+def history_plots(history: Sequence[Row], tolerance: float) -> list[Json]:
     iterations = [row["iteration"] for row in history]
 
     def column(key: str) -> tuple[list[int], list[Any]]:

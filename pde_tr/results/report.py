@@ -5,7 +5,6 @@ import shlex
 from collections.abc import Sequence
 from math import isfinite
 from pathlib import Path
-from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
@@ -13,6 +12,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.results.folder import FAILURE, FINDING, SKETCH, path_of, read_history, read_summary
 from pde_tr.results.pictures import pictures_in
 from pde_tr.results.plots import history_plots, line_plot
+from pde_tr.results.types import Json
 
 
 def write_report(folders: Sequence[Path], out: Path) -> None:
@@ -34,14 +34,14 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
         raise ProblemError(f"{out} cannot be written: {error.strerror}. Choose another --out.") from None
 
 
-def _finding(folder: Path) -> Any:
+def _finding(folder: Path) -> object:
     try:
         return json.loads((folder / FINDING).read_text(encoding="utf-8"))
     except ValueError as error:
         raise ProblemError(f"{folder / FINDING} is damaged ({error}). Delete its folder, and run again.") from None
 
 
-def _case(folder: Path) -> dict[str, Any]:
+def _case(folder: Path) -> Json:
     name = folder.resolve().name
     if (folder / FAILURE).is_file():
         log = (folder / FAILURE).read_text(encoding="utf-8", errors="replace").strip().splitlines()
@@ -63,7 +63,7 @@ def _case(folder: Path) -> dict[str, Any]:
     }
 
 
-def _command(summary: dict[str, Any]) -> str | None:
+def _command(summary: Json) -> str | None:
     settings = summary["settings"]
     if "script" not in settings:
         return None
@@ -74,7 +74,7 @@ def _command(summary: dict[str, Any]) -> str | None:
     return shlex.join(words + (["--start", settings["start"]] if "start" in settings else []))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

@@ -16,6 +16,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.results import folder as files
 from pde_tr.results.fields import draw_fields, load_fields, save_fields, writing
 from pde_tr.results.sketch import sketch_of
+from pde_tr.results.types import Json, Row
 from pde_tr.trust_region.status import Status
 from pde_tr.versions import installed
 
@@ -52,12 +53,12 @@ class Result:
     status: Status
     message: str
     iterations: int
-    history: list[dict[str, Any]]
+    history: list[Row]
     counts: dict[str, int]
     seconds: float
     mesh: Any
     dofs: int
-    _record: dict[str, Any] = field(default_factory=dict)
+    _record: Json = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -97,7 +98,7 @@ def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
     try:
         with stop_annotating():
             fields, mesh = load_fields(files.path_of(path, files.FIELDS), summary["stored"], comm)
-        scalars: dict[str, Any] = {key: summary[key] for key in SCALARS} | {"status": Status(summary["status"])}
+        scalars: Json = {key: summary[key] for key in SCALARS} | {"status": Status(summary["status"])}
     except (OSError, KeyError, ValueError, RuntimeError, PETSc.Error) as error:
         raise ProblemError(
             f"the result in {path} is incomplete or damaged ({type(error).__name__}: {str(error).splitlines()[0]}). "

@@ -16,6 +16,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results.fields import load_fields, save_fields, writing
 from pde_tr.results.folder import FIELDS, RESUME, on_rank_zero
+from pde_tr.results.types import Fields, Json
 from pde_tr.results.upgrade import upgraded_from_1
 
 FORMAT, RECORD, KEPT = 2, "resume.json", 2
@@ -23,8 +24,8 @@ FORMAT, RECORD, KEPT = 2, "resume.json", 2
 
 @dataclass
 class Save:
-    record: dict[str, Any]
-    fields: dict[str, Any]
+    record: Json
+    fields: Fields
     mesh: Mesh
 
 
@@ -39,7 +40,7 @@ def write_save(folder: Path, save: Save, comm: Comm) -> None:
         shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir(parents=True)
 
-    def finish(stored: dict[str, Any]) -> None:
+    def finish(stored: Json) -> None:
         content = json.loads(json.dumps({**save.record, "stored": stored}, default=_plain))
         whole = {"format": FORMAT, "checksum": _checksum(staging, content), "content": content}
         (staging / RECORD).write_text(json.dumps(whole), encoding="utf-8")
@@ -70,7 +71,7 @@ def discard_saves(folder: Path) -> None:
         _remove(path)
 
 
-def _checksum(path: Path, content: dict[str, Any]) -> str:
+def _checksum(path: Path, content: Json) -> str:
     digest = sha256(json.dumps(content).encode())
     if content["stored"]["mesh"] is not None:
         with (path / FIELDS).open("rb") as file:
@@ -78,7 +79,7 @@ def _checksum(path: Path, content: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def last_record(folder: Path) -> dict[str, Any] | None:
+def last_record(folder: Path) -> Json | None:
     """The last save without its fields, if there is one."""
     if not (saves := _saves(folder)):
         return None
@@ -103,7 +104,7 @@ def _damaged(saves: list[Path], cause: str) -> ProblemError:
     return ProblemError(f"the save {saves[-1]} is damaged ({cause}). Delete that folder, {outcome}.")
 
 
-def read_save(folder: Path, record: dict[str, Any], comm: Comm) -> Save:
+def read_save(folder: Path, record: Json, comm: Comm) -> Save:
     saves = on_rank_zero(comm, lambda: _saves(folder))
     try:
         return Save(record, *load_fields(saves[-1] / FIELDS, record["stored"], comm))

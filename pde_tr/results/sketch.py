@@ -16,12 +16,13 @@ from pde_tr.fem.hierarchy import Refinements, meshes_up_to
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import FunctionSpace, Mesh
+from pde_tr.results.types import Fields, Json
 from pde_tr.trust_region.vectors import Array
 
 MOST_POLYGONS, FRAMES = 60_000, 3
 
 
-def sketch_of(fields: dict[str, Any], mesh: Mesh) -> dict[str, Any]:
+def sketch_of(fields: Fields, mesh: Mesh) -> Json:
     """Collective. The entries are whole on rank 0 alone."""
     if mesh is None:
         return {}

@@ -1,12 +1,12 @@
 """Earlier formats of a save, as the present one."""
 
-from typing import Any
+from pde_tr.results.types import Json
 
 # Format 1 integrated forms on quadrilateral and curved cells with fewer points, and a tape's loose solves as they were.
 OLDER_VALUES = 2e-4
 
 
-def upgraded_from_1(old: dict[str, Any]) -> dict[str, Any]:
+def upgraded_from_1(old: Json) -> Json:
     """Format 1 held the attributes of one object for each method, and which of them there were tells the method."""
     method, loop = old["method"], old["loop"]
     options = old["identity"]["settings"]
@@ -42,9 +42,9 @@ def upgraded_from_1(old: dict[str, Any]) -> dict[str, Any]:
     return kept | {"loop": progress, "parts": _parts(method)}
 
 
-def _parts(method: dict[str, Any]) -> dict[str, Any]:
+def _parts(method: Json) -> Json:
     """Constraints are calibrated anew, since their tolerances then depended on offsets; their penalties are kept."""
-    parts: dict[str, Any] = {}
+    parts: Json = {}
     if "ahead" in method:
         parts["ladder"] = {key: method[key] for key in ("ahead", "optima", "entered_at", "on_entry")}
         parts["ladder"]["start_slope"] = method["reference"] if method["ahead"] else 0.0

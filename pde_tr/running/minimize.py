@@ -9,6 +9,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import firedrake as fd
 from firedrake.petsc import PETSc
 
 from pde_tr.errors import ProblemError
@@ -20,10 +21,11 @@ from pde_tr.models.model import Solution
 from pde_tr.models.tapes.stock import StockModel
 from pde_tr.problem.choice import method_options
 from pde_tr.problem.options import Options, Stopping
-from pde_tr.problem.types import Comm
+from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results.folder import check_writable
 from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
+from pde_tr.results.types import Json, Row
 from pde_tr.running.outcome import earlier_of, result_of
 from pde_tr.running.resume import identity_of
 from pde_tr.running.saver import Saver
@@ -36,16 +38,16 @@ from pde_tr.trust_region.stopwatch import Stopwatch
 
 
 def minimize(
-    problem: Any,
-    mesh: Any = None,
+    problem: object,
+    mesh: Mesh | fd.HierarchyBase | None = None,
     *,
     method: str | Options = "auto",
-    bounds: Any = None,
+    bounds: object = None,
     start: Result | str | PathLike[str] | None = None,
     rtol: float = 1e-6,
     gtol: float = 0.0,
     max_iterations: int = 200,
-    callback: Callable[[dict[str, Any]], Any] | None = None,
+    callback: Callable[[Row], object] | None = None,
     output: str | PathLike[str] | None = None,
     verbose: bool = True,
 ) -> Result:
@@ -68,16 +70,16 @@ def minimize(
 
 
 def run(
-    problem: Any,
-    mesh: Any,
+    problem: object,
+    mesh: Mesh | fd.HierarchyBase | None,
     options: Options,
     stopping: Stopping,
-    bounds: Any = None,
-    start: Any = None,
-    callback: Callable[[dict[str, Any]], Any] | None = None,
+    bounds: object = None,
+    start: object = None,
+    callback: Callable[[Row], object] | None = None,
     output: Any = None,
     verbose: bool = True,
-    origin: dict[str, Any] | None = None,
+    origin: Json | None = None,
 ) -> Result:
     """`origin` says which script the problem came from, for the result's settings."""
     began = perf_counter()

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from math import isnan
 from time import perf_counter
-from typing import Any
 
 from pde_tr.levels.multipliers import to_user
 from pde_tr.models.model import Solution
 from pde_tr.results.folder import filled
 from pde_tr.results.history import History
 from pde_tr.results.result import Result
+from pde_tr.results.types import Json
 from pde_tr.strategies.start import Earlier
 from pde_tr.trust_region.plan import Plan
 from pde_tr.trust_region.state import State
@@ -18,9 +18,7 @@ from pde_tr.trust_region.status import Ending
 TOTALS = ("state_solves", "adjoint_solves", "hessian_actions", "linear_solves")
 
 
-def result_of(
-    plan: Plan[Solution], state: State[Solution], ending: Ending, history: History, record: dict[str, Any]
-) -> Result:
+def result_of(plan: Plan[Solution], state: State[Solution], ending: Ending, history: History, record: Json) -> Result:
     here, model = state.here, state.here.model
     controls = model.controls.to_user(model.controls.tidy(here.point))
     # The last part that has an estimate knows the last grids.

@@ -4,7 +4,6 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from math import isclose
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -17,6 +16,7 @@ from pde_tr.methods.setting import Setting
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Model, Solution
 from pde_tr.results.saves import Save
+from pde_tr.results.types import Json
 from pde_tr.strategies.start import point_from
 from pde_tr.trust_region.plan import Plan, numbered
 from pde_tr.trust_region.state import Outcome, State, Yardstick
@@ -48,7 +48,7 @@ class Progress:
     control_norm: float
 
 
-def identity_of(model: Model) -> dict[str, Any]:
+def identity_of(model: Model) -> Json:
     """What shows, before any solve, that the finest level is another problem's. Sums keep six digits, on any ranks."""
     controls, box = model.controls, model.controls.box
 

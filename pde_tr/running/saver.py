@@ -17,6 +17,7 @@ from pde_tr.models.model import Solution
 from pde_tr.results import folder as files
 from pde_tr.results.history import History
 from pde_tr.results.saves import discard_saves, last_record, read_save, write_save
+from pde_tr.results.types import Json
 from pde_tr.running.resume import resumed, save_of
 from pde_tr.trust_region.plan import Plan
 from pde_tr.trust_region.state import State
@@ -28,9 +29,7 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
 
 class Saver:
-    def __init__(
-        self, folder: Path, identity: dict[str, Any], history: History, stopwatch: Stopwatch, levels: Levels
-    ) -> None:
+    def __init__(self, folder: Path, identity: Json, history: History, stopwatch: Stopwatch, levels: Levels) -> None:
         self.folder, self.identity, self.history, self.stopwatch = folder, identity, history, stopwatch
         self.levels, self.context = levels, levels.context
         self.comm, self.is_asked_to_stop, self.seconds = history.comm, False, 0.0
@@ -48,7 +47,7 @@ class Saver:
             yield
 
     def _handler(self, before: Any) -> Any:
-        def handle(number: int, frame: Any) -> None:
+        def handle(number: int, frame: object) -> None:
             self.is_asked_to_stop = True
             if callable(before):
                 before(number, frame)
@@ -87,7 +86,7 @@ class Saver:
         self.history.announce(f"Resuming after iteration {state.iteration}, from {self.folder}.")
         return plan, phase, state
 
-    def _record_to_resume(self, is_own_start: bool) -> dict[str, Any] | None:
+    def _record_to_resume(self, is_own_start: bool) -> Json | None:
         record = last_record(self.folder)
         if is_own_start and (
             record is None or record["has_ended"] or files.differences(record["identity"], self.identity)

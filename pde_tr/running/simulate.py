@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
+import firedrake as fd
+
 from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
@@ -17,7 +19,9 @@ class Simulation:
     seconds: float
 
 
-def simulate(problem: Any, mesh: Any = None, control: Any = None) -> Simulation:
+def simulate(
+    problem: object, mesh: fd.MeshGeometry | fd.HierarchyBase | None = None, control: object = None
+) -> Simulation:
     """Solve the state equation once, on the finest mesh given.
 
     Args:

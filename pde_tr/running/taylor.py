@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from math import log
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ ADVICE = (
 )
 
 
-def check_derivatives(problem: Any, mesh: Mesh) -> bool:
+def check_derivatives(problem: object, mesh: Mesh) -> bool:
     levels = Levels(problem, mesh, None, Context(accuracy=1e-13))
     with private_tape(annotate=False):
         model = levels.finest

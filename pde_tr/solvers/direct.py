@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,6 +10,7 @@ from scipy.linalg import qr
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix, from_rows
+from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import Accuracy, Backend, apply, is_symmetric, petsc_options
 from pde_tr.trust_region.vectors import Array, count, length, total
 
@@ -32,7 +32,7 @@ class Direct:
         self.matrix, self.package, self.name = matrix, package, f"a direct solver, {package}"
         self.factors = PETSc.PC().create(matrix.petsc.comm)
         self.factors.setOperators(matrix.petsc)
-        self.options: dict[str, Any] = {"mat_cholmod_print": 0} if package == "cholmod" else {}
+        self.options: SolverOptions = {"mat_cholmod_print": 0} if package == "cholmod" else {}
         if package == "petsc" and matrix.comm.size > 1:
             # Every rank factors the whole of a small matrix, since MUMPS's latency would dwarf the work.
             self.factors.setType("redundant")

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix
-from pde_tr.problem.types import PetscMatrix
+from pde_tr.problem.types import PetscMatrix, SolverOptions
 from pde_tr.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, petsc_options
 from pde_tr.trust_region.space import ROUGH
 from pde_tr.trust_region.vectors import Array, length, lengths, total
@@ -113,7 +113,7 @@ class Krylov:
         raise SolveError("it does not converge")
 
 
-def algebraic_options(dimension: int) -> dict[str, Any]:
+def algebraic_options(dimension: int) -> SolverOptions:
     options = {"pc_type": "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"}
     tuned = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
     # hypre's defaults are for two dimensions

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf, isfinite
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix
-from pde_tr.problem.types import Comm
+from pde_tr.problem.types import Comm, SolverOptions
 from pde_tr.trust_region.vectors import Array, count, length, total
 
 
@@ -93,7 +93,7 @@ class LinearSolver:
 
 
 @contextmanager
-def petsc_options(solver: Any, options: dict[str, Any]) -> Iterator[None]:
+def petsc_options(solver: PETSc.KSP | PETSc.PC, options: SolverOptions) -> Iterator[None]:
     """Options for one PETSc object alone, present while it sets itself up."""
     database, prefix = PETSc.Options(), f"pde_tr_{id(solver):x}_"
     solver.setOptionsPrefix(prefix)

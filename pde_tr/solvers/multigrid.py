@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +11,7 @@ from pde_tr.fem.hierarchy import meshes_up_to
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
-from pde_tr.problem.types import FunctionSpace, PetscMatrix
+from pde_tr.problem.types import FunctionSpace, PetscMatrix, SolverOptions
 from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, has_positive_diagonal
 from pde_tr.solvers.krylov import Krylov, algebraic_multigrid, algebraic_options
 from pde_tr.solvers.linear import petsc_options
@@ -61,7 +60,7 @@ def geometric_multigrid(matrix: Matrix, space: FunctionSpace, fixed: Indices, pr
     return Krylov(matrix, "multigrid", cycle, Field(fd.Function(space)).components)
 
 
-def _coarsest_solver(prolongation: PetscMatrix, space: FunctionSpace) -> dict[str, Any]:
+def _coarsest_solver(prolongation: PetscMatrix, space: FunctionSpace) -> SolverOptions:
     """The user's first mesh may be large itself. A factorisation there would be the one serial part of the cycle."""
     size, dimension = prolongation.getSize()[1], space[0].mesh().topological_dimension
     if space.value_size == 1 and size > GEOMETRIC_FROM[dimension]:
@@ -90,7 +89,7 @@ def _descending(space: FunctionSpace, prolongations: Prolongations) -> Iterator[
 
 
 class GeometricCycle:
-    def __init__(self, steps: Sequence[PetscMatrix], coarsest: dict[str, Any], operator: PetscMatrix) -> None:
+    def __init__(self, steps: Sequence[PetscMatrix], coarsest: SolverOptions, operator: PetscMatrix) -> None:
         """`steps` are the prolongations, from the finest. `coarsest` has the options of the last level."""
         self.steps, self.coarsest, self.operator = steps, coarsest, operator
         self.coarse: list[PetscMatrix | None] = [None] * len(steps)

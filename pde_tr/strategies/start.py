@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -90,7 +89,7 @@ class Start:
         ]
 
 
-def point_from(model: Model, values: Any, what: str) -> Primal:
+def point_from(model: Model, values: object, what: str) -> Primal:
     """Values for the controls, as numbers, expressions or `Function`s on any mesh."""
     controls = model.controls
     values = as_list(values) if controls.listed or isinstance(values, list) else [values]

@@ -99,7 +99,7 @@ def _forms(mesh: Mesh, case: Case) -> _Forms:
     if case.control == "flux":
         residual -= equation * edge * q * v * ds(2)
     wall = scale * ((q if case.control == "wall" else Constant(WALL)) + offset)
-    walls = {"all": ("on_boundary",), "left": (1,), "none": ()}[case.walls]
+    labels: dict[str, tuple[int | str, ...]] = {"all": ("on_boundary",), "left": (1,), "none": ()}
     limited = {"state": state, "mean state": inside * state * dx, "mean control": extent * sum(plain) * where}
     return _Forms(
         state,
@@ -108,7 +108,7 @@ def _forms(mesh: Mesh, case: Case) -> _Forms:
         residual,
         objective,
         wall,
-        walls,
+        labels[case.walls],
         limited,
     )
 

@@ -86,7 +86,7 @@ def peer_seconds(
 
     def optimise() -> None:
         functional = record(state())
-        bounds = (float(first.lower), 1e20) if is_bounded else None
+        bounds = (float(fd.Constant(first.lower)), 1e20) if is_bounded else None
         with pyadjoint.set_working_tape(functional.tape):
             if name == "SciPy":
                 peers.scipy_lbfgsb(functional, referee, masses, (box.lower, box.upper) if is_bounded else None)

@@ -72,7 +72,7 @@ def _integrand(forms: Formulation, term: Any) -> Any:
     data = Field(fd.Function(points.space(expression.ufl_shape)))
     data.write(forms.at_points(term, term.data, points))
 
-    def at_points(state: fd.Function | None, control: Any) -> AdjFloat:
+    def at_points(state: fd.Function | None, control: object) -> AdjFloat:
         misfit = fd.assemble(fd.interpolate(expression, data.space)) - data.function
         return fd.assemble(float(term.weight) / 2 * ufl.inner(misfit, misfit) * fd.dx(points.mesh))
 

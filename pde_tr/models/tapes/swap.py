@@ -1,6 +1,6 @@
 """Chooses a stand-in for each block of a tape that has one, and keeps it only if it reproduces what was recorded."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -44,7 +44,7 @@ class SwappedTape:
         self.tape, self.context, self.blocks = tape, context, list(tape.get_blocks())
         self.controls, self.reached = set(map(id, controls)), descendants(tape, controls)
         self.slots = Slots(self.controls)
-        self.templates: dict[Any, Any] = {}
+        self.templates: dict[Hashable, Any] = {}
         moves_mesh = any(isinstance(each.output, MeshGeometry) for block in self.blocks for each in block.get_outputs())
         self.is_changed = swaps and not moves_mesh and not is_checkpointed(tape)
         if self.is_changed:
@@ -116,7 +116,7 @@ class SwappedTape:
         return TransposedInterpolation(block, self.slots) if is_plain else None
 
     def _template(
-        self, block: pyadjoint.Block, form: ufl.Form, state: fd.Function | None, key: Any, make: Callable[..., Any]
+        self, block: pyadjoint.Block, form: ufl.Form, state: fd.Function | None, key: Hashable, make: Callable[..., Any]
     ) -> Any:
         """The template of a form, and the block's source for each of its inputs. `None` if it has none."""
         if type(form) is not ufl.Form or form.base_form_operators() or len(form.ufl_domains()) != 1:
