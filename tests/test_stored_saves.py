@@ -18,6 +18,6 @@ def test_a_stored_save_goes_on_to_the_optimum(name, tmp_path):
             stored.extractall(tmp_path / str(version), filter="data")
         rows = []
         result = run(name, output=tmp_path / str(version) / name, callback=rows.append)
-        assert result.converged
+        assert result.status == whole.status
         assert len(result.history) > len(rows)  # the rest came from the save
         assert result.objective == pytest.approx(whole.objective, rel=1e-6, abs=leeway)

@@ -102,7 +102,7 @@ def test_the_optimum_is_that_of_the_script(tape, name, start):
 
 
 def write_behind_the_tape(step, clock, old):
-    old.dat.data[:] += 1.0
+    old.dat.data[:] += step
 
 
 UNTAPED = {
@@ -121,6 +121,16 @@ def test_what_the_tape_missed_is_refused_every_time(tape, name, start):
     for _ in range(2):
         with pytest.raises(tr.ProblemError, match=cause):
             solve_quietly(functional)
+
+
+def test_a_constant_does_not_excuse_a_write_before_the_objective(tape):
+    problem = rod(rods()[0])
+    problem.control.function.assign(1.0)
+    control = Control(problem.control.function)
+    solve(problem.residual == 0, problem.state, problem.bcs)
+    problem.state.dat.data[:] += 0.1
+    with pytest.raises(tr.ProblemError, match="not taped"):
+        solve_quietly(ReducedFunctional(assemble(problem.objective), control))
 
 
 def test_a_constant_that_is_changed_after_the_recording_is_a_new_problem(tape):

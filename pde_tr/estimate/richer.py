@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import log
 from typing import Any
 
 import firedrake as fd
@@ -24,8 +25,8 @@ from pde_tr.problem.types import FunctionSpace
 from pde_tr.trust_region.vectors import Array, count, total
 
 # Two more halvings at jumps leave an eighth of their error unseen, which the safety factor covers. They may make the
-# richer mesh a few times larger, and no more.
-EXTRA_ROUNDS, MOST_GROWTH = 2, 8
+# richer mesh a few times larger. A sliver hides best in large cells, so a small mesh gets more, up to so many cells.
+EXTRA_ROUNDS, MOST_GROWTH, MOST_ROUNDS, CHEAP_CELLS = 2, 8, 10, 20_000
 CONTINUOUS, DISCONTINUOUS = ("Lagrange", "Q"), ("Discontinuous Lagrange", "DQ")
 
 
@@ -92,8 +93,9 @@ def richer_in_space(levels: Levels, model: FormModel, curves: Curves) -> Richer:
         return Richer(LevelPair(model, model_of(raised, model.context.loosened(), 1, times)))
     rounds = None
     if share and curves is None and refines_locally(mesh):
-        growth = 2**mesh.topological_dimension
-        if extra := max(each for each in range(EXTRA_ROUNDS + 1) if share * growth**each <= MOST_GROWTH):
+        growth, work = 2**mesh.topological_dimension, count(mesh.comm, at_jumps) * (model.steps or 1)
+        needed = max(each for each in range(EXTRA_ROUNDS + 1) if share * growth**each <= MOST_GROWTH)
+        if extra := max(needed, min(int(log(CHEAP_CELLS / work, growth)), MOST_ROUNDS) - 1):
             rounds = 1 + extra * at_jumps
     richer = levels.build(levels.statement(refined(mesh, rounds, curves)), 1, times)
     return Richer(LevelPair(model, richer), has_jumps=bool(share), is_graded=rounds is not None)

@@ -16,7 +16,9 @@ from pde_tr.trust_region.vectors import Array, length, total
 MAX_ITERATIONS, MAX_HALVINGS = 60, 14
 KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
 LOOSEST_SOLVE = 0.01
-OFFSET = 300.0  # a state this many times its variation, as in kelvin, may cost the tolerance that factor
+# A state that is this many times its variation, as in kelvin, may cost the tolerance that factor. A far larger offset
+# shows in so small a first correction.
+OFFSET, SMALL = 300.0, 1e-6
 NEAR_ROUND_OFF = 1e-13  # after so small a step, a new Jacobian would not help
 
 
@@ -67,8 +69,8 @@ def newton(
             change = size if origin is None else measure(state + step - origin, state + step)
             # Less than this step, so that an old Jacobian must show that it still contracts.
             goal = min(tolerance, share_of_correction(tolerance) * change, size / 2)
-            if change < OFFSET**-2:  # either a small correction, or a state that is nearly all offset
-                goal = min(goal, OFFSET * tolerance * max(change, measure(_centred(layout, state), state)))
+            if size < SMALL:  # either a small correction, or a state that is nearly all offset
+                goal = min(goal, OFFSET * tolerance * max(size, measure(_centred(layout, state), state)))
             goal = max(goal, 1e-15)
         # What this step leaves, if the iteration goes on as fast as it has.
         rate = max(contraction, size / last_size, forcing) if last_size < inf else 1.0

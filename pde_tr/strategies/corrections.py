@@ -9,7 +9,7 @@ from pde_tr.models.model import Solution
 from pde_tr.trust_region.loop import reduction
 from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.plan import Attempt, Guard, Try
-from pde_tr.trust_region.radius import POOR
+from pde_tr.trust_region.radius import ACCEPTABLE, POOR
 from pde_tr.trust_region.state import State, Trial, Verdict
 
 CORRECTIONS = 5  # Newton steps: by then the active set has settled, or the step was too long
@@ -50,6 +50,7 @@ class Corrections(Guard[Solution]):
             return verdict
         # The model could not know what the step would run into, so any real decrease will do.
         radius = 4 * trial.length if was_shortened else max(verdict.radius, trial.length)
+        radius = verdict.radius if trial.ratio < ACCEPTABLE and not was_shortened else radius
         return replace(verdict, onward=trial.there, radius=radius)
 
 

@@ -20,11 +20,8 @@ LEVEL_RATIO, TIME_LEVEL_RATIO = 7.0, 2.5  # in cost: closer levels cost more to 
 SMALLEST_LEVEL = 60.0  # unknowns, in a steady problem: fewer resolve nothing
 REDUCTION = 3e-3  # of the criticality with which a level was entered: the next will undo more than that
 FINISHED = 0.3  # of the tolerance, on a level whose error would cost a step on the finest
-PATIENCE, MOST_ITERATIONS, SHARE = (
-    6,
-    60,
-    0.6,
-)  # idle iterations, all iterations, and their share of the limit, below the finest
+# Idle iterations, all iterations, and their share of the limit, below the finest.
+PATIENCE, MOST_ITERATIONS, SHARE = 6, 60, 0.6
 AGREEMENT = 2.0  # between two levels' slopes at the start, which shows that both resolve it
 ROUGH_SOLVE = 1e-4  # for such a slope
 

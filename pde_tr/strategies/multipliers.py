@@ -16,21 +16,17 @@ from pde_tr.models.constraints import Constrained, Limit, Penalty
 from pde_tr.models.model import Model, Solution
 from pde_tr.strategies.calibration import calibration, control_span
 from pde_tr.trust_region.plan import Reviser
-from pde_tr.trust_region.state import Columns, State, Yardstick
+from pde_tr.trust_region.state import PATIENCE, Columns, State, Yardstick
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.vectors import Array
 
 FIELD_TOLERANCE, NUMBER_TOLERANCE = 1e-4, 1e-6  # of how much the constrained quantity varies
 COARSE_TOLERANCE = 1e-3  # the next level will be off by more
 ROUND_OFF = 1e-14  # of the constrained values, offset and all
-ROUND, ROUND_PATIENCE = (
-    0.3,
-    5,
-)  # a round ends at this relative criticality for each relative defect, or so many idle steps
-ENOUGH_PROGRESS, GROWTH = (
-    0.2,
-    10.0,
-)  # the usual rule of Birgin and Martínez, with the faster progress that Newton steps allow
+# A round ends at this relative criticality for each relative defect, or when so many steps have gained nothing.
+ROUND, ROUND_PATIENCE = 0.3, 5
+# The usual rule of Birgin and Martínez, with the faster progress that Newton steps allow.
+ENOUGH_PROGRESS, GROWTH = 0.2, 10.0
 ELSEWHERE = 3.0  # a factor on the reference and on the control's norm, past which a penalty is calibrated anew
 SLIDES_RULE = 10.0  # the slides leave open the factor between the criticality and a(γ)
 # Infeasible: so many raises in a row have left this share of the violation, although the penalty dwarfs the objective.
@@ -150,7 +146,7 @@ class Multipliers(Reviser[Solution]):
                 return relaxed
         is_over = (
             state.shortfall <= 1
-            or state.idle >= ROUND_PATIENCE
+            or state.idle >= (ROUND_PATIENCE if state.last and state.last.accepted else PATIENCE)
             or state.is_spent
             or (state.last and state.criticality <= state.milestone)
         )

@@ -26,15 +26,10 @@ from pde_tr.trust_region.radius import MARGIN, classical_verdict
 from pde_tr.trust_region.state import Columns, State, Verdict
 
 REDUCED_ITERATIONS = 30  # a Newton method that needs more has left the range of its basis
-MANY_STEPS, FEWEST_STEPS = (
-    32,
-    16,
-)  # enough snapshots for a basis to be a saving: if the control is fixed in time, and if not
-SLOW, TIGHTENING, TIGHTEST = (
-    0.2,
-    0.3,
-    1e-6,
-)  # after a step that leaves this share of the criticality, the basis may miss less
+# Enough snapshots for a basis to be a saving: if the control is fixed in time, and if not.
+MANY_STEPS, FEWEST_STEPS = 32, 16
+# After a step that leaves this share of the criticality, the basis may miss less.
+SLOW, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
 PATIENCE = 5  # full solves that do not cut the criticality tenfold, after which the full model takes over
 COLUMNS = ("basis", "samples", "reduced_iterations", "reduced_error")
 

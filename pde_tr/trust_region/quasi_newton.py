@@ -50,17 +50,15 @@ class LimitedMemory(Source[E]):
         self.learnt: tuple[object, BFGS] | None = None
 
     def attempt(self, state: State[E], try_step: Try[E]) -> Verdict[E]:
-        here, space, objective = (
-            state.here,
-            state.space,
-            (state.revision, state.yardstick.weights, state.yardstick.reference),
-        )
+        here, space = state.here, state.space
+        # Other multipliers or penalties leave most of the curvature as it was. Another level does not.
+        objective = id(here.space), state.yardstick.weights, state.yardstick.reference
         if self.learnt is None or self.learnt[0] != objective:
             self.learnt = objective, BFGS(space, here)
         model = Quadratic(space, here.derivative, self.learnt[1], space.riesz)
         verdict = classical_verdict(
             try_step(state, solve_subproblem(model, here.point, state.radius, FORCING)), state.radius
         )
-        if verdict.onward:
-            self.learnt[1].learn(here, verdict.onward)
+        if verdict.trial.there and verdict.trial.actual > 0:  # then its derivative is known
+            self.learnt[1].learn(here, verdict.trial.there)
         return verdict

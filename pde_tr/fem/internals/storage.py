@@ -65,10 +65,6 @@ def version(data: Any) -> Hashable:
     return data.dat._data.tobytes() if isinstance(data, fd.Constant) else data.dat.dat_version
 
 
-def was_assigned(constant: fd.Constant) -> bool:
-    return bool(constant.dat.dat_version)
-
-
 def storage_keys(field: Field) -> list[int]:
     """What `LocalLoops` knows each part of a function by."""
     return [dat._kernel_args_[0] for dat in field.dats]

@@ -13,7 +13,7 @@ from pyadjoint.placeholder import Placeholder
 from scipy.optimize import least_squares
 
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.internals.storage import constant_setter, was_assigned
+from pde_tr.fem.internals.storage import constant_setter
 from pde_tr.fem.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.fem.recording import agreed, ancestors, descendants
 from pde_tr.models.tapes.blocks import are_close, describe, entries, has_entries, live_constants, noise_of
@@ -28,7 +28,7 @@ UNTAPED = (
 APPLIED = (
     "was applied to it with bc.apply, which the tape does not record. Give it to solve or project as bcs= instead."
 )
-FIT_EVALUATIONS = 40
+FIT_EVALUATIONS = 15  # an exact fit converges quadratically, and each evaluation may be a solve
 SCHEDULED_AGREEMENT = 1e-3  # of the objective, which is all that a tape with checkpoints has kept
 
 # The first replay overwrites the evidence, so a second call must remember the refusal.
@@ -52,6 +52,8 @@ class Recording:
         if self.is_intact and not is_checkpointed(self.tape):
             outputs = (each for block in self.blocks for each in block.get_outputs())
             self.values = {each: each.saved_output for each in outputs if has_entries(each.output)}
+        assignments = (block for block in self.tape.get_blocks() if isinstance(block, stock.ConstantAssignBlock))
+        self.assigned = {each.output for block in assignments for each in block.get_outputs()}
         self.applied = [] if is_checkpointed(self.tape) else list(self._applied_conditions())
         for block in self.blocks if self.values else ():
             if isinstance(block, stock.GenericSolveBlock):  # these write into their checkpoints
@@ -70,7 +72,8 @@ class Recording:
         if not self.values:
             differs = self.comm.bcast(abs(found - recorded) > SCHEDULED_AGREEMENT * max(abs(found), abs(recorded)))
             is_noisy = any(noise_of(block) > SCHEDULED_AGREEMENT for block in self.blocks)
-            if differs and self.is_intact and not is_noisy and not any(map(_assigned_constants, self.blocks)):
+            is_changed = any(self.assigned.intersection(live_constants(block)) for block in self.blocks)
+            if differs and self.is_intact and not is_noisy and not is_changed:
                 raise self.refuse(
                     f"the tape recorded the objective {recorded:.6g}, but its replay gives {found:.6g}. {UNTAPED}"
                 )
@@ -103,10 +106,10 @@ class Recording:
         """Data that were changed afterwards had one value throughout the recording. If there is one, it is found."""
         settled: set[object] = set()
         while wrong := next((block for block in suspects if not self._agrees(block, self._replayed(block))), None):
-            constants = [each for each in _assigned_constants(wrong) if each not in settled]
+            constants = [each for each in live_constants(wrong) if each not in settled]
             if updated := [each for each in self._updated_inputs(wrong) if each not in settled]:
                 loans.enter_context(checkpoints_replaced({each: each.output for each in updated}))
-            elif constants:
+            elif constants and not any(map(self._was_written_to, wrong.get_dependencies())):
                 self._fit(wrong, constants, loans)
             else:
                 raise self.refuse(
@@ -118,9 +121,15 @@ class Recording:
     def _updated_inputs(self, block: Block) -> Iterator[BlockVariable]:
         """As by `Control(data).update(...)`."""
         for each in block.get_dependencies():
-            is_input = each not in self.values and has_entries(each.output)
+            is_input = each not in self.values and has_entries(each.output) and each.output.block_variable is each
             if is_input and count(self.comm, entries(each.output) != entries(each.saved_output)):
                 yield each
+
+    def _was_written_to(self, variable: BlockVariable) -> bool:
+        """Off the tape, since the block that made it. Any `Constant` could be fitted to a number that this has changed."""
+        is_latest = isinstance(variable.output, fd.Function) and variable.output.block_variable is variable
+        is_made = is_latest and variable in self.values
+        return is_made and not are_close(self.comm, entries(variable.output), entries(self.values[variable]))
 
     def _fit(self, block: Block, constants: list[fd.Constant], loans: ExitStack) -> None:
         stores = [constant_setter(each) for each in constants]
@@ -145,7 +154,8 @@ class Recording:
 
         recorded = gathered([self.values[each] for each in block.get_outputs()])
         loans.callback(write, present)
-        write(units * least_squares(misfit, present / units, gtol=None, max_nfev=FIT_EVALUATIONS).x)
+        with np.errstate(all="ignore"):  # a Constant may have no effect
+            write(units * least_squares(misfit, present / units, gtol=None, max_nfev=FIT_EVALUATIONS).x)
 
     def _applied_conditions(self) -> Iterator[tuple[Block, BlockVariable, fd.DirichletBC]]:
         """The fields that may hold a boundary value only because it was applied to them. Firedrake marks such `Function`s."""
@@ -160,9 +170,8 @@ class Recording:
             for each in block.get_outputs():
                 if isinstance(each.output, fd.Function) and id(each) in reached and id(each) in read:
                     for bc in dict.fromkeys(getattr(each.output, "bcs", ())):
-                        is_steady = not functions_in(boundary_value(bc)) and not any(
-                            map(was_assigned, constants_in(boundary_value(bc)))
-                        )
+                        value = boundary_value(bc)
+                        is_steady = not functions_in(value) and self.assigned.isdisjoint(constants_in(value))
                         if bc not in (getattr(block, "bcs", None) or ()) and (
                             self._holds(bc, each) if self.is_intact else is_steady
                         ):
@@ -177,10 +186,6 @@ class Recording:
         for block, variable, bc in self.applied:
             if not self._holds(bc, variable):
                 raise self.refuse(f"after {describe(self.tape, block)}, a DirichletBC {APPLIED}")
-
-
-def _assigned_constants(block: Block) -> list[fd.Constant]:
-    return [each for each in live_constants(block) if was_assigned(each)]
 
 
 def _copy(value: Taped) -> Taped:
