@@ -40,7 +40,7 @@ def stokes(mesh):
 
 
 def inflow(mesh):
-    """The control may have a net flux, which the pressure's nullspace then absorbs."""
+    """The control may have a net flux, and at the optimum it has: the equation then has no solution."""
     W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
     w, lid = Function(W), Function(VectorFunctionSpace(mesh, "CG", 2))
     (u, p), (v, s) = split(w), TestFunctions(W)

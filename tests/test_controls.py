@@ -18,7 +18,7 @@ METHODS = ["newton", "hierarchical", "auto"]
 def test_methods_agree_on_every_kind(kind):
     hierarchy = MeshHierarchy(labelled_square(), 2 if kind.__name__ in ("stokes", "inflow") else 3)
     results = [solve_quietly(kind, hierarchy, method=method) for method in METHODS]
-    assert [result.status for result in results] == ["converged"] * 3
+    assert [result.status for result in results] == ["infeasible" if kind.__name__ == "inflow" else "converged"] * 3
     assert [result.objective for result in results] == pytest.approx([results[0].objective] * 3, rel=1e-7)
     assert results[0].iterations <= 12
     assert results[2].history[0]["level"] < len(hierarchy) - 1

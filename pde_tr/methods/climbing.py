@@ -39,7 +39,7 @@ def climbing(
     if rom or finest.steps:
         refusal = 'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
         cheap.insert(0, Reduced(levels.with_forms(refusal), rom))
-    goal = setting.goal(exact.hessian)
+    goal = setting.goal(None if rom else exact.hessian)
     opened = partial(setting.start.state, goal=goal, radius=radius)
     ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))

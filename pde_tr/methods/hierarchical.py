@@ -42,7 +42,8 @@ def hierarchical(options: Hierarchical, setting: Setting) -> Plan[Solution]:
             f"level={options.level} is above the finest level, {len(levels.meshes) - 1}. Choose a lower one."
         )
     source = HessianOnSomeLevel(levels, options)
-    goal = setting.goal(source.hessian)
+    # A two-level Hessian has one regulariser for all of a control's components, which would hide their units.
+    goal = setting.goal(None if any(levels.finest.controls.space.components) else source.hessian)
     return Plan(setting.on_finest(goal, options.radius), [source, LimitedMemory()], goal)
 
 

@@ -10,7 +10,7 @@ from pde_tr.trust_region.quasi_newton import LimitedMemory
 
 def newton(options: Newton, setting: Setting) -> Plan[Solution]:
     if options.hessian == "limited-memory":
-        goal = setting.goal(hessian=None)
+        goal = setting.goal()
         return Plan(setting.on_finest(goal, options.radius), [LimitedMemory()], goal)
     exact = Exact(should_assemble(setting.levels.finest.controls, options.hessian))
     goal = setting.goal(exact.hessian)

@@ -18,6 +18,7 @@ from pde_tr.strategies.certificate import Certificate
 from pde_tr.strategies.corrections import Corrections
 from pde_tr.strategies.multipliers import Multipliers
 from pde_tr.trust_region.plan import Plan
+from pde_tr.trust_region.probes import differenced
 
 METHODS: dict[str, Callable[[Any, Setting], Plan[Any]]] = {
     "auto": auto,
@@ -31,6 +32,8 @@ METHODS: dict[str, Callable[[Any, Setting], Plan[Any]]] = {
 
 
 def plan_for(options: Options, setting: Setting) -> Plan[Solution]:
+    if options.name == "rom" or getattr(options, "hessian", None) == "limited-memory":
+        setting = replace(setting, probe=differenced)
     return completed(METHODS[options.name](options, setting), setting)
 
 
@@ -38,5 +41,7 @@ def completed(plan: Plan[Solution], setting: Setting) -> Plan[Solution]:
     if plan.successor:
         return replace(plan, successor=(plan.successor[0], completed(plan.successor[1], setting)))
     if limits := setting.levels.finest.limits:
-        plan = replace(plan, revisers=[Multipliers(limits), *plan.revisers], guards=[*plan.guards, Corrections()])
+        plan = replace(
+            plan, revisers=[Multipliers(limits, setting.probe), *plan.revisers], guards=[*plan.guards, Corrections()]
+        )
     return replace(plan, revisers=[*plan.revisers, Certificate()])

@@ -164,6 +164,7 @@ class ProjectedSteps(Source[Solution]):
         free = steihaug(model, radius, goal, free=inactive, max_iterations=self.options.max_cg_iterations)
         clipped = self.space.room(here.point).clip(free.vector)
         step = model.move(free, clipped) if count(self.space.comm, clipped.array != free.vector.array) else free
+        step = step if self.options.globalise or step.predicted > 0 else replace(step, predicted=free.predicted)
         step = replace(step, iterations=free.iterations, on_boundary=free.on_boundary, heeds_constraints=True)
         return step, self.space.norm(free.vector)
 

@@ -8,8 +8,9 @@ from pde_tr.levels.levels import Levels
 from pde_tr.models.model import Solution
 from pde_tr.problem.options import Stopping
 from pde_tr.strategies.start import Start
-from pde_tr.trust_region.goal import Criticality, own_hessian
+from pde_tr.trust_region.goal import Criticality
 from pde_tr.trust_region.model import Hessian
+from pde_tr.trust_region.probes import Probe, own_hessian
 from pde_tr.trust_region.state import State
 
 
@@ -18,9 +19,10 @@ class Setting:
     levels: Levels
     stopping: Stopping
     start: Start
+    probe: Probe = own_hessian
 
-    def goal(self, hessian: Callable[[Solution], Hessian] | None = own_hessian) -> Criticality[Solution]:
-        return Criticality(self.stopping.rtol, self.stopping.gtol, hessian)
+    def goal(self, cheap: Callable[[Solution], Hessian] | None = None) -> Criticality[Solution]:
+        return Criticality(self.stopping.rtol, self.stopping.gtol, self.probe, cheap)
 
     def on_finest(self, goal: Criticality[Solution], radius: float | None = None) -> Callable[[], State[Solution]]:
         return partial(self.start.state, self.levels.finest, goal, radius)

@@ -46,9 +46,9 @@ def _parts(method: Json) -> Json:
     """Constraints are calibrated anew, since their tolerances then depended on offsets; their penalties are kept."""
     parts: Json = {}
     if "ahead" in method:
-        parts["ladder"] = {key: method[key] for key in ("ahead", "optima", "entered_at", "on_entry")}
+        parts["ladder"] = _those_of(method, "ahead", "optima", "entered_at", "on_entry")
         parts["ladder"]["start_slope"] = method["reference"] if method["ahead"] else 0.0
-        parts["reduced"] = {key: method[key] for key in ("is_promising", "has_given_up", "progress", "basis_tolerance")}
+        parts["reduced"] = _those_of(method, "is_promising", "has_given_up", "progress", "basis_tolerance")
     if "is_inexact" in method:
         parts["refine"] = {"is_inexact": method["is_inexact"], "first_adjoint": method["first_adjoint"]}
     if "next_level" in method:
@@ -60,3 +60,8 @@ def _parts(method: Json) -> Json:
     if "pairs_ahead" in method:
         parts["space_mapping"] = {key: method[key] for key in ("pairs_ahead", "alignment_weights", "first_decrease")}
     return parts
+
+
+def _those_of(method: Json, *keys: str) -> Json:
+    """Format 1 let a save lack an attribute, which then kept its default."""
+    return {key: method[key] for key in keys if key in method}

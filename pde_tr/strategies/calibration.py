@@ -8,7 +8,7 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Solution
-from pde_tr.trust_region.goal import own_hessian
+from pde_tr.trust_region.probes import Probe
 from pde_tr.trust_region.state import State
 
 STIFFNESS = 10.0  # the penalty's curvature over the objective's: each round then gains about a digit
@@ -30,7 +30,7 @@ def control_span(state: State[Solution]) -> float:
     return max(min(size, state.space.norm(state.here.point - state.origin)), LEAST_SPAN * size)
 
 
-def calibration(state: State[Solution], place: int, component: int) -> Calibration:
+def calibration(state: State[Solution], place: int, component: int, probe: Probe) -> Calibration:
     """Along the steepest way to meet one constraint, which must be missed here."""
     here, space, met = state.here, state.space, state.here.constraints[place]
     limit, defect = met.limit, float(met.defects[component])
@@ -48,7 +48,7 @@ def calibration(state: State[Solution], place: int, component: int) -> Calibrati
     distance, curvature = defect * extent / slope, 0.0
     span = control_span(state) or distance
     with suppress(SolveError):
-        curvature = abs(own_hessian(bare)(direction)(direction)) / slope**2
+        curvature = abs(probe(bare)(direction)(direction)) / slope**2
     curvature = (
         max(curvature, space.dual_norm(bare.slope) / max(span, distance)) or (abs(bare.value) or 1.0) / distance**2
     )

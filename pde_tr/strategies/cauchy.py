@@ -6,9 +6,9 @@ from pde_tr.errors import SolveError
 from pde_tr.models.model import Solution
 from pde_tr.strategies.exact import quadratic
 from pde_tr.trust_region.bounded import cauchy_step
-from pde_tr.trust_region.goal import own_hessian
 from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.plan import Attempt, Guard, Try
+from pde_tr.trust_region.probes import own_hessian
 from pde_tr.trust_region.state import State, Trial, Verdict
 
 CAUCHY = 1e-4  # κ1

@@ -6,9 +6,9 @@ from pde_tr.errors import SolveError
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import preconditioning_space
 from pde_tr.trust_region.bounded import solve_subproblem
-from pde_tr.trust_region.goal import ROUGH_ACTION
 from pde_tr.trust_region.model import EXACT_ACTION, Hessian, Quadratic
 from pde_tr.trust_region.plan import Source, Try
+from pde_tr.trust_region.probes import ROUGH_ACTION
 from pde_tr.trust_region.radius import classical_verdict, forcing
 from pde_tr.trust_region.space import FOR_PRECONDITIONING
 from pde_tr.trust_region.state import State, Verdict

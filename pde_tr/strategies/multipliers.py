@@ -16,6 +16,7 @@ from pde_tr.models.constraints import Constrained, Limit, Penalty
 from pde_tr.models.model import Model, Solution
 from pde_tr.strategies.calibration import calibration, control_span
 from pde_tr.trust_region.plan import Reviser
+from pde_tr.trust_region.probes import Probe
 from pde_tr.trust_region.state import PATIENCE, Columns, State, Yardstick
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.vectors import Array
@@ -96,7 +97,8 @@ class _Item:
 class Multipliers(Reviser[Solution]):
     memory: Courses
 
-    def __init__(self, limits: Sequence[Limit]) -> None:
+    def __init__(self, limits: Sequence[Limit], probe: Probe) -> None:
+        self.probe = probe
         self.memory = Courses([Course() for limit in limits for _ in range(limit.components)])
         self.model: Model | None = None
         self.round_began = -1, inf
@@ -161,7 +163,7 @@ class Multipliers(Reviser[Solution]):
     def _calibrated(self, state: State[Solution], items: list[_Item]) -> State[Solution]:
         weights = [each.weights.copy() for each in state.here.penalties]
         for item in items:
-            found, course = calibration(state, item.place, item.component), item.course
+            found, course = calibration(state, item.place, item.component, self.probe), item.course
             course.sensitivity, course.variation = found.sensitivity, found.variation
             course.first_weight = found.weight / (item.scale if item.met.limit.is_cubic else 1.0)
             weights[item.place][item.component] = item.weight or course.first_weight

@@ -39,6 +39,8 @@ class Earlier:
         """Whether these values show the same problem on the same grids."""
         if self.criticality is None or abs(here.objective - self.objective) > SAME_OBJECTIVE * abs(here.objective):
             return False
+        if here.constraints:  # the multipliers have been updated once more since
+            return True
         return abs(here.criticality - self.criticality) <= SAME_CRITICALITY * here.criticality + self.tolerance
 
 

@@ -10,28 +10,25 @@ from pde_tr.errors import SolveError
 from pde_tr.trust_region.balance import balancing_weights
 from pde_tr.trust_region.model import E, Evaluation, Hessian, Step
 from pde_tr.trust_region.plan import Goal
+from pde_tr.trust_region.probes import Probe, own_hessian
 from pde_tr.trust_region.roundoff import is_tiny, noise_floor
 from pde_tr.trust_region.state import PATIENCE, State, Yardstick
 from pde_tr.trust_region.vectors import Dual, Primal
 
 TOO_STEEP = 30.0  # a start that is no steeper than this costs the tolerance at most one and a half of its digits
 SMALLEST_SIZE = 1e-7  # of the start: times the usual tolerance, that is a little above the start's own round-off
-INCREMENT = 1e-3  # of a difference of derivatives that need only be right to a small factor
 REST = 10  # iterations between two measurements of round-off
-ROUGH_ACTION = 1e-3  # weights and references need only be right to a small factor
-
-
-def own_hessian(here: Evaluation) -> Hessian:
-    return partial(here.hessian, accuracy=ROUGH_ACTION)
 
 
 class Criticality(Goal[E]):
     """The reference is the criticality at the start; or, if that is far less, what the quadratic model about the
     optimum gives for a start no further away than the control is large."""
 
-    def __init__(self, rtol: float, gtol: float, hessian: Callable[[E], Hessian] | None = own_hessian) -> None:
-        """Without a `hessian`, it gets by with derivatives."""
-        self.rtol, self.gtol, self.hessian = rtol, gtol, hessian
+    def __init__(
+        self, rtol: float, gtol: float, probe: Probe = own_hessian, cheap: Callable[[E], Hessian] | None = None
+    ) -> None:
+        """`cheap` is a Hessian that the method has at hand, to spare the `probe`."""
+        self.rtol, self.gtol, self.probe, self.cheap = rtol, gtol, probe, cheap
         self.measured_at: tuple[int, float] = 0, -inf
         self.checked_at: Primal | None = None
 
@@ -59,7 +56,7 @@ class Criticality(Goal[E]):
         if len(here.space.groups) == 1 or not here.criticality:
             return yardstick
         try:
-            weights = balancing_weights(here, self.hessian and self.hessian(here))
+            weights = balancing_weights(here, partial(self._action, here, here))
         except SolveError:
             weights = balancing_weights(here, None)
         reference = here.space.balanced(weights).dual_norm(slope) if weights else 0.0
@@ -75,7 +72,8 @@ class Criticality(Goal[E]):
     def _checked(self, state: State[E]) -> State[E]:
         here, yardstick, self.checked_at = state.here, state.yardstick, state.here.point
         back = _way_back(here, state.origin)
-        mild = self._slope_at(here, back) if here.criticality or not state.is_feasible else None
+        is_open = (here.criticality or not state.is_feasible) and not _has_fallen_steadily(state)
+        mild = self._slope_at(here, back) if is_open else None
         pairs = [(here.space, yardstick.reference), (state.space, yardstick.balanced_reference)]
         if mild is None or not any(
             reference > TOO_STEEP * space.dual_norm(mild) > 0
@@ -103,11 +101,11 @@ class Criticality(Goal[E]):
         free = space.free(here.point, here.derivative)
         return max((bare.derivative + action).only(free), bare.derivative.only(free), key=space.dual_norm)
 
-    def _action(self, here: E, bare: Evaluation, back: Primal) -> Dual:
-        if self.hessian:
+    def _action(self, here: E, bare: Evaluation, direction: Primal) -> Dual:
+        if self.cheap and bare is here:
             with suppress(SolveError):
-                return (self.hessian(here) if bare is here else own_hessian(bare))(back)
-        return 1 / INCREMENT * (bare.nearby(here.point + INCREMENT * back).derivative - bare.derivative)
+                return self.cheap(here)(direction)
+        return self.probe(bare)(direction)
 
     def _may_be_round_off(self, state: State[E]) -> bool:
         if state.shortfall <= 1 or state.here.looseness:
@@ -121,6 +119,15 @@ class Criticality(Goal[E]):
         self.measured_at = state.revision, state.iteration
         floor = noise_floor(state.here, state.origin)
         return replace(state, yardstick=replace(state.yardstick, round_off=floor)) if floor > state.tolerance else state
+
+
+def _has_fallen_steadily(state: State[E]) -> bool:
+    """Whether the start was near, and the mean slope on the way was about its own. That needs no Hessian to see."""
+    here, yardstick = state.here, state.yardstick
+    if yardstick.weights or here.unpenalised() is not here:
+        return False
+    distance, fall = here.space.norm(state.origin - here.point), abs(yardstick.value_scale - abs(here.value))
+    return distance <= 2 * here.space.norm(here.point) and TOO_STEEP * fall >= yardstick.reference * distance
 
 
 def _way_back(here: Evaluation, origin: Primal) -> Primal:

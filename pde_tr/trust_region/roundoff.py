@@ -35,7 +35,7 @@ def inward(space: Space, point: Primal, sizes: Array) -> Primal:
 def noise_floor(here: Evaluation, origin: Primal) -> float:
     """The noise in the criticality, from second differences of derivatives; 0 if they do not vary smoothly here."""
     space, own = here.space, magnitudes(here.space, here.point)
-    floor = _plateau(here, own, is_first_trusted=largest(space.comm, here.point.array) > 0)
+    floor = max(_left_by_solves(here), _plateau(here, own, is_first_trusted=largest(space.comm, here.point.array) > 0))
     if floor < here.criticality and space.norm(here.point) < PROBES[2] * space.norm(
         origin
     ):  # it may be zero at the optimum
@@ -43,11 +43,20 @@ def noise_floor(here: Evaluation, origin: Primal) -> float:
     return floor
 
 
+def _left_by_solves(here: Evaluation) -> float:
+    """They go on from where they stopped, so the same point gets another derivative."""
+    try:
+        change = here.nearby(here.point).derivative - here.derivative
+    except SolveError:
+        return 0.0
+    return SAFETY * here.space.dual_norm(change.only(here.space.free(here.point, here.derivative)))
+
+
 def _plateau(here: Evaluation, sizes: Array, is_first_trusted: bool) -> float:
     """The point itself is left out of the differences: a kink close to it would pass for noise at every length."""
     space, free = here.space, here.space.free(here.point, here.derivative)
     sizes, floor, before = sizes * np.random.default_rng(0).uniform(0.5, 1.5, sizes.size), 0.0, 0.0
-    for probe in PROBES:
+    for probe in PROBES if is_first_trusted else (PROBES[0] / 100, *PROBES):
         shift = 1 / 3 * inward(space, here.point, 3 * probe * sizes)
         try:
             near, middle, far = (here.nearby(here.point + times * shift).derivative for times in (1, 2, 3))

@@ -35,8 +35,8 @@ from pde_tr.models.tapes.wrappers import unwrapped
 from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control, as_list
 from pde_tr.problem.types import Expr, Given, Mesh
-from pde_tr.trust_region.goal import own_hessian
 from pde_tr.trust_region.model import EXACT_ACTION
+from pde_tr.trust_region.probes import own_hessian
 from pde_tr.trust_region.vectors import Dual, Primal, count
 
 T = TypeVar("T")
