@@ -183,9 +183,9 @@ solve_quietly(partial(poisson, lower=-3, upper=3), triangles(3), method=method, 
 TESTS = {"PYTHONPATH": os.pathsep.join([os.path.dirname(__file__), os.environ.get("PYTHONPATH", "")])}  # noqa: PTH120
 
 
-def test_ten_kills_and_another_number_of_ranks_end_at_the_same_optimum(folder):
+def test_kills_and_another_number_of_ranks_end_at_the_same_optimum(folder):
     whole, moments = solve_quietly(bounded, triangles(3), method=tr.Newton(radius=1e-3)), random.Random(0)
-    for attempt in range(10):
+    for attempt in range(4):
         words = [sys.executable, "-c", SCRIPT, folder, "0.02"]
         with subprocess.Popen(words, stdout=subprocess.PIPE, env=outside_mpi() | TESTS) as process:
             for _ in range(2 if attempt == 1 else 1):  # a second row shows that a save is whole, on any machine

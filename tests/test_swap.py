@@ -7,6 +7,7 @@ from firedrake import *
 from helpers import solve_quietly, triangles, values
 from pyadjoint import Control, ReducedFunctional
 
+import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.models.tapes.solve import Solve

@@ -23,7 +23,7 @@ SAFETY = 1.25
 # Errors of opposite signs cancel, but each is known only so well.
 LEAST_SHARE = 0.2
 # A larger quotient comes of parts that cancelled in the earlier estimate, which the drift shows.
-MOST_SHORTFALL = 4.0
+MOST_SAFETY = 4.0
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,11 @@ class Estimate:
     @property
     def bound(self) -> float:
         """The objective's error, if nothing cancels."""
-        return SAFETY * self.shortfall * float(sum(part.bound for part in self.parts.values()))
+        return self.safety * float(sum(part.bound for part in self.parts.values()))
 
     @property
-    def shortfall(self) -> float:
-        """By what factor the optimal values have changed more than the estimates said that they would.
+    def safety(self) -> float:
+        """The usual factor, or that by which the optimal values have changed more than the estimates said they would.
 
         An estimate that sees only a part of the error, as beside a singularity, falls by that part of the real change.
         Only an estimate that has at least halved tells, since the quotient is of two differences.
@@ -68,11 +68,11 @@ class Estimate:
             for each in self.earlier
             if self.is_whole and abs(before := each.limit - each.value) > 2 * abs(self.change)
         ]
-        return float(np.clip(quotients[-1], 1.0, MOST_SHORTFALL)) if quotients else 1.0
+        return float(np.clip(quotients[-1], SAFETY, MOST_SAFETY)) if quotients else SAFETY
 
     @property
     def error(self) -> float:
-        return max(SAFETY * self.shortfall * abs(self.change), LEAST_SHARE * self.bound, (self.drift or 0.0) / 4)
+        return max(self.safety * abs(self.change), LEAST_SHARE * self.bound, (self.drift or 0.0) / 4)
 
     @property
     def limit(self) -> float | None:

@@ -143,7 +143,7 @@ class ProjectedSteps(Source[Solution]):
             if trial.ratio < acceptable or not self._is_sufficient(state.here, trial, radius):
                 # A step inside the ball would be proposed again, so the radius shrinks from its length.
                 radius, has_shrunk = options.shrink * min(radius, unclipped), True
-                if not options.globalise:
+                if not options.globalise and step.predicted > 0:  # otherwise the projection has undone the decrease
                     break
             elif trial.ratio < poor:
                 return self._smoothed(state, trial, options.shrink * radius)
@@ -164,7 +164,6 @@ class ProjectedSteps(Source[Solution]):
         free = steihaug(model, radius, goal, free=inactive, max_iterations=self.options.max_cg_iterations)
         clipped = self.space.room(here.point).clip(free.vector)
         step = model.move(free, clipped) if count(self.space.comm, clipped.array != free.vector.array) else free
-        step = step if self.options.globalise or step.predicted > 0 else replace(step, predicted=free.predicted)
         step = replace(step, iterations=free.iterations, on_boundary=free.on_boundary, heeds_constraints=True)
         return step, self.space.norm(free.vector)
 

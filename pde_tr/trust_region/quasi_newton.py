@@ -48,13 +48,14 @@ class LimitedMemory(Source[E]):
 
     def __init__(self) -> None:
         self.learnt: tuple[object, BFGS] | None = None
+        self.level: Space | None = None
 
     def attempt(self, state: State[E], try_step: Try[E]) -> Verdict[E]:
         here, space = state.here, state.space
         # Other multipliers or penalties leave most of the curvature as it was. Another level does not.
-        objective = id(here.space), state.yardstick.weights, state.yardstick.reference
-        if self.learnt is None or self.learnt[0] != objective:
-            self.learnt = objective, BFGS(space, here)
+        objective = state.yardstick.weights, state.yardstick.reference
+        if self.learnt is None or self.learnt[0] != objective or self.level is not here.space:
+            self.learnt, self.level = (objective, BFGS(space, here)), here.space
         model = Quadratic(space, here.derivative, self.learnt[1], space.riesz)
         verdict = classical_verdict(
             try_step(state, solve_subproblem(model, here.point, state.radius, FORCING)), state.radius

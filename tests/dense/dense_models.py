@@ -47,4 +47,6 @@ class Rosenbrock(Evaluation):
         )
 
     def nearby(self, point, looseness=0.0):
-        return Rosenbrock(point.array, **self.settings)
+        there = Rosenbrock(point.array, **self.settings)
+        there.space = self.space
+        return there
