@@ -13,6 +13,7 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from stored_runs import rod, taped_rod
 
 import pde_tr as tr
+from pde_tr.problem.expressions import constants_in
 
 EXACT = {"solver_parameters": {"snes_rtol": 1e-12}}
 
@@ -82,7 +83,18 @@ def anisotropic(start):
     return assemble(((u - 1) ** 2 + q**2) * dx), control
 
 
+def in_place(start):
+    V = FunctionSpace(rods()[0], "CG", 1)
+    u, q = Function(V), number(V.mesh(), start)
+    control = Control(q)
+    u.interpolate(q)
+    u *= 2
+    u += 0.25
+    return assemble(((u - 1) ** 2 + q**2) * dx), control
+
+
 SCRIPTS = {
+    "in place": in_place,
     "plain": heated,
     "solver object with a controlled wall": lambda start: walls(start, solver_object=True),
     "walls that share a node": lambda start: walls(start, overlap=True),
@@ -121,6 +133,34 @@ def test_what_the_tape_missed_is_refused_every_time(tape, name, start):
     for _ in range(2):
         with pytest.raises(tr.ProblemError, match=cause):
             solve_quietly(functional)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5])
+def test_a_field_that_is_advanced_off_the_tape_is_refused(tape, start):
+    factor = number(rods()[0])
+
+    def advance(step, *_):
+        factor.dat.data[:] = step + 1
+
+    functional = functional_of(lambda at: heated(at, before_step=advance, source=lambda q, _: q * factor), start)
+    with pytest.raises(tr.ProblemError, match="not taped|off the tape"):
+        solve_quietly(functional)
+
+
+def test_a_weight_may_change_after_the_recording_but_excuses_no_other_quadrature(tape):
+    def functional(**options):
+        problem = rod(rods()[0], upper=None)
+        control = Control(problem.control.function.assign(5.0))
+        solve(problem.residual == 0, problem.state, problem.bcs)
+        return ReducedFunctional(assemble(problem.objective, **options), control), constants_in(problem.objective)[0]
+
+    changed, weight = functional()
+    with pyadjoint.stop_annotating():
+        weight.assign(0.1)
+    expected = solve_quietly(rod(rods()[0], upper=None, alpha=0.1)).objective
+    assert solve_quietly(changed).objective == pytest.approx(expected, rel=1e-8)
+    with pytest.raises(tr.ProblemError, match="form_compiler_parameters"):
+        solve_quietly(functional(form_compiler_parameters={"quadrature_degree": 1})[0])
 
 
 def test_a_constant_does_not_excuse_a_write_before_the_objective(tape):

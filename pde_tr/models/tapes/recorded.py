@@ -1,5 +1,6 @@
 """Holds a tape's replay to what the script computed while it was recorded."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from weakref import WeakKeyDictionary
@@ -47,16 +48,22 @@ class Recording:
         has_placeholders = any(
             isinstance(each, Placeholder) for block in self.blocks for each in block.get_dependencies()
         )
-        self.is_intact = self.tape.recompute_count == 0 and not has_placeholders
+        # The tape may have been replayed for another functional, before this one was recorded.
+        is_new = self.result.checkpoint is None and not is_checkpointed(self.tape)
+        self.is_intact = (is_new or self.tape.recompute_count == 0) and not has_placeholders
         self.values: dict[BlockVariable, object] = {}
         if self.is_intact and not is_checkpointed(self.tape):
             outputs = (each for block in self.blocks for each in block.get_outputs())
             self.values = {each: each.saved_output for each in outputs if has_entries(each.output)}
+            for each in _changed_in_place(self.blocks):
+                self.values.pop(each, None)
         assignments = (block for block in self.tape.get_blocks() if isinstance(block, stock.ConstantAssignBlock))
         self.assigned = {each.output for block in assignments for each in block.get_outputs()}
         self.applied = [] if is_checkpointed(self.tape) else list(self._applied_conditions())
         for block in self.blocks if self.values else ():
-            if isinstance(block, stock.GenericSolveBlock):  # these write into their checkpoints
+            if isinstance(block, stock.GenericSolveBlock) and self._has_values(
+                block
+            ):  # these write into their checkpoints
                 block.get_outputs()[0].checkpoint = _copy(self.values[block.get_outputs()[0]])
 
     def refuse(self, message: str) -> ProblemError:
@@ -80,10 +87,14 @@ class Recording:
             return differs and self.is_intact and not is_noisy
         try:
             suspects = [block for block in self.blocks if id(block) not in verified and self._has_values(block)]
-            if all(self._agrees(block, [each.saved_output for each in block.get_outputs()]) for block in suspects):
-                return False
+            is_same = all(
+                self._agrees(block, [each.saved_output for each in block.get_outputs()]) for block in suspects
+            )
             with checkpoints_replaced(self.values), ExitStack() as loans:
-                return self._explain(suspects, loans)
+                if not is_same and self._explain(suspects, loans):
+                    return True
+                self._check_changed_inputs()
+                return False
         finally:
             self.values = {}
 
@@ -107,10 +118,10 @@ class Recording:
         settled: set[object] = set()
         while wrong := next((block for block in suspects if not self._agrees(block, self._replayed(block))), None):
             constants = [each for each in live_constants(wrong) if each not in settled]
-            if updated := [each for each in self._updated_inputs(wrong) if each not in settled]:
+            if updated := [each for each in wrong.get_dependencies() if each not in settled and self._is_updated(each)]:
                 loans.enter_context(checkpoints_replaced({each: each.output for each in updated}))
             elif constants and not any(map(self._was_written_to, wrong.get_dependencies())):
-                self._fit(wrong, constants, loans)
+                self._fit_some(wrong, constants, loans)
             else:
                 raise self.refuse(
                     f"{describe(self.tape, wrong)} does not give in a replay what it gave in the script. {UNTAPED}"
@@ -118,18 +129,50 @@ class Recording:
             settled.update(updated or constants)
         return bool(settled)
 
-    def _updated_inputs(self, block: Block) -> Iterator[BlockVariable]:
-        """As by `Control(data).update(...)`."""
-        for each in block.get_dependencies():
-            is_input = each not in self.values and has_entries(each.output) and each.output.block_variable is each
-            if is_input and count(self.comm, entries(each.output) != entries(each.saved_output)):
-                yield each
+    def _is_updated(self, variable: BlockVariable) -> bool:
+        """Whether an input of the tape differs from its `Function`, as after `Control(data).update(...)`."""
+        field = variable.output
+        is_input = variable not in self.values and has_entries(field) and field.block_variable is variable
+        return is_input and count(self.comm, entries(field) != entries(variable.saved_output)) > 0
+
+    def _check_changed_inputs(self) -> None:
+        """A field that was written to off the tape is harmless only if that was after its last use. At a control such
+        as zero, where neither value has an effect, the recording cannot show it."""
+        readers: dict[BlockVariable, list[Block]] = defaultdict(list)
+        for block in filter(self._has_values, self.blocks):
+            for each in block.get_dependencies():
+                if not each.is_control and each.output is not getattr(block, "func", None):
+                    readers[each].append(block)
+        for each, blocks in readers.items():
+            if len(blocks) > 1 and self._is_updated(each):
+                with checkpoints_replaced({each: each.output}):
+                    is_open = self._agrees(blocks[-1], self._replayed(blocks[-1]))
+                if is_open:
+                    raise self.refuse(
+                        f"{describe(self.tape, blocks[-1])} reads data that were changed off the "
+                        "tape, perhaps between their uses. Change them with assign or interpolate, while annotating."
+                    )
 
     def _was_written_to(self, variable: BlockVariable) -> bool:
         """Off the tape, since the block that made it. Any `Constant` could be fitted to a number that this has changed."""
         is_latest = isinstance(variable.output, fd.Function) and variable.output.block_variable is variable
         is_made = is_latest and variable in self.values
         return is_made and not are_close(self.comm, entries(variable.output), entries(self.values[variable]))
+
+    def _fit_some(self, block: Block, constants: list[fd.Constant], loans: ExitStack) -> None:
+        """Some value of any `Constant` fits a single number. It counts if it is as short as one that a person types."""
+        is_number = all(isinstance(each.output, float) for each in block.get_outputs())
+        if not is_number or not self.assigned.isdisjoint(constants):
+            self._fit(block, constants, loans)
+            return
+        for constant in constants:
+            with ExitStack() as loan:
+                self._fit(block, [constant], loan)
+                found = constant.values()
+                typed = np.allclose(found, [float(f"{each:.4g}") for each in found], rtol=1e-7, atol=0.0)
+                if typed and self._agrees(block, self._replayed(block)):
+                    loans.enter_context(loan.pop_all())
+                    return
 
     def _fit(self, block: Block, constants: list[fd.Constant], loans: ExitStack) -> None:
         stores = [constant_setter(each) for each in constants]
@@ -186,6 +229,13 @@ class Recording:
         for block, variable, bc in self.applied:
             if not self._holds(bc, variable):
                 raise self.refuse(f"after {describe(self.tape, block)}, a DirichletBC {APPLIED}")
+
+
+def _changed_in_place(blocks: list[Block]) -> Iterator[BlockVariable]:
+    """`u += ...` is taped after it is done, so what the tape holds of the earlier `u` may be the later one."""
+    for block in blocks:
+        if isinstance(block, stock.FunctionAssignBlock):
+            yield from (each for each in block.get_dependencies() if each.output is block.get_outputs()[0].output)
 
 
 def _copy(value: Taped) -> Taped:
