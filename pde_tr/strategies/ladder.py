@@ -151,6 +151,8 @@ class Ladder(Reviser[Solution]):
         """A coarse level may have the start's slope all wrong, as near a resonance of its own."""
         if pair.fine.mesh is pair.coarse.mesh and len(self.levels.meshes) > 1:  # it takes another mesh to show that
             return yardstick
+        if pair.fine.steps and not self.memory.ahead:  # a finite time bounds a resonance, and this solve would be dear
+            return yardstick
         before, self.memory.start_slope = growth * self.memory.start_slope, 0.0
         try:
             slope = pair.fine.evaluate(origin, None, (), ROUGH_SOLVE).criticality if before else 0.0

@@ -123,11 +123,15 @@ class State(Generic[E]):
     def value_noise(self) -> float:
         return self.noise_at_most(1.0)
 
+    @cached_property
+    def _span(self) -> float:
+        return self.here.space.norm(self.here.point) or self.here.space.norm(self.origin)
+
     def noise_at_most(self, doubt: float, step_length: float = 0.0) -> float:
         """`doubt` times the usual noise in values. An offset of the objective adds its last bits, and nothing else."""
-        here, space = self.here, self.here.space
+        here = self.here
         usual = doubt * (noise_in(here.value, self.yardstick.value_scale) + 10 * here.looseness * abs(here.value))
-        span = max(space.norm(here.point), space.norm(self.origin)) or step_length
+        span = self._span or step_length
         return max(min(usual, NOISIEST * self.yardstick.reference * span or inf), LAST_BITS * abs(here.value))
 
     @property
