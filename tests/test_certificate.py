@@ -119,7 +119,7 @@ def test_a_hierarchy_that_has_lost_its_curvature_is_refused():
     square = UnitSquareMesh(2, 2)
     x, y = SpatialCoordinate(square)
     bent = Mesh(Function(VectorFunctionSpace(square, "CG", 2)).interpolate(as_vector([x, y * (1 + x * (1 - x))])))
-    with pytest.raises(tr.ProblemError, match="coordinates|curved"):
+    with pytest.raises(tr.ProblemError, match=r"coordinates|curved"):
         solve_quietly(poisson, MeshHierarchy(bent, 1))
 
 

@@ -127,5 +127,5 @@ def test_a_long_list_in_two_units_needs_few_hessian_actions_to_start(tape):
 
 
 def test_a_tape_that_does_not_replay_as_recorded_is_refused(tape):
-    with pytest.raises(tr.ProblemError, match="does not give in a replay what it gave in the script|Constant"):
+    with pytest.raises(tr.ProblemError, match=r"does not give in a replay what it gave in the script|Constant"):
         solve_quietly(recorded(stepped, is_time_taped=False), max_iterations=0)

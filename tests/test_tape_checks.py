@@ -143,7 +143,7 @@ def test_a_field_that_is_advanced_off_the_tape_is_refused(tape, start):
         factor.dat.data[:] = step + 1
 
     functional = functional_of(lambda at: heated(at, before_step=advance, source=lambda q, _: q * factor), start)
-    with pytest.raises(tr.ProblemError, match="not taped|off the tape"):
+    with pytest.raises(tr.ProblemError, match=r"not taped|off the tape"):
         solve_quietly(functional)
 
 

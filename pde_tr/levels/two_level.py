@@ -16,8 +16,8 @@ from pde_tr.trust_region.steihaug import Residual, steihaug
 from pde_tr.trust_region.vectors import Dual, Primal, count
 
 PROJECTIONS = 1e-8  # the accuracy of coarse Gram solves
-RECYCLED_DIRECTIONS = 240
-PRECONDITIONING = 0.02
+RECYCLED_DIRECTIONS = 240  # a few solves' worth: coarse vectors are small
+PRECONDITIONING = 0.02  # about the coarse Hessian's own error, so a better solve would gain nothing
 
 
 class CoarseSolver:

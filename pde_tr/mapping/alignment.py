@@ -19,7 +19,7 @@ from pde_tr.trust_region.plain import Descent
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, Dual, Primal, total
 
-ACCURACY, MAX_ITERATIONS = 1e-6, 30
+ACCURACY, MAX_ITERATIONS = 1e-6, 30  # as for any run; a least-squares problem that needs more is ill-posed
 
 
 class StateRestriction:

@@ -16,7 +16,7 @@ from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.state import noise_in
 from pde_tr.trust_region.vectors import Dual, Primal, largest
 
-MAX_ITERATIONS = 50
+MAX_ITERATIONS = 50  # the fine model judges whatever has been reached
 
 
 class Surrogate:

@@ -18,7 +18,7 @@ from pde_tr.trust_region.space import Metric, Space
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 
 FEW_NUMBERS = 10  # assembling takes a solve for each, and CG as many Hessian actions of two solves
-MOST_ASSEMBLED = 500
+MOST_ASSEMBLED = 500  # every rank holds the dense matrix
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.vectors import Array, total
 
-CHECKED_STEPS = 3
+CHECKED_STEPS = 3  # early, halfway and late: each costs a full residual
 ROUGH = Accuracy(0.1)
 
 

@@ -21,7 +21,7 @@ from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, count, length, total
 
-MOST_SNAPSHOTS, KEPT_STEPS = 80, 10
+MOST_SNAPSHOTS, KEPT_STEPS = 80, 10  # spread over the steps, whose neighbours are nearly alike
 FADING = 0.5  # the weight that earlier snapshots keep at each enrichment
 NOISE = 1e-9  # of a field, below which its changes are the solvers' errors
 EXTENSIONS = Accuracy(1e-8)

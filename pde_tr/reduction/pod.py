@@ -9,7 +9,7 @@ from pde_tr.trust_region.vectors import Array, total
 
 # A correlation matrix resolves singular values down to the square root of the precision, and no further.
 RESOLUTION = 3e-7
-CHUNK = 48
+CHUNK = 48  # snapshots for each update, so that it runs at the speed of matrix products
 
 
 class POD:

@@ -22,7 +22,7 @@ from pde_tr.reduction.splitting import split_form
 from pde_tr.reduction.stages import NotReducible, Stages
 from pde_tr.trust_region.vectors import Array, total
 
-SAMPLES_PER_MODE, TRAINING_ROWS = 4, 16
+SAMPLES_PER_MODE, TRAINING_ROWS = 4, 16  # a cubature needs several points, and conditions, for each mode
 
 
 @dataclass(frozen=True)

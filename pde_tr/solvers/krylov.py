@@ -14,7 +14,7 @@ from pde_tr.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, p
 from pde_tr.trust_region.space import ROUGH
 from pde_tr.trust_region.vectors import Array, length, lengths, total
 
-KRYLOV_ITERATIONS = 60
+KRYLOV_ITERATIONS = 60  # a cycle that needs more is dearer than a factorisation
 
 
 class Cycle(Protocol):

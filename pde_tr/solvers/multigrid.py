@@ -20,7 +20,7 @@ from pde_tr.trust_region.vectors import Array, Indices
 # By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
 GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}
 ALGEBRAIC_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
-COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8
+COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8  # a smaller level, or one so close to the next, costs more calls than it saves
 
 
 def multigrid_for(

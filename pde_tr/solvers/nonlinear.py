@@ -13,9 +13,9 @@ from pde_tr.problem.types import Comm
 from pde_tr.solvers.linear import Accuracy, or_unlimited, share_of_correction
 from pde_tr.trust_region.vectors import Array, length, total
 
-MAX_ITERATIONS, MAX_HALVINGS = 60, 14
+MAX_ITERATIONS, MAX_HALVINGS = 60, 14  # a shorter step of the optimiser is cheaper than going on
 KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
-LOOSEST_SOLVE = 0.01
+LOOSEST_SOLVE = 0.01  # a looser one would spoil the contraction by which the error is judged
 # A state that is this many times its variation, as in kelvin, may cost the tolerance that factor. A far larger offset
 # shows in so small a first correction.
 OFFSET, SMALL = 300.0, 1e-6

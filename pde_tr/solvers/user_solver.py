@@ -15,7 +15,7 @@ from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.vectors import Array, length
 
-REFINEMENTS = 12
+REFINEMENTS = 12  # enough for a solver that gains a single digit
 NONLINEAR_PREFIXES = ("snes_", "npc_", "fas_")
 # These describe the problem, not the solver; `restrict` changes nothing in a solution.
 PROBLEM_KEYWORDS = ("Jp", "form_compiler_parameters", "restrict")

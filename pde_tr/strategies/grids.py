@@ -17,7 +17,7 @@ from pde_tr.problem.problem import Problem
 from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import Array, total
 
-MOST_ROUNDS = 3
+MOST_ROUNDS = 3  # halvings at once: an indicator says little about cells that are smaller still
 LEAST_GROWTH = 1.15  # with less room than this below a limit, another level is not worth its cost
 LEAST_STEPS = 0.1  # a layer in time would otherwise be resolved one step at a time, at the price of a level each
 CLOSURE = 2.0  # keeping the mesh conforming refines about this many cells for each that is marked

@@ -12,7 +12,7 @@ from pde_tr.trust_region.projected_descent import ProjectedDescent
 from pde_tr.trust_region.steihaug import Residual, steihaug
 from pde_tr.trust_region.vectors import Primal, count
 
-NEWTON_ROUNDS, PATIENCE = 60, 3
+NEWTON_ROUNDS, PATIENCE = 60, 3  # rounds can cycle, which shows in several that gain nothing
 LOOSE = 0.03  # the accuracy of a round whose active set may still change
 LONG_ROUND, DESCENT = 15, 60  # in Hessian actions. After a descent, a new model is worth more than going on.
 EXACT = 1e-6  # a forcing that is only asked of models whose actions cost nothing

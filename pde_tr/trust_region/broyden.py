@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Dual, Primal
 
-MEMORY = 30
+MEMORY = 30  # more steps than a run of space mapping takes
 
 
 class Broyden:

@@ -16,7 +16,7 @@ from pde_tr.trust_region.vectors import Primal
 
 SHORTEST, LONGEST = 1e-4, 0.1  # in multiples of each control's size
 ROUND_OFF = 1e-11  # of values from solves at their full accuracy
-OTHER_LENGTHS = (0.01, 0.1, 10.0, 100.0)
+OTHER_LENGTHS = (0.01, 0.1, 10.0, 100.0)  # to get out of both noise and curvature
 STEADY = 0.2  # the share by which a wrong derivative's miss may differ from one length to the next
 
 

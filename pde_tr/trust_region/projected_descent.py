@@ -14,7 +14,7 @@ from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.steihaug import distance_to_boundary
 from pde_tr.trust_region.vectors import Dual, Mask, Primal
 
-MEMORY, BACKTRACKS = 20, 30
+MEMORY, BACKTRACKS = 20, 30  # as for the outer BFGS; nine orders of magnitude
 Pairs = list[tuple[Primal, Dual]]
 
 

@@ -8,7 +8,7 @@ from pde_tr.trust_region.directions import Directions
 from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.vectors import Mask, Primal
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 200  # by then a new model is worth more than going on
 
 
 @dataclass

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 from math import sqrt
 
 import numpy as np
@@ -221,6 +222,6 @@ class Oracle:
 def _edge_mass(places: Array) -> sparse.csr_matrix:
     """Of linear elements on the right-hand side, which in one dimension is a point."""
     mass, order = np.eye(len(places)) * (len(places) == 1), np.argsort(places)
-    for pair in zip(order, order[1:], strict=False):
+    for pair in pairwise(order):
         mass[np.ix_(pair, pair)] += np.ptp(places[list(pair)]) / 6 * np.array([[2, 1], [1, 2]])
     return sparse.csr_matrix(mass)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pde_tr.trust_region.vectors import Array, Communicator, total
 
-MOST_TERMS = 4
+MOST_TERMS = 4  # higher differences magnify the solves' errors
 
 
 class Forecast:

@@ -19,7 +19,7 @@ DIRECT = ("lu", "cholesky")
 DEFAULT_KRYLOV_TOLERANCE = 1e-7  # Firedrake's
 CONDITIONING = 100.0  # the error that a solve may leave, over its relative residual
 AGREEMENT = 1e-5  # of how much a field varies: what the default solvers and sums in another order leave, and more
-LOOSEST = 0.5
+LOOSEST = 0.5  # of a solve that may stop anywhere: the sign is all that can be checked
 
 
 def parameters_of(block: Block) -> dict[str, Any]:

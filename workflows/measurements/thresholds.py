@@ -1,0 +1,128 @@
+"""Takes each heuristic away in turn, by a value at which it never applies, and counts what that costs.
+
+Work is counted and not timed, so the study may share its machine.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from importlib import import_module
+from math import inf
+from typing import Any
+from unittest.mock import patch
+
+import firedrake as fd
+
+import pde_tr as tr
+from pde_tr.levels.levels import cost_of
+
+from .generated import tried
+from .generated_cases import case_of
+from .timing import example
+
+# By name: the example, its refinements, its keywords, and those of minimize.
+RUNS: dict[str, list[tuple[str, int, dict[str, Any], dict[str, Any]]]] = {
+    "steady": [(name, 6, {}, {}) for name in ("semilinear", "neumann", "bilinear", "conductivity", "cellwise")]
+    + [("ginzburg_landau", 6, {}, {}), ("bilinear", 5, {}, {"method": "newton"})],
+    "large": [("semilinear", 7, {}, {}), ("conductivity", 7, {}, {}), ("cellwise", 7, {}, {})],
+    "in time": [
+        ("heat_flux", 3, {"steps": 64, "bounded": True}, {}),
+        ("radiation", 1, {"steps": 32}, {}),
+        ("radiation_cubic", 1, {"steps": 32}, {"method": "rom"}),
+        ("burgers", 3, {}, {}),
+    ],
+    "constrained": [("thermistor", 0, {"steps": 16}, {})],
+    "adaptive": [
+        ("corner", 0, {}, {"method": tr.Adaptive(error=3e-5)}),
+        ("heat_flux", 0, {"steps": 8}, {"method": tr.Adaptive(error=3e-4)}),
+    ],
+}
+SEEDS = {
+    "constrained": [20, 33, 39, 43, 48, 80, 103, 129, 215, 272, 356, 412, 463, 207, 410],
+    "scaled": [2, 3, 27, 28, 29, 62, 187, 205, 275, 408, 419, 438, 38, 47, 116],
+}
+# The runs that it bears on, its module and name, and the value that takes it away.
+HEURISTICS = [
+    ("steady", "strategies.ladder", "REDUCTION", 0.0),
+    ("steady", "strategies.ladder", "LEVEL_RATIO", 1.0),
+    ("steady", "strategies.ladder", "SMALLEST_LEVEL", 0.0),
+    ("steady", "strategies.coarse_hessian", "FAST", inf),
+    ("steady", "strategies.coarse_hessian", "FAR", inf),
+    ("steady", "strategies.coarse_hessian", "BEST_FORCING", 0.0),
+    ("steady", "strategies.coarse_hessian", "DEAREST_PRECONDITIONER", inf),
+    ("steady", "strategies.exact", "ACTION_SHARE", 0.0),
+    ("steady", "trust_region.radius", "PERFECT", 0.0),
+    ("steady", "trust_region.radius", "LOOSEST_FORCING", 0.5),
+    ("steady", "trust_region.radius", "MARGIN", 1.0),
+    ("steady", "trust_region.bounded", "LOOSE", 0.0),
+    ("steady", "trust_region.bounded", "LONG_ROUND", 200),
+    ("steady", "levels.two_level", "RECYCLED_DIRECTIONS", 60),
+    ("large", "strategies.loosely", "WORTH_LOOSENING", inf),
+    ("large", "strategies.loosely", "NEAR", 1.0),
+    ("large", "strategies.loosely", "FAR", 1.0),
+    ("in time", "strategies.ladder", "FINISHED", 1.0),
+    ("in time", "strategies.ladder", "TIME_LEVEL_RATIO", 1.0),
+    ("in time", "strategies.reduced", "FEWEST_STEPS", inf),
+    ("in time", "strategies.reduced", "TIGHTENING", 1.0),
+    ("in time", "reduction.bases", "FADING", 1.0),
+    ("constrained", "strategies.multipliers", "COARSE_TOLERANCE", 0.0),
+    ("constrained", "strategies.multipliers", "ROUND", 0.0),
+    ("constrained", "strategies.multipliers", "ROUND_PATIENCE", inf),
+    ("constrained", "strategies.multipliers", "ELSEWHERE", inf),
+    ("constrained", "strategies.calibration", "STIFFNESS", 1.0),
+    ("constrained", "strategies.corrections", "CORRECTIONS", 0),
+    ("constrained", "strategies.corrections", "BACKTRACKS", 0),
+    ("scaled", "trust_region.goal", "TOO_STEEP", inf),
+    ("scaled", "trust_region.loop", "DOUBTFUL_VALUES", 1),
+    ("scaled", "trust_region.state", "NOISIEST", inf),
+    ("scaled", "trust_region.radius", "PERFECT", 0.0),
+    ("scaled", "trust_region.balance", "LONGEST_STEP", inf),
+    ("scaled", "trust_region.balance", "SAME_UNITS", 1.0),
+    ("adaptive", "strategies.refine", "GRADIENT_SHARE", 0.0),
+    ("adaptive", "strategies.refine", "NEXT_ERROR", 1.0),
+    ("adaptive", "strategies.refine", "HESSIAN_RATIO", 1),
+    ("adaptive", "strategies.grids", "LEAST_STEPS", 0.0),
+    ("adaptive", "strategies.grids", "MOST_ROUNDS", 1),
+]
+ACTIONS = ("state_solves", "adjoint_solves", "hessian_actions")
+Outcome = tuple[bool, float]
+
+
+@cache
+def _meshes(name: str, refinements: int) -> fd.HierarchyBase:
+    return fd.MeshHierarchy(example(name)[0](), refinements)
+
+
+def _of_example(name: str, refinements: int, keywords: dict[str, Any], options: dict[str, Any]) -> Outcome:
+    result = tr.minimize(example(name, **keywords)[1], _meshes(name, refinements), verbose=False, **options)
+    costs = {row["level"]: cost_of(row["dofs"], row.get("steps")) for row in result.history}
+    counted = (
+        cost * result.counts.get(f"{each}_level_{level}", 0) for level, cost in costs.items() for each in ACTIONS
+    )
+    return result.converged, sum(counted)
+
+
+def _of_seed(seed: int) -> Outcome:
+    finding = tried(case_of(seed))
+    return finding.verdict == "right", finding.iterations + 1
+
+
+def _runs(kind: str) -> Iterator[Callable[[], Outcome]]:
+    yield from (partial(_of_example, *each) for each in RUNS.get(kind, []))
+    yield from (partial(_of_seed, seed) for seed in SEEDS.get(kind, []))
+
+
+def measure(kinds: tuple[str, ...] = (*RUNS, "scaled")) -> dict[str, Any]:
+    usual, rows = {kind: [run() for run in _runs(kind)] for kind in kinds}, []
+    for kind, module, name, value in (each for each in HEURISTICS if each[0] in kinds):
+        with patch.object(import_module(f"pde_tr.{module}"), name, value):
+            outcomes = [run() for run in _runs(kind)]
+        ratios = [work / before for (_, work), (_, before) in zip(outcomes, usual[kind], strict=True)]
+        failures = sum(not is_right for is_right, _ in outcomes)
+        rows.append([f"{module}.{name}", kind, failures, min(ratios), sum(ratios) / len(ratios), max(ratios)])
+        print(*rows[-1], flush=True)
+    section = {
+        "text": "Work without each heuristic, over that with it: solves times their size, or iterations for a generated problem.",
+        "columns": ["heuristic", "runs", "failures", "least", "mean", "most"],
+        "rows": rows,
+    }
+    return {"title": "What each heuristic earns", "sections": [section]}
