@@ -2,8 +2,10 @@ import gc
 import os
 import sys
 from itertools import groupby
+from pathlib import Path
 
 del sys.argv[1:]  # PETSc would take pytest's flags for its own
+os.environ["LOOPY_NO_CACHE"] = "1"  # PyOP2 caches the finished kernels anyway
 
 import firedrake
 import irksome  # noqa: F401  (it must come before the first assembly)
@@ -13,6 +15,7 @@ from firedrake import adjoint  # noqa: F401
 from hypothesis import settings
 from precompiled import use_precompiled_headers
 
+LONG = tuple(Path(__file__).with_name("long.txt").read_text().splitlines())
 use_precompiled_headers()
 gc.freeze()  # generating kernels sets off many collections, each of which would go through all that has been imported
 gc.set_threshold(20_000, 20, 20)
@@ -43,6 +46,11 @@ def pytest_runtest_logreport(report):
 
 def pytest_addoption(parser):
     parser.addoption("--every", type=int, default=1, help="run every nth case of each test, counted from its last")
+
+
+def pytest_itemcollected(item):
+    if item.name.startswith(LONG):
+        item.add_marker("long")
 
 
 @pytest.hookimpl(trylast=True)  # after the selection by marks

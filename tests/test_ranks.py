@@ -10,7 +10,18 @@ import pde_tr as tr
 
 
 def test_marked_tests_pass_on_two_ranks():
-    options = ["-x", "-q", "-n", 0, "-m", "two_ranks", "--every=4", "-p", "no:cacheprovider", Path(__file__).parent]
+    options = [
+        "-x",
+        "-q",
+        "-n",
+        0,
+        "-m",
+        "two_ranks and not long",
+        "--every=4",
+        "-p",
+        "no:cacheprovider",
+        Path(__file__).parent,
+    ]
     done = command("mpiexec", "-n", 2, sys.executable, "-m", "pytest", *options, timeout=1800)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == 2

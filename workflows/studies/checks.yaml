@@ -1,4 +1,5 @@
-# Seeded small problems, in any units and from far starts, against an oracle in NumPy and SciPy.
+# The checks that are too long for the tests.
 measurements:
   generated_problems: {kind: generated, count: 500}
   heuristics: {kind: thresholds}
+  long_tests: {kind: long_tests}
