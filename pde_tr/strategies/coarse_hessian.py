@@ -19,7 +19,6 @@ from pde_tr.trust_region.steihaug import Residual, steihaug
 from pde_tr.trust_region.vectors import Dual, Mask, Primal, count
 
 FAST = 0.1  # a step with the level's own Hessian costs several of these, and gains two digits or more
-FAR = 0.05  # of the control's norm: a coarse Hessian from further away would be off by more than its mesh makes it
 BEST_FORCING = 1e-4  # a coarse model is never more accurate than this
 DEAREST_PRECONDITIONER = 3.0  # in fine Hessian actions: it seldom saves more
 
@@ -58,8 +57,6 @@ class CoarseHessian(Source[Solution]):
             return None
         level = (state.here if state.doubts_below else state.below).model.level
         verdict = classical_verdict(try_step(state, step), state.radius, {"hessian_level": level})
-        if verdict.onward and verdict.trial.length > FAR * state.space.norm(verdict.onward.point):
-            self.solver = None
         if state.doubts_below:
             self.preconditions &= verdict.onward is not None  # its steps are not the shortest in the control's norm
         elif verdict.onward is None or verdict.onward.criticality > FAST * state.criticality:

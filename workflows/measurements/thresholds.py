@@ -1,6 +1,6 @@
 """Takes each heuristic away in turn, by a value at which it never applies, and counts what that costs.
 
-Work is counted and not timed, so the study may share its machine.
+Work is counted and not timed, so the study may share its machine. It does not show what a looser solve saves.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +23,6 @@ from .timing import example
 RUNS: dict[str, list[tuple[str, int, dict[str, Any], dict[str, Any]]]] = {
     "steady": [(name, 6, {}, {}) for name in ("semilinear", "neumann", "bilinear", "conductivity", "cellwise")]
     + [("ginzburg_landau", 6, {}, {}), ("bilinear", 5, {}, {"method": "newton"})],
-    "large": [("semilinear", 7, {}, {}), ("conductivity", 7, {}, {}), ("cellwise", 7, {}, {})],
     "in time": [
         ("heat_flux", 3, {"steps": 64, "bounded": True}, {}),
         ("radiation", 1, {"steps": 32}, {}),
@@ -46,19 +45,14 @@ HEURISTICS = [
     ("steady", "strategies.ladder", "LEVEL_RATIO", 1.0),
     ("steady", "strategies.ladder", "SMALLEST_LEVEL", 0.0),
     ("steady", "strategies.coarse_hessian", "FAST", inf),
-    ("steady", "strategies.coarse_hessian", "FAR", inf),
     ("steady", "strategies.coarse_hessian", "BEST_FORCING", 0.0),
     ("steady", "strategies.coarse_hessian", "DEAREST_PRECONDITIONER", inf),
-    ("steady", "strategies.exact", "ACTION_SHARE", 0.0),
     ("steady", "trust_region.radius", "PERFECT", 0.0),
     ("steady", "trust_region.radius", "LOOSEST_FORCING", 0.5),
     ("steady", "trust_region.radius", "MARGIN", 1.0),
     ("steady", "trust_region.bounded", "LOOSE", 0.0),
     ("steady", "trust_region.bounded", "LONG_ROUND", 200),
     ("steady", "levels.two_level", "RECYCLED_DIRECTIONS", 60),
-    ("large", "strategies.loosely", "WORTH_LOOSENING", inf),
-    ("large", "strategies.loosely", "NEAR", 1.0),
-    ("large", "strategies.loosely", "FAR", 1.0),
     ("in time", "strategies.ladder", "FINISHED", 1.0),
     ("in time", "strategies.ladder", "TIME_LEVEL_RATIO", 1.0),
     ("in time", "strategies.reduced", "FEWEST_STEPS", inf),
