@@ -1,7 +1,5 @@
 """A tape is minimised only if its replay is the script, and its derivative that of the replay."""
 
-from functools import cache
-
 import numpy as np
 import pyadjoint
 import pytest
@@ -11,32 +9,12 @@ from helpers import solve_quietly, triangles
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from stored_runs import rod, taped_rod
+from tape_scripts import functional_of, least_of, number, rods
 
 import pde_tr as tr
 from pde_tr.problem.expressions import constants_in
 
 EXACT = {"solver_parameters": {"snes_rtol": 1e-12}}
-
-
-@cache
-def rods():
-    return MeshHierarchy(UnitIntervalMesh(16), 2)
-
-
-def number(mesh, value=0.0):
-    return Function(FunctionSpace(mesh, "R", 0), val=value)
-
-
-def least_of(script):
-    """Of a script whose value is a parabola in its one number: run three times, and never replayed."""
-    with pyadjoint.stop_annotating():
-        low, middle, high = (float(script(each)[0]) for each in (-1.0, 0.0, 1.0))
-    return middle - (high - low) ** 2 / (8 * (high - 2 * middle + low))
-
-
-def functional_of(script, start=0.5):
-    value, control = script(start)
-    return ReducedFunctional(value, control)
 
 
 def heated(start, mesh=None, before_step=None, source=lambda q, clock: q * clock, **options):

@@ -32,7 +32,7 @@ class Boundary:
         """For each condition: the rows of the state at which it holds, and the matching entries in its own space."""
         taken = np.zeros(state.size, dtype=bool)
         for bc in reversed(bcs):  # where two conditions meet, the later one holds
-            rows, entries = _unknowns(bc, state)
+            rows, entries = unknowns_of(bc, state)
             rows, entries = rows[~taken[rows]], entries[~taken[rows]]
             taken[rows] = True
             self.places.insert(0, (rows, entries))
@@ -91,7 +91,7 @@ def _plain(value: Expr) -> Expr:
     return float(value) if isinstance(value, ufl.classes.ScalarValue) else value
 
 
-def _unknowns(bc: fd.DirichletBC, state: Field) -> tuple[Indices, Indices]:
+def unknowns_of(bc: fd.DirichletBC, state: Field) -> tuple[Indices, Indices]:
     """This rank's rows of the state that a condition fixes, and the matching entries in the condition's own space."""
     space = bc.function_space()
     field = space if space.component is None else space.parent

@@ -49,7 +49,13 @@ def meshes_up_to(mesh: Mesh) -> list[Mesh]:
     """The mesh's hierarchy, from the coarsest level to the mesh itself."""
     hierarchy, level = get_level(mesh)
     # Firedrake's prolongation matrix aborts the process on extruded meshes.
-    if hierarchy is None or hierarchy.refinements_per_level != 1 or mesh.extruded or _is_a_copy(mesh):
+    if (
+        hierarchy is None
+        or not hierarchy.nested
+        or hierarchy.refinements_per_level != 1
+        or mesh.extruded
+        or _is_a_copy(mesh)
+    ):
         return [mesh]
     return list(hierarchy)[: int(level) + 1]
 

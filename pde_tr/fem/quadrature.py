@@ -13,7 +13,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, preprocess_form
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.corealg.traversal import unique_pre_traversal
 
-from pde_tr.problem.types import Mesh
+from pde_tr.problem.types import Mesh, Symbolic
 
 NOT_POLYNOMIAL = (
     classes.MathFunction,
@@ -27,10 +27,24 @@ NOT_POLYNOMIAL = (
 _PARALLEL: WeakKeyDictionary[Mesh, tuple[int, bool]] = WeakKeyDictionary()
 
 
+def quadrature_in(parameters: Mapping[str, object]) -> dict[str, object]:
+    """Those of the form compiler's parameters that change an integral's value."""
+    return {key: value for key, value in parameters.items() if "quadrature_" in key and value != "auto"}
+
+
+def with_rule(form: Symbolic, rule: Mapping[str, object]) -> Symbolic:
+    """An integral's own settings win, as they do in the form compiler."""
+    if isinstance(form, ufl.FormSum):
+        parts = zip(form.components(), form.weights(), strict=True)
+        return ufl.FormSum(*((with_rule(each, rule), weight) for each, weight in parts))
+    if not isinstance(form, ufl.Form):
+        return form
+    return ufl.Form([each.reconstruct(metadata={**rule, **each.metadata()}) for each in form.integrals()])
+
+
 def pinned(form: ufl.Form, parameters: Mapping[str, object] | None = None, moves: bool = False) -> ufl.Form:
     """`parameters` are the form compiler's, which override the estimate. A mesh that `moves` keeps no parallel sides."""
-    chosen = {**fd.parameters["form_compiler"], **(parameters or {})}
-    chosen = {key: value for key, value in chosen.items() if "quadrature_" in key and value != "auto"}
+    chosen = quadrature_in({**fd.parameters["form_compiler"], **(parameters or {})})
     if any("Quadrature" in function.ufl_element().family() for function in form.coefficients()):
         return form  # such an element brings its own rule
     integrals = []

@@ -1,17 +1,21 @@
 """Helpers for tapes that hold the user's own code."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from math import isfinite
 from typing import TypeVar
 
 import firedrake as fd
+import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.internals.tapes import compiler_parameters_of, replay_by_plain_solve
+from pde_tr.fem.quadrature import quadrature_in, with_rule
+from pde_tr.problem.labels import condition_mistakes, integral_mistakes
 from pde_tr.problem.types import Comm, Taped
 
 T = TypeVar("T")
@@ -93,3 +97,36 @@ def on_loan(functions: Sequence[fd.Function]) -> Iterator[list[Field]]:
     finally:
         for field, values in zip(fields, saved, strict=True):
             field.write(values)
+
+
+def forms_of(block: Block) -> list[ufl.Form]:
+    """What a solve or an assembly integrates."""
+    found = [getattr(block, name, None) for name in ("form", "lhs", "rhs")]
+    parts = [part for each in found for part in (each.components() if isinstance(each, ufl.FormSum) else [each])]
+    return [each for each in parts if isinstance(each, ufl.Form)]
+
+
+def label_mistakes(blocks: Sequence[Block]) -> Iterator[tuple[Block, str]]:
+    """The checks that a `Problem`'s forms and conditions get. The steps of a loop are checked once."""
+    seen: set[Hashable] = set()
+    for block in blocks:
+        integrals = [each for form in forms_of(block) for each in form.integrals()]
+        bcs = [each for each in getattr(block, "bcs", None) or () if isinstance(each, fd.DirichletBC)]
+        regions = (
+            *((each.ufl_domain(), each.integral_type(), each.subdomain_id()) for each in integrals),
+            *((each.function_space().mesh(), repr(each.sub_domain)) for each in bcs),
+        )
+        if regions not in seen:
+            seen.add(regions)
+            for mistake in [*integral_mistakes(integrals), *(each for bc in bcs for each in condition_mistakes(bc))]:
+                yield block, mistake
+
+
+def keep_quadrature(block: Block) -> None:
+    """Write the rule that the script gave to the form compiler into the block's forms: the tape drops it."""
+    given = getattr(block, "forward_kwargs", {}).get("form_compiler_parameters")
+    if rule := quadrature_in(given or compiler_parameters_of(block)):
+        for name in ("form", "lhs", "rhs"):
+            if hasattr(block, name):
+                setattr(block, name, with_rule(getattr(block, name), rule))
+        replay_by_plain_solve(block)

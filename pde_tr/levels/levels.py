@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import log2
 from typing import Any, TypeAlias
 
@@ -10,7 +10,7 @@ import numpy as np
 from pyadjoint import annotate_tape
 
 from pde_tr.errors import ProblemError
-from pde_tr.fem.context import Context, private_tape
+from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import cell_count, number_as
 from pde_tr.levels.garbage import make_room, retire
 from pde_tr.levels.meshes import check_untangled, meshes_for
@@ -23,6 +23,7 @@ from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.summed import SummedModel
 from pde_tr.models.tapes.constrained import ConstrainedTape
 from pde_tr.models.tapes.model import TapedModel
+from pde_tr.models.tapes.script import Script
 from pde_tr.models.tapes.statement import Tape, unpacked
 from pde_tr.models.team import Team
 from pde_tr.problem.experiments import Experiments, experiments_of
@@ -107,6 +108,8 @@ class Levels:
             self.meshes = self.meshes[-1:]
         self.models: dict[int, Model] = {}
         self.statements: dict[int, Stated] = {}
+        self.scripts: dict[int, Script] = {}
+        """By the id of the tape that each has returned."""
 
     @cached_property
     def rungs(self) -> list[tuple[int, int]]:
@@ -185,10 +188,12 @@ class Levels:
 
     def _call(self, mesh: Mesh) -> Stated:
         try:
-            with private_tape(self.annotate) as tape:
-                stated = self.problem(mesh)
-            if self.annotate or not isinstance(stated, Tape) or tape.get_blocks():
-                return stated
+            script = Script(self.problem, mesh, self.annotate)
+            if not isinstance(script.stated, Tape):
+                return script.stated
+            if self.annotate or script.tape.get_blocks():
+                self.scripts[id(script.stated)] = script
+                return script.stated
         except (TypeError, ProblemError) as error:
             if str(error).startswith("'module' object is not callable"):
                 raise ProblemError(
@@ -208,9 +213,12 @@ class Levels:
         if isinstance(stated, Tape):
             functional, bounds, constraints = unpacked(stated, self.bounds, self.constraints)
             pairs = _pairs(bounds, len(functional.controls), functional.controls.listed)
-            if constraints:
-                return ConstrainedTape(functional, pairs, constraints, self.context)
-            return TapedModel(functional, pairs, self.context)
+            kind = partial(ConstrainedTape, constraints=constraints) if constraints else TapedModel
+            taped = kind(functional, pairs, context=self.context)
+            taped.script = self.scripts.get(id(stated))
+            if taped.mesh is not None and not taped.orientations:
+                check_untangled(taped.mesh)
+            return taped
         if as_list(self.constraints):
             raise ProblemError(
                 "constraints= is for a tape. Give them to the problem: tr.Problem(..., constraints=...)."

@@ -25,6 +25,7 @@ from pde_tr.strategies.dual_newton import DualNewton
 from pde_tr.strategies.held_limits import HeldLimits
 from pde_tr.strategies.mirror import may_be_design
 from pde_tr.strategies.multipliers import Multipliers
+from pde_tr.strategies.script_check import ScriptCheck
 from pde_tr.trust_region.plan import Plan
 from pde_tr.trust_region.probes import differenced
 
@@ -75,4 +76,6 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
         plan = replace(plan, revisers=[Multipliers(limits, setting.probe, forecasts), *plan.revisers], guards=guards)
     if may_be_design(setting.levels.finest):
         plan = replace(plan, revisers=[*plan.revisers, BetweenNodes()])
+    if setting.levels.scripts:
+        plan = replace(plan, revisers=[ScriptCheck(), *plan.revisers])
     return replace(plan, revisers=[*plan.revisers, *([HeldLimits()] if limits else []), Certificate()])

@@ -21,11 +21,11 @@ from pde_tr.models.one_way import equation_for
 from pde_tr.models.state_equation import StateEquation
 from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.terms import FormTerm, Term
-from pde_tr.problem.checks import NULLSPACES
 from pde_tr.problem.expressions import boundary_value, depends_on, mesh_of
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.residual import form_of
+from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.statement import Statement, as_list, controls_of
 from pde_tr.problem.types import Expr, Symbolic
 from pde_tr.trust_region.vectors import Array, Primal

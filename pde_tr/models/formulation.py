@@ -11,6 +11,7 @@ import ufl
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.data import has_gaps, is_uniform, without_gaps
+from pde_tr.fem.data_error import DataError
 from pde_tr.fem.forms import Variable, on_mesh, prepare, variables_for
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.internals.kernels import interpolator
@@ -27,12 +28,12 @@ from pde_tr.models.misfit_term import MisfitTerm
 from pde_tr.models.point_term import Points, PointTerm
 from pde_tr.models.terms import FormTerm, Term
 from pde_tr.problem.displacement import Displacement
-from pde_tr.problem.expressions import as_expression, constants_in, functions_in, mesh_of
+from pde_tr.problem.expressions import as_expression, boundary_value, constants_in, functions_in, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of
 from pde_tr.problem.parts import observation_points, related_meshes, weights_of
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.shape_checks import mapping_of
-from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement, controls_of, is_list
+from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import Expr, FunctionSpace, Given, Symbolic
 from pde_tr.trust_region.vectors import Array, total
 
@@ -114,6 +115,11 @@ class Formulation:
         prepared = prepare(form, self._replacements(form), parameters, moves=self.shape is not None)
         self.tables.forms.append(prepared)
         return prepared
+
+    def data_error(self, residual: ufl.Form) -> DataError:
+        conditions = [(bc, self.expression(boundary_value(bc))) for bc in as_list(self.problem.bcs)]
+        unknowns = [each.value.function for each in self.variables]
+        return DataError(residual, self.state.value.function, conditions, unknowns)
 
     def loads(self, problem: Statement | None = None) -> Loads:
         """The parts of the residual that are no integrals: ours, or those of an experiment that shares our forms."""

@@ -6,11 +6,21 @@ import firedrake as fd
 import pyadjoint
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 
-from pde_tr.errors import NoHessian, ProblemError
+from pde_tr.errors import NoHessian, ProblemError, raise_mistakes
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.internals.storage import Field, version
-from pde_tr.fem.recording import agreed, agreed_value, fresh_block_variables, inputs_of, on_loan, reaches
+from pde_tr.fem.recording import (
+    agreed,
+    agreed_value,
+    ancestors,
+    fresh_block_variables,
+    inputs_of,
+    keep_quadrature,
+    label_mistakes,
+    on_loan,
+    reaches,
+)
 from pde_tr.models.terms import Term
 from pde_tr.problem.types import Taped
 from pde_tr.trust_region.vectors import Array
@@ -41,7 +51,10 @@ class FunctionTerm(Term):
         if self.others is None:
             self.others = []
             originals = [variable.original for variable in self.variables]
-            self.others = [each for each in inputs_of(self._tape()) if not any(each is own for own in originals)]
+            tape = self._tape()
+            needed = ancestors(tape, self.functional.functional.block_variable)
+            raise_mistakes([f"objective: in a function, {mistake}" for _, mistake in label_mistakes(needed)])
+            self.others = [each for each in inputs_of(tape) if not any(each is own for own in originals)]
         self._tape()
         self.versions, self.gradients = {"values": versions}, None
 
@@ -57,6 +70,8 @@ class FunctionTerm(Term):
                 f"objective: a function returned a {type(result).__name__}, which cannot be differentiated. Return "
                 "what assemble(...) gives, combined by arithmetic or pyadjoint.exp and pyadjoint.log, not float(...)."
             )
+        for block in tape.get_blocks():
+            keep_quadrature(block)
         self.result = agreed_value(self.comm, result)
         used = [reaches(tape, handle.block_variable, result.block_variable) for handle in handles]
         self.reached = [variable for variable, is_used in zip(self.variables, used, strict=True) if is_used]

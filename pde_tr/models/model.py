@@ -74,6 +74,10 @@ class Model(Protocol):
         """Raises `ProblemError` if it does not do what the user's script did."""
         return
 
+    def check_script(self, point: Primal) -> None:
+        """The same at another control, by running the script again. Raises `SolveError` if that fails there."""
+        return
+
     def row_of(self, limit: Limit, is_known: bool) -> Row | None:
         """Of one of its constraints, if that is linear in the controls. A finer level may have shown that it is."""
         return limit.linear_in(self.controls, [block.control.function for block in self.controls.blocks])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -20,8 +20,10 @@ from pde_tr.models.loads import Loads
 from pde_tr.models.terms import run, vector_part
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.residual import form_of
+from pde_tr.problem.solver_checks import unfinished_newton
 from pde_tr.problem.statement import as_list
-from pde_tr.solvers.jacobian import Jacobian, correction_accuracy, share_unmet
+from pde_tr.solvers.balance import Balance, share_unmet
+from pde_tr.solvers.jacobian import Jacobian, correction_accuracy
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.solvers.nonlinear import newton
 from pde_tr.solvers.self_adjoint import SelfAdjoint
@@ -46,6 +48,8 @@ class StateEquation:
             raise ProblemError("residual: it does not change with the state. Check which Function is the state.")
         self.inputs = [each.value for each in forms.variables if depends_on(operator, each.value.function)]
         self.is_linear = self.state not in self.inputs
+        if not self.is_linear and (mistake := unfinished_newton(forms.problem.solver_parameters)):
+            raise ProblemError(mistake)
         self.has_controlled_operator = any(each is not self.state for each in self.inputs)
         bcs, parameters = as_list(forms.problem.bcs), forms.problem.solver_parameters
         self.jacobian = Jacobian(
@@ -111,12 +115,14 @@ class StateEquation:
         self.is_exact &= self.is_current
         return self.jacobian.solve(rhs, accuracy)
 
+    @cached_property
+    def _balance(self) -> Balance:
+        return Balance(self._with_loads, self.state, self.boundary.fixed, partial(self.forms.data_error, self.form))
+
     def imbalance(self) -> float:
-        if not self.jacobian.left_nullspace:
-            return 0.0
-        self.state.write(self.boundary.impose(np.zeros(self.state.size), self.given_values))
-        self.state_changed()
-        return share_unmet([self.jacobian.balance(self._with_loads())])
+        """At the loaded solution."""
+        nulls = self.jacobian.left_nullspace
+        return share_unmet([self._balance(nulls)]) if nulls else 0.0
 
     def solve_state(self, guess: Array, accuracy: float) -> Array:
         try:

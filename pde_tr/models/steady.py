@@ -219,7 +219,6 @@ class SteadySolution(FormSolution):
 
     def imbalance(self) -> float:
         self.model.load(self, with_jacobian=False)
-        self.model.loaded = None
         return self.model.equation.imbalance()
 
     @cached_property

@@ -1,15 +1,14 @@
 """Finds the mistakes in a problem that show without solving anything, and words their cures."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Real
 
 import firedrake as fd
-import numpy as np
 import ufl
 
-from pde_tr.errors import raise_mistakes, suggest
+from pde_tr.errors import raise_mistakes
 from pde_tr.problem.arity import is_linear_in_the_test_function
-from pde_tr.problem.constraint_checks import constraint_mistakes
+from pde_tr.problem.constraint_checks import constraint_mistakes, region_of
 from pde_tr.problem.expressions import (
     boundary_value,
     depends_on,
@@ -20,31 +19,18 @@ from pde_tr.problem.expressions import (
 )
 from pde_tr.problem.interpolation import interpolation_mistakes, interpolations_in, operand_of
 from pde_tr.problem.l1_checks import l1_mistakes
+from pde_tr.problem.labels import condition_mistakes, integral_mistakes, missing_label
 from pde_tr.problem.load_checks import load_mistakes
 from pde_tr.problem.observation_checks import observation_mistakes
 from pde_tr.problem.parts import constrained, expressions_of
 from pde_tr.problem.prior_checks import prior_mistakes
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.shape_checks import shape_mistakes, shape_of
+from pde_tr.problem.solver_checks import solver_mistakes
 from pde_tr.problem.statement import L1, Control, Observation, Prior, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_checks import time_mistakes
-from pde_tr.problem.types import Mesh
 
 NORMS = ("L2", "H1", "l2")
-NULLSPACES = ("nullspace", "transpose_nullspace", "near_nullspace")
-SOLVER_OPTIONS = (
-    *NULLSPACES,
-    "Jp",
-    "appctx",
-    "options_prefix",
-    "form_compiler_parameters",
-    "pre_jacobian_callback",
-    "post_jacobian_callback",
-    "pre_function_callback",
-    "post_function_callback",
-    "pre_apply_bcs",
-    "restrict",
-)
 
 
 def check_problem(problem: Statement) -> None:
@@ -60,11 +46,11 @@ def check_problem(problem: Statement) -> None:
             *_objective(problem, problem.final_objective, "final_objective"),
             *time_mistakes(problem),
             *constraint_mistakes(problem),
-            *_solver(problem),
+            *solver_mistakes(problem),
         ]
     )
     raise_mistakes([*dict.fromkeys(_shape(problem))])
-    raise_mistakes([*_places(problem), *dict.fromkeys(interpolation_mistakes(problem))])
+    raise_mistakes([*_constrained_forms(problem), *dict.fromkeys(interpolation_mistakes(problem))])
     # Another experiment may be the one that uses a control, so only a problem that uses none is wrong in itself.
     unused = unused_controls([problem])
     raise_mistakes([*_views(problem)] or (unused if len(unused) == len(controls_of(problem)) else []))
@@ -111,7 +97,7 @@ def _shape(problem: Statement) -> Iterator[str]:
     if (shape := shape_of(problem)) is None:
         return
     for marker in shape.fixed:
-        if isinstance(marker, int) and (mistake := _missing_label(mesh_of(shape), marker, False)):
+        if isinstance(marker, int) and (mistake := missing_label(mesh_of(shape), marker, False)):
             yield f"Shape: fixed: {mistake}"
     yield from shape_mistakes(problem, shape)
 
@@ -141,33 +127,12 @@ def _residual(problem: Statement) -> Iterator[str]:
 def _integrals(form: ufl.Form, where: str) -> Iterator[str]:
     if not all(isinstance(each, ufl.Interpolate) for each in form.base_form_operators()):
         yield f"{where}: it contains an external operator. Use a function as the term, or optimise on a tape."
-    for integral in form.integrals():
-        ids = integral.subdomain_id()
-        for marker in ids if isinstance(ids, tuple) else (ids,):
-            if isinstance(marker, int | np.integer) and (
-                mistake := _missing_label(integral.ufl_domain(), int(marker), integral.integral_type() == "cell")
-            ):
-                yield f"{where}: {mistake}"
+    yield from (f"{where}: {mistake}" for mistake in integral_mistakes(form.integrals()))
 
 
-def _places(problem: Statement) -> Iterator[str]:
-    """The labels on which constraints hold."""
+def _constrained_forms(problem: Statement) -> Iterator[str]:
     for constraint in as_list(problem.constraints):
-        if isinstance(constraint.expression, ufl.Form):
-            yield from _integrals(constraint.expression, "constraints")
-        elif constraint.measure is not None:
-            yield from _integrals(
-                problem.state[(0,) * len(problem.state.ufl_shape)] * constraint.measure, "constraints"
-            )
-
-
-def _missing_label(mesh: Mesh, marker: int, cells: bool) -> str | None:
-    plex, name = mesh.topology_dm, "Cell Sets" if cells else "Face Sets"
-    local = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
-    known = sorted(set().union(*mesh.comm.allgather(local)))
-    if marker in known:
-        return None
-    return f"no {'cell' if cells else 'facet'} of the mesh has the label {marker}. Its labels are {known or 'none'}."
+        yield from _integrals(region_of(constraint, problem.state), "constraints")
 
 
 def _objective(problem: Statement, objective: object, key: str) -> Iterator[str]:
@@ -203,23 +168,7 @@ def _boundary_conditions(problem: Statement) -> Iterator[str]:
         elif depends_on(boundary_value(bc), problem.state):
             yield "bcs: a value depends on the state. Put that condition in the residual."
         else:
-            for marker in bc.sub_domain:
-                if isinstance(marker, int) and (mistake := _missing_label(bc.function_space().mesh(), marker, False)):
-                    yield f"bcs: {mistake}"
-
-
-def _solver(problem: Statement) -> Iterator[str]:
-    for key in ("solver_parameters", "solver_options"):
-        if not isinstance(getattr(problem, key), Mapping | None):
-            yield f"{key}: it is a {_kind(getattr(problem, key))}. Give a dict."
-            return
-    for key, value in (problem.solver_options or {}).items():
-        if key not in SOLVER_OPTIONS:
-            yield f"solver_options: {key!r} is unknown; PETSc's options go in solver_parameters. " + suggest(
-                str(key), SOLVER_OPTIONS
-            )
-        elif key in NULLSPACES and not isinstance(value, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
-            yield f"solver_options: {key} is a {_kind(value)}. Give a VectorSpaceBasis or a MixedVectorSpaceBasis."
+            yield from (f"bcs: {mistake}" for mistake in condition_mistakes(bc))
 
 
 def _views(problem: Statement) -> Iterator[str]:

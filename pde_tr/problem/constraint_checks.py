@@ -64,3 +64,10 @@ def bound_mistakes(constraint: Constraint, unknowns: Sequence[fd.Function], is_s
         yield f"tolerance={tolerance!r} is no positive number. Give the violation allowed, in the expression's units."
     if constraint.penalty not in PENALTIES:
         yield f"penalty={constraint.penalty!r} is unknown. {suggest(str(constraint.penalty), PENALTIES)}"
+
+
+def region_of(constraint: Constraint, unknown: fd.Function) -> ufl.Form:
+    """A form over the labels on which a constraint holds."""
+    if isinstance(constraint.expression, ufl.Form):
+        return constraint.expression
+    return ufl.Form([]) if constraint.measure is None else unknown[(0,) * len(unknown.ufl_shape)] * constraint.measure

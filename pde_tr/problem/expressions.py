@@ -20,6 +20,10 @@ def has_numbers(space: FunctionSpace) -> bool:
     return any(map(is_number_space, space))
 
 
+def is_restricted(space: FunctionSpace) -> bool:
+    return any(field.boundary_set for field in space)
+
+
 def mesh_of(function: fd.Function) -> Mesh:
     return function.function_space()[0].mesh()
 

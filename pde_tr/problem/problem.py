@@ -6,6 +6,7 @@ from typing import Any
 
 from pde_tr.problem.checks import check_problem
 from pde_tr.problem.residual import gathered
+from pde_tr.problem.solver_checks import with_command_line
 from pde_tr.problem.statement import Statement
 
 
@@ -31,6 +32,7 @@ class Problem(Statement):
     def __post_init__(self) -> None:
         object.__setattr__(self, "residual", gathered(self.residual))
         check_problem(self)
+        object.__setattr__(self, "solver_parameters", with_command_line(self))
 
 
 def changed(problem: Problem, **parts: Any) -> Problem:

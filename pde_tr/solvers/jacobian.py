@@ -34,7 +34,7 @@ from pde_tr.solvers.multigrid import GEOMETRIC_FROM, multigrid_for
 from pde_tr.solvers.saddle import SADDLE_FROM, Saddle
 from pde_tr.solvers.triangular import OneAfterAnother, groups_in_order
 from pde_tr.solvers.user_solver import UserSolver, linear_parameters
-from pde_tr.trust_region.vectors import Array, Indices, length, total
+from pde_tr.trust_region.vectors import Array, Indices, length
 
 REUSE = 12  # solves, beyond which a factorisation's memory and its substitutions decide
 
@@ -174,13 +174,6 @@ class Jacobian:
         """The part of a right-hand side that the equations can meet."""
         return without(self.comm, self.right_nullspace if transpose else self.left_nullspace, self.interior(rhs))
 
-    def balance(self, data: Array) -> Array:
-        """For each left null vector: what it sums of the data, and what it would sum if nothing cancelled."""
-        data = self.interior(data)
-        noise = 1e-10 * length(self.comm, data) + 1e-300
-        sums = [[vector @ data, np.abs(vector) @ np.abs(data) + noise] for vector in self.left_nullspace]
-        return np.abs(total(self.comm, np.array(sums)))
-
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False, kept: LinearSolver | None = None) -> Array:
         """With `kept`, by the factors of an earlier matrix."""
         self.context.count("linear_solves", self.level)
@@ -198,12 +191,6 @@ class Jacobian:
             if (self.state.lengths(solution) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
                 return solution
         return self.solve(rhs, Accuracy(tolerance), transpose)
-
-
-def share_unmet(balances: Sequence[Array]) -> float:
-    """Of the data of one equation, or of all the stages of a time integration."""
-    net, gross = np.sum(balances, axis=0).T
-    return float(np.max(net / gross))
 
 
 def correction_accuracy(tolerance: float, sizes: Array) -> Accuracy:

@@ -31,7 +31,7 @@ def has_nonlinear_parameters(parameters: SolverOptions | None) -> bool:
 
 
 def solver_keywords(options: SolverOptions, state: fd.Function) -> dict[str, Any]:
-    keywords = {key: value for key, value in options.items() if key not in PROBLEM_KEYWORDS}
+    keywords = {key: value for key, value in options.items() if key not in PROBLEM_KEYWORDS and value is not None}
     return {**keywords, "appctx": {"state": state, **(options.get("appctx") or {})}}
 
 

@@ -8,7 +8,7 @@ from pde_tr.trust_region.state import State
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.vectors import Primal
 
-NOTICEABLE_SHARE = 0.01  # of a singular equation's data: interpolated boundary values are seldom balanced exactly
+PENALISED = 1e-4  # of a singular equation's data: what a constraint that balances them leaves, if a penalty holds it
 
 
 def probe_near(model: Model, point: Primal, guess: Guess | None) -> Solution | None:
@@ -34,10 +34,13 @@ class Certificate(Reviser[Solution]):
         here = state.here.full
         if not here.model.is_derived and (there := probe_near(here.model, here.point, here.guess)):
             check_derivative(here.unpenalised(), there, "Where the run has ended")
-        if (share := here.imbalance()) <= NOTICEABLE_SHARE:
-            return None
-        return Ending(
-            Status.infeasible,
-            f"At this control the state equation has no solution: {share:.0%} of its data lie in the nullspace, and are "
-            "left out. Balance the data, or add a Constraint that does, such as no net flow.",
-        )
+        share = here.imbalance()
+        return _without_solution(share) if share > (PENALISED if here.is_penalised else 0.0) else None
+
+
+def _without_solution(share: float) -> Ending:
+    return Ending(
+        Status.infeasible,
+        f"At this control the state equation has no solution: {100 * share:.2g}% of its data lie in the nullspace. "
+        "Balance the data, as by subtracting their mean, or add a Constraint that does, such as no net flow.",
+    )

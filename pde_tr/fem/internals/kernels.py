@@ -109,8 +109,12 @@ class MatrixLoops:
         self.indices = [[index or 0 for index in kernel.indices] for kernel in self.kernels]
 
     def couplings(self) -> list[tuple[Any, ...]] | None:
-        """For each kind of entity, its row and column field and its maps to their nodes. `None` on extruded meshes."""
-        if self.space[0].extruded:
+        """For each kind of entity, its row and column field and its maps to their nodes.
+
+        `None` on extruded meshes, and where a map goes through another mesh, as from a `Submesh` to its parent.
+        """
+        maps = (each for loop in self.parloops for each in loop.arguments[0].maps)
+        if self.space[0].extruded or any(isinstance(each, op2.ComposedMap) for each in maps):
             return None
         kinds = [kernel.kinfo.integral_type for kernel in self.kernels]
         found = {

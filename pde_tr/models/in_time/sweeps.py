@@ -24,6 +24,7 @@ from pde_tr.models.in_time.stage_solver import StageSolver
 from pde_tr.models.in_time.stages import Combination, Stage, Step, combine, scaled
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
+from pde_tr.solvers.balance import Balance, Sums
 from pde_tr.trust_region.vectors import Array, Primal
 
 Slots = list[Array]
@@ -246,15 +247,20 @@ class Stepper:
         self.load(stage, slots)
         return self._residual()
 
-    def balance(self, stage: Stage, slots: Slots) -> Array:
-        """Of the stage's data, as `Jacobian.balance` gives it."""
+    @cached_property
+    def _balance(self) -> Balance:
+        data_error = partial(self.forms.data_error, self.form)
+        return Balance(self._residual, self.forms.state.value, self.boundary.fixed, data_error)
+
+    def balance(self, stage: Stage, slots: Slots) -> Sums | None:
+        """Of the stage's data, if its equation is singular."""
         self.enter(stage)
         self.solver.select(stage)
         self._writer(stage, slots)(slots[stage.slot])
         if stage.kind not in self.solver.assembled_for:
             self.solver.refresh()
-        self._writer(stage, slots)(self._on_boundary(stage, self.zero))
-        return self.solver.jacobian.balance(self._residual())
+        nulls = self.solver.jacobian.left_nullspace
+        return self._balance(nulls) if nulls else None
 
     def tangent(self, step: Step, slots: Slots, carried: Slots, tolerance: float) -> Slots:
         changes = list(carried)

@@ -19,7 +19,7 @@ from pde_tr.models.in_time.integration import Integration
 from pde_tr.models.in_time.stages import Step, combine
 from pde_tr.models.in_time.sweeps import Multipliers, Slots, handed_on
 from pde_tr.models.model import Guess
-from pde_tr.solvers.jacobian import share_unmet
+from pde_tr.solvers.balance import share_unmet
 from pde_tr.trust_region.model import EXACT_ACTION
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count
 
@@ -218,7 +218,7 @@ class TransientSolution(FormSolution):
         stages = (
             (stage, slots) for step, slots in self.forwards() for stage in step.stages if stage.shift and stage.kind
         )
-        balances = [balance for each in stages if (balance := stepper.balance(*each)).size]
+        balances = [balance for each in stages if (balance := stepper.balance(*each))]
         return share_unmet(balances) if balances else 0.0
 
     def _load(self) -> None:

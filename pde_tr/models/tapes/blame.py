@@ -3,7 +3,7 @@
 Along a short step, a block's adjoint must price the changes of its inputs as high as those of its outputs.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 
 import firedrake as fd
 from pyadjoint import Block
@@ -27,8 +27,10 @@ def values_on(blocks: Sequence[Block]) -> dict[BlockVariable, Array]:
 class Audited:
     """A block that keeps the account of its adjoint sweep."""
 
-    def __init__(self, block: Block, changes: Mapping[BlockVariable, Array], comm: Comm) -> None:
+    def __init__(self, block: Block, changes: Mapping[BlockVariable, Array], comm: Comm, controls: Set[int]) -> None:
+        """`controls` has the ids of their block variables."""
         self.block, self.changes, self.comm, self.defect = block, changes, comm, 0.0
+        self.makes_control = not controls.isdisjoint(map(id, block.get_outputs()))
 
     def __getattr__(self, name: str) -> object:
         return getattr(self.block, name)
@@ -47,7 +49,7 @@ class Audited:
         inputs = self.block.get_dependencies()
         owed = self._price(self.block.get_outputs()) + self._price(inputs)
         self.block.evaluate_adj(markings=markings)
-        self.defect = owed - self._price(inputs)
+        self.defect = 0.0 if self.makes_control else owed - self._price(inputs)
 
 
 def _is_number(variable: BlockVariable) -> bool:

@@ -8,10 +8,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.adjoint_utils import blocks as stock
-from petsctools import flatten_parameters
 from pyadjoint import Block, Tape
 
 from pde_tr.problem.expressions import boundary_value, constants_in
+from pde_tr.problem.solver_checks import all_parameters
 from pde_tr.problem.types import Comm, Expr
 from pde_tr.trust_region.vectors import Array, length, total
 
@@ -22,8 +22,14 @@ AGREEMENT = 1e-5  # of how much a field varies: what the default solvers and sum
 LOOSEST = 0.5  # of a solve that may stop anywhere: the sign is all that can be checked
 
 
+def keywords_of(block: Block) -> dict[str, Any]:
+    """What the script gave to a solve."""
+    return {key: value for key, value in getattr(block, "forward_kwargs", {}).items() if value is not None}
+
+
 def parameters_of(block: Block) -> dict[str, Any]:
-    return dict(flatten_parameters(dict(getattr(block, "forward_kwargs", {}).get("solver_parameters") or {})))
+    given = keywords_of(block)
+    return all_parameters(given.get("solver_parameters"), given.get("options_prefix"))
 
 
 def may_stop_short(parameters: Mapping[str, object]) -> bool:
@@ -87,13 +93,16 @@ def boundary_expressions(block: Block) -> list[Expr]:
     return [each for each in boundary_values(block) if not isinstance(each, fd.Function | fd.Constant)]
 
 
+def is_interpolation(block: Block) -> bool:
+    return isinstance(getattr(block, "form", None), ufl.Interpolate)
+
+
 def describe(tape: Tape, block: Block) -> str:
     outputs = [each.output for each in block.get_outputs()]
     names = [f'"{each.name()}"' for each in outputs if isinstance(each, fd.Function | fd.Cofunction)]
-    is_interpolation = isinstance(getattr(block, "form", None), ufl.Interpolate)
     kind = (
         "the interpolation"
-        if is_interpolation
+        if is_interpolation(block)
         else "the solve"
         if isinstance(block, stock.GenericSolveBlock)
         else "the step"

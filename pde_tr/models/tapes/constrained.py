@@ -254,5 +254,8 @@ class ConstrainedSolution(Solution):
     def regulariser(self) -> Regulariser:
         return self.inner.regulariser
 
+    def imbalance(self) -> float:
+        return self.inner.imbalance()
+
     def user_state(self) -> object:
         return self.inner.user_state()

@@ -1,17 +1,21 @@
 """What shows in a tape's structure, without running it, that a replay would not do what the script did."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils import blocks as stock
-from pyadjoint import AdjFloat, Block, ReducedFunctional
+from pyadjoint import AdjFloat, Block, ReducedFunctional, Tape
 from pyadjoint.block_variable import BlockVariable
 
-from pde_tr.fem.recording import ancestors, descendants, reaches
-from pde_tr.models.tapes.blocks import boundary_expressions, boundary_values, describe, live_constants
-from pde_tr.problem.expressions import functions_in, label
+from pde_tr.errors import ProblemError
+from pde_tr.fem.internals.storage import version
+from pde_tr.fem.recording import ancestors, descendants, forms_of, reaches
+from pde_tr.models.tapes.blocks import boundary_expressions, boundary_values, describe, keywords_of, live_constants
+from pde_tr.problem.expressions import constants_in, functions_in, label
+from pde_tr.problem.solver_checks import CALLBACKS
+from pde_tr.problem.types import Comm
 
 USE_A_FUNCTION = 'Use a Function in FunctionSpace(mesh, "R", 0) in its place, whose assign is taped.'
 INTERPOLATE = "Interpolate the expression into a Function first, whenever it changes, and give that to DirichletBC."
@@ -76,3 +80,34 @@ def _assigned(block: Block) -> tuple[float, ...] | None:
         return None
     value = block.value if block.assigned_list else block.get_dependencies()[0].saved_output
     return tuple(np.ravel(value.values() if isinstance(value, fd.Constant) else value).tolist())
+
+
+class CallbackInputs:
+    """What the equations of solvers with callbacks read. A replay solves with copies, which a callback cannot reach."""
+
+    def __init__(self, tape: Tape, blocks: Sequence[Block], comm: Comm) -> None:
+        self.tape, self.comm = tape, comm
+        self.inputs = {
+            id(each): (block, each)
+            for block in blocks
+            if keywords_of(block).keys() & CALLBACKS
+            for form in forms_of(block)
+            for each in (*functions_in(form), *constants_in(form))
+        }
+
+    def _versions(self) -> list[Hashable]:
+        return [version(each) for _, each in self.inputs.values()]
+
+    def watch(self) -> Callable[[], None]:
+        """Before a replay. What it returns refuses the tape if any of them has been written to since."""
+        before = self._versions()
+
+        def check() -> None:
+            for (block, _), old, new in zip(self.inputs.values(), before, self._versions(), strict=True):
+                if any(self.comm.allgather(old != new)):
+                    raise ProblemError(
+                        f"a callback of {describe(self.tape, block)} changes data of the equation, which the tape does "
+                        "not record. Write that into the residual, or update the data between solves with interpolate."
+                    )
+
+        return check

@@ -1,9 +1,9 @@
 """A user's own `ReducedFunctional` as a model."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -11,6 +11,7 @@ import numpy as np
 import pyadjoint
 import ufl
 from pyadjoint import AdjFloat, set_working_tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.errors import NoHessian, ProblemError, SolveError, raise_mistakes
@@ -20,16 +21,20 @@ from pde_tr.fem.internals.objects import riesz_form
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.internals.tapes import blocks_replaced, has_checkpoint_schedule, is_checkpointed
 from pde_tr.fem.orientation import Orientation
-from pde_tr.fem.recording import agreed, agreed_value
+from pde_tr.fem.recording import agreed, agreed_value, ancestors
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.control_block import Block, NumberBlock
 from pde_tr.models.controls import Controls
 from pde_tr.models.model import Guess, Model, Solution
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.models.tapes.blame import Audited, values_on, worst
-from pde_tr.models.tapes.blocks import describe
-from pde_tr.models.tapes.mistakes import control_mistakes, unrecorded_inputs
+from pde_tr.models.tapes.blocks import describe, is_interpolation
+from pde_tr.models.tapes.comparison import compare, tapes_in
+from pde_tr.models.tapes.mistakes import CallbackInputs, control_mistakes, unrecorded_inputs
 from pde_tr.models.tapes.recorded import Recording
+from pde_tr.models.tapes.repairs import prepare_tape
+from pde_tr.models.tapes.script import Script
+from pde_tr.models.tapes.singular import imbalance_of, is_singular
 from pde_tr.models.tapes.swap import SwappedTape
 from pde_tr.models.tapes.wrappers import unwrapped
 from pde_tr.problem.expressions import is_number_space, label, mesh_of
@@ -37,9 +42,17 @@ from pde_tr.problem.statement import Control, as_list
 from pde_tr.problem.types import Expr, Given, Mesh
 from pde_tr.trust_region.model import EXACT_ACTION
 from pde_tr.trust_region.probes import own_hessian
-from pde_tr.trust_region.vectors import Dual, Primal, count
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count
 
 T = TypeVar("T")
+REWRITE = (
+    "Write that step in another way, such as with solve(...) and assemble(...) of plain forms, correct its adjoint, or "
+    "state the problem as a tr.Problem."
+)
+ON_A_MOVED_MESH = (
+    "The tape does not differentiate it by the mesh's position. Write its expression into the forms, project it, or "
+    "interpolate before the mesh is moved."
+)
 CHANGED_DATA = "Data have been changed since the tape was recorded. It is optimised with the new ones."
 
 
@@ -57,8 +70,10 @@ class TapedModel(Model):
         handles = self.functional.controls
         with self._refusing_together():
             raise_mistakes([*_odd_controls(handles)], "this ReducedFunctional")
-            if self.inner is not None and (mistakes := [*control_mistakes(self.inner)]):
-                raise_mistakes([*unrecorded_inputs(self.inner)] or mistakes, "this ReducedFunctional")
+            if self.inner is not None:
+                prepare_tape(self.inner)
+                if mistakes := [*control_mistakes(self.inner)]:
+                    raise_mistakes([*unrecorded_inputs(self.inner)] or mistakes, "this ReducedFunctional")
         fields = [each.control for each in handles if isinstance(each.control, fd.Function)] + _fields_on(self.tape)
         self.mesh = mesh_of(fields[0]) if fields else None
         self.comm = fd.COMM_SELF if self.mesh is None else self.mesh.comm
@@ -74,7 +89,9 @@ class TapedModel(Model):
         self.loaded: Primal | None = None
         """The point at which the tape was last replayed, and how loosely."""
         self.looseness = 0.0
-        self.has_adjoint = self.is_moved = self.is_checked = False
+        self.has_adjoint = self.is_moved = self.is_checked = self.has_new_data = False
+        self.script: Script | None = None
+        """The user's function that has recorded the tape, if we hold it."""
 
     def _block(self, handle: pyadjoint.Control, lower: Given, upper: Given) -> Block:
         value = handle.tape_value()
@@ -130,6 +147,10 @@ class TapedModel(Model):
             return None if self.swapped is None else Recording(self.inner, self.comm)
 
     @cached_property
+    def callback_inputs(self) -> CallbackInputs:
+        return CallbackInputs(self.tape, self._blocks, self.comm)
+
+    @cached_property
     def orientations(self) -> list[Orientation]:
         """Of the meshes that the tape moves, as they were before."""
         moved = {
@@ -138,7 +159,7 @@ class TapedModel(Model):
             for each in block.get_outputs()
             if isinstance(each.output, fd.MeshGeometry)
         }
-        firsts: dict[Mesh, pyadjoint.block_variable.BlockVariable] = {}
+        firsts: dict[Mesh, BlockVariable] = {}
         for block in self._blocks:
             for each in [*block.get_dependencies(), *block.get_outputs()]:
                 if isinstance(each.output, fd.MeshGeometry) and each.output in moved:
@@ -173,13 +194,16 @@ class TapedModel(Model):
         recording, orientations, values = self.recording, self.orientations, self._values(point)
         self.context.count("state_solves", self.level)
         self.loaded, self.has_adjoint, self.is_moved = None, False, True
+        unchanged = self.callback_inputs.watch()
         value = agreed_value(self.comm, self._run(lambda: float(self.functional(values)), looseness))
         with set_working_tape(self.tape), stop_annotating(), self._refusing_together():
+            unchanged()
             if recording and self.swapped:
                 recording.check_conditions()
                 if not (self.is_checked or looseness or count(self.comm, point.array != self.original.array)):
                     self.is_checked = True
-                    if recording.check(self.swapped.verified):
+                    self.has_new_data = recording.check(self.swapped.verified)
+                    if self.has_new_data:
                         self.context.note(CHANGED_DATA)
         if any(each.is_lost() for each in orientations):
             raise SolveError("the moved mesh has a cell that is turned inside out")
@@ -205,6 +229,33 @@ class TapedModel(Model):
 
     def _holds(self, solution: "TapedSolution") -> bool:
         return self.loaded is solution.point and self.looseness <= solution.looseness
+
+    def check_script(self, point: Primal) -> None:
+        tapes = [] if self.script is None else tapes_in(self.script.stated)
+        if self.script is None or not tapes or not all(map(self.script.can_vary, tapes)):
+            return
+        if self.loaded is not point or self.looseness:
+            self._replay(point)
+        for each in tapes:
+            if each.tape is not self.tape:
+                values = each.controls.delist([control.tape_value() for control in self.inner.controls])
+                with set_working_tape(each.tape):
+                    agreed(self.comm, partial(each, values))
+        self.context.count("state_solves", self.level)
+        with self._refusing_together(), ExitStack() as loans:
+            stated = agreed(self.team or self.comm, partial(loans.enter_context, self.script.run_again(self.inner)))
+            for old, new in zip(tapes, tapes_in(stated), strict=True):
+                compare(old, new, self.comm, self.has_new_data)
+
+    def imbalance(self, solution: "TapedSolution") -> float:
+        if self.swapped is None or is_checkpointed(self.tape):
+            return 0.0
+        blocks = [each for each in ancestors(self.tape, self.inner.functional.block_variable) if is_singular(each)]
+        if blocks and not self._holds(solution):
+            self._replay(solution.point, solution.looseness)
+        with stop_annotating():
+            share = imbalance_of(blocks, self.swapped.reached)
+        return max(self.team.allgather(share)) if self.team else share
 
     def check_recording(self) -> None:
         if not self.is_checked and self.recording and self.recording.is_intact:
@@ -242,7 +293,9 @@ class TapedModel(Model):
             after = values_on(blocks)
             self._replay(here.point)
             changes = {each: after[each] - before for each, before in values_on(blocks).items() if each in after}
-        audited = [Audited(block, changes, self.comm) for block in blocks]
+        if self.orientations and (index := self._unlinked_interpolation(changes)) is not None:
+            return f"The fault is in {describe(self.tape, self._blocks[index])}. {ON_A_MOVED_MESH}"
+        audited = [Audited(block, changes, self.comm, self.swapped.controls) for block in blocks]
 
         def differentiate() -> None:
             with blocks_replaced(self.tape, audited):
@@ -252,10 +305,19 @@ class TapedModel(Model):
         place, found = worst(audited)
         if found < abs(defect) / 4:
             return f"Every block of the tape is right. {elsewhere}"
-        return (
-            f"The fault is in {describe(self.tape, self._blocks[place])}. Write that step in another way, such as "
-            "with solve(...) and assemble(...) of plain forms, correct its adjoint, or state the problem as a tr.Problem."
-        )
+        block = self._blocks[place]
+        cure = ON_A_MOVED_MESH if self.orientations and is_interpolation(block) else REWRITE
+        return f"The fault is in {describe(self.tape, block)}. {cure}"
+
+    def _unlinked_interpolation(self, changes: Mapping[BlockVariable, Array]) -> int | None:
+        """One whose result has moved, though by the tape it does not depend on the controls."""
+        needed = set(map(id, ancestors(self.tape, self.inner.functional.block_variable)))
+        for index, block in enumerate(self._blocks):
+            if id(block) in needed and is_interpolation(block):
+                result = block.get_outputs()[0]
+                if id(result) not in self.swapped.reached and count(self.comm, changes[result] != 0):
+                    return index
+        return None
 
     def state_at(self, point: Primal) -> fd.Function | None:
         """A tape does not say which of its fields is the state."""
@@ -291,6 +353,9 @@ class TapedSolution(Solution):
     @cached_property
     def regulariser(self) -> Regulariser:
         return Regulariser.within(self.model.controls, own_hessian(self))
+
+    def imbalance(self) -> float:
+        return self.model.imbalance(self)
 
     def user_state(self) -> fd.Function | None:
         return self.model.state_at(self.point)

@@ -1,7 +1,7 @@
 """Holds a tape's replay to what the script computed while it was recorded."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
 from weakref import WeakKeyDictionary
 
@@ -24,7 +24,8 @@ from pde_tr.trust_region.vectors import Array, count
 
 UNTAPED = (
     "Something that the script did was not taped, such as bc.apply, a write to .dat.data, an assignment with "
-    "annotate=False, or form_compiler_parameters in assemble. Use assign, interpolate, bcs= and dx(degree=...) instead."
+    "annotate=False, or a quadrature given to project. Use assign, interpolate, and solve with "
+    "bcs= and dx(degree=...) instead."
 )
 APPLIED = (
     "was applied to it with bc.apply, which the tape does not record. Give it to solve or project as bcs= instead."
@@ -55,7 +56,7 @@ class Recording:
         if self.is_intact and not is_checkpointed(self.tape):
             outputs = (each for block in self.blocks for each in block.get_outputs())
             self.values = {each: each.saved_output for each in outputs if has_entries(each.output)}
-            for each in _changed_in_place(self.blocks):
+            for each in changed_in_place(self.blocks):
                 self.values.pop(each, None)
         assignments = (block for block in self.tape.get_blocks() if isinstance(block, stock.ConstantAssignBlock))
         self.assigned = {each.output for block in assignments for each in block.get_outputs()}
@@ -64,7 +65,7 @@ class Recording:
             if isinstance(block, stock.GenericSolveBlock) and self._has_values(
                 block
             ):  # these write into their checkpoints
-                block.get_outputs()[0].checkpoint = _copy(self.values[block.get_outputs()[0]])
+                block.get_outputs()[0].checkpoint = copy_of(self.values[block.get_outputs()[0]])
 
     def refuse(self, message: str) -> ProblemError:
         _REFUSED[self.result] = message
@@ -109,7 +110,7 @@ class Recording:
 
     def _replayed(self, block: Block) -> list[object]:
         """Alone, on the inputs that it had in the script."""
-        with checkpoints_replaced({each: _copy(self.values[each]) for each in block.get_outputs()}):
+        with checkpoints_replaced({each: copy_of(self.values[each]) for each in block.get_outputs()}):
             agreed(self.comm, block.recompute)
             return [each.saved_output for each in block.get_outputs()]
 
@@ -221,7 +222,7 @@ class Recording:
                             yield block, each, bc
 
     def _holds(self, bc: fd.DirichletBC, variable: BlockVariable) -> bool:
-        bc.apply(imposed := _copy(variable.saved_output))
+        bc.apply(imposed := copy_of(variable.saved_output))
         return are_close(self.comm, entries(variable.saved_output), entries(imposed))
 
     def check_conditions(self) -> None:
@@ -231,12 +232,12 @@ class Recording:
                 raise self.refuse(f"after {describe(self.tape, block)}, a DirichletBC {APPLIED}")
 
 
-def _changed_in_place(blocks: list[Block]) -> Iterator[BlockVariable]:
+def changed_in_place(blocks: Sequence[Block]) -> Iterator[BlockVariable]:
     """`u += ...` is taped after it is done, so what the tape holds of the earlier `u` may be the later one."""
     for block in blocks:
         if isinstance(block, stock.FunctionAssignBlock):
             yield from (each for each in block.get_dependencies() if each.output is block.get_outputs()[0].output)
 
 
-def _copy(value: Taped) -> Taped:
+def copy_of(value: Taped) -> Taped:
     return value.copy(deepcopy=True) if isinstance(value, fd.Function | fd.Cofunction) else value

@@ -14,9 +14,11 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import descendants
 from pde_tr.models.tapes.mistakes import control_mistakes
 from pde_tr.models.tapes.model import TapedModel
+from pde_tr.models.tapes.repairs import prepare_tape
 from pde_tr.models.tapes.wrappers import unwrapped
-from pde_tr.problem.constraint_checks import bound_mistakes, expression_mistakes
+from pde_tr.problem.constraint_checks import bound_mistakes, expression_mistakes, region_of
 from pde_tr.problem.expressions import functions_in, is_number_space
+from pde_tr.problem.labels import integral_mistakes
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, as_list, is_list
 
@@ -89,7 +91,9 @@ def mistakes_in(constraint: object, model: TapedModel) -> Iterator[str]:
         yield f"the expression is a number, which does not follow the control. {ON_A_FUNCTIONAL}"
     else:
         yield from (found := [*expression_mistakes(constraint, fields, WITHOUT_CONTROL)])
-        yield from () if found else _computed_inputs(constraint, model, fields)
+        if not found:
+            yield from integral_mistakes(region_of(constraint, fields[0]).integrals())
+            yield from _computed_inputs(constraint, model, fields)
     yield from bound_mistakes(constraint, fields, is_steady=True)
 
 
@@ -98,6 +102,7 @@ def _of_functional(constraint: Constraint, controls: Sequence[object]) -> Iterat
     if len(own) != len(controls) or any(one is not other for one, other in zip(own, controls, strict=True)):
         yield "its ReducedFunctional has other controls than the objective. Give both the same list of Controls."
     elif (inner := unwrapped(constraint.expression).inner) is not None:
+        prepare_tape(inner)
         # Unlike the objective, it may well depend on some of the controls alone.
         yield from found[:1] if len(found := [*control_mistakes(inner)]) >= len(own) else ()
     if constraint.measure is not None:

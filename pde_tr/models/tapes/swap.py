@@ -14,27 +14,30 @@ from firedrake.petsc import PETSc
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
+from ufl.algorithms import expand_derivatives
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import blocks_replaced, is_checkpointed
+from pde_tr.fem.internals.tapes import blocks_replaced, has_constant_jacobian, is_checkpointed, solver_of
 from pde_tr.fem.recording import descendants
-from pde_tr.models.tapes.blocks import DIRECT, may_stop_short, noise_of, parameters_of
+from pde_tr.models.tapes.blocks import DIRECT, are_close, entries, keywords_of, may_stop_short, noise_of, parameters_of
 from pde_tr.models.tapes.slots import Slots
 from pde_tr.models.tapes.solve import Solve
 from pde_tr.models.tapes.stand_ins import Assembly, Combination, FormBlock, StandIn, TransposedInterpolation, Unreached
 from pde_tr.models.tapes.templates import Equation, Integral
-from pde_tr.problem.checks import NULLSPACES
-from pde_tr.problem.expressions import constants_in, functions_in, is_number_space
-from pde_tr.problem.types import Taped
+from pde_tr.problem.expressions import constants_in, functions_in, is_number_space, is_restricted
+from pde_tr.problem.solver_checks import HONOURED, NULLSPACES
+from pde_tr.problem.types import Comm, Taped
 from pde_tr.trust_region.vectors import length, total
 
 MOST_TEMPLATES = 64  # each holds a matrix and its factors
 SOLVES = (stock.SolveVarFormBlock, stock.NonlinearVariationalSolveBlock, ProjectBlock)
 DIFFERENTIABLE = (fd.Function, fd.Cofunction, fd.DirichletBC)
 KEPT_OPTIONS = (*NULLSPACES, "form_compiler_parameters")
-HARMLESS = (*KEPT_OPTIONS, "solver_parameters", "options_prefix", "J", "Jp", "appctx", "pre_apply_bcs", "adj_kwargs")
+# These change the way to the root, and not the root.
+HARMLESS = (*HONOURED, "solver_parameters", "J", "objective")
+ADJOINT_CALLBACKS = ("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")
 
 
 class SwappedTape:
@@ -45,6 +48,7 @@ class SwappedTape:
         self.controls, self.reached = set(map(id, controls)), descendants(tape, controls)
         self.slots = Slots(self.controls)
         self.templates: dict[Hashable, Any] = {}
+        self.first_operators: dict[fd.NonlinearVariationalSolver, list[BlockVariable]] = {}
         moves_mesh = any(isinstance(each.output, MeshGeometry) for block in self.blocks for each in block.get_outputs())
         self.is_changed = swaps and not moves_mesh and not is_checkpointed(tape)
         if self.is_changed:
@@ -142,8 +146,11 @@ class SwappedTape:
         return made and Assembly(block, self.slots, *made)
 
     def _solve(self, block: pyadjoint.Block) -> Solve | None:
-        given = {key: value for key, value in block.forward_kwargs.items() if value is not None}
-        parameters = parameters_of(block)
+        given, parameters = keywords_of(block), parameters_of(block)
+        if any(getattr(block, name) for name in ADJOINT_CALLBACKS) or is_restricted(block.function_space):
+            return None
+        if parameters.get("snes_type") == "ksponly" and _has_other_jacobian(block):
+            return None
         is_newton = parameters.get("snes_type", "newtonls") in ("newtonls", "newtontr", "ksponly")
         is_plain = all(type(bc) is fd.DirichletBC for bc in block.bcs) and type(block.lhs) is ufl.Form
         if not (is_newton and is_plain and set(given) <= set(HARMLESS)) or isinstance(block.rhs, fd.Cofunction):
@@ -175,13 +182,37 @@ class SwappedTape:
         if made is None or (parameters.get("snes_type") == "ksponly" and not made[0].equation.is_linear):
             return None
         template, sources = made
-        bcs = [each for each in block.get_dependencies() if isinstance(each.output, fd.DirichletBC)]
+        taped = {id(each.output): each for each in block.get_dependencies()}
+        bcs = [taped[id(bc)] for bc in block.bcs]  # one that is listed twice is taped once
         values = [bc.checkpoint if id(bc) in self.reached else None for bc in bcs]  # it is that of the value
         if any(each is not None and not _is_plain_function(each.output) for each in values):
             return None
         found = Solve(block, self.slots, template, sources, list(zip(bcs, values, strict=True)))
         # Every solver agrees on a solution of zero.
-        return None if may_stop_short(parameters) and length(template.comm, found.recorded) == 0 else found
+        is_zero = length(template.comm, found.recorded) == 0
+        if has_constant_jacobian(block) and (has_changed := self._has_new_operator(block, template.comm)) is not None:
+            return found if has_changed and not is_zero else None
+        return None if may_stop_short(parameters) and is_zero else found
+
+    def _has_new_operator(self, block: Block, comm: Comm) -> bool | None:
+        """Of a solver that is told to keep its matrix: `None` if it reads the same variables as at its first solve.
+
+        Otherwise only a change of their values shows whether the script has renewed the matrix, which is not taped.
+        """
+        inputs = [each for each in block.get_dependencies() if each.output in block.problem_J.coefficients()]
+        first = self.first_operators.setdefault(solver_of(block), inputs)
+        pairs = [(old, new) for old, new in zip(first, inputs, strict=True) if old is not new]
+        values = [(entries(old.saved_output), entries(new.saved_output)) for old, new in pairs]
+        return not all(are_close(comm, *each) for each in values) if values else None
+
+
+def _has_other_jacobian(block: Block) -> bool:
+    """Than its residual's derivative. A single step with that does not solve even a linear equation."""
+    given = keywords_of(block).get("J") if solver_of(block) is None else block.problem_J
+    if given is None or block.linear or isinstance(solver_of(block), fd.LinearVariationalSolver):
+        return False
+    signatures = [expand_derivatives(each).signature() for each in (given, fd.derivative(block.lhs, block.func))]
+    return signatures[0] != signatures[1]
 
 
 def _is_plain_function(value: Taped) -> bool:
