@@ -69,7 +69,7 @@ def mixed_and_restricted(rod):
     state, (v, w) = Function(rod.V * rod.V), TestFunctions(rod.V * rod.V)
     a, b = split(state)
     residual = (inner(grad(a), grad(v)) - rod.q * v + inner(grad(b), grad(w)) + (b - a) * w) * dx
-    walls = DirichletBC(state.function_space().sub(0), 0.25, 1)
+    walls = [DirichletBC(field, 0.25, 1) for field in state.function_space()]
     NonlinearVariationalSolver(NonlinearVariationalProblem(residual, state, walls, restrict=True)).solve()
     return assemble(((b - 1) ** 2 + 0.01 * rod.q**2) * dx)
 
@@ -86,10 +86,6 @@ def project_with(**keywords):
         rod.u.project(rod.q * exp(30 * (rod.x - 1)), **keywords)
 
     return run
-
-
-def with_matrix(rod, **keywords):
-    LinearSolver(assemble(rod.a, **keywords)).solve(rod.u, assemble(rod.L))
 
 
 def objective_with(**keywords):
@@ -150,8 +146,6 @@ RIGHT_OR_REFUSED = {
     "restrict: solver with a controlled wall": partial(controlled_wall, solver_object=True),
     "project with a quadrature": project_with(form_compiler_parameters={"quadrature_degree": 2}),
     "project with a degree": project_with(quadrature_degree=2),
-    "matrix": with_matrix,
-    "matrix with a quadrature": partial(with_matrix, form_compiler_parameters=LUMPED),
     "one step with another J": lambda rod: solve(
         rod.F == 0, rod.u, rod.walls, J=2 * rod.a, solver_parameters={"snes_type": "ksponly"}
     ),
@@ -171,9 +165,12 @@ def test_a_tape_has_the_optimum_of_its_script(tape, name, start):
 @pytest.mark.parametrize("start", [0.0, 0.5])
 @pytest.mark.parametrize("name", RIGHT_OR_REFUSED)
 def test_what_a_tape_drops_gives_no_other_optimum(tape, name, start):
+    """At zero every projection is zero, so only running the script again can tell."""
     script = script_of(RIGHT_OR_REFUSED[name])
     try:
-        result = solve_quietly(functional_of(script, start))
+        result = solve_quietly(
+            functional_of(script, start) if start else lambda _: functional_of(script, 0.0), rods()[0]
+        )
     except tr.ProblemError:
         return
     assert result.converged

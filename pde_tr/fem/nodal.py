@@ -123,7 +123,8 @@ def by_field(value: Given, space: FunctionSpace, what: str) -> list[Given]:
     if len(space) == 1:
         return [value[0] if is_list(value) and len(value) == 1 and space.value_shape != (1,) else value]
     if isinstance(value, fd.Function) and len(value.subfunctions) > 1:
-        value = ufl.split(value)
+        is_one_mesh = len({field.mesh() for field in value.function_space()}) == 1
+        value = ufl.split(value) if is_one_mesh else value.subfunctions  # Firedrake interpolates from one mesh only
     elif isinstance(value, ufl.core.expr.Expr) and value.ufl_shape == space.value_shape:
         whole = fd.Function(space)
         value = [ufl.replace(part, {whole: value}) for part in ufl.split(whole)]

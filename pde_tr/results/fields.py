@@ -121,11 +121,13 @@ def draw_fields(folder: Path, fields: Fields, comm: Comm) -> None:
 
 def _draw(path: Path, value: Stored, comm: Comm) -> None:
     frames = zip(value.times, value, strict=True) if isinstance(value, Trajectory) else [(None, value)]
-    file = None
+    files: dict[Mesh, fd.VTKFile] = {}
     for time, function in frames:
-        if drawable := _drawable(function):
-            file = file or fd.VTKFile(str(path), comm=comm)
-            file.write(*drawable, time=time)
+        drawable = _drawable(function)
+        for index, mesh in enumerate(dict.fromkeys(map(mesh_of, drawable))):  # a file holds one mesh
+            if mesh not in files:
+                files[mesh] = fd.VTKFile(str(path.with_stem(path.stem + f"_{index}" * bool(index))), comm=comm)
+            files[mesh].write(*(each for each in drawable if mesh_of(each) is mesh), time=time)
 
 
 def _save(file: fd.CheckpointFile, key: str, value: Stored, index: int | None = None) -> Json:
@@ -135,7 +137,7 @@ def _save(file: fd.CheckpointFile, key: str, value: Stored, index: int | None = 
     if not isinstance(value, fd.Function):
         return {"number": float(value)}
     described = {"name": value.name(), "mesh": mesh_of(value).name}
-    if len(value.subfunctions) > 1 and has_numbers(value.function_space()):
+    if len(value.subfunctions) > 1 and (has_numbers(value.function_space()) or len(set(_meshes_of(value))) > 1):
         parts = [part if is_number_space(part.function_space()) else _detached(part) for part in value.subfunctions]
         return {**described, "parts": [_save(file, f"{key}_{field}", part, index) for field, part in enumerate(parts)]}
     if is_number_space(value.function_space()):

@@ -153,7 +153,7 @@ class ConstrainedTape(TapedModel):
 
 def _lies_on(reading: Reading, row: Row) -> bool:
     comm, point = reading.point.comm, reading.point.array
-    terms = total(comm, np.abs(row.normal) @ np.abs(point)) + abs(row.offset)
+    terms = total(comm, np.abs(row.normal) @ magnitudes(reading.space, reading.point)) + abs(row.offset)
     is_parallel = length(comm, reading.derivative.array - row.normal) <= SAME * length(comm, row.normal)
     return bool(is_parallel and abs(reading.value - row.offset - total(comm, row.normal @ point)) <= SAME * terms)
 
