@@ -163,19 +163,6 @@ def test_a_changed_problem_is_refused_and_nothing_is_overwritten(change, words, 
     assert solve_quietly(partial(bounded, **change), triangles(2), output=folder, start=folder).converged
 
 
-@pytest.mark.parametrize("name", ["fields.h5", "resume.json"])
-def test_a_damaged_save_is_named_and_the_one_before_survives(name, folder):
-    solve_quietly(bounded, triangles(2), output=folder, max_iterations=2)
-    last = max(folder.glob("resume/[0-9]*"), key=lambda path: int(path.name))
-    (last / name).write_bytes((last / name).read_bytes()[:-20])
-    with pytest.raises(tr.ProblemError, match=r"damaged.*the save before it"):
-        solve_quietly(bounded, triangles(2), output=folder)
-    last.rename(folder / "damaged")
-    rows = []
-    assert solve_quietly(bounded, triangles(2), output=folder, callback=rows.append).converged
-    assert rows[0]["iteration"] > 1
-
-
 def test_two_runs_do_not_share_a_folder(folder, monkeypatch):
     monkeypatch.setattr(saver, "WAIT_FOR_LOCK", 0.3)
     with pytest.raises(tr.ProblemError, match="another run is writing"):

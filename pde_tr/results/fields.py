@@ -21,6 +21,7 @@ from pde_tr.fem.motion import carried_along
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import has_numbers, is_number_space, mesh_of
 from pde_tr.problem.types import Comm, FunctionSpace, Mesh
+from pde_tr.results.disk import flush
 from pde_tr.results.folder import FULL_DISK, on_rank_zero
 from pde_tr.results.types import Fields, Json
 
@@ -95,7 +96,19 @@ def save_fields(path: Path, fields: Fields, mesh: Mesh) -> Json:
             file.save_mesh(each)
         described = {"mesh": mesh.name, "fields": {key: _save(file, key, value) for key, value in fields.items()}}
         copies = [each.name for each in meshes[1:] if each.topology is mesh.topology]
-        return described | ({"same_topology": copies} if copies else {})
+    _flush_on_all(path, mesh.comm)
+    return described | ({"same_topology": copies} if copies else {})
+
+
+def _flush_on_all(path: Path, comm: Comm) -> None:
+    """Each machine holds back what its own ranks have written."""
+    failure = None
+    try:
+        flush(path)
+    except OSError as error:
+        failure = error
+    if first := next(filter(None, comm.allgather(failure)), None):
+        raise first
 
 
 def as_drawn(fields: Fields, mesh: Mesh) -> Fields:

@@ -1,7 +1,7 @@
 """The files of a result folder that need no Firedrake, and how they are replaced without a moment of danger.
 
-A save is written into `.writing`, renamed to `.ready` when it is whole, and then moved into place file by file. Readers
-prefer what is in `.ready`, so a save that is killed at any moment leaves the old result or the new one.
+A save is written into `.writing`, renamed to `.ready` when it is whole and on the disk, and then moved into place file by
+file. Readers prefer what is in `.ready`, so a kill or a power failure at any moment leaves the old result or the new one.
 """
 
 import csv
@@ -9,7 +9,7 @@ import json
 import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from hashlib import file_digest, sha256
 from os import PathLike
 from pathlib import Path
@@ -20,6 +20,7 @@ from zipfile import BadZipFile
 from pydantic import BaseModel
 
 from pde_tr.errors import ProblemError
+from pde_tr.results.disk import flush, make_folder, publish
 from pde_tr.results.layout import PosteriorSummary, Summary, check_layout
 from pde_tr.results.types import Json, Row
 
@@ -35,6 +36,7 @@ FINDING, FAILURE = "finding.json", "failure.log"
 LIMITS = ("max_iterations", "max_dofs", "max_steps")
 # A job that says one of these is tried again.
 FULL_DISK, IN_USE = "The disk may be full.", "Wait for it to end, or choose another folder."
+ANOTHER_PROBLEM = "holds the run of another problem"  # a job that says this starts afresh
 T = TypeVar("T")
 
 
@@ -57,7 +59,11 @@ def path_of(folder: Path, name: str) -> Path:
 
 
 class Damaged(ProblemError):
-    """A file of a result is not as it was written."""
+    """A file of a result or of a save is not as it was written."""
+
+
+class AnotherRun(ProblemError):
+    """A folder holds the run of other settings, or of another problem."""
 
 
 @contextmanager
@@ -79,15 +85,19 @@ def reading(path: Path, cure: str = "") -> Iterator[None]:
         zlib.error,
     ) as error:
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
-        again = "repeat the call, which writes it anew" if has_saves(path.parent) else "run again into a new folder"
         raise Damaged(
-            f"{path} is {f'damaged ({cause})' if path.exists() else 'missing'}. "
-            + (cure or f"Restore it from a copy, or {again}.")
+            f"{path} is {f'damaged ({cause})' if path.exists() else 'missing'}. " + (cure or _cure(path.parent))
         ) from None
 
 
+def _cure(folder: Path) -> str:
+    again = "repeat the call, which writes it anew" if has_saves(folder) else "run again into a new folder"
+    return f"Restore it from a copy, or {again}."
+
+
 def has_saves(folder: Path) -> bool:
-    return any((folder / RESUME).glob("[0-9]*/resume.json"))
+    """Whole or damaged."""
+    return any((folder / RESUME).glob("[0-9]*/resume.json")) or any((folder / RESUME).glob("damaged-*/[0-9]*"))
 
 
 def read_json(path: Path, layout: type[BaseModel], newest: int | None = None) -> Json:
@@ -95,7 +105,7 @@ def read_json(path: Path, layout: type[BaseModel], newest: int | None = None) ->
     content = json.loads(path.read_text(encoding="utf-8-sig"))
     if newest is not None:
         if not isinstance(content, dict) or not isinstance(version := content.get("format"), int):
-            raise ProblemError(f"{path} was not written by pde_tr. Name another folder.")
+            raise Damaged(f"{path} was not written by pde_tr. Name another folder.")
         if version > newest:
             raise ProblemError(f"{path} has format {version}, but this pde_tr reads up to {newest}. Upgrade pde_tr.")
     check_layout(layout, content)
@@ -111,7 +121,7 @@ def read_summary(folder: Path) -> Json:
 
 def _why_no_result(folder: Path) -> str:
     if (folder / HISTORY).exists() and (folder / SKETCH).exists():
-        return f"{folder / SUMMARY} is missing. Restore it from a copy, or run again into a new folder."
+        return f"{folder / SUMMARY} is missing. {_cure(folder)}"
     if (folder / RESUME / ".lock").exists() or has_saves(folder):
         onward = "goes on from its last save" if has_saves(folder) else "has no save yet, and starts afresh"
         return (
@@ -192,20 +202,25 @@ def check_writable(folder: str | PathLike[str], comm: "Comm") -> None:
     def check() -> None:
         try:
             path = Path(folder)
-            path.mkdir(parents=True, exist_ok=True)
+            make_folder(path)
             with TemporaryDirectory(dir=path):
                 pass
         except (OSError, TypeError, ValueError) as error:
             raise ProblemError(f"results cannot be written to {folder!s} ({error}). Choose another folder.") from None
+        taken = [name for name in (HISTORY, FIELDS, PARAVIEW, SKETCH) if (path / name).exists()]
+        is_a_runs = has_saves(path) or (path / RESUME / ".lock").exists()
+        is_ours = is_a_runs and len(taken) > 1  # every result has two of these, and the run can write it anew
         if path_of(path, SUMMARY).exists():
-            with suppress(*[Damaged] * has_saves(path)):  # the last save can replace it
+            try:
                 read_summary(path)
-        elif taken := [name for name in (HISTORY, FIELDS, PARAVIEW, SKETCH) if (path / name).exists()]:
+            except Damaged:
+                if not is_ours:
+                    raise
+        elif taken and not is_ours:
             raise ProblemError(
                 f"{path / taken[0]} belongs to no result, and would be overwritten. Choose another folder."
             )
-        saves = path / RESUME
-        if any(saves.glob("*")) and not (saves / ".lock").exists() and not has_saves(path):
+        if any((path / RESUME).glob("*")) and not is_a_runs:
             raise ProblemError(f"{path / RESUME} holds no saves, and would be overwritten. Choose another folder.")
 
     on_rank_zero(comm, check)
@@ -241,7 +256,7 @@ def differences(old: Json, new: Json) -> list[str]:
 
 def check_same_run(folder: Path, old: Json, new: Json) -> None:
     if changed := differences(old, new):
-        raise ProblemError(f"{folder} holds another run: {'; '.join(changed)}. Choose another folder, or delete it.")
+        raise AnotherRun(f"{folder} holds another run: {'; '.join(changed)}. Choose another folder, or delete it.")
 
 
 def filled(history: Sequence[Row]) -> list[Row]:
@@ -258,7 +273,7 @@ def begin_save(folder: Path) -> Path:
 
 
 def finish_save(folder: Path) -> None:
-    (folder / ".writing").rename(folder / ".ready")
+    publish(folder / ".writing", folder / ".ready")
     _move_into_place(folder)
 
 
@@ -268,4 +283,5 @@ def _move_into_place(folder: Path) -> None:
             if path.is_dir():
                 shutil.rmtree(folder / path.name, ignore_errors=True)
             path.replace(folder / path.name)
+        flush(folder)
         (folder / ".ready").rmdir()

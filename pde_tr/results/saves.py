@@ -1,6 +1,6 @@
 """The saves from which a run resumes: numbered folders under `resume`, of which the last two are kept.
 
-Each is written under another name and renamed when it is whole. Its checksums show any later damage.
+Each is written under another name and renamed when it is whole and on the disk. Its checksum shows any later damage.
 """
 
 import json
@@ -8,14 +8,16 @@ import shutil
 from dataclasses import dataclass
 from hashlib import file_digest, sha256
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import Any
 
 from firedrake.petsc import PETSc
 
 from pde_tr.errors import ProblemError
 from pde_tr.problem.types import Comm, Mesh
+from pde_tr.results.disk import publish
 from pde_tr.results.fields import load_fields, save_fields, writing
-from pde_tr.results.folder import FIELDS, RESUME, on_rank_zero
+from pde_tr.results.folder import FIELDS, RESUME, Damaged, on_rank_zero
 from pde_tr.results.types import Fields, Json, flattened, state_in
 from pde_tr.results.upgrade import upgraded_from_1
 
@@ -29,7 +31,8 @@ class Save:
     mesh: Mesh
 
 
-def _saves(folder: Path) -> list[Path]:
+def saves_in(folder: Path) -> list[Path]:
+    """From the oldest."""
     return sorted((path for path in (folder / RESUME).glob("*") if path.name.isdecimal()), key=lambda p: int(p.name))
 
 
@@ -44,8 +47,8 @@ def write_save(folder: Path, save: Save, comm: Comm) -> None:
         content = json.loads(json.dumps({**save.record, "stored": stored}, default=_plain))
         whole = {"format": FORMAT, "checksum": _checksum(staging, content), "content": content}
         (staging / RECORD).write_text(json.dumps(whole), encoding="utf-8")
-        earlier = _saves(folder)
-        staging.rename(staging.with_name(str(int(earlier[-1].name) + 1 if earlier else 1)))
+        earlier = saves_in(folder)
+        publish(staging, staging.with_name(str(int(earlier[-1].name) + 1 if earlier else 1)))
         for path in earlier[: 1 - KEPT]:
             _remove(path)
 
@@ -68,8 +71,13 @@ def _remove(path: Path) -> None:
 
 
 def discard_saves(folder: Path) -> None:
-    for path in _saves(folder):
+    for path in saves_in(folder):
         _remove(path)
+
+
+def set_aside(path: Path) -> None:
+    """A damaged save is kept, under a name by which it no longer counts among the last two."""
+    path.replace(Path(mkdtemp(prefix=f"damaged-{path.name}-", dir=path.parent), path.name))
 
 
 def _checksum(path: Path, content: Json) -> str:
@@ -80,35 +88,31 @@ def _checksum(path: Path, content: Json) -> str:
     return digest.hexdigest()
 
 
-def last_record(folder: Path) -> Json | None:
-    """The last save without its fields, if there is one."""
-    if not (saves := _saves(folder)):
-        return None
+def read_record(path: Path) -> Json:
+    """A save without its fields."""
     try:
-        whole = json.loads((saves[-1] / RECORD).read_text(encoding="utf-8"))
+        whole = json.loads((path / RECORD).read_text(encoding="utf-8"))
         if whole["format"] > FORMAT:
             raise ProblemError(
-                f"{saves[-1]} has format {whole['format']}, but this pde_tr reads up to {FORMAT}. Upgrade pde_tr."
+                f"{path} has format {whole['format']}, but this pde_tr reads up to {FORMAT}. Upgrade pde_tr."
             )
-        if whole["checksum"] == _checksum(saves[-1], whole["content"]):
-            return upgraded_from_1(whole["content"]) if whole["format"] == 1 else dict(whole["content"])
-        cause = "its checksum is wrong"
+        if whole["checksum"] != _checksum(path, whole["content"]):
+            raise ValueError("its checksum is wrong")
+        return upgraded_from_1(whole["content"]) if whole["format"] == 1 else dict(whole["content"])
     except ProblemError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        cause = f"{type(error).__name__}: {error}"
-    raise _damaged(saves, cause)
+        raise _damaged(path, error) from None
 
 
-def _damaged(saves: list[Path], cause: str) -> ProblemError:
-    outcome = "to resume from the save before it" if len(saves) > 1 else "to start afresh"
-    return ProblemError(f"the save {saves[-1]} is damaged ({cause}). Delete that folder, {outcome}.")
-
-
-def read_save(folder: Path, record: Json, comm: Comm) -> Save:
-    saves = on_rank_zero(comm, lambda: _saves(folder))
+def read_save(path: Path, record: Json, comm: Comm) -> Save:
     try:
-        fields, mesh = load_fields(saves[-1] / FIELDS, record["stored"], comm)
+        fields, mesh = load_fields(path / FIELDS, record["stored"], comm)
         return Save(record, fields | {"state": state_in(fields)}, mesh)
     except (OSError, KeyError, ValueError, RuntimeError, PETSc.Error) as error:
-        raise _damaged(saves, f"{type(error).__name__}: {str(error).splitlines()[0]}") from None
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: Path, error: Exception) -> Damaged:
+    cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+    return Damaged(f"The save {path} is damaged ({cause}).")

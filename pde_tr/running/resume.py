@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import TypeAdapter
 
-from pde_tr.errors import ProblemError, SolveError
+from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels, Place
 from pde_tr.levels.marks import Marks, have_same_cells, marks_between
@@ -17,6 +17,7 @@ from pde_tr.methods.setting import Setting
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Model, Solution
 from pde_tr.problem.types import Mesh
+from pde_tr.results.folder import ANOTHER_PROBLEM, AnotherRun
 from pde_tr.results.saves import Save
 from pde_tr.results.types import Json
 from pde_tr.strategies.refine import Refine
@@ -26,6 +27,7 @@ from pde_tr.trust_region.state import Outcome, State, Yardstick
 from pde_tr.trust_region.vectors import Array, total
 
 SAME = 1e-7  # of the objective: states are solved to 1e-9 or better
+SAME_SUM = 1e-12  # a hundred times the round-off of a pairwise sum of 1e9 positive numbers
 
 
 @dataclass
@@ -52,6 +54,8 @@ class Progress:
     marks: list[Marks] = field(default_factory=list)
     """The refinements that lead from the given mesh to the run's."""
     place_below: Place | None = None
+    given_mesh: list[float] = field(default_factory=list)
+    """Its moments, if the run has left it. The saved mesh may then stand in for it, and would hide a change."""
 
 
 def identity_of(model: Model) -> Json:
@@ -103,9 +107,18 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
         here.space.norm(here.point),
         marks_between(levels.finest.mesh, model.mesh) if levels.rung_of(model) is None else [],
         levels.place_of(state.below.model) if state.below else None,
+        _moments(levels.finest.mesh) if levels.rung_of(model) is None else [],
     )
     parts = {part.memory.key: asdict(part.memory) for part in plan.parts if part.memory}
     return Save({"loop": asdict(progress), "parts": parts}, fields, model.mesh)
+
+
+def _moments(mesh: Mesh) -> list[float]:
+    """The nodes' lowest coordinates, and the sums of their distances from those and of the squares."""
+    nodes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    lowest = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
+    sums = [[column.sum(), (column**2).sum()] for column in (nodes - lowest).T]
+    return [*lowest.tolist(), *np.ravel(total(mesh.comm, np.array(sums))).tolist()]
 
 
 def _values(here: Solution) -> list[float]:
@@ -117,6 +130,8 @@ def resumed(
 ) -> tuple[Plan[Solution], int, State[Solution]]:
     """The plan that was at work, its phase, and its state."""
     progress, levels = TypeAdapter(Progress).validate_python(save.record["loop"]), setting.levels
+    if progress.given_mesh and not np.allclose(_moments(levels.finest.mesh), progress.given_mesh, SAME_SUM, 0):
+        raise _another_problem(folder, "the mesh has changed")
     for _ in range(progress.phase):
         plan = plan.successor[1] if plan.successor else plan
     model, coarse = _models(levels, plan, progress, save.mesh)
@@ -173,7 +188,10 @@ def _check_values(old: list[float], new: list[float], slack: float, folder: Path
     names = ["the objective", *(f"its term {index}" for index in range(len(new)))]
     for name, before, now in zip(names, old, new, strict=False):
         if abs(before - now) > SAME * abs(before) + slack or len(old) != len(new):
-            raise ProblemError(
-                f"{folder} holds the run of another problem: at the saved control, {name} was {before:.9g} and is "
-                f"{now:.9g}. Choose another folder, and go on from this one with start=; or delete it."
-            )
+            raise _another_problem(folder, f"at the saved control, {name} was {before:.9g} and is {now:.9g}")
+
+
+def _another_problem(folder: Path, cause: str) -> AnotherRun:
+    return AnotherRun(
+        f"{folder} {ANOTHER_PROBLEM}: {cause}. Choose another folder, and go on from this one with start=; or delete it."
+    )

@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,10 @@ from pde_tr.levels.levels import Levels
 from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Solution
 from pde_tr.results import folder as files
+from pde_tr.results.disk import make_folder
 from pde_tr.results.history import History
-from pde_tr.results.saves import discard_saves, last_record, read_save, write_save
-from pde_tr.results.types import Json
+from pde_tr.results.saves import Save, discard_saves, read_record, read_save, saves_in, set_aside, write_save
+from pde_tr.results.types import Json, Row
 from pde_tr.running.resume import resumed, save_of
 from pde_tr.trust_region.plan import Plan
 from pde_tr.trust_region.state import State
@@ -26,6 +28,7 @@ from pde_tr.trust_region.stopwatch import Stopwatch
 FREE_SECONDS, SHARE = 2.0, 0.1  # saving may take this long, and this share of the run besides
 WAIT_FOR_LOCK = 15.0  # seconds: the ranks of a job that was killed may linger
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+Resumed = tuple[Plan[Solution], int, State[Solution]]
 
 
 class Saver:
@@ -55,7 +58,7 @@ class Saver:
         return handle
 
     def _lock(self, stack: ExitStack) -> None:
-        (self.folder / files.RESUME).mkdir(exist_ok=True)
+        make_folder(self.folder / files.RESUME)
         lock, deadline = (
             stack.enter_context((self.folder / files.RESUME / ".lock").open("a")),
             self.began + WAIT_FOR_LOCK,
@@ -69,45 +72,65 @@ class Saver:
                 return None
         raise ProblemError(f"another run is writing to {self.folder}. {files.IN_USE}")
 
-    def resume(
-        self, setting: Setting, plan: Plan[Solution], is_own_start: bool
-    ) -> tuple[Plan[Solution], int, State[Solution]] | None:
+    def resume(self, setting: Setting, plan: Plan[Solution], is_own_start: bool) -> Resumed | None:
         """A run that starts from its own folder is a new one, unless the same run was cut short there."""
-        record = files.on_rank_zero(self.comm, lambda: self._record_to_resume(is_own_start))
-        if record is None:
-            return None
-        counts = self.context.counts.copy()
-        plan, phase, state = resumed(
-            setting, plan, read_save(self.folder, record, self.levels.finest.controls.comm), self.folder
-        )
-        self.context.counts.subtract(self.context.counts - counts)
-        self.context.counts.update(Counter(record["counts"]))
-        self.context.notes[:] = dict.fromkeys([*record["notes"], *self.context.notes])
-        self.history.go_on_from(record["history"])
-        self.stopwatch.spent.update(record["time_spent"])
-        self.history.announce(f"Resuming after iteration {state.iteration}, from {self.folder}.")
-        return plan, phase, state
+        save, damaged = self._last_whole_save()
+        found = None
+        with suppress(*[files.AnotherRun] * is_own_start):
+            if save is None:
+                files.on_rank_zero(self.comm, self._check_result)
+            elif not (is_own_start and save.record["has_ended"]):
+                files.check_same_run(self.folder, save.record["identity"], self.identity)
+                found = self._go_on(setting, plan, save, is_last=not damaged)
+        # Only now is the folder known to be this run's.
+        for path, finding in damaged.items():
+            files.on_rank_zero(self.comm, partial(set_aside, path))
+            onward = "goes on from an earlier one" if found else "starts afresh"
+            self.context.note(f"{finding} It is set aside, and the run {onward}.")
+        if found is None:
+            files.on_rank_zero(self.comm, partial(discard_saves, self.folder))
+        else:
+            self.history.announce(f"Resuming after iteration {found[2].iteration}, from {self.folder}.")
+        return found
 
-    def _record_to_resume(self, is_own_start: bool) -> Json | None:
-        record = last_record(self.folder)
-        if is_own_start and (
-            record is None or record["has_ended"] or files.differences(record["identity"], self.identity)
-        ):
-            discard_saves(self.folder)
-            return None
-        if record is None:
-            if files.path_of(self.folder, files.SUMMARY).exists():
+    def _last_whole_save(self) -> tuple[Save | None, dict[Path, str]]:
+        """And what is wrong with each later one."""
+        damaged = {}
+        for path in reversed(files.on_rank_zero(self.comm, partial(saves_in, self.folder))):
+            try:
+                record = files.on_rank_zero(self.comm, partial(read_record, path))
+                return self.levels.team.agreed(
+                    partial(read_save, path, record, self.levels.finest.controls.comm)
+                ), damaged
+            except files.Damaged as error:
+                damaged[path] = str(error)
+        return None, damaged
+
+    def _check_result(self) -> None:
+        if files.path_of(self.folder, files.SUMMARY).exists():
+            with suppress(files.Damaged):  # `check_writable` has found it to be a run's
                 summary = files.read_summary(self.folder)
                 known = {key: self.identity[key] for key in ("settings", "dofs")}
                 files.check_same_run(self.folder, {key: summary[key] for key in known}, known)
-            return None
-        files.check_same_run(self.folder, record["identity"], self.identity)
-        # A run that was stopped on a coarse level has since added a row for the finest.
+
+    def _go_on(self, setting: Setting, plan: Plan[Solution], save: Save, is_last: bool) -> Resumed:
+        record, counts = save.record, self.context.counts.copy()
+        found = resumed(setting, plan, save, self.folder)
+        self.context.counts.subtract(self.context.counts - counts)
+        self.context.counts.update(Counter(record["counts"]))
+        self.context.notes[:] = dict.fromkeys([*record["notes"], *self.context.notes])
+        rows = record["history"]
+        self.history.go_on_from(files.on_rank_zero(self.comm, partial(self._concluded, rows)) if is_last else rows)
+        self.stopwatch.spent.update(record["time_spent"])
+        return found
+
+    def _concluded(self, saved: list[Row]) -> list[Row]:
+        """A run that was stopped on a coarse level has since added a row for the finest, in the same iteration."""
         with suppress(ProblemError):
             rows = files.read_history(self.folder, files.read_summary(self.folder))
-            if rows[:-1] == files.filled(record["history"]):
-                record["history"] = rows
-        return record
+            if rows[:-1] == files.filled(saved) and rows[-1]["iteration"] == saved[-1]["iteration"]:
+                return rows
+        return saved
 
     def after_row(self, plan: Plan[Solution], phase: int, state: State[Solution]) -> bool:
         """Whether to go on. All ranks get the same answer."""
