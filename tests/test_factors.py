@@ -5,7 +5,9 @@ import pytest
 from firedrake import *
 from firedrake.petsc import PETSc
 
+from pde_tr import SolveError
 from pde_tr.fem.matrices import FormMatrix
+from pde_tr.solvers import direct
 from pde_tr.solvers.direct import Reordered, direct_solvers
 from pde_tr.solvers.linear import Accuracy, LinearSolver, orthonormal
 
@@ -74,3 +76,40 @@ def test_a_nullspace_that_is_none_does_not_spoil_the_solution():
     rhs = np.random.default_rng(0).random(len(entries))
     solver = LinearSolver(matrix.comm, lambda: direct_solvers(matrix, claimed), pytest.fail)
     assert solver.solve(rhs, Accuracy(1e-12)) == pytest.approx(np.linalg.solve(entries, rhs))
+
+
+def with_delayed_pivots():
+    """Its diagonal is tiny, so that MUMPS puts off most pivots, and fills in more than it has forecast."""
+    V = FunctionSpace(UnitSquareMesh(40, 40), "CG", 1)
+    matrix = FormMatrix(TrialFunction(V) * TestFunction(V) * dx).assemble()
+    indptr, indices, values = matrix.petsc.getValuesCSR()
+    generator = np.random.default_rng(matrix.comm.rank)
+    matrix.petsc.setValuesCSR(indptr, indices, generator.normal(size=values.size) * 10 ** generator.uniform(-6, 0, values.size))
+    matrix.petsc.assemble()
+    return matrix
+
+
+@pytest.mark.two_ranks
+def test_mumps_gets_the_room_that_its_pivots_need(monkeypatch):
+    monkeypatch.setattr(direct, "FIRST_ROOM", 1)
+    monkeypatch.setattr(direct, "NULL_PIVOT", 0.0)
+    solver = direct.Direct(matrix := with_delayed_pivots(), "mumps")
+    solver.factors.getFactorMatrix().setMumpsCntl(1, 1.0)  # partial pivoting, which delays the most
+    solver.update(slightly=False)
+    rhs = matrix.multiply(np.ones(matrix.right.getLocalSize()))
+    assert solver.room > 1
+    assert matrix.multiply(solver.solve(rhs, Accuracy(1e-12), False)) == pytest.approx(rhs, abs=1e-9)
+
+
+@pytest.mark.two_ranks
+def test_mumps_without_memory_is_not_called_singular():
+    V = FunctionSpace(UnitSquareMesh(150, 150), "CG", 1)
+    matrix = FormMatrix(TrialFunction(V) * TestFunction(V) * dx).assemble()
+
+    def limited():
+        solver = direct.Direct(matrix, "mumps")
+        solver.factors.getFactorMatrix().setMumpsIcntl(23, 1)  # megabytes
+        yield solver
+
+    with pytest.raises(SolveError, match="ran out of memory"):
+        LinearSolver(matrix.comm, limited, pytest.fail).solve(np.ones(V.dof_dset.size), Accuracy(1e-12))

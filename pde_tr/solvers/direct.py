@@ -11,13 +11,17 @@ from scipy.linalg import qr
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.problem.types import SolverOptions
-from pde_tr.solvers.linear import Accuracy, Backend, apply, is_symmetric, petsc_options
+from pde_tr.solvers.linear import OUT_OF_MEMORY, Accuracy, Backend, apply, is_symmetric, petsc_options
 from pde_tr.trust_region.vectors import Array, count, length, total
 
 # Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
 PLAIN_LU_LIMIT = 6000
 ZERO_PIVOT = 1e-300  # PETSc's default is absolute, and entries in SI units fall below it
 NULL_PIVOT = 1e-14  # of the scaled matrix, if it has a nullspace: MUMPS's default is below round-off, and misses that
+# MUMPS's room for the fill that pivoting adds, in per cent of its forecast, and its errors that more room mends.
+FIRST_ROOM, SHORT_OF_ROOM = 100, (-8, -9, -11, -12, -14, -15, -17, -20)
+MOST_ROOM = 2**30  # it is a 32-bit integer
+SHORT_OF_MEMORY, SINGULAR = (-5, -7, -13, -19), (-6, -10)
 
 
 def has_positive_diagonal(matrix: Matrix) -> bool:
@@ -33,6 +37,12 @@ class Direct:
 
     def __init__(self, matrix: Matrix, package: str, singular: bool = False) -> None:
         self.matrix, self.package, self.name = matrix, package, f"a direct solver, {package}"
+        self.operator, self.singular, self.room = matrix, singular, FIRST_ROOM
+        self.refinements: int | None = None
+        self._create()
+
+    def _create(self) -> None:
+        matrix, package = self.operator, self.package
         self.factors = PETSc.PC().create(matrix.petsc.comm)
         self.factors.setOperators(matrix.petsc)
         self.options: SolverOptions = {"mat_cholmod_print": 0} if package == "cholmod" else {}
@@ -46,10 +56,9 @@ class Direct:
             self.factors.setFactorPivot(zeropivot=ZERO_PIVOT)
         if package == "mumps":
             self.factors.setFactorSetUpSolverType()
-            self.factors.getFactorMatrix().setMumpsIcntl(14, 100)  # room for the fill that pivoting adds
-            self.factors.getFactorMatrix().setMumpsIcntl(24, int(singular))
+            self.factors.getFactorMatrix().setMumpsIcntl(14, self.room)
+            self.factors.getFactorMatrix().setMumpsIcntl(24, int(self.singular))
             self.factors.getFactorMatrix().setMumpsCntl(3, NULL_PIVOT)
-        self.refinements: int | None = None
 
     def update(self, slightly: bool) -> None:
         if self.package == "cholmod" and not is_symmetric(self.matrix):
@@ -57,9 +66,22 @@ class Direct:
         with petsc_options(self.factors, self.options) if self.options else nullcontext():
             self.factors.setUp()
         self.options = {}
-        if total(self.matrix.comm, self.factors.getFailedReason() != 0):
+        while (error := self._mumps_error()) in SHORT_OF_ROOM and 2 * self.room <= MOST_ROOM:
+            self.room *= 2
+            self.factors.destroy()
+            self._create()
+            self.factors.setUp()
+        if error in SHORT_OF_MEMORY + SHORT_OF_ROOM:
+            raise SolveError(f"{OUT_OF_MEMORY} (MUMPS's error {error})")
+        if error and error not in SINGULAR:
+            raise SolveError(f"MUMPS has stopped with its error {error}, which its manual explains under INFOG(1)")
+        if error or total(self.matrix.comm, self.factors.getFailedReason() != 0):
             raise SolveError("the matrix is singular")
         self.refinements = None
+
+    def _mumps_error(self) -> int:
+        """The same on all ranks."""
+        return min(self.factors.getFactorMatrix().getMumpsInfog(1), 0) if self.package == "mumps" else 0
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
         solution = self.substitute(rhs, transpose)

@@ -1,5 +1,6 @@
 """Linear solves that check their own answers, and fall back on a sturdier solver when one fails."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,9 @@ from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix
 from pde_tr.problem.types import Comm, SolverOptions
 from pde_tr.trust_region.vectors import Array, count, length, total
+
+OUT_OF_MEMORY = "it ran out of memory, so it needs more of that, a coarser mesh, or iterative solver_parameters"
+PETSC_ERR_MEM = 55
 
 
 @dataclass(frozen=True)
@@ -83,13 +87,19 @@ class LinearSolver:
                 self.change = None
                 return self.backend.solve(rhs, accuracy, transpose)
             except (SolveError, PETSc.Error) as error:
-                reason = str(error) if isinstance(error, SolveError) else f"PETSc error {error.ierr}"
+                reason = str(error) if isinstance(error, SolveError) else cause_of(error)
                 failed, self.backend, self.change = self.backend, next(self.remaining, None), "much"
                 if self.backend is None:
                     self.retry()
                     raise SolveError(f"the linear solver ({failed.name}) failed: {reason}") from None
                 if not failed.is_direct:
                     self.notify(f"The linear solver ({failed.name}) failed: {reason}. Using {self.backend.name}.")
+
+
+def cause_of(error: PETSc.Error) -> str:
+    """MUMPS's analysis and its solves report through an error, with their code in its text."""
+    is_memory = error.ierr == PETSC_ERR_MEM or re.search(r"INFOG\(1\)=-(5|7|13|19)\b", str(error))
+    return OUT_OF_MEMORY if is_memory else f"PETSc error {error.ierr}"
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.problem.types import Comm, Sparse
 from pde_tr.solvers.direct import PLAIN_LU_LIMIT, Direct
+from pde_tr.solvers.linear import cause_of
 from pde_tr.trust_region.vectors import Array
 
 
@@ -45,5 +46,5 @@ class SparseRows(Matrix):
         try:
             self.factored.update(slightly=False)
         except PETSc.Error as error:
-            raise SolveError(f"the L1 terms' matrix cannot be factored: PETSc error {error.ierr}") from None
+            raise SolveError(f"the L1 terms' matrix cannot be factored: {cause_of(error)}") from None
         return partial(self.factored.substitute, transpose=False)
