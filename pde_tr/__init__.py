@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+_versions = import_module("pde_tr.versions")
+_versions.guard_kernels()
+
 _HOMES = {
     "Adaptive": "problem.options",
     "AtPoints": "problem.statement",
@@ -79,7 +82,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"pde_tr has no {name!r}. Its public names are {', '.join(__all__)}.")
     if _HOMES[name] not in ("errors", "problem.options"):  # these need no Firedrake
-        import_module("pde_tr.versions").check_firedrake()
+        _versions.check_firedrake()
+        _versions.check_build()
     return getattr(import_module(f"pde_tr.{_HOMES[name]}"), name)
 
 

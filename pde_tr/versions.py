@@ -1,11 +1,16 @@
 """Which releases are installed, and whether pde_tr can work with this Firedrake."""
 
+import sys
 import warnings
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
 
+from pde_tr.errors import ProblemError
+
 FIREDRAKE = "2026.10"
+OWN_BUILD = "in a checkout of pde_tr, `PDE_TR_FIREDRAKE=own ./run` builds it."
 
 
 def installed(package: str) -> str | None:
@@ -27,10 +32,35 @@ def check_firedrake() -> None:
         return
     import_module("firedrake")
     works = f"pde_tr works with Firedrake {FIREDRAKE}, and this is {release}"
-    cure = f"Install Firedrake {FIREDRAKE}; in a checkout of pde_tr, `PDE_TR_FIREDRAKE=own ./run` builds it."
+    cure = f"Install Firedrake {FIREDRAKE}; {OWN_BUILD}"
     try:
         import_module("pde_tr.running.minimize")
         import_module("pde_tr.fem.internals.needed").check_names()
     except (ImportError, AttributeError, TypeError) as error:
         raise ImportError(f"{works}, whose insides differ: {error}. {cure}") from error
     warnings.warn(f"{works}. Check your derivatives with `pde-tr check`. {cure}", stacklevel=3)
+
+
+def check_build() -> None:
+    """Refuse a Firedrake whose numbers are not real doubles, or that has run kernels which may be wrong."""
+    scalar = import_module("firedrake").PETSc.ScalarType.__name__
+    if scalar != "float64":
+        raise ProblemError(
+            f"this Firedrake is built on a PETSc with {'complex' if 'complex' in scalar else 'real'} numbers ({scalar}), "
+            "and pde_tr needs real ones in double precision. State a complex field as its real and imaginary parts, "
+            f"and use a real build of Firedrake; {OWN_BUILD}"
+        )
+    compiler = import_module("pde_tr.fem.internals.compiler")
+    if not compiler.avoid_wrong_vectorisation():
+        raise ProblemError(
+            f"{compiler.faulty_compiler()} compiles some of Firedrake's kernels wrongly, and this program has run kernels "
+            "before pde_tr could prevent that. Start it again with `import pde_tr` directly after the import of "
+            f"Firedrake, or after `export PYOP2_CFLAGS={compiler.FLAG}`."
+        )
+
+
+def guard_kernels() -> None:
+    """As early as can be without importing Firedrake. What is wrong is said once pde_tr is used."""
+    if "firedrake" in sys.modules:
+        with suppress(ImportError, AttributeError, TypeError):  # of another release
+            import_module("pde_tr.fem.internals.compiler").avoid_wrong_vectorisation()

@@ -16,6 +16,7 @@ GET_FIREDRAKE = (
 # Distribution, whether pde_tr works without it, and what it is for.
 PACKAGES = (
     ("pyadjoint-ad", False, "the tape"),
+    ("loopy", False, "kernels"),
     ("petsc4py", False, "solvers"),
     ("numpy", False, "arrays"),
     ("scipy", False, "sparse patterns"),
@@ -27,6 +28,7 @@ PACKAGES = (
     ("snakemake", True, "studies"),
     ("pyroltrilinos", True, "the benchmark against ROL"),
 )
+BUILD = "from pde_tr.cli.script import start_firedrake; start_firedrake()"
 SOLVE = """
 from firedrake import *
 import pde_tr as tr
@@ -34,6 +36,22 @@ V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
 u, q, v = Function(V), Function(V), TestFunction(V)
 problem = tr.Problem(state=u, control=q, residual=(u - q) * v * dx, objective=(u - 1) ** 2 * dx)
 assert tr.minimize(problem, verbose=False).converged
+"""
+# GCC 15.3 gets this one wrong. Under a dilation in two dimensions, the first term stays and the others grow linearly.
+KERNELS = """
+from firedrake import *
+{}
+import numpy as np
+mesh = UnitSquareMesh(2, 2)
+W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+w, z, generator = Function(W), Function(W), np.random.default_rng(0)
+for part in (*w.subfunctions, *z.subfunctions):
+    part.dat.data[...] = generator.random(part.dat.data.shape)
+(u, p), (v, q) = split(w), split(z)
+viscous, coupling = inner(grad(u), grad(v)), -p * div(v) - q * div(u)
+slope = assemble(derivative((viscous + coupling) * dx(degree=4), SpatialCoordinate(mesh)))
+error = np.vdot(slope.dat.data_ro, mesh.coordinates.dat.data_ro) - assemble(coupling * dx(degree=4))
+assert abs(error) < 1e-10, f"a derivative is wrong by {{error:.2g}}"
 """
 TWO_RANKS = "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2, 'two serial copies were started'"
 
@@ -45,6 +63,17 @@ def _failure(*command: str) -> str | None:
         return str(error)
     lines = [line for line in done.stderr.splitlines() if any(map(str.isalpha, line))]
     return None if done.returncode == 0 else (lines[-1] if lines else f"exit status {done.returncode}")
+
+
+def _verdict_on_kernels() -> tuple[str, str]:
+    if failure := _failure(sys.executable, "-c", KERNELS.format("import pde_tr")):
+        return "wrong", f"The C compiler makes wrong kernels: {failure}. Use another, such as GCC 14."
+    if _failure(sys.executable, "-c", KERNELS.format("")):
+        return "note", (
+            "The C compiler makes wrong kernels, which pde_tr prevents in the programs that import it. For your others, "
+            "run: export PYOP2_CFLAGS=-fno-tree-loop-vectorize"
+        )
+    return "ok", "An optimised kernel gives the right numbers"
 
 
 def examine() -> bool:
@@ -75,13 +104,16 @@ def examine() -> bool:
         say("note", "Threads compete with MPI ranks. Run: export OMP_NUM_THREADS=1")
     if firedrake is None:
         return False
-    if failure := _failure(sys.executable, "-c", SOLVE):
+    if failure := _failure(sys.executable, "-c", BUILD):
+        say("wrong", failure)
+    elif failure := _failure(sys.executable, "-c", SOLVE):
         say(
             "wrong",
             f"A small optimisation fails: {failure}. Check that `mpicc --version` works, then run firedrake-check.",
         )
     else:
         say("ok", "Kernels compile, and a small optimisation converges")
+        say(*_verdict_on_kernels())
     if shutil.which("mpiexec") is None:
         say("note", "There is no mpiexec on the path, so runs have one rank. Load the MPI that PETSc was built with.")
     elif failure := _failure("mpiexec", "-n", "2", sys.executable, "-c", TWO_RANKS):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes, suggest
 from pde_tr.scripts import bundled_scripts, find_script, mismatch, script_digest
-from pde_tr.versions import check_firedrake
+from pde_tr.versions import check_build, check_firedrake
 
 if TYPE_CHECKING:
     import firedrake as fd
@@ -54,6 +54,7 @@ def start_firedrake() -> None:
         check_firedrake()
     except ImportError as error:
         raise ProblemError(str(error)) from None
+    check_build()
     with suppress(ImportError):
         import irksome  # noqa: F401  (it refuses to be imported once a script has assembled something)
 

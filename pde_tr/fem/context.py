@@ -11,10 +11,10 @@ from weakref import WeakValueDictionary
 from pyadjoint import Tape, continue_annotation, get_working_tape, set_working_tape, stop_annotating
 
 from pde_tr.fem.gram import form_matrix, norm_form
-from pde_tr.fem.internals.compiler import avoid_wrong_vectorisation
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.problem.types import FunctionSpace, Mesh, Patterns
+from pde_tr.versions import check_build
 
 # Taping needs the types that this module registers. Importing it also installs a new working tape.
 if (_users_tape := get_working_tape()) is None:
@@ -22,7 +22,6 @@ if (_users_tape := get_working_tape()) is None:
 else:
     with set_working_tape(_users_tape):
         import_module("firedrake.adjoint")
-avoid_wrong_vectorisation()
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,9 @@ class Context:
     """What one level has worked out for the others."""
     counts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        check_build()
 
     def count(self, what: str, level: int) -> None:
         self.counts[what] += 1
