@@ -24,6 +24,7 @@ def flip(path):
 DAMAGE = {
     "cut": lambda path: path.write_bytes(path.read_bytes()[:-20]),
     "empty": lambda path: path.write_bytes(b""),
+    "zeroed": lambda path: path.write_bytes(bytes(path.stat().st_size)),
     "flipped": flip,
     "missing": Path.unlink,
 }
@@ -170,3 +171,19 @@ def test_all_is_flushed_before_it_is_renamed_and_its_folder_after(tmp_path, monk
     run(tmp_path / "run", max_iterations=1)
     assert {"1", ".ready", "result.json"} <= set(renamed)
     assert not unflushed
+
+
+def test_an_adaptive_run_without_a_whole_save_starts_afresh(folder):  # noqa: F811
+    adapt = partial(solve_quietly, poisson, method=tr.Adaptive(error=1e-9, max_dofs=60), output=folder)
+    first = adapt(UnitSquareMesh(3, 3))
+    for path in saves_in(folder):
+        flip(path / "fields.h5")
+    assert adapt(UnitSquareMesh(3, 3)).objective == pytest.approx(first.objective, rel=1e-9)
+
+
+def test_a_users_file_among_those_for_paraview_is_kept(damaged):
+    output = damaged("ended", 1)
+    (output / "paraview" / "view.pvsm").write_text("mine")
+    run(output)
+    assert (output / "paraview" / "view.pvsm").read_text() == "mine"
+    assert (output / "paraview" / "control.pvd").exists()

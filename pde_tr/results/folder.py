@@ -6,14 +6,16 @@ file. Readers prefer what is in `.ready`, so a kill or a power failure at any mo
 
 import csv
 import json
+import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from hashlib import file_digest, sha256
+from math import isclose
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from typing import TYPE_CHECKING, Any, TypeVar
 from zipfile import BadZipFile
 
@@ -31,12 +33,15 @@ FORMAT = 2  # only a list of states needs it, so that other results stay open to
 SUMMARY, HISTORY, FIELDS, PARAVIEW, SKETCH = "result.json", "history.csv", "fields.h5", "paraview", "sketch.npz"
 RESUME, POSTERIOR, POSTERIOR_FORMAT = "resume", "posterior", 1
 POSTERIOR_SUMMARY = "posterior.json"
+DRAWN = r"(control|state|multiplier|mean|deviation|prior_deviation|sample)(_\d+)*(\.pvd|\.p?vtu)?"
 # What a study leaves in a folder instead of a result: a measurement's tables, or the log of a run that failed.
 FINDING, FAILURE = "finding.json", "failure.log"
 LIMITS = ("max_iterations", "max_dofs", "max_steps")
 # A job that says one of these is tried again.
 FULL_DISK, IN_USE = "The disk may be full.", "Wait for it to end, or choose another folder."
-ANOTHER_PROBLEM = "holds the run of another problem"  # a job that says this starts afresh
+# A job that says one of these starts afresh.
+ANOTHER_RUN, ANOTHER_PROBLEM = "holds another run", "holds the run of another problem"
+SAME_OBJECTIVE = 1e-7  # states are solved to 1e-9 or better
 T = TypeVar("T")
 
 
@@ -256,7 +261,7 @@ def differences(old: Json, new: Json) -> list[str]:
 
 def check_same_run(folder: Path, old: Json, new: Json) -> None:
     if changed := differences(old, new):
-        raise AnotherRun(f"{folder} holds another run: {'; '.join(changed)}. Choose another folder, or delete it.")
+        raise AnotherRun(f"{folder} {ANOTHER_RUN}: {'; '.join(changed)}. Choose another folder, or delete it.")
 
 
 def filled(history: Sequence[Row]) -> list[Row]:
@@ -272,6 +277,15 @@ def begin_save(folder: Path) -> Path:
     return folder / ".writing"
 
 
+def retire_posterior(folder: Path, objective: float, made: float) -> None:
+    """One that belongs to the result which is about to be replaced by another, made at that time, is set aside."""
+    posterior = path_of(folder / POSTERIOR, POSTERIOR_SUMMARY)
+    if posterior.is_file() and posterior.stat().st_mtime < made:
+        with suppress(ProblemError):  # no result is there
+            if not isclose(read_summary(folder)["objective"], objective, rel_tol=SAME_OBJECTIVE):
+                (folder / POSTERIOR).replace(mkdtemp(prefix=f"earlier-{POSTERIOR}-", dir=folder))
+
+
 def finish_save(folder: Path) -> None:
     publish(folder / ".writing", folder / ".ready")
     _move_into_place(folder)
@@ -281,6 +295,9 @@ def _move_into_place(folder: Path) -> None:
     if (folder / ".ready").is_dir():
         for path in sorted((folder / ".ready").iterdir(), key=lambda path: path.name == SUMMARY):
             if path.is_dir():
+                for each in (folder / path.name).glob("*"):  # such as a state that the user has saved from ParaView
+                    if not re.fullmatch(DRAWN, each.name):
+                        each.replace(path / each.name)
                 shutil.rmtree(folder / path.name, ignore_errors=True)
             path.replace(folder / path.name)
         flush(folder)

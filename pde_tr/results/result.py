@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from platform import python_version
+from time import time
 from typing import Any
 
 import firedrake as fd
@@ -82,6 +83,7 @@ class Result:
     mesh: Mesh
     dofs: int
     _record: Json = field(default_factory=dict)
+    _made: float = field(default_factory=time)
     _members: Comm = field(default_factory=lambda: fd.COMM_SELF)
     """Of an ensemble, which all hold this result. The first writes it."""
 
@@ -114,6 +116,7 @@ class Result:
             summary |= {"converged": self.converged, "versions": _versions(), **self._record, "stored": stored}
             comm.barrier()
             files.on_rank_zero(comm, lambda: files.write_tables(staging, summary, self.history))
+        files.on_rank_zero(comm, lambda: files.retire_posterior(path, self.objective, self._made))
         files.on_rank_zero(comm, lambda: files.finish_save(path))
 
 

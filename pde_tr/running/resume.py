@@ -17,7 +17,7 @@ from pde_tr.methods.setting import Setting
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Model, Solution
 from pde_tr.problem.types import Mesh
-from pde_tr.results.folder import ANOTHER_PROBLEM, AnotherRun
+from pde_tr.results.folder import ANOTHER_PROBLEM, SAME_OBJECTIVE, AnotherRun
 from pde_tr.results.saves import Save
 from pde_tr.results.types import Json
 from pde_tr.strategies.refine import Refine
@@ -26,7 +26,6 @@ from pde_tr.trust_region.plan import Plan, numbered
 from pde_tr.trust_region.state import Outcome, State, Yardstick
 from pde_tr.trust_region.vectors import Array, total
 
-SAME = 1e-7  # of the objective: states are solved to 1e-9 or better
 SAME_SUM = 1e-12  # a hundred times the round-off of a pairwise sum of 1e9 positive numbers
 
 
@@ -56,6 +55,8 @@ class Progress:
     place_below: Place | None = None
     given_mesh: list[float] = field(default_factory=list)
     """Its moments, if the run has left it. The saved mesh may then stand in for it, and would hide a change."""
+    limit_bounds: list[list[float]] = field(default_factory=list)
+    """Integrals of the constraints' bounds. The objective does not show the change of one that was slack."""
 
 
 def identity_of(model: Model) -> Json:
@@ -108,6 +109,7 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
         marks_between(levels.finest.mesh, model.mesh) if levels.rung_of(model) is None else [],
         levels.place_of(state.below.model) if state.below else None,
         _moments(levels.finest.mesh) if levels.rung_of(model) is None else [],
+        _limit_bounds(model),
     )
     parts = {part.memory.key: asdict(part.memory) for part in plan.parts if part.memory}
     return Save({"loop": asdict(progress), "parts": parts}, fields, model.mesh)
@@ -119,6 +121,18 @@ def _moments(mesh: Mesh) -> list[float]:
     lowest = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
     sums = [[column.sum(), (column**2).sum()] for column in (nodes - lowest).T]
     return [*lowest.tolist(), *np.ravel(total(mesh.comm, np.array(sums))).tolist()]
+
+
+def _limit_bounds(model: Model) -> list[list[float]]:
+    """For each constraint, the positive and the negative part of each bound: such sums do not cancel."""
+    return [
+        [
+            float(limit.integrals(np.where(np.isfinite(bound), np.maximum(sign * bound, 0), 0)).sum())
+            for bound in (limit.lower, limit.upper)
+            for sign in (1, -1)
+        ]
+        for limit in model.limits
+    ]
 
 
 def _values(here: Solution) -> list[float]:
@@ -179,15 +193,20 @@ def _solution(model: Model, progress: Progress, save: Save, folder: Path) -> Sol
     here = model.evaluate(point, model.guess_from(save.fields.get("state")), penalties)
     # Where fields do not carry over exactly, as on a cell's own edges, a change of the values shows nothing.
     if isclose(here.space.norm(point), progress.control_norm, rel_tol=1e-11):
-        slack = max(progress.yardstick.value_scale, abs(here.value)) * (1e-2 * SAME + 100 * progress.value_error)
+        slack = max(progress.yardstick.value_scale, abs(here.value)) * (
+            1e-2 * SAME_OBJECTIVE + 100 * progress.value_error
+        )
         _check_values(progress.values, _values(here), slack, folder)
+        for limit, old, new in zip(model.limits, progress.limit_bounds, _limit_bounds(model), strict=False):
+            if not np.allclose(old, new, rtol=0, atol=SAME_OBJECTIVE * max(old)):
+                raise _another_problem(folder, f"the bounds of {limit.name} have changed")
     return here
 
 
 def _check_values(old: list[float], new: list[float], slack: float, folder: Path) -> None:
     names = ["the objective", *(f"its term {index}" for index in range(len(new)))]
     for name, before, now in zip(names, old, new, strict=False):
-        if abs(before - now) > SAME * abs(before) + slack or len(old) != len(new):
+        if abs(before - now) > SAME_OBJECTIVE * abs(before) + slack or len(old) != len(new):
             raise _another_problem(folder, f"at the saved control, {name} was {before:.9g} and is {now:.9g}")
 
 

@@ -5,16 +5,18 @@ import signal
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from pde_tr.errors import ProblemError
 from pde_tr.levels.levels import Levels
 from pde_tr.methods.setting import Setting
-from pde_tr.models.model import Solution
+from pde_tr.models.model import Model, Solution
 from pde_tr.results import folder as files
 from pde_tr.results.disk import make_folder
 from pde_tr.results.history import History
@@ -24,9 +26,11 @@ from pde_tr.running.resume import resumed, save_of
 from pde_tr.trust_region.plan import Plan
 from pde_tr.trust_region.state import State
 from pde_tr.trust_region.stopwatch import Stopwatch
+from pde_tr.trust_region.vectors import Primal
 
 FREE_SECONDS, SHARE = 2.0, 0.1  # saving may take this long, and this share of the run besides
 WAIT_FOR_LOCK = 15.0  # seconds: the ranks of a job that was killed may linger
+SAME_START = 1e-3  # it may be the result of another run, whose control is known to the root of its tolerance
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 Resumed = tuple[Plan[Solution], int, State[Solution]]
 
@@ -37,6 +41,10 @@ class Saver:
         self.levels, self.context = levels, levels.context
         self.comm, self.is_asked_to_stop, self.seconds = history.comm, False, 0.0
         self.began = time.perf_counter()
+        self.start: Callable[[Model], Primal] | None = None
+        """The control that `start=` gives on a level."""
+        self.has_lost_start = False
+        """Whether it resumes without the start that it began from."""
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -76,6 +84,8 @@ class Saver:
         """A run that starts from its own folder is a new one, unless the same run was cut short there."""
         save, damaged = self._last_whole_save()
         found = None
+        if setting.start.earlier is not None and not is_own_start:
+            self.start = lru_cache(maxsize=1)(setting.start.point)
         with suppress(*[files.AnotherRun] * is_own_start):
             if save is None:
                 files.on_rank_zero(self.comm, self._check_result)
@@ -111,11 +121,15 @@ class Saver:
             with suppress(files.Damaged):  # `check_writable` has found it to be a run's
                 summary = files.read_summary(self.folder)
                 known = {key: self.identity[key] for key in ("settings", "dofs")}
+                if any(row["dofs"] == known["dofs"] for row in files.read_history(self.folder, summary)):
+                    summary["dofs"] = known["dofs"]  # an adaptive run has left the given mesh
                 files.check_same_run(self.folder, {key: summary[key] for key in known}, known)
 
     def _go_on(self, setting: Setting, plan: Plan[Solution], save: Save, is_last: bool) -> Resumed:
         record, counts = save.record, self.context.counts.copy()
         found = resumed(setting, plan, save, self.folder)
+        self._check_start(record, found[2])
+        self.has_lost_start = self.start is None and record.get("start", True) is not None
         self.context.counts.subtract(self.context.counts - counts)
         self.context.counts.update(Counter(record["counts"]))
         self.context.notes[:] = dict.fromkeys([*record["notes"], *self.context.notes])
@@ -123,6 +137,25 @@ class Saver:
         self.history.go_on_from(files.on_rank_zero(self.comm, partial(self._concluded, rows)) if is_last else rows)
         self.stopwatch.spent.update(record["time_spent"])
         return found
+
+    def _from_start(self, state: State[Solution]) -> list[float] | None:
+        """The size of the start, and its distance from here."""
+        if self.start is None:
+            return None
+        here = state.here.full
+        start = self.start(here.model)
+        return [here.space.norm(start), here.space.norm(here.point - start)]
+
+    def _check_start(self, record: Json, state: State[Solution]) -> None:
+        """Another start may lead to another minimum. One at the saved control changes nothing."""
+        if (new := self._from_start(state)) is None or "start" not in record:
+            return
+        slack = SAME_START * max(new)
+        if new[1] > slack and not (record["start"] and np.allclose(record["start"], new, rtol=0, atol=slack)):
+            raise files.AnotherRun(
+                f"{self.folder} {files.ANOTHER_RUN}: it had another start. Choose another folder, or leave out the "
+                "start to go on with that run."
+            )
 
     def _concluded(self, saved: list[Row]) -> list[Row]:
         """A run that was stopped on a coarse level has since added a row for the finest, in the same iteration."""
@@ -145,6 +178,7 @@ class Saver:
         began, save = time.perf_counter(), save_of(self.levels, plan, phase, state)
         save.record |= {
             "identity": self.identity,
+            **({} if self.has_lost_start else {"start": self._from_start(state)}),
             "has_ended": has_ended,
             "history": self.history.rows,
             "time_spent": self.stopwatch.spent,
