@@ -12,16 +12,31 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from collections import deque
 from pathlib import Path
 
 from pde_tr.errors import ProblemError
-from pde_tr.results.folder import FAILURE, FULL_DISK, IN_USE, SUMMARY, read_summary
+from pde_tr.inputs import RECORD, File, change_since, inputs_from
+from pde_tr.reads import accesses, prepare
+from pde_tr.results.disk import flush, make_folder, write_whole
+from pde_tr.results.folder import (
+    ANOTHER_PROBLEM,
+    ANOTHER_RUN,
+    FAILURE,
+    FIELDS,
+    FULL_DISK,
+    HISTORY,
+    IN_USE,
+    SUMMARY,
+    read_summary,
+)
 from pde_tr.slurm import seconds_until_warning
 from pde_tr.trust_region.status import Status
 
 PRE_EMPTIONS = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP, signal.SIGXCPU)
 KEY, LOG_LINES, CAUSE_LINES = "job.key", 200, 8
+READS, STAMPS = ".reads", Path(".snakemake", "pde_tr")
 # Two jobs on one machine would be bound to the same cores, and a core's second thread would not count as a place.
 LOCAL_MPI = {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
@@ -34,16 +49,22 @@ BATCH_MPI = {"PRTE_MCA_hwloc_default_binding_policy": "core:overload-allowed"}
 
 
 def run_job(name: str, digest: str, command: list[str]) -> int:
-    work, out = Path("resume", name), Path("results", name)
-    _prepare(work, digest, command)
+    work, out, key = Path("resume", name), Path("results", name), key_of(digest, command)
+    _prepare(work, key)
     before = _written(work)
-    status, log, signals = _run(command)
-    ending = read_summary(work)["status"] if status in (0, 1) and _written(work) != before else None
+    status, log, signals = _run(command, work)
+    if status == 2 and not signals and any(f"{work} {words}" in log for words in (ANOTHER_RUN, ANOTHER_PROBLEM)):
+        print("The study's inputs have changed since, so the run starts afresh.", flush=True)
+        _clear(work, key)
+        status, log, signals = _run(command, work)
+    ending = read_summary(work)["status"] if status in (0, 1) and _written(work) not in (before, None) else None
     # After SIGTERM the job counts as failed, and Snakemake would delete even a whole result.
     if ending not in (None, Status.interrupted) and signal.SIGTERM not in signals:
-        out.parent.mkdir(exist_ok=True)
+        _record_inputs(work, key)
+        make_folder(out.parent)
         shutil.move(work, out)
         (out / KEY).unlink()
+        flush(out.parent)
         return 0
     is_stopped = signals or any(status in (-number, 128 + number) for number in PRE_EMPTIONS)
     if ending or is_stopped or FULL_DISK in log or IN_USE in log:
@@ -52,6 +73,29 @@ def run_job(name: str, digest: str, command: list[str]) -> int:
     out.mkdir(parents=True, exist_ok=True)
     (out / FAILURE).write_text(log, "utf-8")
     return 0
+
+
+def key_of(digest: str, command: list[str]) -> list[str]:
+    """The number of ranks may differ."""
+    return [digest, *command[command.index("pde-tr") :]]
+
+
+def date_stamp(name: str, key: list[str]) -> str | None:
+    """Date the run's stamp, which is an input of its rule: to now if it has to be repeated, and else to long ago.
+
+    Snakemake knows only the inputs that are declared beforehand. Returns why the run is repeated.
+    """
+    out, stamp = Path("results", name), STAMPS / name
+    reason = None
+    if out.exists():  # the cure of a failure may lie anywhere, as in more memory or a package that was missing
+        reason = "it has failed" if (out / FAILURE).exists() else change_since(out, key)
+    stamp.parent.mkdir(parents=True, exist_ok=True)
+    stamp.write_text(f"{time.time_ns()}\n")  # Snakemake takes a file of the same content for unchanged
+    if reason is None:
+        os.utime(stamp, (0, 0))
+    elif (written := out / ".snakemake_timestamp").exists() and written.stat().st_mtime >= stamp.stat().st_mtime:
+        os.utime(written, (1, 1))  # it was copied from a machine whose clock is ahead
+    return reason
 
 
 def cause_of_failure(name: str) -> str | None:
@@ -74,22 +118,36 @@ def _written(work: Path) -> int | None:
     return (work / SUMMARY).stat().st_mtime_ns if (work / SUMMARY).exists() else None
 
 
-def _prepare(work: Path, digest: str, command: list[str]) -> None:
-    """Saves of another script or other settings are of no use. The number of ranks may differ."""
-    key = json.dumps([digest, command[command.index("pde-tr") :]])
+def _prepare(work: Path, key: list[str]) -> None:
+    """Saves of other settings are of no use. Whether the script or its data have changed, the run itself finds out."""
     marker = work / KEY
-    if not marker.exists() and any(work.glob("*")):
+    if not marker.exists() and any(work.glob("[!.]*")):
         raise ProblemError(f"{work} is not this study's, and would be overwritten. Move it, or rename the case.")
-    if not marker.exists() or marker.read_text("utf-8") != key:
-        shutil.rmtree(work, ignore_errors=True)
-        work.mkdir(parents=True)
-        marker.write_text(key, "utf-8")
+    try:
+        is_same = json.loads(marker.read_bytes())[1] == key[1:]
+    except (OSError, ValueError, LookupError, TypeError):  # a damaged marker is no reason to give up the saves
+        is_same = marker.exists()
+    if not is_same:
+        _clear(work, key)
     (work / FAILURE).unlink(missing_ok=True)
 
 
-def _run(command: list[str]) -> tuple[int, str, set[int]]:
+def _clear(work: Path, key: list[str]) -> None:
+    shutil.rmtree(work, ignore_errors=True)
+    make_folder(work)
+    write_whole(work / KEY, json.dumps([key[0], key[1:]]))
+
+
+def _record_inputs(work: Path, key: list[str]) -> None:
+    inputs = inputs_from(accesses(work / READS), key, work)
+    inputs.written = {name: File.of(str(work / name)) for name in (SUMMARY, HISTORY, FIELDS) if (work / name).exists()}
+    write_whole(work / RECORD, json.dumps(inputs.model_dump(), indent=1))
+    shutil.rmtree(work / READS)
+
+
+def _run(command: list[str], work: Path) -> tuple[int, str, set[int]]:
     """Its exit status, the end of its output, and the signals that told it to stop."""
-    environment = {**(BATCH_MPI if "SLURM_JOB_ID" in os.environ else LOCAL_MPI), **os.environ}
+    environment = {**(BATCH_MPI if "SLURM_JOB_ID" in os.environ else LOCAL_MPI), **os.environ, **prepare(work / READS)}
     environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     signals, warning = set[int](), seconds_until_warning()
     with subprocess.Popen(

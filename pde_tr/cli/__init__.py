@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+import pde_tr.reads as reads
 from pde_tr.cli.failures import reported
 from pde_tr.cli.script import Script, assignments, start_firedrake
 from pde_tr.errors import ProblemError
@@ -56,6 +57,7 @@ def run(
         from pde_tr.running.minimize import run as optimise
         from pde_tr.running.posterior import check_posterior, posterior_among
 
+        reads.begin()
         stated.load()
         others["ensemble"] = stated.share_among(others.get("ensemble", 1))
         origin = {"script": script, "levels": levels, "set": stated.given, "script_digest": stated.digest}

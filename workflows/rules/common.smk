@@ -9,8 +9,8 @@ from snakemake.exceptions import WorkflowError
 from snakemake.settings.types import DeploymentMethod
 
 from pde_tr.errors import ProblemError
-from pde_tr.job import cause_of_failure
-from pde_tr.scripts import script_digest
+from pde_tr.job import STAMPS, cause_of_failure, date_stamp, key_of
+from pde_tr.scripts import bundled_scripts, script_digest
 from pde_tr.slurm import count_pre_emption_as_an_end, keep_allocation
 from pde_tr.study import library_digest, read_study, runs_of, workflow_folder
 
@@ -46,15 +46,33 @@ def environment(wildcards):
     return sys.prefix if DeploymentMethod.CONDA in workflow.deployment_settings.deployment_method else None
 
 
-def run_command(wildcards):
-    run = RUNS[wildcards.run]
+def command_of(name):
+    run = RUNS[name]
     launcher = ["mpiexec", "-n", str(run.ranks)] if run.ranks > 1 else []
     start = [f"--start=results/{run.start}"] if run.start else []
-    return shlex.join([*launcher, "pde-tr", "run", f"--out=resume/{wildcards.run}", *start, *run.arguments])
+    return [*launcher, "pde-tr", "run", f"--out=resume/{name}", *start, *run.arguments]
+
+
+def digest_of(name):
+    return library_digest() + script_digest(RUNS[name].script)
+
+
+def find_stale_runs():
+    """Once, and not again in each job of a cluster."""
+    for name in RUNS if workflow.is_main_process else ():
+        if reason := date_stamp(name, key_of(digest_of(name), command_of(name))):
+            logger.info(f"{name} is out of date: {reason}.")
+
+
+find_stale_runs()
+
+
+def run_command(wildcards):
+    return shlex.join(command_of(wildcards.run))
 
 
 def run_digest(wildcards):
-    return library_digest() + script_digest(RUNS[wildcards.run].script)
+    return digest_of(wildcards.run)
 
 
 def run_start(wildcards):

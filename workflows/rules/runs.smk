@@ -1,6 +1,7 @@
 rule optimise:
     input:
         run_start,
+        STAMPS / "{run}",
     output:
         directory("results/{run}"),
     log:
@@ -28,6 +29,7 @@ rule optimise:
 rule measure:
     input:
         sorted((WORKFLOWS / "measurements").glob("*.py")),
+        sorted(bundled_scripts().values()),
     output:
         directory("results/{measurement}"),
     log:
