@@ -152,7 +152,7 @@ def _ignored() -> tuple[str, ...]:
     """The folders of the system, of what is installed and of its caches, unless the study itself lies in there."""
     prefixes = [sys.prefix, sys.base_prefix, os.environ.get("PETSC_DIR", sys.prefix)]
     caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folders = [
+    folders: list[str | Path] = [
         *SYSTEM,
         *prefixes,
         *(Path(prefix, name) for prefix in ("/", "/usr", "/usr/local", *prefixes) for name in INSTALLED),

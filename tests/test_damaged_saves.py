@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -187,3 +188,9 @@ def test_a_users_file_among_those_for_paraview_is_kept(damaged):
     run(output)
     assert (output / "paraview" / "view.pvsm").read_text() == "mine"
     assert (output / "paraview" / "control.pvd").exists()
+
+
+@pytest.mark.two_ranks
+def test_ranks_must_name_one_folder(folder):  # noqa: F811
+    with pytest.raises(tr.ProblemError, match="different folders") if COMM_WORLD.size > 1 else nullcontext():
+        assert run(folder / str(COMM_WORLD.rank)).converged

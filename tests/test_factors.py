@@ -84,7 +84,9 @@ def with_delayed_pivots():
     matrix = FormMatrix(TrialFunction(V) * TestFunction(V) * dx).assemble()
     indptr, indices, values = matrix.petsc.getValuesCSR()
     generator = np.random.default_rng(matrix.comm.rank)
-    matrix.petsc.setValuesCSR(indptr, indices, generator.normal(size=values.size) * 10 ** generator.uniform(-6, 0, values.size))
+    matrix.petsc.setValuesCSR(
+        indptr, indices, generator.normal(size=values.size) * 10 ** generator.uniform(-6, 0, values.size)
+    )
     matrix.petsc.assemble()
     return matrix
 

@@ -203,6 +203,9 @@ def write_tables(folder: Path, summary: Json, history: Sequence[Row]) -> None:
 
 def check_writable(folder: str | PathLike[str], comm: "Comm") -> None:
     """Make the folder, and refuse one whose files of our names are not ours."""
+    if len(names := dict.fromkeys(comm.allgather(str(folder)))) > 1:  # HDF5 would wait for ever
+        first, second, *_ = names
+        raise ProblemError(f"the ranks name different folders, such as {first} and {second}. Give all the same one.")
 
     def check() -> None:
         try:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -85,7 +85,7 @@ class Saver:
         save, damaged = self._last_whole_save()
         found = None
         if setting.start.earlier is not None and not is_own_start:
-            self.start = lru_cache(maxsize=1)(setting.start.point)
+            self.start = cast(Callable[[Model], Primal], lru_cache(maxsize=1)(setting.start.point))
         with suppress(*[files.AnotherRun] * is_own_start):
             if save is None:
                 files.on_rank_zero(self.comm, self._check_result)
@@ -105,7 +105,7 @@ class Saver:
 
     def _last_whole_save(self) -> tuple[Save | None, dict[Path, str]]:
         """And what is wrong with each later one."""
-        damaged = {}
+        damaged: dict[Path, str] = {}
         for path in reversed(files.on_rank_zero(self.comm, partial(saves_in, self.folder))):
             try:
                 record = files.on_rank_zero(self.comm, partial(read_record, path))
