@@ -1,25 +1,28 @@
 """The files of a result folder that need no Firedrake, and how they are replaced without a moment of danger.
 
-A save is written into `.writing`, renamed to `.ready` when it is whole, and then moved into place file by file. Readers
-prefer what is in `.ready`, so a save that is killed at any moment leaves the old result or the new one.
+A save is written into `.writing`, renamed to `.ready` when it is whole and on the disk, and then moved into place file by
+file. Readers prefer what is in `.ready`, so a kill or a power failure at any moment leaves the old result or the new one.
 """
 
 import csv
 import json
+import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from hashlib import file_digest, sha256
+from math import isclose
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from typing import TYPE_CHECKING, Any, TypeVar
 from zipfile import BadZipFile
 
 from pydantic import BaseModel
 
 from pde_tr.errors import ProblemError
+from pde_tr.results.disk import flush, make_folder, publish
 from pde_tr.results.layout import PosteriorSummary, Summary, check_layout
 from pde_tr.results.types import Json, Row
 
@@ -30,11 +33,15 @@ FORMAT = 2  # only a list of states needs it, so that other results stay open to
 SUMMARY, HISTORY, FIELDS, PARAVIEW, SKETCH = "result.json", "history.csv", "fields.h5", "paraview", "sketch.npz"
 RESUME, POSTERIOR, POSTERIOR_FORMAT = "resume", "posterior", 1
 POSTERIOR_SUMMARY = "posterior.json"
+DRAWN = r"(control|state|multiplier|mean|deviation|prior_deviation|sample)(_\d+)*(\.pvd|\.p?vtu)?"
 # What a study leaves in a folder instead of a result: a measurement's tables, or the log of a run that failed.
 FINDING, FAILURE = "finding.json", "failure.log"
 LIMITS = ("max_iterations", "max_dofs", "max_steps")
 # A job that says one of these is tried again.
 FULL_DISK, IN_USE = "The disk may be full.", "Wait for it to end, or choose another folder."
+# A job that says one of these starts afresh.
+ANOTHER_RUN, ANOTHER_PROBLEM = "holds another run", "holds the run of another problem"
+SAME_OBJECTIVE = 1e-7  # states are solved to 1e-9 or better
 T = TypeVar("T")
 
 
@@ -57,7 +64,11 @@ def path_of(folder: Path, name: str) -> Path:
 
 
 class Damaged(ProblemError):
-    """A file of a result is not as it was written."""
+    """A file of a result or of a save is not as it was written."""
+
+
+class AnotherRun(ProblemError):
+    """A folder holds the run of other settings, or of another problem."""
 
 
 @contextmanager
@@ -79,15 +90,19 @@ def reading(path: Path, cure: str = "") -> Iterator[None]:
         zlib.error,
     ) as error:
         cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
-        again = "repeat the call, which writes it anew" if has_saves(path.parent) else "run again into a new folder"
         raise Damaged(
-            f"{path} is {f'damaged ({cause})' if path.exists() else 'missing'}. "
-            + (cure or f"Restore it from a copy, or {again}.")
+            f"{path} is {f'damaged ({cause})' if path.exists() else 'missing'}. " + (cure or _cure(path.parent))
         ) from None
 
 
+def _cure(folder: Path) -> str:
+    again = "repeat the call, which writes it anew" if has_saves(folder) else "run again into a new folder"
+    return f"Restore it from a copy, or {again}."
+
+
 def has_saves(folder: Path) -> bool:
-    return any((folder / RESUME).glob("[0-9]*/resume.json"))
+    """Whole or damaged."""
+    return any((folder / RESUME).glob("[0-9]*/resume.json")) or any((folder / RESUME).glob("damaged-*/[0-9]*"))
 
 
 def read_json(path: Path, layout: type[BaseModel], newest: int | None = None) -> Json:
@@ -95,7 +110,7 @@ def read_json(path: Path, layout: type[BaseModel], newest: int | None = None) ->
     content = json.loads(path.read_text(encoding="utf-8-sig"))
     if newest is not None:
         if not isinstance(content, dict) or not isinstance(version := content.get("format"), int):
-            raise ProblemError(f"{path} was not written by pde_tr. Name another folder.")
+            raise Damaged(f"{path} was not written by pde_tr. Name another folder.")
         if version > newest:
             raise ProblemError(f"{path} has format {version}, but this pde_tr reads up to {newest}. Upgrade pde_tr.")
     check_layout(layout, content)
@@ -111,7 +126,7 @@ def read_summary(folder: Path) -> Json:
 
 def _why_no_result(folder: Path) -> str:
     if (folder / HISTORY).exists() and (folder / SKETCH).exists():
-        return f"{folder / SUMMARY} is missing. Restore it from a copy, or run again into a new folder."
+        return f"{folder / SUMMARY} is missing. {_cure(folder)}"
     if (folder / RESUME / ".lock").exists() or has_saves(folder):
         onward = "goes on from its last save" if has_saves(folder) else "has no save yet, and starts afresh"
         return (
@@ -188,24 +203,32 @@ def write_tables(folder: Path, summary: Json, history: Sequence[Row]) -> None:
 
 def check_writable(folder: str | PathLike[str], comm: "Comm") -> None:
     """Make the folder, and refuse one whose files of our names are not ours."""
+    if len(names := dict.fromkeys(comm.allgather(str(folder)))) > 1:  # HDF5 would wait for ever
+        first, second, *_ = names
+        raise ProblemError(f"the ranks name different folders, such as {first} and {second}. Give all the same one.")
 
     def check() -> None:
         try:
             path = Path(folder)
-            path.mkdir(parents=True, exist_ok=True)
+            make_folder(path)
             with TemporaryDirectory(dir=path):
                 pass
         except (OSError, TypeError, ValueError) as error:
             raise ProblemError(f"results cannot be written to {folder!s} ({error}). Choose another folder.") from None
+        taken = [name for name in (HISTORY, FIELDS, PARAVIEW, SKETCH) if (path / name).exists()]
+        is_a_runs = has_saves(path) or (path / RESUME / ".lock").exists()
+        is_ours = is_a_runs and len(taken) > 1  # every result has two of these, and the run can write it anew
         if path_of(path, SUMMARY).exists():
-            with suppress(*[Damaged] * has_saves(path)):  # the last save can replace it
+            try:
                 read_summary(path)
-        elif taken := [name for name in (HISTORY, FIELDS, PARAVIEW, SKETCH) if (path / name).exists()]:
+            except Damaged:
+                if not is_ours:
+                    raise
+        elif taken and not is_ours:
             raise ProblemError(
                 f"{path / taken[0]} belongs to no result, and would be overwritten. Choose another folder."
             )
-        saves = path / RESUME
-        if any(saves.glob("*")) and not (saves / ".lock").exists() and not has_saves(path):
+        if any((path / RESUME).glob("*")) and not is_a_runs:
             raise ProblemError(f"{path / RESUME} holds no saves, and would be overwritten. Choose another folder.")
 
     on_rank_zero(comm, check)
@@ -241,7 +264,7 @@ def differences(old: Json, new: Json) -> list[str]:
 
 def check_same_run(folder: Path, old: Json, new: Json) -> None:
     if changed := differences(old, new):
-        raise ProblemError(f"{folder} holds another run: {'; '.join(changed)}. Choose another folder, or delete it.")
+        raise AnotherRun(f"{folder} {ANOTHER_RUN}: {'; '.join(changed)}. Choose another folder, or delete it.")
 
 
 def filled(history: Sequence[Row]) -> list[Row]:
@@ -257,8 +280,17 @@ def begin_save(folder: Path) -> Path:
     return folder / ".writing"
 
 
+def retire_posterior(folder: Path, objective: float, made: float) -> None:
+    """One that belongs to the result which is about to be replaced by another, made at that time, is set aside."""
+    posterior = path_of(folder / POSTERIOR, POSTERIOR_SUMMARY)
+    if posterior.is_file() and posterior.stat().st_mtime < made:
+        with suppress(ProblemError):  # no result is there
+            if not isclose(read_summary(folder)["objective"], objective, rel_tol=SAME_OBJECTIVE):
+                (folder / POSTERIOR).replace(mkdtemp(prefix=f"earlier-{POSTERIOR}-", dir=folder))
+
+
 def finish_save(folder: Path) -> None:
-    (folder / ".writing").rename(folder / ".ready")
+    publish(folder / ".writing", folder / ".ready")
     _move_into_place(folder)
 
 
@@ -266,6 +298,10 @@ def _move_into_place(folder: Path) -> None:
     if (folder / ".ready").is_dir():
         for path in sorted((folder / ".ready").iterdir(), key=lambda path: path.name == SUMMARY):
             if path.is_dir():
+                for each in (folder / path.name).glob("*"):  # such as a state that the user has saved from ParaView
+                    if not re.fullmatch(DRAWN, each.name):
+                        each.replace(path / each.name)
                 shutil.rmtree(folder / path.name, ignore_errors=True)
             path.replace(folder / path.name)
+        flush(folder)
         (folder / ".ready").rmdir()

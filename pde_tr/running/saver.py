@@ -5,27 +5,34 @@ import signal
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from pde_tr.errors import ProblemError
 from pde_tr.levels.levels import Levels
 from pde_tr.methods.setting import Setting
-from pde_tr.models.model import Solution
+from pde_tr.models.model import Model, Solution
 from pde_tr.results import folder as files
+from pde_tr.results.disk import make_folder
 from pde_tr.results.history import History
-from pde_tr.results.saves import discard_saves, last_record, read_save, write_save
-from pde_tr.results.types import Json
+from pde_tr.results.saves import Save, discard_saves, read_record, read_save, saves_in, set_aside, write_save
+from pde_tr.results.types import Json, Row
 from pde_tr.running.resume import resumed, save_of
 from pde_tr.trust_region.plan import Plan
 from pde_tr.trust_region.state import State
 from pde_tr.trust_region.stopwatch import Stopwatch
+from pde_tr.trust_region.vectors import Primal
 
 FREE_SECONDS, SHARE = 2.0, 0.1  # saving may take this long, and this share of the run besides
 WAIT_FOR_LOCK = 15.0  # seconds: the ranks of a job that was killed may linger
+SAME_START = 1e-3  # it may be the result of another run, whose control is known to the root of its tolerance
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+Resumed = tuple[Plan[Solution], int, State[Solution]]
 
 
 class Saver:
@@ -34,6 +41,10 @@ class Saver:
         self.levels, self.context = levels, levels.context
         self.comm, self.is_asked_to_stop, self.seconds = history.comm, False, 0.0
         self.began = time.perf_counter()
+        self.start: Callable[[Model], Primal] | None = None
+        """The control that `start=` gives on a level."""
+        self.has_lost_start = False
+        """Whether it resumes without the start that it began from."""
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -55,7 +66,7 @@ class Saver:
         return handle
 
     def _lock(self, stack: ExitStack) -> None:
-        (self.folder / files.RESUME).mkdir(exist_ok=True)
+        make_folder(self.folder / files.RESUME)
         lock, deadline = (
             stack.enter_context((self.folder / files.RESUME / ".lock").open("a")),
             self.began + WAIT_FOR_LOCK,
@@ -69,45 +80,90 @@ class Saver:
                 return None
         raise ProblemError(f"another run is writing to {self.folder}. {files.IN_USE}")
 
-    def resume(
-        self, setting: Setting, plan: Plan[Solution], is_own_start: bool
-    ) -> tuple[Plan[Solution], int, State[Solution]] | None:
+    def resume(self, setting: Setting, plan: Plan[Solution], is_own_start: bool) -> Resumed | None:
         """A run that starts from its own folder is a new one, unless the same run was cut short there."""
-        record = files.on_rank_zero(self.comm, lambda: self._record_to_resume(is_own_start))
-        if record is None:
-            return None
-        counts = self.context.counts.copy()
-        plan, phase, state = resumed(
-            setting, plan, read_save(self.folder, record, self.levels.finest.controls.comm), self.folder
-        )
+        save, damaged = self._last_whole_save()
+        found = None
+        if setting.start.earlier is not None and not is_own_start:
+            self.start = cast(Callable[[Model], Primal], lru_cache(maxsize=1)(setting.start.point))
+        with suppress(*[files.AnotherRun] * is_own_start):
+            if save is None:
+                files.on_rank_zero(self.comm, self._check_result)
+            elif not (is_own_start and save.record["has_ended"]):
+                files.check_same_run(self.folder, save.record["identity"], self.identity)
+                found = self._go_on(setting, plan, save, is_last=not damaged)
+        # Only now is the folder known to be this run's.
+        for path, finding in damaged.items():
+            files.on_rank_zero(self.comm, partial(set_aside, path))
+            onward = "goes on from an earlier one" if found else "starts afresh"
+            self.context.note(f"{finding} It is set aside, and the run {onward}.")
+        if found is None:
+            files.on_rank_zero(self.comm, partial(discard_saves, self.folder))
+        else:
+            self.history.announce(f"Resuming after iteration {found[2].iteration}, from {self.folder}.")
+        return found
+
+    def _last_whole_save(self) -> tuple[Save | None, dict[Path, str]]:
+        """And what is wrong with each later one."""
+        damaged: dict[Path, str] = {}
+        for path in reversed(files.on_rank_zero(self.comm, partial(saves_in, self.folder))):
+            try:
+                record = files.on_rank_zero(self.comm, partial(read_record, path))
+                return self.levels.team.agreed(
+                    partial(read_save, path, record, self.levels.finest.controls.comm)
+                ), damaged
+            except files.Damaged as error:
+                damaged[path] = str(error)
+        return None, damaged
+
+    def _check_result(self) -> None:
+        if files.path_of(self.folder, files.SUMMARY).exists():
+            with suppress(files.Damaged):  # `check_writable` has found it to be a run's
+                summary = files.read_summary(self.folder)
+                known = {key: self.identity[key] for key in ("settings", "dofs")}
+                if any(row["dofs"] == known["dofs"] for row in files.read_history(self.folder, summary)):
+                    summary["dofs"] = known["dofs"]  # an adaptive run has left the given mesh
+                files.check_same_run(self.folder, {key: summary[key] for key in known}, known)
+
+    def _go_on(self, setting: Setting, plan: Plan[Solution], save: Save, is_last: bool) -> Resumed:
+        record, counts = save.record, self.context.counts.copy()
+        found = resumed(setting, plan, save, self.folder)
+        self._check_start(record, found[2])
+        self.has_lost_start = self.start is None and record.get("start", True) is not None
         self.context.counts.subtract(self.context.counts - counts)
         self.context.counts.update(Counter(record["counts"]))
         self.context.notes[:] = dict.fromkeys([*record["notes"], *self.context.notes])
-        self.history.go_on_from(record["history"])
+        rows = record["history"]
+        self.history.go_on_from(files.on_rank_zero(self.comm, partial(self._concluded, rows)) if is_last else rows)
         self.stopwatch.spent.update(record["time_spent"])
-        self.history.announce(f"Resuming after iteration {state.iteration}, from {self.folder}.")
-        return plan, phase, state
+        return found
 
-    def _record_to_resume(self, is_own_start: bool) -> Json | None:
-        record = last_record(self.folder)
-        if is_own_start and (
-            record is None or record["has_ended"] or files.differences(record["identity"], self.identity)
-        ):
-            discard_saves(self.folder)
+    def _from_start(self, state: State[Solution]) -> list[float] | None:
+        """The size of the start, and its distance from here."""
+        if self.start is None:
             return None
-        if record is None:
-            if files.path_of(self.folder, files.SUMMARY).exists():
-                summary = files.read_summary(self.folder)
-                known = {key: self.identity[key] for key in ("settings", "dofs")}
-                files.check_same_run(self.folder, {key: summary[key] for key in known}, known)
-            return None
-        files.check_same_run(self.folder, record["identity"], self.identity)
-        # A run that was stopped on a coarse level has since added a row for the finest.
+        here = state.here.full
+        start = self.start(here.model)
+        return [here.space.norm(start), here.space.norm(here.point - start)]
+
+    def _check_start(self, record: Json, state: State[Solution]) -> None:
+        """Another start may lead to another minimum. One at the saved control changes nothing."""
+        if (new := self._from_start(state)) is None or "start" not in record:
+            return
+        slack = SAME_START * max(new)
+        if new[1] > slack and not (record["start"] and np.allclose(record["start"], new, rtol=0, atol=slack)):
+            raise files.AnotherRun(
+                f"{self.folder} {files.ANOTHER_RUN}: it had another start. Choose another folder, or leave out the "
+                "start to go on with that run."
+            )
+
+    def _concluded(self, saved: list[Row]) -> list[Row]:
+        """A run that was stopped on a coarse level has since added a row for the finest, in the same iteration."""
         with suppress(ProblemError):
             rows = files.read_history(self.folder, files.read_summary(self.folder))
-            if rows[:-1] == files.filled(record["history"]):
-                record["history"] = rows
-        return record
+            if rows[:-1] == files.filled(saved) and rows[-1]["iteration"] == saved[-1]["iteration"]:
+                return rows
+        return saved
 
     def after_row(self, plan: Plan[Solution], phase: int, state: State[Solution]) -> bool:
         """Whether to go on. All ranks get the same answer."""
@@ -122,6 +178,7 @@ class Saver:
         began, save = time.perf_counter(), save_of(self.levels, plan, phase, state)
         save.record |= {
             "identity": self.identity,
+            **({} if self.has_lost_start else {"start": self._from_start(state)}),
             "has_ended": has_ended,
             "history": self.history.rows,
             "time_spent": self.stopwatch.spent,
