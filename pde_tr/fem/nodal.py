@@ -15,6 +15,7 @@ from pde_tr.fem.forms import Pool, Variable, along, by, differentiate, for_each_
 from pde_tr.fem.internals.kernels import interpolator
 from pde_tr.fem.internals.numbers import Border, components, numbers_on, shaped_as, substituted
 from pde_tr.fem.internals.storage import Field, constant_setter, remembered
+from pde_tr.problem.arrays import as_given
 from pde_tr.problem.expressions import as_expression, constants_in, functions_in, has_numbers, is_number_space, mesh_of
 from pde_tr.problem.statement import is_list
 from pde_tr.problem.types import Expr, FunctionSpace, Given
@@ -49,8 +50,7 @@ def nodal_values(value: Given, space: FunctionSpace, what: str, missing: float =
 def nodal_reader(value: Given, space: FunctionSpace, what: str, missing: float = 0.0) -> Callable[[], Array]:
     """Reads a number, `Constant`, `Function` on any mesh or expression, or a list of those, at a space's nodes."""
     size = Field(fd.Function(space)).size
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
+    value = as_given(value, what)
     if isinstance(value, fd.Function) and value.function_space() == space:
         return Field(value).read
     if len(space) > 1:
@@ -120,6 +120,7 @@ def carry_all(functions: Sequence[fd.Function], space: FunctionSpace) -> Iterato
 
 def by_field(value: Given, space: FunctionSpace, what: str) -> list[Given]:
     """One value for each field of a space."""
+    value = as_given(value, what)
     if len(space) == 1:
         return [value[0] if is_list(value) and len(value) == 1 and space.value_shape != (1,) else value]
     if isinstance(value, fd.Function) and len(value.subfunctions) > 1:
@@ -135,6 +136,7 @@ def by_field(value: Given, space: FunctionSpace, what: str) -> list[Given]:
 
 def shaped(value: Given, space: FunctionSpace, what: str) -> Expr:
     """The value as an expression of the space's shape. A scalar holds for every component."""
+    value = as_given(value, what)
     try:
         expression = as_expression(value)
     except (ValueError, TypeError, AttributeError):

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.internals.storage import Field
-from pde_tr.problem.time_grid import SAME_TIME
+from pde_tr.problem.arrays import as_floats, float_type
+from pde_tr.problem.time_grid import covers
 from pde_tr.problem.types import FunctionSpace, Sparse
 from pde_tr.trust_region.vectors import Array, Indices
 
@@ -28,8 +29,13 @@ class Trajectory:
         functions: One `Function` for each, all in one space.
     """
 
+    _float_type: type[np.floating[Any]] = np.float64
+
     def __init__(self, times: Sequence[float], functions: Sequence[fd.Function]) -> None:
-        self.times = np.array(times, dtype=float)
+        self.times, self._float_type = np.array(as_floats(times, "a Trajectory's times")).squeeze(), float_type(times)
+        functions = list(functions)  # a table's column would be indexed by its labels
+        if not np.isfinite(self.times).all():
+            raise ProblemError("one of a Trajectory's times is missing or infinite. Remove it with its Function.")
         if self.times.shape != (len(functions),) or len(functions) < 2 or not (np.diff(self.times) > 0).all():
             raise ProblemError("a Trajectory needs two or more increasing times, and one Function for each.")
         if any(
@@ -56,7 +62,7 @@ class Trajectory:
     def at(self, t: float) -> fd.Function:
         """The field at any time from the first to the last."""
         first, last = self.times[0], self.times[-1]
-        if not first - SAME_TIME * (last - first) <= float(t) <= last + SAME_TIME * (last - first):
+        if not covers(self, np.array(float(t)), t):
             raise ProblemError(f"t={float(t):g} is outside this Trajectory. Ask for a time from {first:g} to {last:g}.")
         return self._function(values_at(self, float(t)))
 

@@ -25,6 +25,7 @@ from pde_tr.models.tapes.constrained import ConstrainedTape
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.models.tapes.statement import Tape, unpacked
 from pde_tr.models.team import Team
+from pde_tr.problem.arrays import as_given
 from pde_tr.problem.experiments import Experiments, experiments_of
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.interpolation import interpolations_in
@@ -272,6 +273,7 @@ def _derives_from(mesh: Mesh, parent: Mesh) -> bool:
 def _pairs(bounds: Any, count: int, listed: bool) -> Sequence[tuple[Given, Given]]:
     if bounds is None:
         return [(None, None)] * count
+    bounds = as_given(bounds, "bounds", masked=None)
 
     def is_pair(value: object) -> bool:
         return is_list(value) and len(value) == 2

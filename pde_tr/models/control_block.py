@@ -14,6 +14,7 @@ from pde_tr.fem.gram import form_matrix, has_derivatives, norm_form, submatrix, 
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.nodal import carry_over, is_nodal, nodal_values, node_namer
+from pde_tr.problem.arrays import as_given
 from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control
 from pde_tr.problem.types import Comm, Given, Taped
@@ -219,6 +220,7 @@ class NumberBlock(Block):
         return []
 
     def given(self, value: Given, what: str, missing: float) -> Array:
+        value = as_given(value, f"control: {what}")
         try:
             return self.from_user(missing if value is None else value)
         except (TypeError, ValueError):

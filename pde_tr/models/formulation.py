@@ -24,7 +24,7 @@ from pde_tr.models.chained_term import ChainedTerm
 from pde_tr.models.function_term import FunctionTerm
 from pde_tr.models.loads import Loads
 from pde_tr.models.misfit_term import MisfitTerm
-from pde_tr.models.point_term import Points, PointTerm
+from pde_tr.models.point_term import Points, PointTerm, check_read
 from pde_tr.models.terms import FormTerm, Term
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import as_expression, constants_in, functions_in, mesh_of
@@ -172,8 +172,10 @@ class Formulation:
                 self.misfit_form(term, data), self._scaled_misfit(term, data), self.variables, self.tables
             )
         points, observed = self.observed(term)
-        weights = self.at_points(term, weights_of(term), points)
-        return PointTerm(points, observed, self.at_points(term, data, points), weights)
+        weights, values = self.at_points(term, weights_of(term), points), self.at_points(term, data, points)
+        if self.strict:
+            check_read(points, values)
+        return PointTerm(points, observed, values, weights)
 
     @cached_property
     def _volume(self) -> float:

@@ -11,8 +11,9 @@ from pde_tr.fem.forms import Variable
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import Nodal, add
 from pde_tr.models.terms import Squares
+from pde_tr.problem.observation_checks import ALL_MISSING
 from pde_tr.problem.types import FunctionSpace, Mesh
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.trust_region.vectors import Array, count, total
 
 
 class Points:
@@ -29,7 +30,8 @@ class Points:
         if strict and mesh.tolerance == 0.5 and not mesh.extruded:
             cell = mesh.coordinates.function_space().finat_element.cell
             reference = self.mesh.reference_coordinates.dat.data_ro.reshape(len(found), mesh.topological_dimension)
-            found = found[np.array([cell.distance_to_point_l1(each) < 1e-6 for each in reference], dtype=bool)]
+            distances = np.array([cell.distance_to_point_l1(each) for each in reference])
+            found = found[distances < 1e-6 + self._rounding(mesh, coordinates)]
         missing = np.setdiff1d(np.arange(self.count), np.concatenate(mesh.comm.allgather(found)))
         if missing.size:
             others = f", and so are {missing.size - 1} more" if missing.size > 1 else ""
@@ -37,6 +39,17 @@ class Points:
                 f"points[{missing[0]}] = {tuple(coordinates[missing[0]].tolist())} is outside the domain{others}. "
                 "Correct or remove it; for points on a curved boundary, set mesh.tolerance = 0.25 on the finest mesh."
             )
+
+    def _rounding(self, mesh: Mesh, coordinates: Array) -> Array | float:
+        """In reference coordinates: how far single precision may have moved each of this rank's points."""
+        single = coordinates[:, (coordinates.astype(np.float32) == coordinates).all(axis=0)]
+        if not single.size:
+            return 0.0
+        nodes = mesh.coordinates.function_space().cell_node_list[self.mesh.cell_parent_cell_list[: len(self.order)]]
+        corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[nodes]
+        extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
+        spacing = float(np.finfo(np.float32).eps) * np.abs(single).max()
+        return np.asarray(mesh.geometric_dimension * spacing / extents[:, mesh.topological_dimension - 1])
 
     def space(self, shape: tuple[int, ...]) -> FunctionSpace:
         return (
@@ -51,6 +64,14 @@ class Points:
         rows = np.zeros((self.count, *shape))
         rows[self.order] = values.reshape(len(self.order), *shape)
         return total(self.mesh.comm, rows)
+
+
+def check_read(points: Points, data: Array) -> None:
+    """A `Function` or an expression shows only at the points whether it has values there."""
+    if count(points.mesh.comm, np.isinf(data)):
+        raise ProblemError("an Observation's data are not finite at its points. Mark a missing value with NaN.")
+    if not count(points.mesh.comm, ~np.isnan(data)):
+        raise ProblemError(f"at an Observation's points, {ALL_MISSING}")
 
 
 class PointTerm(Squares):

@@ -1,8 +1,6 @@
-"""What people bring to a term of the objective from UFL and NumPy."""
+"""What people bring to a term of the objective from UFL."""
 
-from typing import Any, NoReturn
-
-import numpy as np
+from typing import NoReturn
 
 from pde_tr.errors import ProblemError
 
@@ -18,10 +16,3 @@ class NoArithmetic:
         raise ProblemError(f"tr.{type(self).__name__} cannot be scaled by a factor. Use its {cure} instead.")
 
     __radd__, __rmul__, __truediv__ = __add__, __mul__, __mul__
-
-
-def unmasked(values: Any, missing: float) -> Any:
-    """NumPy's conversions drop a mask, and would take the fill values under it for data."""
-    if isinstance(values, list | tuple) and any(isinstance(each, np.ma.MaskedArray) for each in values):
-        return [unmasked(each, missing) for each in values]
-    return np.ma.filled(values.astype(float), missing) if isinstance(values, np.ma.MaskedArray) else values

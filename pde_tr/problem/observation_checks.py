@@ -1,19 +1,21 @@
 """The mistakes in an `Observation`."""
 
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.problem.expressions import (
-    as_expression,
-    is_trajectory,
-    mesh_of,
-)
+from pde_tr.errors import ProblemError
+from pde_tr.problem.arrays import as_floats
+from pde_tr.problem.expressions import as_expression, depends_on, is_trajectory, mesh_of
 from pde_tr.problem.parts import observation_points, points_mistake, weights_of
-from pde_tr.problem.statement import Observation, Statement, is_list
+from pde_tr.problem.statement import Observation, Statement, as_list, is_list
+from pde_tr.problem.types import Given
+
+ALL_MISSING = (
+    "all the data are missing: NaN, and so not finite. Check how they were read, or leave this Observation out."
+)
 
 
 def observation_mistakes(problem: Statement, term: Observation) -> Iterator[str]:
@@ -28,26 +30,37 @@ def observation_mistakes(problem: Statement, term: Observation) -> Iterator[str]
             yield mistake
             return
         leading = (len(observation_points(term, mesh_of(problem.state))),)
+    if term.times is not None and not isinstance(term.times, np.ndarray):
+        return  # the checks of the time say why they could not be read
     yield from _weight(term, (() if term.times is None else (np.size(term.times),)) + leading + shape)
-    yield from _missing(term)
-    if is_trajectory(term.data):
-        yield from _data(term.data[0], leading, shape)
-    elif term.times is not None and (
-        is_list(term.data) or np.ndim(term.data if isinstance(term.data, np.ndarray) else 0)
-    ):
-        if len(term.data) != np.size(term.times):
-            yield f"data has {len(term.data)} entries for {np.size(term.times)} times. Make time its first axis."
-        else:
-            yield from islice((mistake for each in term.data for mistake in _data(each, leading, shape)), 1)
-    else:
-        yield from _data(term.data, leading, shape)
+    if _is_listed(term) and len(term.data) != np.size(term.times):
+        yield f"data has {len(term.data)} entries for {np.size(term.times)} times. Make time its first axis."
+        return
+    has_any = False
+    for index, each in enumerate(_entries(term)):
+        try:
+            has_any |= _has_values(each, f"data[{index}]" if _is_listed(term) else "data", leading, shape)
+        except ProblemError as error:
+            yield str(error)
+            return
+    if not has_any:
+        yield ALL_MISSING
+
+
+def _is_listed(term: Observation) -> bool:
+    return term.times is not None and (is_list(term.data) or isinstance(term.data, np.ndarray))
+
+
+def _entries(term: Observation) -> Iterable[Given]:
+    """The data at each time."""
+    return term.data if _is_listed(term) or is_trajectory(term.data) else [term.data]
 
 
 def _weight(term: Observation, shape: tuple[int, ...]) -> Iterator[str]:
     try:
         weights = weights_of(term)
-    except (ValueError, TypeError):
-        yield f"weight is a {type(term.weight).__name__}. Give a number, a Constant or an array of numbers."
+    except ProblemError as error:
+        yield str(error)
         return
     if (wrong := ~((weights >= 0) & (weights < np.inf))).any():
         place = np.argwhere(wrong)[0].tolist() if weights.ndim else ""
@@ -58,34 +71,50 @@ def _weight(term: Observation, shape: tuple[int, ...]) -> Iterator[str]:
         yield f"weight has the shape {weights.shape}, which does not broadcast to the data's, {shape}. Make them agree."
 
 
-def _missing(term: Observation) -> Iterator[str]:
-    if isinstance(term.data, fd.Function):
-        has_any = any((~np.isnan(part.dat.data_ro)).any() for part in term.data.subfunctions)
-        is_missing = not any(mesh_of(term.data).comm.allgather(has_any))
-    else:
-        try:
-            array = np.asarray(
-                term.data if isinstance(term.data, np.ndarray | list | tuple | float) else 0, dtype=float
-            )
-        except (ValueError, TypeError):
-            return
-        is_missing = bool(array.size and np.isnan(array).all())
-    if is_missing:
-        yield "all the data are missing: NaN, and so not finite. Check how they were read, or leave this Observation out."
+def _has_values(data: Given, what: str, leading: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether any is not missing. Raises `ProblemError` if they cannot be data."""
+    if not isinstance(data, ufl.core.expr.Expr):
+        array = as_floats(data, what)
+        if array.shape not in (leading + shape, shape if not leading or not shape else None):
+            cure = "Give one value for each point." if leading else "Add points=, or give an expression or a Function."
+            raise ProblemError(f"{what} has the shape {array.shape}, but {leading + shape} is needed. {cure}")
+        if np.isinf(array).any():
+            place = np.argwhere(np.isinf(array))[0].tolist() or ""
+            raise ProblemError(f"{what}{place} is not finite. Mark a missing value with NaN.")
+        return not np.isnan(array).all()
+    if data.ufl_shape != shape:
+        raise ProblemError(f"{what} has the shape {data.ufl_shape}, but the expression has {shape}. Make them agree.")
+    if isinstance(data, fd.Constant):
+        return _has_values(np.reshape(data.values(), shape).tolist(), what, (), shape)
+    if not isinstance(data, fd.Function):
+        return True
+    values = np.concatenate([part.dat.data_ro.reshape(-1) for part in data.subfunctions])
+    flags = mesh_of(data).comm.allgather((np.isinf(values).any(), not np.isnan(values).all()))
+    if any(is_infinite for is_infinite, _ in flags):
+        raise ProblemError(f"{what} is a Function that is not finite everywhere. Mark a missing value with NaN.")
+    return any(has_any for _, has_any in flags)
 
 
-def _data(data: object, leading: tuple[int, ...], shape: tuple[int, ...]) -> Iterator[str]:
-    if isinstance(data, ufl.core.expr.Expr):
-        if data.ufl_shape != shape:
-            yield f"data has the shape {data.ufl_shape}, but the expression has {shape}. Make them agree."
-        return
-    try:
-        array = np.asarray(data, dtype=float)
-    except (ValueError, TypeError):
-        yield f"data is a {type(data).__name__} that is no array of numbers. Give an array, an expression or a Function."
-        return
-    if array.shape not in (leading + shape, shape if not leading or not shape else None):
-        advice = "Give one value for each point." if leading else "Add points=, or give an expression or a Function."
-        yield f"data has the shape {array.shape}, but {leading + shape} is needed. {advice}"
-    elif np.isinf(array).any():
-        yield f"data{np.argwhere(np.isinf(array))[0].tolist()} is not finite. Mark a missing value with NaN."
+def check_weighted(stated: object) -> None:
+    """A weight of zero switches an `Observation` off. With all of them off, there is nothing to fit."""
+    problems = [each for each in as_list(stated) if isinstance(each, Statement)]
+    terms = [(term, each) for each in problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
+    observed = [term for term, _ in terms if isinstance(term, Observation)]
+    others = (
+        depends_on(term, each.state) if isinstance(term, ufl.Form) else callable(term)
+        for term, each in terms
+        if not isinstance(term, Observation)
+    )
+    if observed and not any(map(_has_weight, observed)) and not any(others):
+        raise ProblemError(
+            "objective: every datum is missing or has the weight 0, so there is nothing to fit. Give weight= one over "
+            "the noise's variance."
+        )
+
+
+def _has_weight(term: Observation) -> bool:
+    weights = weights_of(term)
+    if not isinstance(term.data, np.ndarray):
+        return bool(weights.any())
+    axes = (term.times is not None) + (term.points is not None) + len(as_expression(term.expression).ufl_shape)
+    return bool((weights * ~np.isnan(term.data).reshape(term.data.shape + (1,) * (axes - term.data.ndim))).any())

@@ -4,6 +4,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.errors import ProblemError
+from pde_tr.problem.arrays import as_floats
 from pde_tr.problem.expressions import (
     as_expression,
     boundary_value,
@@ -31,30 +33,33 @@ def related_meshes(problem: Statement) -> list[Mesh]:
 
 
 def observation_points(term: Observation | AtPoints, mesh: Mesh) -> Array:
-    points = np.asarray(term.points, dtype=float)
-    if points.ndim == 1 and mesh.geometric_dimension == 1:
+    points, dimension = as_floats(term.points, "points"), mesh.geometric_dimension
+    if points.ndim == 1 and dimension == 1:
         points = points[:, None]
-    if points.ndim != 2 or points.shape[1] != mesh.geometric_dimension or not points.size:
-        raise ValueError("wrong shape")
+    if points.ndim != 2 or points.shape[1] != dimension or not points.size:
+        raise ProblemError(f"points must be a list of one or more points, each with {dimension} finite coordinates.")
     if not np.isfinite(points).all():
-        raise ValueError("not finite")
-    return points
+        raise ProblemError(
+            f"points[{np.argwhere(~np.isfinite(points))[0, 0]}] is missing or infinite. Give it {dimension} finite "
+            "coordinates, or remove it" + (" with its data." if isinstance(term, Observation) else ".")
+        )
+    return np.ascontiguousarray(points)
 
 
 def weights_of(term: Observation) -> Array:
     weight = term.weight
     if isinstance(weight, fd.Constant):
         return np.reshape(weight.values(), weight.ufl_shape).astype(float)
-    if isinstance(weight, str | ufl.core.expr.Expr):
-        raise TypeError("no numbers")
-    return np.asarray(weight, dtype=float)
+    if isinstance(weight, ufl.core.expr.Expr):
+        raise ProblemError(f"weight is a {type(weight).__name__}. Give a number, a Constant or an array of numbers.")
+    return as_floats(weight, "weight", masked=0.0)
 
 
 def points_mistake(term: Observation | AtPoints, mesh: Mesh) -> str | None:
     try:
         observation_points(term, mesh)
-    except (ValueError, TypeError):
-        return f"points must be a list of one or more points, each with {mesh.geometric_dimension} finite coordinates."
+    except ProblemError as error:
+        return str(error)
     return None
 
 

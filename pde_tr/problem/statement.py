@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any
 
-from pde_tr.problem.habits import NoArithmetic, unmasked
+from pde_tr.problem.arrays import convert_fields
+from pde_tr.problem.arrays import is_list as is_list
+from pde_tr.problem.habits import NoArithmetic
+from pde_tr.problem.measurements import arranged
 
 if TYPE_CHECKING:  # importing pde_tr must not start Firedrake
     import firedrake as fd
@@ -39,6 +42,10 @@ class Control:
     in_time: bool = False
     start: Given = None
 
+    def __post_init__(self) -> None:
+        convert_fields(self, "lower", "upper", masked=None)
+        convert_fields(self, "start")
+
 
 @dataclass(frozen=True, eq=False)
 class Shape:
@@ -67,8 +74,8 @@ class Observation(NoArithmetic):
     Args:
         expression: What is observed, in terms of state and control.
         data: An array with one entry for each point, an expression, or a `Function` on any mesh. With `times`:
-            an array with time as its first axis, a list of expressions or `Function`s, or a `Trajectory`. A NaN or a
-            masked entry is a missing value.
+            an array with time as its first axis, a list of expressions or `Function`s, or a `Trajectory`. A NaN, `None`,
+            `pd.NA` or a masked entry is a missing value. Tables are read by position, and not by their labels.
         points: Coordinates at which the term is summed. Without them it is integrated over the domain.
         times: Times at which the term is summed. Without them it is integrated over time.
         weight: A number of at least 0, such as one over the noise's variance; or an array of those that broadcasts to
@@ -83,8 +90,7 @@ class Observation(NoArithmetic):
     weight: Any = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "data", unmasked(self.data, float("nan")))
-        object.__setattr__(self, "weight", unmasked(self.weight, 0.0))
+        vars(self).update(arranged(self.expression, self.data, self.weight, times=self.times, points=self.points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +110,9 @@ class Prior(NoArithmetic):
     mean: Given = 0
     sigma: Given
     length: float | None = None
+
+    def __post_init__(self) -> None:
+        convert_fields(self, "mean", "sigma", "length")
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +164,9 @@ class Constraint:
     tolerance: float | None = None
     penalty: str = "augmented-lagrangian"
 
+    def __post_init__(self) -> None:
+        convert_fields(self, "lower", "upper", masked=None)
+
 
 @dataclass(frozen=True, eq=False)
 class Time:
@@ -203,10 +215,6 @@ def as_list(value: object) -> list[Any]:
     if value is None:
         return []
     return list(value) if is_list(value) else [value]
-
-
-def is_list(value: object) -> TypeGuard[Sequence[Any]]:
-    return isinstance(value, Sequence) and not isinstance(value, str)
 
 
 def controls_of(problem: Statement) -> list[Control]:

@@ -12,6 +12,7 @@ from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Observation, Statement, Time, as_list, controls_of
 from pde_tr.problem.time_grid import (
     SAME_TIME,
+    covers,
     is_explicit,
     is_wave,
     memory_bytes,
@@ -66,12 +67,11 @@ def _steady(problem: Statement) -> Iterator[str]:
 
 def _grid(problem: Statement) -> Iterator[str]:
     nodes = own_grid(problem.time)
-    slack = SAME_TIME * (nodes[-1] - nodes[0])
     for term in as_list(problem.objective):
         if isinstance(term, Observation):
-            times = nodes if term.times is None else observation_times(term, nodes)
-            if is_trajectory(term.data) and (
-                times.min() < term.data.times[0] - slack or times.max() > term.data.times[-1] + slack
+            times = nodes if term.times is None else observation_times(term, problem.time)
+            if is_trajectory(term.data) and not covers(
+                term.data, times, term.times, problem.time.steps, problem.time.end
             ):
                 yield "objective: an Observation's Trajectory does not cover the times observed. Give times= within it."
     if any(isinstance(term, Observation) and term.times is not None for term in as_list(problem.final_objective)):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pde_tr.errors import ProblemError, suggest
+from pde_tr.problem.arrays import as_floats, float_type, rounding
 from pde_tr.problem.expressions import depends_on, time_derivatives
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Observation, Statement, Time, as_list
@@ -117,31 +118,44 @@ def tableau_of(scheme: Any) -> Tableau:
 def own_grid(time: Time) -> Array:
     """The nodes that `Time` asks for."""
     try:
-        start, end = float(time.t), float(time.end)
-        is_count = isinstance(time.steps, Real) and not isinstance(time.steps, bool)
-        nodes = None if is_count else np.array(time.steps, dtype=float)
-    except (TypeError, ValueError):
+        start, end = float(time.t), float(as_floats(time.end, "time: end"))
+    except TypeError:
         raise ProblemError("time: end must be a number, and steps a count or a list of times. Correct them.") from None
-    if nodes is None:
-        if not (isinstance(time.steps, Integral) or float(time.steps).is_integer()) or time.steps < 1:
+    nodes = np.array(as_floats(time.steps, "time: steps"))
+    if not nodes.ndim and np.isfinite(nodes) and not isinstance(time.steps, bool):
+        if not float(nodes).is_integer() or nodes < 1:
             raise ProblemError(f"time: steps={time.steps} is no count. Give the number of steps, not their length.")
         if not start < end < np.inf:
             raise ProblemError(
                 f"time: end={end:g} is not after the start, t={start:g}. Set t to the start, and end later."
             )
-        return np.linspace(start, end, int(time.steps) + 1)
-    if nodes.ndim != 1 or len(nodes) < 2 or not np.isfinite(nodes).all():
+        return np.linspace(start, end, int(nodes) + 1)
+    if (nodes := nodes.squeeze()).ndim != 1 or len(nodes) < 2 or not np.isfinite(nodes).all():
         raise ProblemError("time: steps must be a count, or a list of two or more finite times. Correct it.")
     _check_increasing(nodes, "time: steps")
-    if abs(nodes[-1] - end) > SAME_TIME * (nodes[-1] - nodes[0]):
+    slack = max(SAME_TIME * (nodes[-1] - nodes[0]), drift(nodes, time.steps, time.end))
+    if not abs(nodes[-1] - end) <= slack:
         raise ProblemError(
             f"time: the last of steps is {nodes[-1]:g}, but end={end:g}. List the times from start to end."
         )
-    if abs(nodes[0] - start) > SAME_TIME * (nodes[-1] - nodes[0]):
+    if abs(nodes[0] - start) > slack:
         raise ProblemError(
             f"time: the first of steps is {nodes[0]:g}, but t starts at {start:g}. List the start, or set t."
         )
+    if float_type(time.steps) is not np.float64:
+        # Steps that differ only by their rounding would each cost a factorisation.
+        equal = np.linspace(start, end, len(nodes))
+        return equal if np.abs(nodes - equal).max() <= slack else np.concatenate([[start], nodes[1:-1], [end]])
     return nodes
+
+
+def drift(nodes: Array, *given: object) -> float:
+    """How far times can be from these nodes, if they were summed step by step in the precision of what is `given`.
+
+    Each sum adds half a spacing of the floats (Higham 2002, section 4.2). Beyond a tenth of a step it is another time.
+    """
+    spacing = rounding(nodes, *given)
+    return max(spacing, min(len(nodes) * spacing / 2, float(np.diff(nodes).min()) / 10))
 
 
 def _check_increasing(times: Array, what: str) -> None:
@@ -152,20 +166,32 @@ def _check_increasing(times: Array, what: str) -> None:
         )
 
 
-def observation_times(term: Observation, nodes: Array) -> Array:
-    try:
-        times = np.atleast_1d(np.array(term.times, dtype=float))
-    except (TypeError, ValueError):
-        times = np.array([])
+def observation_times(term: Observation, time: Time) -> Array:
+    """Those that are nodes of the problem's own grid, as far as their precision tells, are those nodes exactly."""
+    times, nodes = np.atleast_1d(as_floats(term.times, "times")), own_grid(time)
     if times.ndim != 1 or not times.size:
         raise ProblemError("times must be a list of one or more numbers. Correct it.")
-    slack = SAME_TIME * (nodes[-1] - nodes[0])
+    if np.isnan(times).any():
+        raise ProblemError(f"times[{np.isnan(times).argmax()}] is missing. Give it, or remove it with its data.")
+    given, same = (term.times, time.steps, time.end), SAME_TIME * (nodes[-1] - nodes[0])
+    slack = max(same, drift(nodes, *given))
     if (outside := np.flatnonzero(~((nodes[0] - slack <= times) & (times <= nodes[-1] + slack)))).size:
         raise ProblemError(
             f"times[{outside[0]}] = {times[outside[0]]:g} is outside the time grid, from {nodes[0]:g} to {nodes[-1]:g}. "
             "Remove it, or extend the grid."
         )
-    return times
+    nearest = nodes[np.searchsorted((nodes[:-1] + nodes[1:]) / 2, times)]
+    if (np.abs(times - nearest) <= slack).all():
+        return nearest
+    is_node = np.abs(times - nearest) <= max(same, rounding(nodes, *given))
+    return np.clip(np.where(is_node, nearest, times), nodes[0], nodes[-1])
+
+
+def covers(trajectory: Any, times: Array, *given: object) -> bool:
+    """Whether the times are within a `Trajectory`'s, to its precision and to that of what they were `given` as."""
+    own = trajectory.times
+    slack = max(SAME_TIME * (own[-1] - own[0]), drift(own, trajectory._float_type(0), *given))
+    return bool(own[0] - slack <= times.min() and times.max() <= own[-1] + slack)
 
 
 def time_grid(problem: Statement, halvings: int = 0) -> Array:
@@ -187,7 +213,8 @@ def with_observations(problem: Statement, grid: Array, nodes: Array) -> Array:
     """Some of the `nodes`, and every time of observation."""
     slack = SAME_TIME * (nodes[-1] - nodes[0])
     terms = [term for term in as_list(problem.objective) if isinstance(term, Observation) and term.times is not None]
-    for time in (time for term in terms for time in observation_times(term, nodes)):
+    slack = max(slack, rounding(nodes, *(term.times for term in terms)))
+    for time in (time for term in terms for time in observation_times(term, problem.time)):
         nearest = nodes[np.abs(nodes - time).argmin()]
         if np.abs(grid - time).min() > slack:
             grid = np.union1d(grid, [nearest if abs(nearest - time) <= slack else time])

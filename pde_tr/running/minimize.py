@@ -21,6 +21,7 @@ from pde_tr.models.model import Model, Solution
 from pde_tr.models.tapes.stock import StockModel
 from pde_tr.models.team import Team
 from pde_tr.problem.choice import method_options
+from pde_tr.problem.observation_checks import check_weighted
 from pde_tr.problem.options import Options, Stopping
 from pde_tr.problem.types import Mesh
 from pde_tr.results.folder import check_writable
@@ -103,6 +104,7 @@ def run(
             if getattr(options, "tape", None) == "stock":
                 levels.models[len(levels) - 1] = StockModel.of(levels.finest)
             comm = levels.finest.controls.comm
+            check_weighted(levels.stated(len(levels.meshes) - 1))
             chosen = options.model_dump(mode="json", exclude_defaults=True) | stopping.model_dump()
             if origin and bounds is not None:  # from the command line, so a literal
                 chosen["bounds"] = bounds

@@ -14,6 +14,7 @@ from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.multipliers import from_user
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Model, Solution
+from pde_tr.problem.arrays import as_given
 from pde_tr.problem.expressions import is_trajectory, mesh_of
 from pde_tr.problem.statement import as_list, is_list
 from pde_tr.strategies.certificate import check_derivative, probe_near
@@ -110,7 +111,7 @@ def origin_of(model: Model) -> Primal:
 
 def earlier_from_fields(start: object, finest: Model) -> Earlier:
     """A run from fields begins on the first level that is as fine as they are, unless they are uniform."""
-    values = as_list(start)
+    values = as_list(start := as_given(start, "start"))
     for value in values:
         is_number = is_list(start) and isinstance(value, Real)  # for a control that is one
         if not (isinstance(value, fd.Function) or is_number or is_trajectory(value)):
@@ -137,7 +138,7 @@ def point_from(model: Model, values: object, what: str) -> Primal:
     controls = model.controls
     if hasattr(values, "history"):
         raise ProblemError(f"{what} is a whole Result. Give result.control.")
-    values = as_list(values) if controls.listed or isinstance(values, list) else [values]
+    values = as_list(as_given(values, what)) if controls.listed or isinstance(values, list) else [values]
     if len(values) != len(controls.blocks):
         raise ProblemError(
             f"{what} has {len(values)} controls, but the problem has {len(controls.blocks)}. Make them agree."

@@ -18,7 +18,7 @@ from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stages import Stage
-from pde_tr.models.point_term import PointTerm
+from pde_tr.models.point_term import PointTerm, check_read
 from pde_tr.models.terms import Term
 from pde_tr.problem.expressions import as_expression, is_trajectory
 from pde_tr.problem.parts import weights_of
@@ -49,7 +49,8 @@ def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array
         if index >= len(running):
             places = [(nodes[len(times) - 1], 1.0)]
         elif isinstance(term, Observation) and term.times is not None:
-            places = [(nodes[int(np.abs(times - time).argmin())], 1.0) for time in observation_times(term, times)]
+            observed = observation_times(term, forms.problem.time)
+            places = [(nodes[int(np.abs(times - time).argmin())], 1.0) for time in observed]
         elif isinstance(term, Observation) and is_trajectory(term.data):
             places = list(zip(nodes.values(), trapezoid_weights(times), strict=True))
         else:
@@ -113,5 +114,7 @@ def _at_points(forms: TimeFormulation, terms: list[Observation], times: Array, i
         rows = list(forms.over_time(data, times, lambda value: forms.point_reader(term, value, points)))
     else:
         rows = [forms.at_points(term, data, points)] * len(times)
+    if forms.strict:
+        check_read(points, np.array(rows))
     weights = [forms.at_points(term, weights_of(each), points) for each in terms]
     return [PointTerm(points, observed, *pair) for pair in zip(rows, weights, strict=True)]
