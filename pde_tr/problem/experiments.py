@@ -10,7 +10,7 @@ from pde_tr.errors import ProblemError, raise_mistakes
 from pde_tr.problem.checks import unused_controls
 from pde_tr.problem.expressions import label, mesh_of
 from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import Control, Statement, as_list, controls_of, is_list
+from pde_tr.problem.statement import Control, Prior, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_grid import time_grid
 
 
@@ -33,8 +33,24 @@ def experiments_of(stated: object) -> Experiments | None:
             raise ProblemError(f"experiment {index} is a {type(each).__name__}. Give one tr.Problem for each.")
     for index, each in enumerate(problems[1:], start=1):
         raise_mistakes([f"experiment {index}: {mistake}" for mistake in _differences(problems[0], each)])
-    raise_mistakes(unused_controls(problems))
+    raise_mistakes([*unused_controls(problems), *_repeated_priors(problems)])
     return Experiments(problems, is_list(stated))
+
+
+def _repeated_priors(problems: Sequence[Statement]) -> Iterator[str]:
+    """What was known before the data is not known better for there being several experiments."""
+    terms = [[*as_list(each.objective), *as_list(each.final_objective)] for each in problems]
+    for control in controls_of(problems[0]):
+        places = [
+            index
+            for index, own in enumerate(terms)
+            if any(isinstance(each, Prior) and each.function is control.function for each in own)
+        ]
+        if len(places) > 1:
+            yield (
+                f"{label(control.function)} has a Prior in the experiments {places}, so it would count {len(places)} "
+                "times. Keep it in one of them."
+            )
 
 
 def _differences(first: Statement, other: Statement) -> Iterator[str]:
