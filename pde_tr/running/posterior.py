@@ -1,6 +1,8 @@
 """`posterior`: how well the data determine the control."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -20,26 +22,37 @@ from pde_tr.models.team import Team
 from pde_tr.results.folder import on_rank_zero
 from pde_tr.results.posterior import save_posterior
 from pde_tr.strategies.start import point_from
-from pde_tr.trust_region.vectors import Array, Dual, Primal
-from pde_tr.uncertainty.laplace import SOLVES, OnLevel, Priors, check_priors, laplace
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count
+from pde_tr.uncertainty.laplace import SOLVES, Gaussian, OnLevel, Priors, check_priors, laplace, on_level
+from pde_tr.uncertainty.limited_values import bounds_of
+from pde_tr.uncertainty.restricted import Restricted, is_limited
 
 SAVED_SAMPLES = 3
 
 
 class Posterior:
-    """A Gaussian about `mean`. It, `deviation` and `prior_deviation` are shaped as the control.
+    """A Gaussian within the bounds and constraints. Its `mean`, `deviation` and `prior_deviation` are shaped as the control.
 
     Each of the `eigenvalues`, from the largest, says how much more the data know of one direction than the prior.
     """
 
-    def __init__(self, model: SummedModel, point: Primal, found: OnLevel, generator: np.random.Generator) -> None:
+    def __init__(
+        self, model: SummedModel, point: Primal, found: OnLevel, rtol: float, generator: np.random.Generator
+    ) -> None:
         self._model, self._point, self._found, self._generator = model, point, found, generator
         self._pair = None if found.model is model else LevelPair(found.model, model)
-        self.mean, self.eigenvalues = self._shaped(point), found.low_rank.eigenvalues
-        self.deviation, self.prior_deviation = (
-            self._shaped(self._pair.prolong(each) if self._pair else each, background=False)
-            for each in (found.deviation, found.prior_deviation)
+        deviation, prior_deviation = (
+            self._pair.prolong(each) if self._pair else each for each in (found.deviation, found.prior_deviation)
         )
+        mean, self._samples = point, self._within_bounds()
+        if is_limited(model, point, deviation.array, rtol):
+            if self._pair:  # values that are nearly alike are told apart only by the finest level's own covariance
+                self._found = found = on_level(model, point, found, rtol, generator)
+            restricted = Restricted(Gaussian(found, generator), model.evaluate(point), rtol)
+            mean, deviation = point.like(restricted.mean), point.like(np.sqrt(restricted.variance))
+            self._samples = map(point.like, restricted.samples())
+        self.mean, self.eigenvalues = self._shaped(mean), found.low_rank.eigenvalues
+        self.deviation, self.prior_deviation = (self._shaped(each, False) for each in (deviation, prior_deviation))
 
     def __repr__(self) -> str:
         return f"<Posterior: the data decide {np.count_nonzero(self.eigenvalues > 1)} directions>"
@@ -53,11 +66,19 @@ class Posterior:
         return Priors(self._model, self._generator)
 
     def sample(self, count: int) -> list[Any]:
-        """New ones at each call, each shaped as the control. They heed no bounds."""
+        """New ones at each call, each shaped as the control."""
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 0:
             raise ProblemError(f"count={count!r} is not allowed. Give the number of samples.")
         with private_tape(annotate=False):
-            return [self._shaped(self._point + self._deviate()) for _ in range(count)]
+            return [self._shaped(each) for each in islice(self._samples, int(count))]
+
+    def _within_bounds(self) -> Iterator[Primal]:
+        """Those that are so far away that few samples have to be rejected."""
+        box = bounds_of(self._model)
+        while True:
+            drawn = self._point + self._deviate()
+            if not count(drawn.comm, (drawn.array < box.lower) | (drawn.array > box.upper)):
+                yield drawn
 
     def _deviate(self) -> Primal:
         comm, pair = self._model.comm, self._pair
@@ -97,12 +118,14 @@ def posterior(
     rtol: float = 1e-2,
     seed: int = 0,
 ) -> Posterior:
-    """The Gaussian (Laplace) approximation at a control, with the Gauss-Newton Hessian. Bounds and constraints are left out.
+    """The Gaussian (Laplace) approximation at a control, with the Gauss-Newton Hessian.
+
+    Bounds and constraints hold in every sample, and count in the mean and the deviation.
 
     Args:
         problem, mesh: As for `minimize`. Each control needs a `Prior`.
         control: Usually `result.control`. By default, the start.
-        rtol: About the relative error of the deviations.
+        rtol: About the error of the deviations and the means, as a share of the deviations.
         seed: For the samples, and for the random directions that find the eigenvectors.
 
     Returns:
@@ -132,8 +155,11 @@ def posterior_among(
             model = levels.finest
             assert isinstance(model, SummedModel)
             point = model.controls.unclipped_start if control is None else point_from(model, control, "control")
+            if count(model.comm, ~np.isfinite(point.array)):
+                raise ProblemError("control is not finite everywhere. Give result.control.")
+            point = bounds_of(model).clip(point)
             generator = np.random.default_rng([seed, model.comm.rank])
-            return Posterior(model, point, laplace(levels, point, rtol, generator), generator)
+            return Posterior(model, point, laplace(levels, point, rtol, generator), rtol, generator)
         except SolveError as error:
             raise SolveError(f"there is no posterior at this control: {error}.") from None
         finally:

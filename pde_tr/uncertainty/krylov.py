@@ -17,7 +17,7 @@ NEW = 1e-10  # of a direction's square, for it to be more than the error of the 
 INDEFINITE = 0.01  # of the prior's curvature
 
 
-class Gaussian(Protocol):
+class Prior(Protocol):
     comm: Communicator
 
     def precision(self, values: Array) -> Array: ...
@@ -30,7 +30,7 @@ class Gaussian(Protocol):
     def variance(self) -> Array: ...
 
 
-def from_actions(prior: Gaussian, hessian: Callable[[Array], Array], first: list[Array], rtol: float) -> LowRank:
+def from_actions(prior: Prior, hessian: Callable[[Array], Array], first: list[Array], rtol: float) -> LowRank:
     """It grows from the `first` directions, until a round changes the deviation by far less than `rtol`."""
     comm, deviation = prior.comm, np.sqrt(prior.variance)
     basis = duals = actions = gradients = np.zeros((0, deviation.size))

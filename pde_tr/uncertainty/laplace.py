@@ -15,7 +15,7 @@ from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import label
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import L1, Prior, as_list, controls_of
-from pde_tr.trust_region.vectors import Array, Dual, Primal, largest
+from pde_tr.trust_region.vectors import Array, Dual, Primal, largest, total
 from pde_tr.uncertainty.krylov import from_actions
 from pde_tr.uncertainty.low_rank import LowRank
 
@@ -76,6 +76,26 @@ class OnLevel:
     prior_deviation: Primal
 
 
+class Gaussian:
+    """The posterior without bounds and constraints, about zero. It works on the rows of matrices."""
+
+    def __init__(self, found: OnLevel, generator: np.random.Generator) -> None:
+        self.prior, self.low_rank, self.generator = Priors(found.model, generator), found.low_rank, generator
+        self.comm, self.variance = found.model.comm, found.deviation.array**2
+
+    def covariance(self, duals: Array) -> Array:
+        prior, values, vectors = self.prior, self.low_rank.eigenvalues, self.low_rank.vectors
+        parts = [part.solve(duals[:, at].copy(), SOLVES) for part, at in zip(prior.parts, prior.blocks, strict=True)]
+        return np.asarray(np.hstack(parts) - (total(self.comm, duals @ vectors.T) * values / (1 + values)) @ vectors)
+
+    def deviates(self, count: int) -> Array:
+        drawn = np.hstack(
+            [part.sample(self.generator.normal(size=(count, part.diagonal.size))) for part in self.prior.parts]
+        )
+        shares = total(self.comm, drawn @ self.low_rank.duals.T) * (1 - 1 / np.sqrt(1 + self.low_rank.eigenvalues))
+        return np.asarray(drawn - shares @ self.low_rank.vectors)
+
+
 def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Generator) -> OnLevel:
     """On the coarsest level from which the finest can be extrapolated to within `rtol`."""
     finest, below, last_change = levels.finest, None, None
@@ -87,7 +107,7 @@ def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Gen
                 and levels.rungs[level][0] < levels.rungs[level + 1][0]
             ):
                 assert isinstance(model, SummedModel)
-                here = _on_level(model, LevelPair(model, finest).project(point), below, rtol, generator)
+                here = on_level(model, LevelPair(model, finest).project(point), below, rtol, generator)
                 if below:
                     trend, change = _trend(below, here)
                     rate = max(change / last_change, FASTEST) if last_change else UNKNOWN_RATE
@@ -98,7 +118,7 @@ def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Gen
                     last_change = change
                 below = here
     assert isinstance(finest, SummedModel)
-    return _on_level(finest, point, below, rtol, generator)
+    return on_level(finest, point, below, rtol, generator)
 
 
 def _trend(below: OnLevel, here: OnLevel) -> tuple[Array, float]:
@@ -110,7 +130,7 @@ def _trend(below: OnLevel, here: OnLevel) -> tuple[Array, float]:
     return trend, max(largest(here.model.comm, change), (most - least) / (most or 1.0))
 
 
-def _on_level(
+def on_level(
     model: SummedModel, point: Primal, below: OnLevel | None, rtol: float, generator: np.random.Generator
 ) -> OnLevel:
     here, prior, comm = model.evaluate(point), Priors(model, generator), model.comm
