@@ -98,11 +98,11 @@ def polar(radii):
 @pytest.mark.parametrize(
     ("data", "bounds"),
     [
-        ([0.8, 0.5], {"upper": 1.0}),
+        pytest.param([0.8, 0.5], {"upper": 1.0}, marks=pytest.mark.long),
         pytest.param([1.6, 1.2], {"upper": 1.0}, marks=pytest.mark.long),
         pytest.param([0.7, 0.5], {"lower": 1.0}, marks=pytest.mark.long),
         pytest.param([0.6, 0.3], {"lower": 1.0}, marks=pytest.mark.long),
-        pytest.param([1.6, 1.2], {"lower": 1.0, "upper": 1.0}, marks=pytest.mark.two_ranks),
+        pytest.param([1.6, 1.2], {"lower": 1.0, "upper": 1.0}, marks=[pytest.mark.two_ranks, pytest.mark.long]),
     ],
     ids=["near a disk's edge", "pressed against it", "outside a disk", "pressed from outside", "on a circle"],
 )
@@ -114,6 +114,13 @@ def test_a_curved_constraint_counts_with_its_curvature(data, bounds):
     assert lower - 1e-6 <= squares.min() and squares.max() <= upper + 1e-6
 
 
+def test_an_equality_on_a_circle_is_met_by_every_sample():
+    problem, *_ = numbers([1.6, 1.2], constraints=lambda u, q: tr.Constraint(inner(q, q), lower=1, upper=1), start=1.0)
+    samples = np.array([entries(each) for each in posterior_of(problem, rtol=0.2).sample(10)])
+    assert (samples**2).sum(axis=1) == pytest.approx(1.0, abs=1e-6) and samples.std(axis=0).min() > 0.01
+
+
+@pytest.mark.long
 def test_a_constraint_that_no_sample_meets_is_refused():
     problem, *_ = numbers([0.3, 0.5], lower=0, constraints=lambda u, q: tr.Constraint(u * dx, upper=-1.0))
     with pytest.raises(tr.ProblemError, match="no room"):
@@ -195,6 +202,49 @@ def test_a_field_whose_bounds_are_thinned_out(monkeypatch, integral):
     samples = check(found, draws[(draws >= whole(lower)).all(axis=1)])
     assert (samples >= whole(lower)).all()
     assert not integral or samples @ source.mass.sum(axis=0) == pytest.approx(integral, abs=1e-8)
+
+
+@pytest.mark.two_ranks
+def test_a_state_constraint_out_of_reach_changes_nothing():
+    source = Source(80)
+    found = posterior_of(source.problem([tr.Constraint(source.u, upper=1.0)]), control=0.0)
+    assert whole(found.mean) == pytest.approx(source.centre, rel=1e-3)
+    assert whole(found.deviation) == pytest.approx(np.diag(source.covariance) ** 0.5, rel=1e-3)
+
+
+@pytest.mark.long
+def test_a_nonlinear_constraint_at_every_node_of_one_of_two_experiments():
+    source = Source(80)
+    other = tr.Problem(
+        **source.stated,
+        control=tr.Control(source.q),
+        objective=tr.Observation(source.u, [0.0], points=[0.5], weight=0),
+        constraints=tr.Constraint(source.u * source.q, upper=0.025),
+    )
+
+    def holds(points):
+        return (points * (points @ source.solve.T) <= 0.025 + 1e-7).all(axis=1)
+
+    found = posterior_of([source.problem(), other])
+    assert holds(check(found, (draws := source.draws())[holds(draws)])).all()
+
+
+@pytest.mark.long
+def test_thinning_in_two_dimensions_agrees_with_all_the_bounds(monkeypatch):
+    def problem(mesh):
+        V = FunctionSpace(mesh, "CG", 1)
+        u, v, q = Function(V), TestFunction(V), Function(V)
+        objective = [tr.Observation(u, [0.01], points=[(0.3, 0.4)], weight=1e4), tr.Prior(q, sigma=1.0, length=0.6)]
+        residual, bcs = (inner(grad(u), grad(v)) - q * v) * dx, DirichletBC(V, 0, "on_boundary")
+        return tr.Problem(state=u, control=tr.Control(q, lower=0), residual=residual, bcs=bcs, objective=objective)
+
+    meshes = MeshHierarchy(UnitSquareMesh(16, 16), 1)
+    thinned = tr.posterior(problem, meshes, 0.0, rtol=RTOL)
+    monkeypatch.setattr(restricted, "FEW", np.inf)
+    full = tr.posterior(problem, meshes, 0.0, rtol=RTOL)
+    assert abs(np.mean((whole(thinned.mean) - whole(full.mean)) / whole(full.deviation))) < 2 * RTOL
+    assert np.mean(whole(thinned.deviation) / whole(full.deviation)) == pytest.approx(1.0, abs=2 * RTOL)
+    assert min(whole(each).min() for each in thinned.sample(20)) >= 0
 
 
 @pytest.mark.long

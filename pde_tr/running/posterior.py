@@ -31,7 +31,7 @@ SAVED_SAMPLES = 3
 
 
 class Posterior:
-    """A Gaussian within the bounds and constraints. Its `mean`, `deviation` and `prior_deviation` are shaped as the control.
+    """A Gaussian within the bounds and constraints. `mean` and both deviations are shaped as the control.
 
     Each of the `eigenvalues`, from the largest, says how much more the data know of one direction than the prior.
     """
@@ -44,13 +44,13 @@ class Posterior:
         deviation, prior_deviation = (
             self._pair.prolong(each) if self._pair else each for each in (found.deviation, found.prior_deviation)
         )
-        mean, self._samples = point, self._within_bounds()
+        mean, self._samples = point, self._within_bounds
         if is_limited(model, point, deviation.array, rtol):
             if self._pair:  # values that are nearly alike are told apart only by the finest level's own covariance
                 self._found = found = on_level(model, point, found, rtol, generator)
             restricted = Restricted(Gaussian(found, generator), model.evaluate(point), rtol)
             mean, deviation = point.like(restricted.mean), point.like(np.sqrt(restricted.variance))
-            self._samples = map(point.like, restricted.samples())
+            self._samples = restricted.samples
         self.mean, self.eigenvalues = self._shaped(mean), found.low_rank.eigenvalues
         self.deviation, self.prior_deviation = (self._shaped(each, False) for each in (deviation, prior_deviation))
 
@@ -70,15 +70,15 @@ class Posterior:
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 0:
             raise ProblemError(f"count={count!r} is not allowed. Give the number of samples.")
         with private_tape(annotate=False):
-            return [self._shaped(each) for each in islice(self._samples, int(count))]
+            return [self._shaped(self._point.like(each)) for each in islice(self._samples(), int(count))]
 
-    def _within_bounds(self) -> Iterator[Primal]:
+    def _within_bounds(self) -> Iterator[Array]:
         """Those that are so far away that few samples have to be rejected."""
         box = bounds_of(self._model)
         while True:
             drawn = self._point + self._deviate()
             if not count(drawn.comm, (drawn.array < box.lower) | (drawn.array > box.upper)):
-                yield drawn
+                yield drawn.array
 
     def _deviate(self) -> Primal:
         comm, pair = self._model.comm, self._pair

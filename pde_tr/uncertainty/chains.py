@@ -12,8 +12,10 @@ from pde_tr.trust_region.vectors import Array, Indices
 
 MOST_VALUES = 5000  # every rank holds a few square matrices of this size, of 200 MB each
 DEPENDENT = 1e-6  # of a deviation: its square is the round-off of a Cholesky factorisation of that size
-NARROW = 4.0  # a value whose range is this much less than its deviation costs more in reflections than a Gibbs step
-TRIAL_REFLECTIONS, TRIALS = 200, 12  # a trial widens the ranges by about NARROW, and 12 span 1 / DEPENDENT
+# A value whose range is k times less than its deviation is reflected about k times in a trajectory. Gibbs steps need no
+# reflections, but take about this many sweeps for a field, whose values block each other.
+NARROW = 30.0
+TRIAL_REFLECTIONS, TRIALS = 200, 12  # a trial widens the ranges about fourfold, and 12 span 1 / DEPENDENT
 
 
 class Chains:
@@ -44,7 +46,7 @@ class Chains:
         self._gibbs()
         before = self.values.copy()
         # The way back has as many reflections, so rejecting by their number keeps the distribution.
-        unfinished = self._trajectories(int(TRIAL_REFLECTIONS + NARROW**2 * self.factor.shape[1]))
+        unfinished = self._trajectories(int(TRIAL_REFLECTIONS + 4 * NARROW * self.factor.shape[1]))
         self.values[unfinished] = before[unfinished]
         return self.values.copy()
 
