@@ -52,7 +52,7 @@ def _from_array(values: object, what: str) -> tuple[Array, Mask]:
         raise ProblemError(f"{what} {CURES[whole.dtype.kind]}")
     array, mask = np.asarray(whole), np.asarray(np.ma.getmaskarray(whole))
     if array.dtype.kind == "O":
-        entries = np.where(mask, None, array).tolist()
+        entries = np.where(mask, np.array(None), array).tolist()
         array, inner = floats_and_mask(entries, what) if array.ndim else _from_object(entries, what)
         return array, inner | mask.reshape(mask.shape + (1,) * (array.ndim - mask.ndim))
     if array.dtype.kind == "c":

@@ -4,6 +4,7 @@ What does not fit is left as it is, for the problem's checks to report.
 """
 
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,6 @@ def _fits(values: Any, length: int, axis: int) -> bool:
 
 def _kept(values: Any, kept: Mask, axis: int) -> Any:
     if is_list(values):
-        return [_kept(each, kept, axis - 1) for each in values] if axis else [values[i] for i in np.flatnonzero(kept)]
+        return [_kept(each, kept, axis - 1) for each in values] if axis else list(compress(values, kept))
     has_axis = isinstance(values, np.ndarray) and values.ndim > axis and values.shape[axis] == kept.size
     return values.compress(kept, axis) if has_axis else values

@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import gcd, sqrt
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np

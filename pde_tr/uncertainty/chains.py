@@ -118,9 +118,8 @@ class Chains:
             left, self.work = left - times, self.work + values.size
             if not goes_on.all():
                 self.values[chains[~goes_on]] = values[~goes_on]
-                chains, values, speeds, pulls, left, walls = (
-                    each[goes_on] for each in (chains, values, speeds, pulls, left, walls)
-                )
+                chains, walls, left = chains[goes_on], walls[goes_on], left[goes_on]
+                values, speeds, pulls = values[goes_on], speeds[goes_on], pulls[goes_on]
             if not chains.size:
                 break
             normals = self.free[walls] @ self.free.T if self.covariance is None else self.covariance[walls]

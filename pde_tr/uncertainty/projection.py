@@ -24,13 +24,13 @@ class Projection:
     ) -> None:
         self.working = working
         flat = np.intersect1d(np.flatnonzero(is_equal & ~is_curved), working.pivots)
-        taken, places = qr(working.factor[flat].T, mode="economic")[0].T, []
+        taken, places = qr(working.factor[flat].T, mode="economic")[0].T, list[int]()
         order = np.argsort(-np.where(is_equal, np.inf, pressure))
         for place in order[(is_curved & (is_equal | (pressure > 0)))[order]]:
             row = working.factor[place] - taken @ working.factor[place] @ taken
             least = (STEP if is_equal[place] else DISTINCT) * np.linalg.norm(working.factor[place])
             if np.linalg.norm(row) > least and len(places) < MOST_CONSTRAINTS:
-                taken, places = np.vstack([taken, row / np.linalg.norm(row)]), [*places, place]
+                taken, places = np.vstack([taken, row / np.linalg.norm(row)]), [*places, int(place)]
         self.places: Indices = np.array(places, dtype=int)
         self.axes, self.tolerances = taken[flat.size :], tolerances[self.places]
         self.directions, self.jacobian = self.axes @ working.basis, working.factor[self.places] @ self.axes.T

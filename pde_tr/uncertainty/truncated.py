@@ -66,7 +66,11 @@ class Truncated:
         self.generator, size = generator, self.varies.size
         own = (np.cumsum(self.varies) - 1)[related[self.varies[related]]]
         if self.is_gaussian:
-            mean, variance, products = 0.0, np.ones(len(self.factor)), self.factor[own] @ self.factor[own].T
+            mean, variance, products = (
+                np.zeros(len(self.factor)),
+                np.ones(len(self.factor)),
+                self.factor[own] @ self.factor[own].T,
+            )
         else:
             mean, variance, products = self._sampled(own, rtol)
         found = Moments(self.start.copy(), np.zeros(size), np.zeros((related.size, related.size)))
@@ -75,7 +79,7 @@ class Truncated:
         found.covariance[np.ix_(*[self.varies[related]] * 2)] = products * np.outer(*[self.deviations[own]] * 2)
         return found
 
-    def _sampled(self, related: Indices, rtol: float) -> tuple[Array | float, Array, Array]:
+    def _sampled(self, related: Indices, rtol: float) -> tuple[Array, Array, Array]:
         centre, lower, upper = self._scaled(self.start)
         count = int(np.clip(IN_CACHE // centre.size, FEWEST_CHAINS, MOST_CHAINS))
         self.chains = Chains(centre, self.factor, lower, upper, count, self.generator)

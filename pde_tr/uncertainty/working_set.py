@@ -91,9 +91,9 @@ class WorkingSet:
         order = (order - 1)[: indices.size if least is None else rank]
         new, pivots = np.tril(triangle)[: order.size, :rank] * scales[order, None], order[:rank]
         basis = solve_triangular(new[:rank], columns[pivots] - known[pivots] @ self.basis, lower=True)
-        for place, index in enumerate(order, start=self.indices.size):
+        for member, index in enumerate(order, start=self.indices.size):
             correlations = is_control[index] * np.abs(columns[index]) / np.sqrt(variances[index])
-            self.nearest[correlations > self._correlations] = place
+            self.nearest[correlations > self._correlations] = member
             self._correlations = np.maximum(correlations, self._correlations)
         self.pivots = np.concatenate([self.pivots, self.indices.size + np.arange(rank)])
         self.factor = np.block([[self.factor, np.zeros((self.indices.size, rank))], [known[order], new]])
