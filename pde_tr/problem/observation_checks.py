@@ -32,9 +32,9 @@ def observation_mistakes(problem: Statement, term: Observation) -> Iterator[str]
         leading = (len(observation_points(term, mesh_of(problem.state))),)
     if term.times is not None and not isinstance(term.times, np.ndarray):
         return  # the checks of the time say why they could not be read
-    times = () if term.times is None else (term.times.size,)
+    times: tuple[int, ...] = () if term.times is None else (term.times.size,)
     yield from _weight(term, times + leading + shape)
-    if _is_listed(term) and len(term.data) != times[0]:
+    if _is_listed(term) and (len(term.data),) != times:
         yield f"data has {len(term.data)} entries for {times[0]} times. Make time its first axis."
         return
     has_any = False
