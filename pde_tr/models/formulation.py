@@ -121,12 +121,15 @@ class Formulation:
         for load in loads_of(problem or self.problem):
             if isinstance(load, AtPoints):
                 points = self.points(observation_points(load, self.mesh))
-                found.add_points(self.expression(load.expression), points.space(()))
+                found.add_points(self.source_at_points(load.expression), points.space(()))
             else:
                 found.add_fixed(load)
                 for each in load.coefficients():
                     self.data.setdefault(each, version(each))
         return found
+
+    def source_at_points(self, expression: Expr) -> Expr:
+        return self.expression(expression)
 
     def points(self, coordinates: Array) -> Points:
         if (key := coordinates.tobytes()) not in self.located:

@@ -88,9 +88,9 @@ def _forms(problem: Statement) -> Iterator[str]:
     expressions = [getattr(term, "expression", term) for term in terms]
     if any(order_in_time(each, problem.state) > 1 for each in expressions):
         yield "objective: it has a second time derivative. Add a field to the state that equals it, and use that."
-    for rate in rates + [rate for each in expressions for rate in time_derivatives(each)]:
+    for rate in [rate for each in expressions for rate in time_derivatives(each)]:
         if any(control.in_time and depends_on(rate, control.function) for control in controls_of(problem)):
-            yield "Dt of a control is not supported. Make the control a field of the state, and control its rate."
+            yield "objective: Dt of a control is not supported. Make the control a field of the state, and control its rate."
     sampled = [*as_list(problem.final_objective), *(term.expression for term in terms if isinstance(term, Observation))]
     if any(time_derivatives(each) for each in sampled) and not is_wave(problem):
         yield "Dt cannot be observed, or stand in final_objective. Use it in a form of objective instead."

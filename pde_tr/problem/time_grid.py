@@ -42,6 +42,23 @@ class Tableau:
         return bool(min(self.b) >= 0 or -SAME_TIME <= min(self.c) <= max(self.c) <= 1 + SAME_TIME)
 
     @property
+    def charges_every_control(self) -> bool:
+        """Whether its quadrature keeps a convex term convex, and sees the slope of a control as well as the integral
+        does. The midpoint rule sees none of it. The bound is the variance of a uniform density, if the mean is 1/2."""
+        weights, shares = np.asarray(self.b), np.asarray(self.c)
+        mean = weights @ shares
+        is_inside = weights.min() >= 0 and -SAME_TIME <= shares.min() <= shares.max() <= 1 + SAME_TIME
+        return bool(is_inside and weights @ (shares - mean) ** 2 >= mean * (1 - mean) / 3 - SAME_TIME)
+
+    @property
+    def forgets_stiff_modes(self) -> bool:
+        """Whether its stability function vanishes at infinity. If so, it falls like 1 / z, and otherwise it stays."""
+        z, count = -1e8, len(self.b)
+        return bool(
+            abs(1 + z * (self.b @ np.linalg.solve(np.eye(count) - z * np.array(self.A), np.ones(count)))) < 1e-4
+        )
+
+    @property
     def damps_stiff_modes(self) -> bool:
         return self.is_stiffly_accurate or bool(abs(1 - np.linalg.solve(np.transpose(self.A), self.b).sum()) < 1e-10)
 

@@ -32,7 +32,8 @@ class ErrorEstimator(ABC):
         rate = getattr(self.stages.forms, "rate", None)
         self.states = [variable for variable in self.stages.from_blocks if variable is not rate]
         # The adjoint's rate adds a term in the range of these rows, which the Galerkin equations fix.
-        self.inertia = np.array([self.transposed([rate] if rate else [], mode) for mode in self.bases.test])
+        inert = [*([rate] if rate else []), *(each.state for each in self.stages.earlier[:1])]
+        self.inertia = np.array([self.transposed(inert, mode) for mode in self.bases.test])
         self.balance = np.linalg.pinv(total(model.comm, self.inertia @ self.bases.test.T).T, rcond=1e-10)
 
     def transposed(self, variables: list[Variable], multiplier: Array) -> Array:

@@ -5,7 +5,7 @@ A steady problem is one stage.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.levels import FormModel
+from pde_tr.models.in_time.differences import EarlierValues
 from pde_tr.models.in_time.formulation import Initial
 from pde_tr.models.in_time.objective import Sample
 from pde_tr.models.in_time.stages import Stage, Step
@@ -56,6 +57,8 @@ class Stages(ABC):
         self.stages = [stage for step in self.grid for stage in step.stages]
         self.firsts = np.cumsum([0] + [len(step.stages) for step in self.grid])
         self.solving = np.flatnonzero([stage.shift is not None for stage in self.stages])
+        differences = getattr(self.forms, "differences", None)
+        self.earlier: list[EarlierValues] = differences.earlier if differences else []
         self._number_blocks()
         self.from_controls = self._control_maps()
 
@@ -75,7 +78,8 @@ class Stages(ABC):
         """Load the step's last equation, with its Jacobian or one nearby. Returns that stage's row."""
 
     def last_solving(self, step: AdjointStep) -> int:
-        return max(row for row in range(*self.firsts[step.number : step.number + 2]) if self.stages[row].shift)
+        rows = range(*self.firsts[step.number : step.number + 2])
+        return max(row for row in rows if self.stages[row].shift and not self.stages[row].is_closing)
 
     def _number_blocks(self) -> None:
         """Block 0 is the initial value. A stage that solves adds one, and so does any other value that a step hands on."""
@@ -83,6 +87,7 @@ class Stages(ABC):
         variables: dict[str, Variable] = {
             name: getattr(self.forms, name) for name in names if hasattr(self.forms, name)
         }
+        variables |= {f"earlier {index}": each.state for index, each in enumerate(self.earlier)}
         entries: dict[str, list[tuple[Any, int, int]]] = {name: [] for name in (*variables, "ties")}
         carried, own, count, row = [0], list[int](), 1, 0
         self.slot_blocks = []
@@ -95,6 +100,7 @@ class Stages(ABC):
                     "point": stage.point,
                     "base": ((0, 1.0),) * bool(stage.point),
                 }
+                parts |= {f"earlier {index}": ((each.slot, 1.0),) for index, each in enumerate(stage.earlier)}
                 if stage.shift:
                     blocks.append(count)
                     own, count = [*own, count], count + 1
@@ -128,6 +134,9 @@ class Stages(ABC):
                 maps[variable] = index, sparse.csr_matrix(np.ones((len(self.stages), 1)))
                 continue
             maps[variable] = index, between(lambda stage: (1 - stage.share, stage.share), block.times)
+            for place, each in enumerate(self.earlier):
+                if index in each.controls:
+                    maps[each.controls[index]] = index, between(partial(_earlier_shares, place), block.times)
             if hasattr(self.forms, "varying"):
                 first, drift = self.forms.varying[index]
                 maps[first] = index, between(lambda stage: (1.0, 0.0), block.times)
@@ -223,6 +232,10 @@ class StagesInTime(Stages):
 
 def stages_of(model: FormModel) -> Stages:
     return SteadyStage(model) if isinstance(model, SteadyModel) else StagesInTime(model)
+
+
+def _earlier_shares(place: int, stage: Stage) -> tuple[float, float]:
+    return 1 - stage.earlier[place].share, stage.earlier[place].share
 
 
 def _matrix(entries: list[tuple[float, int, int]], shape: tuple[int, int]) -> Sparse:

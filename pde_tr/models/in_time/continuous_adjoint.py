@@ -17,8 +17,9 @@ from pde_tr.models.in_time.feed import ControlSum
 from pde_tr.models.in_time.stages import Stage, Step, combine
 from pde_tr.models.in_time.sweeps import Slots
 from pde_tr.models.in_time.transient import TransientSolution
-from pde_tr.problem.expressions import time_derivatives
-from pde_tr.problem.statement import Statement, as_list
+from pde_tr.problem.expressions import depends_on, time_derivatives
+from pde_tr.problem.residual import form_of
+from pde_tr.problem.statement import Statement, as_list, controls_of
 from pde_tr.problem.time_grid import SCHEMES
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
@@ -26,6 +27,9 @@ from pde_tr.trust_region.vectors import Array, Dual, Primal
 def check_integrable(problem: Statement) -> None:
     if any(map(time_derivatives, as_list(problem.objective))):
         raise ProblemError('adjoint="continuous" cannot serve an objective that contains Dt. Use adjoint="discrete".')
+    rates = time_derivatives(form_of(problem))
+    if any(each.in_time and depends_on(rate, each.function) for each in controls_of(problem) for rate in rates):
+        raise ProblemError('adjoint="continuous" cannot serve a control in time inside Dt. Use adjoint="discrete".')
 
 
 @dataclass(eq=False)
@@ -70,7 +74,11 @@ class InexactSolution(TransientSolution):
 
     def _retreat(self, index: int, slots: Slots, costate: Array, running: Array, total: ControlSum) -> Array:
         model, scheme = self.model, SCHEMES["sdirk2"]
-        stepper, start, length = model.stepper, model.times[index], model.times[index + 1] - model.times[index]
+        stepper, start, length = (
+            model.chain_rule_stepper(),
+            model.times[index],
+            model.times[index + 1] - model.times[index],
+        )
         ends = [slots[0].copy(), combine(model.grid[index].outputs[0], slots)]
         for field in model.algebraic if index == 0 else []:
             part = model.state.value.parts[field]

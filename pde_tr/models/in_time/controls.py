@@ -15,9 +15,10 @@ from pde_tr.fem.trajectory import from_rows
 from pde_tr.models.control_block import Block
 from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stages import Step
-from pde_tr.problem.expressions import depends_on, mesh_of
+from pde_tr.problem.expressions import depends_on, is_trajectory, mesh_of, time_derivatives
 from pde_tr.problem.parts import constrained
-from pde_tr.problem.statement import as_list
+from pde_tr.problem.residual import form_of
+from pde_tr.problem.statement import Constraint, Statement, as_list
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Given, Sparse, Taped
 from pde_tr.trust_region.space import EXACT, Metric, euclidean
@@ -60,6 +61,13 @@ class _FilledRows:
         return row
 
 
+def _differs_at_start(constraint: Constraint, problem: Statement) -> bool:
+    parts = constrained(constraint), constraint.lower, constraint.upper
+    return any(
+        is_trajectory(each) or depends_on(each, problem.time.t) or depends_on(each, problem.state) for each in parts
+    )
+
+
 class TimeBlock(Block):
     times: Array
 
@@ -81,7 +89,10 @@ class TimeBlock(Block):
         samples = sparse.csr_matrix(entries, shape=(len(stages), len(times)))
         self.quadrature = (samples.T @ sparse.diags([stage.weight for stage in stages]) @ samples).tocsr()
         # Implicit Euler never reads the control at the start.
-        readers = [*as_list(forms.problem.time.initial), *map(constrained, as_list(forms.problem.constraints))]
+        # Its second value then meets every constraint on the controls alone that is the same at both times.
+        problem = forms.problem
+        readers = [*as_list(problem.time.initial), *time_derivatives(form_of(problem))]
+        readers += [constrained(each) for each in as_list(problem.constraints) if _differs_at_start(each, problem)]
         is_read = any(depends_on(each, self.control.function) for each in readers)
         is_observed = not all(sample.index == term_count for sample in stages[0].terms)
         self.is_start_idle = self.quadrature[0, 0] == 0 and not is_read and not is_observed

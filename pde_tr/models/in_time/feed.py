@@ -15,19 +15,21 @@ class ControlFeed:
     """Writes a vector of controls, or of their changes, into the forms' functions at each stage."""
 
     def __init__(self, controls: Controls, fields: Sequence[Field], vector: Primal, background: bool) -> None:
-        self.background, self.varying = background, []
-        for field, (block, part) in zip(fields, controls.split(vector), strict=True):
+        self.background, self.varying = background, {}
+        for index, (field, (block, part)) in enumerate(zip(fields, controls.split(vector), strict=True)):
             if block.times is None:
                 field.write(block.filled(part, background))
             else:
-                self.varying.append((field, block.spatial, part.reshape(len(block.times), block.spatial.size)))
+                self.varying[index] = field, block.spatial, part.reshape(len(block.times), block.spatial.size)
+
+    def at(self, control: int, step: int, share: float) -> Array:
+        _, spatial, rows = self.varying[control]
+        before, after = rows[step], rows[step + 1]
+        return spatial.filled(after if share == 1 else before + share * (after - before), self.background)
 
     def write(self, stage: Stage) -> None:
-        for field, spatial, rows in self.varying:
-            before, after = rows[stage.step], rows[stage.step + 1]
-            field.write(
-                spatial.filled(after if stage.share == 1 else before + stage.share * (after - before), self.background)
-            )
+        for index, (field, _, _) in self.varying.items():
+            field.write(self.at(index, stage.step, stage.share))
 
 
 class ControlSum:
@@ -39,13 +41,17 @@ class ControlSum:
         self.owed: dict[Lumped, Owed] = {}
 
     def add(self, stage: Stage, parts: Sequence[Array | None]) -> None:
-        for block, rows, part in zip(self.controls.blocks, self.sums, parts, strict=True):
-            if part is not None and block.times is None:
-                rows[0] += part[block.index]
-            elif part is not None:
-                values = part[block.spatial.index]
-                rows[stage.step] += (1 - stage.share) * values
-                rows[stage.step + 1] += stage.share * values
+        for index, part in enumerate(parts):
+            self.add_at(index, stage.step, stage.share, part)
+
+    def add_at(self, control: int, step: int, share: float, part: Array | None) -> None:
+        block, rows = self.controls.blocks[control], self.sums[control]
+        if part is not None and block.times is None:
+            rows[0] += part[block.index]
+        elif part is not None:
+            values = part[block.spatial.index]
+            rows[step] += (1 - share) * values
+            rows[step + 1] += share * values
 
     def dual(self) -> Dual:
         return Dual(np.concatenate([rows.reshape(-1) for rows in self.sums]), self.controls.comm)

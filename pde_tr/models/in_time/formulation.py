@@ -6,12 +6,14 @@ from itertools import pairwise
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import extract_type
 
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.fem.nodal import Nodal, add, by_field, nodal_reader, shaped
 from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.models.formulation import Formulation
+from pde_tr.models.in_time.differences import Differences
 from pde_tr.problem.expressions import as_expression, depends_on, is_number_space, time_derivatives
 from pde_tr.problem.statement import controls_of, is_list
 from pde_tr.problem.time_grid import is_wave
@@ -27,6 +29,43 @@ class TimeFormulation(Formulation):
         self.variables[:1] = self.unknowns
         self.t = self.replacements[self.problem.time.t] = fd.Constant(float(self.problem.time.t))
         self.clock, self.clocks = constant_setter(self.t), [self.t]
+        self.differences: Differences | None = None
+
+    def take_differences(self, count: int, is_lagged: bool) -> None:
+        """From here on, a `Dt` that the chain rule would not conserve is a difference with so many earlier states."""
+        self.differences = found = Differences(self.problem, count, is_lagged)
+        self.variables += found.variables
+        self.clocks += found.constants
+        self.replacements |= {each: each for each in [*found.constants, *(v.value.function for v in found.variables)]}
+
+    def operands(self, target: object) -> list[Expr]:
+        """Of each `Dt` in a user's form."""
+        return [self._with_rates(node.ufl_operands[0]) for node in time_derivatives(target)]
+
+    def is_nonlinear(self, operand: Expr) -> bool:
+        """In the state and its rate. A derivative does not show that a condition contains them."""
+        unknowns = [self.problem.state, self.rate.value.function]
+        slope = differentiate(operand, [(each, self.state.change.function) for each in unknowns])
+        parts = [slope, *extract_type(operand, ufl.classes.Condition)]
+        return any(depends_on(part, each) for part in parts for each in unknowns)
+
+    def is_steered(self, target: object) -> bool:
+        """Whether a user's form or expression contains a control in time."""
+        return any(each.in_time and depends_on(target, each.function) for each in controls_of(self.problem))
+
+    def needs_differences(self, operand: Expr) -> bool:
+        """The chain rule conserves only what is linear in the state, with coefficients that do not vary in time."""
+        return depends_on(operand, self.problem.time.t) or self.is_steered(operand) or self.is_nonlinear(operand)
+
+    def lagged(self, target: Symbolic) -> Symbolic:
+        """A part of the user's residual, of which a stage may take a share at the start of its step."""
+        if self.differences is None or self.differences.lag is None:
+            return target
+        lag, rates = self.differences.lag, self._rates(target)
+        return (1 - lag) * target + lag * ufl.replace(target, self.differences.earlier[0].replacements | rates)
+
+    def source_at_points(self, expression: Expr) -> Expr:
+        return self.expression(self.lagged(as_expression(expression)))
 
     def form(self, form: ufl.Form, parameters: Mapping[str, object] | None = None) -> ufl.Form:
         return super().form(self._with_rates(form), parameters)
@@ -35,11 +74,15 @@ class TimeFormulation(Formulation):
         return super().expression(self._with_rates(as_expression(expression)))
 
     def _with_rates(self, target: Symbolic) -> Symbolic:
-        rates = {node: self._rate_of(self._with_rates(node.ufl_operands[0])) for node in time_derivatives(target)}
+        rates = self._rates(target)
         return ufl.replace(target, rates) if rates else target
 
+    def _rates(self, target: Symbolic) -> dict[Expr, Expr]:
+        return dict(zip(time_derivatives(target), map(self._rate_of, self.operands(target)), strict=True))
+
     def _rate_of(self, expression: Expr) -> Expr:
-        """By the chain rule, so that a coefficient or a nonlinearity may stand inside `Dt` as well as before it."""
+        if self.differences and self.needs_differences(expression):
+            return self.differences.of(expression)
         time, stand_in = self.problem.time.t, fd.Function(fd.FunctionSpace(self.mesh, "R", 0))
         chain = pairwise([self.problem.state, *(each.value.function for each in self.unknowns[1:])])
         rate = differentiate(ufl.replace(expression, {time: stand_in}), [*chain, (stand_in, ufl.as_ufl(1.0))])

@@ -1,9 +1,12 @@
 """A time-dependent problem on one mesh and time grid: its stages, its terms, and its integration forwards."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
+from ufl.algorithms import extract_type
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
@@ -13,19 +16,20 @@ from pde_tr.models.control_block import Block
 from pde_tr.models.controls import Controls
 from pde_tr.models.form_solution import HasForms
 from pde_tr.models.in_time.budget import plan
+from pde_tr.models.in_time.conservative import Conservative
 from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.models.in_time.formulation import Initial, TimeFormulation
 from pde_tr.models.in_time.newmark import Masks, average_acceleration, central_differences
 from pde_tr.models.in_time.objective import Sample, schedule_terms
 from pde_tr.models.in_time.rosenbrock import LinearisedForms, Rosenbrock
-from pde_tr.models.in_time.stage_solver import orders_of
-from pde_tr.models.in_time.stages import steps_of
+from pde_tr.models.in_time.stage_solver import check_index_one, orders_of
+from pde_tr.models.in_time.stages import Traits, steps_of
 from pde_tr.models.in_time.sweeps import Slots, Stepper, handed_on
 from pde_tr.models.in_time.waves import CentralDifferences, Newmark, UnstableStep
 from pde_tr.models.model import Records, Solution
-from pde_tr.problem.expressions import depends_on, is_trajectory, label
+from pde_tr.problem.expressions import boundary_value, depends_on, is_trajectory, label
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import Control, Statement, controls_of, is_list
+from pde_tr.problem.statement import Control, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_explicit, is_wave, tableau_of, time_grid
 from pde_tr.trust_region.vectors import Array, Primal, count
 
@@ -49,10 +53,19 @@ class Integration(HasForms):
         self.initials = [self.initial] if tableau else [self.initial, Initial(forms, "initial_rate")]
         self.algebraic = [field for field, order in enumerate(orders) if not order]
         self._check_fields(tableau is None or tableau.damps_stiff_modes)
+        if tableau is None or is_rosenbrock:
+            self._check_chain_rule(is_rosenbrock)
+        self.by_chain_rule = residual
         stepper: Any
         if tableau:
-            self.grid = steps_of(self.times, tableau, bool(self.algebraic))
+            traits = self._traits(is_rosenbrock)
+            self.grid = steps_of(self.times, tableau, traits)
             stepper = Rosenbrock if is_rosenbrock else Stepper
+            if traits.has_differences:
+                if not tableau.is_stiffly_accurate and self.algebraic:
+                    check_index_one(forms, residual, self.algebraic)
+                forms.take_differences(len(self.grid[0].stages[0].earlier), tableau.starts_explicitly)
+                residual, stepper = forms.equation(forms.lagged(form_of(problem))), Conservative
         elif is_explicit(problem.time.scheme):
             if min(orders) < 2:
                 raise ProblemError(
@@ -90,6 +103,38 @@ class Integration(HasForms):
         self.has_been_unstable = self.has_hessians = False
         """Whether a Hessian action has been asked for. More will follow, so a gradient's factors are worth keeping."""
 
+    def _traits(self, is_rosenbrock: bool) -> Traits:
+        forms, problem = self.formulation, self.problem
+        integrated = [operand for term in as_list(problem.objective) for operand in forms.operands(term)]
+        operands = forms.operands(form_of(problem)) + integrated
+        values = [boundary_value(bc) for bc in as_list(problem.bcs)]
+        is_steered = any(map(forms.is_steered, values))
+        return Traits(
+            has_algebraic_rows=bool(self.algebraic),
+            has_control_in_time=any(control.in_time for control in controls_of(problem)),
+            has_differences=not is_rosenbrock and any(map(forms.needs_differences, operands)),
+            integrates_rates=bool(integrated),
+            has_boundary=bool(values),
+            has_varying_boundary=is_steered or any(depends_on(value, problem.time.t) for value in values),
+            has_steered_boundary=is_steered,
+        )
+
+    def _check_chain_rule(self, is_rosenbrock: bool) -> None:
+        """These schemes step the state's own rate. Coefficients that are smooth in time cost them no order."""
+        forms, time = self.formulation, self.problem.time.t
+        for operand in forms.operands(form_of(self.problem)):
+            jumps = any(depends_on(each, time) for each in extract_type(operand, ufl.classes.Condition))
+            if jumps or forms.is_steered(operand) or forms.is_nonlinear(operand):
+                scheme, cure = (
+                    ("a Rosenbrock scheme", "Use the default scheme")
+                    if is_rosenbrock
+                    else ("a scheme for Dt(u, 2)", "Write a first-order system in a mixed state")
+                )
+                raise ProblemError(
+                    f"time: {scheme} would not conserve what stands inside Dt, since that is nonlinear in the state, "
+                    f"jumps in time or has a control in time. {cure}; or, if it is smooth, write out the chain rule."
+                )
+
     def _masks(self, orders: list[int]) -> Masks | None:
         by_unknown = np.repeat(orders, [part.stop - part.start for part in self.state.value.parts])
         return None if min(orders) == 2 else (1.0 * (by_unknown == 0), 1.0 * (by_unknown == 1), 1.0 * (by_unknown == 2))
@@ -111,6 +156,17 @@ class Integration(HasForms):
                     f"{label(control.function)}: {key} varies in time, but it does not. Add in_time=True."
                 )
         return spatial
+
+    @cached_property
+    def _by_chain_rule(self) -> Stepper:
+        return Stepper(self.formulation, self.by_chain_rule, self.controls, self.context, 0.0)
+
+    def chain_rule_stepper(self) -> Stepper:
+        """For the equation as it stands before time is discretised, at the loaded control."""
+        if self.formulation.differences is None:
+            return self.stepper
+        self._by_chain_rule.point = self.stepper.point
+        return self._by_chain_rule
 
     def notice_new_data(self) -> bool:
         if changed := self.formulation.has_new_data():

@@ -76,7 +76,7 @@ class _DriftFeed(ControlFeed):
 
     def write(self, stage: Stage) -> None:
         super().write(stage)
-        for (first, drift), (_, spatial, rows) in zip(self.extras, self.varying, strict=True):
+        for (first, drift), (_, spatial, rows) in zip(self.extras, self.varying.values(), strict=True):
             first.write(spatial.filled(rows[stage.step], self.background))
             drift.write(spatial.filled(stage.drift * (rows[stage.step + 1] - rows[stage.step]), False))
 

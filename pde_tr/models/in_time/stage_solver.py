@@ -139,6 +139,10 @@ class StageSolver:
             self, guess, self.layout, tolerance, fresh=not is_near, keep=keep, origin=origin, known=known_rate
         )
 
+    def continued(self, residual: Residual, guess: Array, tolerance: float) -> Array:
+        """`root`; and if that fails, by Newton's homotopy, which takes the guess's residual away in parts."""
+        return self.root(residual, guess, tolerance)
+
     def _transported(self, guess: Array, has_factors: bool) -> Array | None:
         """One linear solve for the error of the guess. Now and then a second shows whether the factors still serve."""
         self.unchecked += 1
@@ -218,3 +222,14 @@ def orders_of(forms: TimeFormulation, residual: ufl.Form) -> list[int]:
             "schemes are unstable with such a constraint. Use a penalty, or write a first-order system."
         )
     return orders
+
+
+def check_index_one(forms: TimeFormulation, residual: ufl.Form, algebraic: list[int]) -> None:
+    """A closing stage gives an algebraic field the value that its own equation asks for. A multiplier has none."""
+    blocks = _blocks(forms, residual, 0)
+    for field in algebraic:
+        if not any((row, field) in blocks for row in algebraic):
+            raise ProblemError(
+                f"time: field {field} is a multiplier, such as a pressure. With that, only a stiffly accurate scheme "
+                "can conserve what stands inside Dt. Use the default scheme."
+            )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,36 @@ from pde_tr.trust_region.vectors import Array
 
 Factor = float | Array
 Combination = tuple[tuple[int, Factor], ...]
+
+# The diagonal entry of a closing stage. It changes the step by this share of itself, which is the root of round-off.
+CLOSING = 1e-8
+# L-stable and of second order (Verwer, Spee, Blom and Hundsdorfer's ROS2).
+_GAMMA = SCHEMES["sdirk2"].c[0]
+ROS2 = Tableau([[_GAMMA, 0.0], [1 - 2 * _GAMMA, _GAMMA]], [0.5, 0.5], [0.0, 1.0], points=[[0.0, 0.0], [1.0, 0.0]])
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a problem asks of its steps."""
+
+    has_algebraic_rows: bool
+    has_control_in_time: bool
+    has_differences: bool
+    """Whether a `Dt` is a difference of its operand's values. Every slot must then be a state."""
+    integrates_rates: bool
+    has_boundary: bool
+    has_varying_boundary: bool
+    has_steered_boundary: bool
+    """Whether a control in time sets Dirichlet values."""
+
+
+class Earlier(NamedTuple):
+    """A slot's part in a stage's rate, and the time whose state it is."""
+
+    slot: int
+    weight: float
+    share: float
+    time: float
 
 
 @dataclass
@@ -45,6 +75,15 @@ class Stage:
     """They replace `shift`, if the own slot holds another derivative for each field."""
     ahead: "Stage | None" = None
     """The time whose state the own slot is, if that is not the stage's."""
+    earlier: tuple[Earlier, ...] = ()
+    """For differences: `rate` again, from slot 0 on. All stages have equally many."""
+    lag: float = 0.0
+    """For differences: the share of the equation that is taken at the start of the step."""
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether it only finds the state that the step's rates lead to. Its own rate means nothing."""
+        return self.kind == CLOSING
 
     @cached_property
     def shares(self) -> list[Factor | None]:
@@ -88,19 +127,48 @@ def lengths_of(times: Array) -> list[float]:
     return lengths[1:]
 
 
-def steps_of(times: Array, tableau: Tableau, has_algebraic_rows: bool) -> list[Step]:
-    steps = []
+def steps_of(times: Array, tableau: Tableau, traits: Traits) -> list[Step]:
+    steps, damped = [], _damped_steps(tableau, traits, len(times) - 2)
+    carries_rate = tableau.starts_explicitly and not traits.has_differences
+    # Unless it is stiffly accurate, a scheme extrapolates the state to the node. That is wrong for the inverse of a
+    # nonlinear operand of Dt. And if it does not damp, it keeps for ever what it once misses of a Dirichlet value.
+    keeps_misses = traits.has_boundary and not tableau.forgets_stiff_modes
     for index, ((start, end), length) in enumerate(zip(pairwise(times), lengths_of(times), strict=True)):
-        # An explicit first stage needs a consistent start, which algebraic fields lack. One implicit step supplies it.
-        own = SCHEMES["sdirk2"] if index == 0 and has_algebraic_rows and tableau.starts_explicitly else tableau
-        if tableau.points is None:
-            steps.append(_step(index, start, end, length, own, tableau.starts_explicitly))
+        place = index, start, end, length
+        own = tableau if index not in damped else SCHEMES["sdirk2"] if tableau.points is None else ROS2
+        if own.points is not None:
+            steps.append(_rosenbrock_step(*place, own))
+        elif own.starts_explicitly and traits.has_differences:
+            steps.append(_lagged_step(*place, own, traits))
         else:
-            steps.append(_rosenbrock_step(index, start, end, length, tableau))
+            closes = traits.has_differences or (keeps_misses and (index == 0 or traits.has_varying_boundary))
+            steps.append(_step(*place, own, traits, carries_rate, closes and not own.is_stiffly_accurate))
+    if traits.has_differences:
+        _list_earlier(steps, times)
     return steps
 
 
-def _step(index: int, start: float, end: float, length: float, tableau: Tableau, carries_rate: bool) -> Step:
+def _damped_steps(tableau: Tableau, traits: Traits, last: int) -> set[int]:
+    """The steps that an L-stable scheme of second order takes instead."""
+    if traits.has_control_in_time and not tableau.forgets_stiff_modes:
+        # Rannacher's remedy, for the state and for the adjoint. Otherwise the control's first value, or a zigzag,
+        # reaches the final state through stiff modes, which the equation itself forgets at once.
+        return {0, last}
+    # The initial value need not fit the algebraic equations or the boundary values, so these must not be read there.
+    reads_start = tableau.starts_explicitly or (traits.has_control_in_time and not tableau.charges_every_control)
+    return {0} if reads_start and (traits.has_algebraic_rows or traits.has_steered_boundary) else set()
+
+
+def _step(
+    index: int,
+    start: float,
+    end: float,
+    length: float,
+    tableau: Tableau,
+    traits: Traits,
+    carries_rate: bool,
+    closes: bool,
+) -> Step:
     matrix, count = np.asarray(tableau.A), len(tableau.b)
     unit = np.eye(count + 2)
     slot = 2 if carries_rate and index else 1
@@ -124,14 +192,62 @@ def _step(index: int, start: float, end: float, length: float, tableau: Tableau,
         if stage.shift:
             stage.slot, slot = slot, slot + 1
         stages.append(stage)
-    if not tableau.integrates_safely:
-        state = _by_simpson(stages, start, end, length, tableau, np.array(rates))
-    elif tableau.is_stiffly_accurate and abs(stages[-1].share - 1) < 1e-13:
-        state, stages[-1].node, stages[-1].time = unit[slot - 1], index + 1, end
+    increments = length * np.array(rates)
+    ends_at_node = tableau.is_stiffly_accurate and abs(stages[-1].share - 1) < 1e-13
+    state = unit[slot - 1] if ends_at_node else unit[0] + tableau.b @ increments
+    if closes:
+        known, diagonal = unit[0] + (1 - CLOSING) * (state - unit[0]), CLOSING * length
+        stages.append(Stage(end, index, 1.0, (), _sparse(-known / diagonal), (1.0, 1 / diagonal), slot, CLOSING))
+        state = unit[slot]
+    if not _keeps_quadrature(tableau, traits):
+        middle = unit[0] + _halfway(tableau) @ increments if _is_of_third_order(tableau) else None
+        _requadrature(stages, start, end, length, tableau, middle, state, traits.integrates_rates)
+    elif ends_at_node:
+        stages[-1].node, stages[-1].time = index + 1, end
     else:
-        state = unit[0] + length * sum(weight * rate for weight, rate in zip(tableau.b, rates, strict=True))
         stages.append(Stage(end, index, 1.0, _sparse(state), (), node=index + 1))
     return Step(stages, [_sparse(state), _sparse(rates[-1])] if carries_rate else [_sparse(state)])
+
+
+def _lagged_step(index: int, start: float, end: float, length: float, tableau: Tableau, traits: Traits) -> Step:
+    """The rate of an explicit first stage is no difference of states. So each later stage is rid of it by adding a
+    multiple of the equation at the start, as in the usual form of Crank and Nicolson's scheme."""
+    matrix, unit = np.asarray(tableau.A), np.eye(len(tableau.b))
+    inverse = np.linalg.inv(matrix[1:, 1:])
+    differences, leads = inverse @ (unit[1:] - unit[0]), inverse @ matrix[1:, 0]
+    stages = [Stage(start, index, 0.0, _sparse(unit[0]), (), weight=length * tableau.b[0], node=None if index else 0)]
+    for slot, (difference, lead) in enumerate(zip(differences, leads, strict=True), start=1):
+        rate, share = difference / (length * (1 + lead)), float(tableau.c[slot])
+        stage = Stage(start + share * (end - start), index, share, (), _sparse(rate * (1 - unit[slot])))
+        stage.shift, stage.slot, stage.kind = (1.0, rate[slot]), slot, (1 + lead) / difference[slot]
+        stage.weight, stage.lag = length * tableau.b[slot], lead / (1 + lead)
+        stages.append(stage)
+    if traits.integrates_rates or not _keeps_quadrature(tableau, traits):
+        _requadrature(stages, start, end, length, tableau, None, unit[-1], traits.integrates_rates)
+    else:
+        stages[-1].node, stages[-1].time = index + 1, end
+    return Step(stages, [_sparse(unit[-1])])
+
+
+def _list_earlier(steps: list[Step], times: Array) -> None:
+    most = 1 + max(sum(slot > 0 for slot, _ in stage.rate) for step in steps for stage in step.stages)
+    for step, start in zip(steps, times, strict=False):
+        owners = {stage.slot: stage for stage in step.stages}
+        for stage in step.stages:
+            weights = {slot: float(weight) for slot, weight in stage.rate}
+            first = Earlier(0, weights.pop(0, 0.0), 0.0, start)
+            others = [Earlier(slot, weight, owners[slot].share, owners[slot].time) for slot, weight in weights.items()]
+            stage.earlier = (first, *others, *[first._replace(weight=0.0)] * (most - 1 - len(others)))
+
+
+def _keeps_quadrature(tableau: Tableau, traits: Traits) -> bool:
+    return tableau.charges_every_control if traits.has_control_in_time else tableau.integrates_safely
+
+
+def _is_of_third_order(tableau: Tableau) -> bool:
+    """Its quadrature is."""
+    shares = np.asarray(tableau.c)
+    return bool(np.allclose([tableau.b @ shares, tableau.b @ shares**2], [1 / 2, 1 / 3]))
 
 
 def _halfway(tableau: Tableau) -> Array:
@@ -143,18 +259,31 @@ def _halfway(tableau: Tableau) -> Array:
     return np.asarray(np.linalg.lstsq(conditions[:kept], sums[:kept], rcond=None)[0])
 
 
-def _by_simpson(stages: list[Stage], start: float, end: float, length: float, tableau: Tableau, rates: Array) -> Array:
-    """Moves the objective from the stages to the ends and the middle of their step. Returns the state at its end."""
-    index, first = stages[0].step, np.eye(rates.shape[1])[0]
+def _requadrature(
+    stages: list[Stage],
+    start: float,
+    end: float,
+    length: float,
+    tableau: Tableau,
+    middle: Array | None,
+    last: Array,
+    with_rates: bool,
+) -> None:
+    """Moves the objective from the stages to the ends of their step, and with a `middle` state to Simpson's rule.
+
+    Each end keeps the weight that its control has in the equation. Rates are those of the interpolating polynomial.
+    """
+    index, first, mean = stages[0].step, np.eye(len(last))[0], float(np.clip(np.dot(tableau.b, tableau.c), 0, 1))
     for stage in stages:
         stage.weight = 0.0
-    if index:
-        stages.insert(0, Stage(start, index, 0.0, _sparse(first), ()))
-    stages[0].weight = length / 6
-    middle, last = (first + length * weights @ rates for weights in (_halfway(tableau), np.asarray(tableau.b)))
-    stages.append(Stage((start + end) / 2, index, 0.5, _sparse(middle), (), weight=2 * length / 3))
-    stages.append(Stage(end, index, 1.0, _sparse(last), (), weight=length / 6, node=index + 1))
-    return np.asarray(last)
+    bend = 0.0 if middle is None else 4 * middle - 2 * (first + last)
+    rule = [(0.0, first, 1 - mean), (1.0, last, mean)]
+    if middle is not None:
+        rule = [(0.0, first, 1 / 6), (0.5, middle, 2 / 3), (1.0, last, 1 / 6)]
+    for share, state, weight in rule:
+        rate = _sparse((last - first + (1 - 2 * share) * bend) / length) if with_rates else ()
+        stages.append(Stage(start + share * (end - start), index, share, _sparse(state), rate, weight=length * weight))
+    stages[-1].node, stages[-1].time = index + 1, end
 
 
 def _rosenbrock_step(index: int, start: float, end: float, length: float, tableau: Tableau) -> Step:
@@ -169,8 +298,9 @@ def _rosenbrock_step(index: int, start: float, end: float, length: float, tablea
         stage.shift, stage.slot, stage.kind = (1.0, rate[i + 1]), i + 1, matrix[i, i]
         stage.point, stage.drift = _sparse(unit[0] + points[i] @ increments), matrix[i].sum() - share
         stages.append(stage)
-    last = _sparse(_by_simpson(stages, start, end, length, tableau, increments / length))
-    return Step(stages, [last])
+    middle, last = (unit[0] + weights @ increments for weights in (_halfway(tableau), np.asarray(tableau.b)))
+    _requadrature(stages, start, end, length, tableau, middle, last, with_rates=False)
+    return Step(stages, [_sparse(last)])
 
 
 def _sparse(coefficients: Array) -> Combination:

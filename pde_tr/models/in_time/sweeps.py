@@ -20,7 +20,7 @@ from pde_tr.models.in_time.equation import Integrals
 from pde_tr.models.in_time.feed import ControlFeed, ControlSum
 from pde_tr.models.in_time.forecast import Forecast
 from pde_tr.models.in_time.formulation import TimeFormulation
-from pde_tr.models.in_time.stage_solver import StageSolver
+from pde_tr.models.in_time.stage_solver import Residual, StageSolver
 from pde_tr.models.in_time.stages import Combination, Stage, Step, combine, scaled
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
@@ -184,6 +184,8 @@ class Stepper:
             return solver.root(residual, guess, tolerance)
         if solver.is_constant:
             return solver.root(residual, self._on_boundary(stage, slots[0]), tolerance)
+        if stage.is_closing:
+            return self._from_afar(stage, residual, -combine(stage.rate, slots) / stage.shift[1])
         # Extrapolate the rate; of the difference from an earlier solution, if there is one.
         base, bend = earlier[stage.slot] if earlier else self.zero, self.bends[stage.slot]
         known = combine(stage.rate, [new - old for new, old in zip(slots, earlier, strict=False)] if earlier else slots)
@@ -193,11 +195,14 @@ class Stepper:
             own = solver.root(residual, self._on_boundary(stage, guess), tolerance, origin=base)
         except SolveError:
             solver.forget()
-            own = solver.root(residual, self._on_boundary(stage, slots[0]), tolerance)
+            own = self._from_afar(stage, residual, slots[0])
         before, self.trend = self.trend, known + stage.shift[1] * (own - base)
         if before is not None:
             bend.record(self.trend - before)
         return own
+
+    def _from_afar(self, stage: Stage, residual: Residual, guess: Array) -> Array:
+        return self.solver.continued(residual, self._on_boundary(stage, guess), self.context.accuracy)
 
     @contextmanager
     def _at_boundary(self, stage: Stage, changes: bool = False) -> Iterator[None]:
