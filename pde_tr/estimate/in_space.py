@@ -166,7 +166,7 @@ class _Transient:
             for stage in filter(lambda stage: stage.shift, step.stages):
                 # The Lagrangian is stationary, so what the linearised solves have left hardly changes it.
                 self.value += total(model.comm, rich.multipliers[stage.slot][0] @ stepper.defect(stage, rich.slots))
-            stage = next(each for each in reversed(step.stages) if each.shift and not each.is_closing)
+            stage = next(each for each in reversed(step.stages) if each.shift and not each.is_auxiliary)
             stepper.load(stage, rich.slots)
             stepper.solver.select(stage)
             stepper.multiplier.write(length * surplus[1])

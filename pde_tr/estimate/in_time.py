@@ -45,7 +45,7 @@ def time_errors(pair: LevelPair[TransientModel], request: Request) -> Errors:
     gained = there.accrued[::2] - here.accrued
     for limit, each in zip(model.limits, here.constraints, strict=True):  # from the penalty to the Lagrangian's term
         penalty = total(model.comm, limit.durations * (limit.pieces(each.penalty, each.values)[0] @ limit.weights))
-        gained += np.cumsum(penalty - each.priced)
+        gained += np.cumsum(penalty - each.priced)[limit.nodes]
     squares = np.zeros((2, 2, model.steps, len(model.state.value.space) - len(model.algebraic)))
     halves = there.adjoint_steps()
     for plain in here.adjoint_steps():

@@ -43,6 +43,8 @@ class Context:
     """What one level has worked out for the others."""
     counts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+    revised_levels: set[int] = field(default_factory=set)
+    """Those whose time steps are not what they were under the first `time_rules` of a save."""
 
     def count(self, what: str, level: int) -> None:
         self.counts[what] += 1

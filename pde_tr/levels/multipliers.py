@@ -12,6 +12,7 @@ from pde_tr.fem.trajectory import from_rows, interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.models.constraints import Constrained, Limit, Penalty
 from pde_tr.problem.expressions import is_trajectory
+from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Taped
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.trust_region.space import EXACT
@@ -48,11 +49,16 @@ class MultiplierTransfer:
     def freeze(self, below: Constrained) -> Penalty:
         """The very same point masses on the finer level, as a fixed term of its Lagrangian."""
         densities = below.estimates
-        probe = np.random.default_rng(self.coarse.comm.rank).uniform(1, 2, densities.shape)
-        is_shared = np.abs(self._up(probe) ** 2 - self._up(probe**2)) < 1e-12  # rows that copy a single node
-        is_shared &= _masses(self.fine) > 0
-        copies = np.maximum(self._down(is_shared.astype(float)), 1.0)
-        masses = is_shared * self._up(_masses(self.coarse) * densities / copies)
+        probe, prolong = (
+            np.random.default_rng(self.coarse.comm.rank).uniform(1, 2, densities.shape),
+            self.in_space.prolong,
+        )
+        is_shared = np.abs(prolong(probe) ** 2 - prolong(probe**2)) < 1e-12  # entries that copy a single node
+        is_shared &= self.fine.weights > 0
+        copies = np.maximum(self.in_space.restrict(is_shared.astype(float)), 1.0)
+        masses = is_shared * prolong(_masses(self.coarse) * densities / copies)
+        if self.coarse.times is not None and self.fine.times is not None:  # a time that it lacks goes to its neighbours
+            masses = interpolation_in_time(self.fine.times, self.coarse.times).T @ masses
         return Penalty(self.fine.unpenalised.weights, _densities(self.fine, masses))
 
 
@@ -73,12 +79,18 @@ def _is_lumped(limit: Limit) -> bool:
     return limit.is_number or int(np.max(limit.space.ufl_element().degree())) <= 1
 
 
-def to_user(limit: Limit, densities: Array) -> Taped:
-    """A number, a `Function` whose integral over the measure is the multiplier's mass, or a `Trajectory` of those."""
+def to_user(limit: Limit, densities: Array, at_nodes: bool = True) -> Taped:
+    """A number, a `Function` whose integral over the measure is the multiplier's mass, or a `Trajectory` of those.
+
+    With `at_nodes`, a mass between two nodes in time is shared out to them.
+    """
     if not _is_lumped(limit):
         inside, masses, densities = limit.weights > 0, limit.weights * densities, np.zeros_like(densities)
         metric = MatrixMetric(submatrix(limit.mass, inside), limit.space)
         densities[:, inside] = metric.solve(np.ascontiguousarray(masses[:, inside]), EXACT)
+    if limit.times is not None and at_nodes and len(times := limit.times[limit.nodes]) < len(limit.times):
+        masses = interpolation_in_time(times, limit.times).T @ (limit.durations[:, None] * densities)
+        return from_rows(times, limit.space, "multiplier", masses / trapezoid_weights(times)[:, None])
     if limit.times is not None:
         return from_rows(limit.times, limit.space, "multiplier", densities)
     if limit.is_number:

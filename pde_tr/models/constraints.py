@@ -24,7 +24,7 @@ from pde_tr.problem.statement import Constraint, Statement, as_list
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Comm
 from pde_tr.trust_region.space import lumped
-from pde_tr.trust_region.vectors import Array, count, total
+from pde_tr.trust_region.vectors import Array, Indices, Mask, count, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,8 @@ class Limit:
     """If it is linear and held exactly, with no penalty."""
     is_geometric = False
     """Whether it is an integral of a shape's geometry alone. That too is held exactly."""
+    nodes: Indices | slice = slice(None)
+    """Those of its times that are nodes of the time grid."""
 
     @property
     def is_exact(self) -> bool:
@@ -150,6 +152,12 @@ class Limit:
     def met(self, penalty: Penalty) -> "Constrained":
         """What the last evaluation found."""
         return Constrained(self, penalty, np.array([term.values for term in self.terms]))
+
+    def set_nodes(self, is_node: Mask) -> None:
+        """Says which times are nodes of the grid. An equality at the others too would ask more than a control can meet."""
+        self.nodes = np.flatnonzero(is_node)
+        is_spared = (self.lower == self.upper) & ~is_node[:, None]
+        self.lower[is_spared], self.upper[is_spared] = -np.inf, np.inf
 
     def leave_out_start(self) -> None:
         self.lower[0], self.upper[0] = -np.inf, np.inf
@@ -265,13 +273,16 @@ class LimitTerm(Term):
         )
 
 
+def named_constraints(problem: Statement) -> list[tuple[str, Constraint]]:
+    stated = as_list(problem.constraints)
+    return [
+        (f"constraints[{index}]" if len(stated) > 1 else "the constraint", each) for index, each in enumerate(stated)
+    ]
+
+
 def limits_of(forms: Formulation, times: Array | None = None, problem: Statement | None = None) -> list[Limit]:
     """The forms' own, or those of an experiment that shares them."""
-    stated = as_list((problem or forms.problem).constraints)
-    return [
-        Limit(each, f"constraints[{index}]" if len(stated) > 1 else "the constraint", forms, times)
-        for index, each in enumerate(stated)
-    ]
+    return [Limit(each, name, forms, times) for name, each in named_constraints(problem or forms.problem)]
 
 
 def loaded(limits: Sequence[Limit], penalties: Sequence[Penalty]) -> Sequence[Penalty]:

@@ -11,9 +11,7 @@ from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import along, differentiate
-from pde_tr.fem.hierarchy import ready_for_multigrid
 from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import Part, add, or_zeros
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.loads import Loads
@@ -25,7 +23,8 @@ from pde_tr.solvers.jacobian import Jacobian, correction_accuracy, share_unmet
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.solvers.nonlinear import newton
 from pde_tr.solvers.self_adjoint import SelfAdjoint
-from pde_tr.solvers.user_solver import has_nonlinear_parameters, solver_keywords
+from pde_tr.solvers.user_newton import UserNewton
+from pde_tr.solvers.user_solver import has_nonlinear_parameters
 from pde_tr.trust_region.vectors import Array, length
 
 # A multigrid set-up outlives changes of this relative size in the state and the controls.
@@ -144,44 +143,20 @@ class StateEquation:
         return state
 
     @cached_property
-    def _users_solver(self) -> tuple[fd.NonlinearVariationalSolver, fd.Function, Field]:
-        problem, values = self.forms.problem, fd.Function(self.state.space)
-        bcs = []
-        for bc in as_list(problem.bcs):
-            space, part = bc.function_space(), values
-            field = space if space.component is None else space.parent
-            for index in (field.index, space.component):
-                part = part if index is None else part.sub(index)
-            bcs.append(fd.DirichletBC(space, part, bc.sub_domain))
-        options = self.forms.options
-        loads = Field(fd.Cofunction(self.state.space.dual()))
-        form = self.form + loads.function if self.loads else self.form
-        statement = fd.NonlinearVariationalProblem(form, self.state.function, bcs, Jp=options.get("Jp"))
-        keywords = solver_keywords(options, self.state.function)
-        return (
-            fd.NonlinearVariationalSolver(
-                statement, solver_parameters=dict(problem.solver_parameters or {}), **keywords
-            ),
-            values,
-            loads,
+    def _users_solver(self) -> UserNewton:
+        problem, has_loads = self.forms.problem, bool(self.loads)
+        return UserNewton(
+            self.form, self.state, as_list(problem.bcs), has_loads, problem.solver_parameters, self.forms.options
         )
 
     def _solve_as_given(self, state: Array) -> Array:
-        """The user's nonlinear solver finds the solution. Our Newton steps then only add the digits it left out."""
-        solver, values, loads = self._users_solver
-        loads.write(or_zeros(self.loads.residual(), loads.size))
-        self.state.write(state)
         self.state_changed()
-        values.assign(self.state.function)
         try:
-            with ready_for_multigrid(self.state.space):
-                solver.solve()
-        except fd.ConvergenceError as error:
-            reason = " ".join(str(error).split())
-            if "DIVERGED_LINEAR_SOLVE" not in reason and self.set_up_at is None:
-                raise SolveError(reason) from None
+            return self._users_solver.solve(state, self.loads.residual())
+        except SolveError as error:
+            if "DIVERGED_LINEAR_SOLVE" not in str(error) and self.set_up_at is None:
+                raise
             return state  # a relative tolerance cannot be met from a nearly exact guess
-        return self.state.read()
 
     def solve_adjoint(
         self, guess: Array | None, source: Array, transposed: Callable[[Array], Array], accuracy: float

@@ -90,7 +90,7 @@ def _forms(problem: Statement) -> Iterator[str]:
         yield "objective: it has a second time derivative. Add a field to the state that equals it, and use that."
     for rate in [rate for each in expressions for rate in time_derivatives(each)]:
         if any(control.in_time and depends_on(rate, control.function) for control in controls_of(problem)):
-            yield "objective: Dt of a control is not supported. Make the control a field of the state, and control its rate."
+            yield "objective: Dt of a control is not supported. Make it a field of the state, and control its rate."
     sampled = [*as_list(problem.final_objective), *(term.expression for term in terms if isinstance(term, Observation))]
     if any(time_derivatives(each) for each in sampled) and not is_wave(problem):
         yield "Dt cannot be observed, or stand in final_objective. Use it in a form of objective instead."
@@ -101,10 +101,16 @@ def _forms(problem: Statement) -> Iterator[str]:
 
 
 def _wave(problem: Statement) -> Iterator[str]:
-    if (problem.solver_options or {}).get("nullspace") is not None:
+    given = [key for key, value in (problem.solver_options or {}).items() if value is not None]
+    if {"nullspace", "transpose_nullspace"}.intersection(given):
         yield "solver_options: with Dt(u, 2), the mass leaves a step no nullspace. Remove it."
     if not is_explicit(problem.time.scheme):
         return
+    if problem.solver_parameters or {"Jp", "appctx", "near_nullspace"}.intersection(given):
+        yield (
+            "time: the explicit scheme solves no equations, so it cannot use solver_parameters, Jp, appctx or "
+            "near_nullspace. Remove them, or use the default scheme."
+        )
     for nodes, cure in (
         (own_grid(problem.time), "Give their number"),
         (time_grid(problem), "An Observation's times lie between them: choose steps that meet those times"),

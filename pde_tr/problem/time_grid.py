@@ -42,13 +42,21 @@ class Tableau:
         return bool(min(self.b) >= 0 or -SAME_TIME <= min(self.c) <= max(self.c) <= 1 + SAME_TIME)
 
     @property
-    def charges_every_control(self) -> bool:
-        """Whether its quadrature keeps a convex term convex, and sees the slope of a control as well as the integral
-        does. The midpoint rule sees none of it. The bound is the variance of a uniform density, if the mean is 1/2."""
+    def sees_zigzags(self) -> bool:
+        """Whether its quadrature keeps a convex term convex, and sees a control that falls from 1 to -1 over a step: in
+        the control as well as the integral does, and in the state as well as the default scheme does. The midpoint rule
+        sees neither, and the trapezoidal rule only the first."""
         weights, shares = np.asarray(self.b), np.asarray(self.c)
         mean = weights @ shares
         is_inside = weights.min() >= 0 and -SAME_TIME <= shares.min() <= shares.max() <= 1 + SAME_TIME
-        return bool(is_inside and weights @ (shares - mean) ** 2 >= mean * (1 - mean) / 3 - SAME_TIME)
+        # If the mean is 1/2, this is the variance of a uniform density.
+        in_control = weights @ (shares - mean) ** 2 >= mean * (1 - mean) / 3 - SAME_TIME
+        return bool(is_inside and in_control and self._response >= SCHEMES["sdirk2"]._response - SAME_TIME)
+
+    @property
+    def _response(self) -> float:
+        """The mean square of that control's integral."""
+        return float(self.b @ (self.A @ (1 - 2 * np.asarray(self.c))) ** 2)
 
     @property
     def forgets_stiff_modes(self) -> bool:

@@ -79,7 +79,7 @@ class Stages(ABC):
 
     def last_solving(self, step: AdjointStep) -> int:
         rows = range(*self.firsts[step.number : step.number + 2])
-        return max(row for row in rows if self.stages[row].shift and not self.stages[row].is_closing)
+        return max(row for row in rows if self.stages[row].shift and not self.stages[row].is_auxiliary)
 
     def _number_blocks(self) -> None:
         """Block 0 is the initial value. A stage that solves adds one, and so does any other value that a step hands on."""

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from math import isclose
+from math import inf, isclose
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +26,7 @@ from pde_tr.trust_region.state import Outcome, State, Yardstick
 from pde_tr.trust_region.vectors import Array, total
 
 SAME = 1e-7  # of the objective: states are solved to 1e-9 or better
+TIME_RULES = 2
 
 
 @dataclass
@@ -52,6 +53,8 @@ class Progress:
     marks: list[Marks] = field(default_factory=list)
     """The refinements that lead from the given mesh to the run's."""
     place_below: Place | None = None
+    time_rules: int = 1
+    """The version of the rules by which problems in time are discretised."""
 
 
 def identity_of(model: Model) -> Json:
@@ -82,7 +85,7 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
     if not model.steps and (found := here.user_state()) is not None:
         fields["state"] = found  # it picks the branch, where the equation has several
     for index, (limit, penalty) in enumerate(zip(model.limits, penalties, strict=True)):
-        fields[f"multiplier_{index}"] = to_user(limit, penalty.multipliers)
+        fields[f"multiplier_{index}"] = to_user(limit, penalty.multipliers, at_nodes=False)
     for part in plan.parts:
         fields |= part.fields(state)
     progress = Progress(
@@ -103,6 +106,7 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
         here.space.norm(here.point),
         marks_between(levels.finest.mesh, model.mesh) if levels.rung_of(model) is None else [],
         levels.place_of(state.below.model) if state.below else None,
+        TIME_RULES,
     )
     parts = {part.memory.key: asdict(part.memory) for part in plan.parts if part.memory}
     return Save({"loop": asdict(progress), "parts": parts}, fields, model.mesh)
@@ -120,6 +124,8 @@ def resumed(
     for _ in range(progress.phase):
         plan = plan.successor[1] if plan.successor else plan
     model, coarse = _models(levels, plan, progress, save.mesh)
+    if _is_outdated(model, progress):  # what the run has found of the objective's last digits no longer holds
+        progress = replace(progress, idle=0, best_criticality=inf, is_spent=False)
     here, below = _solution(model, progress, save, folder), None
     if coarse is not None:
         with suppress(SolveError):
@@ -154,6 +160,10 @@ def _models(levels: Levels, plan: Plan[Solution], progress: Progress, saved: Mes
     return levels.model_at(place, saved), None
 
 
+def _is_outdated(model: Model, progress: Progress) -> bool:
+    return progress.time_rules < TIME_RULES and model.level in model.context.revised_levels
+
+
 def _solution(model: Model, progress: Progress, save: Save, folder: Path) -> Solution:
     point = model.controls.snap(point_from(model, numbered(save.fields, "control"), "the saved control"))
     saved = zip(model.limits, progress.penalty_weights, numbered(save.fields, "multiplier"), strict=True)
@@ -163,7 +173,7 @@ def _solution(model: Model, progress: Progress, save: Save, folder: Path) -> Sol
     model.check_recording()
     here = model.evaluate(point, model.guess_from(save.fields.get("state")), penalties)
     # Where fields do not carry over exactly, as on a cell's own edges, a change of the values shows nothing.
-    if isclose(here.space.norm(point), progress.control_norm, rel_tol=1e-11):
+    if isclose(here.space.norm(point), progress.control_norm, rel_tol=1e-11) and not _is_outdated(model, progress):
         slack = max(progress.yardstick.value_scale, abs(here.value)) * (1e-2 * SAME + 100 * progress.value_error)
         _check_values(progress.values, _values(here), slack, folder)
     return here

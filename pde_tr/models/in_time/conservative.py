@@ -6,6 +6,7 @@ from pde_tr.fem.forms import Variable
 from pde_tr.fem.internals.storage import Field
 from pde_tr.models.in_time.differences import Differences
 from pde_tr.models.in_time.feed import ControlFeed, ControlSum
+from pde_tr.models.in_time.stage_solver import Residual
 from pde_tr.models.in_time.stages import Stage
 from pde_tr.models.in_time.sweeps import Slots, Stepper, spread
 from pde_tr.trust_region.vectors import Array, Primal
@@ -44,6 +45,10 @@ class Conservative(Stepper):
         for values, earlier in zip(self.differences.earlier, stage.earlier, strict=True):
             _field(values.state, changes).write(slots[earlier.slot])
         return super()._writer(stage, slots, changes)
+
+    def _from_afar(self, stage: Stage, residual: Residual, guess: Array) -> Array:
+        """Latent heat is nearly a step, across which Newton's method alone may not find its way."""
+        return self.solver.continued(residual, self._on_boundary(stage, guess), self.context.accuracy)
 
     def hand_back(self, stage: Stage, sources: list[Array | None], sums: list[Array | None], total: ControlSum) -> None:
         super().hand_back(stage, sources, sums, total)

@@ -69,16 +69,13 @@ class InexactSolution(TransientSolution):
             total.add(stage, [stepper.sampled(stage, "gradient", control) for control in forms.controls])
             for sample in stage.terms:
                 if (part := stepper.sampled(replace(stage, terms=[sample]), "gradient", forms.state)) is not None:
-                    sources[0 if sample.is_running else 1 + (stage.share == 1)] += part
+                    sources += np.outer([1, 0, 0] if sample.is_running else [0, 1 - stage.share, stage.share], part)
         return sources
 
     def _retreat(self, index: int, slots: Slots, costate: Array, running: Array, total: ControlSum) -> Array:
         model, scheme = self.model, SCHEMES["sdirk2"]
-        stepper, start, length = (
-            model.chain_rule_stepper(),
-            model.times[index],
-            model.times[index + 1] - model.times[index],
-        )
+        stepper = model.chain_rule_stepper()
+        start, length = model.times[index], model.times[index + 1] - model.times[index]
         ends = [slots[0].copy(), combine(model.grid[index].outputs[0], slots)]
         for field in model.algebraic if index == 0 else []:
             part = model.state.value.parts[field]

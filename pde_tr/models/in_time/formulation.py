@@ -30,6 +30,9 @@ class TimeFormulation(Formulation):
         self.t = self.replacements[self.problem.time.t] = fd.Constant(float(self.problem.time.t))
         self.clock, self.clocks = constant_setter(self.t), [self.t]
         self.differences: Differences | None = None
+        self.shift = [fd.Constant(1.0) for _ in self.unknowns]
+        """The derivatives of the unknowns by what the present stage solves for."""
+        self.replacements |= {each: each for each in self.shift}
 
     def take_differences(self, count: int, is_lagged: bool) -> None:
         """From here on, a `Dt` that the chain rule would not conserve is a difference with so many earlier states."""
@@ -37,6 +40,12 @@ class TimeFormulation(Formulation):
         self.variables += found.variables
         self.clocks += found.constants
         self.replacements |= {each: each for each in [*found.constants, *(v.value.function for v in found.variables)]}
+        if is_lagged and self.options.get("Jp") is not None:  # the share at the start depends on the state only by Dt
+            given = self.problem.solver_options["Jp"]
+            rest = ufl.replace(
+                given, {each: ufl.zero(*each.ufl_shape) for each in time_derivatives(given) if _has_argument(each)}
+            )
+            self.options["Jp"] = self.equation(given if rest.empty() else given - found.lag * rest)
 
     def operands(self, target: object) -> list[Expr]:
         """Of each `Dt` in a user's form."""
@@ -81,6 +90,8 @@ class TimeFormulation(Formulation):
         return dict(zip(time_derivatives(target), map(self._rate_of, self.operands(target)), strict=True))
 
     def _rate_of(self, expression: Expr) -> Expr:
+        if _has_argument(expression):  # the trial function of Jp
+            return self.shift[1] * expression
         if self.differences and self.needs_differences(expression):
             return self.differences.of(expression)
         time, stand_in = self.problem.time.t, fd.Function(fd.FunctionSpace(self.mesh, "R", 0))
@@ -118,6 +129,10 @@ class TimeFormulation(Formulation):
 
     def _varies(self, value: Given) -> bool:
         return any(map(self._varies, value)) if is_list(value) else depends_on(value, self.problem.time.t)
+
+
+def _has_argument(expression: Expr) -> bool:
+    return bool(extract_type(expression, ufl.classes.Argument))
 
 
 class Initial:

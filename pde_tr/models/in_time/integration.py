@@ -11,7 +11,7 @@ from ufl.algorithms import extract_type
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
-from pde_tr.models.constraints import limits_of, loaded
+from pde_tr.models.constraints import Limit, loaded, named_constraints
 from pde_tr.models.control_block import Block
 from pde_tr.models.controls import Controls
 from pde_tr.models.form_solution import HasForms
@@ -20,14 +20,15 @@ from pde_tr.models.in_time.conservative import Conservative
 from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.models.in_time.formulation import Initial, TimeFormulation
 from pde_tr.models.in_time.newmark import Masks, average_acceleration, central_differences
-from pde_tr.models.in_time.objective import Sample, schedule_terms
+from pde_tr.models.in_time.objective import Sample, is_integrated, schedule_terms
 from pde_tr.models.in_time.rosenbrock import LinearisedForms, Rosenbrock
-from pde_tr.models.in_time.stage_solver import check_index_one, orders_of
-from pde_tr.models.in_time.stages import Traits, steps_of
+from pde_tr.models.in_time.stage_solver import check_index_one, check_nullspaces, orders_of
+from pde_tr.models.in_time.stages import Stage, Traits, steps_of
 from pde_tr.models.in_time.sweeps import Slots, Stepper, handed_on
 from pde_tr.models.in_time.waves import CentralDifferences, Newmark, UnstableStep
 from pde_tr.models.model import Records, Solution
 from pde_tr.problem.expressions import boundary_value, depends_on, is_trajectory, label
+from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Control, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_explicit, is_wave, tableau_of, time_grid
@@ -55,10 +56,11 @@ class Integration(HasForms):
         self._check_fields(tableau is None or tableau.damps_stiff_modes)
         if tableau is None or is_rosenbrock:
             self._check_chain_rule(is_rosenbrock)
+        check_nullspaces(forms, residual)
         self.by_chain_rule = residual
         stepper: Any
+        traits = self._traits(is_rosenbrock)
         if tableau:
-            traits = self._traits(is_rosenbrock)
             self.grid = steps_of(self.times, tableau, traits)
             stepper = Rosenbrock if is_rosenbrock else Stepper
             if traits.has_differences:
@@ -74,16 +76,14 @@ class Integration(HasForms):
                 )
             self.grid, stepper = central_differences(self.times), CentralDifferences
         else:
-            self.grid, stepper = average_acceleration(self.times, self._masks(orders)), Newmark
+            self.grid, stepper = average_acceleration(self.times, self._masks(orders), traits), Newmark
         stages = [stage for step in self.grid for stage in step.stages]
         self.terms, self.term_count = schedule_terms(forms, stages, self.times)
-        self.limits = limits_of(forms, self.times)
-        for limit in self.limits:
-            for stage in stages:
-                if stage.node is not None:
-                    stage.terms.append(Sample(self.term_count, limit.terms[stage.node], limit.durations[stage.node]))
-            if self.algebraic:  # such a field has no value at the start
-                limit.leave_out_start()
+        self.limits = self._limits(stages)
+        has_own_steps = tableau is None or (tableau.sees_zigzags and tableau.forgets_stiff_modes)
+        has_more_stages = any(stage.is_auxiliary or stage.is_inner for stage in stages)
+        if forms.differences or has_more_stages or (traits.has_control_in_time and not has_own_steps):
+            context.revised_levels.add(self.level)
         self.controls = Controls([self._block(control) for control in controls_of(problem)], is_list(problem.control))
         carried = len(self.grid[0].outputs)
         combined = sum(len(output) > 1 for output in self.grid[-1].outputs)
@@ -107,17 +107,36 @@ class Integration(HasForms):
         forms, problem = self.formulation, self.problem
         integrated = [operand for term in as_list(problem.objective) for operand in forms.operands(term)]
         operands = forms.operands(form_of(problem)) + integrated
-        values = [boundary_value(bc) for bc in as_list(problem.bcs)]
-        is_steered = any(map(forms.is_steered, values))
+        is_steered = any(control.in_time for control in controls_of(problem))
+        running = [getattr(term, "expression", term) for term in as_list(problem.objective) if is_integrated(term)]
+        limited = [constrained(each) for each in as_list(problem.constraints)]
         return Traits(
             has_algebraic_rows=bool(self.algebraic),
-            has_control_in_time=any(control.in_time for control in controls_of(problem)),
+            has_control_in_time=is_steered,
             has_differences=not is_rosenbrock and any(map(forms.needs_differences, operands)),
             integrates_rates=bool(integrated),
-            has_boundary=bool(values),
-            has_varying_boundary=is_steered or any(depends_on(value, problem.time.t) for value in values),
-            has_steered_boundary=is_steered,
+            integrates_inner_states=is_steered and any(map(self._has_state, running)),
+            constrains_inner_states=is_steered and any(map(self._has_state, limited)),
+            has_steered_boundary=any(forms.is_steered(boundary_value(bc)) for bc in as_list(problem.bcs)),
         )
+
+    def _has_state(self, target: object) -> bool:
+        return any(depends_on(each, self.problem.state) for each in as_list(target))
+
+    def _limits(self, stages: list[Stage]) -> list[Limit]:
+        """Adds their terms to the stages. One on the state holds between the nodes too, where a zigzag would pass it."""
+        limits, nodes = [], [stage for stage in stages if stage.node is not None]
+        everywhere = sorted([*nodes, *(stage for stage in stages if stage.is_inner)], key=lambda stage: stage.time)
+        for name, stated in named_constraints(self.problem):
+            places = everywhere if self._has_state(constrained(stated)) else nodes
+            limit = Limit(stated, name, self.formulation, np.array([stage.time for stage in places]))
+            for stage, term, duration in zip(places, limit.terms, limit.durations, strict=True):
+                stage.terms.append(Sample(self.term_count, term, duration))
+            limit.set_nodes(np.array([stage.node is not None for stage in places]))
+            if self.algebraic:  # such a field has no value at the start
+                limit.leave_out_start()
+            limits.append(limit)
+        return limits
 
     def _check_chain_rule(self, is_rosenbrock: bool) -> None:
         """These schemes step the state's own rate. Coefficients that are smooth in time cost them no order."""

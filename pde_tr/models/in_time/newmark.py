@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pde_tr.models.in_time.stages import Combination, Factor, Stage, Step, lengths_of
+from pde_tr.models.in_time.stages import INNER, Combination, Factor, Stage, Step, Traits, lengths_of
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.trust_region.vectors import Array
 
@@ -12,7 +12,7 @@ Masks = tuple[Array, Array, Array]
 """Of the unknowns whose highest derivative in time is of order 0, 1 and 2."""
 
 
-def average_acceleration(times: Array, masks: Masks | None) -> list[Step]:
+def average_acceleration(times: Array, masks: Masks | None, traits: Traits) -> list[Step]:
     """A step is handed state, rate and acceleration. The first finds each field's highest derivative for itself."""
     weights, steps = trapezoid_weights(times), []
     first = Stage(times[0], 0, 0.0, _slot(0), _slot(1), (0.0, 0.0, 1.0), 2, weight=weights[0], node=0, masks=masks)
@@ -22,23 +22,36 @@ def average_acceleration(times: Array, masks: Masks | None) -> list[Step]:
         first.state = ((0, 1 - masks[0]),)
         at_start = (*first.state, (2, masks[0])), (*first.rate, (2, masks[1])), ((2, masks[2]),)
     for index, length in enumerate(lengths_of(times)):
-        state, rate, acceleration = handed if index else at_start
-        stage = Stage(
-            times[index + 1],
-            index,
-            1.0,
-            (),
-            _mixed((-2 / length, state), (-1.0, rate)),
-            (1.0, 2 / length, 4 / length**2),
-            3,
-            kind=1.0,
-            weight=weights[index + 1],
-            node=index + 1,
-            acceleration=_mixed((-4 / length**2, state), (-4 / length, rate), (-1.0, acceleration)),
-        )
+        known = handed if index else at_start
+        stage = _stage(times[index + 1], index, 1.0, length, known, 3)
+        stage.weight, stage.node = weights[index + 1], index + 1
         outputs = [_slot(3), (*stage.rate, (3, 2 / length)), (*stage.acceleration, (3, 4 / length**2))]
-        steps.append(Step([stage] if index else [first, stage], outputs))
+        stages = [stage] if index else [first, stage]
+        if traits.integrates_inner_states or traits.constrains_inner_states:
+            # A step sees only the mean of a control, so a zigzag shows only in a shorter one.
+            inner = _stage(times[index] + INNER * length, index, INNER, INNER * length, known, 4)
+            inner.is_auxiliary, inner.is_inner = True, traits.constrains_inner_states
+            stages.append(inner)
+        if traits.integrates_inner_states:
+            first.weight, inner.weight, stage.weight = 0.0, (1 - INNER) * length, INNER * length
+        steps.append(Step(stages, outputs))
     return steps
+
+
+def _stage(time: float, index: int, share: float, length: float, known: tuple[Combination, ...], slot: int) -> Stage:
+    """It lies `length` after the `known` state, rate and acceleration."""
+    state, rate, acceleration = known
+    return Stage(
+        time,
+        index,
+        share,
+        (),
+        _mixed((-2 / length, state), (-1.0, rate)),
+        (1.0, 2 / length, 4 / length**2),
+        slot,
+        kind=share,
+        acceleration=_mixed((-4 / length**2, state), (-4 / length, rate), (-1.0, acceleration)),
+    )
 
 
 def central_differences(times: Array) -> list[Step]:

@@ -40,20 +40,25 @@ class Sample:
     """Whether it stands for a share of an integral over the step, and not for a value at a node."""
 
 
+def is_integrated(term: object) -> bool:
+    """Whether a term of `objective` takes the stages' quadrature, and is not summed over nodes."""
+    return not isinstance(term, Observation) or (term.times is None and not is_trajectory(term.data))
+
+
 def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array) -> tuple[list[Term], int]:
     """Fills each stage's `terms`. Returns the distinct terms, and how many the user listed."""
     nodes = {stage.node: stage for stage in stages if stage.node is not None}
     running, final = as_list(forms.problem.objective), as_list(forms.problem.final_objective)
     for index, term in enumerate(running + final):
-        is_running = False
+        is_running = index < len(running) and is_integrated(term)
         if index >= len(running):
             places = [(nodes[len(times) - 1], 1.0)]
-        elif isinstance(term, Observation) and term.times is not None:
+        elif is_running:
+            places = [(stage, stage.weight) for stage in stages if stage.weight]
+        elif term.times is not None:
             places = [(nodes[int(np.abs(times - time).argmin())], 1.0) for time in observation_times(term, times)]
-        elif isinstance(term, Observation) and is_trajectory(term.data):
-            places = list(zip(nodes.values(), trapezoid_weights(times), strict=True))
         else:
-            places, is_running = [(stage, stage.weight) for stage in stages if stage.weight], True
+            places = list(zip(nodes.values(), trapezoid_weights(times), strict=True))
         if isinstance(term, Observation):
             samples = _observations(forms, term, np.array([stage.time for stage, _ in places]))
         else:

@@ -4,6 +4,7 @@ An operator that is the same at every stage is factored once. Any other is facto
 drive an iteration on the exact residual; or, for Hessian actions, each stage keeps its own while memory allows.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from functools import cached_property, partial
@@ -15,20 +16,26 @@ import ufl
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import preprocess_form
 
-from pde_tr.errors import ProblemError
+from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate
-from pde_tr.fem.internals.storage import constant_setter
+from pde_tr.fem.internals.kernels import vector_assembler
+from pde_tr.fem.internals.objects import null_vectors
+from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.fem.matrices import Matrix
 from pde_tr.models.in_time.budget import factors_that_fit
 from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stages import Stage
+from pde_tr.problem.expressions import depends_on
+from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Expr
 from pde_tr.solvers.direct import Direct, direct_solvers
 from pde_tr.solvers.jacobian import Jacobian
 from pde_tr.solvers.linear import Accuracy, LinearSolver
 from pde_tr.solvers.nonlinear import KEEP_JACOBIAN, Contraction, newton
+from pde_tr.solvers.user_newton import UserNewton
+from pde_tr.solvers.user_solver import has_nonlinear_parameters
 from pde_tr.trust_region.vectors import Array, Indices, length
 
 # Beyond this many unknowns a factorisation costs so many back-substitutions that slower iterations are worth it.
@@ -36,6 +43,8 @@ CHEAP_FACTORS, KEEP_DEAR_FACTORS = 2000, 0.1
 # The linearisation misses the square of a correction's relative size. A guess that is off by more is corrected again.
 LINEAR_RANGE, MOST_CORRECTIONS = 1e-3, 5
 CHECK_EVERY = 8  # stages: checking then adds an eighth to the cost
+MOST_PARTS = 40  # of a homotopy: enough to shrink them 4,000 times, and to let them grow again, twice over
+CANCELLED = 1e-8  # of what a product would be if nothing cancelled: the root of round-off
 ERROR_SOLVES = Accuracy(0.01)
 Residual = Callable[[Array], Array]
 
@@ -46,10 +55,12 @@ class StageSolver:
     ) -> None:
         self.forms, self.fixed, self.context, self.spare = forms, fixed, context, spare
         self.layout, self.comm = forms.state.value, forms.mesh.comm
-        self.constants = [fd.Constant(1.0) for _ in forms.unknowns]
+        self.constants = forms.shift
         self.shift = [constant_setter(each) for each in self.constants]
         self.form, self.operator = residual, self.by_own_slot(residual, fd.TrialFunction(self.layout.space))
         self.is_controlled, self.is_constant = bool(forms.controls_in(self.operator)), not forms.varies(self.operator)
+        self.is_linear = not any(depends_on(self.operator, each.value.function) for each in forms.unknowns)
+        self.has_users_newton = not self.is_linear and has_nonlinear_parameters(forms.problem.solver_parameters)
         self.has_cheap_factors = self.layout.space.dim() <= CHEAP_FACTORS and self.comm.size == 1
         self.jacobians: dict[float, Jacobian] = {}
         self.contractions: dict[float, Contraction] = defaultdict(Contraction)
@@ -139,9 +150,44 @@ class StageSolver:
             self, guess, self.layout, tolerance, fresh=not is_near, keep=keep, origin=origin, known=known_rate
         )
 
+    @cached_property
+    def _users_newton(self) -> UserNewton:
+        forms, problem, state = self.forms, self.forms.problem, self.layout.function
+        pairs = zip(self.constants[1:], forms.unknowns[1:], strict=True)
+        rates = {each.value.function: each.value.function + share * state for share, each in pairs}
+        options = dict(forms.options)
+        if options.get("Jp") is not None:
+            options["Jp"] = ufl.replace(options["Jp"], rates)
+        form, has_loads = ufl.replace(self.form, rates), bool(loads_of(problem))
+        return UserNewton(form, self.layout, as_list(problem.bcs), has_loads, problem.solver_parameters, options)
+
+    def as_given(self, guess: Array, loads: Array | None) -> Array:
+        """By the user's nonlinear solver, for a stage that solves for a state. The rates hold their known parts."""
+        try:
+            return self._users_newton.solve(guess, loads)
+        except SolveError as error:
+            reason = re.search(r"DIVERGED_\w+", str(error))
+            self.context.note(
+                f"The nonlinear solver of the given solver_parameters failed ({reason[0] if reason else error}). "
+                "Where it does, Newton's method with a line search takes over."
+            )
+            return guess
+
     def continued(self, residual: Residual, guess: Array, tolerance: float) -> Array:
         """`root`; and if that fails, by Newton's homotopy, which takes the guess's residual away in parts."""
-        return self.root(residual, guess, tolerance)
+        defect, left, part = residual(guess), 1.0, 1.0
+        for _ in range(MOST_PARTS):
+            aim = max(left - part, 0.0)
+            try:
+                guess = self.root(partial(_less, residual, aim * defect), guess, tolerance)
+            except SolveError as error:
+                self.forget()
+                failure, part = error, min(part, left) / 4
+                continue
+            if not aim:
+                return guess
+            left, part = aim, 2 * part
+        raise failure
 
     def _transported(self, guess: Array, has_factors: bool) -> Array | None:
         """One linear solve for the error of the guess. Now and then a second shows whether the factors still serve."""
@@ -194,6 +240,10 @@ class StageSolver:
         return self.kept[key][1]
 
 
+def _less(residual: Residual, rest: Array, values: Array) -> Array:
+    return residual(values) - rest
+
+
 def _only(trial: Expr, fields: Collection[int]) -> Expr:
     """Of a mixed space."""
     owners = [index for index, field in enumerate(trial.function_space()) for _ in range(field.value_size)]
@@ -222,6 +272,26 @@ def orders_of(forms: TimeFormulation, residual: ufl.Form) -> list[int]:
             "schemes are unstable with such a constraint. Use a penalty, or write a first-order system."
         )
     return orders
+
+
+def check_nullspaces(forms: TimeFormulation, residual: ufl.Form) -> None:
+    """A stage's matrix has the mass in it, so a nullspace of the stiffness alone would delete a part of the solution."""
+    for key in (key for key in ("nullspace", "transpose_nullspace") if forms.options.get(key) is not None):
+        operand, rate = Field(fd.Function(forms.state.value.space)), forms.rate.value.function
+        mass = differentiate(residual, [(rate, fd.TrialFunction(operand.space))])
+        if mass is None:
+            return
+        multiply = vector_assembler(ufl.action(mass if key == "nullspace" else fd.adjoint(mass), operand.function))
+        for vector in null_vectors(forms.options[key], operand.space):
+            sizes = []
+            for each in (vector, vector * np.random.default_rng(0).uniform(1, 2, vector.size)):
+                operand.write(each)
+                sizes.append(length(operand.comm, multiply()))
+            if sizes[0] > CANCELLED * sizes[1]:
+                raise ProblemError(
+                    f"solver_options: the term with Dt does not vanish on {key}, so a time step is not singular there. "
+                    "Remove it, or keep only its part for fields without Dt, such as a pressure."
+                )
 
 
 def check_index_one(forms: TimeFormulation, residual: ufl.Form, algebraic: list[int]) -> None:

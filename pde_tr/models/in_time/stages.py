@@ -20,9 +20,11 @@ Combination = tuple[tuple[int, Factor], ...]
 
 # The diagonal entry of a closing stage. It changes the step by this share of itself, which is the root of round-off.
 CLOSING = 1e-8
+# The share of a step at which the default scheme has its first stage. A control that zigzags leaves the state as it is
+# at the nodes, and after implicit Euler's half step too. Here it shows.
+INNER = SCHEMES["sdirk2"].c[0]
 # L-stable and of second order (Verwer, Spee, Blom and Hundsdorfer's ROS2).
-_GAMMA = SCHEMES["sdirk2"].c[0]
-ROS2 = Tableau([[_GAMMA, 0.0], [1 - 2 * _GAMMA, _GAMMA]], [0.5, 0.5], [0.0, 1.0], points=[[0.0, 0.0], [1.0, 0.0]])
+ROS2 = Tableau([[INNER, 0.0], [1 - 2 * INNER, INNER]], [0.5, 0.5], [0.0, 1.0], points=[[0.0, 0.0], [1.0, 0.0]])
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ class Traits:
     has_differences: bool
     """Whether a `Dt` is a difference of its operand's values. Every slot must then be a state."""
     integrates_rates: bool
-    has_boundary: bool
-    has_varying_boundary: bool
+    integrates_inner_states: bool
+    constrains_inner_states: bool
+    """Whether the objective, or a constraint, must see what a control in time does to the state between the nodes."""
     has_steered_boundary: bool
     """Whether a control in time sets Dirichlet values."""
 
@@ -79,6 +82,10 @@ class Stage:
     """For differences: `rate` again, from slot 0 on. All stages have equally many."""
     lag: float = 0.0
     """For differences: the share of the equation that is taken at the start of the step."""
+    is_inner: bool = False
+    """Whether constraints on the state hold at it, although it is no node."""
+    is_auxiliary: bool = False
+    """Whether it solves, but is none of the scheme's own stages."""
 
     @property
     def is_closing(self) -> bool:
@@ -128,35 +135,52 @@ def lengths_of(times: Array) -> list[float]:
 
 
 def steps_of(times: Array, tableau: Tableau, traits: Traits) -> list[Step]:
-    steps, damped = [], _damped_steps(tableau, traits, len(times) - 2)
+    steps, is_damped = [], _has_damped_start(tableau, traits)
     carries_rate = tableau.starts_explicitly and not traits.has_differences
     # Unless it is stiffly accurate, a scheme extrapolates the state to the node. That is wrong for the inverse of a
-    # nonlinear operand of Dt. And if it does not damp, it keeps for ever what it once misses of a Dirichlet value.
-    keeps_misses = traits.has_boundary and not tableau.forgets_stiff_modes
+    # nonlinear operand of Dt. And if it does not damp, it adds up what it misses of a control's Dirichlet values.
+    closes = traits.has_differences or (traits.has_steered_boundary and not tableau.forgets_stiff_modes)
     for index, ((start, end), length) in enumerate(zip(pairwise(times), lengths_of(times), strict=True)):
         place = index, start, end, length
-        own = tableau if index not in damped else SCHEMES["sdirk2"] if tableau.points is None else ROS2
+        own = tableau if index or not is_damped else SCHEMES["sdirk2"] if tableau.points is None else ROS2
         if own.points is not None:
-            steps.append(_rosenbrock_step(*place, own))
+            step = _rosenbrock_step(*place, own)
         elif own.starts_explicitly and traits.has_differences:
-            steps.append(_lagged_step(*place, own, traits))
+            step = _lagged_step(*place, own, traits)
         else:
-            closes = traits.has_differences or (keeps_misses and (index == 0 or traits.has_varying_boundary))
-            steps.append(_step(*place, own, traits, carries_rate, closes and not own.is_stiffly_accurate))
+            step = _step(*place, own, traits, carries_rate, closes and not own.is_stiffly_accurate)
+        if traits.constrains_inner_states and min(own.c) < 1:  # to implicit Euler, a control is constant on each step
+            _inner_stage(step.stages, start, end, length, own).is_inner = True
+        steps.append(step)
     if traits.has_differences:
         _list_earlier(steps, times)
     return steps
 
 
-def _damped_steps(tableau: Tableau, traits: Traits, last: int) -> set[int]:
-    """The steps that an L-stable scheme of second order takes instead."""
-    if traits.has_control_in_time and not tableau.forgets_stiff_modes:
-        # Rannacher's remedy, for the state and for the adjoint. Otherwise the control's first value, or a zigzag,
-        # reaches the final state through stiff modes, which the equation itself forgets at once.
-        return {0, last}
+def _has_damped_start(tableau: Tableau, traits: Traits) -> bool:
+    """Whether an L-stable scheme of second order takes the first step instead."""
+    if not traits.has_control_in_time:
+        return tableau.starts_explicitly and traits.has_algebraic_rows
+    # Rannacher's remedy. Otherwise the control's first value reaches the end through stiff modes, which the equation
+    # itself forgets at once.
+    if not tableau.forgets_stiff_modes:
+        return True
     # The initial value need not fit the algebraic equations or the boundary values, so these must not be read there.
-    reads_start = tableau.starts_explicitly or (traits.has_control_in_time and not tableau.charges_every_control)
-    return {0} if reads_start and (traits.has_algebraic_rows or traits.has_steered_boundary) else set()
+    reads_start = tableau.starts_explicitly or not tableau.sees_zigzags
+    return reads_start and (traits.has_algebraic_rows or traits.has_steered_boundary)
+
+
+def _inner_stage(stages: list[Stage], start: float, end: float, length: float, tableau: Tableau) -> Stage:
+    """The default scheme's first stage, which is added to those of a step that lacks it."""
+    for stage in stages:
+        if stage.shift and stage.kind == stage.share == INNER:
+            return stage
+    slot, diagonal = 1 + max(stage.slot for stage in stages), INNER * length
+    stage = Stage(start + INNER * (end - start), stages[0].step, INNER, (), ((0, -1 / diagonal),), (1.0, 1 / diagonal))
+    stage.slot, stage.kind, stage.is_auxiliary = slot, INNER, True
+    stage.point = () if tableau.points is None else ((0, 1.0),)
+    stages.append(stage)
+    return stage
 
 
 def _step(
@@ -170,7 +194,7 @@ def _step(
     closes: bool,
 ) -> Step:
     matrix, count = np.asarray(tableau.A), len(tableau.b)
-    unit = np.eye(count + 2)
+    unit = np.eye(count + 3)
     slot = 2 if carries_rate and index else 1
     stages = [Stage(start, 0, 0.0, _sparse(unit[0]), (), node=0)] if index == 0 else []
     rates: list[Array] = []
@@ -198,10 +222,13 @@ def _step(
     if closes:
         known, diagonal = unit[0] + (1 - CLOSING) * (state - unit[0]), CLOSING * length
         stages.append(Stage(end, index, 1.0, (), _sparse(-known / diagonal), (1.0, 1 / diagonal), slot, CLOSING))
-        state = unit[slot]
-    if not _keeps_quadrature(tableau, traits):
-        middle = unit[0] + _halfway(tableau) @ increments if _is_of_third_order(tableau) else None
-        _requadrature(stages, start, end, length, tableau, middle, state, traits.integrates_rates)
+        state, stages[-1].is_auxiliary = unit[slot], True
+    keeps_quadrature = tableau.sees_zigzags if traits.has_control_in_time else tableau.integrates_safely
+    if not keeps_quadrature and _is_of_third_order(tableau):
+        middle = unit[0] + _halfway(tableau) @ increments
+        _by_simpson(stages, start, end, length, middle, state, traits.integrates_rates)
+    elif not keeps_quadrature:
+        _by_two_points(stages, start, end, length, tableau, state, traits)
     elif ends_at_node:
         stages[-1].node, stages[-1].time = index + 1, end
     else:
@@ -222,8 +249,9 @@ def _lagged_step(index: int, start: float, end: float, length: float, tableau: T
         stage.shift, stage.slot, stage.kind = (1.0, rate[slot]), slot, (1 + lead) / difference[slot]
         stage.weight, stage.lag = length * tableau.b[slot], lead / (1 + lead)
         stages.append(stage)
-    if traits.integrates_rates or not _keeps_quadrature(tableau, traits):
-        _requadrature(stages, start, end, length, tableau, None, unit[-1], traits.integrates_rates)
+    keeps_quadrature = tableau.sees_zigzags if traits.has_control_in_time else tableau.integrates_safely
+    if traits.integrates_rates or not keeps_quadrature:
+        _by_two_points(stages, start, end, length, tableau, unit[-1], traits)
     else:
         stages[-1].node, stages[-1].time = index + 1, end
     return Step(stages, [_sparse(unit[-1])])
@@ -238,10 +266,6 @@ def _list_earlier(steps: list[Step], times: Array) -> None:
             first = Earlier(0, weights.pop(0, 0.0), 0.0, start)
             others = [Earlier(slot, weight, owners[slot].share, owners[slot].time) for slot, weight in weights.items()]
             stage.earlier = (first, *others, *[first._replace(weight=0.0)] * (most - 1 - len(others)))
-
-
-def _keeps_quadrature(tableau: Tableau, traits: Traits) -> bool:
-    return tableau.charges_every_control if traits.has_control_in_time else tableau.integrates_safely
 
 
 def _is_of_third_order(tableau: Tableau) -> bool:
@@ -259,30 +283,40 @@ def _halfway(tableau: Tableau) -> Array:
     return np.asarray(np.linalg.lstsq(conditions[:kept], sums[:kept], rcond=None)[0])
 
 
-def _requadrature(
-    stages: list[Stage],
-    start: float,
-    end: float,
-    length: float,
-    tableau: Tableau,
-    middle: Array | None,
-    last: Array,
-    with_rates: bool,
+def _by_simpson(
+    stages: list[Stage], start: float, end: float, length: float, middle: Array, last: Array, with_rates: bool
 ) -> None:
-    """Moves the objective from the stages to the ends of their step, and with a `middle` state to Simpson's rule.
+    """Rates are those of the parabola through the three states."""
+    first = np.eye(len(last))[0]
+    bend, points = 4 * middle - 2 * (first + last), []
+    for share, weight, state in (0.0, 1 / 6, first), (0.5, 2 / 3, middle), (1.0, 1 / 6, last):
+        rate = _sparse((last - first + (1 - 2 * share) * bend) / length) if with_rates else ()
+        points.append((share, weight * length, _sparse(state), rate))
+    _move_objective(stages, start, end, points)
 
-    Each end keeps the weight that its control has in the equation. Rates are those of the interpolating polynomial.
-    """
-    index, first, mean = stages[0].step, np.eye(len(last))[0], float(np.clip(np.dot(tableau.b, tableau.c), 0, 1))
+
+def _by_two_points(
+    stages: list[Stage], start: float, end: float, length: float, tableau: Tableau, last: Array, traits: Traits
+) -> None:
+    """Those of the default scheme. Each node keeps the weight that its control has in the equation."""
+    first, weight = np.eye(len(last))[0], float(np.clip((1 - np.dot(tableau.b, tableau.c)) / (1 - INNER), 0, 1))
+    inner = _sparse(first + INNER * (last - first))
+    if traits.integrates_inner_states:
+        inner = ((_inner_stage(stages, start, end, length, tableau).slot, 1.0),)
+    rate = _sparse((last - first) / length) if traits.integrates_rates else ()
+    points = [(INNER, weight * length, inner, rate), (1.0, (1 - weight) * length, _sparse(last), rate)]
+    _move_objective(stages, start, end, points)
+
+
+def _move_objective(
+    stages: list[Stage], start: float, end: float, points: list[tuple[float, float, Combination, Combination]]
+) -> None:
+    """From the stages to points with a share of the step, a weight, a state and a rate. The last is the step's end."""
+    index = stages[0].step
     for stage in stages:
         stage.weight = 0.0
-    bend = 0.0 if middle is None else 4 * middle - 2 * (first + last)
-    rule = [(0.0, first, 1 - mean), (1.0, last, mean)]
-    if middle is not None:
-        rule = [(0.0, first, 1 / 6), (0.5, middle, 2 / 3), (1.0, last, 1 / 6)]
-    for share, state, weight in rule:
-        rate = _sparse((last - first + (1 - 2 * share) * bend) / length) if with_rates else ()
-        stages.append(Stage(start + share * (end - start), index, share, _sparse(state), rate, weight=length * weight))
+    for share, weight, state, rate in points:
+        stages.append(Stage(start + share * (end - start), index, share, state, rate, weight=weight))
     stages[-1].node, stages[-1].time = index + 1, end
 
 
@@ -299,7 +333,7 @@ def _rosenbrock_step(index: int, start: float, end: float, length: float, tablea
         stage.point, stage.drift = _sparse(unit[0] + points[i] @ increments), matrix[i].sum() - share
         stages.append(stage)
     middle, last = (unit[0] + weights @ increments for weights in (_halfway(tableau), np.asarray(tableau.b)))
-    _requadrature(stages, start, end, length, tableau, middle, last, with_rates=False)
+    _by_simpson(stages, start, end, length, middle, last, with_rates=False)
     return Step(stages, [_sparse(last)])
 
 

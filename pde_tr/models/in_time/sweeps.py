@@ -50,8 +50,8 @@ class Stepper:
         self.forms, self.form, self.controls, self.context = forms, residual, controls, context
         self.boundary = Boundary(as_list(forms.problem.bcs), forms.state.value, forms.controls, forms.expression)
         self.solver = StageSolver(forms, residual, self.boundary.fixed, context, spare)
-        self.integrals, loads = self._integrals(residual), forms.loads()
-        self.parts: list[Summand] = [self.integrals, loads] if loads else [self.integrals]
+        self.integrals, self.loads = self._integrals(residual), forms.loads()
+        self.parts: list[Summand] = [self.integrals, self.loads] if self.loads else [self.integrals]
         self.multiplier = self.integrals.multiplier
         self.zero = np.zeros(forms.state.value.size)
         self.boundary_varies = any(depends_on(value, forms.t) for value in self.boundary.expressions)
@@ -186,6 +186,11 @@ class Stepper:
             return solver.root(residual, self._on_boundary(stage, slots[0]), tolerance)
         if stage.is_closing:
             return self._from_afar(stage, residual, -combine(stage.rate, slots) / stage.shift[1])
+        if solver.has_users_newton and not self.context.is_linearised:
+            # From the last state, as in the user's own time loop: that decides between several roots.
+            write(self.zero)
+            guess = solver.as_given(self._on_boundary(stage, slots[0]), self.loads.residual())
+            return self._from_afar(stage, residual, guess)
         # Extrapolate the rate; of the difference from an earlier solution, if there is one.
         base, bend = earlier[stage.slot] if earlier else self.zero, self.bends[stage.slot]
         known = combine(stage.rate, [new - old for new, old in zip(slots, earlier, strict=False)] if earlier else slots)
@@ -202,7 +207,7 @@ class Stepper:
         return own
 
     def _from_afar(self, stage: Stage, residual: Residual, guess: Array) -> Array:
-        return self.solver.continued(residual, self._on_boundary(stage, guess), self.context.accuracy)
+        return self.solver.root(residual, self._on_boundary(stage, guess), self.context.accuracy)
 
     @contextmanager
     def _at_boundary(self, stage: Stage, changes: bool = False) -> Iterator[None]:
