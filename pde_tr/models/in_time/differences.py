@@ -5,6 +5,7 @@ The combination is taken at each quadrature point. So any coefficient may stand 
 
 import firedrake as fd
 import ufl
+from ufl.algorithms import extract_type
 
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.internals.storage import constant_setter
@@ -12,6 +13,15 @@ from pde_tr.models.in_time.stages import Stage
 from pde_tr.problem.expressions import depends_on, time_derivatives
 from pde_tr.problem.statement import Statement, as_list, controls_of
 from pde_tr.problem.types import Expr
+
+SATURATED = 20.0  # beyond this, tanh is 1 in double precision
+
+
+def saturated(form: ufl.Form) -> ufl.Form:
+    """The same form. UFL's derivative of tanh overflows far from the kink, as it would beside a sharp melting point."""
+    nodes = extract_type(form, ufl.classes.Tanh)
+    clipped = {each: ufl.max_value(-SATURATED, ufl.min_value(each.ufl_operands[0], SATURATED)) for each in nodes}
+    return ufl.replace(form, {each: ufl.tanh(value) for each, value in clipped.items()}) if nodes else form
 
 
 class EarlierValues:

@@ -13,7 +13,7 @@ from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.fem.nodal import Nodal, add, by_field, nodal_reader, shaped
 from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.models.formulation import Formulation
-from pde_tr.models.in_time.differences import Differences
+from pde_tr.models.in_time.differences import Differences, saturated
 from pde_tr.problem.expressions import as_expression, depends_on, is_number_space, time_derivatives
 from pde_tr.problem.statement import controls_of, is_list
 from pde_tr.problem.time_grid import is_wave
@@ -77,7 +77,7 @@ class TimeFormulation(Formulation):
         return self.expression(self.lagged(as_expression(expression)))
 
     def form(self, form: ufl.Form, parameters: Mapping[str, object] | None = None) -> ufl.Form:
-        return super().form(self._with_rates(form), parameters)
+        return super().form(self._with_rates(saturated(form) if self.differences else form), parameters)
 
     def expression(self, expression: Expr) -> Expr:
         return super().expression(self._with_rates(as_expression(expression)))

@@ -225,7 +225,8 @@ def _step(
         state, stages[-1].is_auxiliary = unit[slot], True
     keeps_quadrature = tableau.sees_zigzags if traits.has_control_in_time else tableau.integrates_safely
     if not keeps_quadrature and _is_of_third_order(tableau):
-        middle = unit[0] + _halfway(tableau) @ increments
+        is_implied = traits.has_differences or (traits.has_control_in_time and traits.has_algebraic_rows)
+        middle = unit[0] + _halfway(tableau, is_implied and not tableau.starts_explicitly) @ increments
         _by_simpson(stages, start, end, length, middle, state, traits.integrates_rates)
     elif not keeps_quadrature:
         _by_two_points(stages, start, end, length, tableau, state, traits)
@@ -274,10 +275,16 @@ def _is_of_third_order(tableau: Tableau) -> bool:
     return bool(np.allclose([tableau.b @ shares, tableau.b @ shares**2], [1 / 2, 1 / 3]))
 
 
-def _halfway(tableau: Tableau) -> Array:
-    """Weights for half a step: of third order if the stages allow it, and otherwise of second."""
+def _halfway(tableau: Tableau, is_implied: bool = False) -> Array:
+    """Weights for half a step: of third order if the stages allow it, and otherwise of second.
+
+    A state that `is_implied` is a nonlinear function of what the scheme integrates, which costs one more condition.
+    """
     matrix = np.asarray(tableau.A)
     shares = matrix.sum(axis=1)
+    if is_implied:
+        conditions = np.array([shares**0, shares, np.linalg.solve(matrix, shares**2)])
+        return np.asarray(np.linalg.lstsq(conditions, [1 / 2, 1 / 8, 1 / 4], rcond=None)[0])
     conditions, sums = np.array([shares**0, shares, shares**2, matrix @ shares]), [1 / 2, 1 / 8, 1 / 24, 1 / 48]
     kept = 4 if np.linalg.matrix_rank(conditions) == 4 else 2
     return np.asarray(np.linalg.lstsq(conditions[:kept], sums[:kept], rcond=None)[0])
