@@ -142,7 +142,9 @@ class StageSolver:
             return guess + self.solve(rhs, Accuracy(tolerance))
         assert self.stage.shift is not None
         is_near = known is not None and abs(known[-1] / self.stage.shift[-1] - 1) < 0.1
-        if self.context.is_linearised and (found := self._transported(guess, is_near)) is not None:
+        # Across a melting point the mass changes so fast that a small step with older factors proves nothing.
+        is_transported = self.context.is_linearised and self.forms.differences is None
+        if is_transported and (found := self._transported(guess, is_near)) is not None:
             return found
         known_rate = self.contractions[self.stage.kind] if is_near else None
         keep = KEEP_JACOBIAN if self.has_cheap_factors else KEEP_DEAR_FACTORS
