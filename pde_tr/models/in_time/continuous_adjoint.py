@@ -3,7 +3,7 @@
 Its gradient converges to the true one with second order, but is not the gradient of the discrete objective.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -14,9 +14,10 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.in_time.feed import ControlSum
+from pde_tr.models.in_time.objective import Sample
 from pde_tr.models.in_time.stages import Stage, Step, combine
 from pde_tr.models.in_time.sweeps import Slots
-from pde_tr.models.in_time.transient import TransientSolution
+from pde_tr.models.in_time.transient import TransientSolution, Weights
 from pde_tr.problem.expressions import depends_on, time_derivatives
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Statement, as_list, controls_of
@@ -30,6 +31,10 @@ def check_integrable(problem: Statement) -> None:
     rates = time_derivatives(form_of(problem))
     if any(each.in_time and depends_on(rate, each.function) for each in controls_of(problem) for rate in rates):
         raise ProblemError('adjoint="continuous" cannot serve a control in time inside Dt. Use adjoint="discrete".')
+
+
+def _with_terms(step: Step, is_kept: Callable[[Sample], bool]) -> Step:
+    return Step([replace(stage, terms=list(filter(is_kept, stage.terms))) for stage in step.stages], step.outputs)
 
 
 @dataclass(eq=False)
@@ -55,10 +60,17 @@ class InexactSolution(TransientSolution):
         model = self.model
         model.context.count("adjoint_solves", model.level)
         total, costate = ControlSum(model.controls), np.zeros(model.state.value.size)
+        weights: Weights = [None]
         for index, slots, _ in self.backwards():
-            running, at_start, at_end = self._sources(model.grid[index], slots, total)
+            step = model.grid[index]
+            if any(stage.is_inner for stage in step.stages):
+                # No other scheme tells the multipliers within a step from those at its ends, so theirs is discrete.
+                limited = _with_terms(step, lambda sample: sample.index == model.term_count)
+                weights, _ = model.stepper.retreat(limited, slots, weights, total, model.context.accuracy, keep=False)
+                step = _with_terms(step, lambda sample: sample.index < model.term_count)
+            running, at_start, at_end = self._sources(step, slots, total)
             costate = self._retreat(index, slots, costate + at_end, running, total) + at_start
-        return self.finish(total, [costate])
+        return self.finish(total, [add(costate, weights[0])])
 
     def _sources(self, step: Step, slots: Slots, total: ControlSum) -> Array:
         """The objective's derivative by the state: integrated over the step, and at its two nodes."""
@@ -69,7 +81,7 @@ class InexactSolution(TransientSolution):
             total.add(stage, [stepper.sampled(stage, "gradient", control) for control in forms.controls])
             for sample in stage.terms:
                 if (part := stepper.sampled(replace(stage, terms=[sample]), "gradient", forms.state)) is not None:
-                    sources += np.outer([1, 0, 0] if sample.is_running else [0, 1 - stage.share, stage.share], part)
+                    sources[0 if sample.is_running else 1 + (stage.share == 1)] += part
         return sources
 
     def _retreat(self, index: int, slots: Slots, costate: Array, running: Array, total: ControlSum) -> Array:
