@@ -26,6 +26,10 @@ from pde_tr.problem.types import Comm
 from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Array, Indices, Mask, count, total
 
+# A value within a step is an order less accurate than one at a node, and nearly depends on its neighbours. Its last
+# digit would take the stiffest penalties, and mean nothing.
+INNER_STRICTNESS = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
@@ -52,6 +56,8 @@ class Limit:
     """Whether it is an integral of a shape's geometry alone. That too is held exactly."""
     nodes: Indices | slice = slice(None)
     """Those of its times that are nodes of the time grid."""
+    strictness: Array | float = 1.0
+    """By time: the share of a defect that counts."""
 
     @property
     def is_exact(self) -> bool:
@@ -155,7 +161,7 @@ class Limit:
 
     def set_nodes(self, is_node: Mask) -> None:
         """Says which times are nodes of the grid. An equality at the others too would ask more than a control can meet."""
-        self.nodes = np.flatnonzero(is_node)
+        self.nodes, self.strictness = np.flatnonzero(is_node), np.where(is_node, 1.0, INNER_STRICTNESS)[:, None]
         is_spared = (self.lower == self.upper) & ~is_node[:, None]
         self.lower[is_spared], self.upper[is_spared] = -np.inf, np.inf
 
@@ -195,7 +201,7 @@ class Constrained:
 
     @cached_property
     def excess(self) -> Array:
-        return np.abs(self.values - np.clip(self.values, self.limit.lower, self.limit.upper))
+        return self.limit.strictness * np.abs(self.values - np.clip(self.values, self.limit.lower, self.limit.upper))
 
     @cached_property
     def violations(self) -> Array:
@@ -205,7 +211,7 @@ class Constrained:
     @cached_property
     def defects(self) -> Array:
         """The violation; or, if that is more, the distance from a bound that has a multiplier."""
-        return np.maximum(self.violations, self.limit.maxima(np.abs(self._slack)))
+        return np.maximum(self.violations, self.limit.maxima(self.limit.strictness * np.abs(self._slack)))
 
     @cached_property
     def sizes(self) -> Array:
