@@ -24,7 +24,11 @@ from pde_tr.problem.statement import Constraint, Statement, as_list
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Comm
 from pde_tr.trust_region.space import lumped
-from pde_tr.trust_region.vectors import Array, count, total
+from pde_tr.trust_region.vectors import Array, Indices, Mask, count, total
+
+# A value within a step is an order less accurate than one at a node, and nearly depends on its neighbours. Its last
+# digit would take the stiffest penalties, and mean nothing.
+INNER_STRICTNESS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,10 @@ class Limit:
     """If it is linear and held exactly, with no penalty."""
     is_geometric = False
     """Whether it is an integral of a shape's geometry alone. That too is held exactly."""
+    nodes: Indices | slice = slice(None)
+    """Those of its times that are nodes of the time grid."""
+    strictness: Array | float = 1.0
+    """By time: the share of a defect that counts."""
 
     @property
     def is_exact(self) -> bool:
@@ -151,6 +159,12 @@ class Limit:
         """What the last evaluation found."""
         return Constrained(self, penalty, np.array([term.values for term in self.terms]))
 
+    def set_nodes(self, is_node: Mask) -> None:
+        """Says which times are nodes of the grid. An equality at the others too would ask more than a control can meet."""
+        self.nodes, self.strictness = np.flatnonzero(is_node), np.where(is_node, 1.0, INNER_STRICTNESS)[:, None]
+        is_spared = (self.lower == self.upper) & ~is_node[:, None]
+        self.lower[is_spared], self.upper[is_spared] = -np.inf, np.inf
+
     def leave_out_start(self) -> None:
         self.lower[0], self.upper[0] = -np.inf, np.inf
 
@@ -187,7 +201,7 @@ class Constrained:
 
     @cached_property
     def excess(self) -> Array:
-        return np.abs(self.values - np.clip(self.values, self.limit.lower, self.limit.upper))
+        return self.limit.strictness * np.abs(self.values - np.clip(self.values, self.limit.lower, self.limit.upper))
 
     @cached_property
     def violations(self) -> Array:
@@ -197,7 +211,7 @@ class Constrained:
     @cached_property
     def defects(self) -> Array:
         """The violation; or, if that is more, the distance from a bound that has a multiplier."""
-        return np.maximum(self.violations, self.limit.maxima(np.abs(self._slack)))
+        return np.maximum(self.violations, self.limit.maxima(self.limit.strictness * np.abs(self._slack)))
 
     @cached_property
     def sizes(self) -> Array:
@@ -265,13 +279,16 @@ class LimitTerm(Term):
         )
 
 
+def named_constraints(problem: Statement) -> list[tuple[str, Constraint]]:
+    stated = as_list(problem.constraints)
+    return [
+        (f"constraints[{index}]" if len(stated) > 1 else "the constraint", each) for index, each in enumerate(stated)
+    ]
+
+
 def limits_of(forms: Formulation, times: Array | None = None, problem: Statement | None = None) -> list[Limit]:
     """The forms' own, or those of an experiment that shares them."""
-    stated = as_list((problem or forms.problem).constraints)
-    return [
-        Limit(each, f"constraints[{index}]" if len(stated) > 1 else "the constraint", forms, times)
-        for index, each in enumerate(stated)
-    ]
+    return [Limit(each, name, forms, times) for name, each in named_constraints(problem or forms.problem)]
 
 
 def loaded(limits: Sequence[Limit], penalties: Sequence[Penalty]) -> Sequence[Penalty]:

@@ -3,7 +3,7 @@
 Its gradient converges to the true one with second order, but is not the gradient of the discrete objective.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -14,11 +14,13 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.in_time.feed import ControlSum
+from pde_tr.models.in_time.objective import Sample
 from pde_tr.models.in_time.stages import Stage, Step, combine
 from pde_tr.models.in_time.sweeps import Slots
-from pde_tr.models.in_time.transient import TransientSolution
-from pde_tr.problem.expressions import time_derivatives
-from pde_tr.problem.statement import Statement, as_list
+from pde_tr.models.in_time.transient import TransientSolution, Weights
+from pde_tr.problem.expressions import depends_on, time_derivatives
+from pde_tr.problem.residual import form_of
+from pde_tr.problem.statement import Statement, as_list, controls_of
 from pde_tr.problem.time_grid import SCHEMES
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
@@ -26,6 +28,13 @@ from pde_tr.trust_region.vectors import Array, Dual, Primal
 def check_integrable(problem: Statement) -> None:
     if any(map(time_derivatives, as_list(problem.objective))):
         raise ProblemError('adjoint="continuous" cannot serve an objective that contains Dt. Use adjoint="discrete".')
+    rates = time_derivatives(form_of(problem))
+    if any(each.in_time and depends_on(rate, each.function) for each in controls_of(problem) for rate in rates):
+        raise ProblemError('adjoint="continuous" cannot serve a control in time inside Dt. Use adjoint="discrete".')
+
+
+def _with_terms(step: Step, is_kept: Callable[[Sample], bool]) -> Step:
+    return Step([replace(stage, terms=list(filter(is_kept, stage.terms))) for stage in step.stages], step.outputs)
 
 
 @dataclass(eq=False)
@@ -51,10 +60,17 @@ class InexactSolution(TransientSolution):
         model = self.model
         model.context.count("adjoint_solves", model.level)
         total, costate = ControlSum(model.controls), np.zeros(model.state.value.size)
+        weights: Weights = [None]
         for index, slots, _ in self.backwards():
-            running, at_start, at_end = self._sources(model.grid[index], slots, total)
+            step = model.grid[index]
+            if any(stage.is_inner for stage in step.stages):
+                # No other scheme tells the multipliers within a step from those at its ends, so theirs is discrete.
+                limited = _with_terms(step, lambda sample: sample.index == model.term_count)
+                weights, _ = model.stepper.retreat(limited, slots, weights, total, model.context.accuracy, keep=False)
+                step = _with_terms(step, lambda sample: sample.index < model.term_count)
+            running, at_start, at_end = self._sources(step, slots, total)
             costate = self._retreat(index, slots, costate + at_end, running, total) + at_start
-        return self.finish(total, [costate])
+        return self.finish(total, [add(costate, weights[0])])
 
     def _sources(self, step: Step, slots: Slots, total: ControlSum) -> Array:
         """The objective's derivative by the state: integrated over the step, and at its two nodes."""
@@ -70,7 +86,8 @@ class InexactSolution(TransientSolution):
 
     def _retreat(self, index: int, slots: Slots, costate: Array, running: Array, total: ControlSum) -> Array:
         model, scheme = self.model, SCHEMES["sdirk2"]
-        stepper, start, length = model.stepper, model.times[index], model.times[index + 1] - model.times[index]
+        stepper = model.chain_rule_stepper()
+        start, length = model.times[index], model.times[index + 1] - model.times[index]
         ends = [slots[0].copy(), combine(model.grid[index].outputs[0], slots)]
         for field in model.algebraic if index == 0 else []:
             part = model.state.value.parts[field]

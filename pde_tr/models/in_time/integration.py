@@ -1,31 +1,36 @@
 """A time-dependent problem on one mesh and time grid: its stages, its terms, and its integration forwards."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
+from ufl.algorithms import extract_type
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
-from pde_tr.models.constraints import limits_of, loaded
+from pde_tr.models.constraints import Limit, loaded, named_constraints
 from pde_tr.models.control_block import Block
 from pde_tr.models.controls import Controls
 from pde_tr.models.form_solution import HasForms
 from pde_tr.models.in_time.budget import plan
+from pde_tr.models.in_time.conservative import Conservative
 from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.models.in_time.formulation import Initial, TimeFormulation
 from pde_tr.models.in_time.newmark import Masks, average_acceleration, central_differences
-from pde_tr.models.in_time.objective import Sample, schedule_terms
+from pde_tr.models.in_time.objective import Sample, is_integrated, schedule_terms
 from pde_tr.models.in_time.rosenbrock import LinearisedForms, Rosenbrock
-from pde_tr.models.in_time.stage_solver import orders_of
-from pde_tr.models.in_time.stages import steps_of
+from pde_tr.models.in_time.stage_solver import check_index_one, check_nullspaces, orders_of
+from pde_tr.models.in_time.stages import Stage, Traits, steps_of
 from pde_tr.models.in_time.sweeps import Slots, Stepper, handed_on
 from pde_tr.models.in_time.waves import CentralDifferences, Newmark, UnstableStep
 from pde_tr.models.model import Records, Solution
-from pde_tr.problem.expressions import depends_on, is_trajectory, label
+from pde_tr.problem.expressions import boundary_value, depends_on, is_trajectory, label
+from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import Control, Statement, controls_of, is_list
+from pde_tr.problem.statement import Control, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_explicit, is_wave, tableau_of, time_grid
 from pde_tr.trust_region.vectors import Array, Primal, count
 
@@ -49,10 +54,20 @@ class Integration(HasForms):
         self.initials = [self.initial] if tableau else [self.initial, Initial(forms, "initial_rate")]
         self.algebraic = [field for field, order in enumerate(orders) if not order]
         self._check_fields(tableau is None or tableau.damps_stiff_modes)
+        if tableau is None or is_rosenbrock:
+            self._check_chain_rule(is_rosenbrock)
+        check_nullspaces(forms, residual)
+        self.by_chain_rule = residual
         stepper: Any
+        traits = self._traits(is_rosenbrock)
         if tableau:
-            self.grid = steps_of(self.times, tableau, bool(self.algebraic))
+            self.grid = steps_of(self.times, tableau, traits)
             stepper = Rosenbrock if is_rosenbrock else Stepper
+            if traits.has_differences:
+                if not tableau.is_stiffly_accurate and self.algebraic:
+                    check_index_one(forms, residual, self.algebraic)
+                forms.take_differences(len(self.grid[0].stages[0].earlier), tableau.starts_explicitly)
+                residual, stepper = forms.equation(forms.lagged(form_of(problem))), Conservative
         elif is_explicit(problem.time.scheme):
             if min(orders) < 2:
                 raise ProblemError(
@@ -61,16 +76,14 @@ class Integration(HasForms):
                 )
             self.grid, stepper = central_differences(self.times), CentralDifferences
         else:
-            self.grid, stepper = average_acceleration(self.times, self._masks(orders)), Newmark
+            self.grid, stepper = average_acceleration(self.times, self._masks(orders), traits), Newmark
         stages = [stage for step in self.grid for stage in step.stages]
         self.terms, self.term_count = schedule_terms(forms, stages, self.times)
-        self.limits = limits_of(forms, self.times)
-        for limit in self.limits:
-            for stage in stages:
-                if stage.node is not None:
-                    stage.terms.append(Sample(self.term_count, limit.terms[stage.node], limit.durations[stage.node]))
-            if self.algebraic:  # such a field has no value at the start
-                limit.leave_out_start()
+        self.limits = self._limits(stages)
+        has_own_steps = tableau is None or (tableau.sees_zigzags and tableau.forgets_stiff_modes)
+        has_more_stages = any(stage.is_auxiliary or stage.is_inner for stage in stages)
+        if forms.differences or has_more_stages or (traits.has_control_in_time and not has_own_steps):
+            context.revised_levels.add(self.level)
         self.controls = Controls([self._block(control) for control in controls_of(problem)], is_list(problem.control))
         carried = len(self.grid[0].outputs)
         combined = sum(len(output) > 1 for output in self.grid[-1].outputs)
@@ -89,6 +102,57 @@ class Integration(HasForms):
         self.loaded: Primal | None = None
         self.has_been_unstable = self.has_hessians = False
         """Whether a Hessian action has been asked for. More will follow, so a gradient's factors are worth keeping."""
+
+    def _traits(self, is_rosenbrock: bool) -> Traits:
+        forms, problem = self.formulation, self.problem
+        integrated = [operand for term in as_list(problem.objective) for operand in forms.operands(term)]
+        operands = forms.operands(form_of(problem)) + integrated
+        is_steered = any(control.in_time for control in controls_of(problem))
+        running = [getattr(term, "expression", term) for term in as_list(problem.objective) if is_integrated(term)]
+        limited = [constrained(each) for each in as_list(problem.constraints)]
+        return Traits(
+            has_algebraic_rows=bool(self.algebraic),
+            has_control_in_time=is_steered,
+            has_differences=not is_rosenbrock and any(map(forms.needs_differences, operands)),
+            integrates_rates=bool(integrated),
+            integrates_inner_states=is_steered and any(map(self._has_state, running)),
+            constrains_inner_states=is_steered and any(map(self._has_state, limited)),
+            has_steered_boundary=any(forms.is_steered(boundary_value(bc)) for bc in as_list(problem.bcs)),
+        )
+
+    def _has_state(self, target: object) -> bool:
+        return any(depends_on(each, self.problem.state) for each in as_list(target))
+
+    def _limits(self, stages: list[Stage]) -> list[Limit]:
+        """Adds their terms to the stages. One on the state holds between the nodes too, where a zigzag would pass it."""
+        limits, nodes = [], [stage for stage in stages if stage.node is not None]
+        everywhere = sorted([*nodes, *(stage for stage in stages if stage.is_inner)], key=lambda stage: stage.time)
+        for name, stated in named_constraints(self.problem):
+            places = everywhere if self._has_state(constrained(stated)) else nodes
+            limit = Limit(stated, name, self.formulation, np.array([stage.time for stage in places]))
+            for stage, term, duration in zip(places, limit.terms, limit.durations, strict=True):
+                stage.terms.append(Sample(self.term_count, term, duration))
+            limit.set_nodes(np.array([stage.node is not None for stage in places]))
+            if self.algebraic:  # such a field has no value at the start
+                limit.leave_out_start()
+            limits.append(limit)
+        return limits
+
+    def _check_chain_rule(self, is_rosenbrock: bool) -> None:
+        """These schemes step the state's own rate. Coefficients that are smooth in time cost them no order."""
+        forms, time = self.formulation, self.problem.time.t
+        for operand in forms.operands(form_of(self.problem)):
+            jumps = any(depends_on(each, time) for each in extract_type(operand, ufl.classes.Condition))
+            if jumps or forms.is_steered(operand) or forms.is_nonlinear(operand):
+                scheme, cure = (
+                    ("a Rosenbrock scheme", "Use the default scheme")
+                    if is_rosenbrock
+                    else ("a scheme for Dt(u, 2)", "Write a first-order system in a mixed state")
+                )
+                raise ProblemError(
+                    f"time: {scheme} would not conserve what stands inside Dt, since that is nonlinear in the state, "
+                    f"jumps in time or has a control in time. {cure}; or, if it is smooth, write out the chain rule."
+                )
 
     def _masks(self, orders: list[int]) -> Masks | None:
         by_unknown = np.repeat(orders, [part.stop - part.start for part in self.state.value.parts])
@@ -111,6 +175,17 @@ class Integration(HasForms):
                     f"{label(control.function)}: {key} varies in time, but it does not. Add in_time=True."
                 )
         return spatial
+
+    @cached_property
+    def _by_chain_rule(self) -> Stepper:
+        return Stepper(self.formulation, self.by_chain_rule, self.controls, self.context, 0.0)
+
+    def chain_rule_stepper(self) -> Stepper:
+        """For the equation as it stands before time is discretised, at the loaded control."""
+        if self.formulation.differences is None:
+            return self.stepper
+        self._by_chain_rule.point = self.stepper.point
+        return self._by_chain_rule
 
     def notice_new_data(self) -> bool:
         if changed := self.formulation.has_new_data():

@@ -20,7 +20,7 @@ from pde_tr.models.in_time.equation import Integrals
 from pde_tr.models.in_time.feed import ControlFeed, ControlSum
 from pde_tr.models.in_time.forecast import Forecast
 from pde_tr.models.in_time.formulation import TimeFormulation
-from pde_tr.models.in_time.stage_solver import StageSolver
+from pde_tr.models.in_time.stage_solver import Residual, StageSolver
 from pde_tr.models.in_time.stages import Combination, Stage, Step, combine, scaled
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
@@ -51,8 +51,8 @@ class Stepper:
         self.forms, self.form, self.controls, self.context = forms, residual, controls, context
         self.boundary = Boundary(as_list(forms.problem.bcs), forms.state.value, forms.controls, forms.expression)
         self.solver = StageSolver(forms, residual, self.boundary.fixed, context, spare)
-        self.integrals, loads = self._integrals(residual), forms.loads()
-        self.parts: list[Summand] = [self.integrals, loads] if loads else [self.integrals]
+        self.integrals, self.loads = self._integrals(residual), forms.loads()
+        self.parts: list[Summand] = [self.integrals, self.loads] if self.loads else [self.integrals]
         self.multiplier = self.integrals.multiplier
         self.zero = np.zeros(forms.state.value.size)
         self.boundary_varies = any(depends_on(value, forms.t) for value in self.boundary.expressions)
@@ -185,6 +185,13 @@ class Stepper:
             return solver.root(residual, guess, tolerance)
         if solver.is_constant:
             return solver.root(residual, self._on_boundary(stage, slots[0]), tolerance)
+        if stage.is_closing:
+            return self._from_afar(stage, residual, -combine(stage.rate, slots) / stage.shift[1])
+        if solver.has_users_newton and not self.context.is_linearised:
+            # From the last state, as in the user's own time loop: that decides between several roots.
+            write(self.zero)
+            guess = solver.as_given(self._on_boundary(stage, slots[0]), self.loads.residual())
+            return self._from_afar(stage, residual, guess)
         # Extrapolate the rate; of the difference from an earlier solution, if there is one.
         base, bend = earlier[stage.slot] if earlier else self.zero, self.bends[stage.slot]
         known = combine(stage.rate, [new - old for new, old in zip(slots, earlier, strict=False)] if earlier else slots)
@@ -194,11 +201,14 @@ class Stepper:
             own = solver.root(residual, self._on_boundary(stage, guess), tolerance, origin=base)
         except SolveError:
             solver.forget()
-            own = solver.root(residual, self._on_boundary(stage, slots[0]), tolerance)
+            own = self._from_afar(stage, residual, slots[0])
         before, self.trend = self.trend, known + stage.shift[1] * (own - base)
         if before is not None:
             bend.record(self.trend - before)
         return own
+
+    def _from_afar(self, stage: Stage, residual: Residual, guess: Array) -> Array:
+        return self.solver.root(residual, self._on_boundary(stage, guess), self.context.accuracy)
 
     @contextmanager
     def _at_boundary(self, stage: Stage, changes: bool = False) -> Iterator[None]:
