@@ -11,14 +11,14 @@ from time_problems import heat
 import pde_tr as tr
 
 
-def limited(mesh, lower=None, upper=1.0, worth=0.0, **control):
+def limited(mesh, lower=None, upper=1.0, worth=0.0, penalty="augmented-lagrangian", **control):
     """`worth` adds a multiple of the volume to the objective."""
     problem = poisson(mesh, alpha=1e-3, target=1.0, **control)
     q = problem.control.function
     return dataclasses.replace(
         problem,
         objective=[problem.objective, Constant(worth) * q * dx],
-        constraints=tr.Constraint(q * dx, lower=lower, upper=upper),
+        constraints=tr.Constraint(q * dx, lower=lower, upper=upper, penalty=penalty),
     )
 
 
@@ -30,12 +30,11 @@ def assert_exact(result):
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("norm", ["L2", "H1"])
-@pytest.mark.parametrize("method", ["auto", "newton", "hierarchical"])
+@pytest.mark.parametrize("method", ["auto", "newton", "hierarchical", "projected"])
 def test_a_volume_with_bounds_gives_what_the_penalty_gives(method, norm):
     problem = partial(limited, norm=norm, start=2.0)
-    result, penalised = (
-        solve_quietly(problem, triangles(3), method=each, bounds=(0, 4)) for each in (method, "projected")
-    )
+    result = solve_quietly(problem, triangles(3), method=method, bounds=(0, 4))
+    penalised = solve_quietly(partial(problem, penalty="moreau-yosida"), triangles(3), method="newton", bounds=(0, 4))
     assert_exact(result)
     assert (values(result.control) == 0).any()
     assert [result.objective, *result.multipliers] == pytest.approx(

@@ -125,11 +125,14 @@ class Levels:
             mesh, halvings = self.rungs[level]
             # The grids are nested, even if the problem function makes its steps depend on the mesh.
             grids = [time_grid(each, halvings) if each.time else None for each in self._problems(len(self.meshes) - 1)]
-            model = self.build(self.stated(mesh), len(self) - 1 - level, grids)
-            if self.linear_limits:
-                self.linear_limits.hold(model)
-            self.models[level] = model
+            self.models[level] = self.held(self.build(self.stated(mesh), len(self) - 1 - level, grids))
         return self.models[level]
+
+    def held(self, model: Model) -> Model:
+        """Ready to be optimised on: its linear constraints are part of its controls' space."""
+        if self.linear_limits:
+            self.linear_limits.hold(model)
+        return model
 
     def _problems(self, index: int) -> list[Problem]:
         return [each for each in as_list(self.stated(index)) if isinstance(each, Problem)]
@@ -256,7 +259,7 @@ class Levels:
             return self[place.rung]
         number_as(mesh, place.level)
         stated = self.statement(mesh) if place.is_mesh_adapted else self.stated(len(self.meshes) - 1)
-        return self.build(stated, 0, None if place.times is None else np.array(place.times))
+        return self.held(self.build(stated, 0, None if place.times is None else np.array(place.times)))
 
     def close(self) -> None:
         for model in [] if self.is_function else self.models.values():

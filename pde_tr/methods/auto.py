@@ -28,5 +28,5 @@ def auto(options: Auto, setting: Setting) -> Plan[Solution]:
     plan = climbing(setting, None, loosely=Loosely() if may_loosen else None, rungs=rungs).plan
     if is_design:
         return replace(plan, sources=[Mirror(finest), *plan.sources])
-    is_plain = finest.controls.are_numbers or finest.controls.nonsmooth  # a Gauss-Newton step knows no kinks
+    is_plain = finest.controls.are_numbers or finest.controls.feasible  # a Gauss-Newton step knows no kinks or limits
     return plan if is_plain else replace(plan, sources=[GaussNewton(), *plan.sources])

@@ -46,7 +46,7 @@ def climbing(
         refusal = 'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
         if obstacle := obstacle_to_reduction(levels.with_forms(refusal).problem):
             raise ProblemError(f'{obstacle}. Use method="auto".')
-    if isinstance(finest, FormModel) and (rom or (finest.steps and not is_exact and not finest.controls.nonsmooth)):
+    if isinstance(finest, FormModel) and (rom or (finest.steps and not is_exact and not finest.controls.l1)):
         cheap[:0] = [] if obstacle_to_reduction(finest.problem) else [Reduced(finest, rom)]
     goal = setting.goal(None if rom else exact.hessian)
     opened = partial(setting.start.state, goal=goal, radius=radius)

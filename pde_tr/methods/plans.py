@@ -44,12 +44,9 @@ WITHOUT_L1 = {
     "space-mapping": "its surrogate needs the objective's derivative",
 }
 
-# The others are as their papers have them, or bring models of their own, and meet linear constraints by a penalty.
-HOLDING_LINEAR_LIMITS = ("auto", "newton", "hierarchical")
-
 
 def plan_for(options: Options, setting: Setting) -> Plan[Solution]:
-    if setting.levels.finest.controls.nonsmooth and options.name in WITHOUT_L1:
+    if setting.levels.finest.controls.l1 and options.name in WITHOUT_L1:
         raise ProblemError(
             f'method="{options.name}" cannot take an L1 term: {WITHOUT_L1[options.name]}. Use "auto", "newton" or '
             '"hierarchical".'
@@ -68,7 +65,7 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
     if not all(each.is_exact for each in limits):
         # A forecast of multipliers knows no kinks, is made from one problem's forms, and needs a convex Lagrangian.
         finest = setting.levels.finest
-        may_forecast = isinstance(finest, SteadyModel) and not (finest.controls.nonsmooth or may_be_design(finest))
+        may_forecast = isinstance(finest, SteadyModel) and not (finest.controls.feasible or may_be_design(finest))
         forecasts = DualNewton() if is_auto and may_forecast else None
         # A shortened step leaves a shape's curved constraints, so it must pass the guards that bring it back.
         guards = [Corrections(), *plan.guards] if isinstance(finest, ShapeModel) else [*plan.guards, Corrections()]

@@ -1,6 +1,7 @@
 """The projected trust region of Kelley and Sachs, with its smoothing step (Algorithms 2.1 to 2.5).
 
 Clipping is the L2 projection only for a diagonal mass matrix, so gradients and radii are those of the lumped one.
+The paper has bounds alone. With linear constraints, P projects onto those too, and CG runs along the active ones.
 """
 
 from collections.abc import Iterator
@@ -17,9 +18,11 @@ from pde_tr.models.controls import Controls
 from pde_tr.models.model import Solution
 from pde_tr.models.regulariser import preconditioning_space
 from pde_tr.problem.options import Projected
+from pde_tr.trust_region.faces import Face, face_of, on_face, tangential
 from pde_tr.trust_region.loop import reduction
 from pde_tr.trust_region.model import Hessian, Quadratic, Step
 from pde_tr.trust_region.plan import Plan, Source, Try
+from pde_tr.trust_region.polytope import Polytope
 from pde_tr.trust_region.roundoff import magnitudes
 from pde_tr.trust_region.space import Diagonal, lumped
 from pde_tr.trust_region.state import Columns, State, Trial, Verdict
@@ -55,6 +58,7 @@ class ProjectedSteps(Source[Solution]):
         self.options, self.memory, self.uses_differences = options, Units(), options.hessian == "differences"
         diagonals = [Diagonal(lumped(controls.comm, mass.diagonal, mass.apply)) for mass in controls.l2.metrics]
         self.space = self.lumped = replace(controls.space, metrics=diagonals)
+        self.polytope = controls.feasible.polytope if controls.feasible else Polytope.of_box(controls.comm, controls.box)
         self.inverse_alpha: Array | None = None
 
     def hessian(self, here: Solution) -> Hessian:
@@ -99,7 +103,16 @@ class ProjectedSteps(Source[Solution]):
 
     def _projected_step(self, here: Solution, length: float | Array) -> Primal:
         """P(u - length * gradient) - u, free of cancellation."""
-        return self.space.room(here.point).clip(here.point.like(-length * self.space.riesz(here.derivative).array))
+        face, room = self._face(here), self.polytope.seen_from(here.point.array)
+        target, diagonal = -length * self.space.riesz(here.derivative).array, self.space.diagonal / length
+        return here.point.like(room.nearest(target, diagonal, face.multipliers)[0])
+
+    def _face(self, here: Solution) -> Face:
+        return face_of(self.polytope, self.space.diagonal, here.point, here.derivative)
+
+    def _slope(self, here: Solution) -> Dual:
+        """With the linear constraints' forces."""
+        return here.derivative + here.derivative.like(self._face(here).multipliers @ self.polytope.rows)
 
     def sigma(self, here: Solution) -> float:
         """The paper's measure of nonstationarity (2.8)."""
@@ -113,7 +126,7 @@ class ProjectedSteps(Source[Solution]):
         inverse_alpha, here = self._measure(state), state.here
         size = magnitudes(self.space, here.point) if self.options.epsilon is None else 1.0
         epsilon = min(self._root_of_sigma(here), self.options.epsilon or EPSILON) * size
-        push, room = -inverse_alpha * self.space.riesz(here.derivative).array, self.space.room(here.point)
+        push, room = -inverse_alpha * self.space.riesz(self._slope(here)).array, self.space.room(here.point)
         at_upper, at_lower = room.upper <= 0, room.lower >= 0
         return (at_upper & (push >= epsilon)) | (at_lower & (push <= -epsilon)) | (at_upper & at_lower)
 
@@ -161,8 +174,11 @@ class ProjectedSteps(Source[Solution]):
         conditioner = self.space if is_retry else preconditioning_space(self.space, here.stiff_metrics())
         model = Quadratic(self.space, here.derivative, self.hessian(here), conditioner.riesz)
         goal = Residual(min(self._root_of_sigma(here), self.options.forcing))
-        free = steihaug(model, radius, goal, free=inactive, max_iterations=self.options.max_cg_iterations)
-        clipped = self.space.room(here.point).clip(free.vector)
+        face, room = replace(self._face(here), free=inactive), self.polytope.seen_from(here.point.array)
+        along = tangential(model, room.rows[face.active], inactive)
+        free = steihaug(along, radius, goal, free=inactive, max_iterations=self.options.max_cg_iterations)
+        within = on_face(room, face, model.standstill())
+        clipped = free.vector.like(within.nearest(free.vector.array, self.space.diagonal)[0])
         step = model.move(free, clipped) if count(self.space.comm, clipped.array != free.vector.array) else free
         step = replace(step, iterations=free.iterations, on_boundary=free.on_boundary, heeds_constraints=True)
         return step, self.space.norm(free.vector)
@@ -170,7 +186,7 @@ class ProjectedSteps(Source[Solution]):
     def _is_sufficient(self, here: Solution, trial: Trial[Solution], radius: float) -> bool:
         """The sufficient decrease (2.18)."""
         curvature = self.memory.curvature
-        length = min(radius / self.space.dual_norm(here.derivative), 1 / curvature)
+        length = min(radius / self.space.dual_norm(self._slope(here)), 1 / curvature)
         bound = curvature * self.sigma(here) * self.space.norm(self._projected_step(here, length))
         return trial.actual >= self.options.sufficient * bound
 

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import ufl
+from scipy import sparse
 from ufl.algorithms import extract_type
 
 from pde_tr.errors import ProblemError
@@ -15,14 +16,16 @@ from pde_tr.fem.gram import form_matrix, norm_form, support
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.nodal import add, nodal_reader, node_namer, or_zeros
 from pde_tr.models.constrained_values import Integral, Observed, at_nodes
+from pde_tr.models.control_block import Block
 from pde_tr.models.controls import Controls
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.terms import FormTerm, Term
-from pde_tr.problem.expressions import depends_on, is_number_space, is_trajectory
+from pde_tr.problem.expressions import depends_on, is_number_space
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, Statement, as_list
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Comm
+from pde_tr.trust_region.polytope import Normals
 from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Array, count, total
 
@@ -35,14 +38,16 @@ class Penalty:
     """One for each component."""
     multipliers: Array
     """Densities, positive at an upper bound and negative at a lower one."""
+    is_asked: bool = False
+    """Whether it is to enter even if the constraint is held exactly, and so needs no term."""
 
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """A number that is `offset` plus `normal` times the controls' unknowns."""
+    """A number that is `offset` plus `normal` times the controls' unknowns. If it varies in time, a row for each node."""
 
-    normal: Array
-    offset: float
+    normal: Normals
+    offset: Any
 
 
 class Limit:
@@ -63,10 +68,7 @@ class Limit:
             self.observed: Observed = Integral(forms.form(target), forms.variables, forms.mesh)
         else:
             self.observed = at_nodes(forms.at_nodes(target), stated.measure, forms.variables, forms.mesh)
-        self.is_constant_in_time = times is None or not any(
-            depends_on(each, forms.problem.time.t) or is_trajectory(each)
-            for each in (target, stated.lower, stated.upper)
-        )
+        self.forms = forms
         self.space = self.observed.space
         self.is_number = is_number_space(self.space)
         self.weights = self._weights()
@@ -122,7 +124,7 @@ class Limit:
 
     def affine_term(self) -> FormTerm | None:
         """Its form, if that is one number with no second derivative by the state and the controls."""
-        if not isinstance(self.observed, Integral) or not self.is_constant_in_time:
+        if not isinstance(self.observed, Integral):
             return None
         term, variables = self.observed.term, self.observed.variables
         # A step function has no second derivative either.
@@ -133,14 +135,31 @@ class Limit:
         """From its form, if that is affine and has no other variable than these controls of the user."""
         if (term := self.affine_term()) is None:
             return None
-        pairs = zip(originals, controls.blocks, strict=True)
-        steady, parts, offset = {id(each): block for each, block in pairs if block.times is None}, {}, 0.0
-        for variable in filter(lambda each: term.gradient_form(each) is not None, term.variables):
-            if (block := steady.get(id(variable.original))) is None:
-                return None
-            parts[block] = gradient = or_zeros(term.gradient(variable), variable.value.size)
-            offset -= total(self.comm, gradient[block.index] @ variable.value.read()[block.index])
-        return Row(controls.dual([parts.get(block) for block in controls.blocks]).array, offset + term.value())
+        blocks = {id(each): block for each, block in zip(originals, controls.blocks, strict=True)}
+        read = {each: blocks.get(id(each.original)) for each in term.variables if term.gradient_form(each) is not None}
+        if None in read.values():
+            return None
+        own = {block: variable for variable, block in read.items() if block is not None}
+        if self.times is None or not self.forms.varies(term.form):
+            parts, offset = self._linearised(term, own)
+            return Row(controls.dual([parts.get(block) for block in controls.blocks]).array, offset)
+        normals, offsets = [], []
+        for node, self.forms.clock[0] in enumerate(self.times):
+            parts, offset = self._linearised(term, own)
+            normals.append(sparse.hstack([_at_node(block, node, parts.get(block)) for block in controls.blocks]))
+            offsets.append(offset)
+        return Row(sparse.vstack(normals, format="csr"), np.array(offsets))
+
+    def _linearised(self, term: FormTerm, variables: dict[Block, Variable]) -> tuple[dict[Block, Array], float]:
+        """Its derivative by each control's `Function`, and its value where the unknowns are zero."""
+        saved = {block: variable.value.read() for block, variable in variables.items()}
+        for block, variable in variables.items():
+            variable.value.write(block.spatial.filled(np.zeros(block.spatial.size)))
+        parts = {block: or_zeros(term.gradient(each), each.value.size) for block, each in variables.items()}
+        offset = term.value()
+        for block, variable in variables.items():
+            variable.value.write(saved[block])
+        return parts, offset
 
     def load(self, penalty: Penalty) -> None:
         """Let the terms see it, as the forms see a control."""
@@ -153,6 +172,14 @@ class Limit:
 
     def leave_out_start(self) -> None:
         self.lower[0], self.upper[0] = -np.inf, np.inf
+
+
+def _at_node(block: Block, node: int, derivative: Array | None) -> sparse.csr_array:
+    """As a row on the block's unknowns. A control that is fixed in time has one node."""
+    values = np.zeros(block.spatial.size) if derivative is None else derivative[block.spatial.index]
+    columns = np.flatnonzero(values)
+    first = node * block.spatial.size * (block.times is not None)
+    return sparse.csr_array((values[columns], first + columns, [0, columns.size]), (1, block.size))
 
 
 class NumberLimit(Limit):
@@ -277,7 +304,7 @@ def limits_of(forms: Formulation, times: Array | None = None, problem: Statement
 def loaded(limits: Sequence[Limit], penalties: Sequence[Penalty]) -> Sequence[Penalty]:
     """Loads the penalties, or none, and returns them."""
     pairs = zip(limits, penalties or [limit.unpenalised for limit in limits], strict=True)
-    penalties = [limit.unpenalised if limit.row else each for limit, each in pairs]
+    penalties = [limit.unpenalised if limit.row and not each.is_asked else each for limit, each in pairs]
     for limit, penalty in zip(limits, penalties, strict=True):
         limit.load(penalty)
     return penalties

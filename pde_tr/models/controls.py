@@ -10,7 +10,10 @@ from pde_tr.errors import ProblemError
 from pde_tr.models.control_block import Block
 from pde_tr.problem.types import Taped
 from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.nonsmooth import Nonsmooth
+from pde_tr.trust_region.coupled import Coupled
+from pde_tr.trust_region.feasible import FeasibleSet
+from pde_tr.trust_region.orthants import Orthants
+from pde_tr.trust_region.polytope import Polytope
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, largest
 
@@ -22,12 +25,15 @@ class Controls:
         self.blocks, self.listed, self.comm = blocks, listed, blocks[0].comm
         self.ends = np.cumsum([block.size for block in blocks])[:-1]
         self.are_numbers = all(block.is_number for block in blocks)
-        self.nonsmooth: Nonsmooth | None = None
+        self.feasible: FeasibleSet | None = None
+        self.l1: Orthants | Coupled | None = None
 
-    def add_nonsmooth(self, term: Nonsmooth) -> None:
-        self.nonsmooth = term
+    def restrict(self, polytope: Polytope | None = None, l1: Orthants | Coupled | None = None) -> None:
+        """Add the `L1` terms, and then the linear constraints."""
+        self.l1 = l1 or self.l1
+        self.feasible = FeasibleSet(polytope or Polytope.of_box(self.comm, self.box), self.l1)
         if "space" in self.__dict__:
-            self.space = replace(self.space, nonsmooth=term)
+            self.space = replace(self.space, feasible=self.feasible)
 
     @cached_property
     def box(self) -> Box:
@@ -38,7 +44,7 @@ class Controls:
     def space(self) -> Space:
         sizes, metrics = [block.size for block in self.blocks], [block.metric for block in self.blocks]
         components = [block.components for block in self.blocks]
-        return Space(self.comm, sizes, metrics, [1.0] * len(sizes), self.box, components, self.nonsmooth)
+        return Space(self.comm, sizes, metrics, [1.0] * len(sizes), self.box, components, self.feasible)
 
     @cached_property
     def regular(self) -> Space:
@@ -67,7 +73,7 @@ class Controls:
         """Feasible, and back on the bounds and kinks that the round-off of an interpolation has moved it off."""
         sizes = self.primal([np.full(part.size, largest(self.comm, part)) for _, part in self.split(point)])
         point = self.box.snap(point, 1e-13 * sizes.array)
-        return self.nonsmooth.snap(self.space, point, sizes) if self.nonsmooth else point
+        return self.feasible.snap(self.space, point, sizes) if self.feasible else point
 
     def split(self, vector: Primal | Dual) -> list[tuple[Block, Array]]:
         return list(zip(self.blocks, np.split(vector.array, self.ends), strict=True))

@@ -23,7 +23,6 @@ from pde_tr.problem.types import Expr, Mesh, Sparse
 from pde_tr.solvers.rows import SparseRows
 from pde_tr.trust_region.coupled import Coupled
 from pde_tr.trust_region.lengths import Lengths
-from pde_tr.trust_region.nonsmooth import Nonsmooth
 from pde_tr.trust_region.orthants import Orthants
 from pde_tr.trust_region.plateaus import Anchors
 from pde_tr.trust_region.vectors import Array, Indices, Primal, count, total
@@ -72,7 +71,7 @@ class L1Terms:
             )
         )
 
-    def nonsmooth(self) -> Nonsmooth:
+    def nonsmooth(self) -> Orthants | Coupled:
         rows, lengths, entries = self.rows, self.lengths, np.diff(self.rows.indptr)
         alone = np.flatnonzero(entries == 1)
         unknowns = rows.indices[rows.indptr[alone]] - self.first

@@ -3,19 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.constraints import Constrained, Limit, Penalty, Row
 from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.models.model import Model, Solution
+from pde_tr.models.nonsmooth import NonsmoothModel
 from pde_tr.models.one_way import OneWay
 from pde_tr.models.steady import SteadyModel
 from pde_tr.models.summed import SummedModel
 from pde_tr.models.tapes.model import TapedModel
-from pde_tr.trust_region.planes import Planes
-from pde_tr.trust_region.polytope import ACTIVE, Polytope
+from pde_tr.trust_region.polytope import ACTIVE, MISS, Polytope
 from pde_tr.trust_region.space import EXACT
+from pde_tr.trust_region.vectors import Array, count, total
 
 SMOOTH_MODELS = SteadyModel | TransientModel | SummedModel | TapedModel
 
@@ -27,6 +29,7 @@ class LinearLimits:
         self.chosen: list[int] | None = None
 
     def hold(self, model: Model) -> None:
+        model = model.inner if isinstance(model, NonsmoothModel) else model
         is_finest = self.chosen is None
         if self.chosen is None:
             places = enumerate(model.limits if isinstance(model, SMOOTH_MODELS) else ())
@@ -39,19 +42,20 @@ class LinearLimits:
             self.chosen = list(found)
         if not found:
             return
-        feasible, space = _polytope(model, found), model.controls.space
-        nearest = feasible.nearest(model.controls.start.array, space.diagonal)[0]
-        if not feasible.holds(nearest, ACTIVE) or (feasible.lower > feasible.upper).any():
+        polytope = _polytope(model, found)
+        nearest = polytope.project(model.controls.start.array, model.controls.space.diagonal)
+        sizes = np.maximum(np.abs(nearest), MISS * np.abs(model.controls.start.array))
+        if not polytope.holds(nearest, ACTIVE, sizes) or (polytope.lower > polytope.upper).any():
             if is_finest:  # penalties find the least violation, and say where it is
                 self.chosen = []
                 return
-            values = feasible.values(nearest)
-            feasible = replace(
-                feasible, lower=np.minimum(feasible.lower, values), upper=np.maximum(feasible.upper, values)
+            values = polytope.values(nearest)
+            polytope = replace(
+                polytope, lower=np.minimum(polytope.lower, values), upper=np.maximum(polytope.upper, values)
             )
         for place, row in found.items():
             model.limits[place].row = row
-        model.controls.add_nonsmooth(Planes(feasible))
+        model.controls.restrict(polytope)
 
 
 def _row_of(model: Model, limit: Limit, is_known: bool) -> Row | None:
@@ -74,25 +78,47 @@ def _through_filter(model: SteadyModel, limit: Limit) -> Row | None:
     return Row(normal.array, term.value() - normal(start))
 
 
+def _bounds(limit: Limit) -> tuple[Array, Array]:
+    """At each node in time, on all ranks."""
+    lower, upper = (total(limit.comm, each.sum(axis=1)) for each in (limit.lower, limit.upper))
+    return lower, upper
+
+
 def _polytope(model: Model, rows: dict[int, Row]) -> Polytope:
-    comm, limits = model.controls.comm, [model.limits[place] for place in rows]
-    offsets = np.array([row.offset for row in rows.values()])
-    lower = np.array([each.maxima(each.lower)[0] for each in limits]) - offsets
-    upper = -np.array([each.maxima(-each.upper)[0] for each in limits]) - offsets
-    return Polytope(comm, model.controls.box, np.array([row.normal for row in rows.values()]), lower, upper)
+    """A number that is the same at all times needs one row, with its tightest bounds."""
+    sides = []
+    for place, row in rows.items():
+        lower, upper = _bounds(model.limits[place])
+        sides.append(np.array([lower, upper] if row.normal.ndim == 2 else [[lower.max()], [upper.min()]]) - row.offset)
+    normals = [row.normal for row in rows.values()]
+    if any(map(sparse.issparse, normals)):
+        stacked = sparse.vstack([sparse.csr_array(each.reshape(np.size(row.offset), each.shape[-1])) for each, row in zip(normals, rows.values(), strict=True)], format="csr")
+    else:
+        stacked = np.array(normals)
+    lower, upper = np.hstack(sides)
+    return Polytope(model.controls.comm, model.controls.box, stacked, lower, upper).with_blocks()
 
 
 def with_multipliers(here: Solution) -> list[Constrained]:
-    """The constraints, with the multipliers of those that are held exactly. In time, one is spread evenly."""
-    planes = here.space.nonsmooth
-    if not isinstance(planes, Planes):
+    """The constraints, with the multipliers of those that are held exactly."""
+    if here.space.feasible is None:
         return list(here.constraints)
-    found = iter(planes.face(here.space, here.point, here.derivative).multipliers)
+    found = iter(here.space.feasible.face(here.space, here.point, here.derivative).multipliers)
 
-    def priced(met: Constrained) -> Constrained:
-        limit = met.limit
-        is_bound = np.isfinite(limit.lower) | np.isfinite(limit.upper)
-        density = next(found) * is_bound / np.maximum(limit.durations @ is_bound, np.finfo(float).tiny)
-        return replace(met, penalty=Penalty(limit.unpenalised.weights, density))
+    def priced(met: Constrained, row: Row) -> Constrained:
+        limit, masses = met.limit, np.fromiter(found, float, np.size(row.offset))
+        if row.normal.ndim == 1:  # spread evenly over the times at which the bound is tightest
+            lower, upper = _bounds(limit)
+            is_tightest = upper == upper.min() if masses[0] > 0 else lower == lower.max()
+            masses = masses * is_tightest * limit.durations / (limit.durations @ is_tightest)
+        density = np.outer(masses / limit.durations, limit.weights)
+        return replace(met, penalty=Penalty(limit.unpenalised.weights, density, is_asked=True))
 
-    return [met if met.limit.row is None else priced(met) for met in here.constraints]
+    return [met if met.limit.row is None else priced(met, met.limit.row) for met in here.constraints]
+
+
+def lagrangian_of(here: Solution) -> Solution:
+    """With the terms of the constraints that are held exactly, as the error estimates need them."""
+    constraints = with_multipliers(here)
+    is_priced = any(count(here.space.comm, met.estimates != 0) for met in constraints if met.limit.row)
+    return here.under([met.penalty for met in constraints]) if is_priced else here

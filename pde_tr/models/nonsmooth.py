@@ -29,7 +29,7 @@ class NonsmoothModel(Model):
         self.mesh, self.level, self.dofs = inner.mesh, inner.level, inner.dofs
         self.steps, self.times, self.limits = inner.steps, inner.times, inner.limits
         self.state_space, self.is_derived, self.has_levels = inner.state_space, inner.is_derived, inner.has_levels
-        self.controls.add_nonsmooth(l1.nonsmooth())
+        self.controls.restrict(l1=l1.nonsmooth())
 
     @property
     def parts(self) -> Sequence[Model]:

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
-from pde_tr.methods.plans import HOLDING_LINEAR_LIMITS, plan_for
+from pde_tr.methods.plans import plan_for
 from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.tapes.stock import StockModel
@@ -97,7 +97,7 @@ def run(
         raise ProblemError(f"callback is a {type(callback).__name__}. Give a function of one row of the history.")
     context = Context().for_tolerance(stopping.rtol)
     team = Team.of(ensemble)
-    levels = Levels(problem, mesh, bounds, context, team, constraints, options.name in HOLDING_LINEAR_LIMITS)
+    levels = Levels(problem, mesh, bounds, context, team, constraints, holds_linear_limits=True)
     with private_tape(annotate=False):
         try:
             if getattr(options, "tape", None) == "stock":

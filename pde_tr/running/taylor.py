@@ -34,7 +34,7 @@ def check_derivatives(problem: object, mesh: Mesh) -> bool:
         lines = [
             f"At the starting control, with {model.dofs} unknowns of the state, the objective is {here.value:.10g}."
         ]
-        if space.nonsmooth:
+        if model.controls.l1:
             lines.append("The L1 terms are in that value. They have no derivative, so these tests are of the rest.")
         here, direction = here.smooth(), _direction(space, here.point)
         if isinstance(here, ShapeSolution):  # a displacement has the size of the cells that it strains

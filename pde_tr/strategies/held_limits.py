@@ -30,7 +30,7 @@ def _missed(here: Solution) -> Iterator[str]:
     """By the values that the user's own forms and code give."""
     for met in here.constraints:
         if (row := met.limit.row) is not None:
-            terms = total(here.point.comm, np.abs(row.normal) @ np.abs(here.point.array))
-            noise = ROUND_OFF * (abs(row.offset) + float(met.sizes[0])) * 100
+            terms = np.max(total(here.point.comm, abs(row.normal) @ np.abs(here.point.array)))
+            noise = ROUND_OFF * (np.abs(row.offset).max() + float(met.sizes[0])) * 100
             if met.violations[0] > (met.limit.stated.tolerance or NUMBER_TOLERANCE * terms + noise):
                 yield met.worst_place(0)

@@ -10,7 +10,6 @@ import numpy as np
 from pde_tr.models.constraints import Constrained, Penalty
 from pde_tr.models.model import Solution
 from pde_tr.strategies.calibration import OVERWHELMING
-from pde_tr.trust_region.planes import Planes
 from pde_tr.trust_region.polytope import Polytope
 from pde_tr.trust_region.vectors import Array, Dual, total
 
@@ -25,9 +24,8 @@ class Linearised:
 
     @classmethod
     def at(cls, here: Solution) -> "Linearised":
-        space, planes = here.space, here.space.nonsmooth
-        nothing = Polytope(space.comm, space.box, np.zeros((0, here.point.array.size)), np.zeros(0), np.zeros(0))
-        exact = planes.feasible if isinstance(planes, Planes) else nothing
+        space = here.space
+        exact = space.feasible.polytope if space.feasible else Polytope.of_box(space.comm, space.box)
         places = [place for place, met in enumerate(here.constraints) if _is_one_number(met)]
         if not places:
             return cls(here, exact, places)
@@ -35,7 +33,7 @@ class Linearised:
         lower, upper, softness = np.array([_room(here.constraints[place]) for place in places]).T
         values = total(space.comm, rows @ here.point.array)
         lower, upper = np.append(exact.lower, values + lower), np.append(exact.upper, values + upper)
-        softness = np.append(np.zeros(len(exact.rows)), softness)
+        softness = np.append(np.zeros(exact.size), softness)
         return cls(here, Polytope(space.comm, space.box, np.vstack([exact.rows, rows]), lower, upper, softness), places)
 
     def slope_at(self, there: Solution) -> Dual:
@@ -46,12 +44,8 @@ class Linearised:
         return there.derivative - there.derivative.like(prices @ self.feasible.rows[-len(self.places) :])
 
     def multipliers(self) -> Array:
-        here, planes = self.here, self.here.space.nonsmooth
-        exact = (
-            planes.face(here.space, here.point, here.derivative).multipliers
-            if isinstance(planes, Planes)
-            else np.zeros(0)
-        )
+        here, feasible = self.here, self.here.space.feasible
+        exact = feasible.face(here.space, here.point, here.derivative).multipliers if feasible else np.zeros(0)
         return np.append(
             exact, [_sum(here.constraints[place], here.constraints[place].estimates) for place in self.places]
         )

@@ -17,7 +17,6 @@ from pde_tr.strategies.start import point_from
 from pde_tr.trust_region.entropy import Entropy
 from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.plan import Source, Try, numbered
-from pde_tr.trust_region.planes import Planes
 from pde_tr.trust_region.state import State, Trial, Verdict
 from pde_tr.trust_region.vectors import Array, Dual, Primal, total
 
@@ -39,8 +38,7 @@ def may_be_design(model: Model) -> bool:
     """Fields between two bounds everywhere, with a limit on some number. What the steps observe decides the rest."""
     blocks, box = model.controls.blocks, model.controls.box
     is_plain = all(not each.is_number and each.times is None and each.control.norm in ("L2", "l2") for each in blocks)
-    is_smooth = model.controls.nonsmooth is None or isinstance(model.controls.nonsmooth, Planes)
-    if not (is_plain and is_smooth and any(limit.is_number for limit in model.limits)):
+    if not (is_plain and not model.controls.l1 and any(limit.is_number for limit in model.limits)):
         return False
     return all(model.controls.comm.allgather(bool(np.isfinite(box.upper - box.lower).all())))
 

@@ -58,7 +58,7 @@ class Reduced(Source[Solution]):
         self.seen: tuple[Model | None, int] = None, 0
 
     def _is_willing(self, state: State[Solution]) -> bool:
-        """Unasked, in time: also with constraints, or where the alternative is Hessian actions on a mesh as fine as this."""
+        """Unasked, in time: also with penalties, or where the alternative is Hessian actions on a mesh as fine as this."""
         model, memory = state.here.model, self.memory
         if self.seen[0] is not model:
             self.reducer, memory.has_given_up, memory.basis_tolerance = None, False, None
@@ -68,7 +68,8 @@ class Reduced(Source[Solution]):
         has_coarse_mesh = state.below is not None and not state.doubts_below and state.below.model.dofs < model.dofs
         is_large = model.dofs >= OVERHEAD and (model.steps or 0) >= MANY_STEPS
         is_wanted = memory.is_promising and (self.is_worth_trying or (is_large and not has_coarse_mesh))
-        return not memory.has_given_up and bool(self.is_asked or (model.steps and (model.limits or is_wanted)))
+        is_penalised = not all(each.is_exact for each in model.limits)
+        return not memory.has_given_up and bool(self.is_asked or (model.steps and (is_penalised or is_wanted)))
 
     def _give_up(self, model: Model, reason: object) -> None:
         self.reducer, self.memory = None, Experience(is_promising=False, has_given_up=True)

@@ -18,6 +18,7 @@ from pde_tr.levels.marks import Marks
 from pde_tr.models.in_time.budget import OverBudget
 from pde_tr.models.in_time.continuous_adjoint import InexactSolution
 from pde_tr.models.in_time.transient import TransientSolution
+from pde_tr.models.linear_limits import lagrangian_of
 from pde_tr.models.model import Model, Solution
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.types import Mesh
@@ -60,6 +61,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         self.memory = Refinement(options.adjoint == "continuous" and levels.finest.steps is not None)
         self.estimator: Estimator | None = None
         self.estimate: Estimate | None = None
+        self.estimated_at: Solution | None = None
         self.passed: list[Solution] = []
         self.demanded: list[str] = []
         self.exhausted: set[str] = set()
@@ -69,7 +71,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         self.refined: tuple[int, str] | None = None
 
     def _current(self, state: State[Solution]) -> Estimate | None:
-        return self.estimate if self.estimate and self.estimate.here is state.here.full else None
+        return self.estimate if self.estimate and self.estimated_at is state.here.full else None
 
     def _is_finished(self, state: State[Solution]) -> bool:
         return (state.is_done and not state.yardstick.is_doubted) or state.idle >= PATIENCE
@@ -102,7 +104,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         return state
 
     def _estimate(self, state: State[Solution], is_whole: bool) -> Estimate:
-        here = cast(FormSolution, state.here.full)
+        here = cast(FormSolution, lagrangian_of(state.here.full))
         if self.estimator is None or self.estimator.model is not here.model:
             self.estimator = Estimator(self.levels, here.model, self.options.boundary, self.memory.earlier)
         hessian = cache(lambda: next(filter(None, (each(state) for each in self.hessians)))) if is_whole else None
@@ -115,6 +117,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         try:
             request = Request(here, hessian, state.yardstick.weights, self.conditions.with_fields)
             self.estimate = estimate = self.estimator(request, known)
+            self.estimated_at = state.here.full
         except SolveError as error:
             raise SolveError(
                 f"the error cannot be estimated, because on a finer grid {error}. Start from finer grids."
@@ -190,7 +193,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
             raise ProblemError(
                 "the problem function changes its elements or controls with the mesh. Keep them the same."
             )
-        pair = LevelPair(here.model, fine)
+        pair = LevelPair(here.model, self.levels.held(fine))
         moved = state.moved_up(pair.carried_up(here), pair.prolong_point(state.origin))
         self.estimator.close()
         self.memory.earlier, self.estimator = estimate.readings, None

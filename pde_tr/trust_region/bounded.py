@@ -7,6 +7,7 @@ regulariser they grow long and may cycle. Then a projected descent goes on from 
 from dataclasses import replace
 
 from pde_tr.trust_region.box import Box
+from pde_tr.trust_region.faces import gradient_search
 from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.projected_descent import ProjectedDescent
 from pde_tr.trust_region.steihaug import Residual, steihaug
@@ -20,8 +21,10 @@ EXACT = 1e-6  # a forcing that is only asked of models whose actions cost nothin
 
 def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
     """A step inside the ball and the bounds, which cuts the model's criticality by `forcing` if the ball allows."""
-    if model.space.nonsmooth:
-        return model.space.nonsmooth.step(model, point, radius, forcing)
+    return (model.space.feasible.step if model.space.feasible else within_bounds)(model, point, radius, forcing)
+
+
+def within_bounds(model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
     if not model.space.bounded:
         return steihaug(model, radius, Residual(forcing))
     room, effort = model.space.room(point), 10 if forcing < EXACT else 1
@@ -35,6 +38,10 @@ def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: fl
 
 def cauchy_step(model: Quadratic, point: Primal, radius: float) -> Step:
     """Along the projected gradient, which gains a fixed share of the best first-order decrease."""
+    if feasible := model.space.feasible:
+        room = feasible.polytope.seen_from(point.array)
+        face = feasible.face(model.space, point, model.derivative)
+        return gradient_search(model, room, model.standstill(), face, radius) or model.standstill()
     return ProjectedDescent(model, model.space.room(point), radius).gradient_search(model.standstill())
 
 

@@ -4,15 +4,16 @@ from dataclasses import replace
 from math import inf
 
 import numpy as np
+from scipy import sparse
 
 from pde_tr.trust_region.augmented import NEWTON_STEPS, Augmented, NoMinimum
-from pde_tr.trust_region.box import Box
+from pde_tr.trust_region.faces import Face, face_of
 from pde_tr.trust_region.lengths import Lengths, ratio
 from pde_tr.trust_region.model import Quadratic, Step
-from pde_tr.trust_region.nonsmooth import Nonsmooth
 from pde_tr.trust_region.plateaus import Anchors, levelled
+from pde_tr.trust_region.polytope import Polytope, inverse_of
 from pde_tr.trust_region.space import Space
-from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, count, largest, total
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count, largest, total
 
 # Shares of the controls' sizes. A subgradient is that of vectors which differ from ours by no more than the first. The
 # two steps before it, levelling and solving, each keep a digit below the next, and the last two digits above round-off.
@@ -25,17 +26,16 @@ RUNAWAY = 1e3  # of the controls' sizes: a step that is still growing there has 
 SHARP = 0.01  # a distance to the subdifferential is known well enough when it changes by less
 
 
-class Coupled(Nonsmooth):
+class Coupled:
     def __init__(self, lengths: Lengths, anchors: Anchors) -> None:
         self.lengths, self.anchors = lengths, anchors
         self.multipliers = 0 * lengths.offset
         """The last that were found. Searches start from them, and any would do."""
-        self.latest: tuple[Primal, Dual, Dual] | None = None
 
     def _vectors(self, space: Space, point: Primal) -> tuple[Array, Array]:
         """With zero for those that are round-off, and the round-off of each."""
         lengths = self.lengths
-        vectors, noise = lengths.at(point.array), ROUND_OFF * lengths.reach(_sizes(space, point.array))
+        vectors, noise = lengths.at(point.array), ROUND_OFF * lengths.reach(space.largest(point.array))
         return vectors * (lengths.of(vectors) > noise)[lengths.owners], noise
 
     def change(self, space: Space, old: Primal, new: Primal) -> float:
@@ -44,19 +44,27 @@ class Coupled(Nonsmooth):
         along = ratio(lengths.dot(before + after, lengths.rows.multiply((new - old).array)), first + second)
         return float(total(space.comm, lengths.weights @ np.where((first > 0) & (second > 0), along, second - first)))
 
-    def free(self, space: Space, point: Primal, derivative: Dual) -> Mask:
-        is_inside = (space.box.lower < point.array) & (point.array < space.box.upper)
-        return np.asarray(is_inside | (self.slope(space, point, derivative).array != 0))
-
     def snap(self, space: Space, point: Primal, before: Primal) -> Primal:
-        lengths, slack = self.lengths, LEVEL * _sizes(space, np.maximum(np.abs(point.array), np.abs(before.array)))
+        lengths, slack = self.lengths, LEVEL * space.largest(np.maximum(np.abs(point.array), np.abs(before.array)))
         is_zero = lengths.of(lengths.at(point.array)) <= lengths.reach(slack)
         return levelled(space, point, slack, lengths.rows, is_zero[lengths.owners], self.anchors)
 
-    def slope(self, space: Space, point: Primal, derivative: Dual) -> Dual:
+    def mended(self, polytope: Polytope, space: Space, x: Array) -> Array:
+        """Back on the constraints that round-off has missed, by a change that keeps plateaus, zeros and bounds."""
+        lengths, room = self.lengths, polytope.seen_from(x)
+        is_zero = lengths.of(self._vectors(space, Primal(x, space.comm))[0]) == 0
+        stiffness = ratio(is_zero / NARROWEST, lengths.reach(space.diagonal**-0.5) ** 2)[lengths.owners]
+        rows, columns, starts = lengths.pairs
+        blocks = sparse.csr_matrix((stiffness[rows] * (rows == columns), columns, starts), (stiffness.size,) * 2)
+        is_free = (space.box.lower < x) & (x < space.box.upper)
+        inverse = lengths.rows.inverse(blocks, space.diagonal / np.where(is_free, 1.0, NARROWEST))
+        active = np.flatnonzero((room.lower == 0) | (room.upper == 0))
+        normals = np.array([inverse(np.eye(1, polytope.size, row)[0] @ polytope.rows) for row in active])
+        shares = inverse_of(total(space.comm, polytope.rows[active] @ normals.T))(polytope.misses(x)[active])
+        return np.asarray(x - shares @ normals)
+
+    def face(self, polytope: Polytope, space: Space, point: Primal, derivative: Dual, near: Face | None) -> Face:
         """Away from its kink a length has one subgradient. Those at kinks follow from the steepest way down."""
-        if self.latest and self.latest[0] is point and self.latest[1] is derivative:
-            return self.latest[2]
         lengths, owners, (vectors, noise) = self.lengths, self.lengths.owners, self._vectors(space, point)
         sizes = lengths.of(vectors)
         # The direction of a short vector is known only to its round-off, within which the last multiplier's is taken.
@@ -64,37 +72,40 @@ class Coupled(Nonsmooth):
         known = vectors * ratio(lengths.weights, lengths.of(vectors))[owners]
         smooth = derivative + derivative.like(lengths.rows.multiply(known, transpose=True))
         at_kinks = replace(lengths, weights=np.where(sizes > 0, 0.0, lengths.weights))
-        slope, found = _least_slope(space, point, smooth, at_kinks, self.multipliers)
-        self.multipliers, self.latest = known + found, (point, derivative, slope)
-        return slope
+        face, found = _least_slope(polytope, space, point, smooth, at_kinks, self.multipliers, near)
+        self.multipliers = known + found
+        return face
 
-    def step(self, model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
+    def step(
+        self, polytope: Polytope, face: Face, model: Quadratic, point: Primal, radius: float, forcing: float
+    ) -> Step:
         """A multiple of the norm, added to the model, keeps the step inside the ball and the model convex."""
-        space, slope = model.space, self.slope(model.space, point, model.derivative)
+        space, slope = model.space, face.slope
         if not (steepness := _norm(space, slope.array)):
             return model.standstill()
         smooth = _norm(space, model.derivative.array)
         curvature = _curvature(model, model.derivative if smooth else slope)
         curvature = max(curvature, steepness / radius) or steepness / (space.norm(point) or 1.0)
         # The lengths pull no further than to their kinks, so it is the smooth slope that may make a control larger.
-        sizes = np.maximum(_sizes(space, point.array), _evenly(space, min(smooth or inf, steepness) / curvature))
+        sizes = np.maximum(space.largest(point.array), _evenly(space, min(smooth or inf, steepness) / curvature))
         width = min(largest(space.comm, _evenly(space, steepness / curvature) / sizes), 1.0)
-        vectors, room = self.lengths.at(point.array), space.room(point)
-        shift, iterations = 0.0, 0
+        vectors, room = self.lengths.at(point.array), polytope.seen_from(point.array)
+        shift, iterations, guesses = 0.0, 0, (self.multipliers, face.multipliers)
         for _ in range(SHIFTS):
             shifted = _shifted(model, shift) if shift else model
-            solver = Augmented(shifted, self.lengths, vectors, room, self.multipliers, sizes, curvature + shift)
+            solver = Augmented(shifted, self.lengths, vectors, room, guesses, sizes, curvature + shift)
             try:
                 self._solve(solver, point, width, radius, forcing * steepness)
             except NoMinimum:
                 shift, iterations = max(4 * shift, FIRST_SHIFT * curvature), iterations + solver.iterations
                 continue
             raw, iterations = point.like(solver.step), iterations + solver.iterations
-            there, distance = space.advance(point, raw), space.norm(raw)
+            # Near zero, it is the last bit of the solver's own sizes that limits how well kinks are met.
+            there, distance = space.advance(point, raw, LAST_BIT / MISS * sizes), space.norm(raw)
             step = model.step(
                 there - point, Dual(solver.slope, space.comm) - shift * space.gram(raw), iterations, shift > 0
             )
-            step = replace(step, predicted=step.predicted - self.change(space, point, there))
+            step = replace(step, predicted=step.predicted - space.nonsmooth_change(point, there))
             if distance <= radius and (step.predicted > 0 or not distance):
                 self.multipliers = solver.multipliers
                 return step
@@ -103,11 +114,11 @@ class Coupled(Nonsmooth):
         return replace(model.standstill(), iterations=iterations)
 
     def _solve(self, solver: Augmented, point: Primal, width: float, radius: float, target: float) -> None:
-        """Until kinks and bounds are met to round-off, or the step has left the ball."""
+        """Until kinks and limits are met to round-off, or the step has left the ball."""
         space = solver.model.space
         for _ in range(ROUNDS):
             miss, is_met = solver.round(width := max(width, NARROWEST), target)
-            sizes = _sizes(space, np.maximum(np.abs(point.array), np.abs(point.array + solver.step)))
+            sizes = space.largest(np.maximum(np.abs(point.array), np.abs(point.array + solver.step)))
             enough = max(MISS / (largest(space.comm, ratio(solver.sizes, sizes)) or 1.0), LAST_BIT)
             if (is_met and miss <= enough) or (radius < inf and space.norm(point.like(solver.step)) > radius):
                 return
@@ -118,42 +129,44 @@ class Coupled(Nonsmooth):
 
 
 def _least_slope(
-    space: Space, point: Primal, smooth: Dual, at_kinks: Lengths, multipliers: Array
-) -> tuple[Dual, Array]:
+    polytope: Polytope,
+    space: Space,
+    point: Primal,
+    smooth: Dual,
+    at_kinks: Lengths,
+    multipliers: Array,
+    near: Face | None,
+) -> tuple[Face, Array]:
     """The multipliers of the steepest feasible direction, in the norm's diagonal. Any that are found give an upper bound."""
     rows, comm = at_kinks.rows, space.comm
 
-    def left_by(multipliers: Array) -> tuple[float, Dual, Array]:
+    def left_by(multipliers: Array, near: Face | None) -> tuple[float, Face, Array]:
         whole = smooth + smooth.like(rows.multiply(multipliers, transpose=True))
-        slope = whole.only(~space.box.binding(point, whole))
-        return _norm(space, slope.array), slope, multipliers
+        face = face_of(polytope, space.diagonal, point, whole, near)
+        return _norm(space, face.slope.array), face, multipliers
 
-    def is_round_off(size: float, slope: Dual, multipliers: Array) -> bool:
-        return size <= MISS * _norm(space, rows.magnitudes().multiply(np.abs(multipliers), transpose=True))
+    def is_round_off(size: float, face: Face, multipliers: Array) -> bool:
+        forces = rows.magnitudes().multiply(np.abs(multipliers), transpose=True)
+        return size <= MISS * _norm(space, forces + np.abs(face.multipliers) @ polytope.magnitudes)
 
-    best = left_by(at_kinks.shortened(multipliers, at_kinks.weights))
+    best = left_by(at_kinks.shortened(multipliers, at_kinks.weights), near)
     if best[0] and count(comm, at_kinks.weights > 0):
-        cone = Box(
-            np.where(point.array <= space.box.lower, 0.0, -inf), np.where(point.array >= space.box.upper, 0.0, inf)
-        )
         model = Quadratic(space, smooth, lambda d: Dual(space.diagonal * d.array, comm), space.riesz)
-        solver = Augmented(model, at_kinks, 0 * multipliers, cone, best[2], _evenly(space, best[0]), 1.0)
+        cone, guesses = polytope.cone(point.array), (best[2], best[1].multipliers)
+        solver = Augmented(model, at_kinks, 0 * multipliers, cone, guesses, _evenly(space, best[0]), 1.0)
         width = SHARP
         while width >= NARROWEST and not is_round_off(*best):
             # The solver's own slope follows by increments, and gathers the round-off of forces far larger than itself.
             solver.slope, solver.forgiven = smooth.array + space.diagonal * solver.step, 0 * solver.forgiven
             _, is_met = solver.round(width, SHARP * best[0])
-            before, best = best[0], min(best, left_by(solver.multipliers), key=lambda each: each[0])
+            before, best = best[0], min(best, left_by(solver.multipliers, best[1]), key=lambda each: each[0])
             if best[0] > (1 - SHARP) * before and is_met and width < SHARP:
                 break
             width /= NARROWING**2
         if is_round_off(*best):
-            return 0.0 * smooth, best[2]
+            is_inside = (space.box.lower < point.array) & (point.array < space.box.upper)
+            return replace(best[1], slope=0.0 * smooth, free=is_inside), best[2]
     return best[1], best[2]
-
-
-def _sizes(space: Space, values: Array) -> Array:
-    return space.spread([largest(space.comm, group.of(values)) for group in space.groups])
 
 
 def _evenly(space: Space, norm: float) -> Array:

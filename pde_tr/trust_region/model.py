@@ -41,7 +41,7 @@ class Evaluation(Protocol):
         return self
 
     def smooth(self) -> "Evaluation":
-        """At this point, without the space's nonsmooth term. That is the part whose derivative is known."""
+        """At this point, without the `L1` terms. That is the part whose derivative is known."""
         return self
 
     @cached_property

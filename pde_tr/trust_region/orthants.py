@@ -1,22 +1,18 @@
 """A sum of absolute values of single unknowns. Between its kinks it is linear, so there it is a box and a slope."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.model import Quadratic, Step
-from pde_tr.trust_region.nonsmooth import Nonsmooth
 from pde_tr.trust_region.space import Space
-from pde_tr.trust_region.vectors import Array, Dual, Indices, Mask, Primal, length, total
+from pde_tr.trust_region.vectors import Array, Dual, Indices, Mask, Primal, total
 
-ORTHANTS = 10  # for one step: by then a new model is worth more than going on
 LAST_BITS = 1e-14  # of the two ends of a step or an interpolation
 
 
 @dataclass(frozen=True)
-class Orthants(Nonsmooth):
+class Orthants:
     """The sum of `weights * abs(point - kinks)`. Both tables have a row for each kink that an unknown may have."""
 
     kinks: Array
@@ -32,7 +28,18 @@ class Orthants(Nonsmooth):
         tables[:, layers, unknowns[order]] = kinks[order], weights[order]
         return cls(*tables)
 
-    def _orthant(self, box: Box, point: Primal, derivative: Dual) -> tuple[Box, Dual]:
+    def is_at(self, values: Array) -> Mask:
+        return np.asarray(((values == self.kinks) & (self.weights > 0)).any(axis=0))
+
+    def slopes(self, values: Array) -> tuple[Array, Array]:
+        """Just below and just above these values."""
+        below, above = (
+            np.where(is_past, self.weights, -self.weights).sum(axis=0)
+            for is_past in (values > self.kinks, values >= self.kinks)
+        )
+        return below, above
+
+    def orthant(self, box: Box, point: Primal, derivative: Dual) -> tuple[Box, Dual]:
         """The box round the point in which the term is linear, and its slope there. A kink opens to its steeper side."""
         values = point.array
         middle = derivative.array + (self.weights * np.sign(values - self.kinks)).sum(axis=0)
@@ -49,40 +56,9 @@ class Orthants(Nonsmooth):
         changes = np.where(is_same_side, np.sign(before) * (new - old).array, np.abs(after) - np.abs(before))
         return float(total(space.comm, np.vdot(self.weights, changes)))
 
-    def slope(self, space: Space, point: Primal, derivative: Dual) -> Dual:
-        box, linear = self._orthant(space.box, point, derivative)
-        return (whole := derivative + linear).only(~box.binding(point, whole))
-
-    def free(self, space: Space, point: Primal, derivative: Dual) -> Mask:
-        box, linear = self._orthant(space.box, point, derivative)
-        return ~box.binding(point, derivative + linear)
-
     def snap(self, space: Space, point: Primal, before: Primal) -> Primal:
         values = point.array
         for kinks, weights in zip(self.kinks, self.weights, strict=True):
             is_near = np.abs(values - kinks) <= LAST_BITS * np.maximum(np.abs(before.array), np.abs(kinks))
             values = np.where(is_near & (weights > 0), kinks, values)
         return space.clip(point.like(values))
-
-    def step(self, model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
-        """From one orthant to the next, for as long as the slope beyond a kink is more than the forcing leaves."""
-        space, scale = model.space, model.space.diagonal**-0.5
-        here, slope, predicted, iterations, room, target = point, model.derivative, 0.0, 0, radius, 0.0
-        last: Dual | None = None
-        on_boundary = False
-        for _ in range(ORTHANTS):
-            box, linear = self._orthant(space.box, here, slope)
-            whole = slope + linear
-            left = scale * whole.only(~box.binding(here, whole)).array
-            if last is None:
-                target = forcing * length(space.comm, left)
-            elif length(space.comm, left[linear.array != last.array]) <= target:
-                break
-            inside = replace(model, space=replace(space, box=box, nonsmooth=None), derivative=whole)
-            step = solve_subproblem(inside, here, room, target / (length(space.comm, left) or 1.0))
-            here, slope, last = box.advance(here, step.vector), step.slope - linear, linear
-            predicted, iterations = predicted + step.predicted, iterations + step.iterations
-            room = radius - space.norm(here - point) if radius < np.inf else radius
-            if on_boundary := step.on_boundary or room <= 0:
-                break
-        return Step(here - point, slope, predicted, iterations, on_boundary)

@@ -17,7 +17,7 @@ SAFETY = 5.0  # one sample of noise may be this much below another
 
 def magnitudes(space: Space, point: Primal) -> Array:
     """For each unknown, the size of its control, or 1 if that is zero throughout."""
-    return space.spread([largest(space.comm, group.of(point.array)) or 1.0 for group in space.groups])
+    return np.where((sizes := space.largest(point.array)) == 0, 1.0, sizes)
 
 
 def is_tiny(space: Space, point: Primal, step: Primal) -> bool:

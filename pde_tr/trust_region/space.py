@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.nonsmooth import Nonsmooth
-from pde_tr.trust_region.vectors import Array, Communicator, Dual, Mask, Primal, count, total
+from pde_tr.trust_region.vectors import Array, Communicator, Dual, Mask, Primal, count, largest, total
+
+if TYPE_CHECKING:
+    from pde_tr.trust_region.feasible import FeasibleSet
 
 # Relative accuracies of a solve with the Gram matrix. The error of a dual norm is the square of its solve's.
 FOR_PRECONDITIONING, FOR_NORMS, EXACT = 1e-3, 1e-3, 1e-12
@@ -73,8 +75,8 @@ class Space:
     box: Box
     components: Sequence[Sequence[Mask]] = ()
     """For each control that has several."""
-    nonsmooth: Nonsmooth | None = None
-    """The objective's term with kinks, which hold a point much as bounds do."""
+    feasible: "FeasibleSet | None" = None
+    """If there are linear constraints or `L1` terms, which hold a point much as bounds do."""
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -104,6 +106,10 @@ class Space:
         for group, value in zip(self.groups, values, strict=True):
             result[group.at][slice(None) if group.mask is None else group.mask] = value
         return result
+
+    def largest(self, values: Array) -> Array:
+        """For each unknown, the largest magnitude in its group."""
+        return self.spread([largest(self.comm, group.of(values)) for group in self.groups])
 
     def weighted(self, weights: Sequence[float | Array]) -> "Space":
         """With a weight for each control."""
@@ -171,16 +177,19 @@ class Space:
         """The steps that keep the point feasible."""
         return self.box.seen_from(point)
 
-    def advance(self, point: Primal, step: Primal) -> Primal:
+    def advance(self, point: Primal, step: Primal, sizes: Array | float = 0.0) -> Primal:
+        """The step's round-off is that of the point, or of these `sizes` if they are larger."""
         there = self.box.advance(point, step)
-        return self.nonsmooth.snap(self, there, point) if self.nonsmooth else there
+        if self.feasible is None:
+            return there
+        return self.feasible.snap(self, there, point.like(np.maximum(np.abs(point.array), sizes)))
 
     def nonsmooth_change(self, old: Primal, new: Primal) -> float:
-        return self.nonsmooth.change(self, old, new) if self.nonsmooth else 0.0
+        return self.feasible.change(self, old, new) if self.feasible else 0.0
 
     def free(self, point: Primal, derivative: Dual) -> Mask | None:
-        if self.nonsmooth:
-            return self.nonsmooth.free(self, point, derivative)
+        if self.feasible:
+            return self.feasible.face(self, point, derivative).free
         return ~self.box.binding(point, derivative) if self.bounded else None
 
     def is_held(self, point: Primal, derivative: Dual) -> bool:
@@ -188,9 +197,9 @@ class Space:
         return self.bounded and count(self.comm, self.box.binding(point, derivative)) > 0
 
     def slope(self, point: Primal, derivative: Dual) -> Dual:
-        """The derivative, less the multipliers that bounds and kinks allow."""
-        if self.nonsmooth:
-            return self.nonsmooth.slope(self, point, derivative)
+        """The derivative, less the multipliers that bounds, linear constraints and kinks allow."""
+        if self.feasible:
+            return self.feasible.face(self, point, derivative).slope
         return derivative.only(self.free(point, derivative))
 
     def criticality(self, point: Primal, derivative: Dual) -> float:

@@ -12,10 +12,12 @@ from test_loop import Newton, minimise
 
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.coupled import Coupled
+from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.lengths import Lengths
 from pde_tr.trust_region.model import Evaluation
 from pde_tr.trust_region.orthants import Orthants
 from pde_tr.trust_region.plateaus import Anchors
+from pde_tr.trust_region.polytope import Polytope
 from pde_tr.trust_region.quasi_newton import LimitedMemory
 from pde_tr.trust_region.space import Space, euclidean
 from pde_tr.trust_region.status import Status
@@ -88,7 +90,8 @@ class Case:
             )
             term = Coupled(lengths, Anchors(alone, unknowns, kinks))
         limit = np.full(SIZE, self.bound * self.units)
-        space = Space(Alone(), [SIZE], [euclidean(SIZE)], [1.0], Box(-limit, limit), nonsmooth=term)
+        feasible = FeasibleSet(Polytope.of_box(Alone(), box := Box(-limit, limit)), term)
+        space = Space(Alone(), [SIZE], [euclidean(SIZE)], [1.0], box, feasible=feasible)
         return Fit(self, space, Primal(self.units * (x + np.zeros(SIZE)), Alone()))
 
     def oracle(self):
