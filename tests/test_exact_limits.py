@@ -1,7 +1,9 @@
 """Linear constraints hold at every iterate beside `L1` terms, under the papers' methods, and in time."""
 
 import dataclasses
+import tarfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from firedrake import *
 from helpers import solve_quietly, triangles, values
 from irksome import Dt
 from scipy import optimize
+from stored_runs import rod, warming
 from test_l1 import cellwise, denoising, everyone, line, shrunk
 from test_linear_limits import assert_exact, limited
 
@@ -176,3 +179,60 @@ def test_refinement_in_time_keeps_a_budget():
     fine = solve_quietly(partial(heated, **IN_TIME["budget"], steps=128), UnitIntervalMesh(128))
     assert_exact(result)
     assert 0.2 < abs(result.objective - fine.objective) / result.error_estimate < 1.5
+
+
+@pytest.mark.two_ranks
+def test_identical_models_map_to_the_optimum_under_a_volume():
+    solve = partial(solve_quietly, limited, triangles(2), bounds=(0, 4))
+    result, newton = solve(method=tr.SpaceMapping(coarse=limited)), solve(method="newton")
+    assert (result.status, result.iterations) == ("surrogate_converged", 1)
+    assert max(row["violation"] for row in result.history) < 1e-11
+    assert [result.objective, *result.multipliers] == pytest.approx([newton.objective, *newton.multipliers], rel=1e-5)
+
+
+def state_of(control):
+    problem = limited(control.function_space().mesh())
+    problem.control.function.assign(control)
+    solve(problem.residual == 0, problem.state, problem.bcs)
+    return problem.state
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("bounds", [None, (0, 4)])
+@pytest.mark.parametrize(
+    "options", [{}, {"nested": True}, {"coarse": "linearised"}, {"fine": state_of}, {"hand_over": True}], ids=str
+)
+def test_space_mapping_keeps_a_volume(options, bounds):
+    solve = partial(solve_quietly, partial(limited, start=3.0), triangles(4), bounds=bounds)
+    result, newton = solve(method=tr.SpaceMapping(**options)), solve(method="newton")
+    assert result.status == ("converged" if "hand_over" in options else "surrogate_converged")
+    assert max(row["violation"] for row in result.history) < 1e-11
+    assert assemble(result.control * dx) == pytest.approx(1, rel=1e-12)
+    assert result.objective == pytest.approx(newton.objective, rel=1e-3)
+
+
+def sparse_rod(mesh):
+    problem = rod(mesh)
+    q = problem.control.function
+    objective = [problem.objective, tr.L1(q, weight=0.01)]
+    return dataclasses.replace(problem, objective=objective, constraints=tr.Constraint(q * dx, upper=3))
+
+
+def budgeted(mesh):
+    problem = warming(mesh, steps=8)
+    return dataclasses.replace(problem, constraints=tr.Constraint(problem.control.function * dx, upper=2))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("problem", [sparse_rod, budgeted])
+@pytest.mark.parametrize("side", ["inside", "outside"])
+def test_a_save_in_which_the_constraint_had_a_penalty_goes_on_without_one(problem, side, tmp_path):
+    with tarfile.open(Path(__file__).parent / "fixtures" / "penalised_2.tar.xz") as stored:
+        stored.extractall(tmp_path, filter="data")
+    solve, rows = partial(solve_quietly, problem, UnitIntervalMesh(16), method="newton"), []
+    result = solve(output=tmp_path / f"{problem.__name__}-{side}", callback=rows.append)
+    assert result.converged
+    assert len(result.history) > len(rows)
+    assert result.violation < 1e-11
+    assert result.objective == pytest.approx(solve().objective, rel=1e-8)

@@ -16,6 +16,7 @@ from pde_tr.examples.ginzburg_landau import wave
 from pde_tr.mapping import surrogate
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.broyden import Broyden
+from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.space import Diagonal, Space
 from pde_tr.trust_region.vectors import Dual, Primal
 
@@ -30,7 +31,8 @@ def mapped(problem, meshes, bounds=None, **options):
 def test_broydens_update_meets_the_secant_condition_and_changes_nothing_else(seed, updates):
     generator = np.random.default_rng(seed)
     mass, first = 10 ** generator.uniform(-3, 0, 50), generator.normal(size=(4, 50))
-    space = Space(COMM_SELF, [50], [Diagonal(mass)], [1.0], Box(np.full(50, -np.inf), np.full(50, np.inf)))
+    everything = FeasibleSet.of_box(COMM_SELF, Box(np.full(50, -np.inf), np.full(50, np.inf)))
+    space = Space(COMM_SELF, [50], [Diagonal(mass)], [1.0], everything)
     matrix = Broyden(space, lambda x: x.like(first @ x.array), lambda y: y.like(y.array @ first))
     for _ in range(updates):
         step, other, change = (Primal(generator.normal(size=size), COMM_SELF) for size in (50, 50, 4))

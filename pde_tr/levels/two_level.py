@@ -100,7 +100,7 @@ class TwoLevel:
         """The model's minimiser from a CG on the coarse level alone; `None` if the ball, a bound, a kink or a norm forbids it."""
         space, here, gradient = self.here.space, self.here, self.here.gradient
         is_exact = self.splits and all(b.is_number or b.control.norm == "L2" for b in self.pair.fine.controls.blocks)
-        if not is_exact or space.feasible or space.is_held(here.point, here.derivative):
+        if not is_exact or not space.feasible.is_box or space.is_held(here.point, here.derivative):
             return None
         smooth = self.coarse.solve(self.hessian, self.pair.restrict(here.derivative), weights, radius, forcing)
         if smooth.on_boundary:

@@ -76,7 +76,9 @@ class Alignment:
         ours, theirs = ufl.split(stated.state), ufl.split(self.target.function)
         misfits = [ours[index] - theirs[index] for index, *_ in self.restriction.fields]
         objective = sum(ufl.inner(each, each) for each in misfits) / 2 * fd.dx(self.coarse.mesh)
-        self.tracking = SteadyModel(replace(stated, objective=objective), self.coarse.context, strict=False)
+        self.tracking = SteadyModel(
+            replace(stated, objective=objective, constraints=()), self.coarse.context, strict=False
+        )
         unbounded = np.full(sum(self.coarse.controls.space.sizes), np.inf)
         self.space = self.coarse.controls.space.boxed(-unbounded, unbounded)
         self.weights = (1.0, 1.0, 0.0)

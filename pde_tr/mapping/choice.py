@@ -7,6 +7,7 @@ from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.mapping.models import linearised
+from pde_tr.models.linear_limits import LinearLimits
 from pde_tr.models.steady import SteadyModel
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.problem.problem import Problem
@@ -20,16 +21,19 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
     )
     if finest.steps:
         reason = 'aligns steady states only. For a time-dependent problem use method="rom" or "auto"'
-    elif finest.limits:
-        reason = 'takes bounds on the control, but no constraints. Use method="auto"'
+    elif not all(each.is_exact for each in finest.limits):
+        reason = (
+            "takes no constraints but integrals that are linear in the control, and that some control within the bounds "
+            'meets. Use method="auto"'
+        )
     elif options.level is not None and options.level >= len(levels):
         reason = f"was given level={options.level}, but the finest level is {len(levels) - 1}. Choose a lower one"
     elif len(levels) == 1 and options.coarse is None and options.fine is None and options.mesh is None:
         reason = 'needs a cheaper model. Give a MeshHierarchy (or --levels), coarse="linearised", or coarse=a problem function'
     elif options.mesh is not None and not (levels.is_function or callable(options.coarse)):
         reason = "can state the problem on another mesh only if it is a function of the mesh. Pass it as one"
-    elif options.remedy == "coarse-step" and finest.controls.space.bounded:
-        reason = 'cannot keep bounds with remedy="coarse-step". Use remedy="penalty"'
+    elif options.remedy == "coarse-step" and not finest.controls.feasible.is_everything:
+        reason = 'cannot keep bounds or constraints with remedy="coarse-step". Use remedy="penalty"'
     else:
         return
     raise ProblemError(f"space mapping {reason}.")
@@ -61,4 +65,5 @@ def models_for(
     kinds = [[(block.is_number, block.space.value_shape) for block in each.controls.blocks] for each in (coarse, fine)]
     if kinds[0] != kinds[1] or coarse.mesh.geometric_dimension != fine.mesh.geometric_dimension:
         raise ProblemError("coarse: its controls differ from the fine ones in number, kind or shape. Make them agree.")
+    LinearLimits().hold(coarse)  # its own, which need not be the fine model's
     return LevelPair(coarse, fine), about

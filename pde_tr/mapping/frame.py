@@ -14,6 +14,7 @@ from pde_tr.fem.hierarchy import are_nested
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.trust_region.box import Box
+from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.space import Space, euclidean
 from pde_tr.trust_region.vectors import Array, Dual, Primal, total
 
@@ -35,7 +36,8 @@ class Frame:
         self.size, self.numbers = sum(coarse.sizes), len(self.unseen) * (pair.comm.rank == 0)
         unbounded = np.full(self.size + self.numbers, np.inf)
         sizes, metrics = [*coarse.sizes, self.numbers], [*coarse.metrics, euclidean(self.numbers)]
-        self.space = Space(pair.comm, sizes, metrics, [1.0] * len(sizes), Box(-unbounded, unbounded))
+        everything = FeasibleSet.of_box(pair.comm, Box(-unbounded, unbounded))
+        self.space = Space(pair.comm, sizes, metrics, [1.0] * len(sizes), everything)
 
     def padded(self, values: Array) -> Array:
         return np.concatenate([values, np.zeros(self.numbers)])

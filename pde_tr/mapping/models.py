@@ -48,7 +48,10 @@ class BlackBox(SteadyModel):
         terms = [term.value() for term in self.terms]
         if count(self.comm, ~np.isfinite(state)) or not isfinite(sum(terms)):
             raise SolveError("the fine model's state or objective is not finite")
-        solution = SteadySolution(self, point, state, terms, None, sum(terms))
+        for limit in self.limits:
+            limit.terms[0].value()
+        constraints = [limit.met(limit.unpenalised) for limit in self.limits]
+        solution = SteadySolution(self, point, state, terms, None, sum(terms), constraints)
         solution.criticality = nan
         return solution
 

@@ -1,6 +1,6 @@
 """The merit function (6.15), and its model (6.14) in which Broyden's matrix stands for the space mapping's derivative."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +10,16 @@ from pde_tr.mapping.alignment import Alignment
 from pde_tr.mapping.frame import Frame, FramedModel, FramedStep, can_be_framed
 from pde_tr.models.model import Guess
 from pde_tr.models.steady import SteadySolution
+from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.broyden import Broyden
+from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.loop import reduction
 from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Step
 from pde_tr.trust_region.plain import Descent, Within
+from pde_tr.trust_region.polytope import Polytope
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.state import noise_in
-from pde_tr.trust_region.vectors import Dual, Primal, count, largest
+from pde_tr.trust_region.vectors import Dual, Primal, largest
 
 # Each is resolved to a share of its own change too, so the solves grow more exact as the steps shrink.
 FINE_SOLVES = 1e-3
@@ -49,19 +52,17 @@ class Surrogate:
 
     def step(self, here: "Merit", radius: float, forcing: float, value_scale: float) -> Step:
         """The model's minimum in a box of this half-width."""
-        if self.penalty and can_be_framed(self.pair):
+        room = self.space.feasible.polytope.seen_from(here.point.array)
+        if self.penalty and can_be_framed(self.pair) and not (room.lower == room.upper).any():
             step = self._unbounded_step(here, forcing, value_scale)
-            is_cut = self.space.room(here.point).clip(step.vector).array != step.vector.array
-            if largest(self.space.comm, step.vector.array) < radius and not count(self.space.comm, is_cut):
+            if largest(self.space.comm, step.vector.array) < radius and room.contains(step.vector.array):
                 return step
         space = self.pair.coarse.controls.space if self.is_coarse_step else self.space
         zero = Primal(np.zeros(sum(space.sizes)), space.comm)
-        room = (
-            space.boxed(zero.array - np.inf, zero.array + np.inf).room(zero)
-            if self.is_coarse_step
-            else space.room(here.point)
-        )
-        space = space.boxed(np.maximum(room.lower, -radius), np.minimum(room.upper, radius))
+        if self.is_coarse_step:
+            room = Polytope.of_box(space.comm, Box(zero.array - np.inf, zero.array + np.inf))
+        box = Box(np.maximum(room.box.lower, -radius), np.minimum(room.box.upper, radius))
+        space = replace(space, feasible=FeasibleSet(replace(room, box=box)))
         descent: Descent[_Shifted] = Descent(space, space.riesz, forcing)
         start = _Shifted(zero, here, here)
         end = descent.run(start, MAX_ITERATIONS, value_scale).here
@@ -104,6 +105,10 @@ class Merit(Evaluation):
         if self.surrogate.is_coarse_step:
             return self.coarse.space.dual_norm(self.surrogate.shortened(self.derivative))
         return self.space.criticality(self.point, self.derivative)
+
+    @property
+    def violation(self) -> float:
+        return self.full.violation
 
     def fine_criticality(self, is_hybrid: bool) -> float | None:
         """By section 7.2: from the coarse gradient (7.6), or from a fine adjoint at the coarse state (7.7)."""

@@ -28,5 +28,6 @@ def auto(options: Auto, setting: Setting) -> Plan[Solution]:
     plan = climbing(setting, None, loosely=Loosely() if may_loosen else None, rungs=rungs).plan
     if is_design:
         return replace(plan, sources=[Mirror(finest), *plan.sources])
-    is_plain = finest.controls.are_numbers or finest.controls.feasible  # a Gauss-Newton step knows no kinks or limits
+    # A Gauss-Newton step knows no kinks or limits.
+    is_plain = finest.controls.are_numbers or not finest.controls.feasible.is_box
     return plan if is_plain else replace(plan, sources=[GaussNewton(), *plan.sources])

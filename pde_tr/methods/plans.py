@@ -65,7 +65,7 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
     if not all(each.is_exact for each in limits):
         # A forecast of multipliers knows no kinks, is made from one problem's forms, and needs a convex Lagrangian.
         finest = setting.levels.finest
-        may_forecast = isinstance(finest, SteadyModel) and not (finest.controls.feasible or may_be_design(finest))
+        may_forecast = isinstance(finest, SteadyModel) and finest.controls.feasible.is_box and not may_be_design(finest)
         forecasts = DualNewton() if is_auto and may_forecast else None
         # A shortened step leaves a shape's curved constraints, so it must pass the guards that bring it back.
         guards = [Corrections(), *plan.guards] if isinstance(finest, ShapeModel) else [*plan.guards, Corrections()]

@@ -22,7 +22,6 @@ from pde_tr.trust_region.faces import Face, face_of, on_face, tangential
 from pde_tr.trust_region.loop import reduction
 from pde_tr.trust_region.model import Hessian, Quadratic, Step
 from pde_tr.trust_region.plan import Plan, Source, Try
-from pde_tr.trust_region.polytope import Polytope
 from pde_tr.trust_region.roundoff import magnitudes
 from pde_tr.trust_region.space import Diagonal, lumped
 from pde_tr.trust_region.state import Columns, State, Trial, Verdict
@@ -58,7 +57,7 @@ class ProjectedSteps(Source[Solution]):
         self.options, self.memory, self.uses_differences = options, Units(), options.hessian == "differences"
         diagonals = [Diagonal(lumped(controls.comm, mass.diagonal, mass.apply)) for mass in controls.l2.metrics]
         self.space = self.lumped = replace(controls.space, metrics=diagonals)
-        self.polytope = controls.feasible.polytope if controls.feasible else Polytope.of_box(controls.comm, controls.box)
+        self.polytope = controls.feasible.polytope
         self.inverse_alpha: Array | None = None
 
     def hessian(self, here: Solution) -> Hessian:
@@ -175,9 +174,9 @@ class ProjectedSteps(Source[Solution]):
         model = Quadratic(self.space, here.derivative, self.hessian(here), conditioner.riesz)
         goal = Residual(min(self._root_of_sigma(here), self.options.forcing))
         face, room = replace(self._face(here), free=inactive), self.polytope.seen_from(here.point.array)
-        along = tangential(model, room.rows[face.active], inactive)
+        along = tangential(model, room, face)
         free = steihaug(along, radius, goal, free=inactive, max_iterations=self.options.max_cg_iterations)
-        within = on_face(room, face, model.standstill())
+        within = on_face(room, face, model.standstill().vector.array)
         clipped = free.vector.like(within.nearest(free.vector.array, self.space.diagonal)[0])
         step = model.move(free, clipped) if count(self.space.comm, clipped.array != free.vector.array) else free
         step = replace(step, iterations=free.iterations, on_boundary=free.on_boundary, heeds_constraints=True)

@@ -38,7 +38,7 @@ def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:
     levels = setting.levels
     check_mappable(levels, options)
     if options.fine is not None:
-        levels.models[len(levels) - 1] = BlackBox(cast(SteadyModel, levels.finest), options.fine)
+        levels.models[len(levels) - 1] = levels.held(BlackBox(cast(SteadyModel, levels.finest), options.fine))
     mapping = MappedSteps(options, setting)
     plan: Plan[Any] = Plan(mapping.begin, [mapping], mapping, [mapping])
     if not options.hand_over:

@@ -144,7 +144,8 @@ class Limit:
             parts, offset = self._linearised(term, own)
             return Row(controls.dual([parts.get(block) for block in controls.blocks]).array, offset)
         normals, offsets = [], []
-        for node, self.forms.clock[0] in enumerate(self.times):
+        for node, time in enumerate(self.times):
+            self.forms.clock[0] = time
             parts, offset = self._linearised(term, own)
             normals.append(sparse.hstack([_at_node(block, node, parts.get(block)) for block in controls.blocks]))
             offsets.append(offset)

@@ -25,15 +25,18 @@ class Controls:
         self.blocks, self.listed, self.comm = blocks, listed, blocks[0].comm
         self.ends = np.cumsum([block.size for block in blocks])[:-1]
         self.are_numbers = all(block.is_number for block in blocks)
-        self.feasible: FeasibleSet | None = None
         self.l1: Orthants | Coupled | None = None
 
     def restrict(self, polytope: Polytope | None = None, l1: Orthants | Coupled | None = None) -> None:
         """Add the `L1` terms, and then the linear constraints."""
         self.l1 = l1 or self.l1
-        self.feasible = FeasibleSet(polytope or Polytope.of_box(self.comm, self.box), self.l1)
+        self.feasible = FeasibleSet(polytope or self.feasible.polytope, self.l1)
         if "space" in self.__dict__:
             self.space = replace(self.space, feasible=self.feasible)
+
+    @cached_property
+    def feasible(self) -> FeasibleSet:
+        return FeasibleSet.of_box(self.comm, self.box)
 
     @cached_property
     def box(self) -> Box:
@@ -44,7 +47,7 @@ class Controls:
     def space(self) -> Space:
         sizes, metrics = [block.size for block in self.blocks], [block.metric for block in self.blocks]
         components = [block.components for block in self.blocks]
-        return Space(self.comm, sizes, metrics, [1.0] * len(sizes), self.box, components, self.feasible)
+        return Space(self.comm, sizes, metrics, [1.0] * len(sizes), self.feasible, components)
 
     @cached_property
     def regular(self) -> Space:
@@ -73,7 +76,7 @@ class Controls:
         """Feasible, and back on the bounds and kinks that the round-off of an interpolation has moved it off."""
         sizes = self.primal([np.full(part.size, largest(self.comm, part)) for _, part in self.split(point)])
         point = self.box.snap(point, 1e-13 * sizes.array)
-        return self.feasible.snap(self.space, point, sizes) if self.feasible else point
+        return point if self.feasible.is_box else self.feasible.snap(self.space, point, sizes)
 
     def split(self, vector: Primal | Dual) -> list[tuple[Block, Array]]:
         return list(zip(self.blocks, np.split(vector.array, self.ends), strict=True))

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
@@ -15,7 +14,7 @@ from pde_tr.models.one_way import OneWay
 from pde_tr.models.steady import SteadyModel
 from pde_tr.models.summed import SummedModel
 from pde_tr.models.tapes.model import TapedModel
-from pde_tr.trust_region.polytope import ACTIVE, MISS, Polytope
+from pde_tr.trust_region.polytope import ACTIVE, MISS, Polytope, stacked
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, count, total
 
@@ -90,18 +89,14 @@ def _polytope(model: Model, rows: dict[int, Row]) -> Polytope:
     for place, row in rows.items():
         lower, upper = _bounds(model.limits[place])
         sides.append(np.array([lower, upper] if row.normal.ndim == 2 else [[lower.max()], [upper.min()]]) - row.offset)
-    normals = [row.normal for row in rows.values()]
-    if any(map(sparse.issparse, normals)):
-        stacked = sparse.vstack([sparse.csr_array(each.reshape(np.size(row.offset), each.shape[-1])) for each, row in zip(normals, rows.values(), strict=True)], format="csr")
-    else:
-        stacked = np.array(normals)
+    normals = stacked([row.normal for row in rows.values()])
     lower, upper = np.hstack(sides)
-    return Polytope(model.controls.comm, model.controls.box, stacked, lower, upper).with_blocks()
+    return Polytope(model.controls.comm, model.controls.box, normals, lower, upper).with_blocks()
 
 
 def with_multipliers(here: Solution) -> list[Constrained]:
     """The constraints, with the multipliers of those that are held exactly."""
-    if here.space.feasible is None:
+    if not here.space.feasible.polytope.size:
         return list(here.constraints)
     found = iter(here.space.feasible.face(here.space, here.point, here.derivative).multipliers)
 

@@ -10,7 +10,7 @@ import numpy as np
 from pde_tr.models.constraints import Constrained, Penalty
 from pde_tr.models.model import Solution
 from pde_tr.strategies.calibration import OVERWHELMING
-from pde_tr.trust_region.polytope import Polytope
+from pde_tr.trust_region.polytope import Polytope, stacked
 from pde_tr.trust_region.vectors import Array, Dual, total
 
 
@@ -25,7 +25,7 @@ class Linearised:
     @classmethod
     def at(cls, here: Solution) -> "Linearised":
         space = here.space
-        exact = space.feasible.polytope if space.feasible else Polytope.of_box(space.comm, space.box)
+        exact = space.feasible.polytope
         places = [place for place, met in enumerate(here.constraints) if _is_one_number(met)]
         if not places:
             return cls(here, exact, places)
@@ -34,7 +34,7 @@ class Linearised:
         values = total(space.comm, rows @ here.point.array)
         lower, upper = np.append(exact.lower, values + lower), np.append(exact.upper, values + upper)
         softness = np.append(np.zeros(exact.size), softness)
-        return cls(here, Polytope(space.comm, space.box, np.vstack([exact.rows, rows]), lower, upper, softness), places)
+        return cls(here, Polytope(space.comm, space.box, stacked([exact.rows, rows]), lower, upper, softness), places)
 
     def slope_at(self, there: Solution) -> Dual:
         """The derivative here or nearby, without those penalties' part."""
@@ -44,8 +44,8 @@ class Linearised:
         return there.derivative - there.derivative.like(prices @ self.feasible.rows[-len(self.places) :])
 
     def multipliers(self) -> Array:
-        here, feasible = self.here, self.here.space.feasible
-        exact = feasible.face(here.space, here.point, here.derivative).multipliers if feasible else np.zeros(0)
+        here = self.here
+        exact = here.space.feasible.face(here.space, here.point, here.derivative).multipliers
         return np.append(
             exact, [_sum(here.constraints[place], here.constraints[place].estimates) for place in self.places]
         )

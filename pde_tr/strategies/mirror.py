@@ -128,7 +128,7 @@ class Mirror(Source[Solution]):
         entropy, slope = Entropy(model.feasible), model.slope_at(here)
         latent = entropy.latent(here.point.array)
         momentum, multipliers = self._momentum(here), np.array(memory.multipliers)
-        if momentum is None:
+        if momentum is None or multipliers.size != model.feasible.size:
             momentum, multipliers = 0 * latent, model.multipliers()
         momentum = momentum * (LATE_MOMENTUM if self._gain() < FORMED else MOMENTUM)
         scales = _scales(here, slope, multipliers @ model.feasible.rows)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal
+from pde_tr.trust_region.vectors import Array, Mask, Primal
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,8 @@ class Box:
             values = np.where(np.abs(values - bound) <= slack, bound, values)
         return self.clip(point.like(values))
 
-    def binding(self, point: Primal, derivative: Dual) -> Mask:
-        """Where a bound holds the point back. Signs of the derivative decide: those of a gradient would be wrong."""
-        at_lower, at_upper = point.array <= self.lower, point.array >= self.upper
-        return (at_lower & (derivative.array >= 0)) | (at_upper & (derivative.array <= 0))
+    def touches(self, values: Array) -> Mask:
+        return (values <= self.lower) | (values >= self.upper)
 
     def seen_from(self, point: Primal) -> "Box":
         """The steps that keep the point feasible."""

@@ -7,14 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pde_tr.trust_region.bounded import within_bounds
+from pde_tr.trust_region.bounded import step_within
+from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.coupled import Coupled
-from pde_tr.trust_region.faces import Face, along_faces, face_of, in_norm, size_of
+from pde_tr.trust_region.faces import Face, face_of, in_norm, size_of
 from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.orthants import Orthants
 from pde_tr.trust_region.polytope import ACTIVE, DRIFT, MISS, Polytope
 from pde_tr.trust_region.space import Space
-from pde_tr.trust_region.vectors import Array, Dual, Primal
+from pde_tr.trust_region.steihaug import Residual, steihaug
+from pde_tr.trust_region.vectors import Array, Communicator, Dual, Primal
 
 ORTHANTS = 10  # for one step: by then a new model is worth more than going on
 
@@ -23,6 +25,18 @@ class FeasibleSet:
     def __init__(self, polytope: Polytope, l1: Orthants | Coupled | None = None) -> None:
         self.polytope, self.l1 = polytope, l1
         self.latest: tuple[Primal, Dual, Face] | None = None
+
+    @classmethod
+    def of_box(cls, comm: Communicator, box: Box) -> "FeasibleSet":
+        return cls(Polytope.of_box(comm, box))
+
+    @property
+    def is_box(self) -> bool:
+        return self.l1 is None and not self.polytope.size
+
+    @property
+    def is_everything(self) -> bool:
+        return self.is_box and not self.polytope.is_bounded
 
     def face(self, space: Space, point: Primal, derivative: Dual) -> Face:
         """Any subgradient, and any multipliers of the right signs, bound the criticality. These give about the least."""
@@ -34,9 +48,10 @@ class FeasibleSet:
                 face = face_of(polytope, space.diagonal, point, derivative, near, l1)
             if face.active.any() and any(getattr(each, "stiff", False) for each in space.metrics):
                 face = in_norm(polytope, space, face)
-            forces = face.slope.like(np.abs(face.multipliers) @ polytope.magnitudes).only(face.free)
-            if face.active.any() and size_of(space, face.slope) <= 10 * MISS * size_of(space, forces):
-                face = replace(face, slope=0.0 * face.slope)
+            if face.active.any():
+                forces = face.slope.like(np.abs(face.multipliers) @ polytope.magnitudes).only(face.free)
+                is_round_off = size_of(space, face.slope) <= 10 * MISS * size_of(space, forces)
+                face = replace(face, slope=0.0 * face.slope) if is_round_off else face
             self.latest = point, derivative, face
         return self.latest[2]
 
@@ -73,13 +88,15 @@ class FeasibleSet:
         polytope, l1 = self.polytope, self.l1
         if isinstance(l1, Coupled):
             return l1.mended(polytope, space, x)
-        is_held = (x <= polytope.box.lower) | (x >= polytope.box.upper) | (l1.is_at(x) if l1 else False)
+        is_held = polytope.box.touches(x) | (l1.is_at(x) if l1 else False)
         return polytope.pinned(x, is_held).nearest(x, space.diagonal)[0]
 
     def step(self, model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
         """As `solve_subproblem`, for the model plus the `L1` terms. The step's slope is the smooth part's."""
+        if self.is_everything:
+            return steihaug(model, radius, Residual(forcing))
         if self.l1 is None:
-            return along_faces(model, self.polytope.seen_from(point.array), radius, forcing)
+            return step_within(model, self.polytope.seen_from(point.array), radius, forcing)
         face = self.face(model.space, point, model.derivative)
         if isinstance(self.l1, Coupled):
             return self.l1.step(self.polytope, face, model, point, radius, forcing)
@@ -99,12 +116,9 @@ class FeasibleSet:
             box, linear = l1.orthant(space.box, here, slope + slope.like(face.multipliers @ polytope.rows))
             if last is not None and size_of(space, face.slope.only(linear.array != last.array)) <= target:
                 break
-            inside = replace(model, space=replace(space, box=box, feasible=None), derivative=slope + linear)
+            linearised, orthant = replace(model, derivative=slope + linear), replace(polytope, box=box)
             share = target / (size_of(space, face.slope) or 1.0)
-            if polytope.size:
-                step = along_faces(inside, replace(polytope, box=box).seen_from(here.array), room, share)
-            else:
-                step = within_bounds(inside, here, room, share)
+            step = step_within(linearised, orthant.seen_from(here.array), room, share)
             here, slope, last = box.advance(here, step.vector), step.slope - linear, linear
             predicted, iterations = predicted + step.predicted, iterations + step.iterations
             room = radius - space.norm(here - point) if radius < np.inf else radius

@@ -129,7 +129,7 @@ def _has_fallen_steadily(state: State[E]) -> bool:
     """Whether the start was near, and the mean slope on the way was about its own. That needs no Hessian to see."""
     here, yardstick = state.here, state.yardstick
     # A nonsmooth term is as steep all the way, and yet says nothing of the slopes that are left at its kinks.
-    if yardstick.weights or here.space.feasible or here.unpenalised() is not here:
+    if yardstick.weights or not here.space.feasible.is_box or here.unpenalised() is not here:
         return False
     distance, fall = here.space.norm(state.origin - here.point), abs(yardstick.value_scale - abs(here.value))
     return distance <= 2 * here.space.norm(here.point) and TOO_STEEP * fall >= yardstick.reference * distance

@@ -1,6 +1,6 @@
 """Bounds together with a few linear constraints, and the projection onto both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import inf
@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.vectors import Array, Communicator, Indices, Mask, total
+from pde_tr.trust_region.vectors import Array, Communicator, Indices, Mask, count, total
 
 # Shares of a sum's terms: what a projection may miss, and a hundred times that, within which a constraint is active.
 MISS, ACTIVE = 1e-14, 1e-12
@@ -54,15 +54,20 @@ class Polytope:
         return self.lower.size
 
     @cached_property
+    def is_bounded(self) -> bool:
+        """Whether the box has any finite side."""
+        return count(self.comm, np.isfinite(self.box.lower) | np.isfinite(self.box.upper)) > 0
+
+    @cached_property
     def magnitudes(self) -> Normals:
         return abs(self.rows)
 
     def values(self, x: Array) -> Array:
-        return np.asarray(total(self.comm, self.rows @ x))
+        return np.asarray(total(self.comm, self.rows @ x)) if self.size else np.zeros(0)
 
     def terms(self, x: Array) -> Array:
         """What each row would sum to if nothing cancelled."""
-        return np.asarray(total(self.comm, self.magnitudes @ np.abs(x)))
+        return np.asarray(total(self.comm, self.magnitudes @ np.abs(x))) if self.size else np.zeros(0)
 
     def misses(self, x: Array) -> Array:
         values = self.values(x)
@@ -71,6 +76,9 @@ class Polytope:
     def holds(self, x: Array, share: float, sizes: Array | None = None) -> bool:
         """To this share of the terms, at `x` or for unknowns of these sizes."""
         return bool((np.abs(self.misses(x)) <= share * self.terms(x if sizes is None else sizes)).all())
+
+    def contains(self, x: Array) -> bool:
+        return not count(self.comm, (x < self.box.lower) | (x > self.box.upper)) and self.holds(x, ACTIVE)
 
     def seen_from(self, x: Array) -> "Polytope":
         """The steps that keep a feasible point so. They do not chase its round-off."""
@@ -94,6 +102,8 @@ class Polytope:
 
     def nearest(self, target: Array, diagonal: Array, guess: Array | None = None) -> tuple[Array, Array]:
         """In a diagonal metric, and the multipliers. If there is no feasible point, one that comes close."""
+        if not self.size:
+            return np.clip(target, self.box.lower, self.box.upper), np.zeros(0)
 
         def response(force: Array) -> tuple[Array, Array]:
             moved = target - force / diagonal
@@ -196,6 +206,14 @@ class _Search:
         else:
             self.share = low + (high - low) * slopes[0] / (slopes[0] - slopes[1])
         return True
+
+
+def stacked(normals: Sequence[Normals]) -> Normals:
+    """Rows, or tables of rows, below each other."""
+    tables = [each if each.ndim == 2 else each[None] for each in normals]
+    if any(map(sparse.issparse, tables)):
+        return sparse.vstack([sparse.csr_array(each) for each in tables], "csr")
+    return np.vstack(tables)
 
 
 def _factored(gram: Any, scales: Array, shift: Array) -> Callable[[Array], Array]:

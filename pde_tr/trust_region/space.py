@@ -72,11 +72,13 @@ class Space:
     metrics: Sequence[Metric]
     weights: Sequence[float | Array]
     """For each control; or for each of its unknowns, if its components are weighted apart."""
-    box: Box
+    feasible: "FeasibleSet"
     components: Sequence[Sequence[Mask]] = ()
     """For each control that has several."""
-    feasible: "FeasibleSet | None" = None
-    """If there are linear constraints or `L1` terms, which hold a point much as bounds do."""
+
+    @property
+    def box(self) -> Box:
+        return self.feasible.polytope.box
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -87,9 +89,9 @@ class Space:
         masks: Sequence[Sequence[Mask | None]] = self.components or [()] * len(self.sizes)
         return [Group(index, at, mask) for index, at in enumerate(self.blocks) for mask in masks[index] or [None]]
 
-    @cached_property
+    @property
     def bounded(self) -> bool:
-        return count(self.comm, np.isfinite(self.box.lower) | np.isfinite(self.box.upper)) > 0
+        return self.feasible.polytope.is_bounded
 
     @property
     def widths(self) -> Array:
@@ -129,7 +131,8 @@ class Space:
         )
 
     def boxed(self, lower: Array, upper: Array) -> "Space":
-        return replace(self, box=Box(lower, upper))
+        """With these bounds alone."""
+        return replace(self, feasible=self.feasible.of_box(self.comm, Box(lower, upper)))
 
     def block_mask(self, index: int) -> Mask:
         mask = np.zeros(sum(self.sizes), dtype=bool)
@@ -139,7 +142,8 @@ class Space:
     def of_block(self, index: int) -> "Space":
         """The space of one control alone."""
         box = Box(self.box.lower[self.blocks[index]], self.box.upper[self.blocks[index]])
-        return Space(self.comm, [self.sizes[index]], [self.metrics[index]], [self.weights[index]], box)
+        feasible = self.feasible.of_box(self.comm, box)
+        return Space(self.comm, [self.sizes[index]], [self.metrics[index]], [self.weights[index]], feasible)
 
     def gram(self, direction: Primal) -> Dual:
         parts = zip(self.weights, self.metrics, self.blocks, strict=True)
@@ -180,27 +184,24 @@ class Space:
     def advance(self, point: Primal, step: Primal, sizes: Array | float = 0.0) -> Primal:
         """The step's round-off is that of the point, or of these `sizes` if they are larger."""
         there = self.box.advance(point, step)
-        if self.feasible is None:
-            return there
         return self.feasible.snap(self, there, point.like(np.maximum(np.abs(point.array), sizes)))
 
     def nonsmooth_change(self, old: Primal, new: Primal) -> float:
-        return self.feasible.change(self, old, new) if self.feasible else 0.0
+        return self.feasible.change(self, old, new)
 
     def free(self, point: Primal, derivative: Dual) -> Mask | None:
-        if self.feasible:
-            return self.feasible.face(self, point, derivative).free
-        return ~self.box.binding(point, derivative) if self.bounded else None
+        return None if self.feasible.is_everything else self.feasible.face(self, point, derivative).free
 
     def is_held(self, point: Primal, derivative: Dual) -> bool:
-        """Whether any bound holds the point back."""
-        return self.bounded and count(self.comm, self.box.binding(point, derivative)) > 0
+        """Whether any bound, kink or linear constraint holds the point back."""
+        if self.feasible.is_everything:
+            return False
+        face = self.feasible.face(self, point, derivative)
+        return bool(face.active.any()) or count(self.comm, ~face.free) > 0
 
     def slope(self, point: Primal, derivative: Dual) -> Dual:
         """The derivative, less the multipliers that bounds, linear constraints and kinks allow."""
-        if self.feasible:
-            return self.feasible.face(self, point, derivative).slope
-        return derivative.only(self.free(point, derivative))
+        return derivative if self.feasible.is_everything else self.feasible.face(self, point, derivative).slope
 
     def criticality(self, point: Primal, derivative: Dual) -> float:
         return self.dual_norm(self.slope(point, derivative))

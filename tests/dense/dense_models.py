@@ -7,6 +7,7 @@ from scipy import optimize
 
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.box import Box
+from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.model import Evaluation
 from pde_tr.trust_region.space import Space, euclidean
 from pde_tr.trust_region.vectors import Dual, Primal
@@ -35,7 +36,9 @@ class Rosenbrock(Evaluation):
             raise SolveError("beyond the fence")
         self.value = worth * (optimize.rosen(self.plain) + offset)
         count, box = len(point), Box(-np.inf * self.units, upper * self.units)
-        self.space = Space(Alone(), [1] * count, [euclidean(1)] * count, [1.0] * count, box)
+        self.space = Space(
+            Alone(), [1] * count, [euclidean(1)] * count, [1.0] * count, FeasibleSet.of_box(Alone(), box)
+        )
 
     @cached_property
     def derivative(self):

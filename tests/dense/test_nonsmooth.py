@@ -90,8 +90,8 @@ class Case:
             )
             term = Coupled(lengths, Anchors(alone, unknowns, kinks))
         limit = np.full(SIZE, self.bound * self.units)
-        feasible = FeasibleSet(Polytope.of_box(Alone(), box := Box(-limit, limit)), term)
-        space = Space(Alone(), [SIZE], [euclidean(SIZE)], [1.0], box, feasible=feasible)
+        feasible = FeasibleSet(Polytope.of_box(Alone(), Box(-limit, limit)), term)
+        space = Space(Alone(), [SIZE], [euclidean(SIZE)], [1.0], feasible)
         return Fit(self, space, Primal(self.units * (x + np.zeros(SIZE)), Alone()))
 
     def oracle(self):

@@ -6,8 +6,8 @@ from dense_models import Alone
 
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.model import Quadratic
 from pde_tr.trust_region.feasible import FeasibleSet
+from pde_tr.trust_region.model import Quadratic
 from pde_tr.trust_region.polytope import Polytope
 from pde_tr.trust_region.space import Diagonal, Space
 from pde_tr.trust_region.vectors import Dual, Primal
@@ -56,7 +56,7 @@ def test_steps_stay_feasible_and_lead_to_the_optimum(is_convex):
     for feasible, x, mass, rng in map(drawn, range(40)):
         square, slope = rng.normal(size=(SIZE, SIZE)), 5 * rng.normal(size=SIZE)
         hessian = square @ square.T / SIZE + np.diag(mass) - (not is_convex) * np.diag(np.isfinite(feasible.box.lower))
-        space = Space(ALONE, [SIZE], [Diagonal(mass)], [1.0], feasible.box, (), planes := FeasibleSet(feasible))
+        space = Space(ALONE, [SIZE], [Diagonal(mass)], [1.0], planes := FeasibleSet(feasible))
         point, radius = Primal(x, ALONE), np.inf if is_convex else 0.5
         for _ in range(3 if is_convex else 100):
             derivative = Dual(slope + hessian @ point.array, ALONE)

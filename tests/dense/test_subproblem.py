@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.box import Box
+from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.model import Quadratic
 from pde_tr.trust_region.program import Program
 from pde_tr.trust_region.space import Space
@@ -42,7 +43,8 @@ def graded_mass(rng):
 
 def step_for(derivative, hessian, mass, radius, lower=-np.inf, upper=np.inf):
     comm = Alone()
-    space = Space(comm, [SIZE], [Dense(mass)], [1.0], Box(np.zeros(SIZE) + lower, np.zeros(SIZE) + upper))
+    box = Box(np.zeros(SIZE) + lower, np.zeros(SIZE) + upper)
+    space = Space(comm, [SIZE], [Dense(mass)], [1.0], FeasibleSet.of_box(comm, box))
     model = Quadratic(space, Dual(derivative, comm), lambda s: Dual(hessian @ s.array, comm), space.riesz)
     step = solve_subproblem(model, Primal(np.zeros(SIZE), comm), radius, 1e-10)
     s = step.vector.array
