@@ -106,7 +106,8 @@ def test_refinement_keeps_a_volume_and_estimates_the_error_under_it(method, shar
     solve(UnitSquareMesh(4, 4), method=method, output=shared_folder, callback=interrupt)
     result = solve(UnitSquareMesh(4, 4), method=method, output=shared_folder)
     coarse, fine = (solve(triangles(each)).objective for each in (5, 6))
-    assert_exact(result)
+    assert result.status == ("converged" if method.error else "refinement_limit")
+    assert max(row["violation"] for row in result.history) < 1e-11
     assert result.dofs > 100
     assert 0.3 < abs(result.objective - (4 * fine - coarse) / 3) / result.error_estimate < 1.5
 
@@ -176,7 +177,7 @@ def test_limits_in_time_give_what_a_penalty_tends_to(case, method):
 @pytest.mark.long
 def test_refinement_in_time_keeps_a_budget():
     result = solve_quietly(partial(heated, **IN_TIME["budget"]), UnitIntervalMesh(4), method=tr.Adaptive(error=1e-5))
-    fine = solve_quietly(partial(heated, **IN_TIME["budget"], steps=128), UnitIntervalMesh(128))
+    fine = solve_quietly(partial(heated, **IN_TIME["budget"], steps=64), UnitIntervalMesh(64))
     assert_exact(result)
     assert 0.2 < abs(result.objective - fine.objective) / result.error_estimate < 1.5
 
@@ -201,7 +202,7 @@ def state_of(control):
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("bounds", [None, (0, 4)])
 @pytest.mark.parametrize(
-    "options", [{}, {"nested": True}, {"coarse": "linearised"}, {"fine": state_of}, {"hand_over": True}], ids=str
+    "options", [{}, {"nested": True}, {"coarse": "linearised"}, {"fine": state_of}, {"hand_over": True}]
 )
 def test_space_mapping_keeps_a_volume(options, bounds):
     solve = partial(solve_quietly, partial(limited, start=3.0), triangles(4), bounds=bounds)

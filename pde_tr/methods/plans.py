@@ -59,9 +59,11 @@ def plan_for(options: Options, setting: Setting) -> Plan[Solution]:
 
 
 def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> Plan[Solution]:
-    if plan.successor:
-        return replace(plan, successor=(plan.successor[0], completed(plan.successor[1], setting)))
     limits = setting.levels.finest.limits
+    held = [HeldLimits()] if limits else []
+    if plan.successor:
+        successor = plan.successor[0], completed(plan.successor[1], setting)
+        return replace(plan, revisers=[*plan.revisers, *held], successor=successor)
     if not all(each.is_exact for each in limits):
         # A forecast of multipliers knows no kinks, is made from one problem's forms, and needs a convex Lagrangian.
         finest = setting.levels.finest
@@ -72,4 +74,4 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
         plan = replace(plan, revisers=[Multipliers(limits, setting.probe, forecasts), *plan.revisers], guards=guards)
     if may_be_design(setting.levels.finest):
         plan = replace(plan, revisers=[*plan.revisers, BetweenNodes()])
-    return replace(plan, revisers=[*plan.revisers, *([HeldLimits()] if limits else []), Certificate()])
+    return replace(plan, revisers=[*plan.revisers, *held, Certificate()])
