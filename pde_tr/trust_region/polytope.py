@@ -135,13 +135,14 @@ class Polytope:
             nearest = np.clip(values, self.lower, self.upper)
             misses = values - np.where(multipliers > 0, self.upper, np.where(multipliers < 0, self.lower, nearest))
             noise = MISS * self.terms(np.abs(x) + yields * (np.abs(multipliers) @ self.magnitudes))
-            is_open = (np.bincount(blocks, np.abs(misses) > noise) > 0)[blocks]
+            misses = np.where(np.abs(misses) > noise, misses, 0.0)  # one row's round-off may dwarf another's miss
+            is_open = (np.bincount(blocks, misses != 0) > 0)[blocks]
             if not is_open.any():
                 break
             curvature = total(self.comm, (self.rows * yields) @ self.rows.T)
             direction = self._direction(curvature, scales, misses, multipliers, is_open)
             found = self._search(response, multipliers, direction, values - misses, misses, blocks)
-            if found is None:
+            if found is None or (np.abs(found[0] - multipliers) <= MISS * np.abs(multipliers)).all():
                 break
             multipliers, (x, yields) = found
         return x, multipliers
