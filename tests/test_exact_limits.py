@@ -237,3 +237,22 @@ def test_a_save_in_which_the_constraint_had_a_penalty_goes_on_without_one(proble
     assert len(result.history) > len(rows)
     assert result.violation < 1e-11
     assert result.objective == pytest.approx(solve().objective, rel=1e-8)
+
+
+@pytest.mark.long
+def test_a_budget_holds_at_the_start_beside_an_algebraic_field():
+    mesh, t = UnitIntervalMesh(4), Constant(0)
+    V = FunctionSpace(mesh, "CG", 1)
+    state, q = Function(V * V), Function(V)
+    (u, source), (v, w) = split(state), TestFunctions(state.function_space())
+    problem = tr.Problem(
+        state=state,
+        control=tr.Control(q, in_time=True),
+        residual=(Dt(u) * v + inner(grad(u), grad(v)) - source * v + (source - q) * w) * dx,
+        time=tr.Time(t, end=1, steps=4, initial=[0.0, None]),
+        objective=((u - 1) ** 2 + 1e-3 * q**2) * dx,
+        constraints=tr.Constraint(q * dx, upper=0.5),
+    )
+    result = solve_quietly(problem)
+    assert_exact(result)
+    assert [assemble(result.control[node] * dx) for node in range(5)] == pytest.approx([0.5] * 5, rel=1e-11)

@@ -172,7 +172,9 @@ class Limit:
         return Constrained(self, penalty, np.array([term.values for term in self.terms]))
 
     def leave_out_start(self) -> None:
-        self.lower[0], self.upper[0] = -np.inf, np.inf
+        """A limit on the controls alone stays, since the first step reads their values there."""
+        if depends_on(constrained(self.stated), self.forms.problem.state):
+            self.lower[0], self.upper[0] = -np.inf, np.inf
 
 
 def _at_node(block: Block, node: int, derivative: Array | None) -> sparse.csr_array:
