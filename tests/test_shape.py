@@ -1,5 +1,6 @@
 """Shapes: their derivatives, optima that are known, poor meshes, results, and what is refused."""
 
+import dataclasses
 import re
 import sys
 from functools import partial
@@ -508,3 +509,17 @@ def test_a_shape_has_no_bounds_and_no_posterior():
         solve_quietly(torsion, discs(0), bounds=(0, 1))
     with pytest.raises(tr.ProblemError, match="no posterior"):
         tr.posterior(torsion, discs(0))
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_a_limit_on_a_number_does_not_change_with_the_volume():
+    """The load would be as large as it may, and the section grows from 3.06 to 4."""
+    mesh = discs(0)[0]
+    load = Function(FunctionSpace(mesh, "R", 0), val=1.0)
+    stated = torsion(mesh, size=(4 / pi) ** 0.5, residual=lambda u, v, x: (inner(grad(u), grad(v)) - load * v) * dx)
+    limits = [*stated.constraints, tr.Constraint(load**2, upper=4)]
+    result = solve_quietly(dataclasses.replace(stated, control=[stated.control, load], constraints=limits))
+    assert result.converged
+    assert float(result.control[1]) == pytest.approx(2, rel=1e-5)
+    assert result.multipliers[-1] == pytest.approx(-result.objective / 8, rel=1e-3)

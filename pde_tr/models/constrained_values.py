@@ -11,9 +11,10 @@ from ufl.algorithms.analysis import has_type
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import measures
 from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.fem.nodal import Nodal
 from pde_tr.models.terms import FormTerm
+from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import functions_in, is_number_space
 from pde_tr.problem.types import Expr, Mesh
 from pde_tr.trust_region.vectors import Array, total
@@ -44,6 +45,37 @@ class Integral:
 
     def curvature(self, variable: Variable, weights: Array) -> Array | None:
         return self._weighted(self.term.hessian(variable), weights)
+
+
+class OfNumbers(Integral):
+    """An expression of numbers alone, as its mean. A `Shape` changes the volume, and leaves that mean as it is."""
+
+    def __init__(self, expression: Expr, variables: Sequence[Variable], mesh: Mesh) -> None:
+        self.volume = FormTerm(1 * fd.dx(mesh), ())
+        self.divisor = fd.Constant(self.volume.value())
+        still = [each for each in variables if not isinstance(each.original, Displacement)]
+        self.is_moving = len(still) < len(variables)
+        super().__init__(expression / self.divisor * fd.dx(mesh, degree=0), still, mesh)
+
+    def _follow_mesh(self) -> None:
+        if self.is_moving:
+            constant_setter(self.divisor)[0] = self.volume.value()
+
+    def value(self) -> Array:
+        self._follow_mesh()
+        return super().value()
+
+    def tangent(self) -> Array:
+        self._follow_mesh()
+        return super().tangent()
+
+    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+        self._follow_mesh()
+        return None if isinstance(variable.original, Displacement) else super().pull_back(variable, weights)
+
+    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+        self._follow_mesh()
+        return None if isinstance(variable.original, Displacement) else super().curvature(variable, weights)
 
 
 class StateField:
@@ -87,8 +119,7 @@ def at_nodes(expression: Expr, measure: ufl.Measure | None, variables: Sequence[
         if not is_number_space(field)
     ]
     if not fields and not has_type(expression, ufl.SpatialCoordinate) and not expression.ufl_shape:
-        volume = fd.Constant(fd.assemble(1 * fd.dx(mesh)))
-        return Integral(expression / volume * fd.dx(mesh, degree=0), variables, mesh)
+        return OfNumbers(expression, variables, mesh)
     highest = max((int(np.max(field.ufl_element().degree())) for field in fields), default=1)
     estimate = estimate_total_polynomial_degree(ufl.algorithms.expand_derivatives(expression))
     degree = min(max(highest, 1), int(np.max(estimate)))

@@ -45,6 +45,10 @@ def needs_templates(target: Symbolic) -> bool:
         functions = [*ufl.algorithms.extract_arguments(target), *functions_in(target)]
     elif len({each.subdomain_id() for each in target.integrals()}) > FEW_LABELS:
         return True
+    elif any(is_number_space(each.function_space()) for each in target.arguments()) and any(
+        isinstance(each.integrand(), classes.CoordinateDerivative) for each in target.integrals()
+    ):
+        return True  # Firedrake cannot replace an argument in R under a derivative by the coordinates
     else:
         functions = [*target.arguments(), *target.coefficients()]
     spaces = [each.function_space() for each in functions]
