@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import ufl
@@ -28,6 +28,9 @@ from pde_tr.problem.types import Comm
 from pde_tr.trust_region.polytope import Normals
 from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Array, count, total
+
+if TYPE_CHECKING:
+    from pde_tr.models.in_time.formulation import TimeFormulation
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,12 +143,13 @@ class Limit:
         if None in read.values():
             return None
         own = {block: variable for variable, block in read.items() if block is not None}
-        if self.times is None or not self.forms.varies(term.form):
+        in_time = cast("TimeFormulation", self.forms)
+        if self.times is None or not in_time.varies(term.form):
             parts, offset = self._linearised(term, own)
             return Row(controls.dual([parts.get(block) for block in controls.blocks]).array, offset)
         normals, offsets = [], []
         for node, time in enumerate(self.times):
-            self.forms.clock[0] = time
+            in_time.clock[0] = time
             parts, offset = self._linearised(term, own)
             normals.append(sparse.hstack([_at_node(block, node, parts.get(block)) for block in controls.blocks]))
             offsets.append(offset)
