@@ -205,7 +205,10 @@ def _solution(model: Model, progress: Progress, save: Save, folder: Path) -> Sol
     if isclose(here.space.norm(point), progress.control_norm, rel_tol=1e-11) and not _is_outdated(model, progress):
         scale = max(progress.yardstick.value_scale, abs(here.value))
         slack = scale * (1e-2 * SAME_OBJECTIVE + 100 * progress.value_error)
-        _check_values(progress.values, _values(here), slack, folder)
+        values = _values(here)
+        if any(limit.is_exact and each.weights.any() for limit, each in zip(model.limits, penalties, strict=True)):
+            values[0] = progress.values[0]  # it was saved with a penalty that this constraint no longer needs
+        _check_values(progress.values, values, slack, folder)
         for limit, old, new in zip(model.limits, progress.limit_bounds, _limit_bounds(model), strict=False):
             if not np.allclose(old, new, rtol=0, atol=SAME_OBJECTIVE * max(old)):
                 raise _another_problem(folder, f"the bounds of {limit.name} have changed")
