@@ -141,11 +141,6 @@ class Estimator:
 def check_estimable(levels: Levels) -> FormModel:
     """Returns the model to start from."""
     instead = 'or use method="auto" on a MeshHierarchy.'
-    if not levels.is_function:
-        raise ProblemError(
-            "adaptive refinement must state the problem anew on each mesh. Pass a function of the mesh and a coarse "
-            'mesh, as in minimize(problem, mesh), or use method="newton".'
-        )
     model = levels.with_forms(
         f"error estimators are derived from forms, which a tape hides. Return a tr.Problem, {instead}"
     )
@@ -161,7 +156,7 @@ def check_estimable(levels: Levels) -> FormModel:
         )
     check_refinable(model.mesh)
     spaces = [model.state.value.space, *(block.space for block in model.controls.blocks)]
-    if any(field.mesh() is not levels.meshes[-1] for space in spaces for field in space):
+    if any(field.mesh() is not (levels.meshes[-1] or model.mesh) for space in spaces for field in space):
         raise ProblemError(
             "adaptive refinement needs the problem on the very mesh that it is given, not on a submesh or a copy. "
             'Use labelled measures such as dx(1), or method="newton".'

@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 
 from pyadjoint import Tape, continue_annotation, get_working_tape, set_working_tape, stop_annotating
 
+from pde_tr.fem.coarsening.coarsener import Coarsener
 from pde_tr.fem.gram import form_matrix, norm_form
 from pde_tr.fem.internals.compiler import avoid_wrong_vectorisation
 from pde_tr.fem.matrices import Matrix
@@ -43,6 +44,11 @@ class Context:
     """What one level has worked out for the others."""
     counts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def coarsener(self) -> Coarsener:
+        found: Coarsener = self.kept.setdefault(Coarsener, Coarsener(self.prolongations))
+        return found
 
     def count(self, what: str, level: int) -> None:
         self.counts[what] += 1

@@ -37,12 +37,28 @@ def numbered_level(mesh: Mesh) -> int:
     return level_of(mesh) + _FIRST_NUMBERS.get(meshes_up_to(mesh)[0], 0)
 
 
+@contextmanager
+def numbered_from(first: int, meshes: Sequence[Mesh]) -> Iterator[None]:
+    """For a while: the meshes may be the user's."""
+    roots = {meshes_up_to(each)[0]: number - level_of(each) for number, each in enumerate(meshes, first)}
+    before = {each: _FIRST_NUMBERS.get(each, 0) for each in roots}
+    _FIRST_NUMBERS.update(roots)
+    try:
+        yield
+    finally:
+        _FIRST_NUMBERS.update(before)
+
+
 def number_as(mesh: Mesh, level: int) -> None:
     _FIRST_NUMBERS[mesh] = level
 
 
+def layers_of(mesh: Mesh) -> int:
+    return int(mesh.layers) - 1 if mesh.extruded else 1
+
+
 def cell_count(mesh: Mesh) -> int:
-    return int(mesh.comm.allreduce(mesh.cell_set.size))
+    return int(mesh.comm.allreduce(mesh.cell_set.size)) * layers_of(mesh)
 
 
 def meshes_up_to(mesh: Mesh) -> list[Mesh]:

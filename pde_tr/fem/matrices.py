@@ -116,3 +116,9 @@ def _owned_rows(pattern: Sparse, numbers: Indices, ranges: Indices, comm: Comm) 
     rows, columns = np.concatenate(received, axis=1)
     ours = pattern[owners == comm.rank]
     return ours + sparse.csr_matrix((np.ones(len(rows), dtype=bool), (rows - ranges[comm.rank], columns)), ours.shape)
+
+
+def squared(matrix: Matrix) -> Matrix:
+    """Entry by entry."""
+    starts, columns, entries = matrix.petsc.getValuesCSR()
+    return Matrix(from_rows(starts, columns, entries**2, matrix.petsc.getLocalSize()[1], matrix.petsc.comm))

@@ -10,8 +10,9 @@ from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.utils import get_level
 from scipy import sparse
 
+from pde_tr.fem.cross_mesh import MeshPair
+from pde_tr.fem.fitting import averaged, fitted, ranges
 from pde_tr.fem.hierarchy import (
-    are_nested,
     level_of,
     levels_borrowed,
     meshes_up_to,
@@ -20,9 +21,14 @@ from pde_tr.fem.hierarchy import (
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.fem.motion import at_rest
+from pde_tr.fem.reference_element import basis_at, has_point_values, nodes_of
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Element, FunctionSpace, Mesh, PetscMatrix, Sparse, Symbolic
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, Mask, count
+
+EXTRAPOLATION = (
+    0.5  # of a cell: a curved boundary lies nearer, and what is farther is a part that the coarse mesh lacks
+)
 
 
 @contextmanager
@@ -48,6 +54,64 @@ class Prolongations:
         self.matrices: dict[tuple[Mesh, Element], Matrix] = {}
         self.raised: dict[tuple[Mesh, Element], tuple[Element, Matrix]] = {}
         """By mesh and element: the element of lower degree that it was raised from, and the matrix from that."""
+        self.below: dict[Mesh, Mesh] = {}
+        """The next coarser level of each mesh whose levels are not Firedrake's."""
+        self.pairs: dict[tuple[Mesh, Mesh], MeshPair] = {}
+        self.across: dict[tuple[FunctionSpace, FunctionSpace, float], Matrix] = {}
+
+    def meshes_up_to(self, mesh: Mesh) -> list[Mesh]:
+        """All the run's levels, from the coarsest to this mesh."""
+        lower = [self.below[mesh]] if mesh in self.below else meshes_up_to(mesh)[-2:-1]
+        return [*(each for below in lower for each in self.meshes_up_to(below)), mesh]
+
+    def between_meshes(self, source: FunctionSpace, target: FunctionSpace, margin: float = 0.0) -> Matrix:
+        """Of one field. A node outside the source's mesh takes the nearest value, or that within a margin of a cell."""
+        source, target = (each.collapse() for each in (source, target))
+        if (key := (source, target, margin)) not in self.across:
+            if has_point_values(source) and has_point_values(target):
+                if (meshes := (source.mesh(), target.mesh())) not in self.pairs:
+                    self.pairs[meshes] = MeshPair(*meshes)
+                self.across[key] = _distributed(self.pairs[meshes].rows(source, target, margin), source, target)
+            else:
+                low, high = map(_discontinuous, (source, target))
+                steps = (
+                    _interpolation(high, target),
+                    self.between_meshes(low, high, margin),
+                    _interpolation(source, low),
+                )
+                self.across[key] = Matrix(_without_zeros(steps[0].petsc.matMatMult(steps[1].petsc, steps[2].petsc)))
+        return self.across[key]
+
+    def fit(
+        self,
+        fine: fd.Function,
+        coarse: fd.Function,
+        is_limited: bool = True,
+        is_monotone: bool = False,
+        rows: Mask | None = None,
+    ) -> fd.Function:
+        """Makes `coarse` the best match of `fine` at its nodes, or at some `rows`.
+
+        If limited, it stays within the range of those values. If monotone, it is their average.
+        """
+        source, target = Field(fine), Field(coarse)
+        values, found = source.read(), target.read()
+        for above, below, fine_part, coarse_part in zip(
+            source.space, target.space, source.parts, target.parts, strict=True
+        ):
+            own, chosen = values[fine_part], None if rows is None else rows[fine_part]
+            if is_number_space(above):
+                found[coarse_part] = own
+            elif count(source.comm, own != 0):
+                limits = ranges(source.comm, own, above.block_size) if is_limited and has_point_values(above) else None
+                if limits is not None and np.array_equal(*limits):
+                    found[coarse_part] = np.resize(limits[0], found[coarse_part].size)
+                elif is_monotone:
+                    found[coarse_part] = averaged(self.between_meshes(below, above), own)
+                else:
+                    found[coarse_part] = fitted(self.between_meshes(below, above, EXTRAPOLATION), own, chosen, limits)
+        target.write(found)
+        return coarse
 
     def raise_degree(self, low: FunctionSpace, high: FunctionSpace) -> Matrix:
         key = high.mesh(), high.ufl_element()
@@ -57,7 +121,10 @@ class Prolongations:
 
     def onto(self, mesh: Mesh, element: Element) -> Matrix:
         if (mesh, element) not in self.matrices:
-            coarse, fine = (fd.FunctionSpace(each, element) for each in meshes_up_to(mesh)[-2:])
+            coarse, fine = (fd.FunctionSpace(each, element) for each in self.meshes_up_to(mesh)[-2:])
+            if mesh in self.below:
+                with at_rest(mesh), at_rest(coarse.mesh()):
+                    return self.between_meshes(coarse, fine)
             with levels_borrowed(mesh), at_rest(mesh), _nested_shape(mesh):
                 matrix = _vertex_prolongation(coarse, fine)
                 if matrix is None:
@@ -65,21 +132,30 @@ class Prolongations:
             self.matrices[mesh, element] = matrix
         return self.matrices[mesh, element]
 
+    def halfway(self, mesh: Mesh, element: Element) -> list[Matrix]:
+        """`onto` in two steps, the upper first: through the element on the coarse cells' halves, which needs no mesh."""
+        coarse = self.below[mesh]
+        halved = fd.FunctionSpace(coarse, element.reconstruct(variant="iso"))
+        with at_rest(mesh), at_rest(coarse):
+            upper = self.between_meshes(halved, fd.FunctionSpace(mesh, element))
+        return [upper, self.raise_degree(fd.FunctionSpace(coarse, element), halved)]
+
     def between(self, coarse: FunctionSpace, fine: FunctionSpace) -> "Transfer":
         chains: list[list[Matrix]] = []
         for one, other in zip(coarse, fine, strict=True):
             if is_number_space(one):
                 chains.append([])
-            elif are_nested(one, other):
-                meshes = meshes_up_to(other.mesh())[level_of(one.mesh()) + 1 :]
-                chains.append([self.onto(mesh, one.ufl_element()) for mesh in meshes])
+            elif one.ufl_element() == other.ufl_element() and one.mesh() in (meshes := self.meshes_up_to(other.mesh())):
+                chains.append([self.onto(mesh, one.ufl_element()) for mesh in meshes[meshes.index(one.mesh()) + 1 :]])
             elif (
                 self.raised.get((other.mesh(), other.ufl_element()), [None])[0] == one.ufl_element()
                 and one.mesh() is other.mesh()
             ):
                 chains.append([self.raise_degree(one, other)])
-            else:
+            elif one.mesh() is other.mesh() or one.extruded != other.extruded:
                 chains.append([_interpolation(one.collapse(), other.collapse())])
+            else:
+                chains.append([self.between_meshes(one, other)])
         return Transfer(chains, _sizes(coarse), _sizes(fine))
 
 
@@ -127,10 +203,17 @@ def _interpolation(source: FunctionSpace, target: Symbolic) -> Matrix:
     return Matrix(fd.assemble(fd.interpolate(fd.TrialFunction(source), target, **options), mat_type="aij").petscmat)
 
 
+def _discontinuous(space: FunctionSpace) -> FunctionSpace:
+    """One of point values that holds the space."""
+    degree = int(np.max(space.ufl_element().degree()))
+    if not space.value_shape:
+        return fd.FunctionSpace(space.mesh(), "DG", degree)
+    return fd.TensorFunctionSpace(space.mesh(), "DG", degree, shape=space.value_shape)
+
+
 def _embedding(low: FunctionSpace, high: FunctionSpace) -> Matrix:
     """Between two degrees of Lagrange elements on one mesh, every cell has the same small matrix."""
-    nodes = [next(iter(node.get_point_dict())) for node in _scalar(high).dual_basis()]
-    table = _scalar(low).tabulate(0, nodes)[(0,) * low.mesh().topological_dimension].T
+    table = basis_at(low, nodes_of(high))
     places = np.empty(high.dof_dset.total_size, dtype=np.int64)
     places[high.cell_node_list.reshape(-1)] = np.arange(high.cell_node_list.size)
     cells, local = np.divmod(places[: high.dof_dset.size], len(table))
@@ -139,10 +222,6 @@ def _embedding(low: FunctionSpace, high: FunctionSpace) -> Matrix:
     indptr = np.concatenate([[0], is_entry.sum(axis=1).cumsum()])
     rows = sparse.csr_matrix((table[local][is_entry], columns, indptr), (len(cells), low.dim() // low.block_size))
     return _distributed(rows, low, high)
-
-
-def _scalar(space: FunctionSpace) -> FunctionSpace:
-    return (space.sub(0) if space.value_shape else space).finat_element.fiat_equivalent
 
 
 def _vertex_prolongation(coarse: FunctionSpace, fine: FunctionSpace) -> Matrix | None:

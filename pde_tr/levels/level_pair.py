@@ -5,7 +5,7 @@ from typing import Generic, TypeVar, cast
 
 import numpy as np
 
-from pde_tr.fem.hierarchy import are_nested, have_same_elements
+from pde_tr.fem.hierarchy import have_same_elements
 from pde_tr.fem.trajectory import interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.levels.multipliers import MultiplierTransfer
@@ -30,7 +30,11 @@ def are_levels_of_one_problem(coarse: Model, fine: Model, nested: bool = True) -
     # A control on a mesh of its own may get a new copy of that mesh with each level.
     spaces = [(one.space, other.space) for one, other in fields if not _is_a_copy(one, other, fine)]
     spaces += [] if fine.state_space is None else [(coarse.state_space, fine.state_space)]
-    return all((are_nested if nested else have_same_elements)(*pair) for pair in spaces)
+    meshes_up_to = fine.context.prolongations.meshes_up_to
+    return all(have_same_elements(*pair) for pair in spaces) and (
+        not nested
+        or all(one.mesh() in meshes_up_to(other.mesh()) for pair in spaces for one, other in zip(*pair, strict=True))
+    )
 
 
 def _is_a_copy(one: Block, other: Block, fine: Model) -> bool:

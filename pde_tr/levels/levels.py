@@ -1,19 +1,22 @@
 """What `minimize` was given, as a model on each level of a hierarchy. A level is built when it is first used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 from math import log2
-from typing import Any, TypeAlias
+from typing import Any, cast
 
 import numpy as np
-from pyadjoint import annotate_tape
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
-from pde_tr.fem.hierarchy import cell_count, number_as
+from pde_tr.fem.hierarchy import cell_count, meshes_up_to, number_as, numbered_from, numbered_level
 from pde_tr.levels.garbage import make_room, retire
 from pde_tr.levels.meshes import check_untangled, meshes_for
+from pde_tr.levels.restate import Restatement, obstacle_to_restating
+from pde_tr.levels.statements import Stated, Statements, bound_pairs
 from pde_tr.models.in_time.transient import TransientModel, TransientSolution
 from pde_tr.models.linear_limits import LinearLimits
 from pde_tr.models.model import Model
@@ -23,24 +26,22 @@ from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.summed import SummedModel
 from pde_tr.models.tapes.constrained import ConstrainedTape
 from pde_tr.models.tapes.model import TapedModel
-from pde_tr.models.tapes.script import Script
 from pde_tr.models.tapes.statement import Tape, unpacked
 from pde_tr.models.team import Team
-from pde_tr.problem.experiments import Experiments, experiments_of
-from pde_tr.problem.expressions import mesh_of
+from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import Prior, Statement, as_list, controls_of, is_list
+from pde_tr.problem.statement import Prior, Statement, as_list, is_list
 from pde_tr.problem.time_grid import own_grid, time_grid
-from pde_tr.problem.types import Given, Mesh
+from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import Array
 
 FEWEST_STEPS = 8  # fewer resolve nothing, and save nothing beside a level's set-up
 OVERHEAD = 1000  # a solve on a tiny mesh costs as much as this many unknowns
+FEWEST_TO_COARSEN = 2 * OVERHEAD  # unknowns: with fewer, a coarser level's solves are no cheaper
 FormModel = SteadyModel | TransientModel
 FormSolution = SteadySolution | TransientSolution
-Stated: TypeAlias = Problem | Sequence[Problem] | Tape
 
 
 def model_of(problem: Statement, context: Context, depth: int = 0, times: Array | None = None) -> FormModel:
@@ -91,25 +92,62 @@ class Levels:
         make_room()
         self.constraints, self.linear_limits = constraints, LinearLimits() if holds_linear_limits else None
         self.team = team or Team()
-        self.problem, self.bounds, self.context = problem, bounds, context
-        self.annotate = annotate_tape()
-        self.is_function = not isinstance(problem, Problem | Tape) and not is_list(problem)
-        if self.is_function and not callable(problem):
-            raise ProblemError(
-                f"problem is a {type(problem).__name__}. Give a tr.Problem or a list of them, a ReducedFunctional, or a "
-                "function of the mesh that returns one of those."
-            )
-        if self.is_function and mesh is None:
+        self.context, self.statements = context, Statements(problem, bounds, self.team)
+        if self.statements.is_function and mesh is None:
             raise ProblemError(
                 "the problem is a function of the mesh, but there is no mesh. Pass a mesh or a MeshHierarchy."
             )
-        self.meshes = [None] if mesh is None else meshes_for(mesh)
-        if not self.is_function:
-            self.meshes = self.meshes[-1:]
+        self.given, self.is_listed = [None] if mesh is None else meshes_for(mesh), is_list(mesh)
+        self.meshes = self.given if self.statements.is_function else self.given[-1:]
+        self.restated = 0
+        """How many of the coarsest meshes get their problem from the one above."""
         self.models: dict[int, Model] = {}
-        self.statements: dict[int, Stated] = {}
-        self.scripts: dict[int, Script] = {}
-        """By the id of the tape that each has returned."""
+        self.problems: dict[int, Stated] = {}
+        """By mesh, counted down from the finest."""
+        self.numbering = ExitStack()
+        if any(numbered_level(one) >= numbered_level(other) for one, other in pairwise(self.given)):
+            self.numbering.enter_context(numbered_from(0, self.given))
+        self._link()
+
+    def _link(self) -> None:
+        for one, other in pairwise(self.meshes):
+            if one not in meshes_up_to(other):
+                self.context.prolongations.below[other] = one
+
+    def descend(self, ratio: float, count: int | None = None) -> None:
+        """Add the levels below the user's statements: on their other meshes, and then on ours.
+
+        Each of ours has cells `ratio` times as wide as the next. A run that resumes keeps its `count` of added levels.
+        """
+        finest, stated = self.finest, self.stated(len(self.meshes) - 1)
+        if finest.mesh is None or not finest.has_levels or count == 0 or (self.is_listed and len(self.given) == 1):
+            return
+        meshes = self.meshes if len(self.meshes) > 1 else [finest.mesh]  # a function may extrude what it is given
+        added = self.given[: -len(meshes)] if self.is_listed or len(self.given) > 1 else meshes_up_to(finest.mesh)[:-1]
+        lowest, per_cell = [*added, *meshes][0], finest.dofs / cell_count(finest.mesh)
+        is_large = per_cell * cell_count(lowest) >= FEWEST_TO_COARSEN
+        if obstacle := obstacle_to_restating(stated, finest.mesh) if is_large or added else None:
+            self.context.note(f"The problem is stated on no coarser mesh, since {obstacle}.")
+            return
+        made, first = [lowest], numbered_level(lowest)
+        while (
+            is_large
+            and per_cell * cell_count(made[0]) >= OVERHEAD
+            and (mesh := self.context.coarsener.coarser(made[0], ratio))
+        ):
+            made.insert(0, mesh)
+        if is_large and len(made) == 1:
+            self.context.note("No coarser mesh can be made that keeps the boundaries and the labels.")
+        self.numbering.enter_context(numbered_from(first + 1 - len(made), made[:-1]))
+        if added := [*made[:-1], *added][-count if count else 0 :]:
+            self.meshes, self.restated = [*added, *meshes], len(added)
+            del self.rungs
+            self.models = {len(self) - 1: finest}
+            self._link()
+
+    def is_regular(self, model: Model) -> bool:
+        """Whether its mesh differs from the next by the cells' width alone, so that its error follows a law."""
+        return model.mesh not in self.context.prolongations.below.values() or model.mesh in self.context.coarsener.grids
 
     @cached_property
     def rungs(self) -> list[tuple[int, int]]:
@@ -152,70 +190,36 @@ class Levels:
         return next((level for level, each in self.models.items() if each is model), None)
 
     def stated(self, index: int) -> Stated:
-        if index not in self.statements:
-            self.statements[index] = self.statement(self.meshes[index])
-        return self.statements[index]
+        if (depth := len(self.meshes) - 1 - index) not in self.problems:
+            if index < self.restated:
+                restate = Restatement(self.meshes[index + 1], self.meshes[index], self.context.prolongations)
+                self.problems[depth] = restate(self.stated(index + 1))
+            else:
+                self.problems[depth] = self.statements.on(self.meshes[index])
+        return self.problems[depth]
+
+    def statement(self, mesh: Mesh) -> Stated:
+        """On a mesh that is none of the levels."""
+        if self.statements.is_function:
+            return self.statements.on(mesh)
+        own = self.finest.mesh
+        restate = Restatement(own, mesh, self.context.prolongations, is_finer=cell_count(mesh) >= cell_count(own))
+        return cast(Stated, restate(self.stated(len(self.meshes) - 1)))
 
     @property
     def finest(self) -> Model:
         return self[-1]
-
-    def statement(self, mesh: Mesh) -> Stated:
-        stated = self._call(mesh) if self.is_function else self.problem
-        experiments = experiments_of(stated)
-        if experiments is None and not isinstance(stated, Tape):
-            raise ProblemError(
-                f"the problem function returned {'nothing' if stated is None else f'a {type(stated).__name__}'}. "
-                "End it with `return tr.Problem(...)`, or return a list of those or a ReducedFunctional."
-            )
-        for own in {mesh_of(each.state): None for each in experiments.problems} if experiments else ():
-            if mesh is not None and own is not mesh and not self.is_function:
-                raise ProblemError(
-                    "the Problem is not on the mesh that is given with it. Pass a function of the mesh instead."
-                )
-            if mesh is not None and own.topology is not mesh.topology and not _derives_from(own, mesh):
-                raise ProblemError(
-                    "the problem function ignores the mesh that it is given. Build its spaces on that argument."
-                )
-            check_untangled(own)
-            self.team.check(own)
-        if self.team.comm.size > (len(experiments.problems) if experiments else 1):
-            raise ProblemError(
-                f"the ensemble has {self.team.comm.size} members, which is more than there are experiments to share out. "
-                "Return a list of Problems, or give each member more ranks."
-            )
-        return stated
-
-    def _call(self, mesh: Mesh) -> Stated:
-        try:
-            script = Script(self.problem, mesh, self.annotate)
-            if not isinstance(script.stated, Tape):
-                return script.stated
-            if self.annotate or script.tape.get_blocks():
-                self.scripts[id(script.stated)] = script
-                return script.stated
-        except (TypeError, ProblemError) as error:
-            if str(error).startswith("'module' object is not callable"):
-                raise ProblemError(
-                    "the problem function calls a module. If that is tr(...), `import pde_tr as tr` has hidden UFL's "
-                    "trace. Import ufl, and write ufl.tr(...)."
-                ) from error
-            if self.annotate or "OverloadedType" not in str(error):
-                raise
-        # The function means to tape, but leaves it to its caller to switch annotation on.
-        self.annotate = True
-        return self._call(mesh)
 
     def build(
         self, stated: Any, depth: int, times: Array | list[Array | None] | None, context: Context | None = None
     ) -> Model:
         """`times` replaces the time grid; or, as a list, that of each experiment."""
         if isinstance(stated, Tape):
-            functional, bounds, constraints = unpacked(stated, self.bounds, self.constraints)
-            pairs = _pairs(bounds, len(functional.controls), functional.controls.listed)
+            functional, bounds, constraints = unpacked(stated, self.statements.bounds, self.constraints)
+            pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
             kind = partial(ConstrainedTape, constraints=constraints) if constraints else TapedModel
             taped = kind(functional, pairs, context=self.context)
-            taped.script = self.scripts.get(id(stated))
+            taped.script = self.statements.scripts.get(id(stated))
             if taped.mesh is not None and not taped.orientations:
                 check_untangled(taped.mesh)
             return taped
@@ -223,7 +227,7 @@ class Levels:
             raise ProblemError(
                 "constraints= is for a tape. Give them to the problem: tr.Problem(..., constraints=...)."
             )
-        problems = [self._bounded(each) for each in as_list(stated)]
+        problems = as_list(stated)
         grids = times if isinstance(times, list) else [] if times is None else [times]
         if grids and len(grids) != len(problems):
             raise ProblemError(
@@ -232,16 +236,6 @@ class Levels:
         experiments = Experiments(problems, is_list(stated))
         model = smooth_model(experiments, context or self.context, depth, grids, self.team)
         return with_l1(with_shape(model, problems), problems)
-
-    def _bounded(self, stated: Problem) -> Problem:
-        if self.bounds is None:
-            return stated
-        controls = controls_of(stated)
-        if any(each.lower is not None or each.upper is not None for each in controls):
-            raise ProblemError("bounds are given twice, in tr.Control and as bounds=. Keep one of the two.")
-        pairs = _pairs(self.bounds, len(controls), is_list(stated.control))
-        controls = [replace(each, lower=lo, upper=up) for each, (lo, up) in zip(controls, pairs, strict=True)]
-        return replace(stated, control=controls if is_list(stated.control) else controls[0])
 
     def with_forms(self, refusal: str) -> FormModel:
         """The finest level, for a method that derives something from its forms."""
@@ -256,7 +250,7 @@ class Levels:
 
     def place_of(self, model: Model) -> "Place":
         times = None if model.times is None else model.times.tolist()
-        return Place(self.rung_of(model), model.level, times, model.mesh is not self.meshes[-1])
+        return Place(self.rung_of(model), model.level, times, model.mesh is not self.finest.mesh)
 
     def model_at(self, place: "Place", mesh: Mesh) -> Model:
         """`mesh` is the saved one."""
@@ -267,26 +261,8 @@ class Levels:
         return self.build(stated, 0, None if place.times is None else np.array(place.times))
 
     def close(self) -> None:
-        for model in [] if self.is_function else self.models.values():
+        for model in [] if self.statements.is_function else self.models.values():
             model.close()
+        self.numbering.close()
         retire(sum(model.dofs * (1 + (model.steps or 0) // 10) for model in self.models.values()))
         self.models.clear()
-
-
-def _derives_from(mesh: Mesh, parent: Mesh) -> bool:
-    return getattr(mesh, "submesh_parent", None) is parent or (mesh.extruded and not parent.extruded)
-
-
-def _pairs(bounds: Any, count: int, listed: bool) -> Sequence[tuple[Given, Given]]:
-    if bounds is None:
-        return [(None, None)] * count
-
-    def is_pair(value: object) -> bool:
-        return is_list(value) and len(value) == 2
-
-    if listed and is_list(bounds) and len(bounds) == count and all(each is None or is_pair(each) for each in bounds):
-        return [(None, None) if each is None else tuple(each) for each in bounds]
-    if count == 1 and is_pair(bounds):
-        return [tuple(bounds)]
-    wanted = f"a list of {count} pairs (lower, upper), one for each control" if listed else "a pair (lower, upper)"
-    raise ProblemError(f"bounds must be {wanted}, with None for a side that is open.")

@@ -1,5 +1,7 @@
 """Mesh hierarchies that keep the shape of a mesh whose coordinates were moved. Firedrake's own lose it silently."""
 
+from itertools import pairwise
+
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import MeshGeometry
@@ -13,19 +15,24 @@ from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.orientation import Orientation
 from pde_tr.levels.refinement import refined
 from pde_tr.machine import BYTES_PER_CELL, memory_here
+from pde_tr.problem.statement import is_list
 from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import Array
 
 
 def meshes_for(mesh: Mesh) -> list[Mesh]:
-    """The levels of a mesh or hierarchy, from the coarsest to the one to optimise on."""
+    """The levels of a mesh, a hierarchy or a list, from the coarsest to the one to optimise on."""
+    if is_list(mesh):
+        return _listed(list(mesh))
     if isinstance(mesh, fd.HierarchyBase):
-        meshes = meshes_up_to(mesh[-1])
+        meshes = list(mesh)
     elif isinstance(mesh, MeshGeometry):
         meshes = meshes_up_to(mesh)
     else:
-        cure = "Call it: mesh()." if callable(mesh) else "Give a Firedrake mesh or a MeshHierarchy."
+        cure = "Call it: mesh()." if callable(mesh) else "Give a Firedrake mesh, a list of them or a MeshHierarchy."
         raise ProblemError(f"mesh is a {type(mesh).__name__}. {cure}")
+    if not getattr(mesh, "nested", True):
+        return _listed(meshes)
     is_ours = isinstance(get_level(meshes[-1])[0], Refinements)
     if len(meshes) > 1 and not is_ours and is_moved(meshes[0]) and not is_moved(meshes[-1]):
         raise ProblemError(
@@ -38,6 +45,17 @@ def meshes_for(mesh: Mesh) -> list[Mesh]:
             "meshes flat, which is another domain. Pass one curved mesh that is fine enough; or give a mesh with "
             "straight cells and Adaptive(boundary=...)."
         )
+    return meshes
+
+
+def _listed(meshes: list[Mesh]) -> list[Mesh]:
+    if not meshes or not all(isinstance(each, MeshGeometry) for each in meshes):
+        raise ProblemError("mesh is a list, but not of meshes. Give one or more, from coarse to fine.")
+    if len({(each.ufl_cell(), each.geometric_dimension, each.comm.size) for each in meshes}) > 1:
+        raise ProblemError("the meshes differ in their kind of cell, their dimension or their ranks. Make them agree.")
+    cells = [cell_count(each) for each in meshes]
+    if any(one >= other for one, other in pairwise(cells)):
+        raise ProblemError(f"the meshes have {cells} cells. List them from coarse to fine.")
     return meshes
 
 
@@ -82,8 +100,8 @@ def refine(mesh: Mesh, levels: int) -> Mesh:
     meshes_for(mesh)
     if levels == 0:
         return mesh
-    if isinstance(mesh, fd.HierarchyBase):
-        raise ProblemError("mesh() returns a hierarchy, which is not refined further. Leave out --levels.")
+    if not isinstance(mesh, MeshGeometry):
+        raise ProblemError("mesh() returns a list or a hierarchy, which is not refined further. Leave out --levels.")
     needed = cell_count(mesh) * 2 ** (mesh.topological_dimension * min(levels, 64)) * BYTES_PER_CELL
     machines = len(set(mesh.comm.allgather(MPI.Get_processor_name())))
     if needed > machines * mesh.comm.bcast(memory_here()):

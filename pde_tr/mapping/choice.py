@@ -6,12 +6,13 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
+from pde_tr.levels.restate import obstacle_to_restating
 from pde_tr.mapping.models import linearised
 from pde_tr.models.steady import SteadyModel
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.problem.problem import Problem
 
-COARSENINGS = 2  # between the fine and the coarse level, unless the user says otherwise
+WIDER = 3.0  # the least ratio of the two models' cell widths, unless the user says otherwise: two halvings
 
 
 def check_mappable(levels: Levels, options: SpaceMapping) -> None:
@@ -26,8 +27,12 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
         reason = f"was given level={options.level}, but the finest level is {len(levels) - 1}. Choose a lower one"
     elif len(levels) == 1 and options.coarse is None and options.fine is None and options.mesh is None:
         reason = 'needs a cheaper model. Give a MeshHierarchy (or --levels), coarse="linearised", or coarse=a problem function'
-    elif options.mesh is not None and not (levels.is_function or callable(options.coarse)):
-        reason = "can state the problem on another mesh only if it is a function of the mesh. Pass it as one"
+    elif (
+        options.mesh is not None
+        and not (levels.statements.is_function or callable(options.coarse))
+        and (obstacle := obstacle_to_restating(levels.stated(len(levels.meshes) - 1), finest.mesh))
+    ):
+        reason = f"cannot state the problem on another mesh, since {obstacle}. Pass a function of the mesh"
     elif options.remedy == "coarse-step" and finest.controls.space.bounded:
         reason = 'cannot keep bounds with remedy="coarse-step". Use remedy="penalty"'
     else:
@@ -40,7 +45,9 @@ def level_pairs(levels: Levels, options: SpaceMapping) -> list[tuple[int, int]]:
     top = len(levels) - 1
     coarse = options.level
     if coarse is None:
-        coarse = top if callable(options.coarse) else max(top - COARSENINGS, 0)
+        size = levels.finest.dofs / WIDER**levels.finest.mesh.topological_dimension
+        cheap = [level for level in range(top) if levels.unknowns(level) <= size]
+        coarse = top if callable(options.coarse) else max(cheap, default=0)
     return [(min(coarse, fine - 1), fine) for fine in range(2, top) if options.nested] + [(coarse, top)]
 
 
@@ -54,6 +61,7 @@ def models_for(
         stated = options.coarse(mesh)
         if not isinstance(stated, Problem) or stated.time is not None:
             raise ProblemError("coarse: the function must return a steady tr.Problem for the mesh that it is given.")
+        stated = levels.statements.bounded(stated)
     else:
         stated = levels.stated(coarse_level) if options.mesh is None else levels.statement(mesh)
     stated, about = linearised(stated) if options.coarse == "linearised" else (stated, None)

@@ -33,8 +33,8 @@ def hierarchical(options: Hierarchical, setting: Setting) -> Plan[Solution]:
     levels = setting.levels
     if len(levels) == 1:
         raise ProblemError(
-            'method="hierarchical" needs coarser levels. Give the problem as a function of the mesh, with a '
-            'MeshHierarchy (or --levels 1 or more), or use method="newton".'
+            'method="hierarchical" needs coarser levels, and none is made of so small a mesh or for this problem. Give '
+            'a function of the mesh with a MeshHierarchy (or --levels 1 or more), or use method="newton".'
         )
     if options.level >= len(levels.meshes):
         raise ProblemError(

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import ceil, log2
 from typing import Any
 
 from pde_tr.errors import ProblemError
+from pde_tr.levels.levels import Levels
 from pde_tr.methods.adaptive import adaptive
 from pde_tr.methods.auto import auto
 from pde_tr.methods.hierarchical import hierarchical
@@ -23,6 +25,7 @@ from pde_tr.strategies.certificate import Certificate
 from pde_tr.strategies.corrections import Corrections
 from pde_tr.strategies.dual_newton import DualNewton
 from pde_tr.strategies.held_limits import HeldLimits
+from pde_tr.strategies.ladder import LEVEL_RATIO
 from pde_tr.strategies.mirror import may_be_design
 from pde_tr.strategies.multipliers import Multipliers
 from pde_tr.strategies.script_check import ScriptCheck
@@ -38,6 +41,7 @@ METHODS: dict[str, Callable[[Any, Setting], Plan[Any]]] = {
     "rom": rom,
     "space-mapping": space_mapping,
 }
+WITH_LEVELS = ("auto", "hierarchical", "rom", "space-mapping")
 WITHOUT_L1 = {
     "projected": "its active set and its smoothing step know bounds alone",
     "adaptive": "its error estimates need the objective's derivative",
@@ -47,6 +51,17 @@ WITHOUT_L1 = {
 
 # The others are as their papers have them, or bring models of their own, and meet linear constraints by a penalty.
 HOLDING_LINEAR_LIMITS = ("auto", "newton", "hierarchical")
+
+
+def add_coarse_levels(options: Options, levels: Levels, count: int | None = None) -> None:
+    """For the methods that use them. A `level` that the user has chosen counts from their own coarsest mesh."""
+    level, finest = getattr(options, "level", None), levels.finest
+    has_own_model = any(getattr(options, key, None) for key in ("mesh", "coarse", "adaptive"))
+    is_chosen = len(levels.meshes) > 1 and (level or (level is not None and options.name == "space-mapping"))
+    if options.name in WITH_LEVELS and not has_own_model and not is_chosen and finest.mesh is not None:
+        # In time and for a design every level is visited. Otherwise the nearest is, that costs so much less.
+        halvings = ceil(log2(LEVEL_RATIO) / finest.mesh.topological_dimension)
+        levels.descend(2.0 if finest.steps or may_be_design(finest) else 2.0**halvings, count)
 
 
 def plan_for(options: Options, setting: Setting) -> Plan[Solution]:
@@ -76,6 +91,6 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
         plan = replace(plan, revisers=[Multipliers(limits, setting.probe, forecasts), *plan.revisers], guards=guards)
     if may_be_design(setting.levels.finest):
         plan = replace(plan, revisers=[*plan.revisers, BetweenNodes()])
-    if setting.levels.scripts:
+    if setting.levels.statements.scripts:
         plan = replace(plan, revisers=[ScriptCheck(), *plan.revisers])
     return replace(plan, revisers=[*plan.revisers, *([HeldLimits()] if limits else []), Certificate()])

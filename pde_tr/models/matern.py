@@ -4,6 +4,7 @@ Without D, the variance would depend on the mesh and on the distance from the bo
 discrete field really has, and multiplies by the one that is asked for.
 """
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from math import sqrt
 
@@ -14,10 +15,11 @@ from firedrake.petsc import PETSc
 
 from pde_tr.fem.context import Context
 from pde_tr.fem.gram import form_matrix, measures, norm_form, submatrix
-from pde_tr.fem.hierarchy import meshes_up_to
+from pde_tr.fem.hierarchy import cell_count, meshes_up_to
 from pde_tr.fem.matrices import Matrix
 from pde_tr.models.control_block import Block
 from pde_tr.problem.statement import Control
+from pde_tr.problem.types import Mesh
 from pde_tr.solvers.variance import variances
 from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Array, Mask, count, largest, total
@@ -100,22 +102,30 @@ def _nearly_the_variances(own: Elliptic) -> Array:
     """Exact where that is cheap. Otherwise those of a coarser level, since they converge as the mesh is refined."""
     if own.work() <= CHEAP:
         return own.variances
-    if below := _cheap_level(own):
-        transfer = own.block.context.prolongations.between(below.block.space, own.block.space)
-        return transfer.prolong(below.variances)
+    mesh, context = own.block.mesh, own.block.context
+    is_ours = mesh in context.coarsener.made.values()
+    below = _cheap_level(own, reversed(meshes_up_to(mesh)[:-1]))
+    if below is None and (is_ours or own.work() > AFFORDABLE):
+        below = _cheap_level(own, _coarsened(mesh, context))
+    if below:
+        return context.prolongations.between(below.block.space, own.block.space).prolong(below.variances)
     if own.work() <= AFFORDABLE:
         return own.variances
     # The Robin condition leaves only a few per cent between the boundary and the innermost node.
     return np.full(own.masses.size, own.variance_at(own.metric.solve(own.masses, 1e-10)))
 
 
-def _cheap_level(own: Elliptic) -> Elliptic | None:
+def _coarsened(mesh: Mesh, context: Context) -> Iterator[Mesh]:
+    """The variances define the objective, so these meshes must not depend on the ranks, nor on the run's levels."""
+    while mesh := context.coarsener.reproducibly(mesh):
+        yield mesh
+
+
+def _cheap_level(own: Elliptic, meshes: Iterable[Mesh]) -> Elliptic | None:
     block = own.block
-    if count(own.comm, ~block.unknown):
-        return None
-    for depth, mesh in enumerate(reversed(meshes_up_to(block.mesh)[:-1]), start=1):
-        share = 2.0 ** (-depth * own.dimension)
-        if own.kappa * 2**depth * largest(own.comm, own.masses) ** (1 / own.dimension) > RESOLVED:
+    for mesh in () if count(own.comm, ~block.unknown) else meshes:
+        share = cell_count(mesh) / cell_count(block.mesh)
+        if own.kappa * (largest(own.comm, own.masses) / share) ** (1 / own.dimension) > RESOLVED:
             return None
         if own.work(share) <= CHEAP:
             return _elliptic_on(mesh, own, block.context)

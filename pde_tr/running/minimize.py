@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
-from pde_tr.methods.plans import HOLDING_LINEAR_LIMITS, plan_for
+from pde_tr.methods.plans import HOLDING_LINEAR_LIMITS, add_coarse_levels, plan_for
 from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.tapes.stock import StockModel
@@ -116,6 +116,7 @@ def run(
                     Path(output), {"settings": settings, **identity_of(levels.finest)}, history, stopwatch, levels
                 )
             with saver.guarding() if saver else nullcontext():
+                add_coarse_levels(options, levels)
                 setting = Setting(levels, stopping, Start(_earlier(start, levels.finest)))
                 plan = plan_for(options, setting)
                 is_own_start = bool(saver) and isinstance(start, str | PathLike) and Path(start).samefile(output)

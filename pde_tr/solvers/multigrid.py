@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from pde_tr.fem.hierarchy import meshes_up_to
-from pde_tr.fem.matrices import Matrix
+from pde_tr.fem.hierarchy import cell_count
+from pde_tr.fem.matrices import Matrix, squared
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.problem.types import FunctionSpace, PetscMatrix, SolverOptions
 from pde_tr.solvers.blocks import System
@@ -28,6 +29,9 @@ AGGREGATION = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+WIDEST_STEP = 3.0  # in the cells' width: one sweep of the smoother removes only the waves that a step of two misses
+OVERLAP = 0.25  # of a coarse unknown's squared weights: a node on a coarse boundary has over this on fixed rows
+SLOWEST = 0.5  # what a cycle through unnested levels may leave of the error, and still beat algebraic multigrid
 COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8  # a smaller level, or one so close to the next, costs more calls than it saves
 
 
@@ -36,13 +40,23 @@ def multigrid_for(system: System, prolongations: Prolongations | None, solves: f
     size, space = system.matrix.petsc.getSize()[0] / solves, system.space
     if size <= GEOMETRIC_FROM[system.dimension] or not has_positive_diagonal(system.matrix):
         return None
-    is_geometric = prolongations is not None and has_coarser_levels(space, prolongations)
-    cycle = cycle_for(system, prolongations) if is_geometric or size > ALGEBRAIC_FROM[system.dimension] else None
-    if cycle is None:
-        return None
     # With no `prolongations`, the rows are only some of the space's.
     fields = system.layout.components if prolongations else [slice(None)]
-    return Krylov(system.matrix, "multigrid" if is_geometric else "algebraic multigrid", cycle, fields)
+    is_large = size > ALGEBRAIC_FROM[system.dimension]
+    is_geometric = prolongations is not None and has_coarser_levels(space, prolongations)
+    cycle = cycle_for(system, prolongations) if is_geometric or is_large else None
+    found = cycle and Krylov(system.matrix, "multigrid" if is_geometric else "algebraic multigrid", cycle, fields)
+    if found and prolongations and space[0].mesh() in prolongations.below and not _contracts(found):
+        return multigrid_for(system, Prolongations(), solves)
+    return found
+
+
+def _contracts(solver: Krylov) -> bool:
+    """Levels that the user has not made may miss a thin part, or the direction of stretched cells."""
+    try:
+        return solver.contraction() <= SLOWEST
+    except PETSc.Error:
+        return False
 
 
 def cycle_for(system: System, prolongations: Prolongations | None) -> Callable[[PetscMatrix], Cycle] | None:
@@ -96,7 +110,10 @@ def _coarsest_solver(prolongation: PetscMatrix, space: FunctionSpace) -> SolverO
 
 
 def has_coarser_levels(space: FunctionSpace, prolongations: Prolongations) -> bool:
-    return len(meshes_up_to(space[0].mesh())) > 1 or (space[0].mesh(), space.ufl_element()) in prolongations.raised
+    return (
+        len(prolongations.meshes_up_to(space[0].mesh())) > 1
+        or (space[0].mesh(), space.ufl_element()) in prolongations.raised
+    )
 
 
 def _descending(space: FunctionSpace, prolongations: Prolongations) -> Iterator[Matrix]:
@@ -104,14 +121,19 @@ def _descending(space: FunctionSpace, prolongations: Prolongations) -> Iterator[
     if (finest, space.ufl_element()) in prolongations.raised:
         elements[0], embedding = prolongations.raised[finest, space.ufl_element()]
         yield embedding
-    for mesh in reversed(meshes_up_to(finest)[1:]):
-        fields = [prolongations.onto(mesh, element) for element in elements]
-        blocks = [[each.petsc if i == j else None for j in range(len(fields))] for i, each in enumerate(fields)]
-        yield (
-            fields[0]
-            if len(fields) == 1
-            else Matrix(PETSc.Mat().createNest(blocks, comm=fields[0].petsc.comm).convert("aij"))
-        )
+    for below, mesh in reversed(list(pairwise(prolongations.meshes_up_to(finest)))):
+        ratio = (cell_count(mesh) / cell_count(below)) ** (1 / mesh.topological_dimension)
+        if ratio > WIDEST_STEP and mesh in prolongations.below and not mesh.extruded:
+            yield from map(_by_field, zip(*(prolongations.halfway(mesh, each) for each in elements), strict=True))
+        else:
+            yield _by_field([prolongations.onto(mesh, each) for each in elements])
+
+
+def _by_field(fields: Sequence[Matrix]) -> Matrix:
+    if len(fields) == 1:
+        return fields[0]
+    blocks = [[each.petsc if i == j else None for j in range(len(fields))] for i, each in enumerate(fields)]
+    return Matrix(PETSc.Mat().createNest(blocks, comm=fields[0].petsc.comm).convert("aij"))
 
 
 class GeometricCycle:
@@ -149,8 +171,7 @@ class GeometricCycle:
 
 def _interior_part(prolongation: Matrix, fixed: Array) -> tuple[PetscMatrix, Array]:
     """The prolongation that does not mix free and fixed unknowns, and which coarse unknowns are fixed."""
-    weights = fixed * np.random.default_rng(0).uniform(1, 2, fixed.size)  # random, so that they do not cancel
-    coarse_fixed = (prolongation.multiply(weights, transpose=True) != 0).astype(float)
+    coarse_fixed = (squared(prolongation).multiply(fixed, transpose=True) > OVERLAP).astype(float)
 
     def masked(rows: Array, columns: Array) -> PetscMatrix:
         part = prolongation.petsc.copy()

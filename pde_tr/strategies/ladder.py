@@ -43,6 +43,8 @@ class Climb:
     start_values: dict[int, float] = field(default_factory=dict)
     slope_errors: dict[int, float] = field(default_factory=dict)
     """By level, for a wave: the objective at the start, and how far its slope there is from the finest level's."""
+    first_objective: float | None = None
+    """At the start, on the last level that has been evaluated there."""
 
 
 class Ladder(Reviser[Solution]):
@@ -107,6 +109,15 @@ class Ladder(Reviser[Solution]):
         )
         return True
 
+    def _is_restated(self, model: Model) -> bool:
+        return model.mesh in self.levels.meshes[: self.levels.restated]
+
+    def _is_surprised(self, below: Solution, here: Solution) -> bool:
+        """Two levels that differ by as much as the optimisation has gained are not models of one problem."""
+        first = self.memory.first_objective
+        is_doubted = first is not None and self._is_restated(below.model) and below.model.mesh is not here.model.mesh
+        return is_doubted and abs(here.objective - below.objective) > KEPT_PROMISE * abs(first - below.objective)
+
     def _next(self) -> Model | None:
         level = self.memory.ahead.pop(0)
         return self._coarse(level) if self.memory.ahead else self.levels.finest
@@ -129,10 +140,11 @@ class Ladder(Reviser[Solution]):
     def _opened_on(self, model: Model, known: State[Solution] | None = None) -> State[Solution] | None:
         try:
             state = known if known and known.here.model is model else self.opened(model)
-        except SolveError:
-            if not self.memory.ahead:
+        except Exception as error:  # nobody has tried the problem on a mesh of ours
+            if not self.memory.ahead or not (isinstance(error, SolveError) or self._is_restated(model)):
                 raise
             return None
+        self.memory.first_objective = state.here.objective
         self.memory.on_entry, self.memory.start_slope = (
             0.0,
             state.criticality if state.origin is state.here.point and not self.memory.start_values else 0.0,
@@ -172,7 +184,7 @@ class Ladder(Reviser[Solution]):
     def _up(self, state: State[Solution], loosely: Loosely | None) -> State[Solution]:
         memory, below = self.memory, state.here
         if state.is_done and below.model.mesh is not None:
-            memory.optima.append(Optimum.of(below))
+            memory.optima = [*memory.optima, Optimum.of(below)] if self.levels.is_regular(below.model) else []
         memory.entered_at, has_moved = (
             state.iteration,
             count(below.space.comm, below.point.array != state.origin.array) > 0,
@@ -184,12 +196,19 @@ class Ladder(Reviser[Solution]):
         while True:
             if (fine := self._next()) is None:
                 continue
-            if has_moved:
-                with suppress(SolveError):
-                    carried = self._carried(state, LevelPair(below.model, fine), loosely)
-                    if not self._has_misled(below, carried.here):
-                        return carried
+            carried = None
+            with suppress(SolveError):
+                carried = self._carried(state, LevelPair(below.model, fine), loosely) if has_moved else None
+            if carried and self._has_misled(below, carried.here):
+                carried = None
+            if carried and not self._is_surprised(below, carried.here):
+                return carried
             if fresh := self._opened_on(fine):
+                if carried:
+                    fine.context.note(
+                        f"{_named(below.model)} is dropped: the next has another objective at its optimum."
+                    )
+                    fresh = replace(fresh, here=min(fresh.here, carried.here, key=lambda each: each.value))
                 return replace(fresh, iteration=state.iteration, revision=state.revision + 1)
 
     def _carried(self, state: State[Solution], pair: LevelPair[Model], loosely: Loosely | None) -> State[Solution]:
@@ -235,7 +254,7 @@ class Ladder(Reviser[Solution]):
 
 
 def _named(model: Model) -> str:
-    return f"The level with {model.dofs} unknowns and {model.steps} steps"
+    return f"The level with {model.dofs} unknowns" + f" and {model.steps} steps" * bool(model.steps)
 
 
 def schedule(levels: Levels) -> list[int]:

@@ -13,6 +13,14 @@ from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.vectors import Array
 
 
+def basis_vectors(basis: fd.VectorSpaceBasis) -> list[fd.Function]:
+    return list(basis._vecs)
+
+
+def has_constants(basis: fd.VectorSpaceBasis) -> bool:
+    return bool(basis._constant)
+
+
 def null_vectors(basis: fd.VectorSpaceBasis, space: FunctionSpace) -> list[Array]:
     """The vectors that span a `VectorSpaceBasis` or `MixedVectorSpaceBasis`."""
     layout = Field(fd.Function(space))
@@ -20,7 +28,7 @@ def null_vectors(basis: fd.VectorSpaceBasis, space: FunctionSpace) -> list[Array
     is_mixed = isinstance(basis, fd.MixedVectorSpaceBasis)
     for each, part in zip(basis, layout.parts if is_mixed else [slice(None)], strict=True):
         if isinstance(each, fd.VectorSpaceBasis):
-            for values in [Field(vector).read() for vector in each._vecs] + [1.0] * each._constant:
+            for values in [Field(vector).read() for vector in basis_vectors(each)] + [1.0] * has_constants(each):
                 vectors.append(np.zeros(layout.size))
                 vectors[-1][part] = values
     return vectors
@@ -79,3 +87,13 @@ def named_apart(meshes: Sequence[Mesh]) -> Iterator[None]:
 def riesz_form(riesz_map: fd.RieszMap) -> tuple[ufl.Form, Sequence[fd.DirichletBC]]:
     """The inner product of a `RieszMap`, a form or "l2", and its boundary conditions."""
     return riesz_map._inner_product, riesz_map._bcs
+
+
+def base_of(mesh: Mesh) -> Mesh:
+    """What a mesh is extruded from, or else the mesh itself."""
+    return mesh._base_mesh if mesh.extruded else mesh
+
+
+def is_oriented(mesh: Mesh) -> bool:
+    """Whether `init_cell_orientations` has been called."""
+    return hasattr(mesh, "_cell_orientations")

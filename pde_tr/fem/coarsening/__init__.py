@@ -1,0 +1,1 @@
+"""Makes coarser meshes from the one that the user has."""

@@ -1,0 +1,61 @@
+"""From arrays on rank 0 to a distributed Firedrake mesh."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+
+from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, unique_rows
+from pde_tr.fem.regions import CELLS, FACETS, regions_of
+from pde_tr.problem.types import Mesh
+
+PETSC_ORDER = {(2, 4): [0, 2, 3, 1], (3, 8): [0, 2, 6, 4, 1, 5, 7, 3]}  # of a cube's vertices: round its faces
+
+
+def mesh_from(arrays: MeshArrays | None, like: Mesh) -> Mesh:
+    """With the labels of the mesh whose regions the arrays have."""
+    comm, cells, points = like.comm, None, None
+    is_periodic = comm.bcast(arrays is not None and bool(arrays.is_shared.any()))
+    if arrays is not None:
+        cells = arrays.names[arrays.cells][:, PETSC_ORDER.get((arrays.dimension, arrays.cells.shape[1]), slice(None))]
+        points = np.zeros((arrays.names.max() + 1, arrays.points.shape[1]))
+        points[arrays.names] = arrays.names[:, None] if is_periodic else arrays.points
+    plex = plex_from_cell_list(like.topological_dimension, cells, points, comm)
+    for name in (CELLS, FACETS):
+        plex.createLabel(name)
+        labels = regions_of(like, name).labels
+        if arrays is not None:
+            _label(plex, name, arrays, labels)
+    mesh = fd.Mesh(plex, dim=like.geometric_dimension, comm=comm, name=f"{like.name}_coarser")
+    return _folded(mesh, comm.bcast(arrays)) if is_periodic else mesh
+
+
+def _label(plex: PETSc.DMPlex, name: str, arrays: MeshArrays, labels: list[tuple[int, ...]]) -> None:
+    entities, regions = np.arange(len(arrays.cells)), arrays.cell_regions
+    if name == FACETS:
+        is_labelled = (arrays.facet_regions != CUT) & (arrays.facet_regions != 0)
+        vertices, regions = (
+            len(arrays.cells) + arrays.names[arrays.facets[is_labelled]],
+            arrays.facet_regions[is_labelled],
+        )
+        entities = np.array([plex.getFullJoin(each)[0] if len(each) > 1 else each[0] for each in vertices.tolist()])
+    for label in sorted(set().union(*labels)):
+        members = entities[np.array([label in each for each in labels])[regions]]
+        if members.size:
+            plex.getLabel(name).setStratumIS(
+                label, PETSc.IS().createGeneral(np.unique(members).astype(PETSc.IntType), PETSc.COMM_SELF)
+            )
+
+
+def _folded(named: Mesh, arrays: MeshArrays) -> Mesh:
+    """`named` has its vertices' names for coordinates. Each cell gets those of its own points."""
+    own = named.coordinates.dat.data_ro_with_halos.reshape(-1, named.geometric_dimension)[:, 0].round().astype(int)
+    own, all_names = own[named.coordinates.function_space().cell_node_list], arrays.names[arrays.cells]
+    _, numbers = unique_rows(np.sort(np.concatenate([all_names, own]), axis=1))
+    matches = np.argsort(numbers[: len(all_names)])[numbers[len(all_names) :]]
+    places = (own[:, :, None] == all_names[matches][:, None, :]).argmax(axis=2)
+    element = fd.FiniteElement("DG" if arrays.is_simplicial else "DQ", named.ufl_cell(), 1, variant="equispaced")
+    coordinates = fd.Function(fd.VectorFunctionSpace(named, element))
+    values = coordinates.dat.data_with_halos.reshape(-1, named.geometric_dimension)
+    values[coordinates.function_space().cell_node_list] = arrays.points[arrays.cells[matches[:, None], places]]
+    return fd.Mesh(coordinates, name=named.name)

@@ -1,0 +1,31 @@
+"""The straight cells that a mesh's vertices span."""
+
+import numpy as np
+from finat.element_factory import as_fiat_cell
+
+from pde_tr.fem.reference_element import basis_at
+from pde_tr.problem.types import Mesh
+from pde_tr.trust_region.vectors import Array
+
+
+def corners_of(mesh: Mesh) -> Array:
+    """By cell, halo included, the coordinates of its vertices. On a periodic mesh they differ from cell to cell."""
+    space = mesh.coordinates.function_space()
+    nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[space.cell_node_list]
+    table = basis_at(space, np.array(as_fiat_cell(mesh.ufl_cell()).get_vertices()))
+    return np.asarray(nodes[:, table.argmax(axis=1)] if np.allclose(table.max(axis=1), 1) else table @ nodes)
+
+
+def vertex_weights(reference: Array, vertices: int) -> Array:
+    """The linear or multilinear basis at points of the reference simplex or cube, whose vertices count in binary."""
+    if vertices == reference.shape[-1] + 1:
+        return np.concatenate([1 - reference.sum(axis=-1, keepdims=True), reference], axis=-1)
+    weights = np.ones((*reference.shape[:-1], 1))
+    for along in np.moveaxis(reference, -1, 0)[::-1, ..., None]:
+        weights = np.concatenate([weights * (1 - along), weights * along], axis=-1)
+    return weights
+
+
+def mean_of(corners: Array) -> Array:
+    """`mean` is slow along a short axis."""
+    return np.asarray(sum(corners[:, index] for index in range(corners.shape[1])) / corners.shape[1])

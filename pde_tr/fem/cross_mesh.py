@@ -1,0 +1,109 @@
+"""Interpolation between meshes of about one domain. Firedrake's own is ten times slower, and knows no nearest point."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from scipy import sparse
+
+from pde_tr.fem.corners import corners_of, mean_of, vertex_weights
+from pde_tr.fem.hierarchy import layers_of
+from pde_tr.fem.internals.objects import base_of
+from pde_tr.fem.location import Location, Locator
+from pde_tr.fem.reference_element import basis_at, nodes_of
+from pde_tr.fem.regions import cell_regions
+from pde_tr.problem.types import FunctionSpace, Mesh, Sparse
+from pde_tr.trust_region.vectors import Array, Indices
+
+INWARD = 1e-6  # of the way to a cell's centre: a node on a slit or an interface is looked for on its own side
+NEGLIGIBLE = 1e-9  # of a weight: what the round-off of the coordinates leaves of a zero
+
+
+def _cell_nodes(space: FunctionSpace) -> Indices:
+    """By cell of the base mesh, layer and node."""
+    nodes, layers = space.cell_node_list[:, None, :], np.arange(layers_of(space.mesh()))[:, None]
+    if not space.extruded:
+        return nodes
+    wrapped = space.offset_quotient if space.mesh().extruded_periodic else None
+    steps = layers if wrapped is None else (layers + wrapped) % len(layers) - wrapped % len(layers)
+    return np.asarray(nodes + steps * space.offset)
+
+
+class MeshPair:
+    """Each rank holds those cells of the source that lie near its own cells of the target."""
+
+    def __init__(self, source: Mesh, target: Mesh) -> None:
+        self.source, self.target, self.comm = source, target, target.comm
+        self.corners, self.regions = corners_of(base_of(target)), cell_regions(base_of(target))
+        self.located: dict[object, Location] = {}
+        own = corners_of(base_of(source))[: source.cell_set.size]
+        self.sent = self._near_each_rank(own)
+        regions = cell_regions(base_of(source))
+        self.has_regions = len(regions.labels) > 2 and regions.labels == self.regions.labels
+        self.near_corners, self.near_regions = self._received(own), self._received(regions.numbers)
+
+    def _near_each_rank(self, corners: Array) -> list[Indices]:
+        if self.comm.size == 1:
+            return [np.arange(len(corners))]
+        points = self.corners.reshape(-1, self.corners.shape[2])
+        boxes = self.comm.allgather((points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)))
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        reach = (high - low).max(axis=1, keepdims=True)
+        gaps = [np.maximum(first - high, low - last).max(axis=1, keepdims=True) - reach for first, last in boxes]
+        return [np.flatnonzero(each <= max(each.min(initial=np.inf), 0)) for each in gaps]
+
+    def _received(self, by_cell: Array) -> Array:
+        return np.concatenate(self.comm.alltoall([by_cell[each] for each in self.sent]))
+
+    @cached_property
+    def locator(self) -> Locator:
+        dimension = base_of(self.source).topological_dimension
+        return Locator(self.near_corners, dimension, self.near_regions if self.has_regions else None)
+
+    def _location(self, space: FunctionSpace) -> Location:
+        """Of this rank's nodes. On an extruded mesh, the cells count layer by layer within each column."""
+        nodes, dimension = _cell_nodes(space), base_of(self.target).topological_dimension
+        places = np.empty(space.dof_dset.total_size, dtype=np.int64)
+        places[nodes.reshape(-1)] = np.arange(nodes.size)
+        owners, layers, local = np.unravel_index(places[: space.dof_dset.size], nodes.shape)
+        within = nodes_of(space)
+        corners = self.corners[owners]
+        points = np.einsum("nk,nkj->nj", vertex_weights(within[:, :dimension], corners.shape[1])[local], corners)
+        regions = self.regions.numbers[owners] if self.has_regions else None
+        cells = self.locator.cells_of(points + INWARD * (mean_of(corners) - points), regions)
+        reference = self.locator.reference(cells, points)
+        if not space.extruded:
+            return Location(cells, reference)
+        count, height = layers_of(self.source), within[local, dimension]
+        heights = (layers + height) * (scale := count / layers_of(self.target))
+        found = np.floor(heights + INWARD * scale * (0.5 - height)).astype(int).clip(0, count - 1)
+        return Location(cells * count + found, np.column_stack([reference, heights - found]))
+
+    def rows(self, source: FunctionSpace, target: FunctionSpace, margin: float = 0.0) -> Sparse:
+        """For one component, with global columns. The source is extrapolated by this share of a cell at most."""
+        columns = self._received(source.dof_dset.lgmap.block_indices[_cell_nodes(source)])
+        shape = target.dof_dset.size, source.dim() // source.block_size
+        if not shape[0]:
+            return sparse.csr_matrix(shape)
+        if (key := target.node_set) not in self.located:
+            self.located[key] = self._location(target)
+        found, dimension = self.located[key], self.locator.dimension
+        reference = np.column_stack(
+            [self.locator.clamped(found.reference[:, :dimension], margin), found.reference[:, dimension:]]
+        )
+        table = basis_at(source, reference)
+        is_entry, columns = np.abs(table) > NEGLIGIBLE, columns.reshape(-1, table.shape[1])[found.cells]
+        starts = np.concatenate([[0], np.count_nonzero(is_entry, axis=1).cumsum()])
+        return sparse.csr_matrix((table[is_entry], columns[is_entry], starts), shape)
+
+
+def nearest_points(mesh: fd.MeshGeometry, points: Array) -> Array:
+    """Those outside the mesh are moved onto it."""
+    corners, found = corners_of(mesh)[: mesh.cell_set.size], np.full_like(points, np.inf)
+    if len(corners):
+        locator = Locator(corners, mesh.topological_dimension)
+        cells = locator.cells_of(points)
+        found = locator.physical(cells, locator.clamped(locator.reference(cells, points)))
+    distances = np.linalg.norm(found - points, axis=1)
+    is_best = distances == mesh.comm.allreduce(distances, op=np.minimum)
+    return np.asarray(mesh.comm.allreduce(np.where(is_best[:, None], found, -np.inf), op=np.maximum))

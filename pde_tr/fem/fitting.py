@@ -1,0 +1,49 @@
+"""Data on their way to a coarser mesh: the coarse values whose prolongation matches them best."""
+
+import numpy as np
+
+from pde_tr.fem.matrices import Matrix, squared
+from pde_tr.problem.types import Comm
+from pde_tr.trust_region.vectors import Array, Mask, count, total
+
+ITERATIONS, FITTED = 60, 1e-12  # the normal equations are about as well conditioned as a mass matrix
+
+
+def ranges(comm: Comm, values: Array, components: int) -> tuple[Array, Array]:
+    """The least and the largest value of each component."""
+    table = values.reshape(-1, components)
+    ends = comm.allgather([table.min(axis=0, initial=np.inf), -table.max(axis=0, initial=-np.inf)])
+    least, most = np.min(ends, axis=0)
+    return least, -most
+
+
+def averaged(prolongation: Matrix, values: Array, rows: Mask | None = None) -> Array:
+    """With weights that are not negative, so that bounds keep their order, and gaps in data stay gaps."""
+    squares = squared(prolongation)
+    chosen = np.ones(values.size, dtype=bool) if rows is None else rows
+    sums, weights = (squares.multiply(np.where(chosen, each, 0.0), transpose=True) for each in (values, 1.0))
+    mean = total(prolongation.comm, sums.sum()) / (total(prolongation.comm, weights.sum()) or 1.0)
+    return np.divide(sums, weights, out=np.full(sums.size, mean), where=weights > 0)
+
+
+def fitted(prolongation: Matrix, values: Array, rows: Mask | None, limits: tuple[Array, Array] | None) -> Array:
+    """In least squares, by conjugate gradients from the average. Polynomials that both spaces hold are kept."""
+    comm, found = prolongation.comm, averaged(prolongation, values, rows)
+    if count(comm, ~np.isfinite(values)):
+        return found
+    weights = 1.0 if rows is None else rows
+
+    def normal(misfit: Array) -> Array:
+        return prolongation.multiply(weights * misfit, transpose=True)
+
+    residual = normal(values - prolongation.multiply(found))
+    direction, size, scale = residual, total(comm, residual @ residual), total(comm, (normal(values) ** 2).sum())
+    for _ in range(ITERATIONS):
+        if size <= FITTED**2 * scale:
+            break
+        action = normal(prolongation.multiply(direction))
+        step = size / total(comm, direction @ action)
+        found, residual, before = found + step * direction, residual - step * action, size
+        size = total(comm, residual @ residual)
+        direction = residual + size / before * direction
+    return found if limits is None else np.clip(found.reshape(-1, len(limits[0])), *limits).reshape(-1)

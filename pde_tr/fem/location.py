@@ -1,0 +1,86 @@
+"""Finds the cell of a mesh that holds each of many points, or else the nearest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pde_tr.fem.corners import mean_of, vertex_weights
+from pde_tr.trust_region.vectors import Array, Indices
+
+CANDIDATES = 1, 4, 32  # cells with the nearest centres: most points lie in the first, and nearly all in these
+INSIDE = 1e-10  # in reference coordinates
+NEWTON_STEPS = 6  # from the affine map's guess, within a cube
+EPSILON = 4 * np.finfo(float).eps  # keeps the Jacobian regular at a flat corner
+
+
+@dataclass
+class Location:
+    cells: Indices
+    reference: Array
+    """A point outside its cell has coordinates outside the reference cell."""
+
+
+class Locator:
+    def __init__(self, corners: Array, dimension: int, regions: Array | None = None) -> None:
+        """Cells are searched among those with a point's own number in `regions`, if there are any."""
+        self.corners, self.dimension = corners, dimension
+        self.is_simplex = corners.shape[1] == dimension + 1
+        self.centres, self.centre = mean_of(corners), np.full(dimension, 1 / (dimension + 1 if self.is_simplex else 2))
+        self.inverses = self._inverses(corners, self.centre)
+        self.spacing = 2 * float(np.ptp(corners.reshape(-1, corners.shape[2]), axis=0).sum())
+        self.tree = KDTree(self._with_regions(self.centres, regions), balanced_tree=False, compact_nodes=False)
+
+    def _with_regions(self, points: Array, regions: Array | None) -> Array:
+        return points if regions is None else np.column_stack([points, self.spacing * regions])
+
+    def _inverses(self, corners: Array, reference: Array) -> Array:
+        """Of the cells' Jacobians. Along each axis the map is linear, so a difference is exact."""
+        here, count = reference[..., None, :], corners.shape[1]
+        jacobians = (vertex_weights(here + np.eye(self.dimension), count) - vertex_weights(here, count)) @ corners
+        grams = jacobians @ jacobians.transpose(0, 2, 1)
+        return np.asarray(np.linalg.solve(grams + EPSILON * grams * np.eye(self.dimension), jacobians))
+
+    def reference(self, cells: Indices, points: Array) -> Array:
+        found = self.centre + np.einsum("nij,nj->ni", self.inverses[cells], points - self.centres[cells])
+        left = np.arange(0 if self.is_simplex else len(cells))
+        for _ in range(NEWTON_STEPS):
+            misses = points[left] - self.physical(cells[left], found[left])
+            is_off = np.abs(np.einsum("nij,nj->ni", self.inverses[cells[left]], misses)).sum(axis=1) > INSIDE / 100
+            left, misses = left[is_off], misses[is_off]
+            inverses = self._inverses(self.corners[cells[left]], found[left].clip(0.0, 1.0))
+            found[left] = np.clip(found[left] + np.einsum("nij,nj->ni", inverses, misses), -1.0, 2.0)
+        return np.asarray(found)
+
+    def physical(self, cells: Indices, reference: Array) -> Array:
+        return np.asarray(
+            np.einsum("nk,nkj->nj", vertex_weights(reference, self.corners.shape[1]), self.corners[cells])
+        )
+
+    def clamped(self, reference: Array, margin: float = 0.0) -> Array:
+        """Into the reference cell, widened by a margin."""
+        if not self.is_simplex:
+            return np.clip(reference, -margin, 1 + margin)
+        weights = np.maximum(vertex_weights(reference, self.dimension + 1), -margin)
+        return np.asarray(weights[:, 1:] / weights.sum(axis=1, keepdims=True))
+
+    def _distances(self, cells: Indices, points: Array) -> Array:
+        reference, distances = self.reference(cells, points), np.zeros(len(cells))
+        outside = np.flatnonzero(vertex_weights(reference, self.corners.shape[1]).min(axis=1) < -INSIDE)
+        if self.dimension < points.shape[1]:  # a far side of a surface may well hold a point's projection
+            outside = np.arange(len(cells))
+        nearest = self.physical(cells[outside], self.clamped(reference[outside]))
+        distances[outside] = np.linalg.norm(nearest - points[outside], axis=1)
+        return distances
+
+    def cells_of(self, points: Array, regions: Array | None = None) -> Indices:
+        cells, left = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
+        keys = self._with_regions(points, regions)
+        for count in CANDIDATES[: 2 if self.dimension < points.shape[1] else None]:
+            apart, candidates = self.tree.query(keys[left], np.arange(1, min(count, len(self.corners)) + 1))
+            candidates = np.where(apart < apart[:, :1] + self.spacing / 4, candidates, candidates[:, :1])
+            distances = self._distances(candidates.ravel(), np.repeat(points[left], candidates.shape[1], axis=0))
+            distances = distances.reshape(candidates.shape)
+            cells[left] = candidates[np.arange(len(left)), distances.argmin(axis=1)]
+            left = left[distances.min(axis=1) > 0]
+        return cells

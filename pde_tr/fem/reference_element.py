@@ -1,0 +1,46 @@
+"""The nodes and the basis of an element whose unknowns are point values, on the reference cell."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+from finat import EnrichedElement, TensorProductElement
+
+from pde_tr.problem.types import FunctionSpace
+from pde_tr.trust_region.vectors import Array
+
+
+def _factors(element: Any) -> list[Any]:
+    """FIAT's elements, whose product it is. FIAT itself has no product of three."""
+    element = getattr(element, "base_element", element)
+    element = getattr(element, "product", element)
+    if isinstance(element, TensorProductElement):
+        return [factor for each in element.factors for factor in _factors(each)]
+    return [None if isinstance(element, EnrichedElement) else element.fiat_equivalent]
+
+
+def has_point_values(space: FunctionSpace) -> bool:
+    """Whether each unknown is the value of one component at one point."""
+    if space.finat_element.mapping != "affine" or space.value_size != space.block_size:
+        return False
+    if None in (factors := _factors(space.finat_element)):
+        return False
+    points = [node.get_point_dict() for each in factors for node in each.dual_basis()]
+    return all(len(each) == 1 and np.isclose(next(iter(each.values()))[0][0], 1) for each in points)
+
+
+def nodes_of(space: FunctionSpace) -> Array:
+    by_factor = [
+        [next(iter(node.get_point_dict())) for node in each.dual_basis()] for each in _factors(space.finat_element)
+    ]
+    return np.array([np.concatenate(each) for each in product(*by_factor)])
+
+
+def basis_at(space: FunctionSpace, points: Array) -> Array:
+    """A row for each point."""
+    table, first = np.ones((len(points), 1)), 0
+    for each in _factors(space.finat_element):
+        size = each.get_reference_element().get_spatial_dimension()
+        (values,) = each.tabulate(0, points[:, first : first + size]).values()
+        table, first = (table[:, :, None] * values.T[:, None, :]).reshape(len(points), -1), first + size
+    return table
