@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 
 from pyadjoint import Tape, continue_annotation, get_working_tape, set_working_tape, stop_annotating
 
+from pde_tr.fem.coarsening.coarsener import Coarsener
 from pde_tr.fem.gram import form_matrix, norm_form
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
@@ -47,6 +48,11 @@ class Context:
 
     def __post_init__(self) -> None:
         check_build()
+
+    @property
+    def coarsener(self) -> Coarsener:
+        found: Coarsener = self.kept.setdefault(Coarsener, Coarsener(self.prolongations))
+        return found
 
     def count(self, what: str, level: int) -> None:
         self.counts[what] += 1
