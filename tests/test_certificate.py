@@ -12,7 +12,8 @@ from stored_runs import rod, warming
 
 import pde_tr as tr
 from pde_tr.fem.quadrature import pinned
-from workflows.measurements.generated import tried
+from workflows.measurements.generated import trial, tried
+from workflows.measurements.generated_kinds import KINDS
 from workflows.measurements.generated_cases import case_of
 
 
@@ -20,6 +21,13 @@ from workflows.measurements.generated_cases import case_of
 def test_a_generated_problem_ends_at_the_oracles_optimum(seed):
     finding = tried(case_of(seed))
     assert finding.verdict == "right", finding.detail
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_generated_invitation_to_a_fault_is_declined(kind):
+    _, case, finding = trial(0, kind)
+    assert finding.verdict == "right", (case, finding.detail)
 
 
 @pytest.mark.two_ranks

@@ -1,8 +1,5 @@
 """Generated problems against an oracle that shares no code with pde_tr: `converged` must mean the oracle's optimum."""
 
-import traceback
-from collections import Counter
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,22 +8,14 @@ import numpy as np
 
 import pde_tr as tr
 
+from .findings import Finding, judged, tally, watch
 from .generated_cases import Case, case_of
+from .generated_kinds import KINDS, Draw
 from .generated_oracle import Array, Limits, Oracle
 from .generated_problems import bounds_of, control_units, meshes_of, problem, taped
 
 SHARE = 1e-3  # of the objective's fall from the control 0, and of the constrained values' range
-PATIENCE = 120.0  # seconds, after which a run counts as hanging
 OPTIONS = {"limited-memory": tr.Newton(hessian="limited-memory"), "hand-over": tr.SpaceMapping(hand_over=True)}
-FAULTS = ("wrong", "crashed", "hung")
-
-
-@dataclass(frozen=True)
-class Finding:
-    verdict: str
-    """ "right", one of the `FAULTS`, "refused", or a status other than converged."""
-    detail: str = ""
-    iterations: int = 0
 
 
 def tried(case: Case, verbose: bool = False) -> Finding:
@@ -38,29 +27,17 @@ def tried(case: Case, verbose: bool = False) -> Finding:
     oracle = Oracle(case, nodes.dat.data_ro.reshape(-1, case.dimension) / case.units.length, space.cell_node_list)
     limits = oracle.limits()
 
-    def watch(row: dict[str, Any]) -> None:
-        if row["seconds"] > PATIENCE:
-            raise StopIteration
-
     run = partial(
         tr.minimize, mesh=meshes, method=OPTIONS.get(case.method, case.method), callback=watch, verbose=verbose
     )
-    try:
-        result = (
-            run(partial(taped, case=case), bounds=bounds_of(case, limits))
-            if case.tape
-            else run(partial(problem, case=case, limits=limits))
-        )
-    except (tr.ProblemError, tr.SolveError) as error:
-        return Finding("refused", str(error))
-    except Exception:
-        return Finding("crashed", traceback.format_exc())
-    if not result.converged:
-        return Finding(
-            "hung" if result.status == "interrupted" else str(result.status), result.message, result.iterations
-        )
-    fault = _fault(oracle, limits, _plain_control(case, oracle, result), result.objective / case.units.objective)
-    return Finding("wrong" if fault else "right", fault, result.iterations)
+    return judged(
+        partial(run, partial(taped, case=case), bounds=bounds_of(case, limits))
+        if case.tape
+        else partial(run, partial(problem, case=case, limits=limits)),
+        lambda result: _fault(
+            oracle, limits, _plain_control(case, oracle, result), result.objective / case.units.objective
+        ),
+    )
 
 
 def _plain_control(case: Case, oracle: Oracle, result: tr.Result) -> Array:
@@ -86,20 +63,14 @@ def _fault(oracle: Oracle, limits: Limits, control: Array, claimed: float) -> st
     return f"the objective is {value:.9g}, and the least is {least:.9g}" if abs(value - least) > allowed else ""
 
 
+def trial(seed: int, kind: str | None = None) -> tuple[int, str, Finding]:
+    """Half the seeds try units, offsets and starts, and half the other kinds of fault."""
+    draw = Draw(np.random.default_rng([seed, 1]))
+    if (kind := kind or draw.pick("kind", *KINDS, *["units"] * len(KINDS))) == "units":
+        return seed, str(case := case_of(seed)), tried(case)
+    finding = KINDS[kind](draw)
+    return seed, " ".join(draw.made), finding
+
+
 def measure(count: int = 500, first: int = 0) -> dict[str, Any]:
-    verdicts, rows = Counter[str](), []
-    for seed in range(first, first + count):
-        finding = tried(case := case_of(seed))
-        verdicts[finding.verdict] += 1
-        print(seed, finding.verdict, finding.iterations, case, finding.detail, flush=True)
-        if finding.verdict != "right":
-            rows.append([seed, finding.verdict, str(case), finding.detail.strip().splitlines()[-1]])
-    sections = [
-        {
-            "text": "Right: converged at the oracle's optimum. Wrong: converged elsewhere.",
-            "columns": ["verdict", "cases"],
-            "rows": sorted(verdicts.items()),
-        },
-        {"text": "The cases that were not right.", "columns": ["seed", "verdict", "case", "detail"], "rows": rows},
-    ]
-    return {"title": f"{count} generated problems", "sections": sections[: 1 + bool(rows)]}
+    return tally(f"{count} generated problems", map(trial, range(first, first + count)))

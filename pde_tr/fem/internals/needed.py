@@ -17,7 +17,7 @@ def check_names() -> None:
             (space.cell_node_map(), "_kernel_args_"),
             (function.dat, "_data _kernel_args_"),
             (fd.Constant(0).dat, "_data"),
-            (fd.DirichletBC(space, function, 1), "_original_arg"),
+            (fd.DirichletBC(space, function, 1), "_indices _original_arg"),
             (fd.VectorSpaceBasis(constant=True, comm=fd.COMM_SELF), "_constant _vecs"),
             (fd.RieszMap(space), "_bcs _inner_product"),
             (
@@ -25,6 +25,7 @@ def check_names() -> None:
                 "_constant_layers _extruded _extruded_periodic _iteration_region _pass_layer_arg _subset",
             ),
             (pyadjoint.Tape(), "_blocks _checkpoint_manager _package_data"),
+            (pyadjoint.Block(), "_dependencies _outputs"),
             (function.block_variable, "_checkpoint"),
         ]
     for owner, names in needed:

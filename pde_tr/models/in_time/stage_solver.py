@@ -28,6 +28,7 @@ from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stages import Stage
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.residual import loads_of
+from pde_tr.problem.solver_checks import unfinished_newton
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Expr
 from pde_tr.solvers.direct import Direct, direct_solvers
@@ -60,6 +61,8 @@ class StageSolver:
         self.form, self.operator = residual, self.by_own_slot(residual, fd.TrialFunction(self.layout.space))
         self.is_controlled, self.is_constant = bool(forms.controls_in(self.operator)), not forms.varies(self.operator)
         self.is_linear = not any(depends_on(self.operator, each.value.function) for each in forms.unknowns)
+        if not self.is_linear and (mistake := unfinished_newton(forms.problem.solver_parameters)):
+            raise ProblemError(mistake)
         self.has_users_newton = not self.is_linear and has_nonlinear_parameters(forms.problem.solver_parameters)
         self.has_cheap_factors = self.layout.space.dim() <= CHEAP_FACTORS and self.comm.size == 1
         self.jacobians: dict[float, Jacobian] = {}
