@@ -44,12 +44,12 @@ class Inputs(BaseModel):
     """The result's own files."""
 
 
-def inputs_from(accesses: list[Access] | None, key: list[str], work: Path) -> Inputs:
-    """Once the run in `work` has ended."""
+def inputs_from(accesses: list[Access] | None, key: list[str], own: list[Path]) -> Inputs:
+    """Once the run has ended. What is in pde_tr's `own` folders is no input."""
     inputs, by_path = Inputs(key=key, is_whole=accesses is not None), defaultdict(list)
     for access in accesses or ():
         path = Path(access.path)
-        if path.is_relative_to(work) or "__pycache__" in path.parts:
+        if any(map(path.is_relative_to, own)) or "__pycache__" in path.parts:
             continue
         if access.kind is Kind.listed:
             inputs.listings.setdefault(access.path, access.stamp)

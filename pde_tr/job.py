@@ -28,6 +28,7 @@ from pde_tr.results.folder import (
     FULL_DISK,
     HISTORY,
     IN_USE,
+    SHARED_MESHES,
     SUMMARY,
     read_summary,
 )
@@ -36,7 +37,7 @@ from pde_tr.trust_region.status import Status
 
 PRE_EMPTIONS = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP, signal.SIGXCPU)
 KEY, LOG_LINES, CAUSE_LINES = "job.key", 200, 8
-READS, STAMPS = ".reads", Path(".snakemake", "pde_tr")
+READS, STAMPS, MESHES = ".reads", Path(".snakemake", "pde_tr"), Path(".snakemake", "pde_tr_meshes")
 # Two jobs on one machine would be bound to the same cores, and a core's second thread would not count as a place.
 LOCAL_MPI = {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
@@ -139,7 +140,7 @@ def _clear(work: Path, key: list[str]) -> None:
 
 
 def _record_inputs(work: Path, key: list[str]) -> None:
-    inputs = inputs_from(accesses(work / READS), key, work)
+    inputs = inputs_from(accesses(work / READS), key, [work, MESHES])
     inputs.written = {name: File.of(str(work / name)) for name in (SUMMARY, HISTORY, FIELDS) if (work / name).exists()}
     write_whole(work / RECORD, json.dumps(inputs.model_dump(), indent=1))
     shutil.rmtree(work / READS)
@@ -148,7 +149,7 @@ def _record_inputs(work: Path, key: list[str]) -> None:
 def _run(command: list[str], work: Path) -> tuple[int, str, set[int]]:
     """Its exit status, the end of its output, and the signals that told it to stop."""
     environment = {**(BATCH_MPI if "SLURM_JOB_ID" in os.environ else LOCAL_MPI), **os.environ, **prepare(work / READS)}
-    environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", SHARED_MESHES: str(MESHES)}
     signals, warning = set[int](), seconds_until_warning()
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env=environment, text=True, errors="replace"

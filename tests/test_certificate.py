@@ -13,8 +13,8 @@ from stored_runs import rod, warming
 import pde_tr as tr
 from pde_tr.fem.quadrature import pinned
 from workflows.measurements.generated import trial, tried
-from workflows.measurements.generated_kinds import KINDS
 from workflows.measurements.generated_cases import case_of
+from workflows.measurements.generated_kinds import KINDS
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 35, 69])

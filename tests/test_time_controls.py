@@ -215,7 +215,7 @@ def test_a_save_under_the_first_rules_resumes(tmp_path):
     rewrite(values=[0.3, 0.3, 0.0])
     with pytest.raises(tr.ProblemError, match="another problem"):
         solve_quietly(problem, rod(), output=tmp_path)
-    rewrite(without="time_rules")
+    rewrite(without="rules")
     resumed = solve_quietly(problem, rod(), output=tmp_path)
     assert resumed.converged
     assert resumed.objective == pytest.approx(solve_quietly(problem, rod()).objective, rel=1e-5)

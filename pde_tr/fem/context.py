@@ -44,7 +44,7 @@ class Context:
     counts: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     revised_levels: set[int] = field(default_factory=set)
-    """Those whose time steps are not what they were under the first `time_rules` of a save."""
+    """Those whose time steps or priors are not what they were under the first `rules` of a save."""
 
     def __post_init__(self) -> None:
         check_build()

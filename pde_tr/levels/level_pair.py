@@ -8,6 +8,7 @@ import numpy as np
 from pde_tr.fem.hierarchy import have_same_elements
 from pde_tr.fem.trajectory import interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer
+from pde_tr.levels.degrees import is_lowered
 from pde_tr.levels.multipliers import MultiplierTransfer
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.control_block import Block
@@ -31,7 +32,7 @@ def are_levels_of_one_problem(coarse: Model, fine: Model, nested: bool = True) -
     spaces = [(one.space, other.space) for one, other in fields if not _is_a_copy(one, other, fine)]
     spaces += [] if fine.state_space is None else [(coarse.state_space, fine.state_space)]
     meshes_up_to = fine.context.prolongations.meshes_up_to
-    return all(have_same_elements(*pair) for pair in spaces) and (
+    return all(have_same_elements(*pair) or is_lowered(*pair) for pair in spaces) and (
         not nested
         or all(one.mesh() in meshes_up_to(other.mesh()) for pair in spaces for one, other in zip(*pair, strict=True))
     )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 from math import log2
 from typing import Any, cast
 
@@ -13,6 +13,7 @@ import numpy as np
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import cell_count, meshes_up_to, number_as, numbered_from, numbered_level
+from pde_tr.levels.degrees import highest_degree, spare_degrees
 from pde_tr.levels.garbage import make_room, retire
 from pde_tr.levels.meshes import check_untangled, meshes_for
 from pde_tr.levels.restate import Restatement, obstacle_to_restating
@@ -101,6 +102,8 @@ class Levels:
         self.meshes = self.given if self.statements.is_function else self.given[-1:]
         self.restated = 0
         """How many of the coarsest meshes get their problem from the one above."""
+        self.lowering = 0
+        """By how much the coarsest level's elements are of a lower degree."""
         self.models: dict[int, Model] = {}
         self.problems: dict[int, Stated] = {}
         """By mesh, counted down from the finest."""
@@ -114,10 +117,11 @@ class Levels:
             if one not in meshes_up_to(other):
                 self.context.prolongations.below[other] = one
 
-    def descend(self, ratio: float, count: int | None = None) -> None:
+    def descend(self, ratios: Sequence[float], count: int | None = None) -> None:
         """Add the levels below the user's statements: on their other meshes, and then on ours.
 
-        Each of ours has cells `ratio` times as wide as the next. A run that resumes keeps its `count` of added levels.
+        The cells of ours grow in width by these `ratios`, of which the last repeats. A run that resumes keeps its
+        `count` of added levels.
         """
         finest, stated = self.finest, self.stated(len(self.meshes) - 1)
         if finest.mesh is None or not finest.has_levels or count == 0 or (self.is_listed and len(self.given) == 1):
@@ -129,17 +133,22 @@ class Levels:
         if obstacle := obstacle_to_restating(stated, finest.mesh) if is_large or added else None:
             self.context.note(f"The problem is stated on no coarser mesh, since {obstacle}.")
             return
-        made, first = [lowest], numbered_level(lowest)
+        made, growth = [lowest], chain(ratios, repeat(ratios[-1]))
         while (
             is_large
             and per_cell * cell_count(made[0]) >= OVERHEAD
-            and (mesh := self.context.coarsener.coarser(made[0], ratio))
+            and (mesh := self.context.coarsener.coarser(made[0], next(growth)))
         ):
             made.insert(0, mesh)
+        self.numbering.enter_context(numbered_from(numbered_level(lowest) + 1 - len(made), made[:-1]))
         if is_large and len(made) == 1:
-            self.context.note("No coarser mesh can be made that keeps the boundaries and the labels.")
-        self.numbering.enter_context(numbered_from(first + 1 - len(made), made[:-1]))
-        if added := [*made[:-1], *added][-count if count else 0 :]:
+            self.lowering = spare_degrees(stated)
+            instead = "Elements of a lower degree serve instead." if self.lowering else "The run has no level below it."
+            self.context.note(f"No coarser mesh can be made that keeps the boundaries and the labels. {instead}")
+        added = [*made[:-1], *[lowest] * bool(self.lowering), *added]
+        if count:  # on more ranks the coarsest may be too small to share out, and the next stands in for it
+            added = ([[*added, *meshes][0]] * count + added)[-count:]
+        if added:
             self.meshes, self.restated = [*added, *meshes], len(added)
             del self.rungs
             self.models = {len(self) - 1: finest}
@@ -147,6 +156,8 @@ class Levels:
 
     def is_regular(self, model: Model) -> bool:
         """Whether its mesh differs from the next by the cells' width alone, so that its error follows a law."""
+        if self.lowering and self.rung_of(model) == 0:
+            return False
         return model.mesh not in self.context.prolongations.below.values() or model.mesh in self.context.coarsener.grids
 
     @cached_property
@@ -183,7 +194,11 @@ class Levels:
         cells = [
             1 if mesh is None else cell_count(mesh) for mesh in (self.meshes[self.rungs[level][0]], self.meshes[-1])
         ]
-        return self.finest.dofs * cells[0] / cells[1]
+        share = 1.0
+        if self.lowering and level == 0:
+            degree = highest_degree(self.stated(len(self.meshes) - 1))
+            share = (1 - self.lowering / degree) ** self.finest.mesh.topological_dimension
+        return share * self.finest.dofs * cells[0] / cells[1]
 
     def cost(self, level: int) -> float:
         """Of one solve, in unknowns for each of the finest level's steps."""
@@ -195,7 +210,12 @@ class Levels:
     def stated(self, index: int) -> Stated:
         if (depth := len(self.meshes) - 1 - index) not in self.problems:
             if index < self.restated:
-                restate = Restatement(self.meshes[index + 1], self.meshes[index], self.context.prolongations)
+                restate = Restatement(
+                    self.meshes[index + 1],
+                    self.meshes[index],
+                    self.context.prolongations,
+                    lowering=0 if index else self.lowering,
+                )
                 self.problems[depth] = restate(self.stated(index + 1))
             else:
                 self.problems[depth] = self.statements.on(self.meshes[index])

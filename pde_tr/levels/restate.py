@@ -19,6 +19,7 @@ from pde_tr.fem.internals.objects import basis_vectors, has_constants
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.levels.degrees import lowered
 from pde_tr.problem.expressions import boundary_value, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, operand_of
 from pde_tr.problem.parts import expressions_of, observation_points, related_meshes
@@ -60,7 +61,10 @@ def obstacle_to_restating(stated: object, mesh: Mesh) -> str | None:
 class Restatement:
     """Maps each object once, so that what experiments share stays shared."""
 
-    def __init__(self, source: Mesh, target: Mesh, prolongations: Prolongations, is_finer: bool = False) -> None:
+    def __init__(
+        self, source: Mesh, target: Mesh, prolongations: Prolongations, is_finer: bool = False, lowering: int = 0
+    ) -> None:
+        self.lowering = lowering
         self.source, self.target, self.prolongations, self.is_finer = source, target, prolongations, is_finer
         self.functions: dict[tuple[fd.Function, Hashable], fd.Function] = {}
         self.unknowns: set[fd.Function] = set()
@@ -72,7 +76,7 @@ class Restatement:
         if space.parent is not None:
             return self.space(space.parent).sub(space.index if space.component is None else space.component)
         if space not in self.spaces:
-            self.spaces[space] = fd.FunctionSpace(self.target, space.ufl_element())
+            self.spaces[space] = fd.FunctionSpace(self.target, lowered(space, self.lowering))
         return self.spaces[space]
 
     def function(self, function: fd.Function, role: Hashable = None, **how: Any) -> fd.Function:

@@ -58,7 +58,7 @@ def add_coarse_levels(options: Options, levels: Levels, count: int | None = None
     if options.name in WITH_LEVELS and not has_own_model and not is_chosen and finest.mesh is not None:
         # In time and for a design every level is visited. Otherwise the nearest is, that costs so much less.
         halvings = ceil(log2(LEVEL_RATIO) / finest.mesh.topological_dimension)
-        levels.descend(2.0 if finest.steps or may_be_design(finest) else 2.0**halvings, count)
+        levels.descend([2.0 if finest.steps or may_be_design(finest) else 2.0**halvings], count)
 
 
 def plan_for(options: Options, setting: Setting) -> Plan[Solution]:

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 
 from pde_tr.fem.context import Context
 from pde_tr.fem.gram import form_matrix, measures, norm_form, submatrix
-from pde_tr.fem.hierarchy import cell_count, meshes_up_to
+from pde_tr.fem.hierarchy import cell_count, meshes_up_to, numbered_level
 from pde_tr.fem.matrices import Matrix
 from pde_tr.models.control_block import Block
 from pde_tr.problem.statement import Control
@@ -107,6 +107,7 @@ def _nearly_the_variances(own: Elliptic) -> Array:
     below = _cheap_level(own, reversed(meshes_up_to(mesh)[:-1]))
     if below is None and (is_ours or own.work() > AFFORDABLE):
         below = _cheap_level(own, _coarsened(mesh, context))
+        context.revised_levels.add(numbered_level(mesh))
     if below:
         return context.prolongations.between(below.block.space, own.block.space).prolong(below.variances)
     if own.work() <= AFFORDABLE:

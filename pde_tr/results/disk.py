@@ -3,6 +3,7 @@
 import errno
 import os
 from pathlib import Path
+from uuid import uuid4
 
 
 def flush(path: Path) -> None:
@@ -33,7 +34,8 @@ def make_folder(path: Path) -> None:
         flush(each.parent)
 
 
-def write_whole(path: Path, text: str) -> None:
-    staged = path.with_name(f".{path.name}")
-    staged.write_text(text, "utf-8")
+def write_whole(path: Path, content: str | bytes) -> None:
+    """Several processes may write one file at a time."""
+    staged = path.with_name(f".{path.name}.{uuid4().hex}")
+    staged.write_bytes(content.encode() if isinstance(content, str) else content)
     publish(staged, path)

@@ -21,7 +21,7 @@ from pde_tr.results.folder import FIELDS, RESUME, Damaged, on_rank_zero
 from pde_tr.results.types import Fields, Json, flattened, state_in
 from pde_tr.results.upgrade import upgraded_from_1
 
-FORMAT, RECORD, KEPT = 2, "resume.json", 2
+FORMAT, RECORD, KEPT = 3, "resume.json", 2
 
 
 @dataclass

@@ -28,6 +28,7 @@ from pde_tr.results.folder import check_writable
 from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
 from pde_tr.results.types import Json, Row
+from pde_tr.running.coarse_meshes import folders_with_meshes, keep_meshes
 from pde_tr.running.outcome import earlier_of, result_of
 from pde_tr.running.resume import identity_of
 from pde_tr.running.saver import Saver
@@ -41,7 +42,7 @@ from pde_tr.trust_region.stopwatch import Stopwatch
 
 def minimize(
     problem: object,
-    mesh: Mesh | fd.HierarchyBase | None = None,
+    mesh: Mesh | Sequence[Mesh] | fd.HierarchyBase | None = None,
     *,
     method: str | Options = "auto",
     bounds: object = None,
@@ -60,7 +61,8 @@ def minimize(
     Args:
         problem: A `Problem`, a list of `Problem`s that share their control, a pyadjoint `ReducedFunctional` or
             `MinimizationProblem`, or a function of the mesh that returns one of those.
-        mesh: A mesh or a `MeshHierarchy`, for a function of the mesh.
+        mesh: The mesh, which only a function needs. Coarser ones are made from it. It may also be a `MeshHierarchy`, or
+            a list of meshes from coarse to fine, which need not be nested. `[mesh]` asks for that mesh alone.
         method: A method's name, or its options, such as `Hierarchical(level=2)`.
         bounds: `(lower, upper)`, or a list of such pairs for a list of controls.
         constraints: For a tape: `Constraint`s on a form or an expression of the controls, or on a `ReducedFunctional`
@@ -97,6 +99,7 @@ def run(
     if callback is not None and not callable(callback):
         raise ProblemError(f"callback is a {type(callback).__name__}. Give a function of one row of the history.")
     context = Context().for_tolerance(stopping.rtol)
+    context.coarsener.store.folders = folders_with_meshes(output, start)
     team = Team.of(ensemble)
     levels = Levels(problem, mesh, bounds, context, team, constraints, holds_linear_limits=True)
     with private_tape(annotate=False):
@@ -118,10 +121,12 @@ def run(
                     Path(output), {"settings": settings, **identity_of(levels.finest)}, history, stopwatch, levels
                 )
             with saver.guarding() if saver else nullcontext():
-                add_coarse_levels(options, levels)
-                setting = Setting(levels, stopping, Start(_earlier(start, levels.finest)))
-                plan = plan_for(options, setting)
+                earlier = _earlier(start, levels.finest)
                 is_own_start = bool(saver) and isinstance(start, str | PathLike) and Path(start).samefile(output)
+                add_coarse_levels(options, levels, saver.added_levels(is_own_start) if saver else None)
+                keep_meshes(context.coarsener.store, output)
+                setting = Setting(levels, stopping, Start(earlier))
+                plan = plan_for(options, setting)
                 resumed = saver.resume(setting, plan, is_own_start) if saver else None
                 plan, state, ending = _follow(setting, plan, resumed, history, stopwatch, saver)
                 result = result_of(
@@ -131,6 +136,7 @@ def run(
                     history,
                     {"settings": settings, "time_spent": history.comm.bcast(stopwatch.spent)},
                 )
+                keep_meshes(context.coarsener.store, output)  # a prior's are made later than the levels
                 result._members = team.comm
                 history.announce(result.message)
                 if output is not None:

@@ -27,7 +27,7 @@ from pde_tr.trust_region.state import Outcome, State, Yardstick
 from pde_tr.trust_region.vectors import Array, total
 
 SAME_SUM = 1e-12  # a hundred times the round-off of a pairwise sum of 1e9 positive numbers
-TIME_RULES = 2
+RULES = 2
 
 
 @dataclass
@@ -58,8 +58,8 @@ class Progress:
     """Its moments, if the run has left it. The saved mesh may then stand in for it, and would hide a change."""
     limit_bounds: list[list[float]] = field(default_factory=list)
     """Integrals of the constraints' bounds. The objective does not show the change of one that was slack."""
-    time_rules: int = 1
-    """The version of the rules by which problems in time are discretised."""
+    rules: int = 1
+    """The version of the rules by which time steps and priors are discretised."""
 
 
 def identity_of(model: Model) -> Json:
@@ -113,7 +113,7 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
         levels.place_of(state.below.model) if state.below else None,
         _moments(levels.finest.mesh) if levels.rung_of(model) is None else [],
         _limit_bounds(model),
-        TIME_RULES,
+        RULES,
     )
     parts = {part.memory.key: asdict(part.memory) for part in plan.parts if part.memory}
     return Save({"loop": asdict(progress), "parts": parts}, fields, model.mesh)
@@ -190,7 +190,7 @@ def _models(levels: Levels, plan: Plan[Solution], progress: Progress, saved: Mes
 
 
 def _is_outdated(model: Model, progress: Progress) -> bool:
-    return progress.time_rules < TIME_RULES and model.level in model.context.revised_levels
+    return progress.rules < RULES and model.level in model.context.revised_levels
 
 
 def _solution(model: Model, progress: Progress, save: Save, folder: Path) -> Solution:

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -80,9 +80,16 @@ class Saver:
                 return None
         raise ProblemError(f"another run is writing to {self.folder}. {files.IN_USE}")
 
+    def added_levels(self, is_own_start: bool) -> int | None:
+        """How many the run had made, if it resumes. Its save counts the levels from the coarsest of those."""
+        save, _ = self._last_whole_save
+        is_new = save is None or (is_own_start and save.record["has_ended"])
+        return None if save is None or is_new else int(save.record.get("added_levels", 0))
+
     def resume(self, setting: Setting, plan: Plan[Solution], is_own_start: bool) -> Resumed | None:
         """A run that starts from its own folder is a new one, unless the same run was cut short there."""
-        save, damaged = self._last_whole_save()
+        save, damaged = self._last_whole_save
+        del self._last_whole_save
         found = None
         if setting.start.earlier is not None and not is_own_start:
             self.start = cast(Callable[[Model], Primal], lru_cache(maxsize=1)(setting.start.point))
@@ -103,6 +110,7 @@ class Saver:
             self.history.announce(f"Resuming after iteration {found[2].iteration}, from {self.folder}.")
         return found
 
+    @cached_property
     def _last_whole_save(self) -> tuple[Save | None, dict[Path, str]]:
         """And what is wrong with each later one."""
         damaged: dict[Path, str] = {}
@@ -179,6 +187,7 @@ class Saver:
         save.record |= {
             "identity": self.identity,
             **({} if self.has_lost_start else {"start": self._from_start(state)}),
+            "added_levels": self.levels.restated,
             "has_ended": has_ended,
             "history": self.history.rows,
             "time_spent": self.stopwatch.spent,

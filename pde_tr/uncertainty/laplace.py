@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import log2
 
 import numpy as np
 
@@ -99,6 +100,8 @@ class Gaussian:
 def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Generator) -> OnLevel:
     """On the coarsest level from which the finest can be extrapolated to within `rtol`."""
     finest, below, last_change = levels.finest, None, None
+    if finest.dofs > SMALL:  # the trend is measured between meshes that are near each other, and cheap
+        levels.descend([4.0 if finest.dofs > 4**finest.mesh.topological_dimension * SMALL else 2.0, 2.0])
     usable = [level for level in range(len(levels) - 1) if levels.unknowns(level) >= COARSEST]
     for level in usable if finest.dofs > SMALL else ():
         with suppress(SolveError, ProblemError):  # a level may be too coarse to state the problem on
@@ -111,7 +114,8 @@ def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Gen
                 if below:
                     trend, change = _trend(below, here)
                     rate = max(change / last_change, FASTEST) if last_change else UNKNOWN_RATE
-                    to_come = sum(rate ** (1 + each) for each in range(levels.rungs[-1][0] - levels.rungs[level][0]))
+                    halvings = log2(finest.dofs / levels.unknowns(level)) / finest.mesh.topological_dimension
+                    to_come = sum(rate ** (1 + each) for each in range(max(round(halvings), 1)))
                     if rate < 1 and EXTRAPOLATED * to_come * change <= rtol:
                         deviation = here.deviation.array * np.exp(to_come * trend)
                         return replace(here, deviation=here.deviation.like(deviation))

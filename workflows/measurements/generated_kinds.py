@@ -160,7 +160,9 @@ def mistakes(draw: Draw) -> Finding:
         return _has_no_answer(partial(_on_tape, script, 0.3, mesh, True))
     hook = draw.pick("hook", "pre_function_callback", "post_jacobian_callback")
     options = {hook: lambda *arguments: None} if where == "callback" else None
-    return _has_no_answer(lambda: minimize(tr.Problem(control=(q := _number(mesh)), solver_options=options, **forms(q))))
+    return _has_no_answer(
+        lambda: minimize(tr.Problem(control=(q := _number(mesh)), solver_options=options, **forms(q)))
+    )
 
 
 def arrays(draw: Draw) -> Finding:

@@ -1,9 +1,6 @@
 """The next coarser mesh of any kind, with the same cells and labels."""
 
-from dataclasses import fields
 from math import factorial
-from pathlib import Path
-from zipfile import BadZipFile
 
 import firedrake as fd
 import numpy as np
@@ -16,14 +13,13 @@ from pde_tr.fem.coarsening.extraction import own_part
 from pde_tr.fem.coarsening.grids import coarser_grid
 from pde_tr.fem.coarsening.remeshing import remeshed
 from pde_tr.fem.coarsening.splitting import into_cubes, into_simplices
+from pde_tr.fem.coarsening.store import MeshStore, fingerprint
 from pde_tr.fem.coarsening.thinning import thinned
 from pde_tr.fem.hierarchy import cell_count, layers_of
 from pde_tr.fem.internals.objects import base_of, is_oriented
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.problem.types import Comm, Mesh
-from pde_tr.trust_region.vectors import Indices
 
-FORMAT = 1
 LEAST_GAIN = 2.0  # in cells: a level that is nearer than this costs more than it saves
 FEWEST_CELLS = 4  # for each rank, which a partitioner needs to leave none without
 
@@ -31,11 +27,8 @@ FEWEST_CELLS = 4  # for each rank, which a partitioner needs to leave none witho
 class Coarsener:
     def __init__(self, prolongations: Prolongations) -> None:
         self.prolongations = prolongations
-        self.folder: Path | None = None
-        """Where meshes that were made before are looked for."""
+        self.store = MeshStore()
         self.made: dict[tuple[Mesh, float], Mesh | None] = {}
-        self.unstored: dict[str, dict[str, object]] = {}
-        """On rank 0, by the name of its file, the arrays of each mesh that is not in the folder yet."""
         self.grids: set[Mesh] = set()
         """Those that have only left out lines, and so have the shape and the quality of the mesh above."""
 
@@ -78,14 +71,14 @@ class Coarsener:
         if cells < FEWEST_CELLS * comm.size * ratio**mesh.topological_dimension:
             return None
         part = own_part(mesh)
-        name = self.folder and f"{_fingerprint(part, comm):016x}-{ratio:.3g}.npz"
-        is_grid, arrays = _stored(self.folder / name) if self.folder and name and not comm.rank else (False, None)
+        name = self.store.folders and f"{fingerprint(part, comm):016x}-{ratio:.3g}.npz"
+        is_grid, arrays = self.store.read(name) if name and not comm.rank else (False, None)
         if comm.bcast(arrays is None):
             is_grid, arrays = coarser_grid(part, ratio, comm)
             if not (is_grid := comm.bcast(arrays is not None and len(arrays.cells) * LEAST_GAIN <= cells)):
                 arrays = _unstructured(part, ratio, comm)
             if name and arrays is not None:
-                self.unstored[name] = {"format": FORMAT, "is_grid": is_grid, **vars(arrays)}
+                self.store.add(name, is_grid, arrays)
         if not comm.bcast(arrays is not None and FEWEST_CELLS * comm.size <= len(arrays.cells) <= cells / LEAST_GAIN):
             return None
         coarse = mesh_from(arrays, mesh)
@@ -114,32 +107,3 @@ def _unstructured(part: MeshArrays, ratio: float, comm: Comm) -> MeshArrays | No
             found = mesh and (mesh, np.concatenate([each for _, each in pieces])[places])
     found = found and remeshed(*found)
     return found and joined([found[0]])[0]
-
-
-def _fingerprint(part: MeshArrays, comm: Comm) -> int:
-    """Of the cells, the features and their regions, whatever their order and the number of ranks."""
-    unit = 2.0 ** (np.frexp(max(comm.allgather(np.abs(part.points).max(initial=0.0))))[1] - 36)
-    factors = np.random.default_rng(0).integers(2**63, size=part.points.shape[1], dtype=np.uint64)
-    keys = np.round(part.points / unit).astype(np.int64).astype(np.uint64) @ factors
-
-    def hashes(entities: Indices, regions: Indices) -> Indices:
-        sums = sum(keys[each] for each in entities.T) + regions.astype(np.uint64)
-        return np.asarray(sums * (sums >> np.uint64(32)))
-
-    is_labelled = part.facet_regions > 0  # one between two ranks is listed by both
-    facets = np.unique(
-        np.concatenate(comm.allgather(hashes(part.facets[is_labelled], part.facet_regions[is_labelled])))
-    )
-    return int(comm.allreduce(int(hashes(part.cells, part.cell_regions).sum())) + int(facets.sum())) % 2**64
-
-
-def _stored(path: Path) -> tuple[bool, MeshArrays | None]:
-    """A file that is missing, damaged or of another format is made anew."""
-    try:
-        with np.load(path) as file:
-            if file["format"] == FORMAT:
-                found = {each.name: file[each.name] for each in fields(MeshArrays)}
-                return bool(file["is_grid"]), MeshArrays(**found | {"dimension": int(found["dimension"])})
-    except (OSError, BadZipFile, KeyError, ValueError, EOFError):
-        pass
-    return False, None
