@@ -1,9 +1,11 @@
 """Interpolation between meshes of about one domain. Firedrake's own is ten times slower, and knows no nearest point."""
 
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pde_tr.fem.corners import corners_of, mean_of, vertex_weights
@@ -52,7 +54,7 @@ class MeshPair:
         gaps = [np.maximum(first - high, low - last).max(axis=1, keepdims=True) - reach for first, last in boxes]
         return [np.flatnonzero(each <= max(each.min(initial=np.inf), 0)) for each in gaps]
 
-    def _received(self, by_cell: Array) -> Array:
+    def _received(self, by_cell: NDArray[Any]) -> NDArray[Any]:
         return np.concatenate(self.comm.alltoall([by_cell[each] for each in self.sent]))
 
     @cached_property

@@ -22,7 +22,7 @@ class Location:
 
 
 class Locator:
-    def __init__(self, corners: Array, dimension: int, regions: Array | None = None) -> None:
+    def __init__(self, corners: Array, dimension: int, regions: Indices | None = None) -> None:
         """Cells are searched among those with a point's own number in `regions`, if there are any."""
         self.corners, self.dimension = corners, dimension
         self.is_simplex = corners.shape[1] == dimension + 1
@@ -31,7 +31,7 @@ class Locator:
         self.spacing = 2 * float(np.ptp(corners.reshape(-1, corners.shape[2]), axis=0).sum())
         self.tree = KDTree(self._with_regions(self.centres, regions), balanced_tree=False, compact_nodes=False)
 
-    def _with_regions(self, points: Array, regions: Array | None) -> Array:
+    def _with_regions(self, points: Array, regions: Indices | None) -> Array:
         return points if regions is None else np.column_stack([points, self.spacing * regions])
 
     def _inverses(self, corners: Array, reference: Array) -> Array:
@@ -73,7 +73,7 @@ class Locator:
         distances[outside] = np.linalg.norm(nearest - points[outside], axis=1)
         return distances
 
-    def cells_of(self, points: Array, regions: Array | None = None) -> Indices:
+    def cells_of(self, points: Array, regions: Indices | None = None) -> Indices:
         cells, left = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
         keys = self._with_regions(points, regions)
         for count in CANDIDATES[: 2 if self.dimension < points.shape[1] else None]:

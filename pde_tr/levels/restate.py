@@ -122,7 +122,7 @@ class Restatement:
         return self.expression(value, carry)
 
     @__call__.register
-    def _(self, values: list | tuple, carry: Carry | None = None) -> Any:  # type: ignore[type-arg]
+    def _(self, values: list | tuple, carry: Carry | None = None) -> Any:
         return (list if isinstance(values, list) else tuple)(self(each, carry) for each in values)
 
     @__call__.register
@@ -193,7 +193,7 @@ class Restatement:
         }
         if callable(getattr(part, "norm", None)):
             found["norm"] = lambda one, other: self._norm(part, one, other)
-        if found.get("points") is not None and not self.target.extruded:
+        if isinstance(part, Observation | AtPoints) and part.points is not None and not self.target.extruded:
             found["points"] = nearest_points(self.target, observation_points(part, self.source))
         return replace(part, **found)
 
@@ -211,10 +211,9 @@ class Restatement:
         options = {
             key: self._option(each, found["state"]) for key, each in given if self.is_finer or key in OF_THE_EQUATION
         }
-        return replace(
-            problem,
-            **found | {"solver_options": options or None} | ({} if self.is_finer else {"solver_parameters": None}),
-        )
+        found["solver_options"] = options or None
+        found["solver_parameters"] = problem.solver_parameters if self.is_finer else None
+        return replace(problem, **found)
 
     def _option(self, value: Any, state: fd.Function) -> Any:
         if isinstance(value, dict):

@@ -115,8 +115,9 @@ class Ladder(Reviser[Solution]):
     def _is_surprised(self, below: Solution, here: Solution) -> bool:
         """Two levels that differ by as much as the optimisation has gained are not models of one problem."""
         first = self.memory.first_objective
-        is_doubted = first is not None and self._is_restated(below.model) and below.model.mesh is not here.model.mesh
-        return is_doubted and abs(here.objective - below.objective) > KEPT_PROMISE * abs(first - below.objective)
+        if first is None or not self._is_restated(below.model) or below.model.mesh is here.model.mesh:
+            return False
+        return abs(here.objective - below.objective) > KEPT_PROMISE * abs(first - below.objective)
 
     def _next(self) -> Model | None:
         level = self.memory.ahead.pop(0)

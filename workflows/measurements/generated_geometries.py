@@ -39,7 +39,9 @@ def trial(seed: int) -> tuple[int, str, Finding]:
 
 def measure(count: int = 100, first: int = 0, ranks: int = 1) -> dict[str, Any]:
     rows = in_own_process(__name__, first, count, ranks=ranks, PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe")
-    return tally(f"{count} generated geometries on {ranks} ranks", [(*row[:2], Finding(**row[2])) for row in rows])
+    return tally(
+        f"{count} generated geometries on {ranks} ranks", [(seed, case, Finding(**found)) for seed, case, found in rows]
+    )
 
 
 if __name__ == "__main__":

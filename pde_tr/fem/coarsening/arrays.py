@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pde_tr.trust_region.vectors import Array, Indices, Mask
 
@@ -48,9 +50,9 @@ class MeshArrays:
         if size == 2 == first.shape[1]:
             volumes = np.abs(edges[0][:, 0] * edges[1][:, 1] - edges[0][:, 1] * edges[1][:, 0])
         elif size == 2:
-            volumes = np.linalg.norm(np.cross(*edges), axis=1)
+            volumes = np.linalg.norm(np.cross(edges[0], edges[1]), axis=1)
         else:
-            volumes = np.abs(np.einsum("ni,ni->n", np.cross(*edges[:2]), edges[2]))
+            volumes = np.abs(np.einsum("ni,ni->n", np.cross(edges[0], edges[1]), edges[2]))
         return np.asarray((volumes / sqrt((size + 1) / 2**size)) ** (1 / size))
 
     def at_points(self, by_cell: Array) -> Array:
@@ -67,7 +69,7 @@ def whole(
     return MeshArrays(dimension, points, np.arange(count), np.zeros(count, dtype=bool), cells, regions, facets, labels)
 
 
-def unique_rows(rows: Array) -> tuple[Indices, Indices]:
+def unique_rows(rows: Array | Indices) -> tuple[Indices, Indices]:
     """The place of each distinct row, in sorted order, and each row's number among those. NumPy's own is much slower."""
     order = np.lexsort(rows.T[::-1])
     is_new = np.concatenate([np.ones(min(len(rows), 1), dtype=bool), (np.diff(rows[order], axis=0) != 0).any(axis=1)])
@@ -80,7 +82,7 @@ def joined(parts: Sequence[MeshArrays]) -> tuple[MeshArrays, Indices]:
     """One mesh, and the place of each of its points among those of all the parts. Only a periodic seam stays cut."""
     starts = np.cumsum([0, *(len(each.points) for each in parts)])
 
-    def stacked(key: str) -> Array:
+    def stacked(key: str) -> NDArray[Any]:
         is_numbered = key in ("cells", "facets")
         return np.concatenate(
             [

@@ -103,7 +103,9 @@ def _unstructured(part: MeshArrays, ratio: float, comm: Comm) -> MeshArrays | No
         found = (part, ratio * part.at_points(part.widths())) if len(part.cells) else None
         if comm.size > 1:
             pieces = [each for each in comm.gather(found and (remeshed(*found) or found)) or () if each]
-            mesh, places = joined([each for each, _ in pieces]) if pieces else (None, None)
-            found = mesh and (mesh, np.concatenate([each for _, each in pieces])[places])
+            found = None
+            if pieces:
+                mesh, places = joined([each for each, _ in pieces])
+                found = mesh, np.concatenate([each for _, each in pieces])[places]
     found = found and remeshed(*found)
     return found and joined([found[0]])[0]

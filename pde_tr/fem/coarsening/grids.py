@@ -64,7 +64,7 @@ def _diagonals(part: MeshArrays, places: Indices, comm: Comm) -> Array:
     """For each axis, whether most simplices' long edges run against it as they run along the first."""
     first = places[part.cells[:, 0]]
     edges = [places[each] - first for each in part.cells.T[1:]]
-    sums = sum(edges)
+    sums = np.sum(edges, axis=0)
     moments = (part.dimension + 1) * sum(each[:, 0] @ each for each in edges) - sums[:, 0] @ sums
     return np.asarray(total(comm, moments.astype(float)) < 0)
 
@@ -104,7 +104,10 @@ def _grid(
         paths = [list(product([0, 1], repeat=len(axes)))]
         if is_flipped is not None:  # Kuhn's: each goes along the axes in another order
             ranks = [np.array(each, dtype=int) for each in permutations(range(len(axes)))]
-            paths = [[tuple((each < step) ^ is_flipped[axes]) for step in range(len(axes) + 1)] for each in ranks]
+            paths = [
+                [tuple(np.logical_xor(each < step, is_flipped[axes])) for step in range(len(axes) + 1)]
+                for each in ranks
+            ]
         ends = [slice(None, -1), slice(1, None)]
         corners = [[block[tuple(ends[int(bit)] for bit in bits)].ravel() for bits in path] for path in paths]
         return np.transpose(corners, (2, 0, 1))

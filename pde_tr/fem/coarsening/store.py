@@ -29,7 +29,7 @@ class MeshStore:
                     if file["format"] == FORMAT:
                         found = {each.name: file[each.name] for each in fields(MeshArrays)}
                         self.used[name] = content
-                        return bool(file["is_grid"]), MeshArrays(**found | {"dimension": int(found["dimension"])})
+                        return bool(file["is_grid"]), MeshArrays(int(found.pop("dimension")), **found)
             except (OSError, BadZipFile, KeyError, ValueError, EOFError):
                 continue
         return False, None

@@ -69,7 +69,8 @@ def _sides(part: MeshArrays) -> Array:
     edges = cells[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)
     found = np.ravel(known[tuple(np.sort(edges, axis=1).T)]) - 1 if len(edges) else labels[:0]
     regions = np.repeat(part.cell_regions[near], 3)
-    return np.column_stack([part.names[edges], part.points[edges].reshape(-1, 4), regions, found])[found >= 0]
+    sides = np.column_stack([part.names[edges], part.points[edges].reshape(-1, 4), regions, found])
+    return np.asarray(sides[found >= 0], dtype=float)
 
 
 def _outline(sides: Array) -> tuple[Array, Indices]:
@@ -80,8 +81,8 @@ def _outline(sides: Array) -> tuple[Array, Indices]:
     np.add.at(inward, ends, np.repeat(along[:, ::-1] * [-1, 1], 2, axis=0))
     _, places = unique_rows(rounded(points))
     points = points + OPENING * inward * (np.bincount(places)[places] > 1)[:, None]
-    first, places = unique_rows(points)
-    return points[first], places[ends].reshape(-1, 2)
+    kept, places = unique_rows(points)
+    return points[kept], places[ends].reshape(-1, 2)
 
 
 def _inside(triangulation: Delaunay, edges: Indices, regions: Indices) -> tuple[Indices, Indices] | None:

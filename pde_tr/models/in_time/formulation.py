@@ -41,7 +41,7 @@ class TimeFormulation(Formulation):
         self.clocks += found.constants
         self.replacements |= {each: each for each in [*found.constants, *(v.value.function for v in found.variables)]}
         if is_lagged and self.options.get("Jp") is not None:  # the share at the start depends on the state only by Dt
-            given = self.problem.solver_options["Jp"]
+            given = (self.problem.solver_options or {})["Jp"]
             rest = ufl.replace(
                 given, {each: ufl.zero(*each.ufl_shape) for each in time_derivatives(given) if _has_argument(each)}
             )

@@ -232,7 +232,7 @@ class TapedModel(Model):
 
     def check_script(self, point: Primal) -> None:
         tapes = [] if self.script is None else tapes_in(self.script.stated)
-        if self.script is None or not tapes or not all(map(self.script.can_vary, tapes)):
+        if self.script is None or self.inner is None or not tapes or not all(map(self.script.can_vary, tapes)):
             return
         if self.loaded is not point or self.looseness:
             self._replay(point)
@@ -248,7 +248,7 @@ class TapedModel(Model):
                 compare(old, new, self.comm, self.has_new_data)
 
     def imbalance(self, solution: "TapedSolution") -> float:
-        if self.swapped is None or is_checkpointed(self.tape):
+        if self.inner is None or self.swapped is None or is_checkpointed(self.tape):
             return 0.0
         blocks = [each for each in ancestors(self.tape, self.inner.functional.block_variable) if is_singular(each)]
         if blocks and not self._holds(solution):
@@ -311,6 +311,7 @@ class TapedModel(Model):
 
     def _unlinked_interpolation(self, changes: Mapping[BlockVariable, Array]) -> int | None:
         """One whose result has moved, though by the tape it does not depend on the controls."""
+        assert self.inner is not None and self.swapped is not None
         needed = set(map(id, ancestors(self.tape, self.inner.functional.block_variable)))
         for index, block in enumerate(self._blocks):
             if id(block) in needed and is_interpolation(block):
