@@ -1,7 +1,7 @@
 """What `minimize` was given, as a model on each level of a hierarchy. A level is built when it is first used."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, pairwise, repeat
@@ -17,6 +17,7 @@ from pde_tr.levels.degrees import highest_degree, spare_degrees
 from pde_tr.levels.garbage import make_room, retire
 from pde_tr.levels.meshes import check_untangled, meshes_for
 from pde_tr.levels.restate import Restatement, obstacle_to_restating
+from pde_tr.levels.restate_tape import TapeRestatement, obstacle_in_tape
 from pde_tr.levels.statements import Stated, Statements, bound_pairs
 from pde_tr.models.in_time.transient import TransientModel, TransientSolution
 from pde_tr.models.linear_limits import LinearLimits
@@ -130,7 +131,7 @@ class Levels:
         added = self.given[: -len(meshes)] if self.is_listed or len(self.given) > 1 else meshes_up_to(finest.mesh)[:-1]
         lowest, per_cell = [*added, *meshes][0], finest.dofs / cell_count(finest.mesh)
         is_large = per_cell * cell_count(lowest) >= FEWEST_TO_COARSEN
-        if obstacle := obstacle_to_restating(stated, finest.mesh) if is_large or added else None:
+        if obstacle := self._obstacle(stated, finest.mesh) if is_large or added else None:
             self.context.note(f"The problem is stated on no coarser mesh, since {obstacle}.")
             return
         made, growth = [lowest], chain(ratios, repeat(ratios[-1]))
@@ -142,7 +143,7 @@ class Levels:
             made.insert(0, mesh)
         self.numbering.enter_context(numbered_from(numbered_level(lowest) + 1 - len(made), made[:-1]))
         if is_large and len(made) == 1:
-            self.lowering = spare_degrees(stated)
+            self.lowering = 0 if isinstance(stated, Tape) else spare_degrees(stated)
             instead = "Elements of a lower degree serve instead." if self.lowering else "The run has no level below it."
             self.context.note(f"No coarser mesh can be made that keeps the boundaries and the labels. {instead}")
         added = [*made[:-1], *[lowest] * bool(self.lowering), *added]
@@ -153,6 +154,24 @@ class Levels:
             del self.rungs
             self.models = {len(self) - 1: finest}
             self._link()
+            if isinstance(stated, Tape):  # before a replay changes its values. What fails is tried again, and reported
+                with suppress(Exception):
+                    self.stated(0)
+
+    def _obstacle(self, stated: Stated, mesh: Mesh) -> str | None:
+        if not isinstance(stated, Tape):
+            return obstacle_to_restating(stated, mesh)
+        functional, _, constraints = unpacked(stated, self.statements.bounds, self.constraints)
+        return obstacle_in_tape(functional, constraints, mesh)
+
+    def _restated(self, index: int) -> Stated:
+        above, meshes = self.stated(index + 1), (self.meshes[index + 1], self.meshes[index])
+        if not isinstance(above, Tape):
+            lowering = 0 if index else self.lowering
+            return cast(Stated, Restatement(*meshes, self.context.prolongations, lowering=lowering)(above))
+        functional, bounds, constraints = unpacked(above, self.statements.bounds, self.constraints)
+        pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
+        return TapeRestatement(*meshes, self.context.prolongations).tape(functional, list(pairs), constraints)
 
     def is_regular(self, model: Model) -> bool:
         """Whether its mesh differs from the next by the cells' width alone, so that its error follows a law."""
@@ -209,16 +228,9 @@ class Levels:
 
     def stated(self, index: int) -> Stated:
         if (depth := len(self.meshes) - 1 - index) not in self.problems:
-            if index < self.restated:
-                restate = Restatement(
-                    self.meshes[index + 1],
-                    self.meshes[index],
-                    self.context.prolongations,
-                    lowering=0 if index else self.lowering,
-                )
-                self.problems[depth] = restate(self.stated(index + 1))
-            else:
-                self.problems[depth] = self.statements.on(self.meshes[index])
+            self.problems[depth] = (
+                self._restated(index) if index < self.restated else self.statements.on(self.meshes[index])
+            )
         return self.problems[depth]
 
     def statement(self, mesh: Mesh) -> Stated:
@@ -284,8 +296,8 @@ class Levels:
         return self.held(self.build(stated, 0, None if place.times is None else np.array(place.times)))
 
     def close(self) -> None:
-        for model in [] if self.statements.is_function else self.models.values():
-            model.close()
+        if not self.statements.is_function and (finest := self.models.get(max(self.models, default=0))):
+            finest.close()
         self.numbering.close()
         retire(sum(model.dofs * (1 + (model.steps or 0) // 10) for model in self.models.values()))
         self.models.clear()

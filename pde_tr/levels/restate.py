@@ -45,8 +45,6 @@ OF_THE_EQUATION = (*NULLSPACES[:2], "form_compiler_parameters")
 
 def obstacle_to_restating(stated: object, mesh: Mesh) -> str | None:
     for problem in as_list(stated):
-        if not isinstance(problem, Statement):
-            return "it is a tape"
         parts = expressions_of(problem)
         if any(callable(each) and not isinstance(each, ufl.Form | ufl.core.expr.Expr | ufl.BaseForm) for each in parts):
             return "a term of its objective is a function"
@@ -64,19 +62,23 @@ class Restatement:
     def __init__(
         self, source: Mesh, target: Mesh, prolongations: Prolongations, is_finer: bool = False, lowering: int = 0
     ) -> None:
-        self.lowering = lowering
+        self.lowering, self.meshes = lowering, {source: target}
         self.source, self.target, self.prolongations, self.is_finer = source, target, prolongations, is_finer
         self.functions: dict[tuple[fd.Function, Hashable], fd.Function] = {}
         self.unknowns: set[fd.Function] = set()
         self.spaces: dict[FunctionSpace, FunctionSpace] = {}
 
+    def mesh(self, mesh: Mesh) -> Mesh:
+        return self.meshes.get(mesh, mesh)
+
     def space(self, space: FunctionSpace) -> FunctionSpace:
-        if space[0].mesh() is not self.source:
+        mesh = self.mesh(space[0].mesh())
+        if space[0].mesh() not in self.meshes:
             return space
         if space.parent is not None:
             return self.space(space.parent).sub(space.index if space.component is None else space.component)
         if space not in self.spaces:
-            self.spaces[space] = fd.FunctionSpace(self.target, lowered(space, self.lowering))
+            self.spaces[space] = fd.FunctionSpace(mesh, lowered(space, self.lowering))
         return self.spaces[space]
 
     def function(self, function: fd.Function, role: Hashable = None, **how: Any) -> fd.Function:
@@ -104,11 +106,8 @@ class Restatement:
                 found[each] = (carry or self.function)(each)
             elif isinstance(each, fd.Argument):
                 found[each] = fd.Argument(self.space(each.function_space()), each.number(), each.part())
-            elif (
-                isinstance(each, ufl.classes.GeometricQuantity)
-                and ufl.domain.extract_unique_domain(each) is self.source
-            ):
-                found[each] = type(each)(self.target)
+            elif isinstance(each, ufl.classes.GeometricQuantity):
+                found[each] = type(each)(self.mesh(ufl.domain.extract_unique_domain(each)))
         for node in interpolations_in(expression):
             found[node] = fd.interpolate(ufl.replace(operand_of(node), found), self.space(node.function_space()))
         return ufl.replace(expression, found)
@@ -129,7 +128,10 @@ class Restatement:
     def _(self, form: ufl.Form, carry: Carry | None = None) -> ufl.Form:
         integrals = form.integrals()
         return ufl.Form(
-            [each.reconstruct(integrand=self.expression(each.integrand()), domain=self.target) for each in integrals]
+            [
+                each.reconstruct(integrand=self.expression(each.integrand()), domain=self.mesh(each.ufl_domain()))
+                for each in integrals
+            ]
         )
 
     @__call__.register
@@ -209,13 +211,13 @@ class Restatement:
         # The user's solver may be made for their mesh alone. On a coarser one the choice is ours.
         given = (problem.solver_options or {}).items()
         options = {
-            key: self._option(each, found["state"]) for key, each in given if self.is_finer or key in OF_THE_EQUATION
+            key: self.option(each, found["state"]) for key, each in given if self.is_finer or key in OF_THE_EQUATION
         }
         found["solver_options"] = options or None
         found["solver_parameters"] = problem.solver_parameters if self.is_finer else None
         return replace(problem, **found)
 
-    def _option(self, value: Any, state: fd.Function) -> Any:
+    def option(self, value: Any, state: fd.Function) -> Any:
         if isinstance(value, dict):
             return {key: self(each) for key, each in value.items()}
         if not isinstance(value, fd.MixedVectorSpaceBasis):

@@ -97,3 +97,8 @@ def base_of(mesh: Mesh) -> Mesh:
 def is_oriented(mesh: Mesh) -> bool:
     """Whether `init_cell_orientations` has been called."""
     return hasattr(mesh, "_cell_orientations")
+
+
+def parent_mesh_of(points: Mesh) -> Mesh:
+    """The one in which a `VertexOnlyMesh` lies."""
+    return points._parent_mesh

@@ -8,7 +8,7 @@ import ufl
 from firedrake.adjoint.ufl_constraints import UFLConstraint
 from pyadjoint.optimization import constraints as stock
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
-from pyadjoint.reduced_functional import AbstractReducedFunctional
+from pyadjoint.reduced_functional import AbstractReducedFunctional, ReducedFunctional
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import descendants
@@ -30,8 +30,17 @@ WITHOUT_CONTROL = (
 )
 
 
+class RestatedTape(ReducedFunctional):
+    """On a coarser mesh, with the bounds and constraints that go with it."""
+
+    bounds: object
+    constraints: list[Constraint]
+
+
 def unpacked(stated: Tape, bounds: object, constraints: object) -> tuple[AbstractReducedFunctional, object, list[Any]]:
     """The functional, its bounds, and a flat list of constraints. Those of a `MinimizationProblem` come first."""
+    if isinstance(stated, RestatedTape):
+        return stated, stated.bounds, stated.constraints
     if not isinstance(stated, OptimizationProblem):
         return stated, bounds, list(_flattened(constraints))
     if isinstance(stated, MaximizationProblem):
