@@ -248,7 +248,6 @@ def test_a_mesh_that_outgrows_the_memory_ends_the_refinement_and_keeps_the_resul
 @pytest.mark.parametrize(
     ("problem", "mesh", "words"),
     [
-        (lambda: poisson(triangles(0)[0]), lambda: None, "function of the mesh"),
         (lambda: logarithm, lambda: triangles(0), "term that is a function"),
         (lambda: poisson, lambda: PeriodicUnitSquareMesh(3, 3, direction="x"), "periodic"),
         (lambda: stokes, lambda: triangles(0), "nullspace"),

@@ -183,8 +183,8 @@ MISTAKES = {
     "does not reach the objective": lambda m: pumping(m, 0, control=[m, m.copy(deepcopy=True)]),
     "no control of this problem": lambda m: pumping(m, 0, tr.Prior(m.copy(deepcopy=True), sigma=1)),
     "would count 2 times": lambda m: [pumping(m, i, tr.Prior(m, sigma=1)) for i in (0, 1)],
-    "sigma=0 is no positive": lambda m: pumping(m, 0, tr.Prior(m, sigma=0)),
-    "length=-1 is no positive": lambda m: pumping(m, 0, tr.Prior(m, sigma=1, length=-1)),
+    "sigma=0.0 is no positive": lambda m: pumping(m, 0, tr.Prior(m, sigma=0)),
+    "length=-1.0 is no positive": lambda m: pumping(m, 0, tr.Prior(m, sigma=1, length=-1)),
     "contains the state": lambda m: replace_in(
         p := pumping(m, 0), residual=[p.residual[0], tr.AtPoints(p.state * p.residual[1].expression, WELLS)]
     ),

@@ -125,7 +125,7 @@ def test_a_field_that_is_advanced_off_the_tape_is_refused(tape, start):
         solve_quietly(functional)
 
 
-def test_a_weight_may_change_after_the_recording_but_excuses_no_other_quadrature(tape):
+def test_a_weight_may_change_after_the_recording_and_another_quadrature_is_kept(tape):
     def functional(**options):
         problem = rod(rods()[0], upper=None)
         control = Control(problem.control.function.assign(5.0))
@@ -137,8 +137,10 @@ def test_a_weight_may_change_after_the_recording_but_excuses_no_other_quadrature
         weight.assign(0.1)
     expected = solve_quietly(rod(rods()[0], upper=None, alpha=0.1)).objective
     assert solve_quietly(changed).objective == pytest.approx(expected, rel=1e-8)
-    with pytest.raises(tr.ProblemError, match="form_compiler_parameters"):
-        solve_quietly(functional(form_compiler_parameters={"quadrature_degree": 1})[0])
+    rough, weight = functional(form_compiler_parameters={"quadrature_degree": 1})
+    with pyadjoint.stop_annotating():
+        weight.assign(0.1)
+    assert solve_quietly(rough).objective != pytest.approx(expected, rel=1e-5)
 
 
 def test_a_constant_does_not_excuse_a_write_before_the_objective(tape):

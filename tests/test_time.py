@@ -120,7 +120,7 @@ def test_taylor_orders_for_every_scheme_and_kind_of_control(name, memory):
 @pytest.mark.parametrize("kind", [everything, algebraic])
 def test_derivatives_do_not_depend_on_the_memory_budget(kind, scheme):
     answers, plans = [], []
-    for memory in (None, "60 kB", FEW_CHECKPOINTS):
+    for memory in (None, "72 kB", FEW_CHECKPOINTS):
         functional = tr.reduced_functional(kind(rod()[0], scheme, steps=9, memory=memory))
         point, direction = random_like(functional, 0, 0.5), random_like(functional, 1)
         answers.append(

@@ -45,7 +45,7 @@ def test_heat_flux_converges_to_its_limit(slope, bounded):
 )
 def test_the_optimum_converges_at_the_schemes_order(scheme, order):
     mesh, errors = UnitIntervalMesh(320), []
-    for steps in (8, 16, 32):
+    for steps in (16, 32, 64):
         problem = example("heat_flux", steps=steps)(mesh)
         problem = dataclasses.replace(problem, time=dataclasses.replace(problem.time, scheme=scheme))
         errors.append(solve_quietly(problem, method="newton").objective - HEAT_FLUX[0, False])

@@ -9,6 +9,7 @@ import numpy as np
 import pyadjoint
 import ufl
 from firedrake.adjoint_utils import blocks as stock
+from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
 from firedrake.mesh import VertexOnlyMeshTopology
 from pyadjoint import AdjFloat, Block, ReducedFunctional, get_working_tape, stop_annotating
 from pyadjoint.adjfloat import AdjFloatExprBlock
@@ -30,7 +31,7 @@ from pde_tr.problem.types import Mesh, Taped
 RESTATED = (
     AdjFloatExprBlock,
     stock.AssembleBlock,
-    stock.CofunctionAssignBlock,
+    CofunctionAssignBlock,
     stock.DirichletBCBlock,
     stock.FunctionAssignBlock,
     stock.FunctionMergeBlock,
@@ -196,7 +197,7 @@ class TapeRestatement(Restatement):
         return found
 
     @_record.register
-    def _(self, block: stock.FunctionAssignBlock | stock.CofunctionAssignBlock, inputs: list[Taped]) -> Taped:
+    def _(self, block: stock.FunctionAssignBlock | CofunctionAssignBlock, inputs: list[Taped]) -> Taped:
         expression = getattr(block, "expr", None)
         return self._output(block).assign(inputs[0] if expression is None else self(expression))
 
