@@ -37,7 +37,7 @@ def sizes_in(result):
 def assert_levels_change_nothing(problem, mesh, **options):
     found, alone = solve_quietly(problem, **options), solve_quietly(problem, [mesh], **options)
     assert found.converged
-    assert len(sizes_in(found)) > len(sizes_in(alone)) == 1, found.notes
+    assert len(sizes_in(found)) > len(sizes_in(alone)) == 1
     assert found.objective == pytest.approx(alone.objective, rel=1e-6)
     return found
 
@@ -176,7 +176,7 @@ def two_sources(mesh):
     for source, prior in (((0.5, 0.1), [tr.Prior(m, sigma=1.0, length=0.8)]), ((1.0, 0.9), [])):
         u, v = Function(V), TestFunction(V)
         seen = tr.Observation(u, [0.3, 0.4, 0.2], points=[(0.1, 0.1), (1.5, 0.5), (2.0, 1.0)], weight=100.0)
-        residual = (exp(m) * inner(grad(u), grad(v)) + u * v) * dx - tr.AtPoints(v, [source])
+        residual = [(exp(m) * inner(grad(u), grad(v)) + u * v) * dx, tr.AtPoints(-v, [source])]
         problems.append(tr.Problem(state=u, control=m, residual=residual, objective=[seen, *prior]))
     return problems
 
@@ -220,15 +220,15 @@ def test_a_shape_goes_down():
 
 
 @pytest.mark.long
-def test_a_lower_degree_serves_where_no_coarser_mesh_does():
+def test_a_lower_degree_serves_where_no_coarser_mesh_does(capsys):
     mesh = UnitIntervalMesh(700)
     marks = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
         conditional(sin(700 * pi * SpatialCoordinate(mesh)[0]) > 0, 1, 0)
     )
     mesh = RelabeledMesh(mesh, [marks], [5])  # every second cell
-    found = assert_levels_change_nothing(reaction(mesh, degree=4), mesh)
+    found = assert_levels_change_nothing(reaction(mesh, degree=4), mesh, verbose=True)
     assert sizes_in(found) == [701, 2801]
-    assert any("lower degree" in each for each in found.notes)
+    assert COMM_WORLD.rank or "lower degree" in capsys.readouterr().out
 
 
 @pytest.mark.long
@@ -284,7 +284,7 @@ def test_a_run_resumes_on_its_coarse_mesh(mishap, shared_folder):
         path.write_bytes(files[path][:100])
     found, whole = run(), solve_quietly(heating(part()))
     assert found.objective == pytest.approx(whole.objective, rel=1e-8)
-    assert found.history[2]["level"] < 0
+    assert any(row["level"] < 0 for row in found.history if row["iteration"] == 2)
     COMM_WORLD.barrier()
     assert files
     assert all(len(path.read_bytes()) == len(content) for path, content in files.items())

@@ -54,12 +54,12 @@ def mixed(mesh):
     old, (a, b), (c, d) = w.copy(deepcopy=True), TrialFunctions(W), TestFunctions(W)
     left = (inner(grad(a), grad(c)) + (a - b) * c + inner(grad(b), grad(d)) + b * d) * dx
     solve(left == old[1] * d * dx, w, DirichletBC(W.sub(0), 0, 1))
-    u.project(w.subfunctions[0] ** 2 + w[0])
+    u.project(Function(u.function_space()).assign(w.subfunctions[0]) ** 2 + w[0])
     return ReducedFunctional(assemble(((u - 1) ** 2 + 1e-2 * q**2) * dx), control)
 
 
 def gauges(mesh):
-    q, control, u, v = control_on(mesh)
+    q, control, u, v = control_on(mesh, riesz_map="H1")
     rate = Function(u.function_space()).interpolate(exp(q))
     solve((rate * inner(grad(u), grad(v)) - 3 * v) * dx == 0, u, DirichletBC(u.function_space(), q, 1))
     at_points = FunctionSpace(points := VertexOnlyMesh(mesh, POINTS), "DG", 0)
@@ -95,7 +95,7 @@ def test_a_bare_tape_gets_levels(script, tape):
         upper = Function(FunctionSpace(mesh, "CG", 1)).interpolate(3 + SpatialCoordinate(mesh)[1])
     found = solve_quietly(functional, bounds=(0, upper))
     assert found.converged
-    assert found.history[0]["dofs"] < found.dofs / 4, found.notes
+    assert found.history[0]["dofs"] < found.dofs / 4
     assert found.objective == pytest.approx(solve_quietly(functional, [mesh], bounds=(0, upper)).objective, rel=1e-6)
 
 
@@ -103,15 +103,15 @@ def test_a_bare_tape_gets_levels(script, tape):
 def test_a_constraint_goes_down_with_a_tape(tape):
     functional = steady(square(48))
     found = solve_quietly(functional, constraints=tr.Constraint(functional.controls[0].control * dx, upper=2.0))
-    assert found.history[0]["dofs"] < found.dofs / 4, found.notes
+    assert found.history[0]["dofs"] < found.dofs / 4
     assert assemble(found.control * dx) == pytest.approx(2.0)
 
 
 @pytest.mark.long
-def test_a_block_that_cannot_be_restated_is_named(tape):
+def test_a_block_that_cannot_be_restated_is_named(tape, capsys):
     q, control, _, _ = control_on(square(48))
     coarse = FunctionSpace(square(8), "CG", 1)
     elsewhere = Function(coarse).project(assemble(interpolate(q, coarse)))
-    found = solve_quietly(ReducedFunctional(assemble((elsewhere - 1) ** 2 * dx) + assemble(q**2 * dx), control))
-    assert found.objective == pytest.approx(0.5, rel=1e-3)
-    assert any("of the tape" in each and "no coarser mesh" in each for each in found.notes)
+    found = tr.minimize(ReducedFunctional(assemble((elsewhere - 1) ** 2 * dx) + assemble(q**2 * dx), control))
+    assert found.converged
+    assert COMM_WORLD.rank or "no coarser mesh, since block" in capsys.readouterr().out

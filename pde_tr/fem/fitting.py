@@ -1,5 +1,7 @@
 """Data on their way to a coarser mesh: the coarse values whose prolongation matches them best."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pde_tr.fem.matrices import Matrix, squared
@@ -17,18 +19,27 @@ def ranges(comm: Comm, values: Array, components: int) -> tuple[Array, Array]:
     return least, -most
 
 
-def averaged(prolongation: Matrix, values: Array, rows: Mask | None = None) -> Array:
-    """With weights that are not negative, so that bounds keep their order, and gaps in data stay gaps."""
+def averaged(prolongation: Matrix, values: Array, rows: Mask | None, otherwise: Callable[[], Array]) -> Array:
+    """With weights that are not negative, so that bounds keep their order, and gaps in data stay gaps.
+
+    `otherwise` has the values for coarse unknowns that no fine node sees, as in a sliver of a thin layer.
+    """
     squares = squared(prolongation)
     chosen = np.ones(values.size, dtype=bool) if rows is None else rows
     sums, weights = (squares.multiply(np.where(chosen, each, 0.0), transpose=True) for each in (values, 1.0))
-    mean = total(prolongation.comm, sums.sum()) / (total(prolongation.comm, weights.sum()) or 1.0)
-    return np.divide(sums, weights, out=np.full(sums.size, mean), where=weights > 0)
+    if rows is None and count(prolongation.comm, weights == 0):
+        unseen = otherwise()
+    else:
+        mean = total(prolongation.comm, sums.sum()) / (total(prolongation.comm, weights.sum()) or 1.0)
+        unseen = np.full(sums.size, mean)
+    return np.divide(sums, weights, out=unseen, where=weights > 0)
 
 
-def fitted(prolongation: Matrix, values: Array, rows: Mask | None, limits: tuple[Array, Array] | None) -> Array:
+def fitted(
+    prolongation: Matrix, values: Array, average: Array, rows: Mask | None, limits: tuple[Array, Array] | None
+) -> Array:
     """In least squares, by conjugate gradients from the average. Polynomials that both spaces hold are kept."""
-    comm, found = prolongation.comm, averaged(prolongation, values, rows)
+    comm, found = prolongation.comm, average
     if count(comm, ~np.isfinite(values)):
         return found
     weights = 1.0 if rows is None else rows

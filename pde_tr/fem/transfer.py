@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -106,12 +107,15 @@ class Prolongations:
                 limits = ranges(source.comm, own, above.block_size) if is_limited and has_point_values(above) else None
                 if limits is not None and np.array_equal(*limits):
                     found[coarse_part] = np.resize(limits[0], found[coarse_part].size)
-                elif is_monotone:
-                    found[coarse_part] = averaged(self.between_meshes(below, above), own)
-                else:
-                    found[coarse_part] = fitted(self.between_meshes(below, above, EXTRAPOLATION), own, chosen, limits)
+                    continue
+                prolongation = self.between_meshes(below, above, 0.0 if is_monotone else EXTRAPOLATION)
+                average = averaged(prolongation, own, chosen, partial(self._interpolated, above, below, own))
+                found[coarse_part] = average if is_monotone else fitted(prolongation, own, average, chosen, limits)
         target.write(found)
         return coarse
+
+    def _interpolated(self, source: FunctionSpace, target: FunctionSpace, values: Array) -> Array:
+        return self.between_meshes(source, target).multiply(values)
 
     def raise_degree(self, low: FunctionSpace, high: FunctionSpace) -> Matrix:
         key = high.mesh(), high.ufl_element()

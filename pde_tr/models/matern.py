@@ -103,10 +103,10 @@ def _nearly_the_variances(own: Elliptic) -> Array:
     if own.work() <= CHEAP:
         return own.variances
     mesh, context = own.block.mesh, own.block.context
-    is_ours = mesh in context.coarsener.made.values()
-    below = _cheap_level(own, reversed(meshes_up_to(mesh)[:-1]))
-    if below is None and (is_ours or own.work() > AFFORDABLE):
-        below = _cheap_level(own, _coarsened(mesh, context))
+    source = context.coarsener.source_of(mesh)  # a level of ours follows the user's mesh, to be a model of it
+    below = _cheap_level(own, reversed(meshes_up_to(source)[:-1]))
+    if below is None and own.work(cell_count(source) / cell_count(mesh)) > AFFORDABLE:
+        below = _cheap_level(own, _coarsened(source, context))
         context.revised_levels.add(numbered_level(mesh))
     if below:
         return context.prolongations.between(below.block.space, own.block.space).prolong(below.variances)

@@ -32,6 +32,11 @@ class Coarsener:
         self.grids: set[Mesh] = set()
         """Those that have only left out lines, and so have the shape and the quality of the mesh above."""
 
+    def source_of(self, mesh: Mesh) -> Mesh:
+        """The user's mesh from which this one stems, or else the mesh itself."""
+        above = next((key[0] for key, each in self.made.items() if each is mesh), None)
+        return mesh if above is None else self.source_of(above)
+
     def reproducibly(self, mesh: Mesh) -> Mesh | None:
         """A coarser mesh that is the same on any number of ranks up to 16, if there is one."""
         if mesh.geometric_dimension == 2 and mesh.coordinates.ufl_element().sobolev_space == ufl.H1:
