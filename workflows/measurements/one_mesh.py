@@ -1,6 +1,7 @@
 """The cost from one mesh: of bare problems on a mesher's mesh, and of the examples beside their hierarchies."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from pde_tr.fem.context import Context
 from pde_tr.levels.levels import Levels
 from pde_tr.methods.plans import add_coarse_levels
 from pde_tr.problem.options import Auto
+from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Mesh
 
 from .geometries import Feature, plate
@@ -23,6 +25,16 @@ FEATURES = [Feature("hole", 0.25, 0.4, 0.14), Feature("inclusion", 0.75, 0.6, 0.
 def _mesh(across: int, layers: int = 0, extruded: int = 0) -> Mesh:
     mesh = plate(across, FEATURES, layers)
     return fd.ExtrudedMesh(mesh, extruded, 1 / across) if extruded else mesh
+
+
+def _forward(problem: Any, mesh: Mesh) -> Any:
+    """Without the priors, whose set-up is no part of a simulation."""
+    stated = problem(mesh) if callable(problem) else problem
+    bare = [
+        replace(each, objective=[term for term in as_list(each.objective) if not isinstance(term, tr.Prior)])
+        for each in as_list(stated)
+    ]
+    return bare if isinstance(stated, list) else bare[0]
 
 
 def _coarsening(problem: Any, mesh: Mesh) -> float:
@@ -39,7 +51,7 @@ def _costs(problem: Any, mesh: Mesh, other: Any, rtol: float, repeats: int) -> l
     result, _ = run(mesh), other and run(other)  # compiles the kernels
     assert result.converged
     contestants: dict[str, Callable[[], float]] = {
-        "simulate": partial(timed, partial(tr.simulate, problem, mesh, result.control)),
+        "simulate": partial(timed, partial(tr.simulate, partial(_forward, problem), mesh, result.control)),
         "one mesh": partial(timed, partial(run, mesh)),
         "coarsening": partial(_coarsening, problem, mesh),
     }

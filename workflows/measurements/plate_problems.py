@@ -67,4 +67,19 @@ def bending(mesh: Mesh, contrast: float = 5.0) -> tr.Problem:
     )
 
 
-PROBLEMS: dict[str, Callable[..., tr.Problem]] = {each.__name__: each for each in (heating, sensing, bending)}
+def loading(mesh: Mesh, contrast: float = 5.0) -> tr.Problem:
+    """A force in the volume gives a part that is clamped at both ends a given shape."""
+    space, size = fd.VectorFunctionSpace(mesh, "CG", 1), mesh.geometric_dimension
+    u, force, v, x = fd.Function(space), fd.Function(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
+    stress = _material(mesh, contrast) * (2 * sym(grad(u)) + 1.5 * div(u) * fd.Identity(size))
+    misfit = u - fd.as_vector([0, Constant(0.1) * x[0] * (2 - x[0]), Constant(0.05) * x[0] * (2 - x[0]) * x[1]][:size])
+    return tr.Problem(
+        state=u,
+        control=force,
+        residual=(inner(stress, grad(v)) - inner(force, v)) * dx,
+        bcs=fd.DirichletBC(space, 0, (LEFT, RIGHT)),
+        objective=(inner(misfit, misfit) + 1e-3 * inner(force, force)) / 2 * dx,
+    )
+
+
+PROBLEMS: dict[str, Callable[..., tr.Problem]] = {each.__name__: each for each in (heating, sensing, bending, loading)}

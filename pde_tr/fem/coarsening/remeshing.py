@@ -15,6 +15,7 @@ PROCESS = Path(__file__).with_name("mmg_process.py")
 DEVIATION = 1 / 16  # of the usual width, from a curved boundary: a circle of that radius keeps nine edges
 GRADING = 2.0  # between the lengths of neighbouring edges: the user's mesh has its own, which this must not undo
 SECONDS, SECONDS_PER_CELL = 60.0, 1e-3  # after which Mmg hangs: it needs under a twentieth of that
+FILLED = 0.55  # the share of a regular tetrahedron's volume that Mmg's have, for the edges that it is asked for
 FIRST = 1 - CUT  # Mmg's reference for region 0. Its own 0 is that of the entities that it has found itself
 
 
@@ -27,7 +28,7 @@ def remeshed(mesh: MeshArrays, widths: Array) -> tuple[MeshArrays, Array] | None
         "facets": (mesh.facets.astype(np.int32), mesh.facet_regions + FIRST),
         "required_facets": np.flatnonzero(is_required).astype(np.int32),
         "required_points": np.union1d(np.flatnonzero(mesh.is_shared), _label_ends(mesh)).astype(np.int32),
-        "widths": widths,
+        "widths": widths / FILLED ** (1 / 3) if mesh.dimension == 3 else widths,
         "options": {"hausd": DEVIATION * float(np.median(widths)), "hgrad": GRADING}
         | ({"nosizreq": 1, "hgradreq": -1.0, "opnbdy": 1} if mesh.dimension == mesh.points.shape[1] else {}),
     }
