@@ -1,6 +1,7 @@
 """Finds the cell of a mesh that holds each of many points, or else the nearest."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -21,6 +22,12 @@ class Location:
     """A point outside its cell has coordinates outside the reference cell."""
 
 
+def _unit_corners(dimension: int, count: int) -> Array:
+    if count == dimension + 1:
+        return np.vstack([np.zeros(dimension), np.eye(dimension)])
+    return np.array(list(product([0.0, 1.0], repeat=dimension)))
+
+
 class Locator:
     def __init__(self, corners: Array, dimension: int, regions: Indices | None = None) -> None:
         """Cells are searched among those with a point's own number in `regions`, if there are any."""
@@ -28,6 +35,10 @@ class Locator:
         self.is_simplex = corners.shape[1] == dimension + 1
         self.centres, self.centre = mean_of(corners), np.full(dimension, 1 / (dimension + 1 if self.is_simplex else 2))
         self.inverses = self._inverses(corners, self.centre)
+        images = vertex_weights(np.vstack([np.zeros(dimension), np.eye(dimension)]), corners.shape[1]) @ corners
+        spanned = images[:, :1] + _unit_corners(dimension, corners.shape[1]) @ (images[:, 1:] - images[:, :1])
+        self.is_bent = np.abs((spanned - corners) @ self.inverses.transpose(0, 2, 1)).max(axis=(1, 2)) > INSIDE / 100
+        """Whether a cell's map is not affine."""
         self.spacing = 2 * float(np.ptp(corners.reshape(-1, corners.shape[2]), axis=0).sum())
         self.tree = KDTree(self._with_regions(self.centres, regions), balanced_tree=False, compact_nodes=False)
 
@@ -43,7 +54,7 @@ class Locator:
 
     def reference(self, cells: Indices, points: Array) -> Array:
         found = self.centre + np.einsum("nij,nj->ni", self.inverses[cells], points - self.centres[cells])
-        left = np.arange(0 if self.is_simplex else len(cells))
+        left = np.flatnonzero(self.is_bent[cells])
         for _ in range(NEWTON_STEPS):
             misses = points[left] - self.physical(cells[left], found[left])
             is_off = np.abs(np.einsum("nij,nj->ni", self.inverses[cells[left]], misses)).sum(axis=1) > INSIDE / 100
@@ -66,7 +77,10 @@ class Locator:
 
     def _distances(self, cells: Indices, points: Array) -> Array:
         reference, distances = self.reference(cells, points), np.zeros(len(cells))
-        outside = np.flatnonzero(vertex_weights(reference, self.corners.shape[1]).min(axis=1) < -INSIDE)
+        far_sides = [sum(reference.T)] if self.is_simplex else reference.T
+        outside = np.flatnonzero(
+            np.logical_or.reduce([*(reference.T < -INSIDE), *(each > 1 + INSIDE for each in far_sides)])
+        )
         if self.dimension < points.shape[1]:  # a far side of a surface may well hold a point's projection
             outside = np.arange(len(cells))
         nearest = self.physical(cells[outside], self.clamped(reference[outside]))

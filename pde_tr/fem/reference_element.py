@@ -36,11 +36,19 @@ def nodes_of(space: FunctionSpace) -> Array:
     return np.array([np.concatenate(each) for each in product(*by_factor)])
 
 
+def _tabulated(element: Any, points: Array) -> Array:
+    """By basis function and point. FIAT is slow on many points, so a linear basis is found from its vertices."""
+    vertices = np.array(element.get_reference_element().get_vertices())
+    is_linear = element.degree() == 1 and element.space_dimension() == len(vertices) == points.shape[1] + 1
+    (values,) = element.tabulate(0, vertices if is_linear else points).values()
+    return np.asarray(values[:, :1] + (values[:, 1:] - values[:, :1]) @ points.T if is_linear else values)
+
+
 def basis_at(space: FunctionSpace, points: Array) -> Array:
     """A row for each point."""
     table, first = np.ones((len(points), 1)), 0
     for each in _factors(space.finat_element):
         size = each.get_reference_element().get_spatial_dimension()
-        (values,) = each.tabulate(0, points[:, first : first + size]).values()
+        values = _tabulated(each, points[:, first : first + size])
         table, first = (table[:, :, None] * values.T[:, None, :]).reshape(len(points), -1), first + size
     return table

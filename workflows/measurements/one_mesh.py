@@ -38,10 +38,18 @@ def _forward(problem: Any, mesh: Mesh) -> Any:
 
 
 def _coarsening(problem: Any, mesh: Mesh) -> float:
+    """Making the meshes, and finding each one's vertices in the next: a hierarchy brings both along."""
     levels = Levels(problem, mesh, None, Context())
     _ = levels.finest
+
+    def coarsen() -> None:
+        add_coarse_levels(Auto(), levels)
+        prolongations = levels.context.prolongations
+        for each in prolongations.below:
+            prolongations.onto(each, fd.FunctionSpace(each, "CG", 1).ufl_element())
+
     try:
-        return timed(partial(add_coarse_levels, Auto(), levels))
+        return timed(coarsen)
     finally:
         levels.close()
 

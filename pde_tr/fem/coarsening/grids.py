@@ -25,8 +25,12 @@ def coarser_grid(part: MeshArrays, ratio: float, comm: Comm) -> tuple[bool, Mesh
     )
     boxes, is_feature = _least(places, part.cells), part.facet_regions != CUT
     spans = -_least(-places, part.facets[is_feature]) - (facets := _least(places, part.facets[is_feature]))
-    is_aligned = (-_least(-places, part.cells) - boxes == 1).all() and (spans.sum(axis=1) == part.dimension - 1).all()
-    if not all(comm.allgather(bool(is_aligned))):
+    # Refined tetrahedra may reach over two boxes, which matters only if those could differ in their regions.
+    is_boxed = (
+        np.ptp(part.cell_regions if part.cell_regions.size else 0) == 0
+        or (-_least(-places, part.cells) - boxes == 1).all()
+    )
+    if not all(comm.allgather(bool(is_boxed and (spans.sum(axis=1) == part.dimension - 1).all()))):
         return False, None
     features = comm.gather(np.column_stack([spans.argmin(axis=1), facets, part.facet_regions[is_feature]]))
     planes = {} if features is None else _planes(np.concatenate(features), lines)
