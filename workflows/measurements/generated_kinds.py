@@ -138,7 +138,7 @@ def off_the_tape(draw: Draw) -> Finding:
 
 
 def mistakes(draw: Draw) -> Finding:
-    """A label that the mesh lacks, or a callback that changes the equation."""
+    """A callback, or a label that the mesh lacks. While it tapes, Firedrake refuses those of facets itself."""
     where = draw.pick("where", "residual", "objective", "condition", "callback")
     mesh, label = draw.square(), draw.pick("label", 5, 9)
 
@@ -146,9 +146,9 @@ def mistakes(draw: Draw) -> Finding:
         u, v = _linear(mesh)
         return {
             "state": u,
-            "residual": (inner(grad(u), grad(v)) + (u - q) * v) * dx - v * ds(label if where == "residual" else 2),
+            "residual": (inner(grad(u), grad(v)) + (u - q) * v) * dx - v * dx(label if where == "residual" else None),
             "bcs": fd.DirichletBC(u.function_space(), 0, label if where == "condition" else 1),
-            "objective": q**2 * dx + (u - 2) ** 2 * ds(label if where == "objective" else 2),
+            "objective": q**2 * dx + (u - 2) ** 2 * dx(label if where == "objective" else None),
         }
 
     def script(q: fd.Function) -> Any:
@@ -156,7 +156,7 @@ def mistakes(draw: Draw) -> Finding:
         fd.solve(parts["residual"] == 0, parts["state"], parts["bcs"])
         return fd.assemble(parts["objective"])
 
-    if where != "callback" and draw.pick("tape", False, True):
+    if where in ("residual", "objective") and draw.pick("tape", False, True):
         return _has_no_answer(partial(_on_tape, script, 0.3, mesh, True))
     hook = draw.pick("hook", "pre_function_callback", "post_jacobian_callback")
     options = {hook: lambda *arguments: None} if where == "callback" else None
