@@ -16,7 +16,7 @@ from pde_tr.strategies.ladder import Ladder, schedule
 from pde_tr.strategies.loosely import Loosely
 from pde_tr.strategies.reduced import Reduced
 from pde_tr.strategies.resolution import has_waves
-from pde_tr.strategies.secants import Secants
+from pde_tr.strategies.secants import WaveSecants
 from pde_tr.trust_region.model import Hessian
 from pde_tr.trust_region.plan import Exactly, Plan
 from pde_tr.trust_region.quasi_newton import LimitedMemory
@@ -41,18 +41,19 @@ def climbing(
     """Without `rom`, a reduced model is tried in time where it may pay. `rungs` are the levels to visit."""
     levels, finest, earlier = setting.levels, setting.levels.finest, setting.start.earlier
     assemble = should_assemble(finest.controls, None)
-    exact, cheap = Exact(assemble), list[Reduced | CoarseHessian]([] if is_exact else [CoarseHessian(assemble)])
+    exact, coarse = Exact(assemble), CoarseHessian(assemble)
+    cheap: list[Reduced | CoarseHessian] = [] if is_exact else [coarse]
     if rom:
         refusal = 'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
         if obstacle := obstacle_to_reduction(levels.with_forms(refusal).problem):
             raise ProblemError(f'{obstacle}. Use method="auto".')
     if isinstance(finest, FormModel) and (rom or (finest.steps and not is_exact and not finest.controls.l1)):
-        cheap[:0] = [] if obstacle_to_reduction(finest.problem) else [Reduced(finest, rom)]
+        cheap[:0] = [] if obstacle_to_reduction(finest.problem) else [Reduced(finest, rom, coarse.is_trusted)]
     goal = setting.goal(None if rom else exact.hessian)
     opened = partial(setting.start.state, goal=goal, radius=radius)
     ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
     is_smooth_wave = bool(finest.steps) and not (assemble or finest.limits) and has_waves(levels)
-    first = [Secants(setting.stopping.max_iterations)] if is_smooth_wave else []
+    first = [WaveSecants(setting.stopping.max_iterations)] if is_smooth_wave else []
     plan = Plan(begin, [*first, *cheap, exact, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
     return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

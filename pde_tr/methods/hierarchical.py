@@ -15,8 +15,8 @@ from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Model, Solution, should_assemble
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.problem.options import Hierarchical
-from pde_tr.strategies.coarse_hessian import FAST, two_level_step
-from pde_tr.strategies.exact import ASSEMBLED_FORCING, action_accuracy, quadratic
+from pde_tr.strategies.coarse_hessian import FAST, two_level_quadratic
+from pde_tr.strategies.exact import ASSEMBLED_FORCING, Exact, action_accuracy, quadratic
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.model import Hessian, Step
 from pde_tr.trust_region.plan import Plan, Source, Try
@@ -54,6 +54,7 @@ class Choice:
 
 
 class HessianOnSomeLevel(Source[Solution]):
+    name = "coarse"
     memory: Choice
 
     def __init__(self, levels: Levels, options: Hierarchical) -> None:
@@ -68,6 +69,7 @@ class HessianOnSomeLevel(Source[Solution]):
         self.pairs: dict[int, LevelPair[Model]] = {}
         self.solvers: tuple[Solution | None, dict[int, CoarseSolver]] = None, {}
         self.regulariser: Regulariser | None = None
+        self.is_trying = False
         self._pair(min(self.memory.level, self.top - 1))
 
     def _pair(self, level: int) -> LevelPair[Model]:
@@ -98,7 +100,9 @@ class HessianOnSomeLevel(Source[Solution]):
 
     def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
         memory = self.memory
-        if state.doubts_below and state.last is None:  # a step has run into constraints that its model did not see
+        if (
+            self.is_trying
+        ):  # asked from the end of its own step, which has run into constraints that its model did not see
             self._raise_for_good()
         while not self.has_no_hessian:
             level = memory.level
@@ -110,7 +114,9 @@ class HessianOnSomeLevel(Source[Solution]):
                     state.here.model.context.note(f"A limited-memory model stands in for the Hessian: {error}.")
                 self._raise_for_good()  # it is too coarse to carry the equation
             else:
-                return self._judged(state, try_step(state, step), level)
+                was_trying, self.is_trying = self.is_trying, True
+                trial, self.is_trying = try_step(state, step), was_trying
+                return self._judged(state, trial, level)
         return None
 
     def _step(self, state: State[Solution], level: int) -> Step:
@@ -122,10 +128,12 @@ class HessianOnSomeLevel(Source[Solution]):
             if level == self.top
             else max(COARSE_FORCING, MARGIN / max(state.shortfall, 1))
         )
+        accuracy = action_accuracy(here, share)
         if level < self.top:
-            return two_level_step(state, self._two_level(here, level, action_accuracy(here, share)), share)
-        hessian = here.curvature(action_accuracy(here, share), self.assemble)
-        return solve_subproblem(quadratic(state, hessian), here.point, state.radius, share)
+            model = two_level_quadratic(state, self._two_level(here, level, accuracy))
+        else:
+            model = quadratic(state, here.curvature(accuracy, self.assemble))
+        return solve_subproblem(model, here.point, state.radius, share)
 
     def _ratio_on(self, level: int, state: State[Solution], trial: Trial[Solution]) -> float | None:
         """The ratio that another level's model would have had for the same step."""
@@ -163,8 +171,8 @@ class HessianOnSomeLevel(Source[Solution]):
         if ratio > bad and options.by_cost and self._holds_back(used, state, trial):
             self.memory.level = used
             self._raise_for_good()
-        onward, columns = trial.there if ratio > bad else None, {"hessian_level": self.levels[used].level}
-        return Verdict(trial, onward, min(radius, options.max_radius or inf), columns)
+        columns = {"model": Exact.name if used == self.top else self.name, "hessian_level": self.levels[used].level}
+        return Verdict(trial, trial.there if ratio > bad else None, min(radius, options.max_radius or inf), columns)
 
     def _holds_back(self, level: int, state: State[Solution], trial: Trial[Solution]) -> bool:
         """Whether a step gained little, and the next level's model would have foretold much of the slope that it left.

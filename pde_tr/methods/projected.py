@@ -51,6 +51,7 @@ class Units:
 
 
 class ProjectedSteps(Source[Solution]):
+    name = "newton"
     memory: Units
 
     def __init__(self, controls: Controls, options: Projected) -> None:

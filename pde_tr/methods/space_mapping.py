@@ -70,6 +70,7 @@ class Mapped:
 
 
 class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
+    name = "surrogate"
     memory: Mapped
 
     def __init__(self, options: SpaceMapping, setting: Setting) -> None:

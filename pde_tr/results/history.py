@@ -56,6 +56,7 @@ class History:
             "step": last and last.length,
             **{key: last and getattr(last, key) for key in ("reduction", "ratio", "accepted", "cg_iterations")},
             "level": model.level,
+            **{key: last and last.columns.get(key) for key in ("model", "preconditioner")},
             "hessian_level": last and last.columns.get("hessian_level", model.level),
             "dofs": model.dofs,
             "steps": model.steps,

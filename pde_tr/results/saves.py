@@ -19,7 +19,7 @@ from pde_tr.results.disk import publish
 from pde_tr.results.fields import load_fields, save_fields, writing
 from pde_tr.results.folder import FIELDS, RESUME, Damaged, on_rank_zero
 from pde_tr.results.types import Fields, Json, flattened, state_in
-from pde_tr.results.upgrade import upgraded_from_1
+from pde_tr.results.upgrade import upgraded
 
 FORMAT, RECORD, KEPT = 3, "resume.json", 2
 
@@ -98,7 +98,7 @@ def read_record(path: Path) -> Json:
             )
         if whole["checksum"] != _checksum(path, whole["content"]):
             raise ValueError("its checksum is wrong")
-        return upgraded_from_1(whole["content"]) if whole["format"] == 1 else dict(whole["content"])
+        return upgraded(whole["content"], whole["format"])
     except ProblemError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

@@ -6,7 +6,14 @@ from pde_tr.results.types import Json
 OLDER_VALUES = 2e-4
 
 
-def upgraded_from_1(old: Json) -> Json:
+def upgraded(content: Json, version: int) -> Json:
+    content = _from_1(content) if version == 1 else dict(content)
+    if "doubts_below" in content["loop"]:  # the loop once held what is now a part's memory
+        content["parts"] = content["parts"] | {"coarse_hessian": {"has_failed": content["loop"]["doubts_below"]}}
+    return content
+
+
+def _from_1(old: Json) -> Json:
     """Format 1 held the attributes of one object for each method, and which of them there were tells the method."""
     method, loop = old["method"], old["loop"]
     options = old["identity"]["settings"]

@@ -45,7 +45,6 @@ class Progress:
     best_criticality: float
     last: Outcome | None
     is_spent: bool
-    doubts_below: bool
     penalty_weights: list[list[float]]
     values: list[float]
     """The objective and its terms, by which a changed problem shows."""
@@ -104,7 +103,6 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
         state.best_criticality,
         state.last,
         state.is_spent,
-        state.doubts_below,
         [each.weights.tolist() for each in penalties],
         _values(here),
         here.looseness,
@@ -161,7 +159,7 @@ def resumed(
             below = LevelPair(coarse, model).linearise(here)
     kept = {
         name: getattr(progress, name)
-        for name in ("radius", "iteration", "idle", "best_criticality", "last", "is_spent", "doubts_below")
+        for name in ("radius", "iteration", "idle", "best_criticality", "last", "is_spent")
     }
     yardstick = replace(progress.yardstick, rtol=setting.stopping.rtol, gtol=setting.stopping.gtol)
     if len(yardstick.weights) == len(here.space.blocks) != len(here.space.groups):  # they were for whole controls

@@ -1,18 +1,20 @@
 """A coarser level's Hessian: the model for as long as it cuts the criticality fast, and then the preconditioner."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
+from typing import ClassVar
 
 from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import cost_of
 from pde_tr.levels.two_level import PRECONDITIONING, CoarseSolver, TwoLevel
 from pde_tr.models.model import Model, Solution
-from pde_tr.strategies.exact import ASSEMBLED_FORCING, action_accuracy, quadratic
-from pde_tr.trust_region.bounded import solve_subproblem
-from pde_tr.trust_region.model import Hessian, Step
-from pde_tr.trust_region.plan import Source, Try
-from pde_tr.trust_region.radius import MARGIN, classical_verdict, forcing
+from pde_tr.strategies.exact import ASSEMBLED_FORCING, Exact, action_accuracy, quadratic
+from pde_tr.trust_region.curvature import Curvature, Subproblem
+from pde_tr.trust_region.model import Hessian, Quadratic, Step
+from pde_tr.trust_region.radius import MARGIN, forcing
 from pde_tr.trust_region.space import FOR_PRECONDITIONING, ROUGH
 from pde_tr.trust_region.state import State, Verdict
 from pde_tr.trust_region.steihaug import Residual, steihaug
@@ -24,53 +26,80 @@ FEW_HELD = 0.02  # of the unknowns: bounds that hold no more, as at corners, har
 DEAREST_PRECONDITIONER = 3.0  # in fine Hessian actions: it seldom saves more
 
 
-def two_level_step(state: State[Solution], hessian: TwoLevel, step_forcing: float) -> Step:
-    if step := hessian.free_step(state.yardstick.weights, state.radius, step_forcing):
-        return step
-    rtol = FOR_PRECONDITIONING if state.here.model.steps else ROUGH
-    return solve_subproblem(quadratic(state, hessian, rtol), state.here.point, state.radius, step_forcing)
+def two_level_quadratic(state: State[Solution], hessian: TwoLevel) -> Quadratic:
+    model = quadratic(state, hessian, FOR_PRECONDITIONING if state.here.model.steps else ROUGH)
+    return replace(model, minimiser=partial(hessian.free_step, state.yardstick.weights))
 
 
-class CoarseHessian(Source[Solution]):
+@dataclass
+class CoarseTrust:
+    key: ClassVar[str] = "coarse_hessian"
+    has_failed: bool = False
+    """As a model, on this level."""
+
+
+class CoarseHessian(Curvature[Solution]):
+    name = "coarse"
+    memory: CoarseTrust
+
     def __init__(self, assemble: bool) -> None:
-        self.assemble, self.revision = assemble, -1
+        self.assemble, self.revision, self.memory = assemble, -1, CoarseTrust()
+        self.level: Model | None = None
         self.pair: LevelPair[Model] | None = None
         self.solver: CoarseSolver | None = None
         self.preconditions = True
         self.error = 0.0
         """The share of the criticality that the coarse model is expected to leave."""
+        self.work_before = 0.0, 0.0
+
+    def is_trusted(self, state: State[Solution]) -> bool:
+        """Until its step disappoints, or another model's leaves the optimum below, about which it was made."""
+        if self.level is not state.here.model:
+            self.level, self.memory = state.here.model, CoarseTrust()
+        self.memory.has_failed |= state.last is not None and state.last.columns.get("model", self.name) != self.name
+        return state.below is not None and not self.memory.has_failed
+
+    def resume(self, state: State[Solution], fields: Mapping[str, object]) -> State[Solution]:
+        self.level = state.here.model
+        return state
 
     def hessian(self, state: State[Solution]) -> Hessian | None:
-        """While it is trusted."""
-        return None if state.below is None or state.doubts_below else self._two_level(state, 1.0)
+        return self._two_level(state, 1.0) if self.is_trusted(state) else None
 
-    def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
+    def subproblem(self, state: State[Solution]) -> Subproblem | None:
         if state.below is None:
             return None
         self._follow(state, state.below)
+        if self.is_trusted(state):
+            share = min(max(BEST_FORCING, 0.2 / state.shortfall, MARGIN * self.error), 0.2)
+            share = ASSEMBLED_FORCING if self.assemble else share
+            model = two_level_quadratic(state, self._two_level(state, share))
+            return Subproblem(model, share, {"hessian_level": state.below.model.level})
         # A coarser level has other active constraints, and makes a poor preconditioner for their penalty.
-        if state.doubts_below and (self.assemble or not self.preconditions or state.here.is_penalised):
+        if self.assemble or not self.preconditions or state.here.is_penalised:
             return None
-        try:
-            step = self._preconditioned_step(state) if state.doubts_below else self._coarse_step(state)
-        except SolveError:
-            self.preconditions = False
-            return None
-        if not step.predicted > 0:
-            return None
-        level = (state.here if state.doubts_below else state.below).model.level
-        verdict = classical_verdict(try_step(state, step), state.radius, {"hessian_level": level})
-        if verdict.onward and not state.doubts_below:
-            self.error = min(verdict.onward.criticality / state.criticality, 1.0)
-        if state.doubts_below:
+        return self._preconditioning(state)
+
+    def completed(self, state: State[Solution], step: Step) -> Step | None:
+        if self.memory.has_failed:
+            coarse, fine = (now - then for now, then in zip(self._work(), self.work_before, strict=True))
+            self.preconditions &= coarse <= DEAREST_PRECONDITIONER * fine
+        return step if step.predicted > 0 else None
+
+    def learn(self, state: State[Solution], verdict: Verdict[Solution]) -> Verdict[Solution]:
+        if self.memory.has_failed:
             self.preconditions &= verdict.onward is not None  # its steps are not the shortest in the control's norm
-        elif verdict.onward is None or verdict.onward.criticality > FAST * state.criticality:
-            # The model was at fault. Only a step that went too far says anything about the radius.
-            went_too_far = verdict.trial.actual < -state.value_noise
-            return replace(
-                verdict, radius=min(state.radius, verdict.trial.length if went_too_far else inf), doubts_below=True
-            )
-        return verdict
+            return verdict
+        if verdict.onward:
+            self.error = min(verdict.onward.criticality / state.criticality, 1.0)
+            if verdict.onward.criticality <= FAST * state.criticality:
+                return verdict
+        # The model was at fault. Only a step that went too far says anything about the radius.
+        self.memory.has_failed, went_too_far = True, verdict.trial.actual < -state.value_noise
+        return replace(verdict, radius=min(state.radius, verdict.trial.length if went_too_far else inf))
+
+    def fail(self, state: State[Solution], error: SolveError) -> None:
+        self.preconditions = False
 
     def _follow(self, state: State[Solution], below: Solution) -> LevelPair[Model]:
         if self.pair is None or self.pair.fine is not state.here.model:
@@ -93,15 +122,7 @@ class CoarseHessian(Source[Solution]):
             pair, here, self.solver, below.curvature(action_accuracy(here, step_forcing), self.assemble), multiples
         )
 
-    def _coarse_step(self, state: State[Solution]) -> Step:
-        share = (
-            ASSEMBLED_FORCING
-            if self.assemble
-            else min(max(BEST_FORCING, 0.2 / state.shortfall, MARGIN * self.error), 0.2)
-        )
-        return two_level_step(state, self._two_level(state, share), share)
-
-    def _preconditioned_step(self, state: State[Solution]) -> Step:
+    def _preconditioning(self, state: State[Solution]) -> Subproblem:
         here, share = state.here, forcing(state)
         two_level = self._two_level(state, share)
         exact, cheap = (
@@ -118,13 +139,16 @@ class CoarseHessian(Source[Solution]):
                 return two_level.inverse(residual, state.yardstick.weights).only(free)
             return steihaug(replace(cheap, derivative=-residual), inf, Residual(PRECONDITIONING)).vector
 
-        models = two_level.pair.coarse, here.model
-        before = [_hessian_work(each) for each in models]
-        model = replace(exact, precondition=precondition) if two_level.is_definite else exact
-        step = solve_subproblem(model, here.point, state.radius, share)
-        coarse, fine = (_hessian_work(each) - then for each, then in zip(models, before, strict=True))
-        self.preconditions &= coarse <= DEAREST_PRECONDITIONER * fine
-        return step
+        self.work_before = self._work()
+        if not two_level.is_definite:
+            return Subproblem(exact, share, {"model": Exact.name})
+        columns = {"model": Exact.name, "preconditioner": self.name}
+        return Subproblem(replace(exact, precondition=precondition), share, columns)
+
+    def _work(self) -> tuple[float, float]:
+        """Of the Hessian actions so far, on the level below and on this one."""
+        assert self.pair is not None
+        return _hessian_work(self.pair.coarse), _hessian_work(self.pair.fine)
 
 
 def _hessian_work(model: Model) -> float:

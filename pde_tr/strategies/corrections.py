@@ -42,10 +42,7 @@ class Corrections(Guard[Solution]):
         verdict = sources(state, corrected)
         if verdict is None or not has_hit:
             return verdict
-        verdict, trial = (
-            replace(verdict, doubts_below=verdict.doubts_below or verdict.trial.ratio < POOR),
-            verdict.trial,
-        )
+        trial = verdict.trial
         if trial.ratio < LEAST_RATIO:
             return verdict
         # The model could not know what the step would run into, so any real decrease will do.
@@ -67,13 +64,13 @@ def _has_hit(state: State[Solution], trial: Trial[Solution]) -> bool:
 def _followed_up(
     step_from: Callable[[State[Solution]], Solution | None], state: State[Solution], trial: Trial[Solution]
 ) -> Trial[Solution]:
-    """By Newton steps from its end, which feel the constraints, until it has gained its share."""
+    """By Newton steps from its end, which feel the constraints as no coarser level does, until it has gained its share."""
     there, first = trial.there, trial.there
     for _ in range(CORRECTIONS):
         if there is None or trial.ratio >= POOR or trial.there is there is not first:
             break
         try:
-            there = step_from(replace(state, here=there, radius=trial.length, last=None, doubts_below=True))
+            there = step_from(replace(state, here=there, radius=trial.length, last=None, below=None))
             if there and trial.there and there.value < min(trial.there.value, state.here.value):
                 trial = replace(trial, there=there, actual=reduction(state.here, there, state.value_noise))
         except SolveError:

@@ -1,17 +1,16 @@
 """Newton steps with the level's own Hessian, by Steihaug's conjugate gradients."""
 
-from functools import partial
+from functools import cache
 
 from pde_tr.errors import SolveError
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import preconditioning_space
-from pde_tr.trust_region.bounded import solve_subproblem
+from pde_tr.trust_region.curvature import Curvature, Subproblem
 from pde_tr.trust_region.model import EXACT_ACTION, Hessian, Quadratic
-from pde_tr.trust_region.plan import Source, Try
 from pde_tr.trust_region.probes import ROUGH_ACTION
-from pde_tr.trust_region.radius import classical_verdict, forcing
+from pde_tr.trust_region.radius import forcing
 from pde_tr.trust_region.space import FOR_PRECONDITIONING
-from pde_tr.trust_region.state import State, Verdict
+from pde_tr.trust_region.state import State
 
 ASSEMBLED_FORCING = 1e-10  # actions of an assembled Hessian cost nothing
 ACTION_SHARE = 0.01  # of a step's own accuracy, for the solves within its Hessian actions
@@ -23,12 +22,16 @@ def action_accuracy(here: Solution, step_forcing: float) -> float:
 
 
 def quadratic(state: State[Solution], hessian: Hessian, rtol: float = FOR_PRECONDITIONING) -> Quadratic:
-    """`rtol` is that of the preconditioner's solves."""
-    conditioner = preconditioning_space(state.space, state.here.stiff_metrics())
-    return Quadratic(state.space, state.here.derivative, hessian, partial(conditioner.riesz, rtol=rtol))
+    """Preconditioned by the regulariser, whose solves have the accuracy `rtol`."""
+    conditioner = cache(lambda: preconditioning_space(state.space, state.here.stiff_metrics()))
+    return Quadratic(
+        state.space, state.here.derivative, hessian, lambda residual, free: conditioner().riesz(residual, free, rtol)
+    )
 
 
-class Exact(Source[Solution]):
+class Exact(Curvature[Solution]):
+    name = "newton"
+
     def __init__(self, assemble: bool) -> None:
         self.assemble = assemble
         self.has_failed_on: Model | None = None
@@ -36,14 +39,12 @@ class Exact(Source[Solution]):
     def hessian(self, here: Solution, step_forcing: float = 1.0) -> Hessian:
         return here.curvature(action_accuracy(here, step_forcing), self.assemble)
 
-    def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
-        here, share = state.here, ASSEMBLED_FORCING if self.assemble else forcing(state)
-        if self.has_failed_on is here.model:
+    def subproblem(self, state: State[Solution]) -> Subproblem | None:
+        if self.has_failed_on is state.here.model:
             return None
-        try:
-            step = solve_subproblem(quadratic(state, self.hessian(here, share)), here.point, state.radius, share)
-        except SolveError as error:
-            here.model.context.note(f"A limited-memory model stands in for the Hessian: {error}.")
-            self.has_failed_on = here.model
-            return None
-        return classical_verdict(try_step(state, step), state.radius, {"hessian_level": here.model.level})
+        share = ASSEMBLED_FORCING if self.assemble else forcing(state)
+        return Subproblem(quadratic(state, self.hessian(state.here, share)), share)
+
+    def fail(self, state: State[Solution], error: SolveError) -> None:
+        state.here.model.context.note(f"A limited-memory model stands in for the Hessian: {error}.")
+        self.has_failed_on = state.here.model

@@ -61,6 +61,7 @@ class Pace:
 
 
 class Mirror(Source[Solution]):
+    name = "mirror"
     memory: Pace
 
     def __init__(self, finest: Model) -> None:
@@ -89,7 +90,7 @@ class Mirror(Source[Solution]):
         whole = Step(vector, here.derivative, sum(each.step.predicted for each in trials))
         trial, is_design = Trial(whole, state.space.norm(vector), here, actual), bool(self.memory.is_design)
         radius = trial.length if is_design else state.radius
-        return Verdict(trial, here, radius, {}, is_design, is_spent and is_design)
+        return Verdict(trial, here, radius, is_spent=is_spent and is_design)
 
     def _is_willing(self, state: State[Solution]) -> bool:
         """Newton's method keeps its turn while it converges. A step that does not is matched by as much work of ours."""

@@ -4,7 +4,7 @@ The trust region iterates on the reduced model until that has converged, or its 
 The full model then judges the whole way, and its state and adjoint there enrich the bases.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
 from typing import ClassVar, cast
@@ -46,9 +46,10 @@ class Experience:
 
 
 class Reduced(Source[Solution]):
+    name = "reduced"
     memory: Experience
 
-    def __init__(self, finest: FormModel, options: ROM | None = None) -> None:
+    def __init__(self, finest: FormModel, options: ROM | None, trusts_below: Callable[[State[Solution]], bool]) -> None:
         """Without `options` it has not been asked for, and steps only where it may pay."""
         self.is_asked, self.options, self.memory = options is not None, options or ROM(), Experience()
         # Numbers are served as well by their assembled Hessian, and an initial value needs a basis as large as the mesh.
@@ -56,6 +57,7 @@ class Reduced(Source[Solution]):
         self.is_worth_trying = self.may_pay and (finest.steps or 0) >= FEWEST_STEPS
         self.reducer: Reducer | None = None
         self.seen: tuple[Model | None, int] = None, 0
+        self.trusts_below = trusts_below
 
     def _is_willing(self, state: State[Solution]) -> bool:
         """Unasked, in time: also with penalties, or where the alternative is Hessian actions on a mesh as fine as this."""
@@ -65,7 +67,7 @@ class Reduced(Source[Solution]):
             self.is_worth_trying |= self.may_pay and (model.steps or 0) >= FEWEST_STEPS
         if self.seen != (model, state.revision):
             self.seen, memory.progress = (model, state.revision), []
-        has_coarse_mesh = state.below is not None and not state.doubts_below and state.below.model.dofs < model.dofs
+        has_coarse_mesh = state.below is not None and self.trusts_below(state) and state.below.model.dofs < model.dofs
         is_large = model.dofs >= OVERHEAD and (model.steps or 0) >= MANY_STEPS
         is_wanted = memory.is_promising and (self.is_worth_trying or (is_large and not has_coarse_mesh))
         is_penalised = not all(each.is_exact for each in model.limits)
@@ -114,7 +116,7 @@ class Reduced(Source[Solution]):
             self._give_up(model, "the reduced model finds no descent")
             return None
         verdict = classical_verdict(try_step(state, step), state.radius, columns)
-        return replace(self._learnt_from(state, verdict, self.reducer), doubts_below=True)
+        return self._learnt_from(state, verdict, self.reducer)
 
     def _enriched(self, state: State[Solution], reducer: Reducer, step: Step) -> bool:
         """With the snapshots of the control that the reduced model serves worst, if the basis misses too much there."""

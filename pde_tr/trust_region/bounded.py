@@ -25,7 +25,8 @@ EXACT = 1e-6  # a forcing that is only asked of models whose actions cost nothin
 
 def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
     """A feasible step inside the ball, which cuts the model's criticality by `forcing` if the ball allows."""
-    return model.space.feasible.step(model, point, radius, forcing)
+    step = model.minimiser(radius, forcing) if model.minimiser else None
+    return step or model.space.feasible.step(model, point, radius, forcing)
 
 
 def cauchy_step(model: Quadratic, point: Primal, radius: float) -> Step:

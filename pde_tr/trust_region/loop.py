@@ -87,7 +87,10 @@ class Loop(Generic[E]):
             return self.plan.goal.reconsider(state, verdict.trial) or _after(state, verdict)
 
     def _first_willing(self, state: State[E], try_step: Try[E]) -> Verdict[E] | None:
-        return next(filter(None, (each.attempt(state, try_step) for each in self.plan.sources)), None)
+        for source in self.plan.sources:
+            if verdict := source.attempt(state, try_step):
+                return replace(verdict, columns={"model": source.name, **verdict.columns})
+        return None
 
     def _try(self, state: State[E], step: Step) -> Trial[E]:
         here, length = state.here, state.space.norm(step.vector)
@@ -128,7 +131,6 @@ def _after(state: State[E], verdict: Verdict[E]) -> State[E]:
         last=Outcome(
             trial.length, actual, ratio, accepted, iterations, state.criticality, trial.failure, verdict.columns
         ),
-        doubts_below=state.doubts_below or verdict.doubts_below,
         is_spent=verdict.is_spent,
     )
 

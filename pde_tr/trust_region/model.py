@@ -68,6 +68,8 @@ class Quadratic:
     derivative: Dual
     hessian: Hessian
     precondition: Preconditioner
+    minimiser: "Callable[[float, float], Step | None] | None" = None
+    """For a radius and a forcing: the step, if the model's structure gives a feasible one for less than CG would."""
 
     def standstill(self) -> "Step":
         return Step(Primal(0.0 * self.derivative.array, self.space.comm), self.derivative, 0.0)

@@ -51,6 +51,9 @@ class Part(Protocol[E]):
 class Source(Part[E], Protocol[E]):
     """Where a step comes from."""
 
+    name: str | None = None
+    """Of its model, in the history."""
+
     def attempt(self, state: State[E], try_step: Try[E]) -> Verdict[E] | None:
         """Propose a step, try it and judge it. `None` leaves the iteration to the next source."""
 

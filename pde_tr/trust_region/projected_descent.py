@@ -10,13 +10,13 @@ from math import inf, sqrt
 import numpy as np
 
 from pde_tr.trust_region.faces import Face, face_of, on_face, tangential, tangents
+from pde_tr.trust_region.lbfgs import LBFGS
 from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.polytope import Polytope
 from pde_tr.trust_region.steihaug import distance_to_boundary
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.trust_region.vectors import Primal
 
-MEMORY, BACKTRACKS = 20, 30  # as for the outer BFGS; nine orders of magnitude
-Pairs = list[tuple[Primal, Dual]]
+BACKTRACKS = 30  # nine orders of magnitude
 
 
 @dataclass(frozen=True)
@@ -33,41 +33,33 @@ class ProjectedDescent:
 
     def run(self, step: Step, target: float, max_iterations: int) -> Step:
         """From a feasible step, until the model's criticality is the target or the ball ends."""
-        pairs: Pairs = []
+        bfgs = LBFGS()
         step = replace(step, on_boundary=False)
         for iteration in range(max_iterations):
             if step.on_boundary or self.criticality(face := self.face(step)) <= target:
                 return replace(step, iterations=iteration)
-            found = self._quasi_newton_search(step, face, pairs) or self.gradient_search(step)
+            found = self._quasi_newton_search(step, face, bfgs) or self.gradient_search(step)
             if found is step:
                 return replace(step, iterations=iteration)
-            pairs, step = [*pairs[1 - MEMORY :], (found.vector - step.vector, found.slope - step.slope)], found
+            bfgs, step = bfgs.updated([(found.vector - step.vector, found.slope - step.slope)]), found
         return replace(step, iterations=max_iterations)
 
-    def _direction(self, face: Face, pairs: Pairs) -> Primal | None:
-        """The two-loop recursion, along the face."""
-        used, residual, free = [], -face.slope, face.free
-        tangent = tangents(self.room, face, self.model.space.diagonal)
-        for move, change in ((tangent(move), change.only(free)) for move, change in reversed(pairs)):
-            if (curvature := change(move)) > 0:
-                share = residual(move) / curvature
-                residual = residual - share * change
-                used.append((move, change, curvature, share))
-        if not used:
+    def _direction(self, face: Face, bfgs: LBFGS) -> Primal | None:
+        """From the secants' parts along the face."""
+        tangent, free = tangents(self.room, face, self.model.space.diagonal), face.free
+        along = LBFGS().updated((tangent(move), change.only(free)) for move, change in bfgs.secants)
+        if not along.secants:
             return None
-        (_, change, curvature, _), precondition = used[0], tangential(self.model, self.room, face).precondition
+        (move, change), precondition = along.secants[-1], tangential(self.model, self.room, face).precondition
         if not (square := change(precondition(change, free))) > 0:  # the face is a vertex, and the move is round-off
             return None
-        direction = curvature / square * precondition(residual, free)
-        for move, change, curvature, share in reversed(used):
-            direction = direction + (share - change(direction) / curvature) * move
-        return direction
+        return along.solve(-face.slope, lambda residual: change(move) / square * precondition(residual, free))
 
     def _nearest(self, room: Polytope, target: Primal) -> Primal:
         return target.like(room.project(target.array, self.model.space.diagonal))
 
-    def _quasi_newton_search(self, step: Step, face: Face, pairs: Pairs) -> Step | None:
-        if (direction := self._direction(face, pairs)) is None:
+    def _quasi_newton_search(self, step: Step, face: Face, bfgs: LBFGS) -> Step | None:
+        if (direction := self._direction(face, bfgs)) is None:
             return None
         within = on_face(self.room, face, step.vector.array)
         targets = (self._nearest(within, step.vector + 0.5**each * direction) for each in range(BACKTRACKS // 3))

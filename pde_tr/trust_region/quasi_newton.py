@@ -1,65 +1,63 @@
-"""A limited-memory BFGS model, for objectives whose Hessian actions are missing or cannot be trusted."""
+"""Steps from a limited-memory BFGS model, for objectives whose Hessian actions are missing, dear or misleading."""
 
-from pde_tr.trust_region.bounded import solve_subproblem
-from pde_tr.trust_region.model import E, Evaluation, Quadratic
-from pde_tr.trust_region.plan import Source, Try
-from pde_tr.trust_region.radius import classical_verdict
+from collections.abc import Iterable
+
+from pde_tr.trust_region.curvature import Curvature, Subproblem
+from pde_tr.trust_region.lbfgs import LBFGS, Secant
+from pde_tr.trust_region.model import E, Quadratic
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.state import State, Verdict
 from pde_tr.trust_region.vectors import Dual, Primal
 
-MEMORY = 20  # the upper end of what Nocedal and Wright find useful: a pair is cheap beside a solve
 FORCING = 1e-3  # the model's actions are cheap, but it is seldom more accurate than this
+FLATTER = 4.0  # a step without curvature lets the next be this much longer, as a radius would grow in two steps
 
 
-class BFGS:
-    """A multiple of the space's Gram matrix, updated by the latest steps and their changes of derivative."""
+class LimitedMemory(Curvature[E]):
+    """A multiple of the space's Gram matrix, updated by the latest secants. It is always willing, so it comes last."""
 
-    def __init__(self, space: Space, start: Evaluation) -> None:
-        self.space = space
-        self.pairs: list[tuple[Primal, Dual]] = []
-        self.updates: list[tuple[Dual, float]] = []
-        # With no curvature seen yet, aim at a tenth of the objective's value, which is free of all units.
-        slope = space.criticality(start.point, start.derivative)
-        self.scale = 5 * slope**2 / abs(start.value) if start.value and slope else slope or 1.0
-
-    def learn(self, old: Evaluation, new: Evaluation) -> None:
-        step, change = new.point - old.point, new.derivative - old.derivative
-        curvature = change(step)
-        if curvature <= 1e-10 * self.space.norm(step) * self.space.dual_norm(change):
-            self.scale /= 4  # the objective is flatter than the model
-        else:
-            self.pairs = [*self.pairs[1 - MEMORY :], (step, change)]
-            self.scale = curvature / self.space.norm(step) ** 2
-        self.updates = []
-        for step, change in self.pairs:
-            action = self(step)
-            self.updates += [(action, -1 / action(step)), (change, 1 / change(step))]
-
-    def __call__(self, direction: Primal) -> Dual:
-        action = self.scale * self.space.gram(direction)
-        for update, weight in self.updates:
-            action = action + weight * update(direction) * update
-        return action
-
-
-class LimitedMemory(Source[E]):
-    """Always willing, so it comes last."""
+    name = "limited-memory"
 
     def __init__(self) -> None:
-        self.learnt: tuple[object, BFGS] | None = None
-        self.level: Space | None = None
+        self.bfgs, self.scale = LBFGS(), 1.0
+        self.learnt_in: tuple[Space, tuple[float, ...]] | None = None
 
-    def attempt(self, state: State[E], try_step: Try[E]) -> Verdict[E]:
+    def subproblem(self, state: State[E]) -> Subproblem | None:
         here, space = state.here, state.space
-        # Other multipliers or penalties leave most of the curvature as it was. Another level does not.
-        objective = state.yardstick.weights, state.yardstick.reference
-        if self.learnt is None or self.learnt[0] != objective or self.level is not here.space:
-            self.learnt, self.level = (objective, BFGS(space, here)), here.space
-        model = Quadratic(space, here.derivative, self.learnt[1], space.riesz)
-        verdict = classical_verdict(
-            try_step(state, solve_subproblem(model, here.point, state.radius, FORCING)), state.radius
-        )
-        if verdict.trial.there and verdict.trial.actual > 0:  # then its derivative is known
-            self.learnt[1].learn(here, verdict.trial.there)
+        # Other multipliers or penalties leave most of the curvature as it was. Another level or reference does not.
+        if self.learnt_in is None or self.learnt_in[0] is not here.space or self.learnt_in[1] != self.units(state):
+            self.learnt_in = here.space, self.units(state)
+            self.restart(state)
+        scale = self.scale
+        hessian = self.bfgs.hessian(lambda direction: scale * space.gram(direction))
+        return Subproblem(Quadratic(space, here.derivative, hessian, space.riesz), FORCING)
+
+    def learn(self, state: State[E], verdict: Verdict[E]) -> Verdict[E]:
+        if (there := verdict.trial.there) and verdict.trial.actual > 0:  # then its derivative is known
+            self.update(state.space, [self.secant(state.here, there)])
         return verdict
+
+    def units(self, state: State[E]) -> tuple[float, ...]:
+        return *state.yardstick.weights, state.yardstick.reference
+
+    def restart(self, state: State[E]) -> None:
+        """With no curvature seen yet, aim at a tenth of the objective's value, which is free of all units."""
+        value, slope = state.here.value, state.space.dual_norm(state.here.slope)
+        self.bfgs, self.scale = LBFGS(), 5 * slope**2 / abs(value) if value and slope else slope or 1.0
+
+    def secant(self, old: E, new: E) -> Secant:
+        return new.point - old.point, new.derivative - old.derivative
+
+    def update(self, space: Space, secants: Iterable[Secant]) -> None:
+        before, self.bfgs = self.bfgs, self.bfgs.updated(each for each in secants if _is_curved(space, *each))
+        self.scale = self.scale / FLATTER if self.bfgs is before else self.curvature_of(space, self.bfgs.secants[-1])
+
+    def curvature_of(self, space: Space, latest: Secant) -> float:
+        """What no secant has seen is taken to be as stiff as the last step."""
+        step, change = latest
+        return change(step) / space.norm(step) ** 2
+
+
+def _is_curved(space: Space, step: Primal, change: Dual) -> bool:
+    """By more than the round-off of two derivatives."""
+    return change(step) > 1e-10 * space.norm(step) * space.dual_norm(change)

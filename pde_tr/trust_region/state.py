@@ -82,8 +82,6 @@ class State(Generic[E]):
     """No further step on this problem is worth trying."""
     below: E | None = None
     """A solution on a coarser level."""
-    doubts_below: bool = False
-    """Whether a coarser level's model has failed on this level."""
     is_coarse: bool = False
     """Whether a finer level is certain to follow."""
     leeway: float = 1.0
@@ -178,5 +176,4 @@ class Verdict(Generic[E]):
     radius: float
     columns: Columns = field(default_factory=dict)
     """For the step's row of the history."""
-    doubts_below: bool = False
     is_spent: bool = False
