@@ -1,80 +1,99 @@
-"""The Gauss-Newton step of a fit to a few data, found in the space of those data.
+"""The Gauss-Newton Hessian R + JᵀJ of a fit to data, inverted in the space of those data.
 
 With the residuals r, their derivative J, and the regulariser's slope g and Hessian R, the step is s = -R⁻¹(g + Jᵀw), where
 (I + K) w = r - J R⁻¹ g and K = J R⁻¹ Jᵀ. A coarse level's K is right to a small factor, however weak R is. Its Hessian is not:
 that magnifies the error of each eigenvector by the root of the eigenvalue.
 """
 
-from copy import copy
 from functools import partial
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from pde_tr.errors import SolveError
+from pde_tr.levels.data_kernel import DataKernel
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.models.least_squares import ROW_ACCURACY, LeastSquares
 from pde_tr.models.model import Model
 from pde_tr.trust_region.model import Step
-from pde_tr.trust_region.vectors import Array, Dual, Primal, total
+from pde_tr.trust_region.polytope import inverse_of
+from pde_tr.trust_region.vectors import Array, Communicator, Dual, Mask, Primal, count, total
 
 SOLVES, MOST_ITERATIONS = 1e-3, 12  # beyond that, K is too poor
 LEFT = 0.03  # of the model's decrease, which a step may miss
 STIFF = 20  # a coarse level misses a few units of each eigenvalue of K, and so resolves those above this
 DOUBT = 0.01  # the share of a stiff defect that a correction leaves
-WEAKEST = 1e12  # for the trace of K: beyond that, round-off hides the identity beside it
 
 
 class DataSpace:
-    def __init__(self, coarse: LeastSquares, fine: Model) -> None:
-        """`coarse` may be on the fine level itself."""
-        self.pair, self.comm = LevelPair(coarse.model, fine), coarse.model.comm
-        self.gradients, self.kernel = coarse.gradients_and_kernel()
-        if not np.trace(self.kernel) < WEAKEST:
-            raise SolveError("the regulariser is too weak")
-        self.inverse, self.stiff_inverse = (
-            partial(cho_solve, cho_factor(shift * np.eye(coarse.size) + self.kernel)) for shift in (1.0, STIFF)
-        )
+    """On one face of the feasible set: some unknowns are `free`, and the constraints with these `normals` are active."""
 
-    def serving(self, fine: Model) -> "DataSpace":
-        other = copy(self)
-        other.pair = LevelPair(self.pair.coarse, fine)
-        return other
+    def __init__(self, kernel: DataKernel, fine: Model) -> None:
+        """The kernel may be of the fine level itself."""
+        self.kernel, self.pair, self.comm = kernel, LevelPair(kernel.fit.model, fine), fine.controls.comm
+        self.is_coarse = kernel.fit.model is not fine
+        self.latest: tuple[Mask, DataKernel] | None = None
+
+    def _within(self, free: Mask | None) -> DataKernel:
+        if free is None or not count(self.comm, ~free):
+            return self.kernel
+        if self.latest is None or count(self.comm, self.latest[0] != free):
+            self.latest = free, self.kernel.within(free)
+        return self.latest[1]
+
+    def precondition(self, residual: Dual, free: Mask | None) -> Primal:
+        """The inverse of R + JᵀJ by Woodbury's formula, if the kernel is of this level."""
+        kernel = self._within(free)
+        smooth = kernel.fit.regulariser.riesz(residual, free, ROW_ACCURACY)
+        return smooth - kernel.gradient(kernel.solve(kernel.response(residual)))
+
+    def on_face(self, normals: Array, free: Mask | None = None) -> "DataFace":
+        """A coarse kernel needs all unknowns to be free."""
+        below = [self.pair.restrict(Dual(each, self.comm)).array for each in normals]
+        return DataFace(self.pair, self._within(free).along(np.array(below), free), normals)
+
+
+class DataFace:
+    def __init__(self, pair: LevelPair[Model], kernel: DataKernel, normals: Array) -> None:
+        self.pair, self.kernel, self.normals, self.comm = pair, kernel, normals, pair.comm
 
     def correction(self, defect: Array) -> Primal:
         """The small, smooth step that takes a defect's stiff part out of the residuals, with no solve of the equations."""
-        return self.pair.prolong_smoothly(Primal(-self.stiff_inverse(defect) @ self.gradients, self.comm))
-
-    def precondition(self, fit: LeastSquares, residual: Dual) -> Primal:
-        """The inverse of R + JᵀJ, if this is the fit's own level."""
-        shares = self.inverse(total(self.comm, self.gradients @ residual.array))
-        return fit.regulariser.riesz(residual, rtol=ROW_ACCURACY) - Primal(shares @ self.gradients, self.comm)
+        step = -self.kernel.gradient(self.kernel.solve(defect, STIFF))
+        if self.pair.coarse is not self.pair.fine:
+            step = self.pair.prolong_smoothly(step)
+        return _Planes(self.normals, self.normals / self.pair.fine.controls.space.diagonal, step.comm).onto(step)
 
     def slope_of(self, defect: Array) -> float:
         """The slope, in the regulariser's dual norm, that `correction` takes away."""
-        removed = self.kernel @ self.stiff_inverse(defect)
-        return float(abs(removed @ self.kernel @ removed) ** 0.5)
+        removed = self.kernel.times(self.kernel.solve(defect, STIFF))
+        return float(abs(removed @ self.kernel.times(removed)) ** 0.5)
 
-    def step(self, fit: LeastSquares, weights: Array) -> tuple[Step, Array]:
-        """By conjugate gradients from these `weights`, which are w. The new ones are what r should be at its end."""
-        riesz, here = partial(fit.regulariser.riesz, rtol=SOLVES), fit.here
+    def step(self, fit: LeastSquares, weights: Array, changes: Array) -> tuple[Step, Array]:
+        """By conjugate gradients from these `weights`, which are w. The new ones are what r should be at its end.
+
+        All unknowns are free, and the values of the active constraints get these `changes`.
+        """
+        kernel, here, solve = self.kernel, fit.here, partial(fit.regulariser.riesz, rtol=SOLVES)
+        planes = _Planes(self.normals, fit.gradients(self.normals), self.comm)
+
+        def riesz(slope: Dual) -> Primal:
+            return planes.onto(solve(planes.unforced(slope)))
+
         slope = fit.slope_with(weights, SOLVES)
-        shift = self.inverse(
-            fit.residual - weights - total(self.comm, self.gradients @ self.pair.restrict(slope).array)
-        )
-        weights, vector = weights + shift, -riesz(slope + fit.backward(shift, SOLVES))
+        shift = kernel.solve(fit.residual - weights - kernel.response(self.pair.restrict(slope)))
+        weights, vector = weights + shift, planes.onto(-riesz(slope + fit.backward(shift, SOLVES)), changes)
         change = fit.forward(vector, SOLVES)
         earlier: list[tuple[Array, Primal, Array]] = []
         while True:
             defect = fit.residual + change - weights
-            left = STIFF * self.stiff_inverse(defect)
+            left = STIFF * kernel.solve(defect, STIFF)
             moved_fit = weights + left - fit.residual
             gain = fit.regulariser.norm(vector) ** 2 + moved_fit @ moved_fit  # twice, at the model's minimum
             if left @ left + DOUBT**2 * defect @ defect <= LEFT * gain or len(earlier) == MOST_ITERATIONS:
                 vector = vector + self.correction(defect)
                 predicted = -here.derivative(vector) - (fit.regulariser.norm(vector) ** 2 + moved_fit @ moved_fit) / 2
                 return Step(vector, 0.0 * slope, float(predicted), len(earlier)), weights + left
-            direction = self.inverse(defect)
+            direction = kernel.solve(defect)
             moved = -riesz(fit.backward(direction, SOLVES))
             action = direction - fit.forward(moved, SOLVES)
             for old, old_moved, old_action in earlier:
@@ -90,3 +109,19 @@ class DataSpace:
             weights, vector = weights + distance * direction, vector + distance * moved
             change = change + distance * (direction - action)
             earlier.append((direction, moved, action))
+
+
+class _Planes:
+    """Linear constraints, with their `normals` and the `gradients` of those in some inner product."""
+
+    def __init__(self, normals: Array, gradients: Array, comm: Communicator) -> None:
+        self.normals, self.gradients, self.comm = normals, gradients, comm
+        self.inverse = inverse_of(total(comm, normals @ gradients.T))
+
+    def onto(self, step: Primal, changes: Array | float = 0.0) -> Primal:
+        """The nearest step that changes their values by so much."""
+        return step + step.like(self.inverse(changes - total(self.comm, self.normals @ step.array)) @ self.gradients)
+
+    def unforced(self, slope: Dual) -> Dual:
+        """Without their multipliers' part, of which an inexact solve would leave more than there is of the rest."""
+        return slope - slope.like(self.inverse(total(self.comm, self.gradients @ slope.array)) @ self.normals)

@@ -122,7 +122,7 @@ class LevelPair(Generic[M]):
     def prolong_smoothly(self, vector: Primal, is_point: bool = False) -> Primal:
         """Under a Matérn prior, the field that has the same slope of the prior."""
         found = self.prolong(vector, background=is_point)
-        if not self._priors or not self.fine.controls.feasible.is_box:
+        if not self._priors or self.fine.controls.l1:
             return found
         for index, (low, high) in self._priors.items():
             below, above = (each.controls.space.blocks[index] for each in (self.coarse, self.fine))

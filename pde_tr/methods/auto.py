@@ -25,9 +25,6 @@ def auto(options: Auto, setting: Setting) -> Plan[Solution]:
     may_loosen = not (finest.steps or is_penalised or should_assemble(finest.controls, None))
     is_design = may_be_design(finest)
     rungs = design_schedule(setting.levels) if is_design else None
-    plan = climbing(setting, None, loosely=Loosely() if may_loosen else None, rungs=rungs).plan
-    if is_design:
-        return replace(plan, sources=[Mirror(finest), *plan.sources])
-    # A Gauss-Newton step knows no kinks or limits.
-    is_plain = finest.controls.are_numbers or not finest.controls.feasible.is_box
-    return plan if is_plain else replace(plan, sources=[GaussNewton(), *plan.sources])
+    fits = [] if is_design or finest.controls.are_numbers else [GaussNewton()]
+    plan = climbing(setting, None, loosely=Loosely() if may_loosen else None, rungs=rungs, fits=fits).plan
+    return replace(plan, sources=[Mirror(finest), *plan.sources]) if is_design else plan

@@ -1,6 +1,6 @@
 """What `auto`, `rom` and `adaptive` share: nested iteration, with the cheapest source of steps that is willing."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,7 +18,7 @@ from pde_tr.strategies.reduced import Reduced
 from pde_tr.strategies.resolution import has_waves
 from pde_tr.strategies.secants import WaveSecants
 from pde_tr.trust_region.model import Hessian
-from pde_tr.trust_region.plan import Exactly, Plan
+from pde_tr.trust_region.plan import Exactly, Plan, Source
 from pde_tr.trust_region.quasi_newton import LimitedMemory
 from pde_tr.trust_region.state import State
 
@@ -37,8 +37,12 @@ def climbing(
     loosely: Loosely | None = None,
     rungs: list[int] | None = None,
     is_exact: bool = False,
+    fits: Sequence[Source[Solution]] = (),
 ) -> Climbing:
-    """Without `rom`, a reduced model is tried in time where it may pay. `rungs` are the levels to visit."""
+    """Without `rom`, a reduced model is tried in time where it may pay. `rungs` are the levels to visit.
+
+    `fits` are sources for a fit to data. They come before all others but a wave's secants.
+    """
     levels, finest, earlier = setting.levels, setting.levels.finest, setting.start.earlier
     assemble = should_assemble(finest.controls, None)
     exact, coarse = Exact(assemble), CoarseHessian(assemble)
@@ -55,5 +59,5 @@ def climbing(
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
     is_smooth_wave = bool(finest.steps) and not (assemble or finest.limits) and has_waves(levels)
     first = [WaveSecants(setting.stopping.max_iterations)] if is_smooth_wave else []
-    plan = Plan(begin, [*first, *cheap, exact, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
+    plan = Plan(begin, [*first, *fits, *cheap, exact, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
     return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

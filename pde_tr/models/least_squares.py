@@ -1,31 +1,35 @@
-"""A steady objective that is a misfit at a few data and a regulariser, linearised in the data."""
+"""An objective that is a misfit at points and a regulariser, linearised in the data."""
 
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.nodal import add, or_zeros
+from pde_tr.models.in_time.misfit import TransientMisfit
+from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.models.model import Solution
 from pde_tr.models.point_term import PointTerm
-from pde_tr.models.regulariser import Regulariser, preconditioning_space
+from pde_tr.models.regulariser import Regulariser, multiples_of, preconditioning_space
 from pde_tr.models.steady import SteadySolution
 from pde_tr.models.summed import SummedSolution
 from pde_tr.models.terms import Sum
 from pde_tr.problem.expressions import depends_on
+from pde_tr.solvers.jacobian import REUSE
 from pde_tr.solvers.linear import Accuracy
+from pde_tr.solvers.multigrid import GEOMETRIC_FROM
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.subspace import MOST_ENTRIES
-from pde_tr.trust_region.vectors import Array, Dual, Primal, total
+from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, total
 
 ROW_ACCURACY = 1e-8
 MOST_DATA = 4000  # every rank holds a square matrix of that size
 
 
 class Misfit:
-    """Of one experiment."""
+    """Of one steady experiment."""
 
     def __init__(self, here: SteadySolution) -> None:
         self.here, self.model = here, here.model
@@ -50,7 +54,7 @@ class Misfit:
         )
         return self.here.pulled_back(or_zeros(source, self.here.state.size), direct, accuracy)
 
-    def rows(self, known: dict[Hashable, Any]) -> Iterator[Dual]:
+    def rows(self, known: dict[Hashable, Any], accuracy: float) -> Iterator[Dual]:
         """Each residual's derivative. Experiments with one operator and the same sensors share the `known` adjoints."""
         model, jacobian = self.model, self.model.equation.jacobian
         model.load(self.here)
@@ -66,41 +70,58 @@ class Misfit:
                 unit, key = np.eye(1, term.size, index)[0], (term.observed, index)
                 if key not in known or not is_linear:
                     source = or_zeros(term.pull_back_unscaled(model.state, unit), self.here.state.size)
-                    adjoint = jacobian.solve(-source, Accuracy(ROW_ACCURACY), transpose=True, kept=known[jacobian])
+                    adjoint = jacobian.solve(-source, Accuracy(accuracy), transpose=True, kept=known[jacobian])
                     known[key] = adjoint, source if model.boundary.controlled else 0.0
                 direct = (term.pull_back_unscaled(each, unit) for each in model.formulation.controls)
                 yield scale * model.controls.dual(list(map(add, model.through_equation(*known[key]), direct)))
 
 
-class LeastSquares:
-    """Of a plain problem."""
+def _misfit_of(here: Solution) -> Misfit | TransientMisfit:
+    return Misfit(here) if isinstance(here, SteadySolution) else TransientMisfit(cast(TransientSolution, here))
 
-    def __init__(self, here: Any, misfits: list[Misfit]) -> None:
+
+def _has_no_other_terms(misfit: Misfit | TransientMisfit, is_summed: bool) -> bool:
+    """Than regularisers. A sum has taken those out of its steady experiments."""
+    forms = misfit.model.formulation
+    if is_summed and isinstance(misfit, Misfit):
+        return all(term.form is not None and term.form.empty() for term in misfit.others.terms)
+    states = [each.value.function for each in forms.variables if each not in forms.controls]
+    return all(
+        term.form is not None and not any(depends_on(term.form, each) for each in states)
+        for term in misfit.others.terms
+    )
+
+
+class LeastSquares:
+    """Of a plain problem. Constraints and `L1` terms are no part of it."""
+
+    def __init__(self, here: Any, misfits: list[Misfit | TransientMisfit]) -> None:
         self.here, self.model, self.misfits = here, here.model, misfits
         self.size = misfits[0].size
 
     @staticmethod
     def of(here: Solution) -> "LeastSquares | None":
-        if here.constraints:
+        smooth = here.smooth()
+        if isinstance(smooth, SummedSolution):
+            misfits = list(map(_misfit_of, smooth.parts))
+            found = SummedLeastSquares(smooth, misfits)
+            is_all = found.size and all(smooth.model.joined(lambda: [_has_no_other_terms(m, True) for m in misfits]))
+            return found if is_all else None
+        if not isinstance(smooth, SteadySolution | TransientSolution):
             return None
-        if isinstance(here, SummedSolution) and not here.model.steps:
-            misfits = [Misfit(part) for part in here.parts if isinstance(part, SteadySolution)]
-            is_all = [
-                all(term.form is not None and term.form.empty() for term in each.others.terms) for each in misfits
-            ]
-            found = SummedLeastSquares(here, misfits)
-            return found if all(here.model.joined(lambda: is_all)) and found.size else None
-        if not isinstance(here, SteadySolution):
-            return None
-        misfit, state = Misfit(here), here.model.state.value.function
-        is_regulariser = (term.form is not None and not depends_on(term.form, state) for term in misfit.others.terms)
-        return LeastSquares(here, [misfit]) if misfit.size and all(is_regulariser) else None
+        misfit = _misfit_of(smooth)
+        return LeastSquares(smooth, [misfit]) if misfit.size and _has_no_other_terms(misfit, False) else None
+
+    @cached_property
+    def largest_rank(self) -> int:
+        """For so many combinations of the data, a derivative and a gradient fit into memory."""
+        comm = self.model.comm
+        entries = 2 * total(comm, self.here.point.array.size) // comm.size + self.size
+        return int(min(self.size, MOST_DATA, max(MOST_ENTRIES // entries, 1)))
 
     @property
     def is_small(self) -> bool:
-        """Whether a derivative and a gradient for each datum fit into memory."""
-        comm, entries = self.model.comm, 2 * self.size * total(self.model.comm, self.here.point.array.size)
-        return bool(self.size <= MOST_DATA and entries <= MOST_ENTRIES * comm.size)
+        return self.size <= self.largest_rank
 
     @cached_property
     def residual(self) -> Array:
@@ -110,13 +131,18 @@ class LeastSquares:
     def regulariser(self) -> Space:
         """A space whose Gram matrix is its Hessian, or differs only on smooth controls, which the data decide."""
         here = self.here
-        if len(stiff := here.stiff_metrics()) == len(here.space.blocks):
-            return preconditioning_space(here.space, stiff)
+        space = preconditioning_space(here.space, stiff := here.stiff_metrics())
+        if len(stiff) == len(space.blocks) and not self.model.steps:
+            return space
         found = here.regulariser
-        multiples = found.multiples or Regulariser.within(self.model.controls, found.action).multiples
-        if not multiples or min(each for index, each in enumerate(multiples) if index not in stiff) <= 0:
+        if self.model.steps:  # a metric is of the terms at one time, and not of their integral
+            space = space.weighted(multiples_of(space, found.action))
+        else:
+            multiples = found.multiples or Regulariser.within(self.model.controls, found.action).multiples or ()
+            space = preconditioning_space(here.space.weighted(multiples), stiff)
+        if not min(cast(list[float], space.weights)) > 0:
             raise SolveError("a control has no regulariser")
-        return preconditioning_space(here.space.weighted(multiples), stiff)
+        return space
 
     @cached_property
     def regularisers_slope(self) -> Dual:
@@ -125,21 +151,26 @@ class LeastSquares:
 
     def rows(self) -> Array:
         """Each residual's derivative."""
-        return np.array([row.array for row in self.misfits[0].rows({})])
+        return np.array([row.array for row in self.misfits[0].rows({}, ROW_ACCURACY)])
 
-    def gradients(self, rows: Array) -> Array:
+    @property
+    def is_worth_factoring(self) -> bool:
+        """Whether the regulariser is, for many solves."""
+        return bool(self.model.dofs <= REUSE * GEOMETRIC_FROM[self.model.mesh.topological_dimension])
+
+    def gradients(self, rows: Array, free: Mask | None = None) -> Array:
         """In the regulariser's norm."""
-        space = self.regulariser
-        if not self.misfits[0].model.equation.jacobian.is_worth_factoring:
-            return np.array([space.riesz(Dual(row, space.comm), rtol=ROW_ACCURACY).array for row in rows])
-        parts = zip(space.blocks, space.metrics, space.weights, strict=True)
-        return np.hstack([metric.solve(rows[:, at].copy(), ROW_ACCURACY) / weight for at, metric, weight in parts])
-
-    def gradients_and_kernel(self) -> tuple[Array, Array]:
-        """Each residual's gradient, and their inner products."""
-        gradients = self.gradients(rows := self.rows())
-        kernel = total(self.regulariser.comm, rows @ gradients.T)
-        return gradients, (kernel + kernel.T) / 2
+        space, varies = self.regulariser, any(block.times is not None for block in self.model.controls.blocks)
+        if len(rows) <= 1 or varies or not self.is_worth_factoring:
+            return np.reshape(
+                [space.riesz(Dual(row, space.comm), free, ROW_ACCURACY).array for row in rows], rows.shape
+            )
+        return np.hstack(
+            [
+                metric.solve(rows[:, at].copy(), ROW_ACCURACY, None if free is None else free[at]) / weight
+                for at, metric, weight in zip(space.blocks, space.metrics, space.weights, strict=True)
+            ]
+        )
 
     def forward(self, direction: Primal, accuracy: float) -> Array:
         """The change of the residuals."""
@@ -152,13 +183,13 @@ class LeastSquares:
 
     def slope_with(self, weights: Array, accuracy: float) -> Dual:
         """The derivative, if these were the residuals. The solve's error is in proportion to what it is given."""
-        if np.linalg.norm(weights - self.residual) < np.linalg.norm(weights):
+        if self.model.steps or np.linalg.norm(weights - self.residual) < np.linalg.norm(weights):
             return self.here.derivative + self.backward(weights - self.residual, accuracy)
         return self.regularisers_slope + self.backward(weights, accuracy)
 
 
 class SummedLeastSquares(LeastSquares):
-    def __init__(self, here: SummedSolution, misfits: list[Misfit]) -> None:
+    def __init__(self, here: SummedSolution, misfits: list[Misfit | TransientMisfit]) -> None:
         super().__init__(here, misfits)
         sizes = self.model.joined(lambda: [each.size for each in misfits])
         self.size, self.ends = sum(sizes), np.cumsum(sizes)
@@ -175,7 +206,7 @@ class SummedLeastSquares(LeastSquares):
         links, known = self.model.links, dict[Hashable, Any]()
         links.load(self.here.point)
         tables = self.model.joined(
-            lambda: [[links.pull_back(row).array for row in each.rows(known)] for each in self.misfits]
+            lambda: [[links.pull_back(row).array for row in each.rows(known, ROW_ACCURACY)] for each in self.misfits]
         )
         return np.array([row for table in tables for row in table])
 

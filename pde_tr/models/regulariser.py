@@ -63,6 +63,13 @@ def _noise(controls: Controls) -> Primal:
     return Primal(np.random.default_rng(controls.comm.rank).normal(size=sum(controls.space.sizes)), controls.comm)
 
 
+def multiples_of(space: Space, action: Hessian) -> list[float]:
+    """Of each control's inner product, as the action shows them on noise."""
+    probe = Primal(np.random.default_rng(space.comm.rank).normal(size=sum(space.sizes)), space.comm)
+    unweighted = space.weighted([1.0] * len(space.sizes))
+    return _quotients(unweighted, probe, action(probe))
+
+
 def _quotients(space: Space, probe: Primal, action: Dual) -> list[float]:
     gram = space.gram(probe)
     return [

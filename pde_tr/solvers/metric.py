@@ -60,15 +60,16 @@ class MatrixMetric:
         return self.matrix.multiply(values)
 
     def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
-        if values.ndim == 2 and self.comm.size == 1:
-            return np.ascontiguousarray(self._factors.solve(values.T).T)
-        if values.ndim == 2:
-            return np.array([self.solve(row.copy(), rtol) for row in values])
-        if free is None or count(self.comm, ~free) == 0:
-            return self.solver.solve(values, Accuracy(rtol))
-        if not self.stiff:  # a mass matrix is close enough to diagonal for the whole inverse to stand in
+        if free is not None and count(self.comm, ~free):
+            if self.stiff:
+                return self.solve_part(values, rtol, free)
+            # A mass matrix is close enough to diagonal for the whole inverse to stand in.
             return np.where(free, self.solve(np.where(free, values, 0.0), rtol), 0.0)
-        return self.solve_part(values, rtol, free)
+        if values.ndim == 1:
+            return self.solver.solve(values, Accuracy(rtol))
+        if self.comm.size == 1:
+            return np.ascontiguousarray(self._factors.solve(values.T).T)
+        return np.array([self.solve(row.copy(), rtol) for row in values])
 
     def solve_part(self, values: Array, rtol: float, free: Mask) -> Array:
         """Solve with the free rows and columns alone."""
@@ -76,7 +77,7 @@ class MatrixMetric:
         if total(self.comm, np.count_nonzero(free)):
             if self.reduced is None or count(self.comm, self.reduced[0] != free):
                 self.reduced = free.copy(), MatrixMetric(submatrix(self.matrix, free), self.space, self.stiff)
-            solution[free] = self.reduced[1].solve(values[free], rtol)
+            solution[..., free] = self.reduced[1].solve(values[..., free], rtol)
         return solution
 
 

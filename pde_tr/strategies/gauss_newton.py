@@ -1,122 +1,175 @@
-"""Gauss-Newton steps for a weakly regularised fit to a few data.
+"""The Gauss-Newton Hessian of a weakly regularised fit to data at points: as the model, or as a preconditioner for Newton's.
 
-Their `DataSpace` costs two solves for each datum. So it is first made when other steps have cost as much, and from then on
-at the optimum of the level below, unless one that was made on that level gave fast steps to the end.
+Both need a `DataKernel`, which costs a solve or two for each of its rows. So it is first made when other steps have cost as
+much, and from then on at the optimum of the level below, unless one that was made on that level gave fast steps to the end.
 """
 
 from dataclasses import replace
+from functools import partial
 from math import inf
+from typing import cast
+
+import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.levels.data_space import DataSpace
-from pde_tr.models.least_squares import MOST_DATA, ROW_ACCURACY, LeastSquares
+from pde_tr.levels.data_kernel import DataKernel
+from pde_tr.levels.data_space import DataFace, DataSpace
+from pde_tr.models.least_squares import ROW_ACCURACY, LeastSquares
 from pde_tr.models.model import Model, Solution
-from pde_tr.trust_region.loop import reduction
-from pde_tr.trust_region.model import Quadratic, Step
-from pde_tr.trust_region.plan import Source, Try
-from pde_tr.trust_region.radius import ACCEPTABLE, GOOD, MARGIN, classical_verdict, forcing
-from pde_tr.trust_region.state import State, Trial, Verdict
-from pde_tr.trust_region.steihaug import Residual, steihaug
-from pde_tr.trust_region.vectors import Array, count
+from pde_tr.strategies.exact import Exact, quadratic
+from pde_tr.trust_region.coupled import Coupled
+from pde_tr.trust_region.curvature import Curvature, Subproblem
+from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Step
+from pde_tr.trust_region.radius import ACCEPTABLE, GOOD, MARGIN, forcing
+from pde_tr.trust_region.state import State, Verdict
+from pde_tr.trust_region.vectors import Array, Mask, Primal, count
 
 FEWEST_SOLVES = 40  # a level that takes no more is served well by Newton's method, however few the data
-CORRECTIONS, SHORTER = 3, 0.3  # each correction gains two digits; a step of that share has a tenth of the curvature
-SLOW, PATIENCE = 0.5, 2  # so many steps in a row that leave this share of the criticality need second derivatives
+SLOW, SLOW_STEPS = 0.5, 2  # so many steps in a row that leave this share of the criticality need second derivatives
 
 
-class GaussNewton(Source[Solution]):
+class GaussNewton(Curvature[Solution]):
+    name = "gauss-newton"
+
     def __init__(self) -> None:
-        self.data_space: DataSpace | None = None
-        self.weights: Array | None = None
         self.level: Model | None = None
+        self.data_space: DataSpace | None = None
         self.paid, self.slow = 0.0, 0
-        """This level's solves when its own data space was made, and the slow steps in a row."""
+        """This level's solves when its own kernel was made, and the slow steps in a row."""
+        self.is_stale = False
+        """Whether a new kernel would save solves."""
+        self.weights: Array | None = None
+        """The residuals that the last step has aimed at."""
+        self.active: Mask | bool = False
+        """The linear constraints that have held the last point back."""
+        self.newest: tuple[Solution, Step, Array, DataFace] | None = None
 
-    def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
+    def subproblem(self, state: State[Solution]) -> Subproblem | None:
         here, fit = state.here, LeastSquares.of(state.here)
-        if fit is None or fit.size > MOST_DATA or here.space.is_held(here.point, here.derivative):
+        # The solver for total variation factors a preconditioner of its own.
+        if fit is None or isinstance(here.space.feasible.l1, Coupled):
             return None
-        try:
-            self._prepare(state, fit)
-            if self.data_space is None or (self.slow >= PATIENCE and self.data_space.pair.coarse is not fit.model):
-                return None
-            if self.slow >= PATIENCE:
-                return _newton(state, fit, self.data_space)
-            trial = self._searched(state, fit, self.data_space)
-            if trial is None and state.is_coarse and fit.is_small and self.data_space.pair.coarse is not fit.model:
-                trial = self._searched(state, fit, self._made_on(fit))
-            if trial is None and self.data_space.pair.coarse is fit.model:
-                return _newton(state, fit, self.data_space)
-            is_fast = (
-                trial and trial.there and trial.ratio > GOOD and trial.there.criticality < SLOW * state.criticality
-            )
-        except SolveError:
-            self.slow, self.data_space, self.paid = PATIENCE, None, inf
+        # Where the data cannot be met, their curvature counts. So does that of a constraint.
+        is_free, is_constrained = _is_free(here), here.is_constrained
+        self._prepare(state, fit, is_free and not is_constrained)
+        is_newton, data_space = is_constrained or self.slow >= SLOW_STEPS, self.data_space
+        if data_space is None or (is_newton and data_space.is_coarse):
             return None
-        self.slow = 0 if is_fast or (trial and trial.actual > ACCEPTABLE * abs(here.value)) else self.slow + 1
-        columns = {"hessian_level": self.data_space.pair.coarse.level}
-        return Verdict(trial, trial.there, max(state.radius, trial.length), columns) if trial else None
+        share = forcing(state)
+        if is_newton:
+            model = quadratic(state, here.hessian)
+        else:
+            model = quadratic(state, partial(fit.here.gauss_newton, accuracy=EXACT_ACTION))
+            model = replace(model, minimiser=partial(self._minimiser, state, fit) if is_free else None)
+        columns = {"model": Exact.name if is_newton else self.name, "hessian_level": data_space.pair.coarse.level}
+        if data_space.is_coarse:
+            return Subproblem(model, share, columns)
+        return Subproblem(
+            replace(model, precondition=data_space.precondition), share, columns | {"preconditioner": self.name}
+        )
 
-    def _prepare(self, state: State[Solution], fit: LeastSquares) -> None:
+    def _prepare(self, state: State[Solution], fit: LeastSquares, may_be_coarse: bool) -> None:
+        earlier = self.data_space
         if self.level is not fit.model:
-            earlier, below = self.data_space, LeastSquares.of(state.below) if state.below and self.data_space else None
-            is_proven = bool(earlier and below and earlier.pair.coarse is below.model and not self.slow)
-            self.level, self.paid, self.slow, self.data_space = fit.model, 0, 0, None
-            if earlier and below and below.is_small:
-                self.data_space = earlier.serving(fit.model) if is_proven else DataSpace(below, fit.model)
+            below = LeastSquares.of(state.below) if state.below and earlier else None
+            is_proven = earlier and below and earlier.pair.coarse is below.model and not self.slow
+            self.level, self.paid, self.slow, self.is_stale = fit.model, 0.0, 0, False
+            self.data_space = self.weights = self.newest = None
+            if earlier and below and may_be_coarse and below.size == fit.size:
+                self.data_space = DataSpace(earlier.kernel if is_proven else _kernel(below, earlier), fit.model)
                 self.weights = below.residual
-        is_wanted = self.data_space is None or self.slow
-        if is_wanted and _solves(fit.model) - self.paid >= max(fit.size, FEWEST_SOLVES) and fit.is_small:
-            self._made_on(fit)
+                return
+        # A kernel has paid off below, but that of another level cannot serve here.
+        is_due = earlier is not None and (self.data_space is None or (earlier.is_coarse and not may_be_coarse))
+        is_wanted = self.data_space is None or self.slow or self.is_stale
+        if is_due or (is_wanted and _solves(fit.model) - self.paid >= max(_price(fit, earlier), FEWEST_SOLVES)):
+            self.data_space = DataSpace(_kernel(fit, earlier), fit.model)
+            self.paid, self.is_stale, self.newest = _solves(fit.model), False, None
 
-    def _made_on(self, fit: LeastSquares) -> DataSpace:
-        self.data_space, self.paid = DataSpace(fit, fit.model), _solves(fit.model)
-        return self.data_space
+    def _minimiser(self, state: State[Solution], fit: LeastSquares, radius: float, forcing: float) -> Step | None:
+        """Along the active linear constraints, and cut short by the ball. `None` if it runs into anything else."""
+        assert self.data_space is not None
+        here, space = state.here, state.here.space
+        room = space.feasible.polytope.seen_from(here.point.array)
+        if self.newest is None or self.newest[0] is not here:
+            # A constraint that the last point was held by, even on the level below, has only been left by an error.
+            active = space.feasible.face(space, here.point, here.derivative).active if room.size else np.zeros(0, bool)
+            working, self.active = active | self.active, active
+            changes = np.where(room.upper < -room.lower, room.upper, room.lower)[working]
+            face = self.data_space.on_face(room.rows[working])
+            self.newest = here, *face.step(fit, fit.residual if self.weights is None else self.weights, changes), face
+        _, step, weights, face = self.newest
+        share = min(radius / (state.space.norm(step.vector) or inf), 1.0) if radius < inf else 1.0
+        vector, predicted = share * step.vector, share * (2 - share) * step.predicted
+        if not predicted > 0 or not (space.feasible.is_everything or room.contains(vector.array)):
+            self.newest = None
+            return None
+        correction = partial(_correction, face, fit.residual + share * (weights - fit.residual), predicted)
+        return Step(vector, (1 - share) * here.derivative, predicted, step.iterations, share < 1, correction=correction)
 
-    def _searched(self, state: State[Solution], fit: LeastSquares, data_space: DataSpace) -> Trial[Solution] | None:
-        here = state.here
-        step, weights = data_space.step(fit, fit.residual if self.weights is None else self.weights)
-        for share in (1.0, SHORTER) if step.predicted > 0 and not _is_cut(here, step) else ():
-            shorter = replace(step, vector=share * step.vector, predicted=share * (2 - share) * step.predicted)
-            trial = _corrected(state, shorter, fit.residual + share * (weights - fit.residual), data_space)
-            if trial.ratio >= ACCEPTABLE:
-                self.weights = weights
-                return trial
-        return None
+    def completed(self, state: State[Solution], step: Step) -> Step | None:
+        if not step.predicted > 0:
+            self.slow += 1
+            return None
+        if step.correction:
+            return step
+        here, data_space, fit = state.here, self.data_space, LeastSquares.of(state.here)
+        assert data_space is not None and fit is not None
+        self.is_stale, self.weights = True, None
+        feasible = here.space.feasible
+        if data_space.is_coarse or not isinstance(feasible.polytope.rows, np.ndarray):
+            return step
+        end = feasible.face(here.space, here.space.advance(here.point, step.vector), step.slope)
+        face = data_space.on_face(feasible.polytope.rows[end.active] * end.free, end.free)
+        aim = fit.residual + fit.forward(step.vector, ROW_ACCURACY)
+        return replace(step, correction=partial(_correction, face, aim, step.predicted))
+
+    def learn(self, state: State[Solution], verdict: Verdict[Solution]) -> Verdict[Solution]:
+        trial, there = verdict.trial, verdict.onward
+        if there and self.newest and self.newest[0] is state.here:
+            self.weights = self.newest[2]
+        if verdict.columns["model"] == self.name:
+            is_fast = there and trial.ratio > GOOD and there.criticality < SLOW * state.criticality
+            self.slow = 0 if is_fast or trial.actual > ACCEPTABLE * abs(state.here.value) else self.slow + 1
+        return verdict
+
+    def fail(self, state: State[Solution], error: SolveError) -> None:
+        state.here.model.context.note(f"Newton's method stands in for Gauss-Newton steps: {error}.")
+        self.data_space, self.paid = None, inf
 
 
-def _newton(state: State[Solution], fit: LeastSquares, data_space: DataSpace) -> Verdict[Solution] | None:
-    """Where the data cannot be met, their curvature counts. The Gauss-Newton Hessian is then the preconditioner."""
-    here, share = state.here, forcing(state)
-    model = Quadratic(
-        state.space, here.derivative, here.hessian, lambda slope, free: data_space.precondition(fit, slope)
-    )
-    step = steihaug(model, state.radius, Residual(share))
-    if not step.predicted > 0 or _is_cut(here, step):
-        return None
-    trial = _corrected(state, step, fit.residual + fit.forward(step.vector, ROW_ACCURACY), data_space)
-    return classical_verdict(trial, state.radius)
+def _is_free(here: Solution) -> bool:
+    """Whether nothing holds the point but a few linear constraints."""
+    feasible = here.space.feasible
+    if feasible.l1 or not isinstance(feasible.polytope.rows, np.ndarray):
+        return False
+    free = here.space.free(here.point, here.derivative)
+    return free is None or not count(here.space.comm, ~free)
 
 
-def _is_cut(here: Solution, step: Step) -> bool:
-    return count(here.space.comm, here.space.room(here.point).clip(step.vector).array != step.vector.array) > 0
+def _takes_all_data(fit: LeastSquares, earlier: DataSpace | None) -> bool:
+    """A steady problem's adjoints share one factorisation. In time, Lanczos' iteration costs two sweeps for each row."""
+    is_cheap = not fit.model.steps or fit.size <= max(2 * earlier.kernel.rank if earlier else 0, FEWEST_SOLVES)
+    return fit.is_small and is_cheap
 
 
-def _corrected(state: State[Solution], step: Step, aim: Array, data_space: DataSpace) -> Trial[Solution]:
+def _kernel(fit: LeastSquares, earlier: DataSpace | None) -> DataKernel:
+    return DataKernel.of_all_data(fit) if _takes_all_data(fit, earlier) else DataKernel.by_lanczos(fit)
+
+
+def _price(fit: LeastSquares, earlier: DataSpace | None) -> int:
+    """Of a kernel, in solves, as far as that is known."""
+    return fit.size if _takes_all_data(fit, earlier) else 2 * earlier.kernel.rank if earlier else 0
+
+
+def _correction(face: DataFace, aim: Array, predicted: float, there: Evaluation) -> Primal | None:
     """A fit to exact data is a narrow, curved valley. A good step leaves it, and corrections return to the `aim`."""
-    here = state.here
-    there = here.nearby(here.space.advance(here.point, step.vector))
-    for _ in range(CORRECTIONS):
-        fit = LeastSquares.of(there)
-        assert fit is not None
-        if data_space.slope_of(fit.residual - aim) <= MARGIN * step.predicted**0.5:  # about the model's own error
-            break
-        again = there.nearby(here.space.advance(there.point, data_space.correction(fit.residual - aim)))
-        if again.value > there.value + state.value_noise:
-            break
-        there = again
-    return Trial(step, state.space.norm(there.point - here.point), there, reduction(here, there, state.value_noise))
+    fit = LeastSquares.of(cast(Solution, there))
+    assert fit is not None
+    is_small = face.slope_of(defect := fit.residual - aim) <= MARGIN * predicted**0.5  # about the model's own error
+    return None if is_small else face.correction(defect)
 
 
-def _solves(model: Model) -> int:
-    return model.context.counts[f"linear_solves_level_{model.level}"]
+def _solves(model: Model) -> float:
+    """Of one experiment's linearised equation, through all time steps."""
+    return model.context.counts[f"linear_solves_level_{model.level}"] / (model.steps or 1)

@@ -5,11 +5,13 @@ dozens of actions, each as dear as a gradient, and the first may leap into anoth
 """
 
 from dataclasses import dataclass, field, replace
+from math import inf
 from typing import ClassVar
 
 import numpy as np
 
 from pde_tr.levels.level_pair import LevelPair
+from pde_tr.models.least_squares import LeastSquares
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import preconditioning_space
 from pde_tr.models.summed import SummedModel
@@ -17,10 +19,11 @@ from pde_tr.trust_region.curvature import Subproblem
 from pde_tr.trust_region.lbfgs import MEMORY, Secant
 from pde_tr.trust_region.quasi_newton import LimitedMemory
 from pde_tr.trust_region.space import Metric, Space
-from pde_tr.trust_region.state import State
+from pde_tr.trust_region.state import State, Verdict
 from pde_tr.trust_region.vectors import Dual, Primal
 
 STEPS_FOR_A_DIGIT = 2 * MEMORY  # with more, CG does better: it forgets nothing
+QUADRATIC = 1e-6  # of the second derivative's part in a step's gain: a third's part that is below the usual tolerance
 
 
 @dataclass
@@ -39,13 +42,15 @@ class WaveSecants(LimitedMemory[Solution]):
         self.memory = Criticalities()
         self.last_iteration = max_iterations // 2  # Newton's method must have iterations left to finish
         self.level: Model | None = None
+        self.is_linear_fit: bool | None = None
 
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
         if self.memory.revision != state.revision:
             self.memory = Criticalities(state.revision)
         here, best = state.here, self.memory.best
         is_slow = len(best) > STEPS_FOR_A_DIGIT and best[-1] > best[-1 - STEPS_FOR_A_DIGIT] / 10
-        if is_slow or state.iteration >= self.last_iteration or (asked := super().subproblem(state)) is None:
+        is_over = self.is_linear_fit or is_slow or state.iteration >= self.last_iteration
+        if is_over or (asked := super().subproblem(state)) is None:
             return None
         best.append(min([state.criticality, *best[-1:]]))
         model = replace(
@@ -54,6 +59,16 @@ class WaveSecants(LimitedMemory[Solution]):
             precondition=preconditioning_space(state.space, _priors(here)).riesz,
         )
         return replace(asked, model=model)
+
+    def learn(self, state: State[Solution], verdict: Verdict[Solution]) -> Verdict[Solution]:
+        """The first step shows whether the data are linear in the controls. Then the Hessian holds everywhere."""
+        here, there, verdict = state.here, verdict.trial.there, super().learn(state, verdict)
+        if self.is_linear_fit is None and there and verdict.trial.actual > state.value_noise:
+            trapezoid = (here.derivative + there.derivative)(step := there.point - here.point) / 2
+            defect = verdict.trial.actual + trapezoid + here.space.nonsmooth_change(here.point, there.point)
+            is_quadratic = abs(defect) <= QUADRATIC * (there.derivative - here.derivative)(step)
+            self.is_linear_fit = is_quadratic and LeastSquares.of(here) is not None
+        return replace(verdict, radius=inf) if self.is_linear_fit else verdict
 
     def units(self, state: State[Solution]) -> tuple[float, ...]:
         return state.yardstick.weights

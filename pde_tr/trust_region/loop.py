@@ -1,6 +1,7 @@
 """The one trust-region loop: assess, record, revise or step. A `Plan` fills in all four."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
@@ -12,8 +13,10 @@ from pde_tr.trust_region.plan import Attempt, Plan, Try
 from pde_tr.trust_region.state import PATIENCE, Outcome, State, Trial, Verdict
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.stopwatch import Stopwatch
+from pde_tr.trust_region.vectors import Primal
 
 PROGRESS = 0.9  # of the best criticality so far: at this rate 200 iterations gain nine digits
+CORRECTIONS = 3  # of one step: each gains two digits
 DOUBTFUL_VALUES = 1000  # when steps keep failing, values may be this much noisier than assumed, as with a large offset
 
 
@@ -101,6 +104,9 @@ class Loop(Generic[E]):
                 there = here.nearby(
                     here.space.advance(here.point, step.vector), self.plan.accuracy.looseness(state, step)
                 )
+                if step.correction:
+                    there = _corrected(there, step.correction, state.value_noise)
+                    length = state.space.norm(there.point - here.point)
                 noise = state.noise_at_most(1 if state.idle < 2 else DOUBTFUL_VALUES, length)
                 actual = reduction(here, there, noise, step.predicted)
                 if actual > 0:
@@ -108,6 +114,18 @@ class Loop(Generic[E]):
         except SolveError as error:
             return Trial(step, length, None, -inf, str(error))
         return Trial(step, length, there, actual)
+
+
+def _corrected(there: E, correction: Callable[[Evaluation], Primal | None], noise: float) -> E:
+    with suppress(SolveError):
+        for _ in range(CORRECTIONS):
+            if (move := correction(there)) is None:
+                break
+            again = there.nearby(there.space.advance(there.point, move), there.looseness)
+            if again.value > there.value + noise:
+                break
+            there = again
+    return there
 
 
 def _in_full(state: State[E]) -> State[E]:

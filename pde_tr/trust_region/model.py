@@ -93,3 +93,5 @@ class Step:
     on_boundary: bool = False
     heeds_constraints: bool = False
     """Whether its source allows for the constraints that it may run into."""
+    correction: Callable[[Evaluation], Primal | None] | None = None
+    """Of second order: from the objective at its end, a further move that may regain what the model has missed."""

@@ -138,7 +138,7 @@ def on_level(
     model: SummedModel, point: Primal, below: OnLevel | None, rtol: float, generator: np.random.Generator
 ) -> OnLevel:
     here, prior, comm = model.evaluate(point), Priors(model, generator), model.comm
-    fit = None if model.own.forms else LeastSquares.of(here)
+    fit = None if model.own.forms or model.steps else LeastSquares.of(here)
     if fit and fit.is_small:
         rows = fit.rows()
         low_rank = LowRank.of(comm, rows, fit.gradients(rows), rtol**2)

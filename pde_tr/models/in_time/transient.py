@@ -4,21 +4,24 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
 
 from pde_tr.errors import SolveError
+from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.fem.trajectory import RowsOnDisk, from_rows
 from pde_tr.models.constraints import Constrained, Penalty, loaded
 from pde_tr.models.form_solution import FormSolution
 from pde_tr.models.in_time.feed import ControlSum
 from pde_tr.models.in_time.integration import Integration
+from pde_tr.models.in_time.objective import Sample
 from pde_tr.models.in_time.stages import Step, combine
 from pde_tr.models.in_time.sweeps import Multipliers, Slots, handed_on
 from pde_tr.models.model import Guess
+from pde_tr.models.terms import Term
 from pde_tr.solvers.balance import share_unmet
 from pde_tr.trust_region.model import EXACT_ACTION
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count
@@ -33,6 +36,12 @@ class AdjointStep(NamedTuple):
     multipliers: Multipliers
     weights: Weights
     """Of the objective from here on. Known on a first sweep."""
+
+
+class _FirstOrder(NamedTuple):
+    """All that an adjoint sweep asks of a term."""
+
+    gradient: Callable[[Variable], Array | None]
 
 
 class TransientModel(Integration):
@@ -94,6 +103,21 @@ class TransientSolution(FormSolution):
             rows.append(state)
         return from_rows(model.times, layout.space, model.state.original.name(), rows)
 
+    def _first_changes(self) -> Slots:
+        model = self.model
+        model.stepper.enter(first := model.grid[0].stages[0])
+        model.stepper.direction.write(first)
+        return [each.tangent() for each in model.initials]
+
+    def tangents(self, direction: Primal, accuracy: float) -> Iterator[tuple[Step, Slots, Slots]]:
+        """`forwards`, with the slots' changes along the direction."""
+        stepper, steps = self.model.stepper, self.forwards()
+        stepper.set_direction(direction)
+        carried = self._first_changes()
+        for step, slots in steps:
+            yield step, slots, (changes := stepper.tangent(step, slots, carried, accuracy))
+            carried = handed_on(step, changes)
+
     def backwards(
         self, tangent: Callable[[Step, Slots, Slots], Slots] | None = None
     ) -> Iterator[tuple[int, Slots, Slots | None]]:
@@ -101,12 +125,8 @@ class TransientSolution(FormSolution):
         model, stepper = self.model, self.model.stepper
         model.load(self)
         carried: Slots = model.start() if self.records is None else []
-        changes: Slots = []
+        changes = self._first_changes() if tangent else []
         stepper.later.clear()
-        if tangent:
-            stepper.enter(model.grid[0].stages[0])
-            stepper.direction.write(model.grid[0].stages[0])
-            changes = [each.tangent() for each in model.initials]
 
         def advance(index: int) -> tuple[int, Slots, Slots | None]:
             nonlocal carried, changes
@@ -210,6 +230,22 @@ class TransientSolution(FormSolution):
         for index, slots, changes in self.backwards(partial(stepper.tangent, tolerance=accuracy)):
             weights, _ = stepper.retreat(model.grid[index], slots, weights, total, accuracy, True, changes)
         return self.finish(total, weights)
+
+    def derivative_of(self, gradients: Mapping[Term, Callable[[Variable], Array | None]], accuracy: float) -> Dual:
+        """Of a sum of other terms than the objective's. They stand where these stand, and have these gradients."""
+        model, total = self.model, ControlSum(self.model.controls)
+        weights: Weights = []
+
+        def in_place_of(samples: list[Sample]) -> list[Sample]:
+            ours = (each for each in samples if each.term in gradients)
+            return [Sample(each.index, cast(Term, _FirstOrder(gradients[each.term])), 1.0) for each in ours]
+
+        for index, slots, _ in self.backwards():
+            stages = [replace(stage, terms=in_place_of(stage.terms)) for stage in model.grid[index].stages]
+            if weights or any(stage.terms for stage in stages):
+                step = replace(model.grid[index], stages=stages)
+                weights, _ = model.stepper.retreat(step, slots, weights, total, accuracy, keep=True)
+        return self.finish(total, weights or [None] * len(model.initials))
 
     def imbalance(self) -> float:
         stepper = self.model.stepper
