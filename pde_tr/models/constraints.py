@@ -25,6 +25,7 @@ from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, Statement, as_list
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Comm
+from pde_tr.trust_region.augmented_lagrangian import AugmentedLagrangian
 from pde_tr.trust_region.polytope import Normals
 from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Array, Indices, Mask, count, total
@@ -128,10 +129,8 @@ class Limit:
         if self.is_cubic:
             excess = values - np.clip(values, lower, upper)
             return weight * np.abs(excess) ** 3, 3 * weight * excess * np.abs(excess), 6 * weight * np.abs(excess)
-        shifted = values + multipliers / np.where(weight > 0, weight, np.inf)
-        gap = values - np.clip(shifted, lower, upper)
-        is_active = (shifted < lower) | (shifted > upper) | (lower == upper)
-        return (multipliers + weight / 2 * gap) * gap, is_active * (multipliers + weight * gap), weight * is_active
+        term = AugmentedLagrangian(values, lower, upper, multipliers, weight)
+        return term.density, term.estimates, term.curvature
 
     def affine_term(self) -> FormTerm | None:
         """Its form, if that is one number with no second derivative by the state and the controls."""

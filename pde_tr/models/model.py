@@ -156,6 +156,10 @@ class Solution(Evaluation, Protocol):
     def unpenalised(self) -> "Solution":
         return self.under(()) if self.is_constrained else self
 
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        """Of one constraint's values, integrated against these multipliers. Ask the `smooth` part for it."""
+        raise IndexError(place)
+
     def user_state(self) -> object: ...
 
     def imbalance(self) -> float:

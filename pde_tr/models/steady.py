@@ -251,6 +251,17 @@ class SteadySolution(FormSolution):
     def _reaction(self) -> Array:
         return self._source + self.model.transposed(self.adjoint)
 
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        model, limit = self.model, self.model.limits[place]
+        model.load(self, with_jacobian=False)
+        weights = limit.weights * multipliers[0]
+        source, *direct = (limit.observed.pull_back(each, weights) for each in model.formulation.variables)
+        if source is None:
+            return model.controls.dual(direct)
+        model.context.count("adjoint_solves", model.level)
+        adjoint = model.equation.solve_adjoint(None, source, model.transposed, model.context.accuracy)
+        return model.controls.dual(list(map(add, model.through_equation(adjoint, source), direct)))
+
     def set_tangent(self, direction: Primal, accuracy: float) -> Array:
         """Let the forms see this direction, and the state's change along it."""
         model = self.model

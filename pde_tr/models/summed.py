@@ -173,6 +173,13 @@ class SummedSolution(Solution):
         )
         return SummedSolution(self.model, self.point, parts).valued()
 
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        model = self.model
+        part, own = [(each, index) for each in self.parts for index in range(len(each.constraints))][place]
+        (inner,) = model.each(lambda: [part.constraint_derivative(own, multipliers)])
+        model.links.load(self.point)
+        return model.links.pull_back(inner)
+
     def user_state(self) -> object:
         model, states = self.model, [part.user_state() for part in self.parts]
         if model.team.comm.size > 1:

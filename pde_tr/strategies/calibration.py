@@ -6,13 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Solution
 from pde_tr.trust_region.probes import Probe
 from pde_tr.trust_region.state import State
 
 STIFFNESS = 10.0  # the penalty's curvature over the objective's: each round then gains about a digit
-OVERWHELMING = 1e40  # a Lagrangian with such multipliers has nothing left of the objective in its derivative
 LEAST_SPAN = 1e-3  # of the control's norm, for a run that starts near its optimum
 
 
@@ -36,13 +34,10 @@ def calibration(state: State[Solution], place: int, component: int, probe: Probe
     limit, defect = met.limit, float(met.defects[component])
     pattern = met.misses * (np.arange(limit.weights.size) % limit.components == component) / defect
     extent, bare = float(limit.integrals(pattern**2)[component]), here.unpenalised()
-    factor = OVERWHELMING * (abs(bare.value) or 1.0) / (defect * extent)
-    penalties = [each.limit.unpenalised for each in here.constraints]
-    penalties[place] = Penalty(limit.unpenalised.weights, factor * pattern)
-    normal = 1 / factor * (here.under(penalties).derivative - bare.derivative)
+    normal = here.smooth().constraint_derivative(place, pattern)
     direction = space.riesz(normal)
     slope = space.dual_norm(normal, direction)
-    if factor * slope <= space.dual_norm(bare.derivative):  # only round-off: no control changes it from here
+    if not slope:  # no control changes it from here
         return Calibration(
             STIFFNESS * (abs(bare.value) or 1.0) / (defect**2 * extent), 0.0, float(met.sizes[component]) or defect
         )

@@ -19,7 +19,7 @@ from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import is_definite
 from pde_tr.models.steady import SteadySolution
 from pde_tr.strategies.forecast import Forecast
-from pde_tr.trust_region.program import PRICED
+from pde_tr.trust_region.quadratic_program import PRICED
 from pde_tr.trust_region.state import State
 from pde_tr.trust_region.vectors import Array
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pde_tr.models.model import Solution
 from pde_tr.models.regulariser import preconditioning_space
-from pde_tr.trust_region.program import Program
+from pde_tr.trust_region.quadratic_program import QuadraticProgram
 from pde_tr.trust_region.radius import MARGIN
 from pde_tr.trust_region.subspace import MOST_DIRECTIONS, Response, Subspace
 from pde_tr.trust_region.vectors import Array, Dual, Mask, count, largest
@@ -47,7 +47,7 @@ class Forecast:
         while True:
             near = near | (room < NEAR * defect * units)
             rows = (each[near] for each in (lower, upper, masses, weights, first, aim * units))
-            self._solve(program := Program(comm, MOST_DIRECTIONS, *rows), slope, near, doubt)
+            self._solve(program := QuadraticProgram(comm, MOST_DIRECTIONS, *rows), slope, near, doubt)
             change = self.subspace.change(program.shares) if self.subspace.size else 0.0
             room = np.where(weights > 0, np.minimum(upper - change, change - lower), inf)
             if not count(comm, ~near & (room < -aim * units)):
@@ -57,7 +57,7 @@ class Forecast:
         pairs = zip(here.constraints, np.split(found, np.cumsum([len(each[0]) for each in parts])[:-1]), strict=True)
         return [each.reshape(met.values.shape) for met, each in pairs]
 
-    def _solve(self, program: Program, slope: Dual, near: Mask, doubt: float) -> None:
+    def _solve(self, program: QuadraticProgram, slope: Dual, near: Mask, doubt: float) -> None:
         subspace, forces = self.subspace, np.zeros(near.size)
         for index, gain in enumerate(subspace.along(slope)):
             program.add(subspace.column(index)[near], gain)

@@ -70,20 +70,22 @@ class GaussNewton(Curvature[Solution]):
 
     def _prepare(self, state: State[Solution], fit: LeastSquares, may_be_coarse: bool) -> None:
         earlier = self.data_space
+        # CG, preconditioned by the regulariser, takes an iteration for each large eigenvalue.
+        rank = earlier.kernel.rank if earlier else state.last.cg_iterations if state.last else 0
         if self.level is not fit.model:
             below = LeastSquares.of(state.below) if state.below and earlier else None
             is_proven = earlier and below and earlier.pair.coarse is below.model and not self.slow
             self.level, self.paid, self.slow, self.is_stale = fit.model, 0.0, 0, False
             self.data_space = self.weights = self.newest = None
             if earlier and below and may_be_coarse and below.size == fit.size:
-                self.data_space = DataSpace(earlier.kernel if is_proven else _kernel(below, earlier), fit.model)
+                self.data_space = DataSpace(earlier.kernel if is_proven else _kernel(below, rank), fit.model)
                 self.weights = below.residual
                 return
         # A kernel has paid off below, but that of another level cannot serve here.
         is_due = earlier is not None and (self.data_space is None or (earlier.is_coarse and not may_be_coarse))
         is_wanted = self.data_space is None or self.slow or self.is_stale
-        if is_due or (is_wanted and _solves(fit.model) - self.paid >= max(_price(fit, earlier), FEWEST_SOLVES)):
-            self.data_space = DataSpace(_kernel(fit, earlier), fit.model)
+        if is_due or (is_wanted and _solves(fit.model) - self.paid >= max(_price(fit, rank), FEWEST_SOLVES)):
+            self.data_space = DataSpace(_kernel(fit, rank), fit.model)
             self.paid, self.is_stale, self.newest = _solves(fit.model), False, None
 
     def _minimiser(self, state: State[Solution], fit: LeastSquares, radius: float, forcing: float) -> Step | None:
@@ -135,7 +137,10 @@ class GaussNewton(Curvature[Solution]):
 
     def fail(self, state: State[Solution], error: SolveError) -> None:
         state.here.model.context.note(f"Newton's method stands in for Gauss-Newton steps: {error}.")
-        self.data_space, self.paid = None, inf
+        self.data_space, self.paid = (
+            None,
+            2 * _solves(state.here.model),
+        )  # so all further tries cost less than the steps
 
 
 def _is_free(here: Solution) -> bool:
@@ -147,19 +152,20 @@ def _is_free(here: Solution) -> bool:
     return free is None or not count(here.space.comm, ~free)
 
 
-def _takes_all_data(fit: LeastSquares, earlier: DataSpace | None) -> bool:
-    """A steady problem's adjoints share one factorisation. In time, Lanczos' iteration costs two sweeps for each row."""
-    is_cheap = not fit.model.steps or fit.size <= max(2 * earlier.kernel.rank if earlier else 0, FEWEST_SOLVES)
-    return fit.is_small and is_cheap
+def _price_of_all_data(fit: LeastSquares) -> float:
+    """In solves. In time, a datum's adjoint starts at its own time."""
+    return inf if not fit.is_small else fit.size / 2 if fit.model.steps else fit.size
 
 
-def _kernel(fit: LeastSquares, earlier: DataSpace | None) -> DataKernel:
-    return DataKernel.of_all_data(fit) if _takes_all_data(fit, earlier) else DataKernel.by_lanczos(fit)
+def _price(fit: LeastSquares, rank: int) -> float:
+    """Of a kernel. Lanczos' iteration takes two solves for each row; but a steady problem's adjoints are cheaper all at once."""
+    return _price_of_all_data(fit) if fit.is_small and not fit.model.steps else min(_price_of_all_data(fit), 2 * rank)
 
 
-def _price(fit: LeastSquares, earlier: DataSpace | None) -> int:
-    """Of a kernel, in solves, as far as that is known."""
-    return fit.size if _takes_all_data(fit, earlier) else 2 * earlier.kernel.rank if earlier else 0
+def _kernel(fit: LeastSquares, rank: int) -> DataKernel:
+    _ = fit.regulariser  # if there is none, that shows before any solve
+    is_whole = _price_of_all_data(fit) <= max(_price(fit, rank), FEWEST_SOLVES)
+    return DataKernel.of_all_data(fit) if is_whole else DataKernel.by_lanczos(fit)
 
 
 def _correction(face: DataFace, aim: Array, predicted: float, there: Evaluation) -> Primal | None:

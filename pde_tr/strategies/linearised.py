@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pde_tr.models.constraints import Constrained, Penalty
+from pde_tr.models.constraints import Constrained
 from pde_tr.models.model import Solution
-from pde_tr.strategies.calibration import OVERWHELMING
 from pde_tr.trust_region.polytope import Polytope, stacked
 from pde_tr.trust_region.vectors import Array, Dual, total
 
@@ -29,7 +28,9 @@ class Linearised:
         places = [place for place, met in enumerate(here.constraints) if _is_one_number(met)]
         if not places:
             return cls(here, exact, places)
-        rows = np.array([_normal(here, place) for place in places])
+        rows = np.array(
+            [here.constraint_derivative(each, np.ones_like(here.constraints[each].values)).array for each in places]
+        )
         lower, upper, softness = np.array([_room(here.constraints[place]) for place in places]).T
         values = total(space.comm, rows @ here.point.array)
         lower, upper = np.append(exact.lower, values + lower), np.append(exact.upper, values + upper)
@@ -67,10 +68,3 @@ def _room(met: Constrained) -> tuple[float, float, float]:
     softness = 1 / weight if (weight := float(met.penalty.weights[0])) else 0.0
     shifted = met.values + softness * met.penalty.multipliers
     return _sum(met, met.limit.lower - shifted), _sum(met, met.limit.upper - shifted), softness
-
-
-def _normal(here: Solution, place: int) -> Array:
-    met, penalties = here.constraints[place], [each.limit.unpenalised for each in here.constraints]
-    factor = OVERWHELMING * (abs(here.value) or 1.0) * (1 if np.isfinite(_sum(met, met.limit.upper)) else -1)
-    penalties[place] = Penalty(penalties[place].weights, np.full_like(met.values, factor))
-    return here.under(penalties).derivative.array / factor

@@ -6,9 +6,9 @@ from math import inf
 import numpy as np
 from scipy import sparse
 
-from pde_tr.trust_region.augmented import NEWTON_STEPS, Augmented, NoMinimum
 from pde_tr.trust_region.faces import Face, face_of
 from pde_tr.trust_region.lengths import Lengths, ratio
+from pde_tr.trust_region.method_of_multipliers import NEWTON_STEPS, MethodOfMultipliers, NoMinimum
 from pde_tr.trust_region.model import Quadratic, Step
 from pde_tr.trust_region.plateaus import Anchors, levelled
 from pde_tr.trust_region.polytope import Polytope, inverse_of
@@ -93,7 +93,7 @@ class Coupled:
         shift, iterations, guesses = 0.0, 0, (self.multipliers, face.multipliers)
         for _ in range(SHIFTS):
             shifted = _shifted(model, shift) if shift else model
-            solver = Augmented(shifted, self.lengths, vectors, room, guesses, sizes, curvature + shift)
+            solver = MethodOfMultipliers(shifted, self.lengths, vectors, room, guesses, sizes, curvature + shift)
             try:
                 self._solve(solver, point, width, radius, forcing * steepness)
             except NoMinimum:
@@ -113,7 +113,7 @@ class Coupled:
             shift = max(2 * shift, shift + along * max(distance / (INSIDE * radius) - 1, 0.0)) or along or curvature
         return replace(model.standstill(), iterations=iterations)
 
-    def _solve(self, solver: Augmented, point: Primal, width: float, radius: float, target: float) -> None:
+    def _solve(self, solver: MethodOfMultipliers, point: Primal, width: float, radius: float, target: float) -> None:
         """Until kinks and limits are met to round-off, or the step has left the ball."""
         space = solver.model.space
         for _ in range(ROUNDS):
@@ -153,7 +153,7 @@ def _least_slope(
     if best[0] and count(comm, at_kinks.weights > 0):
         model = Quadratic(space, smooth, lambda d: Dual(space.diagonal * d.array, comm), space.riesz)
         cone, guesses = polytope.cone(point.array), (best[2], best[1].multipliers)
-        solver = Augmented(model, at_kinks, 0 * multipliers, cone, guesses, _evenly(space, best[0]), 1.0)
+        solver = MethodOfMultipliers(model, at_kinks, 0 * multipliers, cone, guesses, _evenly(space, best[0]), 1.0)
         width = SHARP
         while width >= NARROWEST and not is_round_off(*best):
             # The solver's own slope follows by increments, and gathers the round-off of forces far larger than itself.

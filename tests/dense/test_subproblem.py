@@ -11,7 +11,7 @@ from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.model import Quadratic
-from pde_tr.trust_region.program import Program
+from pde_tr.trust_region.quadratic_program import QuadraticProgram
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Dual, Primal
 
@@ -102,7 +102,7 @@ def test_a_program_with_many_constraints_meets_its_optimality_conditions(seed):
     columns, slope = generator.normal(size=(SIZE, many)), 10 * generator.normal(size=SIZE)
     lower, upper, masses = -generator.random(many), generator.random(many), generator.uniform(0.5, 2, many)
     first = generator.normal(size=many)
-    program = Program(Alone(), SIZE, lower, upper, masses, np.ones(many), first, np.full(many, 1e-7))
+    program = QuadraticProgram(Alone(), SIZE, lower, upper, masses, np.ones(many), first, np.full(many, 1e-7))
     for column, entry in zip(columns, slope + columns @ (masses * first), strict=True):
         program.add(column, entry)
         program.solve()

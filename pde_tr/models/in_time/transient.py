@@ -247,6 +247,13 @@ class TransientSolution(FormSolution):
                 weights, _ = model.stepper.retreat(step, slots, weights, total, accuracy, keep=True)
         return self.finish(total, weights or [None] * len(model.initials))
 
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        context, limit = self.model.context, self.model.limits[place]
+        context.count("adjoint_solves", self.model.level)
+        pairs = zip(limit.terms, np.outer(limit.durations, limit.weights) * multipliers, strict=True)
+        gradients = {cast(Term, term): partial(limit.observed.pull_back, weights=each) for term, each in pairs}
+        return self.derivative_of(gradients, max(context.accuracy, context.sweep_accuracy))
+
     def imbalance(self) -> float:
         stepper = self.model.stepper
         if not self.model.formulation.options.get("nullspace"):

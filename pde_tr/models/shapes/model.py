@@ -209,6 +209,10 @@ class ShapeSolution(Solution):
             curvature = model.geometric.curvature(multipliers, model.displacement(direction))
             return self.inner.hessian(direction, accuracy) + model.embedded(curvature, Dual)
 
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        with self._moved():
+            return self.inner.constraint_derivative(place, multipliers)
+
     def under(self, penalties: Sequence[Penalty]) -> "ShapeSolution":
         model, inner = self.model, self.inner
         if not all(each.is_exact for each in model.limits):

@@ -250,6 +250,9 @@ class ConstrainedSolution(Solution):
             action = action + each.values.curvature(direction, each.slope)
         return action
 
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        return self.values[place].pull_back(self.model.limits[place].weights * multipliers[0])
+
     @cached_property
     def regulariser(self) -> Regulariser:
         return self.inner.regulariser

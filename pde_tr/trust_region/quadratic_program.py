@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pde_tr.errors import SolveError
+from pde_tr.trust_region.augmented_lagrangian import AugmentedLagrangian
 from pde_tr.trust_region.vectors import Array, Communicator, count, largest, total
 
 NEWTON_STEPS = 30  # each unknown that is added brings more
@@ -19,7 +20,7 @@ PRICED = 10.0  # the defects' mean moves the objective, and the penalty finds it
 
 
 @dataclass
-class Program:
+class QuadraticProgram:
     comm: Communicator
     most: int
     """Unknowns."""
@@ -50,8 +51,7 @@ class Program:
         self.shares, self.slope = np.append(self.shares, 0.0), np.append(self.slope, slope)
 
     def multipliers(self, change: Array | float = 0.0) -> Array:
-        shifted = self.values + change + self.shifts / self.weights
-        return self.weights * (shifted - np.clip(shifted, self.lower, self.upper))
+        return AugmentedLagrangian(self.values + change, self.lower, self.upper, self.shifts, self.weights).estimates
 
     def forces(self, change: Array | float = 0.0) -> Array:
         """How the multipliers have changed, as point masses."""

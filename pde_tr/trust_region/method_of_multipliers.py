@@ -11,6 +11,7 @@ from math import inf
 import numpy as np
 from scipy import sparse
 
+from pde_tr.trust_region.augmented_lagrangian import AugmentedLagrangian
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.lengths import Lengths, ratio
 from pde_tr.trust_region.model import Quadratic
@@ -40,7 +41,7 @@ class NoMinimum(Exception):
     """The model falls without end along a direction in which nothing holds it."""
 
 
-class Augmented:
+class MethodOfMultipliers:
     def __init__(
         self,
         model: Quadratic,
@@ -104,9 +105,11 @@ class Augmented:
     def _forces(self, vectors: Array, move: Array | float, rise: Array | float) -> _Forces:
         """After a `move` of the unknowns, which makes the constraints' values `rise`."""
         trial = self.multipliers + self.stiffness * vectors
-        on_bounds = _force(self.room, self.springs, self.reactions, move)
-        on_planes = _force(self.limits, self.plane_springs, self.prices, rise)
-        return _Forces(trial, self.lengths.shortened(trial, self.lengths.weights), on_bounds, on_planes)
+        on_bounds = AugmentedLagrangian(move, self.room.lower, self.room.upper, self.reactions, self.springs)
+        on_planes = AugmentedLagrangian(rise, self.limits.lower, self.limits.upper, self.prices, self.plane_springs)
+        return _Forces(
+            trial, self.lengths.shortened(trial, self.lengths.weights), on_bounds.estimates, on_planes.estimates
+        )
 
     def _blocks(self, forces: _Forces) -> sparse.csr_matrix:
         """The forces' derivative. As in primal-dual methods, the dual iterate stands for one of its two directions."""
@@ -188,8 +191,3 @@ class Augmented:
             low, high = (share, high) if slope < 0 else (low, share)
             share = (low + high) / 2
         return high
-
-
-def _force(room: Box, springs: Array, multipliers: Array, move: Array | float) -> Array:
-    beyond = move + multipliers / springs
-    return springs * (beyond - np.clip(beyond, room.lower, room.upper))
