@@ -182,6 +182,20 @@ def test_the_penalised_objective_has_exact_derivatives():
     assert (ahead.derivative - behind.derivative).array / 2e-5 == pytest.approx(here.hessian(direction).array, rel=1e-5)
 
 
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("in_time", [False, True])
+def test_a_constraint_has_its_own_derivative(in_time):
+    mesh, random = rod(1)[-1], np.random.default_rng(0)
+    limits = partial(string, constrain=lambda u, q, x: [tr.Constraint(u**3 * q * dx, upper=-1)])
+    model = model_of(warmed(mesh, integral=False) if in_time else limits(mesh), Context())
+    start, (limit,) = model.controls.start, model.limits
+    point, direction = (start.like(random.uniform(1, 2, start.array.size)) for _ in range(2))
+    here, ahead, behind = (model.evaluate(point + step * direction) for step in (0, 1e-4, -1e-4))
+    multipliers = random.uniform(1, 2, here.constraints[0].values.shape)
+    change = limit.integrals(multipliers * (ahead.constraints[0].values - behind.constraints[0].values)).sum() / 2e-4
+    assert here.constraint_derivative(0, multipliers)(direction) == pytest.approx(change, rel=1e-6)
+
+
 def test_multipliers_are_saved_and_restart_the_run(tmp_path):
     first = solve_quietly(capped, triangles(3), output=tmp_path / "run")
     loaded = tr.load(tmp_path / "run")

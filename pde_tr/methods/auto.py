@@ -1,7 +1,7 @@
 """The fastest route that we know to the finest level's optimum.
 
 Climb through the levels. On each, take the step from the cheapest model that still predicts well: mirror descent for a
-design, Gauss-Newton for point data, a reduced model in time, the Hessian of the level below, the level's own, and
+design, secants for a wave, Gauss-Newton for point data, a reduced model in time, the Hessian of the level below, the level's own, and
 else a limited-memory model.
 """
 

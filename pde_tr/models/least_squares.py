@@ -97,7 +97,7 @@ class LeastSquares:
 
     def __init__(self, here: Any, misfits: list[Misfit | TransientMisfit]) -> None:
         self.here, self.model, self.misfits = here, here.model, misfits
-        self.size = misfits[0].size
+        self.size, self.experiments = misfits[0].size, 1
 
     @staticmethod
     def of(here: Solution) -> "LeastSquares | None":
@@ -149,8 +149,14 @@ class LeastSquares:
         self.model.load(self.here, with_jacobian=False)
         return self.model.controls.dual([self.misfits[0].others.gradient(q) for q in self.model.formulation.controls])
 
+    def _count_sweeps(self, adjoints: int) -> None:
+        """A steady problem's show among its linear solves."""
+        for _ in range(adjoints if self.model.steps else 0):
+            self.model.context.count("adjoint_solves", self.model.level)
+
     def rows(self) -> Array:
         """Each residual's derivative."""
+        self._count_sweeps(self.size)
         return np.array([row.array for row in self.misfits[0].rows({}, ROW_ACCURACY)])
 
     @property
@@ -179,6 +185,7 @@ class LeastSquares:
 
     def backward(self, weights: Array, accuracy: float) -> Dual:
         """The transpose of `forward`."""
+        self._count_sweeps(1)
         return self.misfits[0].backward(weights, accuracy)
 
     def slope_with(self, weights: Array, accuracy: float) -> Dual:
@@ -192,7 +199,7 @@ class SummedLeastSquares(LeastSquares):
     def __init__(self, here: SummedSolution, misfits: list[Misfit | TransientMisfit]) -> None:
         super().__init__(here, misfits)
         sizes = self.model.joined(lambda: [each.size for each in misfits])
-        self.size, self.ends = sum(sizes), np.cumsum(sizes)
+        self.size, self.experiments, self.ends = sum(sizes), len(sizes), np.cumsum(sizes)
 
     @cached_property
     def residual(self) -> Array:
@@ -203,6 +210,7 @@ class SummedLeastSquares(LeastSquares):
         return self.model.own.slope(self.here.point)
 
     def rows(self) -> Array:
+        self._count_sweeps(self.size // self.experiments)
         links, known = self.model.links, dict[Hashable, Any]()
         links.load(self.here.point)
         tables = self.model.joined(
@@ -216,6 +224,7 @@ class SummedLeastSquares(LeastSquares):
         return np.concatenate(self.model.joined(lambda: [each.forward(inner, accuracy) for each in self.misfits]))
 
     def backward(self, weights: Array, accuracy: float) -> Dual:
+        self._count_sweeps(1)
         parts = np.split(weights, self.ends)
         pairs = [(each, parts[index]) for each, index in zip(self.misfits, self.model.indices, strict=True)]
         inner = self.model.summed(pairs, lambda pair: pair[0].backward(pair[1], accuracy).array)

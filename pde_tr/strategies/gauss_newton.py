@@ -40,7 +40,7 @@ class GaussNewton(Curvature[Solution]):
         """Whether a new kernel would save solves."""
         self.weights: Array | None = None
         """The residuals that the last step has aimed at."""
-        self.active: Mask | bool = False
+        self.active: Mask = np.zeros(0, dtype=bool)
         """The linear constraints that have held the last point back."""
         self.newest: tuple[Solution, Step, Array, DataFace] | None = None
 
@@ -96,7 +96,7 @@ class GaussNewton(Curvature[Solution]):
         if self.newest is None or self.newest[0] is not here:
             # A constraint that the last point was held by, even on the level below, has only been left by an error.
             active = space.feasible.face(space, here.point, here.derivative).active if room.size else np.zeros(0, bool)
-            working, self.active = active | self.active, active
+            working, self.active = active | self.active if active.shape == self.active.shape else active, active
             changes = np.where(room.upper < -room.lower, room.upper, room.lower)[working]
             face = self.data_space.on_face(room.rows[working])
             self.newest = here, *face.step(fit, fit.residual if self.weights is None else self.weights, changes), face
@@ -153,13 +153,15 @@ def _is_free(here: Solution) -> bool:
 
 
 def _price_of_all_data(fit: LeastSquares) -> float:
-    """In solves. In time, a datum's adjoint starts at its own time."""
-    return inf if not fit.is_small else fit.size / 2 if fit.model.steps else fit.size
+    """In the units of `_solves`. In time, a datum's adjoint is of its own experiment, and starts at its own time."""
+    return inf if not fit.is_small else fit.size / (2 * fit.experiments) if fit.model.steps else fit.size
 
 
 def _price(fit: LeastSquares, rank: int) -> float:
-    """Of a kernel. Lanczos' iteration takes two solves for each row; but a steady problem's adjoints are cheaper all at once."""
-    return _price_of_all_data(fit) if fit.is_small and not fit.model.steps else min(_price_of_all_data(fit), 2 * rank)
+    """Of a kernel. Lanczos' iteration takes two solves for each row. A steady problem's adjoints are cheaper all at once."""
+    if fit.model.steps:
+        return min(_price_of_all_data(fit), 2 * rank)
+    return fit.size if fit.is_small else 2 * rank * fit.experiments
 
 
 def _kernel(fit: LeastSquares, rank: int) -> DataKernel:
@@ -177,5 +179,9 @@ def _correction(face: DataFace, aim: Array, predicted: float, there: Evaluation)
 
 
 def _solves(model: Model) -> float:
-    """Of one experiment's linearised equation, through all time steps."""
-    return model.context.counts[f"linear_solves_level_{model.level}"] / (model.steps or 1)
+    """So far on this level. In time they are sweeps of all experiments, since an explicit scheme solves no system."""
+    counts, level = model.context.counts, model.level
+    if not model.steps:
+        return counts[f"linear_solves_level_{level}"]
+    kinds = "state_solves", "adjoint_solves", "tangent_solves", "hessian_actions", "hessian_actions"
+    return sum(counts[f"{each}_level_{level}"] for each in kinds)

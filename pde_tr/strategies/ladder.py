@@ -163,9 +163,8 @@ class Ladder(Reviser[Solution]):
             return max(BELOW_ERROR * error / state.tolerance, 1.0)
         if not model.steps and should_assemble(model.controls, None) and not state.idle:
             return FINISHED  # an optimum that is extrapolated from these numbers may need no step at all
-        if LeastSquares.of(
-            state.here
-        ):  # its criticality on entry is that of a few stiff directions, and hides the rest
+        # Its criticality on entry is that of a few stiff directions, and hides the rest.
+        if (not model.controls.are_numbers or not model.steps) and LeastSquares.of(state.here):
             return 1.0
         least = FINISHED if model.steps and len(ahead) > 1 and not state.idle else 1.0
         reduction = TIME_REDUCTION if model.steps else REDUCTION

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.feasible import FeasibleSet
+from pde_tr.trust_region.lbfgs import LBFGS
 from pde_tr.trust_region.model import Quadratic
 from pde_tr.trust_region.quadratic_program import QuadraticProgram
 from pde_tr.trust_region.space import Space
@@ -88,6 +89,19 @@ def test_bounded_step_decreases_an_indefinite_model(seed, radius):
     assert np.all((lower <= s) & (s <= upper))
     assert decrease > 0
     assert np.sqrt(s @ mass @ s) <= 1.8 * radius  # clipping is not quite the projection in this norm
+
+
+@given(seeds)
+@settings(max_examples=10)
+def test_lbfgs_meets_its_last_secant_and_inverts_itself(seed):
+    rng, comm = np.random.default_rng(seed), Alone()
+    mass, square = graded_mass(rng), rng.normal(size=(SIZE, SIZE))
+    secants = [(Primal(step, comm), Dual(square @ square.T @ step, comm)) for step in rng.normal(size=(5, SIZE))]
+    bfgs = LBFGS().updated([*secants, (secants[0][0], -secants[0][1])])  # the last is concave, and is left out
+    hessian, direction = bfgs.hessian(lambda each: Dual(mass @ each.array, comm)), Primal(rng.normal(size=SIZE), comm)
+    np.testing.assert_allclose(hessian(secants[-1][0]).array, secants[-1][1].array, rtol=1e-8)
+    back = bfgs.solve(hessian(direction), lambda each: Primal(np.linalg.solve(mass, each.array), comm))
+    np.testing.assert_allclose(back.array, direction.array, atol=1e-6)
 
 
 def test_a_derivative_is_not_added_to_a_direction():
