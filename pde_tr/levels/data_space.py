@@ -97,7 +97,7 @@ class DataFace:
             moved = -riesz(fit.backward(direction, SOLVES))
             action = direction - fit.forward(moved, SOLVES)
             for old, old_moved, old_action in earlier:
-                share = (old @ action) / (old @ old_action)
+                share = float(old @ action / (old @ old_action))
                 direction, moved, action = (
                     direction - share * old,
                     moved - share * old_moved,
@@ -105,7 +105,7 @@ class DataFace:
                 )
             if not direction @ action > 0:
                 raise SolveError("the Gauss-Newton model promises nothing")
-            distance = (direction @ defect) / (direction @ action)
+            distance = float(direction @ defect / (direction @ action))
             weights, vector = weights + distance * direction, vector + distance * moved
             change = change + distance * (direction - action)
             earlier.append((direction, moved, action))

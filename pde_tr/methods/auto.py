@@ -1,8 +1,8 @@
 """The fastest route that we know to the finest level's optimum.
 
-Climb through the levels. On each, take the step from the cheapest model that still predicts well: mirror descent for a
-design, secants for a wave, Gauss-Newton for point data, a reduced model in time, the Hessian of the level below, the level's own, and
-else a limited-memory model.
+Climb through the levels. On each, take the step from the cheapest model that applies and has not proved slow: mirror
+descent for a design, secants for a wave, Gauss-Newton for point data, a reduced model in time, the Hessian of the level
+below, the level's own, and else a limited-memory model.
 """
 
 from dataclasses import replace

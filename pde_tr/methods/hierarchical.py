@@ -22,7 +22,7 @@ from pde_tr.trust_region.model import Hessian, Step
 from pde_tr.trust_region.plan import Plan, Source, Try
 from pde_tr.trust_region.quasi_newton import LimitedMemory
 from pde_tr.trust_region.radius import MARGIN, forcing
-from pde_tr.trust_region.state import State, Trial, Verdict
+from pde_tr.trust_region.state import Columns, State, Trial, Verdict
 
 # Of the finest level's cost. A subproblem takes tens of solves on its level, and one more step takes two fine ones.
 NEGLIGIBLE = 0.02
@@ -171,7 +171,8 @@ class HessianOnSomeLevel(Source[Solution]):
         if ratio > bad and options.by_cost and self._holds_back(used, state, trial):
             self.memory.level = used
             self._raise_for_good()
-        columns = {"model": Exact.name if used == self.top else self.name, "hessian_level": self.levels[used].level}
+        model = Exact.name if used == self.top else self.name
+        columns: Columns = {"model": model, "hessian_level": self.levels[used].level}
         return Verdict(trial, trial.there if ratio > bad else None, min(radius, options.max_radius or inf), columns)
 
     def _holds_back(self, level: int, state: State[Solution], trial: Trial[Solution]) -> bool:

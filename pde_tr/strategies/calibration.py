@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def calibration(state: State[Solution], place: int, component: int, probe: Probe
     limit, defect = met.limit, float(met.defects[component])
     pattern = met.misses * (np.arange(limit.weights.size) % limit.components == component) / defect
     extent, bare = float(limit.integrals(pattern**2)[component]), here.unpenalised()
-    normal = here.smooth().constraint_derivative(place, pattern)
+    normal = cast(Solution, here.smooth()).constraint_derivative(place, pattern)
     direction = space.riesz(normal)
     slope = space.dual_norm(normal, direction)
     if not slope:  # no control changes it from here

@@ -18,12 +18,12 @@ from pde_tr.models.constraints import Constrained, Penalty
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import is_definite
 from pde_tr.models.steady import SteadySolution
-from pde_tr.strategies.forecast import Forecast
+from pde_tr.strategies.forecast import MultiplierForecast
 from pde_tr.trust_region.quadratic_program import PRICED
 from pde_tr.trust_region.state import State
 from pde_tr.trust_region.vectors import Array
 
-ENOUGH_PROGRESS, PATIENCE = 0.5, 2  # a round under a penalty gains about that, for ten times the solves
+ENOUGH_PROGRESS, FAILED_ROUNDS = 0.5, 2  # a round under a penalty gains about that, for ten times the solves
 NEARLY = 4.0  # in tolerances: below that, another try is likelier to end the run than a fresh start
 
 
@@ -94,13 +94,13 @@ class _Attempt:
     def __init__(self, first: Solution, below: Solution | None) -> None:
         self.best, self.below, self.least, self.failures = first, below, inf, 0.0
         """The best point, its defect in tolerances, and the rounds that have not lowered that enough."""
-        self.forecast: Forecast | None = None
+        self.forecast: MultiplierForecast | None = None
 
     def may_go_on(self, here: Solution, defect: float) -> bool:
         self.failures += 0.0 if defect <= max(ENOUGH_PROGRESS * self.least, 1.0) else min(defect / NEARLY, 1.0)
         # The first point stands until a forecast has done better: steps without one may have run away.
         self.best, self.least = here if defect < self.least < inf else self.best, min(self.least, defect)
-        return self.failures < PATIENCE
+        return self.failures < FAILED_ROUNDS
 
     def improved(
         self, state: State[Solution], defect: float, tolerances: Sequence[Array], first_weights: Sequence[Array]
@@ -110,7 +110,7 @@ class _Attempt:
             about = self.below or self.best
             if about.is_penalised:
                 about = about.under(_alone(about, [each.estimates for each in about.constraints]))
-            self.forecast = Forecast(
+            self.forecast = MultiplierForecast(
                 LevelResponse(cast(SteadySolution, about), here.model), about, state.yardstick.weights
             )
         there = here.under(_alone(here, self.forecast.multipliers(here, defect, tolerances, first_weights)))

@@ -21,7 +21,7 @@ GAIN = 0.1  # of the defect: aiming lower makes the multipliers rougher than a c
 UNSEEN = 5  # what all later directions change, in multiples of what the next one does
 
 
-class Forecast:
+class MultiplierForecast:
     def __init__(self, response: Response, about: Solution, balance: Sequence[float]) -> None:
         """`about` has the response's controls. Those that a bound holds there stay as they are."""
         self.subspace, self.about = Subspace(response), about

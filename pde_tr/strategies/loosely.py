@@ -7,7 +7,7 @@ from math import inf
 
 from pde_tr.models.model import Model, Solution
 from pde_tr.trust_region.model import Step
-from pde_tr.trust_region.plan import Accuracy
+from pde_tr.trust_region.plan import Inexactness
 from pde_tr.trust_region.radius import LOOSEST_FORCING
 from pde_tr.trust_region.state import State
 
@@ -18,7 +18,7 @@ NEAR, FAR = 3.0, 10.0  # in tolerances: a criticality that may be the last, and 
 BEST_CONTRACTION, USUAL_CONTRACTION = 1e-3, LOOSEST_FORCING  # of one step
 
 
-class Loosely(Accuracy[Solution]):
+class Loosely(Inexactness[Solution]):
     def on(self, model: Model, state: State[Solution], forecast: float) -> float:
         """For a point whose criticality will be about this."""
         if model.dofs < WORTH_LOOSENING or forecast <= FAR * state.tolerance or state.idle >= 2:

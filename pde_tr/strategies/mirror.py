@@ -44,7 +44,7 @@ def may_be_design(model: Model) -> bool:
 
 
 @dataclass
-class Pace:
+class MirrorHistory:
     key: ClassVar[str] = "mirror"
     is_design: bool | None = None
     length: float = 1.0
@@ -62,10 +62,10 @@ class Pace:
 
 class Mirror(Source[Solution]):
     name = "mirror"
-    memory: Pace
+    memory: MirrorHistory
 
     def __init__(self, finest: Model) -> None:
-        self.memory, self.finest = Pace(), finest
+        self.memory, self.finest = MirrorHistory(), finest
         self.last: tuple[Primal, Array] | None = None
         """Where the last step ended, and its change of the latent values."""
         self.revision: int | None = None

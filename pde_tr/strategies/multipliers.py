@@ -18,7 +18,7 @@ from pde_tr.strategies.calibration import calibration, control_span
 from pde_tr.strategies.dual_newton import DualNewton
 from pde_tr.trust_region.plan import Reviser
 from pde_tr.trust_region.probes import Probe
-from pde_tr.trust_region.state import PATIENCE, Columns, State, Yardstick
+from pde_tr.trust_region.state import MOST_IDLE, Columns, State, Yardstick
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.vectors import Array
 
@@ -26,7 +26,7 @@ FIELD_TOLERANCE, NUMBER_TOLERANCE = 1e-4, 1e-6  # of how much the constrained qu
 COARSE_TOLERANCE = 1e-3  # the next level will be off by more
 ROUND_OFF = 1e-14  # of the constrained values, offset and all
 # A round ends at this relative criticality for each relative defect, or when so many steps have gained nothing.
-ROUND, ROUND_PATIENCE = 0.3, 5
+ROUND, IDLE_IN_ROUND = 0.3, 5
 # The usual rule of Birgin and Martínez, with the faster progress that Newton steps allow.
 ENOUGH_PROGRESS, GROWTH = 0.2, 10.0
 ELSEWHERE = 3.0  # a factor on the reference and on the control's norm, past which a penalty is calibrated anew
@@ -160,7 +160,7 @@ class Multipliers(Reviser[Solution]):
                 return relaxed
         is_over = (
             state.shortfall <= 1
-            or state.idle >= (ROUND_PATIENCE if state.last and state.last.accepted else PATIENCE)
+            or state.idle >= (IDLE_IN_ROUND if state.last and state.last.accepted else MOST_IDLE)
             or state.is_spent
             or (state.last and state.criticality <= state.milestone)
         )

@@ -8,7 +8,7 @@ from pde_tr.models.shapes.model import FLATTENED, ShapeSolution
 from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.plan import Attempt, Guard, Reviser, Try
 from pde_tr.trust_region.probes import ROUGH_ACTION
-from pde_tr.trust_region.state import PATIENCE, Columns, State, Trial, Verdict
+from pde_tr.trust_region.state import MOST_IDLE, Columns, State, Trial, Verdict
 from pde_tr.trust_region.status import Ending, Status
 
 MOST_STRAIN = 0.7  # of one step in any cell: below 1, none can invert
@@ -42,7 +42,7 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
 
     def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
         here = cast(ShapeSolution, state.here)
-        is_blocked = state.idle >= PATIENCE or (state.last is not None and state.last.failure == FLATTENED)
+        is_blocked = state.idle >= MOST_IDLE or (state.last is not None and state.last.failure == FLATTENED)
         if state.is_done or not is_blocked or here.deformation.margin > NEAR_LIMIT:
             return None
         if not state.is_coarse:

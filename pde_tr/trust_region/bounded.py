@@ -17,7 +17,7 @@ from pde_tr.trust_region.projected_descent import ProjectedDescent
 from pde_tr.trust_region.steihaug import Residual, steihaug
 from pde_tr.trust_region.vectors import Array, Primal, count
 
-NEWTON_ROUNDS, PATIENCE = 60, 3  # rounds can cycle, which shows in several that gain nothing
+NEWTON_ROUNDS, IDLE_ROUNDS = 60, 3  # rounds can cycle, which shows in several that gain nothing
 LOOSE = 0.03  # the accuracy of a round whose active set may still change
 LONG_ROUND, DESCENT = 15, 60  # in Hessian actions. After a descent, a new model is worth more than going on.
 EXACT = 1e-6  # a forcing that is only asked of models whose actions cost nothing
@@ -77,8 +77,8 @@ def _newton_rounds(
             is_answer = free.on_boundary and step.predicted >= free.predicted / 2
             is_answer |= feasible and ((is_settled and goal.was_met) or (was_feasible and free.iterations == 0))
         else:
-            idle += PATIENCE if iterations >= long_round else step.predicted < last
-        if is_answer or idle >= PATIENCE or (not feasible and free.iterations >= long_round):
+            idle += IDLE_ROUNDS if iterations >= long_round else step.predicted < last
+        if is_answer or idle >= IDLE_ROUNDS or (not feasible and free.iterations >= long_round):
             break
         face, was_feasible, last = following, feasible, step.predicted
     return replace(best, iterations=iterations), bool(is_answer)

@@ -44,4 +44,6 @@ class Curvature(Source[E], Protocol[E]):
         except SolveError as error:
             self.fail(state, error)
             return None
-        return step and self.learn(state, classical_verdict(try_step(state, step), state.radius, asked.columns))
+        if step is None:
+            return None
+        return self.learn(state, classical_verdict(try_step(state, step), state.radius, asked.columns))

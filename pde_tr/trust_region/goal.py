@@ -13,7 +13,7 @@ from pde_tr.trust_region.plan import Goal
 from pde_tr.trust_region.probes import Probe, own_hessian
 from pde_tr.trust_region.radius import POOR
 from pde_tr.trust_region.roundoff import is_tiny, leaves_zero, noise_floor
-from pde_tr.trust_region.state import PATIENCE, State, Trial, Yardstick
+from pde_tr.trust_region.state import MOST_IDLE, State, Trial, Yardstick
 from pde_tr.trust_region.vectors import Dual, Primal
 
 TOO_STEEP = 30.0  # a start that is no steeper than this costs the tolerance at most one and a half of its digits
@@ -114,7 +114,7 @@ class Criticality(Goal[E]):
     def _may_be_round_off(self, state: State[E]) -> bool:
         if state.shortfall <= 1 or state.here.looseness:
             return False
-        return state.is_at_rest and self._since_measured(state) >= (1 if state.idle >= PATIENCE else REST)
+        return state.is_at_rest and self._since_measured(state) >= (1 if state.idle >= MOST_IDLE else REST)
 
     def _since_measured(self, state: State[E]) -> float:
         return state.iteration - self.measured_at[1] if state.revision == self.measured_at[0] else inf

@@ -11,12 +11,12 @@ from scipy import sparse
 from pde_tr.trust_region.vectors import Array, Indices
 
 
-class Rows(Protocol):
+class SparseRows(Protocol):
     """A distributed sparse matrix K, with a column for each unknown."""
 
     def multiply(self, values: Array, transpose: bool = False) -> Array: ...
 
-    def magnitudes(self) -> "Rows":
+    def magnitudes(self) -> "SparseRows":
         """The matrix of its entries' absolute values."""
 
     def inverse(self, blocks: sparse.csr_matrix, diagonal: Array) -> Callable[[Array], Array]:
@@ -27,7 +27,7 @@ class Rows(Protocol):
 class Lengths:
     """The vectors are runs of consecutive entries of `rows @ point + offset`. None is shared between ranks."""
 
-    rows: Rows
+    rows: SparseRows
     offset: Array
     widths: Indices
     weights: Array

@@ -10,7 +10,7 @@ from typing import Generic
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.model import E, Evaluation, Step
 from pde_tr.trust_region.plan import Attempt, Plan, Try
-from pde_tr.trust_region.state import PATIENCE, Outcome, State, Trial, Verdict
+from pde_tr.trust_region.state import MOST_IDLE, Outcome, State, Trial, Verdict
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.stopwatch import Stopwatch
 from pde_tr.trust_region.vectors import Primal
@@ -45,7 +45,7 @@ class Loop(Generic[E]):
                 state, is_recorded = revised, revised.here is state.here
             elif self.plan.goal.is_met(state):
                 return state, None
-            elif state.is_spent or state.idle >= PATIENCE:
+            elif state.is_spent or state.idle >= MOST_IDLE:
                 return state, Ending(Status.stalled)
             elif state.iteration >= self.max_iterations:
                 return state, Ending(Status.max_iterations)
@@ -86,7 +86,7 @@ class Loop(Generic[E]):
         with self.stopwatch("steps"):
             verdict = attempt(state, self._try)
             if verdict is None or not verdict.trial.step.predicted > 0:
-                return replace(state, is_spent=True) if verdict is None else replace(state, idle=PATIENCE)
+                return replace(state, is_spent=True) if verdict is None else replace(state, idle=MOST_IDLE)
             return self.plan.goal.reconsider(state, verdict.trial) or _after(state, verdict)
 
     def _first_willing(self, state: State[E], try_step: Try[E]) -> Verdict[E] | None:

@@ -15,7 +15,7 @@ from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.state import State, Verdict, Yardstick
 from pde_tr.trust_region.vectors import Dual, Primal
 
-PATIENCE = 4  # idle iterations: the outer method judges whatever has been reached
+IDLE_INNER = 4  # idle iterations: the outer method judges whatever has been reached
 
 
 class Smooth(Protocol):
@@ -80,7 +80,7 @@ class Descent(Source[Within[S]], Goal[Within[S]]):
         if (
             state.is_done
             or self.is_at_reach(state)
-            or (state.idle >= PATIENCE and state.here.point is not state.origin)
+            or (state.idle >= IDLE_INNER and state.here.point is not state.origin)
         ):
             return True
         return bool(state.last and state.last.accepted and self.is_enough(state.here))

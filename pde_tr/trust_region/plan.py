@@ -97,7 +97,7 @@ class Goal(Part[E], Protocol[E]):
     def is_met(self, state: State[E]) -> bool: ...
 
 
-class Accuracy(Protocol[E]):
+class Inexactness(Protocol[E]):
     """How exactly to solve. By default, always in full."""
 
     def looseness(self, state: State[E], step: Step) -> float:
@@ -108,7 +108,7 @@ class Accuracy(Protocol[E]):
         return bool(state.here.looseness)
 
 
-class Exactly(Accuracy[E]):
+class Exactly(Inexactness[E]):
     pass
 
 
@@ -121,7 +121,7 @@ class Plan(Generic[E]):
     revisers: Sequence[Reviser[E]] = ()
     guards: Sequence[Guard[E]] = ()
     """From the innermost outwards."""
-    accuracy: Accuracy[E] = field(default_factory=Exactly)
+    accuracy: Inexactness[E] = field(default_factory=Exactly)
     successor: "tuple[Callable[[State[Any]], State[Any]], Plan[Any]] | None" = None
     """Another plan that goes on from where this one ends, and how it takes over the state."""
 

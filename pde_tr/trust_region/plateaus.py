@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pde_tr.trust_region.lengths import Rows
+from pde_tr.trust_region.lengths import SparseRows
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Array, Communicator, Indices, Mask, Primal, largest
 
@@ -18,7 +18,7 @@ class Anchors:
     values: Array
 
 
-def levelled(space: Space, point: Primal, slack: Array, rows: Rows, is_zero: Mask, anchors: Anchors) -> Primal:
+def levelled(space: Space, point: Primal, slack: Array, rows: SparseRows, is_zero: Mask, anchors: Anchors) -> Primal:
     """`is_zero` marks the rows that vanish but for the `slack` of their unknowns."""
     values, held = space.box.snap(point, slack).array, is_zero[anchors.rows]
     values[anchors.unknowns[held]] = anchors.values[held]

@@ -10,7 +10,7 @@ from pde_tr.trust_region.model import E, Step
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Primal
 
-PATIENCE = 25  # idle iterations: enough for rejected steps to shrink a radius by twenty orders of magnitude
+MOST_IDLE = 25  # idle iterations: enough for rejected steps to shrink a radius by twenty orders of magnitude
 AT_REST = 3  # idle iterations that change nothing but round-off
 NOISIEST = 1e-4  # of how much the objective varies: noise above that would leave nothing to optimise
 LAST_BITS = 1e-14  # of a sum over many cells and steps
@@ -136,7 +136,7 @@ class State(Generic[E]):
     def is_at_rest(self) -> bool:
         """Whether steps no longer change anything. A few that were too long, and rejected, do not show that."""
         change = self.last.reduction if self.last else None
-        return self.idle >= (AT_REST if change is not None and abs(change) <= self.value_noise else PATIENCE)
+        return self.idle >= (AT_REST if change is not None and abs(change) <= self.value_noise else MOST_IDLE)
 
     def revised(self, here: E) -> "State[E]":
         """With another objective on the same level."""

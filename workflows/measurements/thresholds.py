@@ -61,7 +61,7 @@ HEURISTICS = [
     ("in time", "reduction.bases", "FADING", 1.0),
     ("constrained", "strategies.multipliers", "COARSE_TOLERANCE", 0.0),
     ("constrained", "strategies.multipliers", "ROUND", 0.0),
-    ("constrained", "strategies.multipliers", "ROUND_PATIENCE", inf),
+    ("constrained", "strategies.multipliers", "IDLE_IN_ROUND", inf),
     ("constrained", "strategies.multipliers", "ELSEWHERE", inf),
     ("constrained", "strategies.calibration", "STIFFNESS", 1.0),
     ("constrained", "strategies.corrections", "CORRECTIONS", 0),
