@@ -78,17 +78,17 @@ class ProjectedSteps(Source[Solution]):
 
     def _measure(self, state: State[Solution]) -> Array:
         """Returns 1 / alpha for each unknown. The units are measured again if the start has turned out too steep."""
-        here, memory, yardstick = state.here, self.memory, state.yardstick
-        reference = yardstick.balanced_reference or yardstick.reference
+        here, memory, criterion = state.here, self.memory, state.criterion
+        reference = criterion.balanced_reference or criterion.reference
         if not memory.curvature or memory.reference != reference:
-            self.space, self.inverse_alpha = self.lumped.balanced(yardstick.weights), None
+            self.space, self.inverse_alpha = self.lumped.balanced(criterion.weights), None
             memory.curvature, memory.reference = self.options.curvature or 1.0, reference
             if self.options.curvature is None and state.criticality > 0:
                 gradient = self.space.riesz(here.slope)
                 memory.curvature = self.space.dual_norm(self.hessian(here)(gradient)) / self.space.norm(gradient) or 1.0
-                memory.first_sigma = self.sigma(here) * yardstick.reference / state.criticality
+                memory.first_sigma = self.sigma(here) * criterion.reference / state.criticality
         if self.inverse_alpha is None:
-            self.space = self.lumped.balanced(yardstick.weights)
+            self.space = self.lumped.balanced(criterion.weights)
             self.inverse_alpha = np.concatenate(list(self._smoothing_lengths(here)))
         return self.inverse_alpha
 

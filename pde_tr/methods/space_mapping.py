@@ -23,7 +23,7 @@ from pde_tr.strategies.exact import Exact
 from pde_tr.strategies.start import Start, point_from
 from pde_tr.trust_region.plan import Goal, Plan, Reviser, Source, Try
 from pde_tr.trust_region.quasi_newton import LimitedMemory
-from pde_tr.trust_region.state import Columns, State, Verdict, Yardstick
+from pde_tr.trust_region.state import Columns, Criterion, State, Verdict
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.vectors import Primal, largest
 
@@ -107,18 +107,18 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         here = self._merit(pair, start.solution(pair.fine, with_derivative=False))
         # A start from an earlier result may be the surrogate's optimum already.
         reference = max(here.criticality, Start().solution(pair.coarse).criticality if start.earlier else 0.0)
-        yardstick = Yardstick(self.options.tolerance, self.setting.stopping.gtol, reference, abs(here.value))
-        return State(here, yardstick, here.point, self.options.radius or inf)
+        criterion = Criterion(self.options.tolerance, self.setting.stopping.gtol, reference, abs(here.value))
+        return State(here, criterion, here.point, self.options.radius or inf)
 
     def resume(self, state: State[Any], fields: Mapping[str, object]) -> State[Merit]:
         """Broyden's matrix starts afresh."""
         here = self._merit(self._pair(), state.here, self.memory.alignment_weights)
-        return replace(state, here=here, yardstick=replace(state.yardstick, rtol=self.options.tolerance))
+        return replace(state, here=here, criterion=replace(state.criterion, rtol=self.options.tolerance))
 
     def attempt(self, state: State[Merit], try_step: Try[Merit]) -> Verdict[Merit] | None:
-        here, options, memory, yardstick = state.here, self.options, self.memory, state.yardstick
+        here, options, memory, criterion = state.here, self.options, self.memory, state.criterion
         forcing = max(0.1 / state.shortfall, INEXACT if here.surrogate.penalty else BEST_FORCING)
-        step = here.surrogate.step(here, state.radius, forcing, yardstick.value_scale)
+        step = here.surrogate.step(here, state.radius, forcing, criterion.value_scale)
         memory.first_decrease = memory.first_decrease or step.predicted
         if self._promises_too_little(state, step.predicted):
             return None
@@ -140,7 +140,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         missed = abs(last.reduction - last.reduction / last.ratio) if last and last.reduction and last.ratio else 0.0
         if state.shortfall <= 10 and predicted <= missed:
             return True
-        is_near = state.criticality <= tolerance**0.5 * state.yardstick.reference
+        is_near = state.criticality <= tolerance**0.5 * state.criterion.reference
         return is_near and predicted <= tolerance**1.5 * self.memory.first_decrease
 
     def _learnt(self, old: Merit, new: Merit) -> Merit:
@@ -160,7 +160,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
             return None
         if self.memory.pairs_ahead:
             here = self._merit(*self._carried(state.here, self.memory.pairs_ahead - 1))
-            return State(here, state.yardstick, here.point, self.options.radius or inf, state.iteration)
+            return State(here, state.criterion, here.point, self.options.radius or inf, state.iteration)
         if not has_settled:
             state.here.full.model.context.note(
                 "The coarse model does not follow the fine one. Choose a closer one, or hand_over=True."
@@ -175,7 +175,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
     def conclude(self, state: State[Merit]) -> State[Any]:
         fine = self._carried(state.here, 0)[1] if self.memory.pairs_ahead else state.here.full
         return State(
-            fine, replace(state.yardstick, rtol=self.setting.stopping.rtol), fine.point, iteration=state.iteration
+            fine, replace(state.criterion, rtol=self.setting.stopping.rtol), fine.point, iteration=state.iteration
         )
 
     def columns(self, state: State[Any]) -> Columns:

@@ -46,7 +46,7 @@ def result_of(plan: Plan[Solution], state: State[Solution], ending: Ending, hist
         _record={
             **record,
             "notes": model.context.notes,
-            "reference": state.yardstick.reference,
+            "reference": state.criterion.reference,
             "penalties": [float(each.weights.max()) for each in here.penalties],
             "ranks": history.comm.size,
         },

@@ -23,7 +23,7 @@ from pde_tr.results.types import Json
 from pde_tr.strategies.refine import Refine
 from pde_tr.strategies.start import point_from
 from pde_tr.trust_region.plan import Plan, numbered
-from pde_tr.trust_region.state import Outcome, State, Yardstick
+from pde_tr.trust_region.state import Criterion, Outcome, State
 from pde_tr.trust_region.vectors import Array, total
 
 SAME_SUM = 1e-12  # a hundred times the round-off of a pairwise sum of 1e9 positive numbers
@@ -38,7 +38,8 @@ class Progress:
     """How often a plan has handed over to its successor."""
     place: Place
     rung_below: int | None
-    yardstick: Yardstick
+    yardstick: Criterion
+    """Under its stored name."""
     radius: float
     iteration: int
     idle: int
@@ -96,7 +97,7 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
         phase,
         levels.place_of(model),
         levels.rung_of(state.below.model) if state.below else None,
-        state.yardstick,
+        state.criterion,
         state.radius,
         state.iteration,
         state.idle,
@@ -161,10 +162,10 @@ def resumed(
         name: getattr(progress, name)
         for name in ("radius", "iteration", "idle", "best_criticality", "last", "is_spent")
     }
-    yardstick = replace(progress.yardstick, rtol=setting.stopping.rtol, gtol=setting.stopping.gtol)
-    if len(yardstick.weights) == len(here.space.blocks) != len(here.space.groups):  # they were for whole controls
-        yardstick = replace(yardstick, weights=tuple(yardstick.weights[group.block] for group in here.space.groups))
-    state = State(here, yardstick, setting.start.point(model), below=below, **kept)
+    criterion = replace(progress.yardstick, rtol=setting.stopping.rtol, gtol=setting.stopping.gtol)
+    if len(criterion.weights) == len(here.space.blocks) != len(here.space.groups):  # they were for whole controls
+        criterion = replace(criterion, weights=tuple(criterion.weights[group.block] for group in here.space.groups))
+    state = State(here, criterion, setting.start.point(model), below=below, **kept)
     for part in plan.parts:
         if part.memory and part.memory.key in save.record["parts"]:
             part.memory = TypeAdapter(type(part.memory)).validate_python(save.record["parts"][part.memory.key])

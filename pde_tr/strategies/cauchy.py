@@ -19,7 +19,7 @@ class CauchyDecrease(Guard[Solution]):
         self, sources: Attempt[Solution], state: State[Solution], try_step: Try[Solution]
     ) -> Verdict[Solution] | None:
         def at_least_cauchy(state: State[Solution], step: Step) -> Trial[Solution]:
-            slope = state.space.dual_norm(state.here.slope) if state.yardstick.weights else state.criticality
+            slope = state.space.dual_norm(state.here.slope) if state.criterion.weights else state.criticality
             if not step.predicted >= CAUCHY * slope * state.space.norm(step.vector):
                 with suppress(SolveError):
                     cauchy = cauchy_step(quadratic(state, own_hessian(state.here)), state.here.point, state.radius)

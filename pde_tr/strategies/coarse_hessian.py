@@ -28,7 +28,7 @@ DEAREST_PRECONDITIONER = 3.0  # in fine Hessian actions: it seldom saves more
 
 def two_level_quadratic(state: State[Solution], hessian: TwoLevel) -> Quadratic:
     model = quadratic(state, hessian, FOR_PRECONDITIONING if state.here.model.steps else ROUGH)
-    return replace(model, minimiser=partial(hessian.free_step, state.yardstick.weights))
+    return replace(model, minimiser=partial(hessian.free_step, state.criterion.weights))
 
 
 @dataclass
@@ -136,7 +136,7 @@ class CoarseHessian(Curvature[Solution]):
             if free is not None and held > (FEW_HELD * total(comm, free.size) if two_level.splits else 0):
                 return exact.precondition(residual, free)
             if two_level.splits:
-                return two_level.inverse(residual, state.yardstick.weights).only(free)
+                return two_level.inverse(residual, state.criterion.weights).only(free)
             return steihaug(replace(cheap, derivative=-residual), inf, Residual(PRECONDITIONING)).vector
 
         self.work_before = self._work()

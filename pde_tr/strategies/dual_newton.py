@@ -111,7 +111,7 @@ class _Attempt:
             if about.is_penalised:
                 about = about.under(_alone(about, [each.estimates for each in about.constraints]))
             self.forecast = MultiplierForecast(
-                LevelResponse(cast(SteadySolution, about), here.model), about, state.yardstick.weights
+                LevelResponse(cast(SteadySolution, about), here.model), about, state.criterion.weights
             )
         there = here.under(_alone(here, self.forecast.multipliers(here, defect, tolerances, first_weights)))
         _ = there.derivative

@@ -12,7 +12,7 @@ from pde_tr.models.shapes.model import ShapeModel, ShapeSolution
 from pde_tr.strategies.sound_mesh import MOST_STRAIN, shortened
 from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.plan import Attempt, Guard, Reviser, Try
-from pde_tr.trust_region.state import State, Trial, Verdict, Yardstick
+from pde_tr.trust_region.state import Criterion, State, Trial, Verdict
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.vectors import Array, Mask, Primal, total
 
@@ -36,9 +36,9 @@ class ExactGeometry(Guard[Solution], Reviser[Solution]):
         if not isinstance(found := _approached(here.model, here.point, here.tangency), Ending):
             try:
                 # The slope at a start that is no candidate is no reference.
-                anew = Yardstick(state.yardstick.rtol, state.yardstick.gtol, 0.0, 0.0)
-                yardstick = anew if here.point is state.origin else state.yardstick
-                return replace(state.revised(here.nearby(found)), yardstick=yardstick)
+                anew = Criterion(state.criterion.rtol, state.criterion.gtol, 0.0, 0.0)
+                criterion = anew if here.point is state.origin else state.criterion
+                return replace(state.revised(here.nearby(found)), criterion=criterion)
             except SolveError as error:
                 found = Ending(
                     Status.infeasible, f"On the nearest shape that meets the constraints, {error}. Start nearer to one."

@@ -15,7 +15,7 @@ from pde_tr.models.model import Model, Solution, should_assemble
 from pde_tr.strategies.loosely import Loosely
 from pde_tr.strategies.resolution import BELOW_ERROR, KEPT_PROMISE, SLOPE_ERROR, has_waves, slope_error
 from pde_tr.trust_region.plan import Reviser
-from pde_tr.trust_region.state import State, Yardstick
+from pde_tr.trust_region.state import Criterion, State
 from pde_tr.trust_region.vectors import Primal, count
 
 LEVEL_RATIO, TIME_LEVEL_RATIO = 7.0, 2.5  # in cost: closer levels cost more to set up than they save
@@ -168,7 +168,7 @@ class Ladder(Reviser[Solution]):
             return 1.0
         least = FINISHED if model.steps and len(ahead) > 1 and not state.idle else 1.0
         reduction = TIME_REDUCTION if model.steps else REDUCTION
-        return least if state.yardstick.weights else max(least, reduction * self.memory.on_entry / state.tolerance)
+        return least if state.criterion.weights else max(least, reduction * self.memory.on_entry / state.tolerance)
 
     def revise(self, state: State[Solution]) -> State[Solution] | None:
         is_spent = (
@@ -212,30 +212,30 @@ class Ladder(Reviser[Solution]):
                 return replace(fresh, iteration=state.iteration, revision=state.revision + 1)
 
     def _carried(self, state: State[Solution], pair: LevelPair[Model], loosely: Loosely | None) -> State[Solution]:
-        origin, yardstick = pair.prolong_point(state.origin), state.yardstick
+        origin, criterion = pair.prolong_point(state.origin), state.criterion
         growth = pair.growth_of_dual_norm()
-        yardstick = self._confirmed(yardstick.rebased(growth * yardstick.reference), pair, origin, growth)
+        criterion = self._confirmed(criterion.rebased(growth * criterion.reference), pair, origin, growth)
         forecast = self.memory.on_entry * pair.coarse.dofs / pair.fine.dofs
         looseness = loosely.on(pair.fine, state, forecast) if loosely else 0.0
         here = pair.carried_up(state.here, self._extrapolated(pair, state.here), looseness)
         self.memory.on_entry = here.criticality
-        return replace(replace(state, yardstick=yardstick).moved_up(here, origin), is_coarse=bool(self.memory.ahead))
+        return replace(replace(state, criterion=criterion).moved_up(here, origin), is_coarse=bool(self.memory.ahead))
 
-    def _confirmed(self, yardstick: Yardstick, pair: LevelPair[Model], origin: Primal, growth: float) -> Yardstick:
+    def _confirmed(self, criterion: Criterion, pair: LevelPair[Model], origin: Primal, growth: float) -> Criterion:
         """A coarse level may have the start's slope all wrong, as near a resonance of its own."""
         if pair.fine.mesh is pair.coarse.mesh and len(self.levels.meshes) > 1:  # it takes another mesh to show that
-            return yardstick
+            return criterion
         if pair.fine.steps and not self.memory.ahead:  # a finite time bounds a resonance, and this solve would be dear
-            return yardstick
+            return criterion
         before, self.memory.start_slope = growth * self.memory.start_slope, 0.0
         try:
             slope = pair.fine.evaluate(origin, None, (), ROUGH_SOLVE).criticality if before else 0.0
         except SolveError:
-            return replace(yardstick, is_doubted=True)
+            return replace(criterion, is_doubted=True)
         if not slope or before / AGREEMENT <= slope <= before * AGREEMENT:
-            return yardstick
+            return criterion
         self.memory.start_slope = slope
-        return replace(yardstick.rebased(slope), is_doubted=True)
+        return replace(criterion.rebased(slope), is_doubted=True)
 
     def _extrapolated(self, pair: LevelPair[Model], below: Solution) -> Primal | None:
         optima, mesh = self.memory.optima, pair.fine.mesh

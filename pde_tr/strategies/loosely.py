@@ -23,7 +23,7 @@ class Loosely(Inexactness[Solution]):
         """For a point whose criticality will be about this."""
         if model.dofs < WORTH_LOOSENING or forecast <= FAR * state.tolerance or state.idle >= 2:
             return 0.0
-        error = min(PLANNED * forecast / state.yardstick.reference, LOOSEST)
+        error = min(PLANNED * forecast / state.criterion.reference, LOOSEST)
         return error if error > model.context.accuracy else 0.0
 
     def looseness(self, state: State[Solution], step: Step) -> float:
@@ -37,4 +37,4 @@ class Loosely(Inexactness[Solution]):
         if not (error := state.here.looseness):
             return False
         is_near = state.criticality <= NEAR * state.tolerance
-        return is_near or state.idle >= 2 or error > ALLOWED * state.criticality / state.yardstick.reference
+        return is_near or state.idle >= 2 or error > ALLOWED * state.criticality / state.criterion.reference

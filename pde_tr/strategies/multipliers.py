@@ -18,7 +18,7 @@ from pde_tr.strategies.calibration import calibration, control_span
 from pde_tr.strategies.dual_newton import DualNewton
 from pde_tr.trust_region.plan import Reviser
 from pde_tr.trust_region.probes import Probe
-from pde_tr.trust_region.state import MOST_IDLE, Columns, State, Yardstick
+from pde_tr.trust_region.state import MOST_IDLE, Columns, Criterion, State
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.vectors import Array
 
@@ -134,13 +134,13 @@ class Multipliers(Reviser[Solution]):
         )
         if self.round_began[0] != state.revision:
             self.round_began = state.revision, state.criticality
-        milestone = max(min(share * state.yardstick.reference, ROUND * self.round_began[1]), state.tolerance)
+        milestone = max(min(share * state.criterion.reference, ROUND * self.round_began[1]), state.tolerance)
         return replace(state, is_feasible=not self._unmet(state), milestone=milestone)
 
     def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
         items, reference = (
             list(self._items(state.here)),
-            state.yardstick.balanced_reference or state.yardstick.reference,
+            state.criterion.balanced_reference or state.criterion.reference,
         )
         sizes = [each.course.size for each in items if each.course.reference > ELSEWHERE * reference > 0]
         if any(not size / ELSEWHERE < state.here.space.norm(state.here.point) < size * ELSEWHERE for size in sizes):
@@ -180,15 +180,15 @@ class Multipliers(Reviser[Solution]):
             course.first_weight = found.weight / (item.scale if item.met.limit.is_cubic else 1.0)
             weights[item.place][item.component] = item.weight or course.first_weight
         revised = self._under(state, weights, [each.multipliers for each in state.here.penalties])
-        yardstick = state.yardstick
-        if yardstick.reference < 1e-3 * revised.criticality:  # at the objective's own minimum its slope is no measure
-            yardstick = Yardstick(yardstick.rtol, yardstick.gtol, 0.0, 0.0)
+        criterion = state.criterion
+        if criterion.reference < 1e-3 * revised.criticality:  # at the objective's own minimum its slope is no measure
+            criterion = Criterion(criterion.rtol, criterion.gtol, 0.0, 0.0)
         for item in items:
             item.course.reference, item.course.size = (
-                yardstick.balanced_reference or yardstick.reference,
+                criterion.balanced_reference or criterion.reference,
                 state.here.space.norm(state.here.point),
             )
-        return replace(revised, yardstick=yardstick)
+        return replace(revised, criterion=criterion)
 
     def _relaxed(self, state: State[Solution]) -> State[Solution] | None:
         """A new level finds new violations, which the last level's penalty would meet with far more than their multipliers."""

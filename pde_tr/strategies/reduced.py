@@ -130,7 +130,7 @@ class Reduced(Source[Solution]):
         return True
 
     def _descent(self, state: State[Solution], reducer: Reducer, reduced: ReducedModel) -> tuple[Step, Columns]:
-        here, space, errors, scale = state.here, state.space, [0.0], state.yardstick.value_scale
+        here, space, errors, scale = state.here, state.space, [0.0], state.criterion.value_scale
         allowed = self.options.error_share * scale / 4 ** len(self.memory.progress)  # κ Tol², with Tol halved each time
 
         def is_inaccurate(inner: Within[ReducedSolution]) -> bool:

@@ -74,14 +74,14 @@ class Refine(Reviser[Solution], Guard[Solution]):
         return self.estimate if self.estimate and self.estimated_at is state.here.full else None
 
     def _is_finished(self, state: State[Solution]) -> bool:
-        return (state.is_done and not state.yardstick.is_doubted) or state.idle >= PATIENCE
+        return (state.is_done and not state.criterion.is_doubted) or state.idle >= PATIENCE
 
     def assess(self, state: State[Solution]) -> State[Solution]:
         if state.is_coarse:
             return state
         if self.memory.is_inexact and state.here.full is state.here:
             state = replace(state, here=InexactSolution.of(cast(TransientSolution, state.here)))
-        if not state.yardstick.discretisation:
+        if not state.criterion.discretisation:
             state = self._with_tolerance(state)
         is_finished, estimate = self._is_finished(state), self._current(state)
         is_about_to_finish = state.is_done and not is_finished and not self.is_first  # once the goal has had its look
@@ -91,7 +91,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
             is_finished
             or self.demanded
             or (self.is_first and self.conditions.with_fields)
-            or self.conditions.is_due(max(state.criticality, state.milestone), state.yardstick.reference)
+            or self.conditions.is_due(max(state.criticality, state.milestone), state.criterion.reference)
         ):
             estimate = self._estimate(state, is_finished)
             # The first state solve chooses its own steps (S1).
@@ -115,7 +115,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
             kind: part for kind, part in inherited.items() if (kind in self.independent or self.is_first) and is_same
         }
         try:
-            request = Request(here, hessian, state.yardstick.weights, self.conditions.with_fields)
+            request = Request(here, hessian, state.criterion.weights, self.conditions.with_fields)
             self.estimate = estimate = self.estimator(request, known)
             self.estimated_at = state.here.full
         except SolveError as error:
@@ -134,13 +134,13 @@ class Refine(Reviser[Solution], Guard[Solution]):
         multiples = state.here.regulariser.multiples if self.options.relative else None
         if not multiples or min(multiples) <= 0:  # only a regulariser bounds what a small gradient can still gain
             return state
-        enough = LOOSEST_TOLERANCE * state.yardstick.reference
+        enough = LOOSEST_TOLERANCE * state.criterion.reference
         if self.estimate is not None:
             share = 1 if self.estimate.here.model is state.here.model else NEXT_ERROR
             gradient = sum(part.control.criticality for part in self.estimate.parts.values())
             objective = sqrt(2 * OBJECTIVE_SHARE * min(multiples) * self.estimate.error)
             enough = min(enough, share * GRADIENT_SHARE * gradient, share * objective)
-        return replace(state, yardstick=replace(state.yardstick, discretisation=enough))
+        return replace(state, criterion=replace(state.criterion, discretisation=enough))
 
     def revise(self, state: State[Solution]) -> State[Solution] | None:
         if state.is_coarse:
@@ -148,7 +148,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         estimate, wanted, is_finished = self._current(state), [], self._is_finished(state)
         criticality, reference = (
             0.0 if is_finished else max(state.criticality, state.milestone),
-            state.yardstick.reference,
+            state.criterion.reference,
         )
         if estimate and (is_finished or self.conditions.with_fields or self.demanded):
             wanted = self.demanded or self.conditions.violated(criticality, reference)
@@ -179,8 +179,8 @@ class Refine(Reviser[Solution], Guard[Solution]):
         if times is not None and done == ["space"] and self.conditions.with_fields:
             times = deepened(times, self.options.max_steps)
         # A tolerance in the problem's own units tells only now how accurate the solves must be.
-        size = max(state.yardstick.reference, here.space.dual_norm(here.regulariser.action(here.point)))
-        context = self.levels.context.for_tolerance(max(state.yardstick.rtol, state.yardstick.gtol / (size or inf)))
+        size = max(state.criterion.reference, here.space.dual_norm(here.regulariser.action(here.point)))
+        context = self.levels.context.for_tolerance(max(state.criterion.rtol, state.criterion.gtol / (size or inf)))
         try:
             fine = (
                 self.levels.build(stated, 0, times, context) if "space" in done else model_of(stated, context, 0, times)
@@ -202,19 +202,19 @@ class Refine(Reviser[Solution], Guard[Solution]):
         self.passed.append(here)
         while len(self.passed) > 1 and HESSIAN_RATIO * _size(self.passed[1].model) <= _size(fine):
             del self.passed[0]
-        yardstick = moved.yardstick.rebased(pair.growth_of_dual_norm() * moved.yardstick.reference)
-        return replace(moved, below=self.passed[0], yardstick=yardstick)
+        criterion = moved.criterion.rebased(pair.growth_of_dual_norm() * moved.criterion.reference)
+        return replace(moved, below=self.passed[0], criterion=criterion)
 
     def attempt(
         self, sources: Attempt[Solution], state: State[Solution], try_step: Try[Solution]
     ) -> Verdict[Solution] | None:
         """A step may be rejected in favour of a refinement."""
-        verdict, here, reference = sources(state, try_step), state.here, state.yardstick.reference
+        verdict, here, reference = sources(state, try_step), state.here, state.criterion.reference
         if verdict is None or state.is_coarse or verdict.trial.there is None:
             return verdict
         trial, kinds = verdict.trial, []
         if verdict.onward:
-            reduction = trial.actual / (state.yardstick.value_scale or inf)
+            reduction = trial.actual / (state.criterion.value_scale or inf)
             if self.conditions.is_insufficient(
                 reduction, trial.length / (state.space.norm(verdict.onward.point) or inf)
             ):
@@ -256,7 +256,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         return refined_again(self.levels.finest, marks, self.options)
 
     def objection(self, state: State[Solution]) -> Ending | None:
-        is_met = self._current(state) and not self.conditions.violated(0.0, state.yardstick.reference)
+        is_met = self._current(state) and not self.conditions.violated(0.0, state.criterion.reference)
         return None if is_met else Ending(Status.refinement_limit)
 
     def columns(self, state: State[Solution]) -> Columns:

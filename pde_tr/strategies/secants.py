@@ -71,7 +71,7 @@ class WaveSecants(LimitedMemory[Solution]):
         return replace(verdict, radius=inf) if self.is_linear_fit else verdict
 
     def units(self, state: State[Solution]) -> tuple[float, ...]:
-        return state.yardstick.weights
+        return state.criterion.weights
 
     def restart(self, state: State[Solution]) -> None:
         secants, below, self.level = self.bfgs.secants, self.level, state.here.model

@@ -38,7 +38,7 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
     def assess(self, state: State[Solution]) -> State[Solution]:
         """Beyond its own error, a coarse level would only learn to cheat."""
         enough = BELOW_ERROR * cast(ShapeSolution, state.here).spurious_slope if state.is_coarse else 0.0
-        return replace(state, yardstick=replace(state.yardstick, discretisation=enough))
+        return replace(state, criterion=replace(state.criterion, discretisation=enough))
 
     def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
         here = cast(ShapeSolution, state.here)
@@ -59,7 +59,7 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
             return Ending(Status.poor_mesh, f"The boundary has passed through itself. {Status.poor_mesh.advice}")
         # A region that shrinks to a point loses its slope on the way, but the next step would shrink it as much again.
         has_shrunk = here.deformation.width < SHRUNK and surfaces.least_width(displacement) < SHRUNK
-        if not has_shrunk or state.criticality <= state.yardstick.round_off:
+        if not has_shrunk or state.criticality <= state.criterion.round_off:
             return None
         curvature = here.hessian(here.gradient, ROUGH_ACTION)(here.gradient)
         is_settled = here.strain(here.gradient) * state.criticality**2 <= SETTLED * abs(curvature)

@@ -90,8 +90,8 @@ class Start:
         if earlier is None or not earlier.reference or not earlier.is_continued_by(state.here):
             return state
         # The plain criticality may show one control alone, and have fallen while the others are still far off.
-        yardstick = state.yardstick.rebased(earlier.reference) if earlier.converged else state.yardstick
-        return replace(state, yardstick=replace(yardstick, reference=earlier.reference), origin=origin_of(model))
+        criterion = state.criterion.rebased(earlier.reference) if earlier.converged else state.criterion
+        return replace(state, criterion=replace(criterion, reference=earlier.reference), origin=origin_of(model))
 
     def _penalties(self, model: Model) -> list[Penalty]:
         if self.earlier is None or not len(self.earlier.multipliers) == len(self.earlier.weights) == len(model.limits):

@@ -13,7 +13,7 @@ from pde_tr.trust_region.plan import Goal
 from pde_tr.trust_region.probes import Probe, own_hessian
 from pde_tr.trust_region.radius import POOR
 from pde_tr.trust_region.roundoff import is_tiny, leaves_zero, noise_floor
-from pde_tr.trust_region.state import MOST_IDLE, State, Trial, Yardstick
+from pde_tr.trust_region.state import MOST_IDLE, Criterion, State, Trial
 from pde_tr.trust_region.vectors import Dual, Primal
 
 TOO_STEEP = 30.0  # a start that is no steeper than this costs the tolerance at most one and a half of its digits
@@ -34,16 +34,16 @@ class Criticality(Goal[E]):
         self.checked_at: Primal | None = None
 
     def open(self, here: E, radius: float | None = None) -> State[E]:
-        yardstick = Yardstick(self.rtol, self.gtol, here.criticality, abs(here.value))
-        return State(here, self._balanced(yardstick, here, here.slope), here.point, radius or inf)
+        criterion = Criterion(self.rtol, self.gtol, here.criticality, abs(here.value))
+        return State(here, self._balanced(criterion, here, here.slope), here.point, radius or inf)
 
     def is_met(self, state: State[E]) -> bool:
-        return state.is_done and not (state.is_coarse or state.here.looseness or state.yardstick.is_doubted)
+        return state.is_done and not (state.is_coarse or state.here.looseness or state.criterion.is_doubted)
 
     def assess(self, state: State[E]) -> State[E]:
-        if not state.yardstick.reference and state.criticality:  # only constraints have given the objective a slope
-            return replace(state, yardstick=self.open(state.here).yardstick)
-        if state.yardstick.is_doubted and (state.shortfall <= 1 or self._is_at_new_milestone(state)):
+        if not state.criterion.reference and state.criticality:  # only constraints have given the objective a slope
+            return replace(state, criterion=self.open(state.here).criterion)
+        if state.criterion.is_doubted and (state.shortfall <= 1 or self._is_at_new_milestone(state)):
             return self._checked(state)
         return self._with_round_off(state) if self._may_be_round_off(state) else state
 
@@ -56,15 +56,15 @@ class Criticality(Goal[E]):
             return None if abs(trial.ratio - 1) < POOR else replace(state, radius=trial.length / 4, idle=state.idle + 1)
         return measured if (measured := self._with_round_off(state)) is not state else None
 
-    def _balanced(self, yardstick: Yardstick, here: E, slope: Dual) -> Yardstick:
+    def _balanced(self, criterion: Criterion, here: E, slope: Dual) -> Criterion:
         if len(here.space.groups) == 1 or not here.criticality:
-            return yardstick
+            return criterion
         try:
             weights = balancing_weights(here, partial(self._action, here, here))
         except SolveError:
             weights = balancing_weights(here, None)
         reference = here.space.balanced(weights).dual_norm(slope) if weights else 0.0
-        return replace(yardstick, weights=weights, balanced_reference=reference)
+        return replace(criterion, weights=weights, balanced_reference=reference)
 
     def _is_at_new_milestone(self, state: State[E]) -> bool:
         """Penalties are tuned to the reference, so it is checked on the way whenever the control has become another."""
@@ -74,23 +74,23 @@ class Criticality(Goal[E]):
         return is_reached and is_comparable and space.norm(point - before) > 2 * space.norm(point)
 
     def _checked(self, state: State[E]) -> State[E]:
-        here, yardstick, self.checked_at = state.here, state.yardstick, state.here.point
+        here, criterion, self.checked_at = state.here, state.criterion, state.here.point
         back = _way_back(here, state.origin)
         is_open = (here.criticality or not state.is_feasible) and not _has_fallen_steadily(state)
         mild = self._slope_at(here, back) if is_open else None
-        pairs = [(here.space, yardstick.reference), (state.space, yardstick.balanced_reference)]
+        pairs = [(here.space, criterion.reference), (state.space, criterion.balanced_reference)]
         if mild is None or not any(
             reference > TOO_STEEP * space.dual_norm(mild) > 0
-            for space, reference in pairs[: 1 + bool(yardstick.weights)]
+            for space, reference in pairs[: 1 + bool(criterion.weights)]
         ):
-            return replace(state, yardstick=replace(yardstick, is_doubted=state.shortfall > 1))
-        reference = min(yardstick.reference, here.space.dual_norm(mild))
-        scale = min(yardstick.value_scale, max(abs(here.value), abs(mild(back)) / 2))
-        lowered = replace(yardstick, reference=reference, value_scale=scale, round_off=0.0, discretisation=0.0)
+            return replace(state, criterion=replace(criterion, is_doubted=state.shortfall > 1))
+        reference = min(criterion.reference, here.space.dual_norm(mild))
+        scale = min(criterion.value_scale, max(abs(here.value), abs(mild(back)) / 2))
+        lowered = replace(criterion, reference=reference, value_scale=scale, round_off=0.0, discretisation=0.0)
         lowered = self._balanced(lowered, here, mild)
-        radius = state.radius if lowered.weights == yardstick.weights else inf
-        state = replace(state, yardstick=lowered, radius=radius, idle=0)
-        return replace(state, yardstick=replace(lowered, is_doubted=state.shortfall > 1))
+        radius = state.radius if lowered.weights == criterion.weights else inf
+        state = replace(state, criterion=lowered, radius=radius, idle=0)
+        return replace(state, criterion=replace(lowered, is_doubted=state.shortfall > 1))
 
     def _slope_at(self, here: E, back: Primal) -> Dual | None:
         """By the objective's quadratic model; or its slope here, which constraints may balance, if that is more."""
@@ -122,17 +122,17 @@ class Criticality(Goal[E]):
     def _with_round_off(self, state: State[E]) -> State[E]:
         self.measured_at = state.revision, state.iteration
         floor = noise_floor(state.here, state.origin)
-        return replace(state, yardstick=replace(state.yardstick, round_off=floor)) if floor > state.tolerance else state
+        return replace(state, criterion=replace(state.criterion, round_off=floor)) if floor > state.tolerance else state
 
 
 def _has_fallen_steadily(state: State[E]) -> bool:
     """Whether the start was near, and the mean slope on the way was about its own. That needs no Hessian to see."""
-    here, yardstick = state.here, state.yardstick
+    here, criterion = state.here, state.criterion
     # A nonsmooth term is as steep all the way, and yet says nothing of the slopes that are left at its kinks.
-    if yardstick.weights or not here.space.feasible.is_box or here.unpenalised() is not here:
+    if criterion.weights or not here.space.feasible.is_box or here.unpenalised() is not here:
         return False
-    distance, fall = here.space.norm(state.origin - here.point), abs(yardstick.value_scale - abs(here.value))
-    return distance <= 2 * here.space.norm(here.point) and TOO_STEEP * fall >= yardstick.reference * distance
+    distance, fall = here.space.norm(state.origin - here.point), abs(criterion.value_scale - abs(here.value))
+    return distance <= 2 * here.space.norm(here.point) and TOO_STEEP * fall >= criterion.reference * distance
 
 
 def _way_back(here: Evaluation, origin: Primal) -> Primal:

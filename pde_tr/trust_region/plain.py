@@ -12,7 +12,7 @@ from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Preconditioner, 
 from pde_tr.trust_region.plan import Goal, Plan, Source, Try
 from pde_tr.trust_region.radius import classical_verdict, forcing
 from pde_tr.trust_region.space import Space
-from pde_tr.trust_region.state import State, Verdict, Yardstick
+from pde_tr.trust_region.state import Criterion, State, Verdict
 from pde_tr.trust_region.vectors import Dual, Primal
 
 IDLE_INNER = 4  # idle iterations: the outer method judges whatever has been reached
@@ -66,8 +66,8 @@ class Descent(Source[Within[S]], Goal[Within[S]]):
 
     def run(self, start: S, max_iterations: int, value_scale: float = 0.0) -> State[Within[S]]:
         here = Within(start, self.space)
-        yardstick = Yardstick(self.rtol, 0.0, here.criticality, value_scale or abs(start.value))
-        plan: Plan[Within[S]] = Plan(lambda: State(here, yardstick, start.point, self.reach), [self], self)
+        criterion = Criterion(self.rtol, 0.0, here.criticality, value_scale or abs(start.value))
+        plan: Plan[Within[S]] = Plan(lambda: State(here, criterion, start.point, self.reach), [self], self)
         return Loop(plan, max_iterations).iterate(plan.begin())[0]
 
     def room(self, state: State[Within[S]]) -> float:

@@ -38,7 +38,7 @@ class LimitedMemory(Curvature[E]):
         return verdict
 
     def units(self, state: State[E]) -> tuple[float, ...]:
-        return *state.yardstick.weights, state.yardstick.reference
+        return *state.criterion.weights, state.criterion.reference
 
     def restart(self, state: State[E]) -> None:
         """With no curvature seen yet, aim at a tenth of the objective's value, which is free of all units."""

@@ -30,7 +30,7 @@ def forcing(state: State[E]) -> float:
     Superlinear, but no tighter than the tolerance needs, or than the last model turned out to be right.
     """
     mismatch = min(abs(1 - ((state.last and state.last.ratio) or 1)), 0.1)
-    superlinear = min(LOOSEST_FORCING, sqrt(state.criticality / (state.yardstick.reference or inf)))
+    superlinear = min(LOOSEST_FORCING, sqrt(state.criticality / (state.criterion.reference or inf)))
     usual = min(max(superlinear, MARGIN / max(state.shortfall, MARGIN), mismatch), 0.5)
     if not state.milestone:
         return usual

@@ -18,8 +18,8 @@ Columns = Mapping[str, float | str | None]
 
 
 @dataclass(frozen=True)
-class Yardstick:
-    """What a criticality is measured against."""
+class Criterion:
+    """The stopping criterion: the tolerances, and what a criticality is measured against."""
 
     rtol: float
     gtol: float
@@ -41,7 +41,7 @@ class Yardstick:
     def tolerance(self) -> float:
         return max(self.gtol, self.rtol * self.reference, self.round_off, self.discretisation)
 
-    def rebased(self, reference: float) -> "Yardstick":
+    def rebased(self, reference: float) -> "Criterion":
         return replace(
             self, reference=reference, balanced_reference=self.balanced_reference * reference / (self.reference or inf)
         )
@@ -65,7 +65,7 @@ class Outcome:
 @dataclass(frozen=True)
 class State(Generic[E]):
     here: E
-    yardstick: Yardstick
+    criterion: Criterion
     origin: Primal
     """Where the run started, in this level's space."""
     radius: float = inf
@@ -96,20 +96,20 @@ class State(Generic[E]):
 
     @property
     def tolerance(self) -> float:
-        return self.yardstick.tolerance
+        return self.criterion.tolerance
 
     @cached_property
     def space(self) -> Space:
         """That of the trust region, in which all controls count."""
-        return self.here.space.balanced(self.yardstick.weights)
+        return self.here.space.balanced(self.criterion.weights)
 
     @cached_property
     def shortfall(self) -> float:
         """By what factor the criticality must still fall. A control with large units may not be left behind."""
-        criticality, yardstick = self.criticality, self.yardstick
-        if yardstick.balanced_reference and not self.is_at_rest:
-            balanced = self.space.dual_norm(self.here.slope) / yardstick.balanced_reference
-            criticality = max(criticality, balanced * yardstick.reference)
+        criticality, criterion = self.criticality, self.criterion
+        if criterion.balanced_reference and not self.is_at_rest:
+            balanced = self.space.dual_norm(self.here.slope) / criterion.balanced_reference
+            criticality = max(criticality, balanced * criterion.reference)
         return criticality / (self.leeway * self.tolerance) if self.tolerance else inf if criticality else 0.0
 
     @property
@@ -128,9 +128,9 @@ class State(Generic[E]):
     def noise_at_most(self, doubt: float, step_length: float = 0.0) -> float:
         """`doubt` times the usual noise in values. An offset of the objective adds its last bits, and nothing else."""
         here = self.here
-        usual = doubt * (noise_in(here.value, self.yardstick.value_scale) + 10 * here.looseness * abs(here.value))
+        usual = doubt * (noise_in(here.value, self.criterion.value_scale) + 10 * here.looseness * abs(here.value))
         span = self._span or step_length
-        return max(min(usual, NOISIEST * self.yardstick.reference * span or inf), LAST_BITS * abs(here.value))
+        return max(min(usual, NOISIEST * self.criterion.reference * span or inf), LAST_BITS * abs(here.value))
 
     @property
     def is_at_rest(self) -> bool:
@@ -145,8 +145,8 @@ class State(Generic[E]):
 
     def moved_up(self, here: E, origin: Primal) -> "State[E]":
         """On a finer level, whose round-off is another."""
-        yardstick = replace(self.yardstick, round_off=0.0, discretisation=0.0)
-        return State(here, yardstick, origin, iteration=self.iteration, revision=self.revision + 1, below=self.here)
+        criterion = replace(self.criterion, round_off=0.0, discretisation=0.0)
+        return State(here, criterion, origin, iteration=self.iteration, revision=self.revision + 1, below=self.here)
 
 
 def noise_in(value: float, value_scale: float) -> float:
