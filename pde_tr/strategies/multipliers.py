@@ -236,7 +236,7 @@ class Multipliers(Reviser[Solution]):
 
 def _is_stuck(item: _Item) -> bool:
     course, raises = item.course, len(item.course.violations)
-    is_flat = raises >= STUCK_RAISES and item.violation > STUCK * course.violations[-STUCK_RAISES]
+    is_flat = raises >= STUCK_RAISES and item.violation > STUCK * max(course.violations[-STUCK_RAISES:])
     return item.violation > item.tolerance and (
         (is_flat and item.weight >= DWARFED * course.first_weight) or raises >= MOST_RAISES
     )
