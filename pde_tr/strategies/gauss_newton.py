@@ -64,9 +64,8 @@ class GaussNewton(Curvature[Solution]):
         columns = {"model": Exact.name if is_newton else self.name, "hessian_level": data_space.pair.coarse.level}
         if data_space.is_coarse:
             return Subproblem(model, share, columns)
-        return Subproblem(
-            replace(model, precondition=data_space.precondition), share, columns | {"preconditioner": self.name}
-        )
+        model = replace(model, precondition=data_space.precondition, precondition_descent=model.precondition)
+        return Subproblem(model, share, columns | {"preconditioner": self.name})
 
     def _prepare(self, state: State[Solution], fit: LeastSquares, may_be_coarse: bool) -> None:
         earlier = self.data_space

@@ -41,7 +41,9 @@ def step_within(model: Quadratic, room: Polytope, radius: float, forcing: float)
     best, is_answer = _newton_rounds(model, room, radius, Residual(forcing), effort * LONG_ROUND)
     if is_answer:
         return best
-    descent = ProjectedDescent(model, room, radius)
+    descent = ProjectedDescent(
+        replace(model, precondition=model.precondition_descent or model.precondition), room, radius
+    )
     step = descent.run(best, forcing * descent.criticality(descent.face(model.standstill())), effort * DESCENT)
     return replace(step, iterations=best.iterations + step.iterations)
 

@@ -70,6 +70,8 @@ class Quadratic:
     precondition: Preconditioner
     minimiser: "Callable[[float, float], Step | None] | None" = None
     """For a radius and a forcing: the step, if the model's structure gives a feasible one for less than CG would."""
+    precondition_descent: Preconditioner | None = None
+    """For projected descent, if `precondition` is nearly the inverse: its directions would be lost in the projection."""
 
     def standstill(self) -> "Step":
         return Step(Primal(0.0 * self.derivative.array, self.space.comm), self.derivative, 0.0)
