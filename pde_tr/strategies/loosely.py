@@ -7,7 +7,7 @@ from math import inf
 
 from pde_tr.models.model import Model, Solution
 from pde_tr.trust_region.model import Step
-from pde_tr.trust_region.plan import Accuracy
+from pde_tr.trust_region.plan import Inexactness
 from pde_tr.trust_region.radius import LOOSEST_FORCING
 from pde_tr.trust_region.state import State
 
@@ -18,12 +18,12 @@ NEAR, FAR = 3.0, 10.0  # in tolerances: a criticality that may be the last, and 
 BEST_CONTRACTION, USUAL_CONTRACTION = 1e-3, LOOSEST_FORCING  # of one step
 
 
-class Loosely(Accuracy[Solution]):
+class Loosely(Inexactness[Solution]):
     def on(self, model: Model, state: State[Solution], forecast: float) -> float:
         """For a point whose criticality will be about this."""
         if model.dofs < WORTH_LOOSENING or forecast <= FAR * state.tolerance or state.idle >= 2:
             return 0.0
-        error = min(PLANNED * forecast / state.yardstick.reference, LOOSEST)
+        error = min(PLANNED * forecast / state.criterion.reference, LOOSEST)
         return error if error > model.context.accuracy else 0.0
 
     def looseness(self, state: State[Solution], step: Step) -> float:
@@ -37,4 +37,4 @@ class Loosely(Accuracy[Solution]):
         if not (error := state.here.looseness):
             return False
         is_near = state.criticality <= NEAR * state.tolerance
-        return is_near or state.idle >= 2 or error > ALLOWED * state.criticality / state.yardstick.reference
+        return is_near or state.idle >= 2 or error > ALLOWED * state.criticality / state.criterion.reference
