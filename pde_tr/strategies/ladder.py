@@ -113,11 +113,16 @@ class Ladder(Reviser[Solution]):
         return model.mesh in self.levels.meshes[: self.levels.restated]
 
     def _is_surprised(self, below: Solution, here: Solution) -> bool:
-        """Two levels that differ by as much as the optimisation has gained are not models of one problem."""
-        first = self.memory.first_objective
-        if first is None or not self._is_restated(below.model) or below.model.mesh is here.model.mesh:
+        """Two levels that differ by as much as the optimisation has gained are not models of one problem.
+
+        One of the user's own is believed until all the gain is lost, as when it has fitted the data too closely.
+        """
+        first, rise = self.memory.first_objective, here.objective - below.objective
+        if first is None or below.model.mesh is here.model.mesh:
             return False
-        return abs(here.objective - below.objective) > KEPT_PROMISE * abs(first - below.objective)
+        if self._is_restated(below.model):
+            return abs(rise) > KEPT_PROMISE * abs(first - below.objective)
+        return not here.constraints and rise > abs(first - below.objective)
 
     def _next(self) -> Model | None:
         level = self.memory.ahead.pop(0)

@@ -69,7 +69,7 @@ def whole(
     return MeshArrays(dimension, points, np.arange(count), np.zeros(count, dtype=bool), cells, regions, facets, labels)
 
 
-def unique_rows(rows: Array | Indices) -> tuple[Indices, Indices]:
+def unique_rows(rows: NDArray[Any]) -> tuple[Indices, Indices]:
     """The place of each distinct row, in sorted order, and each row's number among those. NumPy's own is much slower."""
     order = np.lexsort(rows.T[::-1])
     is_new = np.concatenate([np.ones(min(len(rows), 1), dtype=bool), (np.diff(rows[order], axis=0) != 0).any(axis=1)])
