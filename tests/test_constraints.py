@@ -251,3 +251,14 @@ def test_a_field_that_falls_to_round_off_is_solved():
     currents = tr.Trajectory([0, 0.25, 0.375, 1], [Function(number).assign(each) for each in (2, 2, 0, 0)])
     state = tr.simulate(example("thermistor", limited=False, steps=64), block, currents).state
     assert abs(state[-1].subfunctions[1].dat.data_ro).max() < 1e-12
+
+
+@pytest.mark.parametrize("is_integral", [True, False])
+def test_a_constraint_that_holds_the_control_at_a_start_of_zero_is_met(is_integral):
+    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
+    u, q, v = Function(V), Function(FunctionSpace(V.mesh(), "R", 0)), TestFunction(V)
+    limit = tr.Constraint(u * dx if is_integral else u, lower=0)
+    problem = tr.Problem(state=u, control=q, residual=(u - q) * v * dx, objective=(u + 1) ** 2 * dx, constraints=limit)
+    result = solve_quietly(problem)
+    assert result.converged
+    assert float(result.control) == pytest.approx(0, abs=1e-6)

@@ -68,9 +68,14 @@ def control_error(
     gain = float(total(space.comm, shares.sum() + (0.0 if between is None else between.sum())))
     surplus = step - pair.prolong(pair.project(step))
     shares = shares if hessian else surplus.array**2 * diagonal  # still of use for marking
+    whole = step
+    if request.shift and not count(
+        space.comm, there.point.array != 0
+    ):  # only the step to come gives this control a size
+        whole = step + 1 / (min(multiples or [0.0]) or 1.0) * pair.prolong(here.space.riesz(request.shift))
     squares = [
         total(space.comm, np.array([part.sum() for _, part in space.split(step.like(each.array**2 * diagonal))]))
-        for each in (surplus, there.point, step)
+        for each in (surplus, there.point, whole)
     ]
     size = Size.of_squares(squares[0], np.maximum(*squares[1:]))
     projection = _projection_error(pair, request.here, request.shift) if request.with_fields else 0 * shares

@@ -79,7 +79,9 @@ class _Item:
 
     @property
     def scale(self) -> float:
-        return min(self.course.variation, float(self.met.sizes[self.component]) or inf)
+        """Where the constraint holds the control at a start of zero, only its multiplier shows what is large."""
+        pushed = self.met.limit.maxima(np.abs(self.met.penalty.multipliers))[self.component] / (self.weight or inf)
+        return max(min(self.course.variation, float(self.met.sizes[self.component]) or inf), float(pushed))
 
     @property
     def tolerance(self) -> float:
