@@ -8,15 +8,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.estimate.errors import ControlError, Request, Size
+from pde_tr.estimate.errors import ControlError, Request, Size, normalised
 from pde_tr.fem.gram import measures
 from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import FormSolution
 from pde_tr.levels.two_level import CoarseSolver, TwoLevel
 from pde_tr.models.control_block import Block
-from pde_tr.models.controls import Controls
+from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import preconditioning_space
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.model import Quadratic
@@ -27,22 +26,21 @@ from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 NEGLIGIBLE, NEGLIGIBLE_IN_TIME = 0.05, 0.5
 
 
-def control_error(
-    pair: LevelPair, request: Request, there: FormSolution, beside: float, saturation: float
-) -> ControlError:
+def control_error(pair: LevelPair, request: Request, there: Solution, beside: float, saturation: float) -> ControlError:
     """The step that the richer model would still take, bounds included. `beside` is the state's part of the error."""
     here, hessian, weights = request.here, request.hessian, request.weights
     space, multiples = pair.fine.controls, here.regulariser.multiples
     slope = there.derivative + pair.lift(request.shift) if request.shift else there.derivative
     diagonal = np.concatenate([block.mass.diagonal for block in space.blocks])
-    free = slope.only(space.space.free(space.snap(there.point), slope))
+    free = space.space.slope(space.snap(there.point), slope)
     criticality = sqrt(total(space.comm, free.array**2 @ (1 / diagonal)) / 2)
     room, step, between = space.space.room(there.point), None, None
     if multiples is not None and min(multiples) > 0 and all(block.control.norm == "L2" for block in space.blocks):
         # On what the given level cannot represent, the Hessian is hardly more than the regulariser.
         curvature = np.repeat(multiples, [block.size for block in space.blocks]) * diagonal
-        step = room.clip(there.point.like(-slope.array / curvature))
-        shares = -(slope.array + curvature * step.array / 2) * step.array
+        steepest = free if space.l1 else slope
+        step = room.clip(there.point.like(-steepest.array / curvature))
+        shares = -(steepest.array + curvature * step.array / 2) * step.array
     negligible = NEGLIGIBLE_IN_TIME if here.model.steps else NEGLIGIBLE
     if hessian is None:
         step, shares = step or 0.0 * there.point, np.zeros(diagonal.size)
@@ -59,10 +57,13 @@ def control_error(
         found = solve_subproblem(replace(model, derivative=feasible.slope), start, weighted.norm(start) or inf, 0.03)
         step = entry + found.vector
         shares = -(slope + found.slope).array * step.array / 2
-        if multiples is not None and weighted.bounded and pair.fine.dofs > pair.coarse.dofs:
+        if space.l1:  # its subgradient says where the gain lies, and its values how large that is
+            whole = total(space.comm, shares.sum()) - weighted.nonsmooth_change(there.point, there.point + step)
+            shares = normalised(space.comm, np.abs(shares - (free - slope).array * step.array), whole)
+        elif multiples is not None and weighted.bounded and pair.fine.dofs > pair.coarse.dofs:
             end = weighted.advance(start, found.vector)
             between = _between_nodes(
-                space, end, found.slope - found.slope.only(weighted.free(end, found.slope)), multiples
+                pair.fine, end, found.slope - found.slope.only(weighted.free(end, found.slope)), multiples
             )
     shares = shares * saturation if between is None else shares
     gain = float(total(space.comm, shares.sum() + (0.0 if between is None else between.sum())))
@@ -77,7 +78,7 @@ def control_error(
     return ControlError(gain, shares, criticality, size, between, projection, sqrt(total(space.comm, projection.sum())))
 
 
-def _projection_error(pair: LevelPair, here: FormSolution, shift: Dual | None) -> Array:
+def _projection_error(pair: LevelPair, here: Solution, shift: Dual | None) -> Array:
     """A unit gradient step, clipped at the richer model's nodes, less the same step clipped at the given ones."""
     few, many = (
         np.concatenate([lumped(each.comm, block.mass.diagonal, block.mass.apply) for block in each.blocks])
@@ -91,11 +92,12 @@ def _projection_error(pair: LevelPair, here: FormSolution, shift: Dual | None) -
     return many * (one - other).array ** 2
 
 
-def _between_nodes(controls: Controls, point: Primal, multiplier: Dual, multiples: Sequence[float]) -> Array | None:
+def _between_nodes(model: Model, point: Primal, multiplier: Dual, multiples: Sequence[float]) -> Array | None:
     """With an L2 regulariser the best control at each point is a clipped one, which no polynomial follows.
 
     The gain may be negative, since a polynomial of higher degree can break a bound between its nodes.
     """
+    controls = model.controls
     sides = [
         controls.split(point.like(np.clip(side, -1e100, 1e100))) for side in (controls.box.lower, controls.box.upper)
     ]
@@ -107,6 +109,7 @@ def _between_nodes(controls: Controls, point: Primal, multiplier: Dual, multiple
             not is_bounded
             or alpha <= 0
             or block.spatial.is_number
+            or block.mesh is not model.mesh
             or block.control.norm != "L2"
             or len(block.space) > 1
         ):

@@ -8,7 +8,7 @@ import numpy as np
 
 from pde_tr.fem.gram import energy_gram
 from pde_tr.fem.internals.storage import Field
-from pde_tr.levels.levels import FormSolution
+from pde_tr.models.model import Solution
 from pde_tr.problem.types import Comm
 from pde_tr.trust_region.model import Hessian
 from pde_tr.trust_region.vectors import Array, Dual, total
@@ -16,7 +16,7 @@ from pde_tr.trust_region.vectors import Array, Dual, total
 
 @dataclass(frozen=True)
 class Request:
-    here: FormSolution
+    here: Solution
     hessian: Callable[[], Hessian] | None
     """Makes a cheap one. Without it, as far from the optimum, what a richer control could gain is left out."""
     weights: Sequence[float]
@@ -38,6 +38,11 @@ class Size:
     @classmethod
     def of_squares(cls, error: Array, field: Array) -> "Size":
         return cls(np.sqrt(np.abs(error)), np.sqrt(np.abs(field)))
+
+    @classmethod
+    def of_all(cls, sizes: Sequence["Size"]) -> "Size":
+        """The fields of several experiments, one after another."""
+        return cls(np.concatenate([each.error for each in sizes]), np.concatenate([each.field for each in sizes]))
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,15 @@ class EnergyNorm:
 
 def normalised(comm: Comm, indicators: Array, whole: float) -> Array:
     return indicators * (whole / (total(comm, indicators.sum()) or 1.0))
+
+
+def blended(comm: Comm, sizes: Sequence[Size], indicators: Sequence[Array]) -> Array:
+    """Of several experiments, each of which has units of its own. Each counts by its relative error."""
+    if len(sizes) == 1:
+        return indicators[0]
+    return np.sum(
+        [normalised(comm, each, relative(size) ** 2) for size, each in zip(sizes, indicators, strict=True)], axis=0
+    )
 
 
 def relative(size: Size) -> float:

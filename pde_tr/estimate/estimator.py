@@ -17,11 +17,14 @@ from pde_tr.estimate.richer import Richer, richer_in_space
 from pde_tr.estimate.thinned import Thinned, strides
 from pde_tr.fem.internals.objects import null_vectors
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import FormModel, FormSolution, Levels
+from pde_tr.levels.levels import FormModel, Levels, forms_of
 from pde_tr.levels.refinement import Curves, check_refinable
-from pde_tr.models.in_time.transient import TransientModel, TransientSolution
-from pde_tr.problem.residual import loads_of
+from pde_tr.models.model import Model, Solution
+from pde_tr.problem.parts import related_meshes
+from pde_tr.problem.residual import form_of, loads_of
+from pde_tr.problem.statement import AtPoints
 from pde_tr.problem.time_grid import is_wave
+from pde_tr.trust_region.vectors import Array
 
 # A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
 SAFETY = 1.25
@@ -29,6 +32,7 @@ SAFETY = 1.25
 LEAST_SHARE = 0.2
 # A larger quotient comes of parts that cancelled in the earlier estimate, which the drift shows.
 MOST_SAFETY = 4.0
+INSTEAD = 'or use method="auto" on a MeshHierarchy.'
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Estimate:
-    here: FormSolution
+    here: Solution
     parts: dict[str, Errors]
     """Under "space", and under "time" if there is one."""
     earlier: list[Reading]
@@ -94,15 +98,15 @@ class Estimate:
 
 
 class Estimator:
-    def __init__(self, levels: Levels, model: FormModel, curves: Curves, earlier: list[Reading]) -> None:
+    def __init__(self, levels: Levels, model: Model, curves: Curves, earlier: list[Reading]) -> None:
         self.levels, self.model, self.curves, self.earlier = levels, model, curves, earlier
-        self.strides = strides(cast(TransientModel, model)) if model.steps else []
+        self.strides = strides(model) if model.steps else []
         self.thinned: Thinned | None = None
         self.richer: Richer | None = None
 
     @cached_property
     def halved(self) -> LevelPair:
-        return halved_in_time(cast(TransientModel, self.model))
+        return halved_in_time(self.levels, self.model)
 
     def __call__(self, request: Request, known: Mapping[str, Errors]) -> Estimate:
         """`known` has the parts that earlier grids have told."""
@@ -125,8 +129,8 @@ class Estimator:
         if self.model.steps:  # what is left of the slope counts with the time grid's part
             request = replace(request, shift=-request.here.slope)
         while self.strides:
-            self.thinned = self.thinned or Thinned(cast(TransientModel, self.model), self.strides[0])
-            if found := self.thinned.solution(cast(TransientSolution, request.here)):
+            self.thinned = self.thinned or Thinned(self.levels, self.model, self.strides[0])
+            if found := self.thinned.solution(request.here):
                 request = self.thinned.request(request, found)
                 break
             self.strides, self.thinned, self.richer = self.strides[1:], None, None
@@ -138,32 +142,47 @@ class Estimator:
             self.model.context.forget(self.richer.pair.fine.mesh if self.richer.is_refined else None)
 
 
-def check_estimable(levels: Levels) -> FormModel:
+def check_estimable(levels: Levels) -> Model:
     """Returns the model to start from."""
-    instead = 'or use method="auto" on a MeshHierarchy.'
     model = levels.with_forms(
-        f"error estimators are derived from forms, which a tape hides. Return a tr.Problem, {instead}"
+        f"error estimators are derived from forms, which a tape hides. Return a tr.Problem, {INSTEAD}"
     )
+    for index, prior in model.priors.items():
+        block = model.controls.blocks[index]
+        if prior.masses is None and not block.is_number and block.mesh is model.mesh:
+            raise ProblemError(
+                f"{block.name}: a Prior without a length is a sum over the nodes, so it has no limit under refinement. "
+                "Give it a length, or use a form such as q**2 * dx."
+            )
+    check_refinable(model.mesh)
+    model.each(lambda: [_check_experiment(each, model, levels) for each in forms_of(model)])
+    return model
+
+
+def _check_experiment(model: FormModel, whole: Model, levels: Levels) -> None:
     if not model.is_derived:
         raise ProblemError(
-            f"no error estimator can be derived for a term that is a function. Use forms and Observations, {instead}"
+            f"no error estimator can be derived for a term that is a function. Use forms and Observations, {INSTEAD}"
         )
     if is_wave(model.problem):
-        raise ProblemError(f"no error estimator is derived for Dt(u, 2). Write a first-order system, {instead}")
-    if loads_of(model.problem):
+        raise ProblemError(f"no error estimator is derived for Dt(u, 2). Write a first-order system, {INSTEAD}")
+    if not levels.statements.is_function and not all(isinstance(each, AtPoints) for each in loads_of(model.problem)):
         raise ProblemError(
-            f"no error estimator can be derived for AtPoints or a Cofunction. Write the source as an integral, {instead}"
+            f"a Cofunction has no meaning on a finer mesh. Assemble it in a function of the mesh, {INSTEAD}"
         )
-    check_refinable(model.mesh)
-    spaces = [model.state.value.space, *(block.space for block in model.controls.blocks)]
-    if any(field.mesh() is not (levels.meshes[-1] or model.mesh) for space in spaces for field in space):
+    if model.times is not None and not np.array_equal(model.times, cast(Array, whole.times)):
+        raise ProblemError(f"adaptive refinement keeps one time grid. Give all experiments the same times, {INSTEAD}")
+    mesh, related = levels.meshes[-1] or whole.mesh, related_meshes(model.problem)
+    controls = [field.mesh() for block in model.controls.blocks for field in block.space]
+    # A control on a mesh that has nothing to do with the state's is read through an interpolant, and keeps that mesh.
+    bound = [each for each in controls if each in related or getattr(each, "submesh_parent", None) is not None]
+    if any(each is not mesh for each in [*bound, *(field.mesh() for field in model.state.value.space)]):
         raise ProblemError(
             "adaptive refinement needs the problem on the very mesh that it is given, not on a submesh or a copy. "
             'Use labelled measures such as dx(1), or method="newton".'
         )
-    check_derivable(model.formulation.form(model.problem.residual))
+    check_derivable(model.formulation.form(form_of(model.problem)))
     _check_gauge(model)
-    return model
 
 
 def _check_gauge(model: FormModel) -> None:

@@ -1,13 +1,15 @@
 """The errors that the mesh causes. Dual-weighted residuals take their weights from a richer model's corrections."""
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import tee
+from typing import Any, cast
 
 import numpy as np
 import ufl
 
 from pde_tr.estimate.control import control_error
-from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size, normalised
+from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size, blended, normalised
 from pde_tr.estimate.residuals import residual_indicators
 from pde_tr.estimate.richer import Richer, degree_of
 from pde_tr.fem.gram import cell_volumes
@@ -19,24 +21,33 @@ from pde_tr.models.in_time.sweeps import Slots
 from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.models.model import Guess
 from pde_tr.models.steady import SteadySolution
+from pde_tr.problem.residual import loads_of
+from pde_tr.problem.statement import AtPoints
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.trust_region.model import EXACT_ACTION
+from pde_tr.trust_region.vectors import Array, Primal, total
 
 CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the square
 
 
 def space_errors(richer: Richer, request: Request) -> Errors:
-    here, with_fields = request.here, request.with_fields
-    found = (
-        _Steady(richer, here, with_fields)
-        if isinstance(here, SteadySolution)
-        else _Transient(richer, here, with_fields)
+    here, with_fields, fine = request.here, request.with_fields, richer.pair.fine
+    model, comm = here.model, here.point.comm
+    # A Matérn prior would take the kinks of a prolonged field for an error.
+    point = richer.pair.under_priors(here.point, True, EXACT_ACTION)
+    inner, tasks = fine.for_experiments(point), zip(richer.experiments, here.experiments, strict=True)
+    found = fine.each(
+        lambda: [
+            (_Transient if part.model.steps else _Steady)(own, cast(Any, part), inner, with_fields)
+            for own, part in tasks
+        ]
     )
-    model, comm = here.model, here.model.comm
-    change = richer.saturation * (found.value - here.lagrangian)
-    control = control_error(richer.pair, request, found.there, change, richer.saturation)
+    value = sum(model.joined(lambda: [each.value for each in found])) + (fine.own.value(point) if fine.own else 0.0)
+    change = richer.saturation * (value - here.lagrangian)
+    there = fine.solution_of(point, [each.there for each in found])
+    control = control_error(richer.pair, request, there, change, richer.saturation)
     of_control = _control_by_cell(richer, control.shares, control.between_nodes)
-    cells = richer.by_cell(richer.pair.fine.state.value.space, found.shares)
+    cells = np.sum(model.joined(lambda: [richer.by_cell(e.there.model.state_space, e.shares) for e in found]), axis=0)
     # What no residual explains, such as the error of interpolated data in the objective, is laid on the largest cells.
     if (unexplained := abs(change) - 1.5 * total(comm, cells.sum())) > 0:
         power = 1 + 2 * degree_of(model) / model.mesh.topological_dimension
@@ -44,9 +55,11 @@ def space_errors(richer: Richer, request: Request) -> Errors:
     state = adjoint = Size(np.zeros(1), np.ones(1))
     local = {"control": of_control}
     if with_fields:
-        state, adjoint = found.sizes
+        sizes = list(zip(*model.joined(lambda: [each.sizes for each in found]), strict=True))
+        indicators = zip(*model.joined(lambda: [each.indicators() for each in found]), strict=True)
+        state, adjoint = map(Size.of_all, sizes)
         local["projection"] = _control_by_cell(richer, control.projection, None)
-        local["state"], local["adjoint"] = found.indicators()
+        local["state"], local["adjoint"] = map(partial(blended, comm), sizes, indicators)
     return Errors(change, control, state, adjoint, cells + of_control, local)
 
 
@@ -56,32 +69,34 @@ def _control_by_cell(richer: Richer, shares: Array, between_nodes: Array | None)
     if between_nodes is not None:
         cells += richer.by_parent(between_nodes)
     for block, part in zip(controls.blocks, np.split(shares, controls.ends), strict=True):
-        if not block.spatial.is_number:
+        if not block.spatial.is_number and block.mesh is richer.pair.fine.mesh:  # a mesh of its own stays as it is
             summed = part if block.times is None else part.reshape(len(block.times), -1).sum(axis=0)
             cells += richer.by_cell(block.space, block.spatial.filled(summed, background=False))
     return np.abs(cells)
 
 
 def norms_for(model: FormModel, skipped: list[int]) -> tuple[EnergyNorm, EnergyNorm]:
-    """For the state and the adjoint. The adjoint of a point value, observed or bounded, has no finite gradient norm."""
-    norm = EnergyNorm(model.state.value, skipped)
-    return norm, EnergyNorm(model.state.value, skipped, gradients=False) if _has_point_sources(model) else norm
+    """For the state and the adjoint."""
+    norms = {
+        each: EnergyNorm(model.state.value, skipped, gradients=not each) for each in sorted(set(_are_singular(model)))
+    }
+    state, adjoint = map(norms.__getitem__, _are_singular(model))
+    return state, adjoint
 
 
-def _has_point_sources(model: FormModel) -> bool:
-    return any(term.is_pointwise for term in [*model.terms, *(limit.terms[0] for limit in model.limits)])
+def _are_singular(model: FormModel) -> tuple[bool, bool]:
+    """The state of a point source has no finite gradient norm. Nor has the adjoint of a point value, observed or bounded."""
+    terms = [*model.terms, *(limit.terms[0] for limit in model.limits)]
+    return any(isinstance(each, AtPoints) for each in loads_of(model.problem)), any(each.is_pointwise for each in terms)
 
 
 class _Steady:
     """One Newton step of the richer model for the state, and one for the adjoint."""
 
-    def __init__(self, richer: Richer, here: SteadySolution, with_fields: bool) -> None:
+    def __init__(self, richer: Richer, here: SteadySolution, point: Primal, with_fields: bool) -> None:
         self.here, pair, model = here, richer.pair, richer.pair.fine
         equation, jacobian = model.equation, model.equation.jacobian
-        point, (state, adjoint) = (
-            pair.prolong(here.point, background=True),
-            map(pair.states.prolong, (here.state, here.adjoint)),
-        )
+        state, adjoint = map(pair.states.prolong, (here.state, here.adjoint))
         boundary, penalties = model.boundary_values(point), loaded(model.limits, pair.penalties(here, frozen=True))
         start = jacobian.interior(state) + boundary
         residual = equation.residual(start)
@@ -121,8 +136,9 @@ class _Steady:
             found.append(
                 (weights if weights.any() else weights + 1) @ residual_indicators(form, model.boundary.fixed)()
             )
-        if _has_point_sources(model):
-            found[1] *= cell_volumes(model.mesh) ** (2 / model.mesh.topological_dimension)
+        for each, is_singular in zip(found, _are_singular(model), strict=True):
+            if is_singular:
+                each *= cell_volumes(model.mesh) ** (2 / model.mesh.topological_dimension)
         return found
 
 
@@ -139,11 +155,11 @@ class _Prolonged:
 class _Transient:
     """The richer model, linearised, carries the error that its residuals cause along the time grid, there and back."""
 
-    def __init__(self, richer: Richer, here: TransientSolution, with_fields: bool) -> None:
+    def __init__(self, richer: Richer, here: TransientSolution, point: Primal, with_fields: bool) -> None:
         self.richer, pair, model = richer, richer.pair, richer.pair.fine
         stepper, prolong = model.stepper, pair.states.prolong
         self.there = model.evaluate(
-            pair.prolong(here.point, background=True),
+            point,
             Guess(records=_Prolonged(richer, here.records) if here.records else None),
             pair.penalties(here, frozen=True),
         )

@@ -5,41 +5,78 @@ carried along by half steps of the scheme itself, with one linear solve for each
 """
 
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+from mpi4py import MPI
 
 from pde_tr.estimate.control import control_error
-from pde_tr.estimate.errors import Errors, Request, Size
+from pde_tr.estimate.errors import Errors, Request, Size, blended
 from pde_tr.estimate.in_space import mean_adjoint, norms_for
 from pde_tr.estimate.marking import split_steps
 from pde_tr.estimate.reconstruction import Reconstruction
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import FormModel
+from pde_tr.levels.levels import Levels
 from pde_tr.models.in_time.stages import combine
-from pde_tr.models.in_time.transient import TransientModel, TransientSolution
-from pde_tr.models.model import Guess
+from pde_tr.models.in_time.transient import TransientSolution
+from pde_tr.models.model import Guess, Model
+from pde_tr.problem.statement import Statement, as_list
 from pde_tr.problem.time_grid import tableau_of
 from pde_tr.trust_region.vectors import Array, total
 
 
-def order_of(model: FormModel) -> int:
+def order_of(model: Model) -> int:
+    """The lowest of its experiments' schemes."""
+    return min(order_of_scheme(each) for each in as_list(model.statement) if each.time)
+
+
+def order_of_scheme(problem: Statement) -> int:
     """Up to 2: a control that is piecewise linear in time, and rough data, seldom allow more."""
-    tableau = tableau_of(model.problem.time.scheme)
+    tableau = tableau_of(problem.time.scheme)
     return 2 if abs(np.dot(tableau.b, np.sum(tableau.A, axis=1)) - 1 / 2) < 1e-10 else 1
 
 
-def halved_in_time(model: TransientModel) -> LevelPair[TransientModel]:
-    halved = TransientModel(model.problem, model.context.for_errors(), 1, split_steps(model.times, [1] * model.steps))
-    return LevelPair(model, halved)
+def halved_in_time(levels: Levels, model: Model) -> LevelPair[Model]:
+    assert model.times is not None
+    times = split_steps(model.times, [1] * (len(model.times) - 1))
+    return LevelPair(model, levels.build(model.statement, 1, times, model.context.for_errors()))
 
 
-def time_errors(pair: LevelPair[TransientModel], request: Request) -> Errors:
-    here, with_fields = cast(TransientSolution, request.here), request.with_fields
-    model, halved, lengths = pair.coarse, pair.fine, np.diff(pair.coarse.times)
-    about = Guess(records=Reconstruction(here, halved.grid, halved.times) if here.records else None)
-    there = halved.evaluate(pair.prolong(here.point, background=True), about, pair.penalties(here, frozen=True))
-    saturation = 1 / (1 - 2.0 ** -order_of(model))
+def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
+    here, halved, saturation = request.here, pair.fine, 1 / (1 - 2.0 ** -order_of(pair.coarse))
+    tasks = list(zip(pair.experiments, cast(list[Any], here.experiments), strict=True))
+    about = [
+        Guess(records=Reconstruction(part, own.fine.grid, own.fine.times) if part.records else None)
+        if part.model.steps
+        else part.guess
+        for own, part in tasks
+    ]
+    point = pair.prolong(here.point, background=True)
+    there = halved.evaluate(point, halved.guess_of(about), pair.penalties(here, frozen=True))
+    found = halved.joined(
+        lambda: [
+            part.model.steps and _of_experiment(part, cast(TransientSolution, rich), saturation, request.with_fields)
+            for (_, part), rich in zip(tasks, there.experiments, strict=True)
+        ]
+    )
+    gained, states, adjoints, by_state, by_adjoint = zip(*filter(None, found), strict=True)
+    change = saturation * (there.value - here.lagrangian)
+    control = control_error(pair, request, there, change, saturation)
+    local = {
+        "state": blended(MPI.COMM_SELF, states, by_state),
+        "adjoint": blended(MPI.COMM_SELF, adjoints, by_adjoint),
+        "control": _control_by_step(halved, control.shares),
+        "projection": _control_by_step(halved, control.projection),
+    }
+    indicators = np.abs(np.diff(gained)).sum(axis=0) + local["control"]
+    return Errors(change, control, Size.of_all(states), Size.of_all(adjoints), indicators, local)
+
+
+def _of_experiment(
+    here: TransientSolution, there: TransientSolution, saturation: float, with_fields: bool
+) -> tuple[Array, Size, Size, Array, Array]:
+    """The objective's error up to each node, the errors of state and adjoint, and their indicators by step."""
+    model, halved, lengths = here.model, there.model, np.diff(here.model.times)
     norms = norms_for(model, model.algebraic) if with_fields else ()
     # At each node: what the objective would gain if the half steps ran up to it, and the whole steps from there on.
     gained = there.accrued[::2] - here.accrued
@@ -62,25 +99,20 @@ def time_errors(pair: LevelPair[TransientModel], request: Request) -> Errors:
         for which, (norm, field) in enumerate(zip(norms, (state, adjoint), strict=False)):
             squares[which, :, index] = lengths[index] * np.array([saturation**2 * norm(errors[which]), norm(field)])
     next(halves, None)
-    change = saturation * (there.value - here.lagrangian)
-    control = control_error(pair, request, there, change, saturation)
-    of_control = _control_by_step(halved, control.shares)
     of_state, of_adjoint = (Size.of_squares(*each.sum(axis=1)) for each in squares)
     # A step is blamed for the error that it adds, forwards for the state and backwards for the adjoint.
-    local = {
-        "state": _added(squares[0, 0].sum(axis=1), lengths),
-        "adjoint": _added(squares[1, 0, ::-1].sum(axis=1), lengths[::-1])[::-1],
-        "control": of_control,
-        "projection": _control_by_step(halved, control.projection),
-    }
-    return Errors(change, control, of_state, of_adjoint, np.abs(np.diff(gained)) + of_control, local)
+    forwards, backwards = (
+        _added(squares[0, 0].sum(axis=1), lengths),
+        _added(squares[1, 0, ::-1].sum(axis=1), lengths[::-1]),
+    )
+    return gained, of_state, of_adjoint, forwards, backwards[::-1]
 
 
-def _control_by_step(halved: TransientModel, shares: Array) -> Array:
-    found = np.zeros(halved.steps // 2)
+def _control_by_step(halved: Model, shares: Array) -> Array:
+    found = np.zeros((halved.steps or 0) // 2)
     for block, part in zip(halved.controls.blocks, np.split(shares, halved.controls.ends), strict=True):
         if block.times is not None:
-            nodes = total(halved.comm, part.reshape(len(block.times), block.spatial.size).sum(axis=1))
+            nodes = total(block.comm, part.reshape(len(block.times), block.spatial.size).sum(axis=1))
             found += np.abs(nodes[1::2] + (nodes[:-1:2] + nodes[2::2]) / 2)
     return found
 

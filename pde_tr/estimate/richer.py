@@ -15,10 +15,12 @@ from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import FormModel, Levels, model_of
+from pde_tr.levels.levels import Levels, model_of
 from pde_tr.levels.refinement import Curves, parents_of, refined, refines_locally
+from pde_tr.models.model import Model
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
 from pde_tr.problem.parts import expressions_of
+from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import Observation, Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.multigrid import CONTINUOUS, DISCONTINUOUS
@@ -46,6 +48,14 @@ class Richer:
         if self.has_jumps and not self.is_graded:
             return 2.0  # a jump inside cells leaves the first order
         return 4 / 3 if self.is_refined and degree_of(self.pair.coarse) == 1 else 1.0
+
+    @property
+    def experiments(self) -> list["Richer"]:
+        return self._experiments if self.pair.fine.own else [self]
+
+    @cached_property
+    def _experiments(self) -> list["Richer"]:
+        return [replace(self, pair=each) for each in self.pair.experiments]
 
     @cached_property
     def _counts(self) -> Array:
@@ -79,16 +89,17 @@ class Richer:
         return np.bincount(parents_of(self.pair.fine.mesh), cells, self.pair.coarse.mesh.cell_set.size)
 
 
-def degree_of(model: FormModel) -> int:
-    return max(1, *(int(np.max(space.ufl_element().degree())) for space in model.state.value.space))
+def degree_of(model: Model) -> int:
+    spaces = [space for each in as_list(model.statement) for space in each.state.function_space()]
+    return max(1, *(int(np.max(space.ufl_element().degree())) for space in spaces))
 
 
-def richer_in_space(levels: Levels, model: FormModel, curves: Curves) -> Richer:
-    mesh, times = model.mesh, model.times
-    at_jumps = cells_at_jumps(model.problem, mesh)
+def richer_in_space(levels: Levels, model: Model, curves: Curves) -> Richer:
+    mesh, times, problems = model.mesh, model.times, as_list(model.statement)
+    at_jumps = np.any([cells_at_jumps(each, mesh) for each in problems], axis=0)
     share = count(mesh.comm, at_jumps) / total(mesh.comm, len(at_jumps))
-    if not share and curves is None and _degree_can_rise(model.problem):
-        raised = _raised(model.problem, model.context.prolongations)
+    if not share and curves is None and model.own is None and _degree_can_rise(problems[0]):
+        raised = _raised(problems[0], model.context.prolongations)
         return Richer(LevelPair(model, model_of(raised, model.context.for_errors(), 1, times)))
     rounds = None
     if share and curves is None and refines_locally(mesh):
@@ -122,7 +133,9 @@ def _degree_can_rise(problem: Statement) -> bool:
         families[0] in CONTINUOUS
         and all(family in (*CONTINUOUS, *DISCONTINUOUS, "Real") for family in families)
         and all(function.ufl_element().variant() is None for function in unknowns)
-        and not (problem.solver_parameters or problem.solver_options or as_list(problem.constraints))
+        and not (
+            problem.solver_parameters or problem.solver_options or as_list(problem.constraints) or loads_of(problem)
+        )
         and not any(hasattr(each, "times") for each in targets if not isinstance(each, Observation))
         and all(is_number_space(function.function_space()) for function in data)
         and all(isinstance(quantity, ufl.SpatialCoordinate | ufl.FacetNormal) for quantity in geometry)

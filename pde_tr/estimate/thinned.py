@@ -1,15 +1,20 @@
 """A solution on few of its time steps. The mesh's error hardly depends on the others, so it is estimated there."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.estimate.errors import Request
-from pde_tr.estimate.in_time import order_of
+from pde_tr.estimate.in_time import order_of_scheme
 from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels, forms_of
 from pde_tr.levels.multipliers import MultiplierTransfer
-from pde_tr.models.in_time.transient import TransientModel, TransientSolution
+from pde_tr.models.in_time.transient import TransientSolution
+from pde_tr.models.model import Model, Solution
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import as_list, is_list
 from pde_tr.problem.time_grid import with_observations
 from pde_tr.trust_region.model import Hessian
 from pde_tr.trust_region.vectors import Array, Dual, Primal
@@ -21,12 +26,12 @@ LEAST_SAVING = 3  # in steps: the thinned grid needs a solution of its own, whic
 
 
 class Thinned:
-    def __init__(self, model: TransientModel, stride: int) -> None:
-        times = with_observations(model.problem, _thinned(model.times, stride), model.times)
-        # Long steps must damp the stiff modes, which not every scheme does.
-        time = model.problem.time
-        problem = model.problem if order_of(model) == 1 else replace(model.problem, time=replace(time, scheme="sdirk2"))
-        self.model = TransientModel(problem, model.context, 1, times)
+    def __init__(self, levels: Levels, model: Model, stride: int) -> None:
+        assert model.times is not None
+        times, problems = _thinned(model.times, stride), [*map(_damping, as_list(model.statement))]
+        for problem in problems:
+            times = with_observations(problem, times, model.times)
+        self.model = levels.build(problems if is_list(model.statement) else problems[0], 1, times, model.context)
         self.pair, self.nodes = LevelPair(self.model, model), np.searchsorted(model.times, times)
 
     def _sampled(self, vector: Primal | Dual, is_dual: bool = False) -> Array:
@@ -37,7 +42,7 @@ class Thinned:
             parts.append(part if many.times is None else (scale * part.reshape(many.nodes, -1)[self.nodes]).reshape(-1))
         return np.concatenate(parts)
 
-    def solution(self, here: TransientSolution) -> TransientSolution | None:
+    def solution(self, here: Solution) -> Solution | None:
         """`None` unless it is like the one on all steps."""
         model, point = self.model, here.point.like(self._sampled(here.point))
         transfers = [
@@ -49,14 +54,19 @@ class Thinned:
             found = model.evaluate(point, None, penalties)
         except SolveError:
             return None
+        pairs = zip(*(cast(list[TransientSolution], each.experiments) for each in (found, here)), strict=True)
+        are_alike = model.joined(lambda: [not one.model.steps or self._is_like(one, other) for one, other in pairs])
+        return found if all(are_alike) else None
+
+    def _is_like(self, found: TransientSolution, here: TransientSolution) -> bool:
         states = list(here.states())
-        lengths, theirs = model.state.value.lengths, [states[node] for node in self.nodes[1:]]
+        lengths, theirs = found.model.state.value.lengths, [states[node] for node in self.nodes[1:]]
         mean = np.mean(theirs, axis=0)
         misses = sum(lengths(ours - each) ** 2 for ours, each in zip(list(found.states())[1:], theirs, strict=True))
         spread = sum(lengths(each - mean) ** 2 + (1e-6 * lengths(each)) ** 2 for each in [states[0], *theirs])
-        return found if np.all(misses <= LIKENESS**2 * spread) else None
+        return bool(np.all(misses <= LIKENESS**2 * spread))
 
-    def request(self, request: Request, found: TransientSolution) -> Request:
+    def request(self, request: Request, found: Solution) -> Request:
         def hessian() -> Hessian:
             assert request.hessian is not None
             whole = request.hessian()
@@ -67,9 +77,16 @@ class Thinned:
         return replace(request, here=found, hessian=request.hessian and hessian, shift=shift)
 
 
-def strides(model: TransientModel) -> list[int]:
+def _damping(problem: Problem) -> Problem:
+    """Long steps must damp the stiff modes, which not every scheme does."""
+    is_kept = problem.time is None or order_of_scheme(problem) == 1
+    return problem if is_kept else replace(problem, time=replace(problem.time, scheme="sdirk2"))
+
+
+def strides(model: Model) -> list[int]:
     """Those worth trying, from the longest. Powers of two keep the lengths of the steps, and so the factors, few."""
-    most = int(np.log2(max(model.steps / FEWEST_STEPS, 1))) if model.keeps_states else 0
+    keeps_states = all(model.joined(lambda: [each.keeps_states for each in forms_of(model)]))
+    most = int(np.log2(max((model.steps or 0) / FEWEST_STEPS, 1))) if keeps_states else 0
     return [2**power for power in range(most, 0, -1) if 2**power >= LEAST_SAVING]
 
 

@@ -1,7 +1,7 @@
 """Moves controls, states and adjoints between two levels of one problem."""
 
 from functools import cached_property
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pde_tr.models.constraints import Penalty
 from pde_tr.models.control_block import Block
 from pde_tr.models.model import Guess, Model, Solution
 from pde_tr.models.prior import PriorTerm
-from pde_tr.models.summed import Guesses, SummedModel
+from pde_tr.models.summed import Guesses
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
@@ -113,22 +113,25 @@ class LevelPair(Generic[M]):
     @cached_property
     def _priors(self) -> dict[int, tuple[PriorTerm, PriorTerm]]:
         """Those that would see the kinks of a prolonged field, by control."""
-        if not (isinstance(self.coarse, SummedModel) and isinstance(self.fine, SummedModel)):
+        low, high = self.coarse.priors, self.fine.priors
+        if not high:
             return {}
-        low, high = (dict(each.own.priors.values()) for each in (self.coarse, self.fine))
         sizes = [self.comm.allreduce(each.high.size - each.low.size) for each in self.transfers]
         return {i: (low[i], each) for i, each in high.items() if i in low and each.masses is not None and sizes[i]}
 
     def prolong_smoothly(self, vector: Primal, is_point: bool = False) -> Primal:
         """Under a Matérn prior, the field that has the same slope of the prior."""
+        if self._priors and self.fine.controls.feasible.is_box:
+            return self.under_priors(vector, is_point, SMOOTH)
+        return self.prolong(vector, background=is_point)
+
+    def under_priors(self, vector: Primal, is_point: bool, rtol: float) -> Primal:
         found = self.prolong(vector, background=is_point)
-        if not self._priors or not self.fine.controls.feasible.is_box:
-            return found
         for index, (low, high) in self._priors.items():
             below, above = (each.controls.space.blocks[index] for each in (self.coarse, self.fine))
             slope = low.precision.apply(vector.array[below] - is_point * low.mean)
             lifted = high.masses * self.transfers[index].prolong(slope / low.masses, False)
-            found.array[above] = is_point * high.mean + high.precision.solve(lifted, SMOOTH)
+            found.array[above] = is_point * high.mean + high.precision.solve(lifted, rtol)
         return found
 
     @cached_property
@@ -147,8 +150,12 @@ class LevelPair(Generic[M]):
 
     @cached_property
     def _experiments(self) -> list["LevelPair[Model]"]:
-        coarse, fine = (cast(SummedModel, each).parts for each in (self.coarse, self.fine))
+        coarse, fine = self.coarse.experiments, self.fine.experiments
         return [LevelPair(*pair) for pair in zip(coarse, fine, strict=True)]
+
+    @property
+    def experiments(self) -> list["LevelPair[Any]"]:
+        return self._experiments if self.fine.own or self.coarse.own else [self]
 
     def prolong_guess(self, guess: Guess) -> Guess:
         """Not a time integration's stages: a step's own extrapolation is as good."""

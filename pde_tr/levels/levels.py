@@ -21,8 +21,7 @@ from pde_tr.levels.statements import Stated, Statements, bound_pairs
 from pde_tr.models.in_time.transient import TransientModel, TransientSolution
 from pde_tr.models.linear_limits import LinearLimits
 from pde_tr.models.model import Model
-from pde_tr.models.nonsmooth import with_l1
-from pde_tr.models.shapes.model import with_shape
+from pde_tr.models.shapes.model import ShapeModel, with_shape
 from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.summed import SummedModel
 from pde_tr.models.tapes.constrained import ConstrainedTape
@@ -33,7 +32,7 @@ from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import Prior, Statement, as_list, is_list
+from pde_tr.problem.statement import L1, Prior, Statement, as_list, is_list
 from pde_tr.problem.time_grid import own_grid, time_grid
 from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import Array
@@ -52,16 +51,21 @@ def model_of(problem: Statement, context: Context, depth: int = 0, times: Array 
     return TransientModel(problem, context, depth, times)
 
 
-def smooth_model(
+def objective_of(
     stated: Experiments, context: Context, depth: int = 0, grids: Sequence[Array | None] = (), team: Team | None = None
-) -> FormModel | SummedModel:
+) -> FormModel | SummedModel | ShapeModel:
     """A plain problem needs no sum round it."""
     first = stated.problems[0]
     grids = grids or [time_grid(each) if each.time else None for each in stated.problems]
-    has_prior = any(isinstance(term, Prior) for term in [*as_list(first.objective), *as_list(first.final_objective)])
-    if stated.listed or has_prior or any(map(interpolations_in, expressions_of(first))):
-        return SummedModel(stated, context, depth, grids, team or Team())
-    return model_of(first, context, depth, grids[0])
+    terms = [*as_list(first.objective), *as_list(first.final_objective)]
+    has_own_terms = any(isinstance(term, Prior | L1) for term in terms)
+    if stated.listed or has_own_terms or any(map(interpolations_in, expressions_of(first))):
+        return with_shape(SummedModel(stated, context, depth, grids, team or Team()), stated.problems)
+    return with_shape(model_of(first, context, depth, grids[0]), stated.problems)
+
+
+def forms_of(model: Model) -> Sequence[FormModel]:
+    return cast(Sequence[FormModel], model.experiments)
 
 
 def cost_of(unknowns: float, steps: float | None) -> float:
@@ -251,23 +255,23 @@ class Levels:
                 "constraints= is for a tape. Give them to the problem: tr.Problem(..., constraints=...)."
             )
         problems = as_list(stated)
-        grids = times if isinstance(times, list) else [] if times is None else [times]
+        grids = (
+            times
+            if isinstance(times, list)
+            else []
+            if times is None
+            else [times if each.time else None for each in problems]
+        )
         if grids and len(grids) != len(problems):
             raise ProblemError(
                 "the problem function returns more experiments on one mesh than on another. Make them agree."
             )
         experiments = Experiments(problems, is_list(stated))
-        model = smooth_model(experiments, context or self.context, depth, grids, self.team)
-        return with_l1(with_shape(model, problems), problems)
+        return objective_of(experiments, context or self.context, depth, grids, self.team)
 
-    def with_forms(self, refusal: str) -> FormModel:
-        """The finest level, for a method that derives something from its forms."""
-        if isinstance(self.finest, SummedModel):
-            raise ProblemError(
-                "this method derives a cheaper model or an estimate from the forms of one plain Problem, so it takes no "
-                'list of them, no Prior and no interpolate(...). Use method="auto", "newton" or "hierarchical".'
-            )
-        if not isinstance(self.finest, FormModel):
+    def with_forms(self, refusal: str) -> Model:
+        """The finest level, for a method that derives something from its experiments' forms."""
+        if not self.finest.experiments:
             raise ProblemError(refusal)
         return self.finest
 

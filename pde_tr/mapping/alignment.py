@@ -1,7 +1,9 @@
 """The space mapping (6.1): the coarse control whose state, control and objective best match the fine ones."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -11,9 +13,12 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.model import Guess
+from pde_tr.levels.levels import forms_of
+from pde_tr.models.family import steady_models
+from pde_tr.models.model import Guess, Model, Solution
 from pde_tr.models.steady import SteadyModel, SteadySolution
-from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.expressions import is_number_space, mesh_of
+from pde_tr.problem.problem import Problem, changed
 from pde_tr.solvers.metric import MatrixMetric, mass_metric
 from pde_tr.trust_region.plain import Descent
 from pde_tr.trust_region.space import EXACT
@@ -68,27 +73,41 @@ class StateRestriction:
         )
 
 
+def states_of(solution: Solution) -> list[Array]:
+    return [cast(SteadySolution, each).state for each in solution.experiments]
+
+
 class Alignment:
-    def __init__(self, pair: LevelPair[SteadyModel]) -> None:
-        self.pair, self.coarse, self.restriction = pair, pair.coarse, StateRestriction(pair.coarse, pair.fine)
-        stated = self.coarse.problem
-        self.target = Field(fd.Function(stated.state.function_space()))
-        ours, theirs = ufl.split(stated.state), ufl.split(self.target.function)
-        misfits = [ours[index] - theirs[index] for index, *_ in self.restriction.fields]
-        objective = sum(ufl.inner(each, each) for each in misfits) / 2 * fd.dx(self.coarse.mesh)
-        self.tracking = SteadyModel(
-            replace(stated, objective=objective, constraints=()), self.coarse.context, strict=False
-        )
+    """All experiments' states count. Priors and `L1` terms need no coarse model, so the values here are without them."""
+
+    def __init__(self, pair: LevelPair[Model]) -> None:
+        self.pair, self.coarse, self.experiments = pair, pair.coarse, forms_of(pair.coarse)
+        self.restrictions = self.coarse.each(lambda: [StateRestriction(e.coarse, e.fine) for e in pair.experiments])
+        self.targets = [Field(fd.Function(each.state_space)) for each in self.experiments]
+        problems = map(_tracking, (each.statement for each in self.experiments), self.restrictions, self.targets)
+        self.tracking = steady_models(list(problems), self.experiments[0].context, strict=False)
         unbounded = np.full(sum(self.coarse.controls.space.sizes), np.inf)
         self.space = self.coarse.controls.space.boxed(-unbounded, unbounded)
         self.weights = (1.0, 1.0, 0.0)
 
-    def __call__(self, fine: SteadySolution, start: Primal | None = None, guess: Guess | None = None) -> SteadySolution:
+    def restricted(self, fine: Solution) -> list[Array]:
+        return [restrict(state) for restrict, state in zip(self.restrictions, states_of(fine), strict=True)]
+
+    def prolonged(self, states: Sequence[Array]) -> list[Array]:
+        return [each.prolong(state) for each, state in zip(self.restrictions, states, strict=True)]
+
+    def square(self, states: Sequence[Array]) -> float:
+        pairs = zip(self.restrictions, states, strict=True)
+        return sum(self.coarse.joined(lambda: [each.square(state) for each, state in pairs]))
+
+    def __call__(self, fine: Solution, start: Primal | None = None, guess: Guess | None = None) -> Solution:
         """The coarse solution at the image of a fine one."""
-        self.target.write(self.restriction(fine.state))
-        self.control, self.value = self.pair.project(fine.point), fine.value
-        self.tracking.notice_new_data()
-        first = self.mismatch(start or self.control, guess, None)
+        for target, state in zip(self.targets, self.restricted(fine), strict=True):
+            target.write(state)
+        self.control, self.value = self.pair.project(fine.point), fine.without_priors().value
+        for each in self.tracking:
+            each.notice_new_data()
+        first = self.mismatch(start or self.control, guess, [None] * len(self.tracking))
         descent: Descent[_Mismatch] = Descent(
             self.space, self.space.riesz, ACCURACY if start is None else FROM_FORECAST
         )
@@ -97,24 +116,38 @@ class Alignment:
     @property
     def scale(self) -> float:
         return (
-            self.weights[0] * self.restriction.square(self.target.read())
+            self.weights[0] * self.square([each.read() for each in self.targets])
             + self.weights[1] * self.space.norm(self.control) ** 2
         )
 
-    def mismatch(self, point: Primal, guess: Guess | None, tracking_adjoint: Array | None) -> "_Mismatch":
-        coarse = self.coarse.evaluate(point, guess)
-        return _Mismatch(self, point, coarse, self.tracking.evaluate(point, Guess(coarse.state, tracking_adjoint)))
+    def mismatch(self, point: Primal, guess: Guess | None, adjoints: Sequence[Array | None]) -> "_Mismatch":
+        """`adjoints` are guesses for the tracking problems."""
+        coarse, inner = self.coarse.evaluate(point, guess).without_priors(), self.coarse.for_experiments(point)
+        tasks = zip(self.tracking, map(Guess, states_of(coarse), adjoints), strict=True)
+        return _Mismatch(
+            self, point, coarse, self.coarse.each(lambda: [each.evaluate(inner, first) for each, first in tasks])
+        )
+
+
+def _tracking(stated: Problem, restriction: StateRestriction, target: Field) -> Problem:
+    ours, theirs = ufl.split(stated.state), ufl.split(target.function)
+    misfits = [ours[index] - theirs[index] for index, *_ in restriction.fields]
+    objective = sum(ufl.inner(each, each) for each in misfits) / 2 * fd.dx(mesh_of(stated.state))
+    return changed(stated, objective=objective, constraints=())
 
 
 @dataclass(eq=False)
 class _Mismatch:
     alignment: Alignment
     point: Primal
-    coarse: SteadySolution
-    tracking: SteadySolution
+    coarse: Solution
+    parts: Sequence[SteadySolution]
+
+    def __post_init__(self) -> None:
+        self.tracking = self.alignment.coarse.sum_of(self.point, self.parts, None)
 
     def nearby(self, point: Primal) -> "_Mismatch":
-        return self.alignment.mismatch(point, self.coarse.guess, self.tracking.guess.adjoint)
+        return self.alignment.mismatch(point, self.coarse.guess, [each.guess.adjoint for each in self.parts])
 
     @cached_property
     def value(self) -> float:

@@ -1,7 +1,5 @@
 """Which models are mapped onto each other, and what cannot be."""
 
-from typing import cast
-
 from pde_tr.errors import ProblemError
 from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
@@ -9,9 +7,11 @@ from pde_tr.levels.levels import Levels
 from pde_tr.levels.restate import obstacle_to_restating
 from pde_tr.mapping.models import linearised
 from pde_tr.models.linear_limits import LinearLimits
-from pde_tr.models.steady import SteadyModel
+from pde_tr.models.model import Model
+from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import as_list, is_list
 
 WIDER = 3.0  # the least ratio of the two models' cell widths, unless the user says otherwise: two halvings
 
@@ -27,6 +27,8 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
             "takes no constraints but integrals that are linear in the control, and that some control within the bounds "
             'meets. Use method="auto"'
         )
+    elif options.fine is not None and finest.own:
+        reason = "takes fine= only for one Problem with no Prior, L1 term or interpolate(...). Write those as forms"
     elif options.level is not None and options.level >= len(levels):
         reason = f"was given level={options.level}, but the finest level is {len(levels) - 1}. Choose a lower one"
     elif len(levels) == 1 and options.coarse is None and options.fine is None and options.mesh is None:
@@ -38,7 +40,7 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
     ):
         reason = f"cannot state the problem on another mesh, since {obstacle}. Pass a function of the mesh"
     elif options.remedy == "coarse-step" and not finest.controls.feasible.is_everything:
-        reason = 'cannot keep bounds or constraints with remedy="coarse-step". Use remedy="penalty"'
+        reason = 'cannot keep bounds, constraints or L1 terms with remedy="coarse-step". Use remedy="penalty"'
     else:
         return
     raise ProblemError(f"space mapping {reason}.")
@@ -57,21 +59,30 @@ def level_pairs(levels: Levels, options: SpaceMapping) -> list[tuple[int, int]]:
 
 def models_for(
     levels: Levels, options: SpaceMapping, coarse_level: int, fine_level: int
-) -> tuple[LevelPair[SteadyModel], Field | None]:
-    """The two models, and the state about which the coarse one is linearised."""
-    fine = cast(SteadyModel, levels[fine_level])
+) -> tuple[LevelPair[Model], list[Field]]:
+    """The two models, and the states about which the coarse experiments are linearised, if they are."""
+    fine, about = levels[fine_level], list[Field]()
     mesh = options.mesh if options.mesh is not None else levels[coarse_level].mesh
     if callable(options.coarse):
         stated = options.coarse(mesh)
-        if not isinstance(stated, Problem) or stated.time is not None:
-            raise ProblemError("coarse: the function must return a steady tr.Problem for the mesh that it is given.")
+        problems = as_list(stated)
+        if len(problems) != len(as_list(fine.statement)) or any(not isinstance(e, Problem) or e.time for e in problems):
+            raise ProblemError(
+                "coarse: the function must return a steady tr.Problem for the mesh that it is given, or a list with one "
+                "for each experiment."
+            )
+        experiments_of(stated)
         stated = levels.statements.bounded(stated)
     else:
         stated = levels.stated(coarse_level) if options.mesh is None else levels.statement(mesh)
-    stated, about = linearised(stated) if options.coarse == "linearised" else (stated, None)
-    coarse = cast(SteadyModel, levels.build(stated, 1, None))
+    if options.coarse == "linearised":
+        problems, about = map(list, zip(*map(linearised, as_list(stated)), strict=True))
+        stated = problems if is_list(stated) else problems[0]
+    coarse = levels.build(stated, 1, None)
+    if any(levels.team.gathered(list(coarse.indices) != list(fine.indices))):
+        raise ProblemError("coarse: in an ensemble, the same experiments must have constraints as in the fine model.")
     kinds = [[(block.is_number, block.space.value_shape) for block in each.controls.blocks] for each in (coarse, fine)]
     if kinds[0] != kinds[1] or coarse.mesh.geometric_dimension != fine.mesh.geometric_dimension:
         raise ProblemError("coarse: its controls differ from the fine ones in number, kind or shape. Make them agree.")
     LinearLimits().hold(coarse)  # its own, which need not be the fine model's
-    return LevelPair(coarse, fine), about
+    return LevelPair(coarse, fine), [about[index] for index in coarse.indices if about]

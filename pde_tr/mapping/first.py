@@ -4,9 +4,9 @@ from math import inf
 
 from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.mapping.alignment import Alignment
-from pde_tr.mapping.surrogate import Merit, Surrogate
-from pde_tr.models.steady import SteadyModel, SteadySolution
+from pde_tr.mapping.alignment import Alignment, states_of
+from pde_tr.mapping.surrogate import Merit, Surrogate, preconditioner
+from pde_tr.models.model import Model, Solution
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.trust_region.plain import Descent
 from pde_tr.trust_region.vectors import Primal, total
@@ -17,7 +17,7 @@ ACCURACY, MAX_ITERATIONS = 1e-6, 100  # of the coarse optimum, as for any run
 
 def first_merit(
     alignment: Alignment,
-    fine: SteadySolution,
+    fine: Solution,
     options: SpaceMapping,
     weights: tuple[float, float, float] | None,
     reference: Primal | None,
@@ -26,10 +26,10 @@ def first_merit(
     try:
         best = start = pair.coarse.evaluate(space.clip(pair.project(fine.point)))
         if weights is None or (reference is None and not is_coarse_step):
-            best = Descent[SteadySolution](space, space.riesz, ACCURACY).run(start, MAX_ITERATIONS).here.inner
-        of_state = max(alignment.restriction.square(each.state) for each in (start, best))
+            best = Descent[Solution](space, preconditioner(pair.coarse), ACCURACY).run(start, MAX_ITERATIONS).here.inner
+        of_state = max(alignment.square(states_of(each)) for each in (start, best))
         of_control = max(space.norm(each.point) for each in (start, best)) ** 2
-        own = 1 / (of_state or inf), 1 / (of_control or inf), VALUE_WEIGHT / (start.value**2 or inf)
+        own = 1 / (of_state or inf), 1 / (of_control or inf), VALUE_WEIGHT / (start.without_priors().value ** 2 or inf)
         alignment.weights = weights or own
         penalty = 0.0 if is_coarse_step else _penalty(pair, best, options.penalty)
         surrogate = Surrogate(alignment, penalty, reference or pair.prolong_point(best.point), is_coarse_step)
@@ -38,10 +38,12 @@ def first_merit(
         raise SolveError(f"the coarse model cannot be solved at the start: {error}. Choose a better one.") from None
 
 
-def _penalty(pair: LevelPair[SteadyModel], coarse: SteadySolution, constant: float | None) -> float:
+def _penalty(pair: LevelPair[Model], coarse: Solution, constant: float | None) -> float:
     """γ = c (1 - h / H)."""
     few, many = (total(pair.comm, sum(each.controls.space.sizes)) for each in (pair.coarse, pair.fine))
     if few >= many:
         return 0.0
-    constant = max(min(coarse.regulariser.multiples or [0.0]), 0.0) if constant is None else constant
+    if constant is None:
+        multiples = enumerate(coarse.without_priors().regulariser.multiples or ())
+        constant = max(min((each for index, each in multiples if index not in pair.fine.priors), default=0.0), 0.0)
     return float(constant * (1 - (few / many) ** (1 / pair.fine.mesh.topological_dimension)))

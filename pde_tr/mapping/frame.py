@@ -12,7 +12,7 @@ import numpy as np
 
 from pde_tr.fem.hierarchy import are_nested
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.steady import SteadyModel, SteadySolution
+from pde_tr.models.model import Model, Solution
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.space import Space, euclidean
@@ -24,7 +24,7 @@ UNSEEN = 1e-8  # of a direction: a smaller remainder is the error of its project
 class Frame:
     """Coordinates are a coarse control, and then on rank 0 a number for each of the orthonormal `unseen` directions."""
 
-    def __init__(self, pair: LevelPair[SteadyModel], directions: Sequence[Primal]) -> None:
+    def __init__(self, pair: LevelPair[Model], directions: Sequence[Primal]) -> None:
         self.pair, self.unseen = pair, list[Primal]()
         fine, coarse = pair.fine.controls.space, pair.coarse.controls.space
         for direction in directions:
@@ -64,7 +64,7 @@ class FramedModel:
     updates: list[tuple[Primal, Dual]]
     penalty: float
     pull: Dual
-    centre: SteadySolution
+    centre: Solution
 
     def mapped(self, step: Primal) -> Primal:
         return sum((weighted(step) * defect for defect, weighted in self.updates), self.frame.seen(step))
@@ -81,7 +81,7 @@ class FramedModel:
 class FramedStep:
     model: FramedModel
     point: Primal
-    coarse: SteadySolution
+    coarse: Solution
 
     def nearby(self, point: Primal) -> "FramedStep":
         return FramedStep(self.model, point, self.coarse.nearby(self.model.centre.point + self.model.mapped(point)))
@@ -102,7 +102,7 @@ class FramedStep:
         return self.model.transposed(self.coarse.hessian(self.model.mapped(direction))) + self._penalised(direction)
 
 
-def can_be_framed(pair: LevelPair[SteadyModel]) -> bool:
+def can_be_framed(pair: LevelPair[Model]) -> bool:
     """Whether the coarse controls are among the fine ones, with the same norm in which they are projected."""
     blocks = zip(pair.coarse.controls.blocks, pair.fine.controls.blocks, strict=True)
     return all(

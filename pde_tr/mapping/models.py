@@ -16,16 +16,23 @@ from pde_tr.fem.recording import agreed
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Guess
 from pde_tr.models.steady import SteadyModel, SteadySolution
+from pde_tr.problem.interpolation import lowered, placeholder
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.residual import form_of, loads_of
+from pde_tr.problem.types import Expr
 from pde_tr.trust_region.vectors import Array, Primal, count
 
 
 def linearised(problem: Problem) -> tuple[Problem, Field]:
     """The problem with its equation linearised about a state, which is returned too."""
     about = problem.state.copy(deepcopy=True)
-    frozen = prepare(form_of(problem), {problem.state: about})
+    nodes = dict[ufl.Interpolate, Expr]()  # none contains the state
+    frozen = prepare(
+        lowered(form_of(problem), lambda node: nodes.setdefault(node, placeholder(node))), {problem.state: about}
+    )
     residual = frozen + differentiate(frozen, [(about, problem.state)]) - differentiate(frozen, [(about, about)])
+    for node, stand_in in reversed(nodes.items()):
+        residual = ufl.replace(residual, {stand_in: node})
     return replace(problem, residual=[residual, *loads_of(problem)]), Field(about)
 
 

@@ -6,24 +6,29 @@ from functools import cached_property
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.mapping.alignment import Alignment
+from pde_tr.mapping.alignment import Alignment, states_of
 from pde_tr.mapping.frame import Frame, FramedModel, FramedStep, can_be_framed
-from pde_tr.models.model import Guess
-from pde_tr.models.steady import SteadySolution
+from pde_tr.models.model import Guess, Model, Solution
+from pde_tr.models.regulariser import preconditioning_space
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.broyden import Broyden
 from pde_tr.trust_region.feasible import FeasibleSet
 from pde_tr.trust_region.loop import reduction
-from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Step
+from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Preconditioner, Step
 from pde_tr.trust_region.plain import Descent, Within
 from pde_tr.trust_region.polytope import Polytope
-from pde_tr.trust_region.space import Space
+from pde_tr.trust_region.space import Metric, Space
 from pde_tr.trust_region.state import noise_in
-from pde_tr.trust_region.vectors import Dual, Primal, largest
+from pde_tr.trust_region.vectors import Dual, Primal, count, largest
 
 # Each is resolved to a share of its own change too, so the solves grow more exact as the steps shrink.
 FINE_SOLVES = 1e-3
 MAX_ITERATIONS = 50  # the fine model judges whatever has been reached
+
+
+def preconditioner(model: Model) -> Preconditioner:
+    precisions: dict[int, Metric] = {index: prior.precision for index, prior in model.priors.items()}
+    return preconditioning_space(model.controls.space, precisions).riesz
 
 
 class Surrogate:
@@ -37,6 +42,15 @@ class Surrogate:
         )
         self.pair, self.space = alignment.pair, alignment.pair.fine.controls.space
         self.broyden = Broyden(self.space, self.pair.project, self.pair.lift)
+        fine = self.pair.fine
+        self.exact = fine.own.without(forms=True) if fine.own and (fine.own.priors or fine.own.l1) else None
+        """The fine model's priors and `L1` terms. They take no solve, and a coarse level sees too little of them."""
+        self.is_pulled = np.repeat([i not in fine.priors for i in range(len(self.space.sizes))], self.space.sizes)
+
+    def penalised(self, direction: Primal) -> Dual:
+        """A prior decides what the coarse level cannot see of its control, as the penalty does for the others."""
+        action = self.penalty * self.space.gram(direction)
+        return action.only(self.is_pulled) if self.exact else action
 
     def learn(self, old: "Merit", new: "Merit", sigma: float) -> None:
         """(6.9) and (6.11)."""
@@ -52,23 +66,26 @@ class Surrogate:
 
     def step(self, here: "Merit", radius: float, forcing: float, value_scale: float) -> Step:
         """The model's minimum in a box of this half-width."""
-        room = self.space.feasible.polytope.seen_from(here.point.array)
-        if self.penalty and can_be_framed(self.pair) and not (room.lower == room.upper).any():
+        polytope = self.space.feasible.polytope
+        room = polytope.seen_from(here.point.array)
+        if self.penalty and not self.exact and can_be_framed(self.pair) and not (room.lower == room.upper).any():
             step = self._unbounded_step(here, forcing, value_scale)
             if largest(self.space.comm, step.vector.array) < radius and room.contains(step.vector.array):
                 return step
-        space = self.pair.coarse.controls.space if self.is_coarse_step else self.space
-        zero = Primal(np.zeros(sum(space.sizes)), space.comm)
+        model = self.pair.coarse if self.is_coarse_step else self.pair.fine
+        space, origin = model.controls.space, here.point
         if self.is_coarse_step:
-            room = Polytope.of_box(space.comm, Box(zero.array - np.inf, zero.array + np.inf))
-        box = Box(np.maximum(room.box.lower, -radius), np.minimum(room.box.upper, radius))
-        space = replace(space, feasible=FeasibleSet(replace(room, box=box)))
-        descent: Descent[_Shifted] = Descent(space, space.riesz, forcing)
-        start = _Shifted(zero, here, here)
+            origin = Primal(np.zeros(sum(space.sizes)), space.comm)
+            polytope = Polytope.of_box(space.comm, Box(origin.array - np.inf, origin.array + np.inf))
+        reach = Box(origin.array - radius, origin.array + radius)
+        box = Box(np.maximum(polytope.box.lower, reach.lower), np.minimum(polytope.box.upper, reach.upper))
+        space = replace(space, feasible=FeasibleSet(replace(polytope, box=box), self.space.feasible.l1))
+        descent: Descent[_Shifted] = Descent(space, preconditioner(model), forcing)
+        start = _Shifted(origin, here, here)
         end = descent.run(start, MAX_ITERATIONS, value_scale).here
         predicted = reduction(Within(start, space), end, noise_in(here.value, value_scale))
-        is_limited = largest(space.comm, end.point.array) >= radius
-        return Step(self.lengthened(end.point), here.derivative, predicted, descent.cg_iterations, is_limited)
+        is_limited = count(space.comm, reach.touches(end.point.array)) > 0
+        return Step(self.lengthened(end.point - origin), here.derivative, predicted, descent.cg_iterations, is_limited)
 
     def _unbounded_step(self, here: "Merit", forcing: float, value_scale: float) -> Step:
         frame = Frame(self.pair, [here.point - self.reference, *(step for step, _ in self.broyden.pairs)])
@@ -92,8 +109,8 @@ class Merit(Evaluation):
 
     surrogate: Surrogate
     point: Primal
-    coarse: SteadySolution
-    full: SteadySolution
+    coarse: Solution
+    full: Solution
     """The fine solution here; within a subproblem, at its centre."""
 
     @cached_property
@@ -112,12 +129,15 @@ class Merit(Evaluation):
 
     def fine_criticality(self, is_hybrid: bool) -> float | None:
         """By section 7.2: from the coarse gradient (7.6), or from a fine adjoint at the coarse state (7.7)."""
-        pair, restriction = self.surrogate.pair, self.surrogate.alignment.restriction
+        pair, alignment = self.surrogate.pair, self.surrogate.alignment
         try:
-            coarse = self.coarse.nearby(pair.project(self.point))
-            return (
-                pair.fine.linearise(self.point, restriction.prolong(coarse.state), None) if is_hybrid else coarse
-            ).criticality
+            coarse = pair.coarse.evaluate(pair.project(self.point), self.coarse.guess)
+            if not is_hybrid:
+                return coarse.criticality
+            tasks = zip(pair.experiments, alignment.prolonged(states_of(coarse)), strict=True)
+            inner = pair.fine.for_experiments(self.point)
+            parts = [each.fine.linearise(inner, state, None) for each, state in tasks]
+            return pair.fine.solution_of(self.point, parts).criticality
         except SolveError:
             return None
 
@@ -127,7 +147,8 @@ class Merit(Evaluation):
         image = coarse.point + self.surrogate.broyden(point - self.point)
         try:
             coarse = coarse.nearby(image)
-            foretold = Guess(self.full.state + alignment.restriction.prolong(coarse.state - self.coarse.state))
+            changes = alignment.prolonged(list(map(np.subtract, states_of(coarse), states_of(self.coarse))))
+            foretold = self.full.model.guess_of(list(map(Guess, map(np.add, states_of(self.full), changes))))
             fine = self.full.model.evaluate(point, foretold, looseness=FINE_SOLVES)
         except SolveError:
             fine = self.full.model.evaluate(point, guess, looseness=FINE_SOLVES)
@@ -135,26 +156,27 @@ class Merit(Evaluation):
 
     @cached_property
     def pull(self) -> Dual:
-        return self.surrogate.penalty * self.surrogate.space.gram(self.point - self.surrogate.reference)
+        return self.surrogate.penalised(self.point - self.surrogate.reference)
 
     @cached_property
     def value(self) -> float:
-        return float(self.coarse.value + self.pull(self.point - self.surrogate.reference) / 2)
+        exact = self.surrogate.exact.value(self.point) if self.surrogate.exact else 0.0
+        return float(self.coarse.value + exact + self.pull(self.point - self.surrogate.reference) / 2)
 
     @cached_property
     def derivative(self) -> Dual:
-        return self.surrogate.broyden.transposed(self.coarse.derivative) + self.pull
+        exact, found = self.surrogate.exact, self.surrogate.broyden.transposed(self.coarse.derivative) + self.pull
+        return found + exact.slope(self.point) if exact else found
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        broyden = self.surrogate.broyden
-        return broyden.transposed(
-            self.coarse.hessian(broyden(direction))
-        ) + self.surrogate.penalty * self.surrogate.space.gram(direction)
+        broyden, exact = self.surrogate.broyden, self.surrogate.exact
+        found = broyden.transposed(self.coarse.hessian(broyden(direction))) + self.surrogate.penalised(direction)
+        return found + exact.action(self.point, direction) if exact else found
 
 
 @dataclass(eq=False)
 class _Shifted:
-    """The model as a function of the step."""
+    """The model as a function of the fine control, or of a coarse step."""
 
     point: Primal
     merit: Merit
@@ -165,9 +187,10 @@ class _Shifted:
         return self.merit.value
 
     def nearby(self, point: Primal) -> "_Shifted":
-        centre, moved = self.centre, self.centre.surrogate.lengthened(point)
-        coarse = self.merit.coarse.nearby(centre.coarse.point + centre.surrogate.broyden(moved))
-        return _Shifted(point, Merit(centre.surrogate, centre.point + moved, coarse, centre.full), centre)
+        centre, surrogate = self.centre, self.centre.surrogate
+        there = centre.point + surrogate.lengthened(point) if surrogate.is_coarse_step else point
+        coarse = self.merit.coarse.nearby(centre.coarse.point + surrogate.broyden(there - centre.point))
+        return _Shifted(point, Merit(surrogate, there, coarse, centre.full), centre)
 
     @cached_property
     def derivative(self) -> Dual:

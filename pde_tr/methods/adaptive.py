@@ -13,6 +13,8 @@ from pde_tr.methods.setting import Setting
 from pde_tr.models.in_time.continuous_adjoint import check_integrable
 from pde_tr.models.model import Solution
 from pde_tr.problem.options import ROM, Adaptive
+from pde_tr.problem.residual import loads_of
+from pde_tr.problem.statement import as_list
 from pde_tr.strategies.cauchy import CauchyDecrease
 from pde_tr.strategies.conditions import FieldConditions, GoalConditions
 from pde_tr.strategies.refine import Refine
@@ -28,7 +30,17 @@ def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Pla
             "max_steps already. Start from coarser ones, or raise the limit."
         )
     if options.adjoint == "continuous" and first.steps:
-        check_integrable(first.problem)
+        (problem, *_) = as_list(first.statement)
+        if first.own or loads_of(problem):
+            raise ProblemError(
+                'adjoint="continuous" serves one Problem whose terms are all forms or Observations, with no interpolate(...) '
+                'and no AtPoints. Use adjoint="discrete".'
+            )
+        check_integrable(problem)
+    if first.controls.l1 and not (options.error or options.relative):
+        raise ProblemError(
+            "the paper's condition on the control knows bounds and no L1 term. Leave out relative=False."
+        )
     conditions = (
         GoalConditions(options) if options.error else FieldConditions(options, first, stopping.gtol or stopping.rtol)
     )
@@ -36,4 +48,5 @@ def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Pla
     rungs = [len(levels) - 1] if len(levels.meshes) == 1 and not options.error else None
     base = climbing(setting, rom, (rom or options).radius, rungs=rungs, is_exact=options.hessian == "exact")
     refine = Refine(levels, options, conditions, base.hessians)
-    return replace(base.plan, revisers=[*base.plan.revisers, refine], guards=[CauchyDecrease(), refine])
+    cauchy = [] if first.controls.l1 else [CauchyDecrease()]  # a projected gradient takes no heed of kinks
+    return replace(base.plan, revisers=[*base.plan.revisers, refine], guards=[*cauchy, refine])

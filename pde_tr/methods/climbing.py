@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from pde_tr.errors import ProblemError
-from pde_tr.levels.levels import FormModel
 from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Solution, should_assemble
 from pde_tr.problem.options import ROM
-from pde_tr.reduction.scope import obstacle_to_reduction
+from pde_tr.reduction.objective import obstacle_to_reduction
 from pde_tr.strategies.coarse_hessian import CoarseHessian
 from pde_tr.strategies.exact import Exact
 from pde_tr.strategies.ladder import Ladder, schedule
@@ -44,10 +43,10 @@ def climbing(
     exact, cheap = Exact(assemble), list[Reduced | CoarseHessian]([] if is_exact else [CoarseHessian(assemble)])
     if rom:
         refusal = 'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
-        if obstacle := obstacle_to_reduction(levels.with_forms(refusal).problem):
+        if obstacle := obstacle_to_reduction(levels.with_forms(refusal)):
             raise ProblemError(f'{obstacle}. Use method="auto".')
-    if isinstance(finest, FormModel) and (rom or (finest.steps and not is_exact and not finest.controls.l1)):
-        cheap[:0] = [] if obstacle_to_reduction(finest.problem) else [Reduced(finest, rom)]
+    if rom or (finest.steps and not is_exact and not obstacle_to_reduction(finest)):
+        cheap[:0] = [Reduced(finest, rom)]
     goal = setting.goal(None if rom else exact.hessian)
     opened = partial(setting.start.state, goal=goal, radius=radius)
     ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)

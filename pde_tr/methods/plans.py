@@ -17,7 +17,6 @@ from pde_tr.methods.setting import Setting
 from pde_tr.methods.shapes import for_shapes
 from pde_tr.methods.space_mapping import space_mapping
 from pde_tr.models.model import Solution
-from pde_tr.models.shapes.model import ShapeModel
 from pde_tr.models.steady import SteadyModel
 from pde_tr.problem.options import Options
 from pde_tr.strategies.between_nodes import BetweenNodes
@@ -42,12 +41,6 @@ METHODS: dict[str, Callable[[Any, Setting], Plan[Any]]] = {
     "space-mapping": space_mapping,
 }
 WITH_LEVELS = ("auto", "hierarchical", "rom", "space-mapping")
-WITHOUT_L1 = {
-    "projected": "its active set and its smoothing step know bounds alone",
-    "adaptive": "its error estimates need the objective's derivative",
-    "rom": "its reduced models are of the objective's forms alone",
-    "space-mapping": "its surrogate needs the objective's derivative",
-}
 
 
 def add_coarse_levels(options: Options, levels: Levels, count: int | None = None) -> None:
@@ -62,12 +55,12 @@ def add_coarse_levels(options: Options, levels: Levels, count: int | None = None
 
 
 def plan_for(options: Options, setting: Setting) -> Plan[Solution]:
-    if setting.levels.finest.controls.l1 and options.name in WITHOUT_L1:
+    if setting.levels.finest.controls.l1 and options.name == "projected":
         raise ProblemError(
-            f'method="{options.name}" cannot take an L1 term: {WITHOUT_L1[options.name]}. Use "auto", "newton" or '
-            '"hierarchical".'
+            'method="projected" cannot take an L1 term: its active set and its smoothing step know bounds alone. Use '
+            '"auto" or "newton".'
         )
-    if isinstance(setting.levels.finest, ShapeModel):
+    if setting.levels.finest.moves_mesh:
         return completed(for_shapes(options, setting), setting)
     if options.name == "rom" or getattr(options, "hessian", None) == "limited-memory":
         setting = replace(setting, probe=differenced)
@@ -86,7 +79,7 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
         may_forecast = isinstance(finest, SteadyModel) and finest.controls.feasible.is_box and not may_be_design(finest)
         forecasts = DualNewton() if is_auto and may_forecast else None
         # A shortened step leaves a shape's curved constraints, so it must pass the guards that bring it back.
-        guards = [Corrections(), *plan.guards] if isinstance(finest, ShapeModel) else [*plan.guards, Corrections()]
+        guards = [Corrections(), *plan.guards] if finest.moves_mesh else [*plan.guards, Corrections()]
         plan = replace(plan, revisers=[Multipliers(limits, setting.probe, forecasts), *plan.revisers], guards=guards)
     if may_be_design(setting.levels.finest):
         plan = replace(plan, revisers=[*plan.revisers, BetweenNodes()])

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, cast
 from pde_tr.errors import SolveError
 from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import forms_of
 from pde_tr.mapping.alignment import Alignment
 from pde_tr.mapping.choice import check_mappable, level_pairs, models_for
 from pde_tr.mapping.first import first_merit
@@ -16,7 +17,7 @@ from pde_tr.mapping.models import BlackBox
 from pde_tr.mapping.surrogate import Merit
 from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Model, Solution, should_assemble
-from pde_tr.models.steady import SteadyModel, SteadySolution
+from pde_tr.models.steady import SteadyModel
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.strategies.coarse_hessian import CoarseHessian
 from pde_tr.strategies.exact import Exact
@@ -75,17 +76,18 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
     def __init__(self, options: SpaceMapping, setting: Setting) -> None:
         self.options, self.setting, self.pairs = options, setting, level_pairs(setting.levels, options)
         self.memory = Mapped(len(self.pairs) - 1)
-        self.about: Field | None = None
+        self.about: list[Field] = []
 
-    def _pair(self) -> LevelPair[SteadyModel]:
+    def _pair(self) -> LevelPair[Model]:
         pair, self.about = models_for(self.setting.levels, self.options, *self.pairs[-1 - self.memory.pairs_ahead])
-        pair.fine.formulation.tables.passes = USUAL_STEPS
+        for each in forms_of(pair.fine):
+            each.formulation.tables.passes = USUAL_STEPS
         return pair
 
     def _merit(
-        self, pair: LevelPair[SteadyModel], fine: Solution, weights: tuple[float, float, float] | None = None
+        self, pair: LevelPair[Model], fine: Solution, weights: tuple[float, float, float] | None = None
     ) -> Merit:
-        alignment, fine = Alignment(pair), cast(SteadySolution, fine)
+        alignment = Alignment(pair)
         self._linearise_at(alignment, fine)
         merit = first_merit(alignment, fine, self.options, weights or self.options.weights, self._reference(pair.fine))
         self.memory.alignment_weights = alignment.weights
@@ -96,10 +98,12 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         given = given(fine.mesh) if callable(given) and not hasattr(given, "ufl_shape") else given
         return None if given is None else point_from(fine, given, "reference")
 
-    def _linearise_at(self, alignment: Alignment, fine: SteadySolution) -> None:
-        if self.about is not None:
-            self.about.write(alignment.restriction(fine.state))
-            alignment.coarse.notice_new_data()
+    def _linearise_at(self, alignment: Alignment, fine: Solution) -> None:
+        if self.about:
+            for about, state in zip(self.about, alignment.restricted(fine), strict=True):
+                about.write(state)
+            for each in alignment.experiments:
+                each.notice_new_data()
 
     def begin(self) -> State[Merit]:
         pair, start = self._pair(), self.setting.start
@@ -146,7 +150,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         surrogate = new.surrogate
         surrogate.learn(old, new, 0.0 if new.space.is_held(new.point, new.derivative) else self.options.sigma)
         self._linearise_at(surrogate.alignment, new.full)
-        coarse = new.coarse if self.about is None else surrogate.alignment(new.full, new.coarse.point, new.coarse.guess)
+        coarse = surrogate.alignment(new.full, new.coarse.point, new.coarse.guess) if self.about else new.coarse
         return replace(new, coarse=coarse)
 
     def is_met(self, state: State[Merit]) -> bool:
@@ -166,7 +170,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
             )
         return Ending(Status.surrogate_converged if has_settled else Status.stalled)
 
-    def _carried(self, here: Merit, pairs_ahead: int) -> tuple[LevelPair[SteadyModel], Solution]:
+    def _carried(self, here: Merit, pairs_ahead: int) -> tuple[LevelPair[Model], Solution]:
         self.memory.pairs_ahead = pairs_ahead
         pair = self._pair()
         return pair, LevelPair(here.full.model, pair.fine).carried_up(here.full)

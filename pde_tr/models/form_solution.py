@@ -3,19 +3,30 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self, cast
 
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import Regulariser, stiff_metrics
 from pde_tr.models.terms import Term
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import Statement
 from pde_tr.trust_region.space import Metric
 from pde_tr.trust_region.vectors import Dual, Primal
 
 
 class HasForms(Model):
+    problem: Statement
     formulation: Formulation
     terms: Sequence[Term]
+
+    @property
+    def experiments(self) -> Sequence[Self]:
+        return [self]
+
+    @property
+    def statement(self) -> Problem:
+        return cast(Problem, self.problem)
 
 
 class FormSolution(Solution):
@@ -23,6 +34,10 @@ class FormSolution(Solution):
 
         @property
         def model(self) -> HasForms: ...
+
+    @property
+    def experiments(self) -> Sequence[Self]:
+        return [self]
 
     @abstractmethod
     def _load(self) -> None:

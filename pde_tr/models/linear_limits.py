@@ -1,24 +1,19 @@
 """Constraints on one number that is linear in the controls, such as a volume, are held exactly and need no penalty."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.constraints import Constrained, Limit, Penalty, Row
-from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.models.model import Model, Solution
-from pde_tr.models.nonsmooth import NonsmoothModel
 from pde_tr.models.one_way import OneWay
 from pde_tr.models.steady import SteadyModel
-from pde_tr.models.summed import SummedModel
-from pde_tr.models.tapes.model import TapedModel
 from pde_tr.trust_region.polytope import ACTIVE, MISS, Polytope, stacked
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, count, total
-
-SMOOTH_MODELS = SteadyModel | TransientModel | SummedModel | TapedModel
 
 
 class LinearLimits:
@@ -28,10 +23,9 @@ class LinearLimits:
         self.chosen: list[int] | None = None
 
     def hold(self, model: Model) -> None:
-        model = model.inner if isinstance(model, NonsmoothModel) else model
         is_finest = self.chosen is None
         if self.chosen is None:
-            places = enumerate(model.limits if isinstance(model, SMOOTH_MODELS) else ())
+            places = enumerate(() if model.moves_mesh else model.limits)
             self.chosen = [place for place, each in places if each.is_number and not each.is_cubic]
         rows = {place: _row_of(model, model.limits[place], not is_finest) for place in self.chosen[: len(model.limits)]}
         found = {place: row for place, row in rows.items() if row is not None}
@@ -58,8 +52,12 @@ class LinearLimits:
 
 
 def _row_of(model: Model, limit: Limit, is_known: bool) -> Row | None:
-    row = model.row_of(limit, is_known)
-    return _through_filter(model, limit) if row is None and isinstance(model, SteadyModel) else row
+    if (row := model.row_of(limit, is_known)) is not None:
+        return row
+    owner = next((each for each in model.experiments if any(limit is own for own in each.limits)), None)
+    if owner is None or owner.steps or len(owner.controls.blocks) > len(model.controls.blocks):
+        return None
+    return _through_filter(cast(SteadyModel, owner), limit)
 
 
 def _through_filter(model: SteadyModel, limit: Limit) -> Row | None:

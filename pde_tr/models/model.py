@@ -1,9 +1,9 @@
 """What may be asked of a problem on one mesh, whether it is steady, time-dependent or a user's tape."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Protocol, Self, cast
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -11,12 +11,16 @@ from pde_tr.errors import NoHessian, ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.models.constraints import Constrained, Limit, Penalty, Row
 from pde_tr.models.controls import Controls
+from pde_tr.models.of_controls import ControlTerms
+from pde_tr.models.prior import PriorTerm
 from pde_tr.models.regulariser import Regulariser
+from pde_tr.problem.problem import Problem
 from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Hessian
 from pde_tr.trust_region.space import Metric, Space
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 
+T = TypeVar("T")
 FEW_NUMBERS = 10  # assembling takes a solve for each, and CG as many Hessian actions of two solves
 MOST_ASSEMBLED = 500  # every rank holds the dense matrix
 
@@ -36,7 +40,22 @@ class Records(Protocol):
     def __getitem__(self, index: int, /) -> list[Array]: ...
 
 
+class Differentiable(Protocol):
+    """A solution, or a model of one."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def derivative(self) -> Dual: ...
+    def hessian(self, direction: Primal) -> Dual: ...
+
+
 class Model(Protocol):
+    """An objective that is stated by forms is a sum of `experiments`, and of its `own` terms of the controls alone.
+
+    The defaults here are those of a sum of one experiment, which is the model itself.
+    """
+
     context: Context
     controls: Controls
     mesh: Mesh
@@ -52,6 +71,49 @@ class Model(Protocol):
     """What `Solution.stiff_metrics` has found. It serves the whole level."""
     has_levels: bool = True
     """Whether its controls mean the same on another mesh."""
+    moves_mesh: bool = False
+    own: ControlTerms | None = None
+    indices: Sequence[int] = (0,)
+    """Those of its `experiments` in the user's list. In an ensemble, each member has some."""
+
+    @property
+    def experiments(self) -> Sequence["Model"]:
+        """Each has the forms of one state equation. A tape has none."""
+        return ()
+
+    @property
+    def statement(self) -> Problem | list[Problem]:
+        """What it was built from. That is an empty list for a tape."""
+        return []
+
+    @property
+    def priors(self) -> dict[int, PriorTerm]:
+        """By control."""
+        return dict(self.own.priors.values()) if self.own else {}
+
+    def for_experiments(self, point: Primal) -> Primal:
+        """Their controls, which may include interpolants of ours."""
+        return point
+
+    def each(self, work: Callable[[], Sequence[T]]) -> Sequence[T]:
+        """`work` has a result for each of `experiments`. If it fails for one member of an ensemble, all raise."""
+        return work()
+
+    def joined(self, work: Callable[[], Sequence[T]]) -> list[T]:
+        """As `each`, with the results of all members."""
+        return list(work())
+
+    def guess_of(self, guesses: Sequence[Guess | None]) -> Guess | None:
+        """From one for each experiment."""
+        return guesses[0]
+
+    def solution_of(self, point: Primal, experiments: Sequence["Solution"]) -> "Solution":
+        """For its derivatives."""
+        return experiments[0]
+
+    def sum_of(self, point: Primal, parts: Sequence[Differentiable], own: ControlTerms | None) -> Differentiable:
+        """Of any functions of the experiments' controls, and of these of our own terms, as a function of our controls."""
+        return parts[0]
 
     def evaluate(
         self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
@@ -104,6 +166,15 @@ class Solution(Evaluation, Protocol):
         def terms(self) -> list[float]: ...
 
     constraints: Sequence[Constrained] = ()
+
+    @property
+    def experiments(self) -> Sequence["Solution"]:
+        """One for each of its model's."""
+        return ()
+
+    def without_priors(self) -> "Solution":
+        """At this point and those nearby, without the `Prior`s and the `L1` terms."""
+        return self
 
     @property
     def objective(self) -> float:

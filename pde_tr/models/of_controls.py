@@ -1,71 +1,105 @@
 """The terms of an objective that contain only the controls. They need no solve, and their Hessian is the preconditioner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import ufl
 
+from pde_tr.fem.forms import Variable
 from pde_tr.models.formulation import Formulation
+from pde_tr.models.l1_terms import L1Terms
 from pde_tr.models.links import Links
 from pde_tr.models.prior import PriorTerm
 from pde_tr.models.regulariser import stiff_metrics
-from pde_tr.models.terms import Sum
+from pde_tr.models.terms import Sum, Term
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.problem import Problem, changed
-from pde_tr.problem.statement import Prior, as_list, controls_of
+from pde_tr.problem.statement import L1, Prior, as_list, controls_of
 from pde_tr.trust_region.space import Metric
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
-Place = tuple[int, int]
-"""An experiment, and a term of it."""
 NOTHING = ufl.Form([])
 
 
-def apart(problems: Sequence[Problem], stated: Problem) -> tuple[list[Problem], dict[Place, Prior | ufl.Form]]:
-    """The problems with nothing in those terms' places, and the terms. `stated` has only the user's own controls."""
-    rest, pulled = [], {}
-    for index, problem in enumerate(problems):
+def apart(problems: Sequence[Problem], stated: Problem) -> tuple[list[Problem], dict[int, Prior | L1 | ufl.Form]]:
+    """The problems with nothing in those terms' places, and the terms, by their place among all experiments' terms.
+
+    `stated` has only the user's own controls.
+    """
+    rest, pulled, first = [], {}, 0
+    for problem in problems:
         others = [problem.state, *(each.function for each in controls_of(problem)[len(controls_of(stated)) :])]
         terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
         for place, term in enumerate(terms):
             is_steady_form = isinstance(term, ufl.Form) and problem.time is None
-            if isinstance(term, Prior) or (is_steady_form and not any(depends_on(term, each) for each in others)):
-                pulled[index, place], terms[place] = term, NOTHING
+            if isinstance(term, Prior | L1) or (is_steady_form and not any(depends_on(term, each) for each in others)):
+                pulled[first + place], terms[place] = term, NOTHING
         rest.append(changed(problem, objective=terms) if problem.time is None else problem)
+        first += len(terms)
     return rest, pulled
 
 
+@dataclass(frozen=True)
 class ControlTerms:
-    def __init__(self, stated: dict[Place, Prior | ufl.Form], forms: Formulation, links: Links) -> None:
-        self.links, self.controls, self.variables = links, links.controls, forms.controls
-        self.forms = {place: forms.term(term) for place, term in stated.items() if isinstance(term, ufl.Form)}
-        self.sum = Sum(list(self.forms.values()))
-        indices = {id(variable.original): index for index, variable in enumerate(self.variables)}
-        self.priors = {
-            place: (index := indices[id(term.function)], PriorTerm(term, self.controls.blocks[index]))
+    """Values include the `L1` terms, and derivatives do not."""
+
+    links: Links
+    forms: Mapping[int, Term]
+    priors: Mapping[int, tuple[int, PriorTerm]]
+    """Each with the index of its control."""
+    l1: L1Terms | None
+
+    @classmethod
+    def of(
+        cls, stated: Mapping[int, Prior | L1 | ufl.Form], forms: Formulation, links: Links, problems: Sequence[Problem]
+    ) -> "ControlTerms":
+        indices = {id(variable.original): index for index, variable in enumerate(forms.controls)}
+        priors = {
+            place: (index := indices[id(term.function)], PriorTerm(term, links.controls.blocks[index]))
             for place, term in stated.items()
             if isinstance(term, Prior)
         }
+        integrals = {place: forms.term(term) for place, term in stated.items() if isinstance(term, ufl.Form)}
+        has_l1 = any(isinstance(term, L1) for term in stated.values())
+        return cls(links, integrals, priors, L1Terms(links.controls, problems) if has_l1 else None)
 
-    def values(self, point: Primal) -> dict[Place, float]:
-        self.links.load(point)
-        blocks = self.controls.split(point)
+    def without(self, forms: bool = False, priors: bool = False, l1: bool = False) -> "ControlTerms":
+        return replace(
+            self, forms={} if forms else self.forms, priors={} if priors else self.priors, l1=None if l1 else self.l1
+        )
+
+    @property
+    def variables(self) -> list[Variable]:
+        return self.links.variables[: len(self.links.controls.blocks)]
+
+    def values(self, point: Primal) -> dict[int, float]:
+        blocks = self.links.controls.split(point)
         found = {place: prior.value(blocks[index][1]) for place, (index, prior) in self.priors.items()}
+        if self.l1:
+            found |= {place: float(value) for place, value in enumerate(self.l1.values(point)) if value}
+        if self.forms:
+            self.links.load(point)
         return found | {place: term.value() for place, term in self.forms.items()}
 
+    def value(self, point: Primal) -> float:
+        return sum(self.values(point).values())
+
     def slope(self, point: Primal) -> Dual:
-        self.links.load(point)
-        forms = self.controls.dual([self.sum.gradient(each) for each in self.variables])
-        return forms + self._of_priors(point, PriorTerm.slope)
+        return self._of_forms(Sum.gradient, point) + self._of_priors(point, PriorTerm.slope)
 
     def action(self, point: Primal, direction: Primal) -> Dual:
-        self.links.load(point, direction)
-        forms = self.controls.dual([self.sum.hessian(each) for each in self.variables])
+        forms = self._of_forms(Sum.hessian, point, direction)
         return forms + self._of_priors(direction, lambda prior, values: prior.precision.apply(values))
 
+    def _of_forms(self, work: Callable[[Sum, Variable], Array | None], *vectors: Primal) -> Dual:
+        if self.forms:
+            self.links.load(*vectors)
+        return self.links.controls.dual([work(Sum(list(self.forms.values())), each) for each in self.variables])
+
     def _of_priors(self, vector: Primal, work: Callable[[PriorTerm, Array], Array]) -> Dual:
-        parts = [part for _, part in self.controls.split(vector)]
+        parts = [part for _, part in self.links.controls.split(vector)]
         sums = [np.zeros_like(part) for part in parts]
         for index, prior in self.priors.values():
             sums[index] += work(prior, parts[index])
@@ -73,5 +107,7 @@ class ControlTerms:
 
     def metrics(self, point: Primal) -> dict[int, Metric]:
         """By control: its prior, or a regulariser that is stiffer than its norm."""
-        found = stiff_metrics(self.controls, self.variables, self.sum.terms, partial(self.links.load, point))
+        found = stiff_metrics(
+            self.links.controls, self.variables, list(self.forms.values()), partial(self.links.load, point)
+        )
         return found | {index: prior.precision for index, prior in self.priors.values()}

@@ -51,6 +51,7 @@ class SteadyModel(HasForms):
             as_list(problem.bcs), self.state.value, forms.controls, forms.expression, forms.at_nodes
         )
         self.equation = equation_for(forms, self.boundary, context)
+        self.loads = self.equation.loads
         self.state_space, self.multiplier = self.state.value.space, Field(fd.Function(self.state.value.space))
         self.projections: dict[FunctionSpace, StateProjection] = {}
         self.loaded: SteadySolution | None = None

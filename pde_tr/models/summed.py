@@ -1,10 +1,10 @@
-"""A sum of experiments, and of the terms that contain only the controls: priors and regularisers."""
+"""A sum of experiments, and of the terms that contain only the controls: priors, regularisers and `L1` terms."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain, islice
 from math import isfinite
 from typing import Any, TypeVar
 
@@ -20,18 +20,19 @@ from pde_tr.models.family import steady_models
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.models.links import Links, without_interpolation
-from pde_tr.models.model import Guess, Model, Solution
+from pde_tr.models.model import Differentiable, Guess, Model, Solution
 from pde_tr.models.of_controls import ControlTerms, apart
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.models.team import Team
 from pde_tr.problem.experiments import Experiments
+from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.trust_region.model import EXACT_ACTION
 from pde_tr.trust_region.space import Metric
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
 T = TypeVar("T")
-SOLVES = ("linear_solves", "matrices")  # the other counts are of all the experiments together
+SOLVES = ("linear_solves", "matrices", "reduced")  # the other counts are of all the experiments together
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Guesses(Guess):
 
 
 class SummedModel(Model):
+    own: ControlTerms
+
     def __init__(
         self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], team: Team
     ) -> None:
@@ -58,7 +61,9 @@ class SummedModel(Model):
         self.controls = Controls(first.controls.blocks[: len(controls_of(own))], is_list(own.control))
         self.formulation = Formulation(own)
         self.links = Links(nodes, self.formulation, self.controls)
-        self.own = ControlTerms(pulled, self.formulation, self.links)
+        self.own = ControlTerms.of(pulled, self.formulation, self.links, stated.problems)
+        if self.own.l1:
+            self.controls.restrict(l1=self.own.l1.nonsmooth())
         self.mesh, self.level, self.comm, self.state_space = first.mesh, first.level, first.comm, first.state_space
         sizes = self._joined([(part.dofs, part.steps or 0, part.is_derived) for part in self.parts])
         dofs, steps, derived = zip(*sizes, strict=True)
@@ -77,6 +82,26 @@ class SummedModel(Model):
             next(steady) if each.time is None else TransientModel(each, self.inner, depth, grid) for each, grid in ours
         ]
 
+    @property
+    def experiments(self) -> Sequence[Model]:
+        return self.parts
+
+    @property
+    def statement(self) -> Problem | list[Problem]:
+        return list(self.stated.problems) if self.stated.listed else self.stated.problems[0]
+
+    def for_experiments(self, point: Primal) -> Primal:
+        return self.links.point(point)
+
+    def guess_of(self, guesses: Sequence[Guess | None]) -> Guess:
+        return Guesses(parts=guesses)
+
+    def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> "SummedSolution":
+        return SummedSolution(self, point, experiments, self.own)
+
+    def sum_of(self, point: Primal, parts: Sequence[Differentiable], own: ControlTerms | None) -> "Total":
+        return Total(self, point, parts, own or self.own.without(forms=True, priors=True, l1=True))
+
     def _joined(self, ours: Sequence[T]) -> list[T]:
         """From something for each of this member's experiments, to one for each of all."""
         found: dict[int, T] = {}
@@ -85,7 +110,7 @@ class SummedModel(Model):
         return [found[index] for index in sorted(found)]
 
     def each(self, work: Callable[[], Sequence[T]]) -> Sequence[T]:
-        """`work` goes through this member's experiments. All members learn of a failure, and count all solves."""
+        """All members count all solves."""
         try:
             return self.team.agreed(work)
         finally:
@@ -108,6 +133,11 @@ class SummedModel(Model):
     def evaluate(
         self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
     ) -> "SummedSolution":
+        return self.solved(point, guess, penalties, looseness, self.own)
+
+    def solved(
+        self, point: Primal, guess: Guess | None, penalties: Sequence[Penalty], looseness: float, terms: ControlTerms
+    ) -> "SummedSolution":
         self.context.count("state_solves", self.level)
         inner, guesses = (
             self.links.point(point),
@@ -115,12 +145,14 @@ class SummedModel(Model):
         )
         tasks = zip(self.parts, guesses, self.shared_out(penalties), strict=True)
         parts = self.each(lambda: [part.evaluate(inner, first, own, looseness) for part, first, own in tasks])
-        return SummedSolution(self, point, parts, looseness).valued()
+        return SummedSolution(self, point, parts, terms, looseness).valued()
 
     def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> "SummedSolution":
-        assert isinstance(above, SummedSolution)
-        inner, tasks = self.links.point(point), zip(self.parts, self.shared_out(penalties), above.parts, strict=True)
-        return SummedSolution(self, point, self.each(lambda: [part.linearised(inner, *rest) for part, *rest in tasks]))
+        inner, tasks = (
+            self.links.point(point),
+            zip(self.parts, self.shared_out(penalties), above.experiments, strict=True),
+        )
+        return self.solution_of(point, self.each(lambda: [part.linearised(inner, *rest) for part, *rest in tasks]))
 
     def guess_from(self, state: object) -> Guess | None:
         states = state if isinstance(state, list) else [state]
@@ -138,29 +170,81 @@ class SummedModel(Model):
         return self.formulation.has_new_data() or any(changes)
 
 
-@dataclass(eq=False)
-class SummedSolution(Solution):
-    model: SummedModel
-    point: Primal
-    parts: Sequence[Solution]
-    looseness: float = 0.0
-    value: float = 0.0
-    terms: list[float] = field(default_factory=list)
+class Total:
+    """The sum at one point. The chain rule takes the parts' derivatives through the interpolants to the controls."""
 
-    def __post_init__(self) -> None:
-        self.constraints: Sequence[Constrained] = [each for part in self.parts for each in part.constraints]
+    def __init__(self, model: SummedModel, point: Primal, parts: Sequence[Any], own: ControlTerms) -> None:
+        self.model, self.point, self.parts, self.own = model, point, parts, own
+
+    @cached_property
+    def value(self) -> float:
+        return float(self.model.summed(self.parts, lambda part: part.value) + self.own.value(self.point))
+
+    def _sum(self, work: Callable[[Any], Dual]) -> Dual:
+        return Dual(self.model.summed(self.parts, lambda part: work(part).array), self.point.comm)
+
+    @cached_property
+    def _inner_derivative(self) -> Dual:
+        return self._sum(lambda part: part.derivative)
+
+    @cached_property
+    def derivative(self) -> Dual:
+        inner = self._inner_derivative
+        self.model.for_experiments(self.point)
+        return self.model.links.pull_back(inner) + self.own.slope(self.point)
+
+    def hessian(self, direction: Primal) -> Dual:
+        return self._action(direction, lambda part, inner: part.hessian(inner), self._inner_derivative)
+
+    def _action(self, direction: Primal, work: Callable[[Any, Primal], Dual], first: Dual | None = None) -> Dual:
+        links = self.model.links
+        inner = links.direction(self.point, direction)
+        found = links.pull_back(self._sum(lambda part: work(part, inner)), first)
+        return found + self.own.action(self.point, direction)
+
+
+class SummedSolution(Total, Solution):
+    parts: Sequence[Solution]
+    terms: list[float]
+
+    def __init__(
+        self, model: SummedModel, point: Primal, parts: Sequence[Solution], own: ControlTerms, looseness: float = 0.0
+    ) -> None:
+        super().__init__(model, point, parts, own)
+        self.looseness, self.terms = looseness, []
+        self.constraints: Sequence[Constrained] = [each for part in parts for each in part.constraints]
 
     def valued(self) -> "SummedSolution":
         values, terms = zip(
             *self.model.joined(lambda: [(part.value, list(part.terms)) for part in self.parts]), strict=True
         )
-        own = self.model.own.values(self.point)
-        for (experiment, place), value in own.items():
-            terms[experiment][place] = value
-        self.value, self.terms = float(sum(values) + sum(own.values())), [value for each in terms for value in each]
+        own = self.own.values(self.point)
+        self.terms = [own.get(place, value) for place, value in enumerate(chain(*terms))]
+        self.value = float(sum(values) + sum(own.values()))
         if not isfinite(self.value):
             raise SolveError("the objective is not finite")
         return self
+
+    @property
+    def experiments(self) -> Sequence[Solution]:
+        return self.parts
+
+    def _with(self, own: ControlTerms) -> "SummedSolution":
+        if own == self.own:
+            return self
+        found = SummedSolution(self.model, self.point, self.parts, own, self.looseness).valued()
+        if "_inner_derivative" in vars(self):
+            found._inner_derivative = self._inner_derivative
+        return found
+
+    def smooth(self) -> "SummedSolution":
+        return self._with(self.own.without(l1=True))
+
+    def without_priors(self) -> "SummedSolution":
+        return self._with(self.own.without(priors=True, l1=True))
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> "SummedSolution":
+        return self.model.solved(point, self.guess, self.penalties, looseness, self.own)
 
     @property
     def guess(self) -> Guess:
@@ -171,7 +255,7 @@ class SummedSolution(Solution):
         parts = self.model.each(
             lambda: [part.under(own) if part.constraints or part.looseness else part for part, own in pairs]
         )
-        return SummedSolution(self.model, self.point, parts).valued()
+        return SummedSolution(self.model, self.point, parts, self.own).valued()
 
     def user_state(self) -> object:
         model, states = self.model, [part.user_state() for part in self.parts]
@@ -183,18 +267,10 @@ class SummedSolution(Solution):
     def imbalance(self) -> float:
         return max(self.model.joined(lambda: [part.imbalance() for part in self.parts]))
 
-    def _sum(self, work: Callable[[Solution], Dual]) -> Dual:
-        return Dual(self.model.summed(self.parts, lambda part: work(part).array), self.point.comm)
-
     @cached_property
     def _inner_derivative(self) -> Dual:
         self.model.context.count("adjoint_solves", self.model.level)
         return self._sum(lambda part: part.derivative)
-
-    @cached_property
-    def derivative(self) -> Dual:
-        inner, own = self._inner_derivative, self.model.own.slope(self.point)
-        return own + self.model.links.pull_back(inner)
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         self.model.context.count("hessian_actions", self.model.level)
@@ -204,13 +280,6 @@ class SummedSolution(Solution):
         self.model.context.count("hessian_actions", self.model.level)
         return self._action(direction, lambda part, inner: part.gauss_newton(inner, accuracy))
 
-    def _action(self, direction: Primal, work: Callable[[Solution, Primal], Dual], first: Dual | None = None) -> Dual:
-        links = self.model.links
-        inner = links.direction(self.point, direction)
-        return links.pull_back(self._sum(lambda part: work(part, inner)), first) + self.model.own.action(
-            self.point, direction
-        )
-
     @cached_property
     def regulariser(self) -> Regulariser:
         action = partial(self._action, work=lambda part, inner: part.regulariser.action(inner))
@@ -219,12 +288,11 @@ class SummedSolution(Solution):
     def stiff_metrics(self) -> dict[int, Metric]:
         model = self.model
         if model.stiff is None:
-            # Regularisers in time stay with their experiment, which an ensemble's other members lack.
-            parts = [part for part in self.parts if part.model.steps and model.team.comm.size == 1]
+            # A regulariser in time, or in one form with the state, stays with its experiment, which other members lack.
+            parts = self.parts if model.team.comm.size == 1 else []
             inner = {index: each for part in parts for index, each in part.stiff_metrics().items()}
-            model.stiff = {i: each for i, each in inner.items() if i < len(model.controls.blocks)} | model.own.metrics(
-                self.point
-            )
+            model.stiff = {i: each for i, each in inner.items() if i < len(model.controls.blocks)}
+            model.stiff |= model.own.metrics(self.point)
         return model.stiff
 
 

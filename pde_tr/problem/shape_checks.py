@@ -82,10 +82,22 @@ def _terms(problem: Statement) -> Iterator[str]:
                 "values at points have kinks where cells pass over them. Integrate the misfit over a boundary, or "
                 "against a narrow bump round each point."
             )
-        elif isinstance(term, Prior | L1):
-            yield f"tr.{type(term).__name__} does not follow a mesh that moves. Write a smooth regulariser as a form."
+        elif isinstance(term, L1):
+            yield "tr.L1 does not follow a mesh that moves. Write a smooth regulariser as a form."
+        elif isinstance(term, Prior):
+            given = [*as_list(term.mean), *as_list(term.sigma)]
+            if term.length is not None or any(_varies_in_space(problem, each) for each in given):
+                yield (
+                    "a tr.Prior with a length, or whose mean or sigma varies in space, does not follow a mesh that moves. "
+                    "Write the regulariser as a form."
+                )
         elif not isinstance(term, ufl.Form | Observation):
             yield "a term that is a function has no derivative by the shape. Use forms; a state in R can hold an integral."
+
+
+def _varies_in_space(problem: Statement, value: object) -> bool:
+    has_geometry = isinstance(value, classes.Expr) and extract_type(value, classes.GeometricQuantity)
+    return bool(has_geometry or data_fields(problem, value) or depends_on(value, mesh_of(problem.state).coordinates))
 
 
 def _bounds(problem: Statement, shape: Displacement) -> Iterator[str]:

@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.fem.gram import energy_gram
-from pde_tr.fem.nodal import carry_all, or_zeros
+from pde_tr.fem.nodal import add, carry_all, or_zeros
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.levels.levels import FormSolution
 from pde_tr.models.in_time.transient import AdjointStep
@@ -156,7 +156,7 @@ class Snapshots:
             stages.ready_to_solve(self.last, self.kept[place])
             for mode in test:
                 stages.multiplier.write(mode)
-                felt[0].append(stages.weighted.gradient(variable))
+                felt[0].append(add(stages.weighted.gradient(variable), stages.loads.gradient(variable, mode)))
                 if stages.boundary.controlled:
                     reaction = or_zeros(stages.weighted.gradient(stages.forms.state), mode.size)
                     felt[0].append(stages.boundary.pull_back(variable, reaction))

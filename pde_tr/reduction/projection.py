@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from pde_tr.fem.forms import Variable, along, differentiate
-from pde_tr.fem.nodal import or_zeros
+from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.levels.levels import FormSolution
 from pde_tr.models.point_term import PointTerm
 from pde_tr.models.terms import FormTerm, Term, run, vector_part
@@ -21,7 +21,7 @@ from pde_tr.reduction.limits import ReducedLimit
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.sampled import Coefficients, Integral, Sampled
 from pde_tr.reduction.sampling import candidates_among, choose
-from pde_tr.reduction.splitting import split_form
+from pde_tr.reduction.splitting import is_affine, split_form
 from pde_tr.reduction.stages import NotReducible, Stages
 from pde_tr.trust_region.vectors import Array, length, total
 
@@ -59,9 +59,9 @@ class Projector:
             Variable(stages.forms.problem.state),
             [each.value.function for each in self.variables],
         )
-        spaces = [space for variable in self.variables for space in variable.value.space]
-        if any(space.mesh().extruded or space.mesh() is not stages.model.mesh for space in spaces):
-            raise NotReducible("the problem is on an extruded mesh or a submesh")
+        self._check_mesh(stages.equation)
+        if not all(is_affine(each.nodal.expression, self.unknowns, stages.clocks) for each in stages.loads.controlled):
+            raise NotReducible("a source at points is not linear in the controls, or their factor varies in time")
         if stages.boundary.controlled and any(stage.shift and not stage.shift[0] for stage in stages.stages):
             raise NotReducible("a control sets boundary values, and the scheme starts explicitly")
         linear, other = split_form(stages.equation, self.unknowns, stages.clocks)
@@ -72,8 +72,15 @@ class Projector:
             ufl.replace(other, {stages.equation.arguments()[0]: self.multiplier.value.function})
         )
 
+    def _check_mesh(self, form: ufl.Form) -> None:
+        """A control on a mesh of its own is no obstacle, since forms read its interpolant."""
+        spaces = [space for each in self.unknowns if depends_on(form, each) for space in each.function_space()]
+        if any(space.mesh().extruded or space.mesh() is not self.stages.model.mesh for space in spaces):
+            raise NotReducible("the problem is on an extruded mesh or a submesh")
+
     def _integrals(self, form: ufl.Form) -> list[Integral]:
         """One for each set of entities."""
+        self._check_mesh(form)
         groups = defaultdict(list)
         for integral in form.integrals():
             labels = integral.subdomain_id()
@@ -119,7 +126,9 @@ class Projector:
             modes[variable] = blocks[index].spatial.filled(bases.controls[index], background=False)
         stages.ready_to_solve(snapshots.last, snapshots.kept[0])
         linear = {
-            variable: self._columns(variable, modes[variable], {None: (bases.test, lambda: run(self.linear))})[None]
+            variable: self._columns(
+                variable, modes[variable], {None: (bases.test, lambda: add(run(self.linear), stages.loads.change()))}
+            )[None]
             for variable in self.variables
         }
         quadratic = self._quadratic(modes)

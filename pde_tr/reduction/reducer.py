@@ -1,30 +1,28 @@
-"""Keeps the reduced model of one level up to date with the full solves there."""
+"""Keeps the reduced model of one experiment up to date with the full solves there."""
 
-from contextlib import suppress
 from typing import cast
 
-import numpy as np
-
-from pde_tr.errors import SolveError
 from pde_tr.levels.levels import FormModel, FormSolution
 from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.problem.options import ROM
+from pde_tr.problem.time_grid import is_wave
 from pde_tr.reduction.accuracy import ErrorEstimator, Offline, Online
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.reduction.projection import Projector
 from pde_tr.reduction.stages import NotReducible, stages_of
-from pde_tr.trust_region.space import Space
-from pde_tr.trust_region.vectors import Primal, total
+from pde_tr.trust_region.vectors import total
 
 SAMPLING = 30  # the samples' tolerance over the basis's: they serve the nonlinear part alone
 MATRICES_PER_STAGE = 20  # two banded Jacobians and the making of a third
-CANDIDATES = 8  # for a greedy enrichment: each costs a reduced solve, and together they cost less than the full one
+WAVE = "a travelling wave has no small basis, so no reduced model is made for Dt(u, 2)"
 LEAST_MEMORY = 200e6
 
 
 class Reducer:
     def __init__(self, model: FormModel, options: ROM) -> None:
+        if is_wave(model.problem):
+            raise NotReducible(WAVE)
         self.model, self.stages = model, stages_of(model)
         self.projector, self.snapshots = (
             Projector(self.stages, options.sampling == "deim"),
@@ -60,23 +58,6 @@ class Reducer:
         assert self.reduced is not None
         self.estimator = self.estimator or self.kind(self.reduced, self.snapshots)
         return self.estimator(solution)
-
-    def worst_within(self, space: Space, step: Primal) -> tuple[float, Primal]:
-        """The largest estimated error among controls as far from the centre as the step goes, and that control.
-
-        They lie along the step, and along random directions as the state feels them.
-        """
-        assert self.reduced is not None
-        centre, start, generator = self.reduced.centre, self.reduced.start, np.random.default_rng(space.comm.rank)
-        found, directions = [(0.0, centre.point)], [step]
-        for _ in range(CANDIDATES):
-            noise = step.like(generator.normal(size=step.array.size))
-            directions.append(space.riesz(start.hessian(noise) - self.reduced.regulariser(noise)))
-        for direction in filter(space.norm, directions):
-            point = space.clip(centre.point + space.norm(step) / space.norm(direction) * direction)
-            with suppress(SolveError):
-                found.append((self.error_at(self.reduced.evaluate(point)), point))
-        return max(found, key=lambda each: each[0])
 
     @property
     def sizes(self) -> dict[str, int]:

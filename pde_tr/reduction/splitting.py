@@ -6,6 +6,7 @@ from enum import IntEnum
 import firedrake as fd
 import ufl
 from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 
 from pde_tr.problem.types import Expr
 
@@ -27,7 +28,7 @@ def split_form(
     form: ufl.Form, unknowns: Sequence[fd.Function], clocks: Sequence[fd.Constant]
 ) -> tuple[ufl.Form, ufl.Form]:
     """The terms that are linear in the unknowns with fixed coefficients, and the other terms that contain them."""
-    splitter = _Splitter({**dict.fromkeys(clocks, Kind.timed), **dict.fromkeys(unknowns, Kind.linear)})
+    splitter = _Splitter(unknowns, clocks)
     parts = [(integral, splitter(integral.integrand())) for integral in form.integrals()]
     linear, other = (
         ufl.Form([integral.reconstruct(found[kind]) for integral, found in parts if kind in found])
@@ -36,8 +37,15 @@ def split_form(
     return linear, other
 
 
+def is_affine(expression: Expr, unknowns: Sequence[fd.Function], clocks: Sequence[fd.Constant]) -> bool:
+    """In the unknowns, with fixed coefficients."""
+    lowered = apply_algebra_lowering(expression)
+    return Kind.other not in _Splitter(unknowns, clocks)(lowered)
+
+
 class _Splitter:
-    def __init__(self, terminals: dict[Expr, Kind]) -> None:
+    def __init__(self, unknowns: Sequence[fd.Function], clocks: Sequence[fd.Constant]) -> None:
+        terminals = {**dict.fromkeys(clocks, Kind.timed), **dict.fromkeys(unknowns, Kind.linear)}
         self.known: dict[Expr, dict[Kind, Expr]] = {terminal: {kind: terminal} for terminal, kind in terminals.items()}
 
     def __call__(self, node: Expr) -> dict[Kind, Expr]:

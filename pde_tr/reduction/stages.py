@@ -6,7 +6,7 @@ A steady problem is one stage.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -16,12 +16,14 @@ from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.internals.storage import Field
+from pde_tr.fem.nodal import add
 from pde_tr.levels.levels import FormModel
 from pde_tr.models.in_time.differences import EarlierValues
 from pde_tr.models.in_time.formulation import Initial
 from pde_tr.models.in_time.objective import Sample
 from pde_tr.models.in_time.stages import Stage, Step
 from pde_tr.models.in_time.transient import AdjointStep, TransientModel, TransientSolution
+from pde_tr.models.loads import Loads
 from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.terms import FormTerm
 from pde_tr.problem.expressions import depends_on
@@ -46,7 +48,9 @@ class Stages(ABC):
         boundary: Boundary,
         multiplier: Field,
         weighted: FormTerm,
+        loads: Loads,
     ) -> None:
+        self.loads = loads
         self.model, self.forms, self.grid, self.equation = model, model.formulation, grid, equation
         self.boundary, self.multiplier, self.weighted, self.clocks = (
             boundary,
@@ -144,8 +148,11 @@ class Stages(ABC):
         return maps
 
     @cached_property
-    def residual(self) -> Callable[[], Array]:
+    def _residual(self) -> Callable[[], Array]:
         return vector_assembler(self.equation)
+
+    def residual(self) -> Array:
+        return cast(Array, add(self._residual(), self.loads.residual()))
 
     @cached_property
     def _change(self) -> Callable[[], Array]:
@@ -155,7 +162,7 @@ class Stages(ABC):
         """Of the loaded stage's residual, if this variable alone changes."""
         for each in self.forms.variables:
             each.change.write(direction if each is variable else np.zeros(each.change.size))
-        return self._change()
+        return cast(Array, add(self._change(), self.loads.change()))
 
     @cached_property
     def _operator(self) -> Callable[[], Array]:
@@ -181,7 +188,9 @@ class SteadyStage(Stages):
     def __init__(self, model: SteadyModel) -> None:
         samples = [Sample(index, term, 1.0) for index, term in enumerate(model.penalised.terms)]
         grid = [Step([Stage(0.0, 0, 0.0, (), (), (1.0, 0.0), 1, terms=samples)], [])]
-        super().__init__(model, grid, model.equation.form, model.boundary, model.multiplier, model.weighted_residual)
+        super().__init__(
+            model, grid, model.equation.form, model.boundary, model.multiplier, model.weighted_residual, model.loads
+        )
 
     @property
     def jacobian(self) -> Jacobian:
@@ -205,7 +214,13 @@ class StagesInTime(Stages):
     def __init__(self, model: TransientModel) -> None:
         stepper, self.initial = model.stepper, model.initial
         super().__init__(
-            model, model.grid, stepper.form, stepper.boundary, stepper.multiplier, stepper.integrals.weighted
+            model,
+            model.grid,
+            stepper.form,
+            stepper.boundary,
+            stepper.multiplier,
+            stepper.integrals.weighted,
+            stepper.loads,
         )
 
     @property
@@ -231,7 +246,7 @@ class StagesInTime(Stages):
 
 
 def stages_of(model: FormModel) -> Stages:
-    return SteadyStage(model) if isinstance(model, SteadyModel) else StagesInTime(model)
+    return StagesInTime(cast(TransientModel, model)) if model.steps else SteadyStage(cast(SteadyModel, model))
 
 
 def _earlier_shares(place: int, stage: Stage) -> tuple[float, float]:

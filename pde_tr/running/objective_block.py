@@ -11,9 +11,9 @@ from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
-from pde_tr.levels.levels import FormModel, smooth_model
+from pde_tr.levels.levels import FormModel, objective_of
 from pde_tr.models.model import Solution
-from pde_tr.models.shapes.model import ShapeModel, with_shape
+from pde_tr.models.shapes.model import ShapeModel
 from pde_tr.models.summed import SummedModel
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.problem import Problem
@@ -127,7 +127,7 @@ def reduced_functional(problem: Problem | Sequence[Problem]) -> pyadjoint.Reduce
             "an L1 term has no derivative at zero, which a tape would need. Use tr.minimize, or leave it out."
         )
     with private_tape(annotate=False):
-        model = with_shape(smooth_model(stated, Context(accuracy=ACCURACY)), stated.problems)
+        model = objective_of(stated, Context(accuracy=ACCURACY))
         controls = model.controls
         functions = [each for block, part in controls.split(controls.unclipped_start) for each in block.to_tape(part)]
         riesz_maps = [each for block in controls.blocks for each in block.riesz_maps()]

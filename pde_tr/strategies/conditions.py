@@ -13,7 +13,7 @@ from pde_tr.estimate.in_time import order_of
 from pde_tr.estimate.marking import rounds_of_refinement, split_steps
 from pde_tr.estimate.richer import degree_of
 from pde_tr.estimate.step_control import MOST_FACTOR, controlled, merged, reduction_for
-from pde_tr.levels.levels import FormModel
+from pde_tr.models.model import Model
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.types import Comm
 from pde_tr.trust_region.vectors import Array
@@ -68,7 +68,7 @@ class FieldConditions(Conditions):
 
     with_fields = True
 
-    def __init__(self, options: Adaptive, model: FormModel, gtol: float) -> None:
+    def __init__(self, options: Adaptive, model: Model, gtol: float) -> None:
         self.options, self.errors = options, dict[tuple[str, str], float]()
         self.by_mesh: dict[int, float] = {}
         if options.relative:

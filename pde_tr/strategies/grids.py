@@ -1,7 +1,6 @@
 """From indicators to the next mesh and time grid, within the user's limits."""
 
 from collections.abc import Iterable
-from typing import cast
 
 from pde_tr.estimate.estimator import Estimator
 from pde_tr.estimate.marking import rounds_of_refinement
@@ -9,9 +8,10 @@ from pde_tr.estimate.richer import degree_of
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.levels.marks import Marks, rounds_from
 from pde_tr.levels.refinement import balanced, refined, refines_locally
+from pde_tr.levels.statements import Stated
 from pde_tr.models.model import Model
 from pde_tr.problem.options import Adaptive
-from pde_tr.problem.statement import Statement
+from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import Array, total
 
@@ -22,7 +22,7 @@ CLOSURE = 2.0  # keeping the mesh conforming refines about this many cells for e
 
 def finer_grids(
     estimator: Estimator, options: Adaptive, cells: Array | None, fraction: float, halvings: int, grids: Iterable[Array]
-) -> tuple[Statement, Array | None, list[str]]:
+) -> tuple[Stated, Array | None, list[str]]:
     """The next statement and time grid, and in which of "space" and "time" they are finer.
 
     `cells` are the indicators, if the mesh is to be refined. The first of the time `grids` that fits is taken.
@@ -32,12 +32,12 @@ def finer_grids(
     has_room = options.max_steps >= LEAST_GROWTH * (steps := model.steps or 0)
     times = next((each for each in grids if steps < len(each) - 1 <= options.max_steps), None) if has_room else None
     done = ["space"] * (stated is not None) + ["time"] * (times is not None)
-    return stated or model.problem, model.times if times is None else times, done
+    return stated or model.statement, model.times if times is None else times, done
 
 
 def _finer_statement(
     estimator: Estimator, options: Adaptive, indicators: Array, fraction: float, halvings: int
-) -> Statement | None:
+) -> Stated | None:
     model, levels = estimator.model, estimator.levels
     mesh, dimension, room = model.mesh, model.mesh.topological_dimension, options.max_dofs / model.dofs
     if options.uniform or not refines_locally(mesh):
@@ -67,14 +67,18 @@ def _finer_statement(
             attempts = map(balanced, attempts)
     else:
         return None
-    statements = (cast(Statement, levels.statement(each)) for each in attempts)
-    return next((each for each in statements if each.state.function_space().dim() <= options.max_dofs), None)
+    return next((each for each in map(levels.statement, attempts) if _unknowns(each) <= options.max_dofs), None)
+
+
+def _unknowns(stated: Stated) -> int:
+    return int(max(each.state.function_space().dim() for each in as_list(stated)))
 
 
 def _may_change_ranks(model: Model) -> bool:
     """Only point values can be carried to a mesh on other ranks."""
-    spaces = [model.state_space, *(block.space for block in model.controls.blocks)]
-    return all(is_nodal(field) for space in spaces for field in space or ())
+    states = [each.state.function_space() for each in as_list(model.statement)]
+    spaces = [*states, *(block.space for block in model.controls.blocks)]
+    return all(is_nodal(field) for space in spaces for field in space)
 
 
 def refined_again(first: Model, marks: list[Marks], options: Adaptive) -> list[Mesh]:

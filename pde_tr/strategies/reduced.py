@@ -7,14 +7,13 @@ The full model then judges the whole way, and its state and adjoint there enrich
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
-from typing import ClassVar, cast
+from typing import ClassVar
 
 from pde_tr.errors import SolveError
-from pde_tr.levels.levels import OVERHEAD, FormModel, FormSolution
+from pde_tr.levels.levels import OVERHEAD, forms_of
 from pde_tr.models.model import Model, Solution
 from pde_tr.problem.options import ROM
-from pde_tr.reduction.model import ReducedModel, ReducedSolution
-from pde_tr.reduction.reducer import Reducer
+from pde_tr.reduction.objective import ReducedPoint, Reduction
 from pde_tr.reduction.stages import NotReducible
 from pde_tr.strategies.coarse_hessian import BEST_FORCING, FAST
 from pde_tr.strategies.exact import quadratic
@@ -48,20 +47,21 @@ class Experience:
 class Reduced(Source[Solution]):
     memory: Experience
 
-    def __init__(self, finest: FormModel, options: ROM | None = None) -> None:
+    def __init__(self, finest: Model, options: ROM | None = None) -> None:
         """Without `options` it has not been asked for, and steps only where it may pay."""
         self.is_asked, self.options, self.memory = options is not None, options or ROM(), Experience()
         # Numbers are served as well by their assembled Hessian, and an initial value needs a basis as large as the mesh.
-        self.may_pay = any(block.times is not None for block in finest.controls.blocks) and finest.keeps_states
+        keeps_states = all(finest.joined(lambda: [each.keeps_states for each in forms_of(finest)]))
+        self.may_pay = any(block.times is not None for block in finest.controls.blocks) and keeps_states
         self.is_worth_trying = self.may_pay and (finest.steps or 0) >= FEWEST_STEPS
-        self.reducer: Reducer | None = None
+        self.reduction: Reduction | None = None
         self.seen: tuple[Model | None, int] = None, 0
 
     def _is_willing(self, state: State[Solution]) -> bool:
         """Unasked, in time: also with penalties, or where the alternative is Hessian actions on a mesh as fine as this."""
         model, memory = state.here.model, self.memory
         if self.seen[0] is not model:
-            self.reducer, memory.has_given_up, memory.basis_tolerance = None, False, None
+            self.reduction, memory.has_given_up, memory.basis_tolerance = None, False, None
             self.is_worth_trying |= self.may_pay and (model.steps or 0) >= FEWEST_STEPS
         if self.seen != (model, state.revision):
             self.seen, memory.progress = (model, state.revision), []
@@ -72,23 +72,29 @@ class Reduced(Source[Solution]):
         return not memory.has_given_up and bool(self.is_asked or (model.steps and (is_penalised or is_wanted)))
 
     def _give_up(self, model: Model, reason: object) -> None:
-        self.reducer, self.memory = None, Experience(is_promising=False, has_given_up=True)
+        self.reduction, self.memory = None, Experience(is_promising=False, has_given_up=True)
         if self.is_asked:
             model.context.note(f"On a level with {model.dofs} unknowns the full model takes over: {reason}.")
 
-    def _reduced_at(self, state: State[Solution]) -> ReducedModel | None:
+    def _reduced_at(self, state: State[Solution]) -> ReducedPoint | None:
         if not self._is_willing(state):
             return None
         try:
             self.memory.basis_tolerance = tolerance = self.memory.basis_tolerance or self.options.tolerance
-            self.reducer = self.reducer or Reducer(cast(FormModel, state.here.model), self.options)
-            return self.reducer.about(cast(FormSolution, state.here), tolerance)
+            self.reduction = self.reduction or Reduction(state.here.model, self.options)
+            found = self.reduction.about(state.here, tolerance)
         except (NotReducible, SolveError) as error:
             self._give_up(state.here.model, error)
             return None
+        for index, reason in self.reduction.kept_full.items() if self.is_asked else ():
+            model = state.here.model
+            model.context.note(
+                f"On a level with {model.dofs} unknowns experiment {index} keeps its full model: {reason}."
+            )
+        return found
 
     def hessian(self, state: State[Solution]) -> Hessian | None:
-        return reduced.start.hessian if (reduced := self._reduced_at(state)) else None
+        return reduced.hessian if (reduced := self._reduced_at(state)) else None
 
     def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
         model = state.here.model
@@ -98,15 +104,15 @@ class Reduced(Source[Solution]):
             and state.criticality > FAST * self.memory.progress[-PATIENCE]
         ):
             self._give_up(model, "the reduced model does not predict the full one")
-        if (reduced := self._reduced_at(state)) is None or self.reducer is None:
+        if (reduced := self._reduced_at(state)) is None or self.reduction is None:
             return None
         try:
             self.memory.progress.append(state.criticality)
-            step, columns = self._descent(state, self.reducer, reduced)
-            if self.options.enrichment == "greedy" and self._enriched(state, self.reducer, step):
+            step, columns = self._descent(state, self.reduction, reduced)
+            if self.options.enrichment == "greedy" and self._enriched(state, self.reduction, step):
                 if (reduced := self._reduced_at(state)) is None:
                     return None
-                step, columns = self._descent(state, self.reducer, reduced)
+                step, columns = self._descent(state, self.reduction, reduced)
         except SolveError as error:
             self._give_up(model, f"the reduced model is unstable ({error})")
             return None
@@ -114,49 +120,49 @@ class Reduced(Source[Solution]):
             self._give_up(model, "the reduced model finds no descent")
             return None
         verdict = classical_verdict(try_step(state, step), state.radius, columns)
-        return replace(self._learnt_from(state, verdict, self.reducer), doubts_below=True)
+        return replace(self._learnt_from(state, verdict, self.reduction), doubts_below=True)
 
-    def _enriched(self, state: State[Solution], reducer: Reducer, step: Step) -> bool:
+    def _enriched(self, state: State[Solution], models: Reduction, step: Step) -> bool:
         """With the snapshots of the control that the reduced model serves worst, if the basis misses too much there."""
-        error, point = reducer.worst_within(state.space, step.vector)
+        error, point = models.worst_within(state.space, step.vector)
         if error <= self.options.tolerance**2 * step.predicted:  # the error is a product of two residuals
             return False
         try:
-            reducer.learn_from(cast(FormSolution, state.here.full.nearby(point)))
+            models.learn_from(state.here.full.nearby(point))
         except SolveError:
             return False
         return True
 
-    def _descent(self, state: State[Solution], reducer: Reducer, reduced: ReducedModel) -> tuple[Step, Columns]:
+    def _descent(self, state: State[Solution], models: Reduction, reduced: ReducedPoint) -> tuple[Step, Columns]:
         here, space, errors, scale = state.here, state.space, [0.0], state.yardstick.value_scale
         allowed = self.options.error_share * scale / 4 ** len(self.memory.progress)  # κ Tol², with Tol halved each time
 
-        def is_inaccurate(inner: Within[ReducedSolution]) -> bool:
+        def is_inaccurate(inner: Within[ReducedPoint]) -> bool:
             """ROM.R. The secant along the way so far turns the squared criticality into a decrease still to come."""
             way = inner.point - here.point
             curvature = (inner.derivative - here.derivative)(way) / space.norm(way) ** 2
-            errors.append(reducer.error_at(inner.inner))
+            errors.append(models.error_at(inner.inner))
             return errors[-1] > min(
                 self.options.error_ratio * inner.criticality**2 / curvature if curvature > 0 else inf, allowed
             )
 
-        precondition = quadratic(state, reduced.start.hessian).precondition
+        precondition = quadratic(state, reduced.hessian).precondition
         descent = Descent(
             space, precondition, min(max(MARGIN / state.shortfall, BEST_FORCING), MARGIN), state.radius, is_inaccurate
         )
-        end = descent.run(reduced.start, REDUCED_ITERATIONS, scale)
-        predicted = reduction(Within(reduced.start, space), end.here, state.value_noise)
+        end = descent.run(reduced, REDUCED_ITERATIONS, scale)
+        predicted = reduction(Within(reduced, space), end.here, state.value_noise)
         step = Step(
             end.here.point - here.point, end.here.derivative, predicted, descent.cg_iterations, descent.is_at_reach(end)
         )
         found = {"reduced_iterations": end.iteration, "reduced_error": errors[-1], "hessian_level": here.model.level}
-        return replace(step, heeds_constraints=True), {**reducer.sizes, **found}
+        return replace(step, heeds_constraints=True), {**models.sizes, **found}
 
-    def _learnt_from(self, state: State[Solution], verdict: Verdict[Solution], reducer: Reducer) -> Verdict[Solution]:
+    def _learnt_from(self, state: State[Solution], verdict: Verdict[Solution], models: Reduction) -> Verdict[Solution]:
         memory, rejected = self.memory, None if verdict.onward else verdict.trial.there
         reached = (verdict.onward or state.here).criticality
         if rejected is not None:
-            reducer.learn_from(cast(FormSolution, rejected))
+            models.learn_from(rejected)
         if reached > SLOW * state.criticality and memory.basis_tolerance:
             memory.basis_tolerance = max(TIGHTENING * memory.basis_tolerance, TIGHTEST)
         # Where reduced models have served the levels below, a miss is likely a missing mode, which is now known.
@@ -172,17 +178,24 @@ class Reduced(Source[Solution]):
         return {**own, "full_solves": state.here.model.context.counts["state_solves"]}
 
     def fields(self, state: State[Solution]) -> Mapping[str, object]:
-        families = (
-            self.reducer.snapshots.as_functions() if self.reducer and self.reducer.model is state.here.model else []
-        )
+        is_current = self.reduction and self.reduction.model is state.here.model
         return {
-            f"basis_{field}_{index}": mode for field, modes in enumerate(families) for index, mode in enumerate(modes)
+            f"{_prefix(experiment)}_{field}_{index}": mode
+            for experiment, reducer in (self.reduction.reducers.items() if self.reduction and is_current else ())
+            for field, modes in enumerate(reducer.snapshots.as_functions())
+            for index, mode in enumerate(modes)
         }
 
     def resume(self, state: State[Solution], fields: Mapping[str, object]) -> State[Solution]:
         self.seen = state.here.model, state.revision
-        if any(name.startswith("basis_") for name in fields):
-            self.reducer = Reducer(cast(FormModel, state.here.model), self.options)
-            snapshots = self.reducer.snapshots
-            snapshots.add_functions([numbered(fields, f"basis_{field}") for field in range(len(snapshots.fields))])
+        # Only the first member of an ensemble saves, so the others start their bases afresh.
+        if any(name.startswith("basis") for name in fields):
+            self.reduction = Reduction(state.here.model, self.options)
+            for experiment, reducer in self.reduction.reducers.items():
+                names = [f"{_prefix(experiment)}_{field}" for field in range(len(reducer.snapshots.fields))]
+                reducer.snapshots.add_functions([numbered(fields, name) for name in names])
         return state
+
+
+def _prefix(experiment: int) -> str:
+    return f"basis{experiment or ''}"

@@ -13,7 +13,7 @@ from pde_tr.estimate.errors import Errors, Request
 from pde_tr.estimate.estimator import Estimate, Estimator, Reading
 from pde_tr.estimate.step_control import deepened
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.levels.levels import FormSolution, Levels, model_of
+from pde_tr.levels.levels import Levels
 from pde_tr.levels.marks import Marks
 from pde_tr.models.in_time.budget import OverBudget
 from pde_tr.models.in_time.continuous_adjoint import InexactSolution
@@ -104,7 +104,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         return state
 
     def _estimate(self, state: State[Solution], is_whole: bool) -> Estimate:
-        here = cast(FormSolution, lagrangian_of(state.here.full))
+        here = lagrangian_of(state.here.full)
         if self.estimator is None or self.estimator.model is not here.model:
             self.estimator = Estimator(self.levels, here.model, self.options.boundary, self.memory.earlier)
         hessian = cache(lambda: next(filter(None, (each(state) for each in self.hessians)))) if is_whole else None
@@ -182,9 +182,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         size = max(state.yardstick.reference, here.space.dual_norm(here.regulariser.action(here.point)))
         context = self.levels.context.for_tolerance(max(state.yardstick.rtol, state.yardstick.gtol / (size or inf)))
         try:
-            fine = (
-                self.levels.build(stated, 0, times, context) if "space" in done else model_of(stated, context, 0, times)
-            )
+            fine = self.levels.build(stated, 0, times, context)
         except OverBudget as error:
             context.note(f"The next grids do not fit, so the run keeps these: {error}")
             self.exhausted.add(done[0])

@@ -13,7 +13,6 @@ import numpy as np
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import preconditioning_space
-from pde_tr.models.summed import SummedModel
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.model import Quadratic
 from pde_tr.trust_region.plan import Source, Try
@@ -92,8 +91,7 @@ class Secants(Source[Solution]):
 
 
 def _priors(here: Solution) -> dict[int, Metric]:
-    terms = here.model.own.priors.values() if isinstance(here.model, SummedModel) else ()
-    return {index: term.precision for index, term in terms}
+    return {index: term.precision for index, term in here.model.priors.items()}
 
 
 def _of_priors(here: Solution, direction: Primal) -> Dual:

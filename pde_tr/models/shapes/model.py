@@ -49,6 +49,8 @@ class _Elsewhere(Guess):
 
 
 class ShapeModel(Model):
+    moves_mesh = True
+
     def __init__(self, inner: SteadyModel | SummedModel, problems: Sequence[Statement]) -> None:
         self.inner, self.problems, self.context, self.controls = inner, problems, inner.context, inner.controls
         self.mesh, self.level, self.dofs = inner.mesh, inner.level, inner.dofs
@@ -62,9 +64,8 @@ class ShapeModel(Model):
         self.geometric = Geometric([each for each in self.limits if each.is_exact], self.block)
 
     @property
-    def parts(self) -> Sequence[Model]:
-        """The experiments of a sum, whose guesses move between levels one by one."""
-        return cast(SummedModel, self.inner).parts
+    def experiments(self) -> Sequence[Model]:
+        return self.inner.experiments
 
     @cached_property
     def body(self) -> Body:

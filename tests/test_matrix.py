@@ -1,0 +1,162 @@
+"""Every method with every feature and every pair of features, against a dense oracle. Or else it is refused, and says why."""
+
+import dataclasses
+from functools import cache, partial
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import solve_quietly
+from matrix_problem import Dense, stated
+
+import pde_tr as tr
+
+METHODS = ["auto", "newton", "hierarchical", "projected", "adaptive", "rom", "space-mapping"]
+FEATURES = {
+    "list": "a list of experiments",
+    "prior": "a `Prior`",
+    "interpolate": "`interpolate`",
+    "point data": "data at points",
+    "point source": "`AtPoints`",
+    "time": "time",
+    "wave": "`Dt(u, 2)`",
+    "L1": "`L1`",
+    "bounds": "bounds",
+    "linear constraint": "a linear constraint",
+    "state constraint": "a state constraint",
+    "shape": "a `Shape`",
+}
+# The method or any, the features, words of the error, and the manual's reason. The first row that fits is the one raised.
+REFUSALS = [
+    (None, ["shape", "time"], "combined with time", "not built"),
+    (None, ["shape", "wave"], "combined with time", "not built"),
+    (None, ["shape", "point data"], "have kinks", "the objective has a kink wherever a cell's edge passes a point"),
+    (
+        None,
+        ["shape", "point source"],
+        "do not follow",
+        "the objective has a kink wherever a cell's edge passes a point",
+    ),
+    (None, ["shape", "interpolate"], "no derivative by the shape", "not built"),
+    (None, ["shape", "prior"], "Prior with a length", "not built, if the prior has a length or varies in space"),
+    (None, ["shape", "L1"], "L1 does not follow", "not built"),
+    ("hierarchical", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
+    ("projected", ["shape"], "cannot take a Shape", "the paper's smoothing step would move the nodes freely"),
+    ("projected", ["L1"], "cannot take an L1", "the paper's active set and smoothing step know bounds alone"),
+    ("adaptive", ["shape"], "cannot take a Shape", "not built"),
+    ("adaptive", ["wave"], "no error estimator", "not built"),
+    ("rom", ["shape"], "cannot take a Shape", "not built"),
+    ("rom", ["wave"], "no small basis", "a travelling wave has no small basis"),
+    ("space-mapping", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
+    ("space-mapping", ["time"], "steady states only", "not built"),
+    ("space-mapping", ["wave"], "steady states only", "not built"),
+    ("space-mapping", ["state constraint"], "takes no constraints", "not built"),
+]
+QUICK = {("rom", "list", "L1"), ("adaptive", "list", "L1"), ("space-mapping", "list", "L1")}
+TWO_RANKS = {(method, "list", "prior") for method in ("rom", "adaptive", "space-mapping")}
+ERROR = {False: 3e-6, True: 3e-4}  # asked of `adaptive`: without time, and with implicit Euler's first order
+
+
+def cases():
+    sets = [each for size in range(3) for each in combinations(FEATURES, size) if each != ("time", "wave")]
+    for case in ((method, *features) for features in sets for method in METHODS):
+        marks = [pytest.mark.long] * (case not in QUICK) + [pytest.mark.two_ranks] * (case in TWO_RANKS)
+        yield pytest.param(case[0], frozenset(case[1:]), id="+".join(case).replace(" ", "_"), marks=marks)
+
+
+@cache
+def meshes(cells=8, levels=2):
+    return MeshHierarchy(UnitIntervalMesh(cells), levels)
+
+
+@cache
+def optimum(features, cells=8, steps=16):
+    result = solve_quietly(partial(stated, features, steps=steps), meshes(cells), method="newton")
+    assert result.converged
+    return result.objective
+
+
+def true_optimum(features):
+    """Extrapolated from two grids, with the order of the elements or of the scheme."""
+    if "time" in features:
+        return 2 * optimum(features, 8, 64) - optimum(features, 8, 32)
+    return (4 * optimum(features, 128) - optimum(features, 64)) / 3
+
+
+def models_in(history):
+    """Those that gave a step which was accepted."""
+
+    def name(row):
+        if row.get("basis") or row.get("merit") is not None:
+            return "reduced" if row.get("basis") else "mapped"
+        return "coarse" if row["hessian_level"] < row["level"] else "own"
+
+    return {name(row) for row in history if row["accepted"]}
+
+
+def expected_model(method, features):
+    """No other feature may take it away. On these few unknowns `auto` needs no cheaper model of a steady problem."""
+    if method == "auto":
+        return "reduced" if "time" in features else None
+    return {
+        "newton": "own",
+        "projected": "own",
+        "hierarchical": "coarse",
+        "rom": "reduced",
+        "space-mapping": "mapped",
+    }.get(method)
+
+
+@pytest.mark.parametrize(("method", "features"), list(cases()))
+def test_each_method_with_each_pair_of_features(method, features):
+    words = [words for name, needs, words, _ in REFUSALS if name in (None, method) and features >= set(needs)]
+    error, rows = ERROR["time" in features], []
+    options, mesh = (tr.Adaptive(error=error), meshes(8, 0)) if method == "adaptive" else (method, meshes())
+    run = partial(solve_quietly, partial(stated, features), mesh, method=options, callback=rows.append)
+    if words:
+        with pytest.raises(tr.ProblemError, match=words[0]):
+            run()
+        assert not rows
+        return
+    result = run()
+    dense = Dense.at(features, result)
+    is_penalised = "state constraint" in features or features >= {"shape", "linear constraint"}
+    slack = 1e-3 if is_penalised else 1e-10
+    assert result.status == ("surrogate_converged" if method == "space-mapping" else "converged")
+    assert result.objective == pytest.approx(dense.value(), rel=1e-7)
+    assert dense.excesses(dense.point[None]).max(initial=0.0) <= slack
+    assert expected_model(method, features) in {None, *models_in(result.history)}
+    if method == "adaptive":
+        assert any(row["refined"] for row in result.history)
+        assert abs(result.objective - true_optimum(features)) <= error
+    elif method == "space-mapping":
+        assert result.objective - optimum(features) <= 1e-2 * (result.history[0]["objective"] - optimum(features))
+    else:
+        assert dense.criticality(slack) < 1e-4
+    if "shape" in features and not is_penalised:  # the interval's length is best too
+        stretched = [dataclasses.replace(dense, nodes=factor * dense.nodes).value() for factor in (0.995, 1.005)]
+        assert min(stretched) > result.objective
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("feature", ["bounds", "linear constraint", "state constraint", "L1"])
+@pytest.mark.parametrize("kind", [[], ["time"]], ids=["steady", "time"])
+def test_the_limits_and_kinks_of_the_matrix_are_met_by_its_optimum(feature, kind):
+    """Otherwise their cases would show nothing."""
+    features = frozenset([feature, *kind])
+    dense = Dense.at(features, solve_quietly(partial(stated, features), meshes(), method="newton"))
+    is_held = dense.point == 0 if feature == "L1" else dense.excesses(dense.point[None]) > -1e-3
+    assert is_held.any()
+    assert dataclasses.replace(dense, features=frozenset(kind)).criticality(0.0) > 1e-2
+    assert np.abs(dense.point).max() > 0
+
+
+def test_the_manual_lists_the_same_refusals():
+    page = (Path(__file__).parents[1] / "docs/methods.md").read_text()
+    table = page.split("| method | refuses | why |\n|---|---|---|\n")[1].split("\n\n")[0]
+    assert table.splitlines() == [
+        f"| {f'`{name}`' if name else 'any'} | {' with '.join(FEATURES[each] for each in needs)} | {reason} |"
+        for name, needs, _, reason in REFUSALS
+    ]
