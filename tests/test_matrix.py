@@ -46,9 +46,7 @@ REFUSALS = [
     ("projected", ["shape"], "cannot take a Shape", "the paper's smoothing step would move the nodes freely"),
     ("projected", ["L1"], "cannot take an L1", "the paper's active set and smoothing step know bounds alone"),
     ("adaptive", ["shape"], "cannot take a Shape", "not built"),
-    ("adaptive", ["wave"], "no error estimator", "not built"),
     ("rom", ["shape"], "cannot take a Shape", "not built"),
-    ("rom", ["wave"], "no small basis", "a travelling wave has no small basis"),
     ("space-mapping", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
     ("space-mapping", ["time"], "steady states only", "not built"),
     ("space-mapping", ["wave"], "steady states only", "not built"),
@@ -56,7 +54,7 @@ REFUSALS = [
 ]
 QUICK = {("rom", "list", "L1"), ("adaptive", "list", "L1"), ("space-mapping", "list", "L1")}
 TWO_RANKS = {(method, "list", "prior") for method in ("rom", "adaptive", "space-mapping")}
-ERROR = {False: 3e-6, True: 3e-4}  # asked of `adaptive`: without time, and with implicit Euler's first order
+ERRORS = {"time": 5e-4, "wave": 1e-4, None: 3e-6}  # asked of `adaptive`: a few refinements each
 
 
 def cases():
@@ -82,6 +80,8 @@ def true_optimum(features):
     """Extrapolated from two grids, with the order of the elements or of the scheme."""
     if "time" in features:
         return 2 * optimum(features, 8, 64) - optimum(features, 8, 32)
+    if "wave" in features:
+        return (4 * optimum(features, 16, 64) - optimum(features, 8, 32)) / 3
     return (4 * optimum(features, 128) - optimum(features, 64)) / 3
 
 
@@ -112,7 +112,7 @@ def expected_model(method, features):
 @pytest.mark.parametrize(("method", "features"), list(cases()))
 def test_each_method_with_each_pair_of_features(method, features):
     words = [words for name, needs, words, _ in REFUSALS if name in (None, method) and features >= set(needs)]
-    error, rows = ERROR["time" in features], []
+    error, rows = next(each for key, each in ERRORS.items() if key in {None, *features}), []
     options, mesh = (tr.Adaptive(error=error), meshes(8, 0)) if method == "adaptive" else (method, meshes())
     run = partial(solve_quietly, partial(stated, features), mesh, method=options, callback=rows.append)
     if words:

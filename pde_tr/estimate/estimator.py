@@ -23,7 +23,7 @@ from pde_tr.models.model import Model, Solution
 from pde_tr.problem.parts import related_meshes
 from pde_tr.problem.residual import form_of, loads_of
 from pde_tr.problem.statement import AtPoints
-from pde_tr.problem.time_grid import is_wave
+from pde_tr.problem.time_grid import is_explicit, is_wave
 from pde_tr.trust_region.vectors import Array
 
 # A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
@@ -164,8 +164,10 @@ def _check_experiment(model: FormModel, whole: Model, levels: Levels) -> None:
         raise ProblemError(
             f"no error estimator can be derived for a term that is a function. Use forms and Observations, {INSTEAD}"
         )
-    if is_wave(model.problem):
-        raise ProblemError(f"no error estimator is derived for Dt(u, 2). Write a first-order system, {INSTEAD}")
+    if is_wave(model.problem) and is_explicit(model.problem.time.scheme):
+        raise ProblemError(
+            f"the explicit scheme needs equal steps that suit the smallest cell. Use the default scheme, {INSTEAD}"
+        )
     if not levels.statements.is_function and not all(isinstance(each, AtPoints) for each in loads_of(model.problem)):
         raise ProblemError(
             f"a Cofunction has no meaning on a finer mesh. Assemble it in a function of the mesh, {INSTEAD}"

@@ -18,10 +18,10 @@ from pde_tr.estimate.reconstruction import Reconstruction
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.models.in_time.stages import combine
-from pde_tr.models.in_time.transient import TransientSolution
+from pde_tr.models.in_time.transient import TransientModel, TransientSolution
 from pde_tr.models.model import Guess, Model
 from pde_tr.problem.statement import Statement, as_list
-from pde_tr.problem.time_grid import tableau_of
+from pde_tr.problem.time_grid import is_wave, tableau_of
 from pde_tr.trust_region.vectors import Array, total
 
 
@@ -32,6 +32,8 @@ def order_of(model: Model) -> int:
 
 def order_of_scheme(problem: Statement) -> int:
     """Up to 2: a control that is piecewise linear in time, and rough data, seldom allow more."""
+    if is_wave(problem):
+        return 2
     tableau = tableau_of(problem.time.scheme)
     return 2 if abs(np.dot(tableau.b, np.sum(tableau.A, axis=1)) - 1 / 2) < 1e-10 else 1
 
@@ -39,18 +41,15 @@ def order_of_scheme(problem: Statement) -> int:
 def halved_in_time(levels: Levels, model: Model) -> LevelPair[Model]:
     assert model.times is not None
     times = split_steps(model.times, [1] * (len(model.times) - 1))
-    return LevelPair(model, levels.build(model.statement, 1, times, model.context.for_errors()))
+    # No interpolant gives a wave's stages closely enough to linearise about, so it is solved in full.
+    context = model.context if any(map(is_wave, as_list(model.statement))) else model.context.for_errors()
+    return LevelPair(model, levels.build(model.statement, 1, times, context))
 
 
 def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
     here, halved, saturation = request.here, pair.fine, 1 / (1 - 2.0 ** -order_of(pair.coarse))
     tasks = list(zip(pair.experiments, cast(list[Any], here.experiments), strict=True))
-    about = [
-        Guess(records=Reconstruction(part, own.fine.grid, own.fine.times) if part.records else None)
-        if part.model.steps
-        else part.guess
-        for own, part in tasks
-    ]
+    about = [_guess(part, own.fine) for own, part in tasks]
     point = pair.prolong(here.point, background=True)
     there = halved.evaluate(point, halved.guess_of(about), pair.penalties(here, frozen=True))
     found = halved.joined(
@@ -70,6 +69,13 @@ def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
     }
     indicators = np.abs(np.diff(gained)).sum(axis=0) + local["control"]
     return Errors(change, control, Size.of_all(states), Size.of_all(adjoints), indicators, local)
+
+
+def _guess(here: Any, halved: TransientModel) -> Guess | None:
+    if not halved.steps:
+        return cast(Guess, here.guess)
+    is_known = here.records and not is_wave(halved.problem)
+    return Guess(records=Reconstruction(here, halved.grid, halved.times)) if is_known else None
 
 
 def _of_experiment(

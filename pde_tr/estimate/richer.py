@@ -178,7 +178,8 @@ def _raised(problem: Statement, prolongations: Prolongations) -> Statement:
         objective=raised(problem.objective),
         final_objective=raised(problem.final_objective),
         bcs=[condition(bc) for bc in as_list(problem.bcs)],
-        time=problem.time and replace(problem.time, initial=raised(problem.time.initial)),
+        time=problem.time
+        and replace(problem.time, initial=raised(problem.time.initial), initial_rate=raised(problem.time.initial_rate)),
     )
 
 

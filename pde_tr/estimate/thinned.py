@@ -15,7 +15,7 @@ from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.models.model import Model, Solution
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, is_list
-from pde_tr.problem.time_grid import with_observations
+from pde_tr.problem.time_grid import is_wave, with_observations
 from pde_tr.trust_region.model import Hessian
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
@@ -85,6 +85,8 @@ def _damping(problem: Problem) -> Problem:
 
 def strides(model: Model) -> list[int]:
     """Those worth trying, from the longest. Powers of two keep the lengths of the steps, and so the factors, few."""
+    if any(map(is_wave, as_list(model.statement))):  # long steps would damp or delay what the mesh resolves worst
+        return []
     keeps_states = all(model.joined(lambda: [each.keeps_states for each in forms_of(model)]))
     most = int(np.log2(max((model.steps or 0) / FEWEST_STEPS, 1))) if keeps_states else 0
     return [2**power for power in range(most, 0, -1) if 2**power >= LEAST_SAVING]

@@ -15,6 +15,7 @@ from pde_tr.models.model import Solution
 from pde_tr.problem.options import ROM, Adaptive
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import as_list
+from pde_tr.problem.time_grid import is_wave
 from pde_tr.strategies.cauchy import CauchyDecrease
 from pde_tr.strategies.conditions import FieldConditions, GoalConditions
 from pde_tr.strategies.refine import Refine
@@ -31,10 +32,10 @@ def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Pla
         )
     if options.adjoint == "continuous" and first.steps:
         (problem, *_) = as_list(first.statement)
-        if first.own or loads_of(problem):
+        if first.own or loads_of(problem) or is_wave(problem):
             raise ProblemError(
-                'adjoint="continuous" serves one Problem whose terms are all forms or Observations, with no interpolate(...) '
-                'and no AtPoints. Use adjoint="discrete".'
+                'adjoint="continuous" takes no list of experiments, Prior, L1 term, interpolate(...), AtPoints or Dt(u, 2). '
+                'Use adjoint="discrete".'
             )
         check_integrable(problem)
     if first.controls.l1 and not (options.error or options.relative):

@@ -4,16 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from pde_tr.errors import ProblemError
 from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Solution, should_assemble
 from pde_tr.problem.options import ROM
-from pde_tr.reduction.objective import obstacle_to_reduction
 from pde_tr.strategies.coarse_hessian import CoarseHessian
 from pde_tr.strategies.exact import Exact
 from pde_tr.strategies.ladder import Ladder, schedule
 from pde_tr.strategies.loosely import Loosely
-from pde_tr.strategies.reduced import Reduced
+from pde_tr.strategies.reduced import Reduced, may_be_reduced
 from pde_tr.strategies.resolution import has_waves
 from pde_tr.strategies.secants import Secants
 from pde_tr.trust_region.model import Hessian
@@ -42,16 +40,16 @@ def climbing(
     assemble = should_assemble(finest.controls, None)
     exact, cheap = Exact(assemble), list[Reduced | CoarseHessian]([] if is_exact else [CoarseHessian(assemble)])
     if rom:
-        refusal = 'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
-        if obstacle := obstacle_to_reduction(levels.with_forms(refusal)):
-            raise ProblemError(f'{obstacle}. Use method="auto".')
-    if rom or (finest.steps and not is_exact and not obstacle_to_reduction(finest)):
+        levels.with_forms(
+            'a reduced model is projected from forms, which a tape hides. Use a tr.Problem, or method="auto".'
+        )
+    if rom or (not is_exact and may_be_reduced(finest)):
         cheap[:0] = [Reduced(finest, rom)]
     goal = setting.goal(None if rom else exact.hessian)
     opened = partial(setting.start.state, goal=goal, radius=radius)
     ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
-    is_smooth_wave = bool(finest.steps) and not (assemble or finest.limits) and has_waves(levels)
+    is_smooth_wave = bool(finest.steps) and not (rom or assemble or finest.limits) and has_waves(levels)
     first = [Secants(setting.stopping.max_iterations)] if is_smooth_wave else []
     plan = Plan(begin, [*first, *cheap, exact, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
     return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

@@ -29,10 +29,9 @@ class ErrorEstimator(ABC):
         places = ((np.arange(CHECKED_STEPS) + 0.5) * len(snapshots.kept) / CHECKED_STEPS).astype(int)
         self.steps = [snapshots.kept[index] for index in np.unique(places)]
         self.rows = [self.stages.ready_to_solve(model.centre, step) for step in self.steps]
-        rate = getattr(self.stages.forms, "rate", None)
-        self.states = [variable for variable in self.stages.from_blocks if variable is not rate]
+        self.states = [variable for variable in self.stages.from_blocks if variable not in self.stages.rates]
         # The adjoint's rate adds a term in the range of these rows, which the Galerkin equations fix.
-        inert = [*([rate] if rate else []), *(each.state for each in self.stages.earlier[:1])]
+        inert = [*self.stages.rates, *(each.state for each in self.stages.earlier[:1])]
         self.inertia = np.array([self.transposed(inert, mode) for mode in self.bases.test])
         self.balance = np.linalg.pinv(total(model.comm, self.inertia @ self.bases.test.T).T, rcond=1e-10)
 

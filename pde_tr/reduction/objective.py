@@ -11,21 +11,12 @@ from pde_tr.errors import SolveError
 from pde_tr.levels.levels import FormSolution, forms_of
 from pde_tr.models.model import Model, Solution
 from pde_tr.problem.options import ROM
-from pde_tr.problem.statement import as_list
-from pde_tr.problem.time_grid import is_wave
-from pde_tr.reduction.reducer import WAVE, Reducer
+from pde_tr.reduction.reducer import Reducer
 from pde_tr.reduction.stages import NotReducible
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Dual, Primal
 
 CANDIDATES = 8  # for a greedy enrichment: each costs a reduced solve, and together they cost less than the full one
-
-
-def obstacle_to_reduction(model: Model) -> str | None:
-    """What shows before any solve."""
-    if not model.experiments:
-        return "a tape hides its forms"
-    return WAVE if all(map(is_wave, as_list(model.statement))) else None
 
 
 class ReducedPoint:

@@ -5,7 +5,6 @@ from typing import cast
 from pde_tr.levels.levels import FormModel, FormSolution
 from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.problem.options import ROM
-from pde_tr.problem.time_grid import is_wave
 from pde_tr.reduction.accuracy import ErrorEstimator, Offline, Online
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
@@ -15,14 +14,11 @@ from pde_tr.trust_region.vectors import total
 
 SAMPLING = 30  # the samples' tolerance over the basis's: they serve the nonlinear part alone
 MATRICES_PER_STAGE = 20  # two banded Jacobians and the making of a third
-WAVE = "a travelling wave has no small basis, so no reduced model is made for Dt(u, 2)"
 LEAST_MEMORY = 200e6
 
 
 class Reducer:
     def __init__(self, model: FormModel, options: ROM) -> None:
-        if is_wave(model.problem):
-            raise NotReducible(WAVE)
         self.model, self.stages = model, stages_of(model)
         self.projector, self.snapshots = (
             Projector(self.stages, options.sampling == "deim"),

@@ -27,6 +27,7 @@ from pde_tr.models.loads import Loads
 from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.terms import FormTerm
 from pde_tr.problem.expressions import depends_on
+from pde_tr.problem.time_grid import is_explicit, is_wave
 from pde_tr.problem.types import Sparse
 from pde_tr.solvers.jacobian import Jacobian
 from pde_tr.trust_region.vectors import Array, Primal
@@ -39,6 +40,7 @@ class NotReducible(Exception):
 class Stages(ABC):
     is_steady = False
     initial: Initial | None = None
+    initial_blocks = 1
 
     def __init__(
         self,
@@ -62,6 +64,8 @@ class Stages(ABC):
         self.firsts = np.cumsum([0] + [len(step.stages) for step in self.grid])
         self.solving = np.flatnonzero([stage.shift is not None for stage in self.stages])
         differences = getattr(self.forms, "differences", None)
+        self.rates: list[Variable] = getattr(self.forms, "unknowns", [])[1:]
+        """The state's derivatives in time."""
         self.earlier: list[EarlierValues] = differences.earlier if differences else []
         self._number_blocks()
         self.from_controls = self._control_maps()
@@ -86,14 +90,15 @@ class Stages(ABC):
         return max(row for row in rows if self.stages[row].shift and not self.stages[row].is_auxiliary)
 
     def _number_blocks(self) -> None:
-        """Block 0 is the initial value. A stage that solves adds one, and so does any other value that a step hands on."""
+        """First come the initial values. A stage that solves adds one, and so does any other value that a step hands on."""
         names = ("state", "rate", "point", "base")
         variables: dict[str, Variable] = {
             name: getattr(self.forms, name) for name in names if hasattr(self.forms, name)
         }
+        variables |= dict(zip(["acceleration"], self.rates[1:], strict=False))
         variables |= {f"earlier {index}": each.state for index, each in enumerate(self.earlier)}
         entries: dict[str, list[tuple[Any, int, int]]] = {name: [] for name in (*variables, "ties")}
-        carried, own, count, row = [0], list[int](), 1, 0
+        carried, own, count, row = list(range(self.initial_blocks)), list[int](), self.initial_blocks, 0
         self.slot_blocks = []
         for step in self.grid:
             self.slot_blocks.append(blocks := list(carried))
@@ -101,6 +106,7 @@ class Stages(ABC):
                 parts = {
                     "state": stage.state,
                     "rate": stage.rate,
+                    "acceleration": stage.acceleration,
                     "point": stage.point,
                     "base": ((0, 1.0),) * bool(stage.point),
                 }
@@ -108,7 +114,7 @@ class Stages(ABC):
                 if stage.shift:
                     blocks.append(count)
                     own, count = [*own, count], count + 1
-                    for name, shift in zip(("state", "rate"), stage.shift, strict=True):
+                    for name, shift in zip(("state", "rate", "acceleration"), stage.shift, strict=False):
                         parts[name] += ((stage.slot, shift),)
                 for name in variables:
                     entries[name] += [(value, row, blocks[slot]) for slot, value in parts[name]]
@@ -121,7 +127,9 @@ class Stages(ABC):
                     entries["ties"] += [(1.0, count, count), *((-value, count, blocks[slot]) for slot, value in output)]
                     carried, count = [*carried, count], count + 1
         self.own, self.blocks = np.array(own), count
-        self.ties = _matrix([(1.0, 0, 0), *entries["ties"]], (count, count))
+        self.ties = _matrix(
+            [*((1.0, each, each) for each in range(self.initial_blocks)), *entries["ties"]], (count, count)
+        )
         self.from_blocks = {variable: _matrix(entries[name], (row, count)) for name, variable in variables.items()}
 
     def _control_maps(self) -> dict[Variable, tuple[int, Sparse]]:
@@ -212,7 +220,11 @@ class StagesInTime(Stages):
     model: TransientModel
 
     def __init__(self, model: TransientModel) -> None:
-        stepper, self.initial = model.stepper, model.initial
+        stepper, self.initial, self.initial_blocks = model.stepper, model.initial, len(model.initials)
+        if is_wave(model.problem) and is_explicit(model.problem.time.scheme):
+            raise NotReducible("the explicit scheme lumps the mass, which is no form")
+        if model.grid[0].stages[0].masks is not None or any(each.controlled for each in model.initials[1:]):
+            raise NotReducible("a control sets the wave's initial rate, or some of its fields have no Dt(..., 2)")
         super().__init__(
             model,
             model.grid,

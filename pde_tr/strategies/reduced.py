@@ -13,6 +13,8 @@ from pde_tr.errors import SolveError
 from pde_tr.levels.levels import OVERHEAD, forms_of
 from pde_tr.models.model import Model, Solution
 from pde_tr.problem.options import ROM
+from pde_tr.problem.statement import as_list
+from pde_tr.problem.time_grid import is_wave
 from pde_tr.reduction.objective import ReducedPoint, Reduction
 from pde_tr.reduction.stages import NotReducible
 from pde_tr.strategies.coarse_hessian import BEST_FORCING, FAST
@@ -42,6 +44,11 @@ class Experience:
     progress: list[float] = field(default_factory=list)
     """The criticality before each step on this objective."""
     basis_tolerance: float | None = None
+
+
+def may_be_reduced(model: Model) -> bool:
+    """Unasked. A travelling wave has no small basis, and a steady problem has too few snapshots to make one pay."""
+    return any(each.time and not is_wave(each) for each in as_list(model.statement))
 
 
 class Reduced(Source[Solution]):
