@@ -203,12 +203,6 @@ def test_a_mistake_is_named_before_any_solve(message):
         solve_quietly(MISTAKES[message](on(triangles(1)[-1])), callback=pytest.fail)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "rom", "space-mapping"])
-def test_methods_that_need_one_plain_problem_say_so(method):
-    with pytest.raises(tr.ProblemError, match='Use method="auto"'):
-        solve_quietly(aquifer, triangles(2), method=method)
-
-
 def test_an_ensemble_finds_the_same_optimum_from_the_command_line(tmp_path):
     script = tmp_path / "wells.py"
     script.write_text(

@@ -228,7 +228,7 @@ def test_mistakes_are_refused(term, words):
         dataclasses.replace(problem, objective=[*problem.objective, term(problem.state, problem.control.function)])
 
 
-@pytest.mark.parametrize("method", ["projected", "adaptive", "rom", "space-mapping", tr.Newton(tape="stock")])
+@pytest.mark.parametrize("method", ["projected", tr.Newton(tape="stock")])
 def test_methods_that_know_no_kinks_are_refused(method):
     with pytest.raises(tr.ProblemError, match=r"L1|stock"):
         solve_quietly(denoising(cellwise(lambda x: 4 * x - 2), lambda q: [tr.L1(q)]), method=method)

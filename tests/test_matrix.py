@@ -30,8 +30,6 @@ FEATURES = {
 }
 # The method or any, the features, words of the error, and the manual's reason. The first row that fits is the one raised.
 REFUSALS = [
-    (None, ["shape", "time"], "combined with time", "not built"),
-    (None, ["shape", "wave"], "combined with time", "not built"),
     (None, ["shape", "point data"], "have kinks", "the objective has a kink wherever a cell's edge passes a point"),
     (
         None,
@@ -97,9 +95,9 @@ def models_in(history):
 
 
 def expected_model(method, features):
-    """No other feature may take it away. On these few unknowns `auto` needs no cheaper model of a steady problem."""
+    """No feature that `rom` takes may take it away. On these few unknowns `auto` needs no cheaper model of a steady problem."""
     if method == "auto":
-        return "reduced" if "time" in features else None
+        return "reduced" if "time" in features and "shape" not in features else None
     return {
         "newton": "own",
         "projected": "own",

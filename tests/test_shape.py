@@ -468,9 +468,9 @@ REFUSED = {
         "objective": lambda u, v, x: MaxFacetEdgeLength(u.function_space().mesh()) * u * ds
     },
     "AtPoints": {"residual": lambda u, v, x: [inner(grad(u), grad(v)) * dx, tr.AtPoints(v, [(0.5, 0.5)])]},
-    "with time": {
+    "initial value in the state": {
         "residual": lambda u, v, x: (Dt(u) * v + inner(grad(u), grad(v)) - v) * dx,
-        "time": lambda u, v, x: tr.Time(Constant(0), end=1, steps=2, initial=0),
+        "time": lambda u, v, x: tr.Time(Constant(0), end=1, steps=2, initial=u),
     },
     "multigrid": {"solver_parameters": lambda u, v, x: {"pc_type": "mg"}},
     "nullspace varies": {"solver_options": lambda u, v, x: {"nullspace": VectorSpaceBasis([field(u)])}},

@@ -222,17 +222,6 @@ def test_what_cannot_be_stepped_is_refused():
             tr.simulate(state())
 
 
-@pytest.mark.parametrize("method", ["rom", "adaptive", "space-mapping"])
-def test_methods_that_cannot_serve_say_so(method):
-    def heated(mesh):
-        problem = heat(mesh)
-        return replace(problem, residual=[problem.residual, tr.AtPoints(-problem.residual.arguments()[0], [0.3])])
-
-    for problem in (string, heated):
-        with pytest.raises(tr.ProblemError, match='"auto"'):
-            solve_quietly(problem, MeshHierarchy(UnitIntervalMesh(4), 1), method=method)
-
-
 @pytest.mark.parametrize("scheme", ["sdirk2", long("crank-nicolson"), long("ros3p")])
 def test_loads_add_their_heat_in_first_order_schemes(scheme):
     problem = heat(rod(), objective=lambda u, q: u * dx, scheme=scheme)

@@ -79,6 +79,11 @@ def from_rows(times: Array, space: FunctionSpace, name: str, rows: Rows) -> Traj
     return trajectory
 
 
+def in_space(trajectory: Trajectory, space: FunctionSpace) -> Trajectory:
+    """The same entries, on another mesh of the same topology."""
+    return from_rows(trajectory.times, space, trajectory._name, trajectory._rows)
+
+
 def _bracket(nodes: Array, times: Array | float) -> tuple[Indices, Array]:
     """The interval of each time, and how far along it lies. Beyond the ends, the end values hold."""
     index = np.clip(np.searchsorted(nodes, times, side="right") - 1, 0, len(nodes) - 2)

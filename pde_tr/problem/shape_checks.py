@@ -1,6 +1,7 @@
 """What cannot be combined with a `Shape`: all that would not follow the mesh, or whose derivative would miss that it does."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import firedrake as fd
 import ufl
@@ -9,11 +10,12 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.domain import extract_domains
 
 from pde_tr.problem.displacement import Displacement
-from pde_tr.problem.expressions import boundary_value, depends_on, functions_in, is_number_space, mesh_of
+from pde_tr.problem.expressions import boundary_value, depends_on, functions_in, is_number_space, is_trajectory, mesh_of
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.parts import constrained, expressions_of
 from pde_tr.problem.residual import loads_of
-from pde_tr.problem.statement import L1, Observation, Prior, Statement, as_list, controls_of
+from pde_tr.problem.statement import L1, Observation, Prior, Statement, as_list, controls_of, is_list
+from pde_tr.problem.time_grid import is_explicit, is_wave
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Symbolic
 
 MAPPINGS = ("identity", "contravariant Piola", "covariant Piola", "L2 Piola")
@@ -43,8 +45,16 @@ def mapping_of(space: FunctionSpace) -> str:
     return str(space.ufl_element().mapping())
 
 
+def _all_terms(problem: Statement) -> list[Any]:
+    return [*as_list(problem.objective), *as_list(problem.final_objective)]
+
+
+def _initial_values(problem: Statement) -> list[Any]:
+    return [*as_list(problem.time.initial), *as_list(problem.time.initial_rate)] if problem.time else []
+
+
 def symbolic_parts(problem: Statement) -> list[Symbolic]:
-    data = [each.data for each in as_list(problem.objective) if isinstance(each, Observation)]
+    data = [each.data for each in _all_terms(problem) if isinstance(each, Observation)]
     return [each for each in (*expressions_of(problem), *data) if isinstance(each, ufl.Form | classes.Expr)]
 
 
@@ -64,10 +74,14 @@ def shape_mistakes(problem: Statement, shape: Displacement) -> Iterator[str]:
         yield "control: there are several Shapes. Give one, with all the markers that are fixed."
     elif any(space.mesh() is not mesh for space in problem.state.function_space()):
         yield "Shape: its mesh is not that of the state. Give the state's mesh, and keep all fields on it."
-    elif problem.time is not None:
-        yield "Shape: it cannot be combined with time. State a steady problem, or describe the shape by a density."
     else:
-        mistakes = [*_terms(problem), *_bounds(problem, shape), *_solver(problem), *_spaces(problem, mesh)]
+        mistakes = [
+            *_terms(problem),
+            *_bounds(problem, shape),
+            *_solver(problem),
+            *_spaces(problem, mesh),
+            *_time(problem),
+        ]
         yield from (f"Shape: {each}" for each in mistakes or [*_geometry(problem, mesh), *_nodal_values(problem)])
 
 
@@ -76,7 +90,7 @@ def _terms(problem: Statement) -> Iterator[str]:
         yield "AtPoints and Cofunctions do not follow a mesh that moves. Write the load as a form."
     if any(map(interpolations_in, expressions_of(problem))):
         yield "interpolate(...) has no derivative by the shape. Put its operand into the form itself."
-    for term in as_list(problem.objective):
+    for term in _all_terms(problem):
         if isinstance(term, Observation) and term.points is not None:
             yield (
                 "values at points have kinks where cells pass over them. Integrate the misfit over a boundary, or "
@@ -93,6 +107,19 @@ def _terms(problem: Statement) -> Iterator[str]:
                 )
         elif not isinstance(term, ufl.Form | Observation):
             yield "a term that is a function has no derivative by the shape. Use forms; a state in R can hold an integral."
+
+
+def _time(problem: Statement) -> Iterator[str]:
+    if problem.time is None:
+        return
+    if is_wave(problem) and is_explicit(problem.time.scheme):
+        yield "the explicit scheme's lumped mass has no derivative by the shape. Use the default scheme."
+    if any(depends_on(each, problem.state) for each in _initial_values(problem)):
+        yield "an initial value in the state's Function would move with the nodes. Write it with SpatialCoordinate."
+    for term in _all_terms(problem):
+        data = getattr(term, "data", None)
+        if is_trajectory(data) or (is_list(data) and any(isinstance(each, fd.Function) for each in data)):
+            yield "data in a Trajectory or in Functions would move with the nodes. Write them with SpatialCoordinate and t."
 
 
 def _varies_in_space(problem: Statement, value: object) -> bool:
@@ -164,13 +191,14 @@ def _geometry(problem: Statement, mesh: Mesh) -> Iterator[str]:
 
 def _nodal_values(problem: Statement) -> Iterator[str]:
     values = [(boundary_value(bc), mapping_of(bc.function_space())) for bc in as_list(problem.bcs)]
+    values += [(each, "identity") for each in _initial_values(problem) if isinstance(each, classes.Expr)]
     values += [(constrained(each), "identity") for each in as_list(problem.constraints)]
     for value, mapping in values:
         if isinstance(value, ufl.Form | classes.Zero):
             continue
         if mapping not in MAPPINGS or not _is_plain(expand_derivatives(value)):
             yield (
-                "a boundary value or a pointwise constraint has a normal, a cell's size, a second derivative or a "
+                "a boundary or initial value, or a pointwise constraint, has a normal, a cell's size, a second derivative or a "
                 "Piola-mapped field, whose nodal values have no derivative by the shape. Write it with "
                 "SpatialCoordinate, or impose it weakly in a form."
             )

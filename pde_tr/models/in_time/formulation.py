@@ -151,7 +151,7 @@ class Initial:
             if value is None:
                 continue
             space = field.collapse() if len(layout.space) > 1 else layout.space
-            expression = forms.expression(shaped(value, space, what))
+            expression = forms.at_nodes(shaped(value, space, what), space)
             if any(depends_on(expression, control.value.function) for control in forms.controls):
                 self.controlled.append((part, Nodal(expression, space, forms.controls)))
             else:

@@ -27,6 +27,7 @@ from pde_tr.models.in_time.stages import Stage, Traits, steps_of
 from pde_tr.models.in_time.sweeps import Slots, Stepper, handed_on
 from pde_tr.models.in_time.waves import CentralDifferences, Newmark, UnstableStep
 from pde_tr.models.model import Records, Solution
+from pde_tr.models.shape_block import block_for
 from pde_tr.problem.expressions import boundary_value, depends_on, is_trajectory, label
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
@@ -94,7 +95,7 @@ class Integration(HasForms):
                 f"The states exceed the memory budget, so they are recomputed from {self.budget.checkpoints} checkpoints."
             )
         self.keeps_states = self.budget.checkpoints is None
-        forms.tables.passes = len(stages)
+        forms.tables.passes = 0 if forms.shape else len(stages)
         self.stepper: Stepper = stepper(forms, residual, self.controls, context, self.budget.spare)
         if context.is_linearised:
             lengths = np.diff(self.times)
@@ -166,7 +167,7 @@ class Integration(HasForms):
             raise ProblemError("time: this scheme leaves algebraic fields undetermined at the nodes. Use the default.")
 
     def _block(self, control: Control) -> Block:
-        spatial = Block(control, self.context)
+        spatial = block_for(control, self.context)
         if control.in_time:
             return TimeBlock(spatial, self.formulation, self.times, self.grid, self.term_count)
         for key in ("lower", "upper", "start"):

@@ -49,7 +49,9 @@ class Stepper:
         self, forms: TimeFormulation, residual: ufl.Form, controls: Controls, context: Context, spare: float
     ) -> None:
         self.forms, self.form, self.controls, self.context = forms, residual, controls, context
-        self.boundary = Boundary(as_list(forms.problem.bcs), forms.state.value, forms.controls, forms.expression)
+        self.boundary = Boundary(
+            as_list(forms.problem.bcs), forms.state.value, forms.controls, forms.expression, forms.at_nodes
+        )
         self.solver = StageSolver(forms, residual, self.boundary.fixed, context, spare)
         self.integrals, self.loads = self._integrals(residual), forms.loads()
         self.parts: list[Summand] = [self.integrals, self.loads] if self.loads else [self.integrals]

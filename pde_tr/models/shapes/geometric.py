@@ -32,10 +32,9 @@ DEPENDENT = 1e-12  # an eigenvalue of the unit normals' Gram matrix below this i
 
 def is_geometric(limit: Limit) -> bool:
     found = limit.observed
+    others = [each.value.function for each in limit.forms.variables if not isinstance(each.original, Displacement)]
     return isinstance(found, Integral) and not any(
-        depends_on(found.term.form, each.value.function)
-        for each in found.variables
-        if not isinstance(each.original, Displacement)
+        depends_on(found.term.form, each) for each in [*others, *limit.forms.clocks]
     )
 
 
@@ -47,9 +46,9 @@ class Geometric:
         integrals = [cast(Integral, each.observed) for each in limits]
         self.terms = [each.term for each in integrals]
         self.shapes = [next(v for v in each.variables if isinstance(v.original, Displacement)) for each in integrals]
-        self.lower, self.upper = (
-            np.array([total(self.comm, getattr(each, side).sum()) for each in limits]) for side in ("lower", "upper")
-        )
+        # In time, the tightest bounds hold.
+        self.lower = np.array([total(self.comm, each.lower.sum(axis=1)).max() for each in limits])
+        self.upper = np.array([total(self.comm, each.upper.sum(axis=1)).min() for each in limits])
 
     @cached_property
     def sizes(self) -> Array:

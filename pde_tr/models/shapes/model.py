@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +13,9 @@ from pde_tr.errors import NoHessian, ProblemError, SolveError
 from pde_tr.fem.internals.objects import null_vectors
 from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.motion import carried_along, moved, moved_copy
+from pde_tr.fem.trajectory import Trajectory, in_space
 from pde_tr.models.constraints import Constrained, Penalty
+from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.models.model import Guess, Model, Solution
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.models.shape_block import ShapeBlock
@@ -38,7 +40,11 @@ INVERTED, FLATTENED = "the displacement turns a cell inside out", "the displacem
 
 def with_shape(model: M, problems: Sequence[Statement]) -> "M | ShapeModel":
     """`model` stands for the sum of the `problems`."""
-    return model if shape_of(problems[0]) is None else ShapeModel(cast(SteadyModel | SummedModel, model), problems)
+    return (
+        model
+        if shape_of(problems[0]) is None
+        else ShapeModel(cast(SteadyModel | TransientModel | SummedModel, model), problems)
+    )
 
 
 @dataclass(frozen=True)
@@ -51,10 +57,15 @@ class _Elsewhere(Guess):
 class ShapeModel(Model):
     moves_mesh = True
 
-    def __init__(self, inner: SteadyModel | SummedModel, problems: Sequence[Statement]) -> None:
+    def __init__(self, inner: SteadyModel | TransientModel | SummedModel, problems: Sequence[Statement]) -> None:
         self.inner, self.problems, self.context, self.controls = inner, problems, inner.context, inner.controls
         self.mesh, self.level, self.dofs = inner.mesh, inner.level, inner.dofs
-        self.limits, self.state_space = inner.limits, inner.state_space
+        self.limits, self.state_space, self.steps, self.times = (
+            inner.limits,
+            inner.state_space,
+            inner.steps,
+            inner.times,
+        )
         self.place = next(i for i, each in enumerate(self.controls.blocks) if isinstance(each, ShapeBlock))
         self.block, self.cells = cast(ShapeBlock, self.controls.blocks[self.place]), Cells(self.mesh)
         for problem in problems:
@@ -161,7 +172,12 @@ class ShapeSolution(Solution):
     def constraints(self) -> Sequence[Constrained]:  # type: ignore[override]
         multipliers = iter(self.multipliers)
         return [
-            replace(met, penalty=Penalty(met.penalty.weights, np.full_like(met.values, next(multipliers))))
+            replace(
+                met,
+                penalty=Penalty(
+                    met.penalty.weights, np.full_like(met.values, next(multipliers) / met.limit.durations.sum())
+                ),
+            )
             if met.limit.is_exact
             else met
             for met in self.inner.constraints
@@ -230,9 +246,14 @@ class ShapeSolution(Solution):
         return moved_copy(self.model.mesh, self.metric.displacement)
 
     def user_state(self) -> object:
-        state = self.inner.user_state()
-        states = [carried_along(each, self.mesh) for each in (state if isinstance(state, list) else [state])]
-        return states if isinstance(state, list) else states[0]
+        with self._moved():  # states that were not kept are computed again
+            state = self.inner.user_state()
+        return list(map(self._on_moved_mesh, state)) if isinstance(state, list) else self._on_moved_mesh(state)
+
+    def _on_moved_mesh(self, state: Any) -> object:
+        if not isinstance(state, Trajectory):
+            return carried_along(state, self.mesh)
+        return in_space(state, carried_along(state[0], self.mesh).function_space())
 
 
 def _check_nullspaces(problem: Statement) -> None:
