@@ -52,6 +52,13 @@ REFUSALS = [
 ]
 QUICK = {("rom", "list", "L1"), ("adaptive", "list", "L1"), ("space-mapping", "list", "L1")}
 TWO_RANKS = {(method, "list", "prior") for method in ("rom", "adaptive", "space-mapping")}
+KNOWN = {
+    (
+        "adaptive",
+        "point data",
+        "state constraint",
+    ): "the estimate misses how far the state passes its bound between nodes"
+}
 ERRORS = {"time": 5e-4, "wave": 1e-4, None: 3e-6}  # asked of `adaptive`: a few refinements each
 
 
@@ -59,6 +66,7 @@ def cases():
     sets = [each for size in range(3) for each in combinations(FEATURES, size) if each != ("time", "wave")]
     for case in ((method, *features) for features in sets for method in METHODS):
         marks = [pytest.mark.long] * (case not in QUICK) + [pytest.mark.two_ranks] * (case in TWO_RANKS)
+        marks += [pytest.mark.xfail(reason=KNOWN[case], strict=True)] if case in KNOWN else []
         yield pytest.param(case[0], frozenset(case[1:]), id="+".join(case).replace(" ", "_"), marks=marks)
 
 

@@ -35,7 +35,7 @@ def check_priors(stated: object) -> None:
     problems = experiments.problems
     if shape_of(problems[0]) is not None:
         raise ProblemError(
-            "a Shape takes no Prior, so it has no posterior. Describe the shape by a field or by numbers."
+            "a Shape itself takes no Prior, so it has no posterior. Describe the shape by a field or by numbers."
         )
     terms = [term for each in problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
     mistakes = ["an L1 term has no Gaussian approximation. Leave it out."] * any(isinstance(each, L1) for each in terms)
