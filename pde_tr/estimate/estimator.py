@@ -155,8 +155,13 @@ def check_estimable(levels: Levels) -> Model:
                 "Give it a length, or use a form such as q**2 * dx."
             )
     check_refinable(model.mesh)
-    model.each(lambda: [_check_experiment(each, model, levels) for each in forms_of(model)])
+    model.each(lambda: _check_experiments(model, levels))
     return model
+
+
+def _check_experiments(whole: Model, levels: Levels) -> None:
+    for model in forms_of(whole):
+        _check_experiment(model, whole, levels)
 
 
 def _check_experiment(model: FormModel, whole: Model, levels: Levels) -> None:

@@ -34,6 +34,11 @@ class Block:
     """Their shares of the time."""
 
     @property
+    def durations(self) -> Array:
+        """The same by the objective's own quadrature."""
+        return self.lumped
+
+    @property
     def nodes(self) -> int:
         return 1 if self.times is None else len(self.times)
 

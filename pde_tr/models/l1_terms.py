@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +14,6 @@ from pde_tr.fem.forms import Variable, along, differentiate, on_mesh
 from pde_tr.fem.gram import measures
 from pde_tr.models.control_block import Block
 from pde_tr.models.controls import Controls
-from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.problem.expressions import as_expression, depends_on, functions_in
 from pde_tr.problem.statement import L1, Statement, as_list
 from pde_tr.problem.time_grid import own_grid, trapezoid_weights
@@ -168,11 +166,11 @@ def _times(problem: Statement, blocks: Sequence[Block], varies: bool, is_final: 
     """The nodes in time that count, with their times and their weights in the scheme's own quadrature."""
     if problem.time is None:
         return [(0, 0.0, 1.0)]
-    in_time = next((cast(TimeBlock, block) for block in blocks if block.times is not None), None)
-    times = in_time.times if in_time else own_grid(problem.time)
+    in_time = next((block for block in blocks if block.times is not None), None)
+    times = own_grid(problem.time) if in_time is None or in_time.times is None else in_time.times
     if is_final or not (in_time or varies):
         return [(len(times) - 1, times[-1], 1.0 if is_final else times[-1] - times[0])]
-    durations = in_time.quadrature @ np.ones(len(times)) if in_time else trapezoid_weights(times)
+    durations = in_time.durations if in_time else trapezoid_weights(times)
     if durations.min() < 0:  # a scheme with negative weights would make the term concave
         durations = trapezoid_weights(times)
     return [(node, times[node], each) for node, each in enumerate(durations) if each > 0]

@@ -95,12 +95,12 @@ class Model(Protocol):
         """Their controls, which may include interpolants of ours."""
         return point
 
-    def each(self, work: Callable[[], Sequence[T]]) -> Sequence[T]:
-        """`work` has a result for each of `experiments`. If it fails for one member of an ensemble, all raise."""
+    def each(self, work: Callable[[], T]) -> T:
+        """`work` goes through the `experiments`. If it fails for one member of an ensemble, all raise."""
         return work()
 
     def joined(self, work: Callable[[], Sequence[T]]) -> list[T]:
-        """As `each`, with the results of all members."""
+        """As `each`, for one result from each experiment, of all members."""
         return list(work())
 
     def guess_of(self, guesses: Sequence[Guess | None]) -> Guess | None:

@@ -109,7 +109,7 @@ class SummedModel(Model):
             found |= each
         return [found[index] for index in sorted(found)]
 
-    def each(self, work: Callable[[], Sequence[T]]) -> Sequence[T]:
+    def each(self, work: Callable[[], T]) -> T:
         """All members count all solves."""
         try:
             return self.team.agreed(work)

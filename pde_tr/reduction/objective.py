@@ -63,8 +63,13 @@ class Reduction:
         return list(zip(map(self.reducers.get, self.model.indices), items, strict=True))
 
     def learn_from(self, rejected: Solution) -> None:
-        self.latest, pairs = None, self._with_reducers(rejected.experiments)
-        self.model.each(lambda: [reducer and reducer.learn_from(part) for reducer, part in pairs])
+        def learn() -> None:
+            for reducer, part in self._with_reducers(rejected.experiments):
+                if reducer:
+                    reducer.learn_from(part)
+
+        self.latest = None
+        self.model.each(learn)
 
     def about(self, here: Solution, tolerance: float) -> ReducedPoint:
         """The reduced objective at its centre. Raises `NotReducible` if no experiment is left that has a reduced model."""

@@ -149,6 +149,10 @@ class TimeBlock(Block):
         node, entry = divmod(unknown, self.spatial.size) if unknown >= 0 else (0, -1)
         return f"{self.spatial.place(entry)} at t = {self.times[node]:g}"
 
+    @property
+    def durations(self) -> Array:
+        return np.asarray(self.quadrature @ np.ones(self.nodes))
+
     def tidy(self, unknowns: Array) -> Array:
         rows = unknowns.reshape(self.shape)
         return np.concatenate([rows[1:2], rows[1:]]).reshape(-1) if self.is_start_idle else unknowns
