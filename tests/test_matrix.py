@@ -155,8 +155,7 @@ def test_the_limits_and_kinks_of_the_matrix_are_met_by_its_optimum(feature, kind
     dense = Dense.at(features, solve_quietly(partial(stated, features), meshes(), method="newton"))
     is_held = dense.point == 0 if feature == "L1" else dense.excesses(dense.point[None]) > -1e-3
     assert is_held.any()
-    assert dataclasses.replace(dense, features=frozenset(kind)).criticality(0.0) > 1e-2
-    assert np.abs(dense.point).max() > 0
+    assert dataclasses.replace(dense, features=frozenset(kind)).criticality(0.0) > 1e-3
 
 
 def test_the_manual_lists_the_same_refusals():

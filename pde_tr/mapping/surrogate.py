@@ -127,6 +127,11 @@ class Merit(Evaluation):
     def violation(self) -> float:
         return self.full.violation
 
+    @property
+    def is_held(self) -> bool:
+        """Whether a bound, a constraint, a prior or a kink balances the coarse gradient, which then never vanishes."""
+        return bool(self.surrogate.exact) or self.space.is_held(self.point, self.derivative)
+
     def fine_criticality(self, is_hybrid: bool) -> float | None:
         """By section 7.2: from the coarse gradient (7.6), or from a fine adjoint at the coarse state (7.7)."""
         pair, alignment = self.surrogate.pair, self.surrogate.alignment

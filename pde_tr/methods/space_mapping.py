@@ -129,9 +129,9 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         (acceptable, good), radius = options.thresholds, trial.length if state.radius == inf else state.radius
         level = {"hessian_level": here.coarse.model.level}
         if trial.there is None or trial.ratio < acceptable:
-            # At a bound the coarse gradient does not vanish, so any error in Broyden's matrix is felt to the end.
+            # Where the coarse gradient does not vanish, any error in Broyden's matrix is felt to the end.
             is_small = trial.there is not None and step.predicted <= HELD * memory.first_decrease
-            is_spent = is_small and here.space.is_held(here.point, here.derivative)
+            is_spent = is_small and here.is_held
             return Verdict(trial, None, options.shrink * min(radius, trial.length), level, is_spent=is_spent)
         return Verdict(
             trial, self._learnt(here, trial.there), options.grow * radius if trial.ratio >= good else radius, level
@@ -148,7 +148,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
 
     def _learnt(self, old: Merit, new: Merit) -> Merit:
         surrogate = new.surrogate
-        surrogate.learn(old, new, 0.0 if new.space.is_held(new.point, new.derivative) else self.options.sigma)
+        surrogate.learn(old, new, 0.0 if new.is_held else self.options.sigma)
         self._linearise_at(surrogate.alignment, new.full)
         coarse = surrogate.alignment(new.full, new.coarse.point, new.coarse.guess) if self.about else new.coarse
         return replace(new, coarse=coarse)
