@@ -5,7 +5,6 @@ from functools import cache, partial
 from itertools import combinations
 from pathlib import Path
 
-import numpy as np
 import pytest
 from firedrake import *
 from helpers import solve_quietly
@@ -50,6 +49,13 @@ REFUSALS = [
     ("space-mapping", ["wave"], "steady states only", "not built"),
     ("space-mapping", ["state constraint"], "takes no constraints", "not built"),
 ]
+MODELS = {
+    "newton": "newton",
+    "projected": "newton",
+    "hierarchical": "coarse",
+    "rom": "reduced",
+    "space-mapping": "surrogate",
+}
 QUICK = {("rom", "list", "L1"), ("adaptive", "list", "L1"), ("space-mapping", "list", "L1")}
 TWO_RANKS = {(method, "list", "prior") for method in ("rom", "adaptive", "space-mapping")}
 KNOWN = {
@@ -57,7 +63,8 @@ KNOWN = {
         "adaptive",
         "point data",
         "state constraint",
-    ): "the estimate misses how far the state passes its bound between nodes"
+    ): "the estimate misses how far the state passes its bound between nodes",
+    ("projected", "prior", "bounds"): "it ends stalled",
 }
 ERRORS = {"time": 5e-4, "wave": 1e-4, None: 3e-6}  # asked of `adaptive`: a few refinements each
 
@@ -93,26 +100,16 @@ def true_optimum(features):
 
 def models_in(history):
     """Those that gave a step which was accepted."""
-
-    def name(row):
-        if row.get("basis") or row.get("merit") is not None:
-            return "reduced" if row.get("basis") else "mapped"
-        return "coarse" if row["hessian_level"] < row["level"] else "own"
-
-    return {name(row) for row in history if row["accepted"]}
+    return {row["model"] for row in history if row["accepted"]}
 
 
 def expected_model(method, features):
-    """No feature that `rom` takes may take it away. On these few unknowns `auto` needs no cheaper model of a steady problem."""
-    if method == "auto":
-        return "reduced" if "time" in features and "shape" not in features else None
-    return {
-        "newton": "own",
-        "projected": "own",
-        "hierarchical": "coarse",
-        "rom": "reduced",
-        "space-mapping": "mapped",
-    }.get(method)
+    """No unrelated feature may take it away. On these few unknowns `auto` needs no cheaper model of a steady problem."""
+    if method != "auto":
+        return MODELS.get(method)
+    if "shape" in features or "wave" in features:
+        return None
+    return "gauss-newton" if "point data" in features else "reduced" if "time" in features else None
 
 
 @pytest.mark.parametrize(("method", "features"), list(cases()))

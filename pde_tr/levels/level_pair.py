@@ -121,7 +121,7 @@ class LevelPair(Generic[M]):
 
     def prolong_smoothly(self, vector: Primal, is_point: bool = False) -> Primal:
         """Under a Matérn prior, the field that has the same slope of the prior."""
-        if self._priors and self.fine.controls.feasible.is_box:
+        if self._priors and not self.fine.controls.l1:
             return self.under_priors(vector, is_point, SMOOTH)
         return self.prolong(vector, background=is_point)
 

@@ -8,7 +8,7 @@ from pde_tr.models.shapes.model import FLATTENED, ShapeSolution
 from pde_tr.trust_region.model import Step
 from pde_tr.trust_region.plan import Attempt, Guard, Reviser, Try
 from pde_tr.trust_region.probes import ROUGH_ACTION
-from pde_tr.trust_region.state import PATIENCE, Columns, State, Trial, Verdict
+from pde_tr.trust_region.state import MOST_IDLE, Columns, State, Trial, Verdict
 from pde_tr.trust_region.status import Ending, Status
 
 MOST_STRAIN = 0.7  # of one step in any cell: below 1, none can invert
@@ -38,11 +38,11 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
     def assess(self, state: State[Solution]) -> State[Solution]:
         """Beyond its own error, a coarse level would only learn to cheat."""
         enough = BELOW_ERROR * cast(ShapeSolution, state.here).spurious_slope if state.is_coarse else 0.0
-        return replace(state, yardstick=replace(state.yardstick, discretisation=enough))
+        return replace(state, criterion=replace(state.criterion, discretisation=enough))
 
     def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
         here = cast(ShapeSolution, state.here)
-        is_blocked = state.idle >= PATIENCE or (state.last is not None and state.last.failure == FLATTENED)
+        is_blocked = state.idle >= MOST_IDLE or (state.last is not None and state.last.failure == FLATTENED)
         if state.is_done or not is_blocked or here.deformation.margin > NEAR_LIMIT:
             return None
         if not state.is_coarse:
@@ -59,7 +59,7 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
             return Ending(Status.poor_mesh, f"The boundary has passed through itself. {Status.poor_mesh.advice}")
         # A region that shrinks to a point loses its slope on the way, but the next step would shrink it as much again.
         has_shrunk = here.deformation.width < SHRUNK and surfaces.least_width(displacement) < SHRUNK
-        if not has_shrunk or state.criticality <= state.yardstick.round_off:
+        if not has_shrunk or state.criticality <= state.criterion.round_off:
             return None
         curvature = here.hessian(here.gradient, ROUGH_ACTION)(here.gradient)
         is_settled = here.strain(here.gradient) * state.criticality**2 <= SETTLED * abs(curvature)

@@ -1,6 +1,7 @@
 """The one trust-region loop: assess, record, revise or step. A `Plan` fills in all four."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
@@ -9,11 +10,13 @@ from typing import Generic
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.model import E, Evaluation, Step
 from pde_tr.trust_region.plan import Attempt, Plan, Try
-from pde_tr.trust_region.state import PATIENCE, Outcome, State, Trial, Verdict
+from pde_tr.trust_region.state import MOST_IDLE, Outcome, State, Trial, Verdict
 from pde_tr.trust_region.status import Ending, Status
 from pde_tr.trust_region.stopwatch import Stopwatch
+from pde_tr.trust_region.vectors import Primal
 
 PROGRESS = 0.9  # of the best criticality so far: at this rate 200 iterations gain nine digits
+CORRECTIONS = 3  # of one step: each gains two digits
 DOUBTFUL_VALUES = 1000  # when steps keep failing, values may be this much noisier than assumed, as with a large offset
 
 
@@ -42,7 +45,7 @@ class Loop(Generic[E]):
                 state, is_recorded = revised, revised.here is state.here
             elif self.plan.goal.is_met(state):
                 return state, None
-            elif state.is_spent or state.idle >= PATIENCE:
+            elif state.is_spent or state.idle >= MOST_IDLE:
                 return state, Ending(Status.stalled)
             elif state.iteration >= self.max_iterations:
                 return state, Ending(Status.max_iterations)
@@ -83,11 +86,14 @@ class Loop(Generic[E]):
         with self.stopwatch("steps"):
             verdict = attempt(state, self._try)
             if verdict is None or not verdict.trial.step.predicted > 0:
-                return replace(state, is_spent=True) if verdict is None else replace(state, idle=PATIENCE)
+                return replace(state, is_spent=True) if verdict is None else replace(state, idle=MOST_IDLE)
             return self.plan.goal.reconsider(state, verdict.trial) or _after(state, verdict)
 
     def _first_willing(self, state: State[E], try_step: Try[E]) -> Verdict[E] | None:
-        return next(filter(None, (each.attempt(state, try_step) for each in self.plan.sources)), None)
+        for source in self.plan.sources:
+            if verdict := source.attempt(state, try_step):
+                return replace(verdict, columns={"model": source.name, **verdict.columns})
+        return None
 
     def _try(self, state: State[E], step: Step) -> Trial[E]:
         here, length = state.here, state.space.norm(step.vector)
@@ -98,6 +104,9 @@ class Loop(Generic[E]):
                 there = here.nearby(
                     here.space.advance(here.point, step.vector), self.plan.accuracy.looseness(state, step)
                 )
+                if step.correction:
+                    there = _corrected(there, step.correction, state.value_noise)
+                    length = state.space.norm(there.point - here.point)
                 noise = state.noise_at_most(1 if state.idle < 2 else DOUBTFUL_VALUES, length)
                 actual = reduction(here, there, noise, step.predicted)
                 if actual > 0:
@@ -105,6 +114,18 @@ class Loop(Generic[E]):
         except SolveError as error:
             return Trial(step, length, None, -inf, str(error))
         return Trial(step, length, there, actual)
+
+
+def _corrected(there: E, correction: Callable[[Evaluation], Primal | None], noise: float) -> E:
+    with suppress(SolveError):
+        for _ in range(CORRECTIONS):
+            if (move := correction(there)) is None:
+                break
+            again = there.nearby(there.space.advance(there.point, move), there.looseness)
+            if again.value > there.value + noise:
+                break
+            there = again
+    return there
 
 
 def _in_full(state: State[E]) -> State[E]:
@@ -128,7 +149,6 @@ def _after(state: State[E], verdict: Verdict[E]) -> State[E]:
         last=Outcome(
             trial.length, actual, ratio, accepted, iterations, state.criticality, trial.failure, verdict.columns
         ),
-        doubts_below=state.doubts_below or verdict.doubts_below,
         is_spent=verdict.is_spent,
     )
 

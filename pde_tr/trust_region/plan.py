@@ -51,6 +51,9 @@ class Part(Protocol[E]):
 class Source(Part[E], Protocol[E]):
     """Where a step comes from."""
 
+    name: str | None = None
+    """Of its model, in the history."""
+
     def attempt(self, state: State[E], try_step: Try[E]) -> Verdict[E] | None:
         """Propose a step, try it and judge it. `None` leaves the iteration to the next source."""
 
@@ -94,7 +97,7 @@ class Goal(Part[E], Protocol[E]):
     def is_met(self, state: State[E]) -> bool: ...
 
 
-class Accuracy(Protocol[E]):
+class Inexactness(Protocol[E]):
     """How exactly to solve. By default, always in full."""
 
     def looseness(self, state: State[E], step: Step) -> float:
@@ -105,7 +108,7 @@ class Accuracy(Protocol[E]):
         return bool(state.here.looseness)
 
 
-class Exactly(Accuracy[E]):
+class Exactly(Inexactness[E]):
     pass
 
 
@@ -118,7 +121,7 @@ class Plan(Generic[E]):
     revisers: Sequence[Reviser[E]] = ()
     guards: Sequence[Guard[E]] = ()
     """From the innermost outwards."""
-    accuracy: Accuracy[E] = field(default_factory=Exactly)
+    accuracy: Inexactness[E] = field(default_factory=Exactly)
     successor: "tuple[Callable[[State[Any]], State[Any]], Plan[Any]] | None" = None
     """Another plan that goes on from where this one ends, and how it takes over the state."""
 
