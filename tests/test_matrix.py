@@ -66,8 +66,7 @@ KNOWN = {
     ): "the estimate misses how far the state passes its bound between nodes",
     ("projected", "prior", "bounds"): "it ends stalled",
     ("adaptive", "time", "linear constraint"): "slow: the estimate does not fall as the time grid is refined",
-    ("hierarchical", "time", "state constraint"): "slow: it fails after minutes",
-    ("hierarchical", "wave", "state constraint"): "slow: it did not end within minutes",
+    ("hierarchical", "time", "state constraint"): "it converges, but no coarse Hessian gives a step",
 }
 ERRORS = {"time": 5e-4, "wave": 1e-4, None: 3e-6}  # asked of `adaptive`: a few refinements each
 
