@@ -26,7 +26,7 @@ def is_tested(release: str) -> bool:
 
 @cache
 def check_firedrake() -> None:
-    """Another release may do, if it has the private names that pde_tr uses. Otherwise this is an `ImportError`."""
+    """Another release may do, if it has the private names that both back ends use. Otherwise this is an `ImportError`."""
     release = installed("firedrake")
     if release is None or is_tested(release):  # importing it will say if there is none
         return
@@ -35,14 +35,15 @@ def check_firedrake() -> None:
     cure = f"Install Firedrake {FIREDRAKE}; {OWN_BUILD}"
     try:
         import_module("pde_tr.running.minimize")
-        import_module("pde_tr.fem.internals.needed").check_names()
+        import_module("pde_tr.backend.internals.private_names").check_names()
     except (ImportError, AttributeError, TypeError) as error:
         raise ImportError(f"{works}, whose insides differ: {error}. {cure}") from error
-    warnings.warn(f"{works}. Check your derivatives with `pde-tr check`. {cure}", stacklevel=3)
+    checks = "Check its kernels with `pde-tr doctor`, and your derivatives with `pde-tr check`."
+    warnings.warn(f"{works}. {checks} {cure}", stacklevel=3)
 
 
 def check_build() -> None:
-    """Refuse a Firedrake whose numbers are not real doubles, or that has run kernels which may be wrong."""
+    """Refuse a Firedrake whose numbers are not real doubles or whose kernels may be wrong, and an unknown back end."""
     scalar = import_module("firedrake").PETSc.ScalarType.__name__
     if scalar != "float64":
         raise ProblemError(
@@ -50,7 +51,11 @@ def check_build() -> None:
             "and pde_tr needs real ones in double precision. State a complex field as its real and imaginary parts, "
             f"and use a real build of Firedrake; {OWN_BUILD}"
         )
-    compiler = import_module("pde_tr.fem.internals.compiler")
+    import_module("pde_tr.backend.selection").chosen()
+    try:
+        compiler = import_module("pde_tr.backend.internals.compiler")
+    except ImportError:  # of a release without PyOP2, whose user `check_firedrake` sends to the doctor
+        return
     if not compiler.avoid_wrong_vectorisation():
         raise ProblemError(
             f"{compiler.faulty_compiler()} compiles some of Firedrake's kernels wrongly, and this program has run kernels "
@@ -63,4 +68,4 @@ def guard_kernels() -> None:
     """As early as can be without importing Firedrake. What is wrong is said once pde_tr is used."""
     if "firedrake" in sys.modules:
         with suppress(ImportError, AttributeError, TypeError):  # of another release
-            import_module("pde_tr.fem.internals.compiler").avoid_wrong_vectorisation()
+            import_module("pde_tr.backend.internals.compiler").avoid_wrong_vectorisation()

@@ -7,6 +7,9 @@ del sys.argv[1:]  # PETSc would take pytest's flags for its own
 os.environ["LOOPY_NO_CACHE"] = "1"  # PyOP2 caches the finished kernels anyway
 # Snakemake asks Slurm as it starts. That must not reach a real cluster, or search the network for one.
 os.environ["SLURM_CONF"] = os.devnull
+if os.environ.get("PDE_TR_BACKEND") == "reference":
+    sys.modules["pde_tr.backend.fast"] = None  # so that nothing can import it
+    collect_ignore = ["test_backends.py"]
 
 import firedrake
 import irksome  # noqa: F401  (it must come before the first assembly)

@@ -11,9 +11,9 @@ from helpers import command, poisson, triangles
 from pyop2.configuration import configuration
 
 import pde_tr as tr
+from pde_tr.backend.internals import compiler
 from pde_tr.cli.doctor import KERNELS
 from pde_tr.cli.script import start_firedrake
-from pde_tr.fem.internals import compiler
 
 ROOT = Path(__file__).parents[1]
 # The installed compiler then counts as faulty, whatever its release.

@@ -9,11 +9,10 @@ from helpers import assert_taylor_orders, solve_quietly, triangles, values
 from irksome import Dt
 
 import pde_tr as tr
+from pde_tr.backend.interface import Field, scalar_assembler, vector_assembler
 from pde_tr.fem.bordered import BorderedMatrix
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import prepare
-from pde_tr.fem.internals.kernels import scalar_assembler, vector_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.models.steady import SteadyModel
 from pde_tr.results.fields import load_fields, save_fields

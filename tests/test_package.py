@@ -10,11 +10,11 @@ import tarfile
 from functools import partial
 from pathlib import Path
 
+import pyadjoint
 import pytest
 import typer
 from firedrake import *
 from helpers import command, solve_quietly
-from pyop2 import op2
 from typer.main import get_command
 
 import pde_tr as tr
@@ -219,7 +219,7 @@ def test_another_release_with_the_same_insides_gets_a_warning(another_firedrake)
         assert callable(tr.minimize)
 
 
-def test_another_release_without_a_private_name_is_refused_at_once(another_firedrake, monkeypatch):
-    monkeypatch.delattr(op2.Map, "_kernel_args_")
-    with pytest.raises(ImportError, match=r"_kernel_args_.*Install Firedrake 2026\.10"):
+def test_another_release_without_a_name_that_both_back_ends_need_is_refused_at_once(another_firedrake, monkeypatch):
+    monkeypatch.setattr(pyadjoint.Block, "__init__", lambda self: None)
+    with pytest.raises(ImportError, match=r"_dependencies.*Install Firedrake 2026\.10"):
         _ = tr.Problem

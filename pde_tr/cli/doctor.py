@@ -28,7 +28,12 @@ PACKAGES = (
     ("snakemake", True, "studies"),
     ("pyroltrilinos", True, "the benchmark against ROL"),
 )
-BUILD = "from pde_tr.cli.script import start_firedrake; start_firedrake()"
+BUILD = """
+from pde_tr.cli.script import start_firedrake
+start_firedrake()
+from pde_tr.backend.selection import chosen
+print(chosen().note or chosen().name)
+"""
 SOLVE = """
 from firedrake import *
 import pde_tr as tr
@@ -56,13 +61,27 @@ assert abs(error) < 1e-10, f"a derivative is wrong by {{error:.2g}}"
 TWO_RANKS = "from mpi4py import MPI; assert MPI.COMM_WORLD.size == 2, 'two serial copies were started'"
 
 
-def _failure(*command: str) -> str | None:
+def _trial(*command: str) -> tuple[str | None, str]:
+    """Why it fails, if it does; and the last line that it prints."""
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
     except (OSError, subprocess.TimeoutExpired) as error:
-        return str(error)
+        return str(error), ""
     lines = [line for line in done.stderr.splitlines() if any(map(str.isalpha, line))]
-    return None if done.returncode == 0 else (lines[-1] if lines else f"exit status {done.returncode}")
+    failure = None if done.returncode == 0 else (lines[-1] if lines else f"exit status {done.returncode}")
+    return failure, done.stdout.strip().rpartition("\n")[2]
+
+
+def _failure(*command: str) -> str | None:
+    return _trial(*command)[0]
+
+
+def _verdict_on_backend(selected: str) -> tuple[str, str]:
+    if selected == "fast":
+        return "ok", "The fast back end is in use"
+    if selected == "reference":
+        return "note", "The reference back end is in use, which is slower. For the fast one, run: unset PDE_TR_BACKEND"
+    return "note", selected
 
 
 def _verdict_on_kernels() -> tuple[str, str]:
@@ -89,7 +108,7 @@ def examine() -> bool:
     if firedrake is None:
         say("wrong", f"Firedrake is not installed. {GET_FIREDRAKE}")
     elif not is_tested(firedrake):
-        say("note", f"Firedrake {firedrake}: pde_tr is tested with {FIREDRAKE}, and calls some of its internals.")
+        say("note", f"Firedrake {firedrake}: pde_tr is tested with {FIREDRAKE}.")
     else:
         say("ok", f"Firedrake {firedrake}")
     for package, optional, purpose in PACKAGES:
@@ -104,7 +123,8 @@ def examine() -> bool:
         say("note", "Threads compete with MPI ranks. Run: export OMP_NUM_THREADS=1")
     if firedrake is None:
         return False
-    if failure := _failure(sys.executable, "-c", BUILD):
+    failure, selected = _trial(sys.executable, "-c", BUILD)
+    if failure:
         say("wrong", failure)
     elif failure := _failure(sys.executable, "-c", SOLVE):
         say(
@@ -112,6 +132,7 @@ def examine() -> bool:
             f"A small optimisation fails: {failure}. Check that `mpicc --version` works, then run firedrake-check.",
         )
     else:
+        say(*_verdict_on_backend(selected))
         say("ok", "Kernels compile, and a small optimisation converges")
         say(*_verdict_on_kernels())
     if shutil.which("mpiexec") is None:

@@ -8,10 +8,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import Field, vector_assembler
 from pde_tr.estimate.errors import ControlError, Request, Size
 from pde_tr.fem.gram import measures
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormSolution
 from pde_tr.levels.two_level import CoarseSolver, TwoLevel

@@ -6,8 +6,8 @@ from math import inf
 
 import numpy as np
 
+from pde_tr.backend.interface import Field
 from pde_tr.fem.gram import energy_gram
-from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.levels import FormSolution
 from pde_tr.problem.types import Comm
 from pde_tr.trust_region.model import Hessian

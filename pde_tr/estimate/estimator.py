@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.errors import ProblemError
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import Errors, Request
@@ -15,7 +16,6 @@ from pde_tr.estimate.in_time import halved_in_time, time_errors
 from pde_tr.estimate.residuals import check_derivable
 from pde_tr.estimate.richer import Richer, richer_in_space
 from pde_tr.estimate.thinned import Thinned, strides
-from pde_tr.fem.internals.objects import null_vectors
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormModel, FormSolution, Levels
 from pde_tr.levels.refinement import Curves, check_refinable

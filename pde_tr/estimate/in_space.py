@@ -6,6 +6,7 @@ from itertools import tee
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import owned_cells
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size, normalised
 from pde_tr.estimate.residuals import residual_indicators
@@ -52,7 +53,7 @@ def space_errors(richer: Richer, request: Request) -> Errors:
 
 def _control_by_cell(richer: Richer, shares: Array, between_nodes: Array | None) -> Array:
     controls = richer.pair.fine.controls
-    cells = np.zeros(richer.pair.coarse.mesh.cell_set.size)
+    cells = np.zeros(owned_cells(richer.pair.coarse.mesh))
     if between_nodes is not None:
         cells += richer.by_parent(between_nodes)
     for block, part in zip(controls.blocks, np.split(shares, controls.ends), strict=True):

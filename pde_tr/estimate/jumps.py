@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
+from pde_tr.backend.interface import owned_cells
 from pde_tr.problem.expressions import functions_in, is_number_space, is_trajectory, mesh_of
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.statement import Observation, Statement, as_list, controls_of
@@ -22,7 +23,7 @@ JUMP = 0.25
 
 
 def cells_at_jumps(problem: Statement, mesh: Mesh) -> Mask:
-    found = np.zeros(mesh.cell_set.size, dtype=bool)
+    found = np.zeros(owned_cells(mesh), dtype=bool)
     for data in _data(problem, mesh):
         space = fd.FunctionSpace(mesh, "CG", 2)
         highest, lowest = (

@@ -14,10 +14,9 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
+from pde_tr.backend.interface import Field, vector_assembler
 from pde_tr.errors import ProblemError
 from pde_tr.fem.gram import cell_volumes
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Expr, Mesh
 from pde_tr.trust_region.vectors import Array, Indices

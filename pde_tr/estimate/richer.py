@@ -10,8 +10,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
+from pde_tr.backend.interface import Field, owned_cells
 from pde_tr.estimate.jumps import cells_at_jumps
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.level_pair import LevelPair
@@ -64,7 +64,7 @@ class Richer:
         """From a share of the error for each unknown of a richer space, to one for each cell of the given mesh."""
         field, mesh = Field(fd.Function(space)), self.pair.fine.mesh
         field.write(shares)
-        cells = np.zeros(mesh.cell_set.size)
+        cells = np.zeros(owned_cells(mesh))
         for part in field.function.subfunctions:
             if not is_number_space(part.function_space()):
                 nodes, values = part.function_space().cell_node_list, part.dat.data_ro_with_halos
@@ -76,7 +76,7 @@ class Richer:
     def by_parent(self, cells: Array) -> Array:
         if not self.is_refined:
             return cells
-        return np.bincount(parents_of(self.pair.fine.mesh), cells, self.pair.coarse.mesh.cell_set.size)
+        return np.bincount(parents_of(self.pair.fine.mesh), cells, owned_cells(self.pair.coarse.mesh))
 
 
 def degree_of(model: FormModel) -> int:

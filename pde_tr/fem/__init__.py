@@ -1,1 +1,1 @@
-"""Compiled forms, boundary values, Gram matrices and transfers. `internals` is the only door to the stack's private names."""
+"""Compiled forms, boundary values, Gram matrices and transfers."""

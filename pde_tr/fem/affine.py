@@ -11,9 +11,9 @@ from scipy import sparse
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 
+from pde_tr.backend.interface import interpolator, vector_assembler
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable, along, differentiate
-from pde_tr.fem.internals.kernels import interpolator, vector_assembler
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.problem.expressions import depends_on, functions_in, is_number_space
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Sparse

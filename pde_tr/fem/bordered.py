@@ -4,8 +4,8 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from pde_tr.fem.internals.bordered import BorderedVector
-from pde_tr.fem.internals.numbers import Border, substituted_form
+from pde_tr.backend.interface import BorderedVector
+from pde_tr.backend.numbers import Border, substituted_form
 from pde_tr.fem.matrices import FormMatrix, Matrix
 from pde_tr.problem.expressions import has_numbers
 from pde_tr.problem.types import Patterns

@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import Field, owned_nodes
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import Nodal, add, nodal_reader
 from pde_tr.problem.expressions import boundary_value, depends_on
 from pde_tr.problem.types import Expr, FunctionSpace
@@ -96,7 +96,7 @@ def unknowns_of(bc: fd.DirichletBC, state: Field) -> tuple[Indices, Indices]:
     space = bc.function_space()
     field = space if space.component is None else space.parent
     nodes = np.unique(bc.nodes)
-    nodes = nodes[nodes < field.dof_dset.size]
+    nodes = nodes[nodes < owned_nodes(field)]
     start = state.parts[field.index or 0].start
     if space.component is not None:
         return start + nodes * field.block_size + space.component, nodes

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pde_tr.backend.interface import global_nodes, local_nodes, owned_cells, owned_nodes
+from pde_tr.backend.internals.objects import base_of
 from pde_tr.fem.corners import corners_of, mean_of, vertex_weights
 from pde_tr.fem.hierarchy import layers_of
-from pde_tr.fem.internals.objects import base_of
 from pde_tr.fem.location import Location, Locator
 from pde_tr.fem.reference_element import basis_at, nodes_of
 from pde_tr.fem.regions import cell_regions
@@ -38,7 +39,7 @@ class MeshPair:
         self.source, self.target, self.comm = source, target, target.comm
         self.corners, self.regions = corners_of(base_of(target)), cell_regions(base_of(target))
         self.located: dict[object, Location] = {}
-        own = corners_of(base_of(source))[: source.cell_set.size]
+        own = corners_of(base_of(source))[: owned_cells(source)]
         self.sent = self._near_each_rank(own)
         regions = cell_regions(base_of(source))
         self.has_regions = len(regions.labels) > 2 and regions.labels == self.regions.labels
@@ -65,9 +66,9 @@ class MeshPair:
     def _location(self, space: FunctionSpace) -> Location:
         """Of this rank's nodes. On an extruded mesh, the cells count layer by layer within each column."""
         nodes, dimension = _cell_nodes(space), base_of(self.target).topological_dimension
-        places = np.empty(space.dof_dset.total_size, dtype=np.int64)
+        places = np.empty(local_nodes(space), dtype=np.int64)
         places[nodes.reshape(-1)] = np.arange(nodes.size)
-        owners, layers, local = np.unravel_index(places[: space.dof_dset.size], nodes.shape)
+        owners, layers, local = np.unravel_index(places[: owned_nodes(space)], nodes.shape)
         within = nodes_of(space)
         corners = self.corners[owners]
         points = np.einsum("nk,nkj->nj", vertex_weights(within[:, :dimension], corners.shape[1])[local], corners)
@@ -83,11 +84,11 @@ class MeshPair:
 
     def rows(self, source: FunctionSpace, target: FunctionSpace, margin: float = 0.0) -> Sparse:
         """For one component, with global columns. The source is extrapolated by this share of a cell at most."""
-        columns = self._received(source.dof_dset.lgmap.block_indices[_cell_nodes(source)])
-        shape = target.dof_dset.size, source.dim() // source.block_size
+        columns = self._received(global_nodes(source)[_cell_nodes(source)])
+        shape = owned_nodes(target), source.dim() // source.block_size
         if not shape[0]:
             return sparse.csr_matrix(shape)
-        if (key := target.node_set) not in self.located:
+        if (key := (target.sub(0) if target.value_shape else target).ufl_element()) not in self.located:
             self.located[key] = self._location(target)
         found, dimension = self.located[key], self.locator.dimension
         reference = np.column_stack(
@@ -101,7 +102,7 @@ class MeshPair:
 
 def nearest_points(mesh: fd.MeshGeometry, points: Array) -> Array:
     """Those outside the mesh are moved onto it."""
-    corners, found = corners_of(mesh)[: mesh.cell_set.size], np.full_like(points, np.inf)
+    corners, found = corners_of(mesh)[: owned_cells(mesh)], np.full_like(points, np.inf)
     if len(corners):
         locator = Locator(corners, mesh.topological_dimension)
         cells = locator.cells_of(points)

@@ -5,8 +5,8 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import has_type
 
+from pde_tr.backend.interface import Field
 from pde_tr.fem.forms import differentiate
-from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.expressions import functions_in, is_number_space, mesh_of
 from pde_tr.problem.types import Given
 from pde_tr.trust_region.vectors import count

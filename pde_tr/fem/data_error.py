@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field
 from pde_tr.fem.quadrature import pinned
 from pde_tr.problem.expressions import functions_in, mesh_of
 from pde_tr.problem.types import Expr, FunctionSpace

@@ -10,8 +10,9 @@ from ufl.algorithms import preprocess_form
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from pde_tr.fem.internals.numbers import FEW, argument_for, components, numbers_on, shaped_as, substituted_form
-from pde_tr.fem.internals.storage import Field, remembered
+from pde_tr.backend.changes import remembered
+from pde_tr.backend.interface import Field
+from pde_tr.backend.numbers import FEW, argument_for, components, numbers_on, shaped_as, substituted_form
 from pde_tr.fem.quadrature import pinned
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import functions_in, is_number_space, mesh_of

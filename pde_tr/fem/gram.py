@@ -8,10 +8,10 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms.analysis import has_type
 
+from pde_tr.backend.interface import vector_assembler
+from pde_tr.backend.numbers import argument_for
 from pde_tr.fem.bordered import matrix_for
 from pde_tr.fem.forms import prepare
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.numbers import argument_for
 from pde_tr.fem.matrices import Matrix
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Patterns

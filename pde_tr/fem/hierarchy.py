@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level, set_level
 
+from pde_tr.backend.interface import local_nodes, owned_cells, owned_nodes
 from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.vectors import Array, Indices
 
@@ -58,7 +59,7 @@ def layers_of(mesh: Mesh) -> int:
 
 
 def cell_count(mesh: Mesh) -> int:
-    return int(mesh.comm.allreduce(mesh.cell_set.size)) * layers_of(mesh)
+    return int(mesh.comm.allreduce(owned_cells(mesh))) * layers_of(mesh)
 
 
 def meshes_up_to(mesh: Mesh) -> list[Mesh]:
@@ -124,6 +125,6 @@ def vertex_points(space: FunctionSpace, with_halos: bool = False) -> Indices | N
     if space.extruded or element.family() not in ("Lagrange", "Q") or element.degree() != 1:
         return None
     nodes = space.cell_node_list
-    points = np.empty(space.dof_dset.total_size, dtype=nodes.dtype)
+    points = np.empty(local_nodes(space), dtype=nodes.dtype)
     points[nodes] = space.mesh().cell_closure[:, : nodes.shape[1]]
-    return points if with_halos else points[: space.dof_dset.size]
+    return points if with_halos else points[: owned_nodes(space)]

@@ -1,15 +1,14 @@
 """Sparse matrices of bilinear forms."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from pde_tr.fem.internals.kernels import MatrixLoops
-from pde_tr.problem.types import Comm, FunctionSpace, Patterns, PetscMatrix, Sparse
+from pde_tr.backend.interface import MatrixAssembler
+from pde_tr.problem.types import Comm, Patterns, PetscMatrix, Sparse
 from pde_tr.trust_region.vectors import Array, Indices
 
 
@@ -54,24 +53,14 @@ class FormMatrix(Matrix):
 
     def __init__(self, form: ufl.Form, patterns: Patterns | None = None) -> None:
         """`patterns` remembers earlier matrices, whose sparsity a form with the same couplings shares."""
-        self.loops = MatrixLoops(form)
-        couplings, patterns = self.loops.couplings(), {} if patterns is None else patterns
-        key = self.loops.space, tuple(couplings or ())
-        if couplings is None:
-            petsc = self.loops.firedrake_matrix()
-        elif key in patterns:
-            petsc = patterns[key].duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
-        else:
-            petsc = patterns[key] = _allocate(self.loops.space, couplings)
+        self.assembler = MatrixAssembler(form, {} if patterns is None else patterns)
+        petsc = self.assembler.petsc
         petsc.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         petsc.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
         super().__init__(petsc)
-        self.add = self.loops.bind(petsc)
 
     def assemble(self) -> "FormMatrix":
-        self.petsc.zeroEntries()
-        self.add()
-        self.petsc.assemble()
+        self.assembler()
         return self
 
 
@@ -82,40 +71,6 @@ def from_rows(
     sizes = ((len(indptr) - 1, None), (columns, None))
     csr = (indptr.astype(PETSc.IntType, copy=False), indices.astype(PETSc.IntType, copy=False), values)
     return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr[:2] if values is None else csr, comm=comm)
-
-
-def _allocate(space: FunctionSpace, couplings: list[tuple[Any, ...]]) -> PetscMatrix:
-    """The pattern as a product of incidence matrices, which is several times faster than Firedrake's hashing."""
-    layout = space.dof_dset
-    starts = np.cumsum([0] + [field.dof_dset.total_size * field.block_size for field in space])
-
-    def incidence(field: int, nodes: Indices) -> Sparse:
-        width = space[field].block_size
-        unknowns = (width * nodes[:, :, None] + np.arange(width, dtype=nodes.dtype) + int(starts[field])).reshape(-1)
-        indptr = np.arange(len(nodes) + 1, dtype=nodes.dtype) * (width * nodes.shape[1])
-        return sparse.csr_matrix((np.ones(len(unknowns), dtype=bool), unknowns, indptr), (len(nodes), starts[-1]))
-
-    pattern = sparse.identity(starts[-1], dtype=bool, format="csr")
-    for row, column, row_map, column_map in couplings:
-        pattern = pattern + incidence(row, row_map.values).T.tocsr() @ incidence(column, column_map.values)
-    if space.comm.size > 1:
-        pattern = _owned_rows(pattern, layout.lgmap.indices, layout.layout_vec.getOwnershipRanges(), space.comm)
-    pattern.sort_indices()
-    block = space.block_size if len(space) == 1 else None
-    return from_rows(pattern.indptr, pattern.indices, None, pattern.shape[0], layout.layout_vec.comm, block)
-
-
-def _owned_rows(pattern: Sparse, numbers: Indices, ranges: Indices, comm: Comm) -> Sparse:
-    """From local to global numbers. What our cells add to other ranks' rows is sent to them."""
-    pattern = sparse.csr_matrix((pattern.data, numbers[pattern.indices], pattern.indptr), (len(numbers), ranges[-1]))
-    owners = np.searchsorted(ranges, numbers, side="right") - 1
-    ghosts = np.flatnonzero(owners != comm.rank)
-    theirs = pattern[ghosts].tocoo()
-    entries = np.stack([numbers[ghosts][theirs.row], theirs.col])
-    received = comm.alltoall([entries[:, owners[ghosts][theirs.row] == rank] for rank in range(comm.size)])
-    rows, columns = np.concatenate(received, axis=1)
-    ours = pattern[owners == comm.rank]
-    return ours + sparse.csr_matrix((np.ones(len(rows), dtype=bool), (rows - ranges[comm.rank], columns)), ours.shape)
 
 
 def squared(matrix: Matrix) -> Matrix:

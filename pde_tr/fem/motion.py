@@ -11,8 +11,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 
-from pde_tr.fem.internals.objects import writable_coordinates
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.objects import writable_coordinates
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.types import Expr, Mesh
 from pde_tr.trust_region.vectors import Array

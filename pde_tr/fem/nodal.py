@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_arguments
 
+from pde_tr.backend.changes import remembered
+from pde_tr.backend.interface import Field, constant_setter, interpolator
+from pde_tr.backend.numbers import Border, components, numbers_on, shaped_as, substituted
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Pool, Variable, along, by, differentiate, for_each_variable
-from pde_tr.fem.internals.kernels import interpolator
-from pde_tr.fem.internals.numbers import Border, components, numbers_on, shaped_as, substituted
-from pde_tr.fem.internals.storage import Field, constant_setter, remembered
 from pde_tr.problem.arrays import as_given
 from pde_tr.problem.expressions import as_expression, constants_in, functions_in, has_numbers, is_number_space, mesh_of
 from pde_tr.problem.statement import is_list

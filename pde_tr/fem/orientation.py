@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from pde_tr.fem.internals.kernels import interpolator
+from pde_tr.backend.interface import interpolator
 from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import count
 

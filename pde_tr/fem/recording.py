@@ -11,9 +11,9 @@ from firedrake.petsc import PETSc
 from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.tapes import compiler_parameters_of, replay_by_plain_solve
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import compiler_parameters_of, replay_by_plain_solve
 from pde_tr.fem.quadrature import quadrature_in, with_rule
 from pde_tr.problem.labels import condition_mistakes, integral_mistakes
 from pde_tr.problem.types import Comm, Taped

@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
-from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.arrays import as_floats, float_type
 from pde_tr.problem.time_grid import covers
 from pde_tr.problem.types import FunctionSpace, Sparse

@@ -10,6 +10,7 @@ from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.utils import get_level
 from scipy import sparse
 
+from pde_tr.backend.interface import Field, global_nodes, local_nodes, owned_nodes
 from pde_tr.fem.cross_mesh import MeshPair
 from pde_tr.fem.fitting import averaged, fitted, ranges
 from pde_tr.fem.hierarchy import (
@@ -18,7 +19,6 @@ from pde_tr.fem.hierarchy import (
     meshes_up_to,
     vertex_points,
 )
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.reference_element import basis_at, has_point_values, nodes_of
@@ -185,7 +185,7 @@ class Transfer:
 
 def _sizes(space: FunctionSpace) -> list[int]:
     return [
-        (int(each.comm.rank == 0) if is_number_space(each) else each.dof_dset.size) * each.block_size for each in space
+        (int(each.comm.rank == 0) if is_number_space(each) else owned_nodes(each)) * each.block_size for each in space
     ]
 
 
@@ -214,11 +214,11 @@ def _discontinuous(space: FunctionSpace) -> FunctionSpace:
 def _embedding(low: FunctionSpace, high: FunctionSpace) -> Matrix:
     """Between two degrees of Lagrange elements on one mesh, every cell has the same small matrix."""
     table = basis_at(low, nodes_of(high))
-    places = np.empty(high.dof_dset.total_size, dtype=np.int64)
+    places = np.empty(local_nodes(high), dtype=np.int64)
     places[high.cell_node_list.reshape(-1)] = np.arange(high.cell_node_list.size)
-    cells, local = np.divmod(places[: high.dof_dset.size], len(table))
+    cells, local = np.divmod(places[: owned_nodes(high)], len(table))
     is_entry = (np.abs(table) > 1e-11)[local]
-    columns = low.dof_dset.lgmap.block_indices[low.cell_node_list[cells][is_entry]]
+    columns = global_nodes(low)[low.cell_node_list[cells][is_entry]]
     indptr = np.concatenate([[0], is_entry.sum(axis=1).cumsum()])
     rows = sparse.csr_matrix((table[local][is_entry], columns, indptr), (len(cells), low.dim() // low.block_size))
     return _distributed(rows, low, high)
@@ -239,7 +239,7 @@ def _vertex_prolongation(coarse: FunctionSpace, fine: FunctionSpace) -> Matrix |
         table[mesh.cell_closure[:, column], : len(vertices)] = nodes[:, vertices]
     parents = table[sources[points]]
     counts = np.count_nonzero(parents >= 0, axis=1)
-    columns = coarse.dof_dset.lgmap.block_indices[parents[parents >= 0]]
+    columns = global_nodes(coarse)[parents[parents >= 0]]
     rows = sparse.csr_matrix(
         (np.repeat(1 / np.maximum(counts, 1), counts), columns, np.concatenate([[0], counts.cumsum()])),
         (len(parents), coarse.dim() // coarse.block_size),
@@ -255,8 +255,8 @@ def _distributed(rows: Sparse, coarse: FunctionSpace, fine: FunctionSpace) -> Ma
     if fine.block_size > 1:
         rows = sparse.kron(rows, sparse.identity(fine.block_size, format="csr"), format="csr")
     rows.sort_indices()
-    columns = coarse.dof_dset.size * coarse.block_size
-    return Matrix(from_rows(rows.indptr, rows.indices, rows.data, columns, fine.dof_dset.layout_vec.comm))
+    columns = owned_nodes(coarse) * coarse.block_size
+    return Matrix(from_rows(rows.indptr, rows.indices, rows.data, columns, fine.comm))
 
 
 def _reproduces_coordinates(rows: Sparse, coarse: FunctionSpace, fine: FunctionSpace) -> bool:
@@ -265,6 +265,6 @@ def _reproduces_coordinates(rows: Sparse, coarse: FunctionSpace, fine: FunctionS
         return False
     slope = np.array([1.0, 0.618, 0.414])[: coarse.mesh().geometric_dimension]
     heights = np.zeros(rows.shape[1])
-    heights[coarse.dof_dset.lgmap.block_indices] = below.dat.data_ro_with_halos.reshape(-1, len(slope)) @ slope
+    heights[global_nodes(coarse)] = below.dat.data_ro_with_halos.reshape(-1, len(slope)) @ slope
     expected = above.dat.data_ro.reshape(-1, len(slope)) @ slope
     return all(fine.comm.allgather(np.allclose(rows @ heights, expected, 0, 1e-12 * np.abs(heights).max(initial=0))))

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from pde_tr.backend.interface import owned_cells
 from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import Indices
 
@@ -31,7 +32,7 @@ def _cell_names(mesh: Mesh) -> Names:
         for _ in range(2):
             names *= MIXER
             names ^= names >> np.uint64(32)
-    return np.asarray(names[mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]].sum(axis=1))
+    return np.asarray(names[mesh.coordinates.function_space().cell_node_list[: owned_cells(mesh)]].sum(axis=1))
 
 
 def remember_marks(coarse: Mesh, rounds: Indices | None, fine: Mesh) -> None:

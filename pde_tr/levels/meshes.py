@@ -8,10 +8,10 @@ from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.objects import writable_coordinates
 from pde_tr.errors import ProblemError
 from pde_tr.fem.hierarchy import Refinements, cell_count, meshes_up_to, vertex_points
-from pde_tr.fem.internals.objects import writable_coordinates
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.orientation import Orientation
 from pde_tr.levels.refinement import refined
 from pde_tr.machine import BYTES_PER_CELL, memory_here

@@ -5,8 +5,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from pde_tr.backend.interface import Field
 from pde_tr.fem.gram import submatrix
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.trajectory import from_rows, interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer

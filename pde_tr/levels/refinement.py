@@ -8,6 +8,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
 
+from pde_tr.backend.interface import Field, owned_cells
+from pde_tr.backend.internals.objects import redistributed
 from pde_tr.errors import ProblemError
 from pde_tr.fem.hierarchy import (
     Refinements,
@@ -18,8 +20,6 @@ from pde_tr.fem.hierarchy import (
     owners_restored,
     vertex_points,
 )
-from pde_tr.fem.internals.objects import redistributed
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.orientation import Orientation
 from pde_tr.levels.marks import copy_marks, remember_marks
 from pde_tr.problem.types import Mesh
@@ -81,7 +81,7 @@ def refined(mesh: Mesh, rounds: Indices | None = None, curves: Curves = None) ->
 
 def balanced(mesh: Mesh) -> Mesh:
     """The mesh; or, if refinement has left one rank with much more than its share, a copy that is shared out anew."""
-    sizes = mesh.comm.allgather(mesh.cell_set.size)
+    sizes = mesh.comm.allgather(owned_cells(mesh))
     if max(sizes) <= IMBALANCE * np.mean(sizes) + SPARE_CELLS:
         return mesh
     with _present_shape(mesh):
@@ -93,7 +93,7 @@ def balanced(mesh: Mesh) -> Mesh:
 
 def parents_of(mesh: Mesh) -> Indices:
     """For each of this rank's cells, the cell of the level below that it came from."""
-    return get_level(mesh)[0].fine_to_coarse_cells[level_of(mesh)][: mesh.cell_set.size, 0]
+    return get_level(mesh)[0].fine_to_coarse_cells[level_of(mesh)][: owned_cells(mesh), 0]
 
 
 @contextmanager

@@ -11,12 +11,12 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.measure import MeasureSum
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.objects import basis_vectors, has_constants
 from pde_tr.errors import ProblemError
 from pde_tr.fem.boundary import unknowns_of
 from pde_tr.fem.cross_mesh import nearest_points
 from pde_tr.fem.gram import measures
-from pde_tr.fem.internals.objects import basis_vectors, has_constants
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.degrees import lowered

@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.models.model import Guess

@@ -2,8 +2,8 @@
 
 from typing import cast
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
-from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.levels.restate import obstacle_to_restating

@@ -8,9 +8,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.forms import differentiate, prepare
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.recording import agreed
 from pde_tr.models.constraints import Penalty

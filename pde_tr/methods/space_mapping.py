@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, ClassVar, cast
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
-from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.mapping.alignment import Alignment
 from pde_tr.mapping.choice import check_mappable, level_pairs, models_for

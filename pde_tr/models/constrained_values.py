@@ -8,10 +8,9 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.analysis import has_type
 
+from pde_tr.backend.interface import Field, constant_setter, vector_assembler
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import measures
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.fem.nodal import Nodal
 from pde_tr.models.terms import FormTerm
 from pde_tr.problem.displacement import Displacement

@@ -8,10 +8,10 @@ import numpy as np
 import ufl
 from pyadjoint import AdjFloat
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.gram import form_matrix, has_derivatives, norm_form, submatrix, support
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.nodal import carry_over, is_nodal, nodal_values, node_namer
 from pde_tr.problem.arrays import as_given

@@ -11,10 +11,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.changes import version
+from pde_tr.backend.interface import Field, constant_setter
+from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import on_mesh
-from pde_tr.fem.internals.objects import null_vectors
-from pde_tr.fem.internals.storage import Field, constant_setter, version
 from pde_tr.fem.likeness import merged, structure_of
 from pde_tr.models.constraints import limits_of
 from pde_tr.models.one_way import equation_for

@@ -9,13 +9,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.changes import version
+from pde_tr.backend.interface import interpolator
 from pde_tr.errors import ProblemError
 from pde_tr.fem.data import has_gaps, is_uniform, without_gaps
 from pde_tr.fem.data_error import DataError
 from pde_tr.fem.forms import Variable, on_mesh, prepare, variables_for
 from pde_tr.fem.gram import cell_volumes
-from pde_tr.fem.internals.kernels import interpolator
-from pde_tr.fem.internals.storage import version
 from pde_tr.fem.likeness import identity_of
 from pde_tr.fem.motion import following, in_coordinates, with_sided_facets
 from pde_tr.fem.nodal import Nodal

@@ -6,10 +6,11 @@ import firedrake as fd
 import pyadjoint
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 
+from pde_tr.backend.changes import version
+from pde_tr.backend.interface import Field
 from pde_tr.errors import NoHessian, ProblemError, raise_mistakes
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.internals.storage import Field, version
 from pde_tr.fem.recording import (
     agreed,
     agreed_value,

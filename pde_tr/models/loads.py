@@ -7,8 +7,9 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_arguments
 
+from pde_tr.backend.changes import version
+from pde_tr.backend.interface import Field
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.internals.storage import Field, version
 from pde_tr.fem.nodal import Nodal, add, or_zeros
 from pde_tr.problem.expressions import constants_in, depends_on, functions_in
 from pde_tr.problem.types import Expr, FunctionSpace

@@ -13,12 +13,11 @@ import numpy as np
 import ufl
 from firedrake.formmanipulation import ExtractSubBlock, split_form
 
+from pde_tr.backend.interface import Field, vector_assembler
 from pde_tr.errors import SolveError
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import along, differentiate
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.state_equation import StateEquation
 from pde_tr.problem.expressions import depends_on, has_numbers

@@ -6,9 +6,9 @@ from math import prod
 import firedrake as fd
 import numpy as np
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import Nodal, add
 from pde_tr.models.terms import Squares
 from pde_tr.problem.observation_checks import ALL_MISSING

@@ -5,6 +5,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
+from pde_tr.backend.interface import local_nodes, owned_nodes
 from pde_tr.fem.context import Context
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.motion import at_rest
@@ -17,10 +18,10 @@ from pde_tr.trust_region.vectors import Mask, total
 class ShapeBlock(Block):
     def __init__(self, control: Control, context: Context) -> None:
         space = control.function.function_space()
-        is_fixed = np.zeros(space.dof_dset.total_size, dtype=bool)
+        is_fixed = np.zeros(local_nodes(space), dtype=bool)
         for marker in control.function.fixed:
             is_fixed[fd.DirichletBC(space, 0, marker).nodes] = True
-        self.is_fixed = is_fixed[: space.dof_dset.size]
+        self.is_fixed = is_fixed[: owned_nodes(space)]
         """By node."""
         super().__init__(control, context, np.repeat(self.is_fixed, space.block_size))
         self.name = "the shape"

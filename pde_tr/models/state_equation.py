@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import firedrake as fd
 import numpy as np
 
+from pde_tr.backend.interface import vector_assembler
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import along, differentiate
-from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.nodal import Part, add, or_zeros
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.loads import Loads

@@ -12,11 +12,11 @@ from math import isfinite
 import firedrake as fd
 import numpy as np
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError, raise_mistakes
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import add, carry_over, or_zeros
 from pde_tr.models.constraints import Constrained, Limit, Penalty, limits_of, loaded
 from pde_tr.models.controls import Controls

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import firedrake as fd
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.trajectory import Trajectory, from_rows
 from pde_tr.models.constraints import Constrained, Penalty
 from pde_tr.models.controls import Controls

@@ -7,9 +7,8 @@ from typing import Protocol
 
 import ufl
 
+from pde_tr.backend.interface import Field, scalar_assembler, vector_assembler
 from pde_tr.fem.forms import Pool, Variable, along, by, differentiate, for_each_variable
-from pde_tr.fem.internals.kernels import scalar_assembler, vector_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import Part, add
 from pde_tr.fem.tables import Tables
 from pde_tr.trust_region.vectors import Array

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import can_sample
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.levels.levels import FormSolution
@@ -84,6 +85,8 @@ class Projector:
             first.reconstruct(sum((each.integrand() for each in others), first.integrand()))
             for first, *others in groups.values()
         ]
+        if not all(map(can_sample, merged)):
+            raise NotReducible("the reference back end samples no nonlinear term on interior facets, or on two meshes")
         return [Integral(integral, self.variables, self.multiplier) for integral in merged]
 
     @cached_property

@@ -11,9 +11,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import Field, LocalLoops, storage_keys
 from pde_tr.fem.forms import Variable, along, by, differentiate
-from pde_tr.fem.internals.gathered import LocalLoops
-from pde_tr.fem.internals.storage import Field, storage_keys
 from pde_tr.models.terms import FormTerm
 from pde_tr.problem.expressions import depends_on
 from pde_tr.reduction.deim import Interpolation
@@ -135,12 +134,12 @@ class Sampled:
         stages, count, loops = len(self.rows), self.count, self.integral.hessians(tested)
         result = np.zeros((self.dimensions[tested], stages * self.dimensions[variable]))
         tables = self.along(tables, {})
-        for _, key, modes in self.local[variable].values() if loops and count else ():
+        for own, key, modes in self.local[variable].values() if loops else ():
             assert loops is not None
-            width, columns = modes.shape[1] // count, []
+            width, columns = self.gather.width(own), []
             for unit in np.eye(width):
                 columns.append(loops.run(tables | {key: np.tile(unit, (stages, count))}, count))
-            for field in columns[0]:
+            for field in columns[0] if count else ():
                 local = np.array([column[field].T for column in columns]).reshape(width, count, -1).transpose(1, 2, 0)
                 halfway = local @ modes.reshape(-1, count, width).transpose(1, 2, 0)
                 result += self.local[tested][field][2] @ halfway.reshape(-1, result.shape[1])
@@ -149,9 +148,8 @@ class Sampled:
     def contributions(self, changes: Coefficients, tested: Variable) -> Array:
         """What each entity adds to a second derivative: a row for each stage and mode, of equal weight for each stage."""
         loops, result = self.integral.hessians(tested), np.zeros((self.count, len(self.rows), self.dimensions[tested]))
-        for field, local in (
-            loops.run(self.along(self.centre, changes), self.count).items() if loops and self.count else ()
-        ):
+        found = loops.run(self.along(self.centre, changes), self.count) if loops else {}
+        for field, local in found.items() if self.count else ():
             modes = self.local[tested][field][2]
             result += local.reshape(len(local), self.count, -1).transpose(1, 0, 2) @ modes.reshape(
                 len(modes), self.count, -1

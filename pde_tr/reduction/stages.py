@@ -12,10 +12,9 @@ import numpy as np
 import ufl
 from scipy import sparse
 
+from pde_tr.backend.interface import Field, vector_assembler
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.forms import Variable, along, differentiate
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.levels import FormModel
 from pde_tr.models.in_time.differences import EarlierValues
 from pde_tr.models.in_time.formulation import Initial

@@ -16,7 +16,8 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
-from pde_tr.fem.internals.objects import named_apart
+from pde_tr.backend.interface import owned_cells
+from pde_tr.backend.internals.objects import named_apart
 from pde_tr.fem.motion import carried_along
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import has_numbers, is_number_space, mesh_of
@@ -33,7 +34,7 @@ Stored: TypeAlias = fd.Function | Trajectory | float
 def writing(staging: Path, fields: Fields, mesh: Mesh, comm: Comm) -> Iterator[None]:
     """On a full disk HDF5 may crash, or leave ranks waiting, so the room is tried first. A failed write is removed."""
     needed = SPARE_BYTES + comm.allreduce(
-        sum(map(_bytes_of, fields.values())) + (0 if mesh is None else BYTES_PER_CELL * mesh.cell_set.size)
+        sum(map(_bytes_of, fields.values())) + (0 if mesh is None else BYTES_PER_CELL * owned_cells(mesh))
     )
 
     def check_room() -> None:

@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 import pde_tr
+from pde_tr.backend.selection import chosen
 from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results import folder as files
 from pde_tr.results.fields import as_drawn, draw_fields, load_fields, save_fields, writing
@@ -149,4 +150,10 @@ def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
 def _versions() -> dict[str, str | None]:
     packages = {name: installed(name) for name in ("firedrake", "pyadjoint-ad", "irksome", "numpy")}
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))
-    return {"pde_tr": pde_tr.__version__, "python": python_version(), "petsc": petsc, **packages}
+    return {
+        "pde_tr": pde_tr.__version__,
+        "python": python_version(),
+        "petsc": petsc,
+        **packages,
+        "backend": chosen().name,
+    }

@@ -12,6 +12,7 @@ from typing import Any
 import firedrake as fd
 from firedrake.petsc import PETSc
 
+from pde_tr.backend import selection
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
@@ -114,6 +115,8 @@ def run(
             settings = {"method": options.name, "options": chosen, **(origin or {})}
             history = History(team.everyone or comm, callback, verbose, began)
             context.listeners.append(history.announce)
+            if fallback := selection.chosen().note:
+                context.note(fallback)
             saver, stopwatch = None, Stopwatch()
             if output is not None:
                 check_writable(output, history.comm)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pde_tr.backend.interface import Field
 from pde_tr.fem.data_error import DataError
-from pde_tr.fem.internals.storage import Field
 from pde_tr.trust_region.vectors import Array, Indices, length, total
 
 BALANCED = 1e-6  # of the data: tables in single precision are no better

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field
 from pde_tr.fem.matrices import Matrix
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.trust_region.vectors import Array, Indices, count

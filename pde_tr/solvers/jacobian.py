@@ -8,13 +8,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import Field, vector_assembler
+from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.fem.bordered import BorderedMatrix, matrix_for
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate
 from pde_tr.fem.hierarchy import numbered_level
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.objects import null_vectors
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import FormMatrix
 from pde_tr.problem.expressions import has_numbers
 from pde_tr.problem.types import SolverOptions
@@ -99,7 +98,7 @@ class Jacobian:
         yield from self.preferred(system)
         is_large = self.space.dim() > PLAIN_LU_LIMIT
         if isinstance(matrix, FormMatrix) and len(self.space) > 1 and is_large and not self.right_nullspace:
-            groups = groups_in_order(len(self.space), matrix.loops.indices)
+            groups = groups_in_order(len(self.space), matrix.assembler.blocks)
             yield from [OneAfterAnother(system, groups, self._solver_for)] if len(groups) > 1 else []
         yield from self._backends_for(system)
 

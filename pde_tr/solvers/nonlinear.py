@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
-from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.types import Comm
 from pde_tr.solvers.linear import Accuracy, or_unlimited, share_of_correction
 from pde_tr.trust_region.vectors import Array, length, total

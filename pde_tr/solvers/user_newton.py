@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import firedrake as fd
 import ufl
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
 from pde_tr.fem.hierarchy import ready_for_multigrid
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.user_solver import solver_keywords

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from petsctools import flatten_parameters
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
 from pde_tr.fem.hierarchy import ready_for_multigrid
-from pde_tr.fem.internals.storage import Field
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.vectors import Array, length

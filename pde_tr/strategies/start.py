@@ -8,9 +8,9 @@ from numbers import Real
 import firedrake as fd
 import numpy as np
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.hierarchy import cell_count
-from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.multipliers import from_user
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Model, Solution

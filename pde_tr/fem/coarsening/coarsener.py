@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.internals.objects import base_of, is_oriented
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, joined
 from pde_tr.fem.coarsening.building import mesh_from
 from pde_tr.fem.coarsening.curves import coarser_curve
@@ -16,7 +17,6 @@ from pde_tr.fem.coarsening.splitting import into_cubes, into_simplices
 from pde_tr.fem.coarsening.store import MeshStore, fingerprint
 from pde_tr.fem.coarsening.thinning import thinned
 from pde_tr.fem.hierarchy import cell_count, layers_of
-from pde_tr.fem.internals.objects import base_of, is_oriented
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.problem.types import Comm, Mesh
 

@@ -3,6 +3,7 @@
 import numpy as np
 from finat.element_factory import as_fiat_cell
 
+from pde_tr.backend.interface import owned_cells
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, rounded, unique_rows
 from pde_tr.fem.corners import corners_of
 from pde_tr.fem.regions import FACETS, cell_regions, regions_of
@@ -11,7 +12,7 @@ from pde_tr.trust_region.vectors import Array, Indices, Mask
 
 
 def own_part(mesh: Mesh) -> MeshArrays:
-    plex, corners, owned = mesh.topology_dm, corners_of(mesh), mesh.cell_set.size
+    plex, corners, owned = mesh.topology_dm, corners_of(mesh), owned_cells(mesh)
     first, end = plex.getDepthStratum(0)
     cells = mesh.cell_closure[:, : corners.shape[1]] - first
     points = np.zeros((end - first, corners.shape[2]))
@@ -49,7 +50,7 @@ def _unfolded(cells: Indices, corners: Array) -> tuple[Array, Indices, Indices]:
 
 def _features(mesh: Mesh, cells: Indices, regions: Indices, is_shared: Mask) -> tuple[Indices, Indices]:
     """The facets that a coarser mesh must follow, and their regions."""
-    plex, owned, labels = mesh.topology_dm, mesh.cell_set.size, regions_of(mesh, FACETS).numbers
+    plex, owned, labels = mesh.topology_dm, owned_cells(mesh), regions_of(mesh, FACETS).numbers
     first, _ = plex.getHeightStratum(1)
     sides = as_fiat_cell(mesh.ufl_cell()).get_topology()[mesh.topological_dimension - 1]
     vertices = np.array([sides[index] for index in sorted(sides)])

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from pde_tr.backend.interface import Field
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.internals.storage import Field
 from pde_tr.models.in_time.differences import Differences
 from pde_tr.models.in_time.feed import ControlFeed, ControlSum
 from pde_tr.models.in_time.stage_solver import Residual

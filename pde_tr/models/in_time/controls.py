@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from pde_tr.fem.internals.kernels import interpolator
+from pde_tr.backend.interface import interpolator
 from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.models.control_block import Block

@@ -7,9 +7,9 @@ import firedrake as fd
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
+from pde_tr.backend.interface import Field
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, along, differentiate
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import FormMatrix
 from pde_tr.fem.nodal import Part, add, or_zeros
 from pde_tr.models.in_time.formulation import TimeFormulation

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field
 from pde_tr.models.controls import Controls
 from pde_tr.models.in_time.lumping import Lumped, Owed
 from pde_tr.models.in_time.stages import Stage

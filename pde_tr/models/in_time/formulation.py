@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
+from pde_tr.backend.interface import Field, constant_setter
 from pde_tr.fem.forms import Variable, differentiate
-from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.fem.nodal import Nodal, add, by_field, nodal_reader, shaped
 from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.models.formulation import Formulation

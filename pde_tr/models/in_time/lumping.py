@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.gram import has_derivatives
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.nodal import add, is_nodal, or_zeros
 from pde_tr.models.in_time.equation import Integrals
 from pde_tr.models.in_time.formulation import TimeFormulation

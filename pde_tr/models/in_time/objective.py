@@ -13,7 +13,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field
 from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.models.in_time.formulation import TimeFormulation

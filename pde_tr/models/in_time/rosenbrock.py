@@ -9,10 +9,10 @@ from collections.abc import Callable
 import firedrake as fd
 import ufl
 
+from pde_tr.backend.interface import Field, constant_setter
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, differentiate
-from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.models.controls import Controls
 from pde_tr.models.in_time.feed import ControlFeed, ControlSum
 from pde_tr.models.in_time.formulation import TimeFormulation

@@ -16,12 +16,11 @@ import ufl
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import preprocess_form
 
+from pde_tr.backend.interface import Field, constant_setter, vector_assembler
+from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.objects import null_vectors
-from pde_tr.fem.internals.storage import Field, constant_setter
 from pde_tr.fem.matrices import Matrix
 from pde_tr.models.in_time.budget import factors_that_fit
 from pde_tr.models.in_time.formulation import TimeFormulation

@@ -9,11 +9,11 @@ from typing import Protocol
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import vector_assembler
 from pde_tr.errors import SolveError
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.internals.kernels import vector_assembler
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.controls import Controls
 from pde_tr.models.in_time.equation import Integrals

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from pde_tr.fem.internals.kernels import interpolator
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field, interpolator
 from pde_tr.fem.motion import at_rest
 from pde_tr.problem.types import Comm, Mesh
 from pde_tr.trust_region.vectors import Array, largest

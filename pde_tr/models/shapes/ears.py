@@ -10,8 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field, global_nodes, owned_cells, owned_nodes, vector_assembler
 from pde_tr.models.shapes.cells import FLATTEST, Deformation
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.trust_region.vectors import Mask
@@ -34,15 +33,14 @@ class Ears:
             colours.write(np.sqrt(np.arange(len(materials)) + np.pi) @ np.array(materials))  # no two sums are equal
             form += ufl.sign(abs(ufl.jump(colours.function))) * 2 * ufl.avg(test) / area * fd.dS(mesh)
         shares = vector_assembler(ufl.algorithms.preprocess_form(form, False))()[
-            corners.cell_node_list[: mesh.cell_set.size]
+            corners.cell_node_list[: owned_cells(mesh)]
         ]
         per_facet = mesh.ufl_cell().facet_types[0].num_vertices
         self.cells, places = np.nonzero(shares * per_facet > 1.5)
-        self.tips = space.dof_dset.lgmap.block_indices[space.cell_node_list[self.cells, places]]
+        self.nodes, self.owned = global_nodes(space), owned_nodes(space)
+        self.tips = self.nodes[space.cell_node_list[self.cells, places]]
 
     def idle(self, deformation: Deformation) -> Mask:
         """Of this rank's nodes: the tips of those that are nearly flat."""
-        layout, is_flat = self.space.dof_dset, deformation.qualities[self.cells].min(axis=1) < NEARLY_FLAT
-        return np.isin(
-            layout.lgmap.block_indices[: layout.size], np.concatenate(self.space.comm.allgather(self.tips[is_flat]))
-        )
+        is_flat = deformation.qualities[self.cells].min(axis=1) < NEARLY_FLAT
+        return np.isin(self.nodes[: self.owned], np.concatenate(self.space.comm.allgather(self.tips[is_flat])))

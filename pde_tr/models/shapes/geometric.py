@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from scipy.optimize import lsq_linear
 
-from pde_tr.fem.internals.kernels import scalar_assembler
+from pde_tr.backend.interface import scalar_assembler
 from pde_tr.fem.motion import at_rest, moved
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.models.constrained_values import Integral

@@ -13,10 +13,9 @@ import numpy as np
 import ufl
 from scipy import sparse
 
+from pde_tr.backend.interface import Field, scalar_assembler
 from pde_tr.fem.forms import prepare
 from pde_tr.fem.gram import submatrix
-from pde_tr.fem.internals.kernels import scalar_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.matrices import FormMatrix, Matrix, from_rows
 from pde_tr.fem.motion import moved
 from pde_tr.models.shape_block import ShapeBlock

@@ -9,9 +9,9 @@ from typing import TypeVar, cast
 import firedrake as fd
 import numpy as np
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.errors import NoHessian, ProblemError, SolveError
-from pde_tr.fem.internals.objects import null_vectors
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.motion import carried_along, moved, moved_copy
 from pde_tr.models.constraints import Constrained, Penalty
 from pde_tr.models.model import Guess, Model, Solution

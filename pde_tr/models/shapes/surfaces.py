@@ -12,9 +12,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
+from pde_tr.backend.interface import Field, owned_cells, vector_assembler
 from pde_tr.errors import ProblemError
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.motion import moved, moved_copy
 from pde_tr.models.shape_block import ShapeBlock
 from pde_tr.models.shapes.cells import Deformation
@@ -149,7 +148,7 @@ class Surfaces:
         areas = np.linalg.norm(normals, axis=1, keepdims=True).clip(min=1e-300)
         points = mesh.coordinates.dat.data_ro[members] + OUTSIDE * areas ** (1 / (self.dimension - 1)) * normals / areas
         found = fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", tolerance=INSIDE, redundant=False)
-        return int(total(mesh.comm, found.cell_set.size))
+        return int(total(mesh.comm, owned_cells(found)))
 
     def projectors(self, deformation: Deformation) -> tuple[Array, Array]:
         """On the mesh as it is now: the nodes that change the shape, counted among the free ones; and for each, the

@@ -8,8 +8,8 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.optimization.optimization_problem import OptimizationProblem
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.fem.recording import agreed, agreed_value, ancestors
 from pde_tr.models.tapes.blocks import AGREEMENT, are_close, describe, entries, has_entries, noise_of
 from pde_tr.models.tapes.recorded import SCHEDULED_AGREEMENT, changed_in_place, copy_of

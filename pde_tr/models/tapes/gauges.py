@@ -11,9 +11,9 @@ from pyadjoint import AdjFloat, ReducedFunctional
 from pyadjoint.optimization import constraints as stock
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.tapes import is_checkpointed
 from pde_tr.errors import NoHessian, ProblemError, SolveError
-from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import is_checkpointed
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.trust_region.model import EXACT_ACTION, Evaluation
 from pde_tr.trust_region.probes import differenced

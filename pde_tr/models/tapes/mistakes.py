@@ -9,8 +9,8 @@ from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import AdjFloat, Block, ReducedFunctional, Tape
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.backend.changes import version
 from pde_tr.errors import ProblemError
-from pde_tr.fem.internals.storage import version
 from pde_tr.fem.recording import ancestors, descendants, forms_of, reaches
 from pde_tr.models.tapes.blocks import boundary_expressions, boundary_values, describe, keywords_of, live_constants
 from pde_tr.problem.expressions import constants_in, functions_in, label

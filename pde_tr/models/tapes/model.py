@@ -14,12 +14,12 @@ from pyadjoint import AdjFloat, set_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.objects import riesz_form
+from pde_tr.backend.internals.tapes import blocks_replaced, has_checkpoint_schedule, is_checkpointed
 from pde_tr.errors import NoHessian, ProblemError, SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
-from pde_tr.fem.internals.objects import riesz_form
-from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import blocks_replaced, has_checkpoint_schedule, is_checkpointed
 from pde_tr.fem.orientation import Orientation
 from pde_tr.fem.recording import agreed, agreed_value, ancestors
 from pde_tr.models.constraints import Penalty

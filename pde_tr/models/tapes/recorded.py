@@ -13,9 +13,9 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
 from scipy.optimize import least_squares
 
+from pde_tr.backend.interface import constant_setter
+from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.internals.storage import constant_setter
-from pde_tr.fem.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.fem.recording import agreed, ancestors, descendants
 from pde_tr.models.tapes.blocks import are_close, describe, entries, has_entries, live_constants, noise_of
 from pde_tr.problem.expressions import boundary_value, constants_in, functions_in

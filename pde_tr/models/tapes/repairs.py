@@ -3,6 +3,7 @@
 from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Block, ReducedFunctional, stop_annotating
 
+from pde_tr.backend.internals.tapes import solve_blocks
 from pde_tr.errors import ProblemError, raise_mistakes
 from pde_tr.fem.recording import ancestors, keep_quadrature, label_mistakes
 from pde_tr.models.tapes.blocks import describe, keywords_of, parameters_of
@@ -17,6 +18,7 @@ ADJOINT_KEYWORDS = (*NULLSPACES, "solver_parameters", "options_prefix", "appctx"
 
 def prepare_tape(functional: ReducedFunctional) -> None:
     """The repairs stay, since a replay overwrites the evidence for them. A second call finds nothing to do."""
+    solve_blocks()  # refuses a Firedrake that has others
     tape = functional.tape
     with stop_annotating():
         for block in tape.get_blocks():

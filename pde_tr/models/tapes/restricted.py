@@ -10,9 +10,8 @@ import ufl
 from pyadjoint import Block, ReducedFunctional, Tape
 from pyadjoint.block_variable import BlockVariable
 
-from pde_tr.errors import ProblemError
-from pde_tr.fem.internals.storage import version
-from pde_tr.fem.internals.tapes import (
+from pde_tr.backend.changes import version
+from pde_tr.backend.internals.tapes import (
     indices_of,
     is_checkpointed,
     read_instead,
@@ -20,6 +19,7 @@ from pde_tr.fem.internals.tapes import (
     rewire,
     solver_of,
 )
+from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import descendants
 from pde_tr.models.tapes.blocks import describe, entries
 from pde_tr.problem.expressions import boundary_value, is_number_space, is_restricted, mesh_of

@@ -9,10 +9,10 @@ import firedrake as fd
 from pyadjoint import AdjFloat, ReducedFunctional, annotate_tape
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.interception import Event, Observer, observed
+from pde_tr.backend.internals.objects import writable_coordinates
 from pde_tr.fem.context import private_tape
-from pde_tr.fem.internals.interception import Event, Observer, observed
-from pde_tr.fem.internals.objects import writable_coordinates
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.recording import on_loan
 from pde_tr.problem.types import Mesh, Taped
 

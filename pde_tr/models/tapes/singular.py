@@ -9,10 +9,10 @@ import ufl
 from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Block
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.fem.boundary import unknowns_of
 from pde_tr.fem.data_error import DataError
-from pde_tr.fem.internals.objects import null_vectors
-from pde_tr.fem.internals.storage import Field
 from pde_tr.models.tapes.blocks import keywords_of
 from pde_tr.problem.expressions import boundary_value
 from pde_tr.problem.solver_checks import NULLSPACES

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import firedrake as fd
 from pyadjoint.block_variable import BlockVariable
 
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field
 from pde_tr.trust_region.vectors import Array
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.tapes import keep_in_step
 from pde_tr.errors import SolveError
-from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import keep_in_step
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.tapes.blocks import are_close, entries, has_entries, may_stop_short, noise_of, parameters_of
 from pde_tr.models.tapes.slots import Slots

@@ -10,10 +10,9 @@ import ufl
 from pyadjoint import AdjFloat, Block
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.backend.interface import Field, interpolator
+from pde_tr.backend.internals.tapes import keep_in_step
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.internals.kernels import interpolator
-from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import keep_in_step
 from pde_tr.fem.nodal import add
 from pde_tr.models.tapes.blocks import are_close
 from pde_tr.models.tapes.slots import Slots

@@ -7,9 +7,9 @@ import pyadjoint
 import ufl
 from pyadjoint import AdjFloat
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import private_tape
-from pde_tr.fem.internals.storage import Field
 from pde_tr.fem.recording import agreed, fresh_block_variables, on_loan
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.model import Model

@@ -8,18 +8,22 @@ import firedrake as fd
 import pyadjoint
 import ufl
 from firedrake.adjoint_utils import blocks as stock
-from firedrake.adjoint_utils.blocks.solving import ProjectBlock
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
-from pyop2 import op2
 from ufl.algorithms import expand_derivatives
 
+from pde_tr.backend.interface import Field, is_component
+from pde_tr.backend.internals.tapes import (
+    blocks_replaced,
+    has_constant_jacobian,
+    is_checkpointed,
+    solve_blocks,
+    solver_of,
+)
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
-from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import blocks_replaced, has_constant_jacobian, is_checkpointed, solver_of
 from pde_tr.fem.recording import descendants
 from pde_tr.models.tapes.blocks import DIRECT, are_close, entries, keywords_of, may_stop_short, noise_of, parameters_of
 from pde_tr.models.tapes.slots import Slots
@@ -32,7 +36,6 @@ from pde_tr.problem.types import Comm, Taped
 from pde_tr.trust_region.vectors import length, total
 
 MOST_TEMPLATES = 64  # each holds a matrix and its factors
-SOLVES = (stock.SolveVarFormBlock, stock.NonlinearVariationalSolveBlock, ProjectBlock)
 DIFFERENTIABLE = (fd.Function, fd.Cofunction, fd.DirichletBC)
 KEPT_OPTIONS = (*NULLSPACES, "form_compiler_parameters")
 # These change the way to the root, and not the root.
@@ -74,18 +77,20 @@ class SwappedTape:
         if any(id(each) in self.controls for each in block.get_outputs()):
             return None
         if not reached:
-            return Unreached(block, self.slots) if type(block) in (*SOLVES, stock.AssembleBlock) else None
+            return Unreached(block, self.slots) if type(block) in (*solve_blocks(), stock.AssembleBlock) else None
         if len(block.get_outputs()) != 1 or not all(type(each) in DIFFERENTIABLE for each in reached):
             return None
         if any(type(each) is fd.Cofunction for each in reached):
             return self._transposed_interpolation(block) if len(reached) == 1 else None
-        if type(block) not in SOLVES and any(type(each) is fd.DirichletBC for each in reached):
+        if type(block) not in solve_blocks() and any(type(each) is fd.DirichletBC for each in reached):
             return None
         if type(block) is stock.FunctionAssignBlock:
             return self._combination(block)
         try:
             is_assembly = type(block) is stock.AssembleBlock
-            found = self._assembly(block) if is_assembly else self._solve(block) if type(block) in SOLVES else None
+            found = (
+                self._assembly(block) if is_assembly else self._solve(block) if type(block) in solve_blocks() else None
+            )
             return found if found and found.agrees() else None
         except (ProblemError, SolveError, NotImplementedError, PETSc.Error):  # from UFL, for what it cannot derive
             return None
@@ -216,4 +221,4 @@ def _has_other_jacobian(block: Block) -> bool:
 
 
 def _is_plain_function(value: Taped) -> bool:
-    return type(value) is fd.Function and not isinstance(value.dat, op2.DatView)
+    return type(value) is fd.Function and not is_component(value)

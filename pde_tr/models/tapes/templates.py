@@ -7,11 +7,11 @@ from typing import Any
 import firedrake as fd
 import ufl
 
+from pde_tr.backend.changes import version
+from pde_tr.backend.interface import Field, constant_setter, vector_assembler
 from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, along, differentiate, prepare
-from pde_tr.fem.internals.kernels import vector_assembler
-from pde_tr.fem.internals.storage import Field, constant_setter, version
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.state_equation import StateEquation

@@ -9,8 +9,8 @@ from pyadjoint import ReducedFunctional
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
+from pde_tr.backend.internals.tapes import transformed_functional
 from pde_tr.errors import ProblemError
-from pde_tr.fem.internals.tapes import transformed_functional
 from pde_tr.fem.recording import agreed
 from pde_tr.problem.types import Comm
 

@@ -8,7 +8,7 @@ from firedrake.adjoint_utils.blocks import AssembleBlock
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from pde_tr.fem.internals.tapes import zeroing_conditions_of
+from pde_tr.backend.internals.tapes import zeroing_conditions_of
 
 
 class ZeroedAssembly(AssembleBlock):

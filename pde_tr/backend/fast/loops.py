@@ -10,23 +10,18 @@ import ufl
 from firedrake.assemble import get_assembler
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
-from ufl.algorithms.check_arities import ArityMismatch
 
-from pde_tr.errors import ProblemError
-from pde_tr.fem.internals.storage import is_global
-from pde_tr.fem.internals.templates import Gather, Template
+from pde_tr.backend.compile_errors import compiling
+from pde_tr.backend.fast.storage import is_global
+from pde_tr.backend.fast.templates import Gather, Template
 from pde_tr.problem.types import Expr
 from pde_tr.trust_region.vectors import Array
 
 
 def checked_assembler(form: ufl.Form, **options: Any) -> Any:
     assembler = get_assembler(form, is_base_form_preprocessed=True, **options)
-    try:
+    with compiling():
         _ = assembler.local_kernels
-    except (ValueError, NotImplementedError, ArityMismatch) as error:
-        raise ProblemError(
-            f"a form cannot be compiled: {str(error)[:300].rstrip('.')}. Correct it, so that assemble(form) works."
-        ) from error
     return assembler
 
 

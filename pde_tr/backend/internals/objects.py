@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.fem.internals.storage import Field
+from pde_tr.backend.interface import Field
 from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.vectors import Array
 
@@ -36,7 +36,8 @@ def null_vectors(basis: fd.VectorSpaceBasis, space: FunctionSpace) -> list[Array
 
 def writable_coordinates(mesh: Mesh) -> fd.Function:
     """A `RelabeledMesh` holds a read-only view of its parent's, whose halos could not be exchanged."""
-    mesh.coordinates.dat._data.setflags(write=True)
+    if hasattr(mesh.coordinates.dat, "_data"):  # the reference back end does not depend on PyOP2
+        mesh.coordinates.dat._data.setflags(write=True)
     return mesh.coordinates
 
 

@@ -24,7 +24,7 @@ class Border:
         self.space, self.comm = space, space[0].mesh().comm
         self.is_number = np.repeat([is_number_space(each) for each in space], [each.value_size for each in space])
         self.count = int(self.is_number.sum())
-        sizes = [0 if is_number_space(each) else each.dof_dset.size * each.block_size for each in space]
+        sizes = [0 if is_number_space(each) else each.make_dat().data_ro.size for each in space]
         self.places = np.repeat(np.cumsum(sizes), [each.value_size for each in space])[self.is_number]
         """For each number: how many of this rank's entries of the fields come before it."""
         self.field_size = sum(sizes)
@@ -96,7 +96,8 @@ def unmixed(target: Symbolic) -> dict[Expr, Expr]:
 
 
 def is_uniform(node: Expr) -> bool:
-    return isinstance(node, fd.Constant) or (isinstance(node, fd.Function) and is_number_space(node.function_space()))
+    is_function = isinstance(node, fd.Function | fd.Cofunction)
+    return isinstance(node, fd.Constant) or (is_function and is_number_space(node.function_space()))
 
 
 def substituted(expression: Expr, done: dict[Expr, Expr]) -> Expr:

@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from pyop2 import op2
 
-from pde_tr.fem.internals.loops import SharedKernels, checked_assembler, summing
-from pde_tr.fem.internals.numbers import Border, substituted_form
-from pde_tr.fem.internals.storage import Field, constant_setter
-from pde_tr.fem.internals.templates import templates_of
+from pde_tr.backend.fast.loops import SharedKernels, checked_assembler, summing
+from pde_tr.backend.fast.storage import Field, constant_setter
+from pde_tr.backend.fast.templates import templates_of
+from pde_tr.backend.numbers import Border, substituted_form
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.trust_region.vectors import Array, Mask, total
 

@@ -13,6 +13,18 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.errors import ProblemError
 from pde_tr.problem.solver_checks import CALLBACKS
+from pde_tr.versions import FIREDRAKE
+
+
+def solve_blocks() -> tuple[type[Block], ...]:
+    """The classes of taped solves. On a Firedrake without them, a tape can be neither checked nor repaired."""
+    try:
+        return stock.SolveVarFormBlock, stock.NonlinearVariationalSolveBlock, stock.solving.ProjectBlock
+    except AttributeError as error:
+        raise ProblemError(
+            f"this Firedrake tapes its solves in a way that pde_tr cannot check ({error}). State the problem as a "
+            f"tr.Problem, or install Firedrake {FIREDRAKE}."
+        ) from error
 
 
 def has_checkpoint_schedule(tape: Tape) -> bool:

@@ -9,10 +9,18 @@ from pyop2 import op2
 from pyop2.datatypes import IntType
 from pyop2.global_kernel import compile_global_kernel
 
-from pde_tr.fem.internals.kernels import checked_assembler
-from pde_tr.fem.internals.numbers import AS_ONE
-from pde_tr.fem.internals.storage import Field, is_global, storage_keys
+from pde_tr.backend.fast.loops import checked_assembler
+from pde_tr.backend.fast.storage import Field, is_global
+from pde_tr.backend.numbers import AS_ONE
 from pde_tr.trust_region.vectors import Array, Indices
+
+
+def can_sample(integral: ufl.Integral) -> bool:
+    return True
+
+
+def storage_keys(field: Field) -> list[int]:
+    return [dat._kernel_args_[0] for dat in field.dats]
 
 
 class Gatherer:
@@ -39,6 +47,10 @@ class Gatherer:
         """By field, the values of another function where those of one that the form contains are read."""
         pairs = enumerate(zip(storage_keys(read), other.dats, strict=True))
         return {field: self._read(dat, self.sources[key][1]) for field, (key, dat) in pairs if key in self.sources}
+
+    def width(self, key: int) -> int:
+        dat, rows = self.sources[key]
+        return int(rows.shape[1] * dat.cdim)
 
 
 class LocalLoops:

@@ -13,8 +13,8 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from pde_tr.fem.internals.numbers import FEW, is_uniform, literal_places, substituted, substituted_form, unmixed
-from pde_tr.fem.internals.storage import constant_setter
+from pde_tr.backend.fast.storage import constant_setter
+from pde_tr.backend.numbers import FEW, is_uniform, literal_places, substituted, substituted_form, unmixed
 from pde_tr.problem.expressions import functions_in, has_numbers, is_number_space
 from pde_tr.problem.types import Expr, Mesh, Symbolic
 from pde_tr.trust_region.vectors import Array
