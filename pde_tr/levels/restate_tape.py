@@ -14,11 +14,11 @@ from pyadjoint import AdjFloat, Block, ReducedFunctional, get_working_tape, stop
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.backend.interface import Field
+from pde_tr.backend.internals.objects import parent_mesh_of, riesz_form
+from pde_tr.backend.internals.tapes import is_checkpointed, rewire
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.cross_mesh import nearest_points
-from pde_tr.fem.internals.objects import parent_mesh_of, riesz_form
-from pde_tr.fem.internals.storage import Field
-from pde_tr.fem.internals.tapes import is_checkpointed, rewire
 from pde_tr.fem.recording import ancestors, descendants
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.restate import OF_THE_EQUATION, Carry, Restatement
