@@ -39,7 +39,8 @@ def check_firedrake() -> None:
     except (ImportError, AttributeError, TypeError) as error:
         raise ImportError(f"{works}, whose insides differ: {error}. {cure}") from error
     checks = "Check its kernels with `pde-tr doctor`, and your derivatives with `pde-tr check`."
-    warnings.warn(f"{works}. {checks} {cure}", stacklevel=3)
+    fallback = import_module("pde_tr.backend.selection").chosen().note
+    warnings.warn(" ".join(filter(None, [f"{works}.", fallback, checks, cure])), stacklevel=3)
 
 
 def check_build() -> None:

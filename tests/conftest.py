@@ -7,7 +7,8 @@ del sys.argv[1:]  # PETSc would take pytest's flags for its own
 os.environ["LOOPY_NO_CACHE"] = "1"  # PyOP2 caches the finished kernels anyway
 # Snakemake asks Slurm as it starts. That must not reach a real cluster, or search the network for one.
 os.environ["SLURM_CONF"] = os.devnull
-if os.environ.get("PDE_TR_BACKEND") == "reference":
+IS_REFERENCE = os.environ.get("PDE_TR_BACKEND") == "reference"
+if IS_REFERENCE:
     sys.modules["pde_tr.backend.fast"] = None  # so that nothing can import it
     collect_ignore = ["test_backends.py"]
 
@@ -66,6 +67,10 @@ def pytest_runtest_makereport(item):
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report(collector):
     return _without_skip((yield), collector.config)
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = [each for each in items if not (IS_REFERENCE and each.get_closest_marker("fast_backend"))]
 
 
 def pytest_itemcollected(item):

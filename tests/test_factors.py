@@ -47,12 +47,13 @@ def dense(matrix):
 )
 def test_saddle_points_and_singular_matrices_need_no_pivots(form, is_closed, nullity, transpose):
     size = Constant(1.0)
-    matrix = FormMatrix(form(UnitSquareMesh(3, 3), size))
+    form = form(UnitSquareMesh(3, 3), size)
+    matrix = FormMatrix(form)
 
     def assembled():
         matrix.assemble()
         if is_closed:
-            nodes = DirichletBC(matrix.loops.space.sub(0), 0, "on_boundary").nodes
+            nodes = DirichletBC(form.arguments()[0].function_space().sub(0), 0, "on_boundary").nodes
             matrix.eliminate(np.concatenate([2 * nodes, 2 * nodes + 1]))
         return dense(matrix).T if transpose else dense(matrix)
 

@@ -81,6 +81,7 @@ def electrodes(mesh, *, has_multiplier=False, in_time=False, **keywords):
     return tr.Problem(state=w, control=m, residual=residual, objective=objective, **keywords)
 
 
+@pytest.mark.fast_backend
 def test_labels_share_their_kernel():
     residual = prepare(electrodes(UnitSquareMesh(2, 2)).residual, {})
     kernels = vector_assembler(residual).kernels
