@@ -7,13 +7,12 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from firedrake.adjoint_utils import blocks
 from helpers import command, poisson, solve_quietly, triangles
-from pyadjoint import AdjFloat, Control, ReducedFunctional
 from pyop2 import op2
 
 import pde_tr as tr
 from pde_tr.backend import selection
+from pde_tr.cli.doctor import SOLVE
 
 TESTS = Path(__file__).parent
 EACH_KIND = (
@@ -52,13 +51,21 @@ def test_the_reference_stands_in_on_a_release_that_lacks_a_private_name(importab
         choose()
 
 
-def test_without_the_solve_blocks_a_tape_is_refused_and_forms_are_optimised(tape, monkeypatch):
-    number = AdjFloat(1.0)
-    functional = ReducedFunctional(number**2, Control(number))
-    monkeypatch.delattr(blocks, "SolveVarFormBlock")
-    with pytest.raises(tr.ProblemError, match=r"tapes its solves.*State the problem as a tr\.Problem"):
-        solve_quietly(functional)
-    assert solve_quietly(poisson, triangles(1)[-1:]).converged
+@pytest.mark.long
+def test_without_the_solve_blocks_a_tape_is_refused_and_forms_are_optimised():
+    script = f"""
+from firedrake.adjoint import AdjFloat, Control, ReducedFunctional
+from firedrake.adjoint_utils import blocks
+for name in ("GenericSolveBlock", "SolveVarFormBlock", "NonlinearVariationalSolveBlock", "ProjectBlock"):
+    delattr(blocks, name)
+{SOLVE}
+print("optimised")
+number = AdjFloat(1.0)
+tr.minimize(ReducedFunctional(number, Control(number)))
+"""
+    done = command(sys.executable, "-c", script)
+    assert "optimised" in done.stdout, done.stderr
+    assert "ProblemError: this Firedrake tapes its solves in a way that pde_tr cannot check" in done.stderr
 
 
 def test_a_result_names_its_back_end(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from helpers import command
 from typer.testing import CliRunner
 
+from pde_tr.backend.selection import chosen
 from pde_tr.cli import app
 from pde_tr.scripts import bundled_scripts
 
@@ -102,6 +103,7 @@ def test_doctor_finds_this_environment_sound():
     done = command("pde-tr", "doctor")
     assert done.returncode == 0, done.stdout
     assert "starts two ranks" in done.stdout
+    assert f"The {chosen().name} back end is in use" in done.stdout
 
 
 def test_importing_and_listing_start_neither_firedrake_nor_mpi():

@@ -17,7 +17,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import parent_mesh_of, riesz_form
-from pde_tr.backend.internals.tapes import is_checkpointed, rewire
+from pde_tr.backend.internals.tapes import is_checkpointed, rewire, solve_blocks
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.cross_mesh import nearest_points
 from pde_tr.fem.recording import ancestors, descendants
@@ -35,9 +35,6 @@ RESTATED = (
     stock.DirichletBCBlock,
     stock.FunctionAssignBlock,
     stock.FunctionMergeBlock,
-    stock.NonlinearVariationalSolveBlock,
-    stock.ProjectBlock,
-    stock.SolveVarFormBlock,
     stock.SubfunctionBlock,
 )
 OF_ONE_MESH = {"mg", "fas", "python"}  # solvers that may rely on the user's hierarchy, or on their objects
@@ -66,7 +63,7 @@ def obstacle_in_tape(functional: object, constraints: list[Any], mesh: Mesh) -> 
     ):
         return "a constraint is no form or expression"
     for block in _varying_blocks(functional):
-        if type(block) not in RESTATED:
+        if type(block) not in (*RESTATED, *solve_blocks()):
             return f"{describe(functional.tape, block)} is not made of forms"
         if isinstance(block, stock.GenericSolveBlock) and block.function_space[0].mesh() is not mesh:
             return f"{describe(functional.tape, block)} is on another mesh than the control"
@@ -187,7 +184,7 @@ class TapeRestatement(Restatement):
     @singledispatchmethod
     def _record(self, block: Block, inputs: list[Taped]) -> Taped | None:
         """Returns what it has written. A boundary condition is recorded with its solve."""
-        return None
+        return self._solve(block) if type(block) in solve_blocks() else None
 
     @_record.register
     def _(self, block: AdjFloatExprBlock, inputs: list[Taped]) -> Taped:
@@ -219,8 +216,7 @@ class TapeRestatement(Restatement):
             return fd.assemble(fd.interpolate(self(operand), onto), tensor=self._output(block))
         return fd.assemble(self._form(form), tensor=self._output(block) if form.arguments() else None)
 
-    @_record.register
-    def _(self, block: stock.GenericSolveBlock, inputs: list[Taped]) -> Taped:
+    def _solve(self, block: Block) -> Taped:
         state, parameters = self.function(block.func), parameters_of(block)
         if OF_ONE_MESH & set(map(str, parameters.values())):
             parameters = {key: each for key, each in parameters.items() if (key, each) == ("snes_type", "ksponly")}

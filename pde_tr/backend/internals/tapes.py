@@ -19,7 +19,7 @@ from pde_tr.versions import FIREDRAKE
 def solve_blocks() -> tuple[type[Block], ...]:
     """The classes of taped solves. On a Firedrake without them, a tape can be neither checked nor repaired."""
     try:
-        return stock.SolveVarFormBlock, stock.NonlinearVariationalSolveBlock, stock.solving.ProjectBlock
+        return stock.SolveVarFormBlock, stock.NonlinearVariationalSolveBlock, stock.ProjectBlock
     except AttributeError as error:
         raise ProblemError(
             f"this Firedrake tapes its solves in a way that pde_tr cannot check ({error}). State the problem as a "
