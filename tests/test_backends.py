@@ -151,7 +151,8 @@ def test_gathered_values_give_the_assembled_derivatives(measure):
     w = Function(VectorFunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "CG", 2))
     numbers, direction = Function(VectorFunctionSpace(mesh, "R", 0, dim=2)), Function(w.function_space())
     u, p = split(w)
-    energy = exp(dot(u, numbers)) * p.dx(0) ** 2 * Constant(2.0) * SpatialCoordinate(mesh)[1] * measure
+    weight = sum(Constant(k + 1.0) * SpatialCoordinate(mesh)[1] ** k for k in range(5))  # their order matters
+    energy = exp(dot(u, numbers)) * p.dx(0) ** 2 * weight * measure
     by_numbers = derivative(energy, numbers, argument_for(numbers.function_space(), 0))
     forms = [prepare(each, {}) for each in (energy, derivative(energy, w), by_numbers)]
     shuffle(direction)

@@ -33,7 +33,8 @@ def storage_keys(field: Field) -> list[int]:
 
 
 def _inputs(form: ufl.Form) -> list[Expr]:
-    return [*form.coefficients(), *constants_in(form)]
+    """In one order on all ranks, whose copies must fit the same kernel."""
+    return [*form.coefficients(), *sorted(constants_in(form), key=lambda each: each.count())]
 
 
 def _parts(form: ufl.Form) -> dict[int, Expr]:
