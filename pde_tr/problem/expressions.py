@@ -53,7 +53,9 @@ def depends_on(value: object, function: fd.Function) -> bool:
 
 
 def constants_in(value: object) -> list[fd.Constant]:
-    return list(extract_type(value, fd.Constant)) if isinstance(value, ufl.Form | ufl.core.expr.Expr) else []
+    """From the oldest. The order of a set would differ between the ranks."""
+    found = extract_type(value, fd.Constant) if isinstance(value, ufl.Form | ufl.core.expr.Expr) else ()
+    return sorted(found, key=lambda each: each.count())
 
 
 def time_derivatives(value: object) -> list[Expr]:

@@ -33,8 +33,7 @@ def storage_keys(field: Field) -> list[int]:
 
 
 def _inputs(form: ufl.Form) -> list[Expr]:
-    """In one order on all ranks, whose copies must fit the same kernel."""
-    return [*form.coefficients(), *sorted(constants_in(form), key=lambda each: each.count())]
+    return [*form.coefficients(), *constants_in(form)]
 
 
 def _parts(form: ufl.Form) -> dict[int, Expr]:

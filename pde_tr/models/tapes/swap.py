@@ -134,7 +134,7 @@ class SwappedTape:
         functions = [each for each in form.coefficients() if each is not state]
         if not all(type(each) is fd.Function and id(each) in known for each in functions):
             return None
-        constants = sorted(constants_in(form), key=lambda each: each.count())
+        constants = constants_in(form)
         sources = [*(known[id(each)] for each in functions), *constants]
         varies = tuple(id(each) in self.reached for each in sources)
         places = tuple((each is state, each.function_space()) for each in form.coefficients())
