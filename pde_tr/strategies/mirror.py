@@ -44,7 +44,7 @@ def may_be_design(model: Model) -> bool:
 
 
 @dataclass
-class Pace:
+class MirrorHistory:
     key: ClassVar[str] = "mirror"
     is_design: bool | None = None
     length: float = 1.0
@@ -61,10 +61,11 @@ class Pace:
 
 
 class Mirror(Source[Solution]):
-    memory: Pace
+    name = "mirror"
+    memory: MirrorHistory
 
     def __init__(self, finest: Model) -> None:
-        self.memory, self.finest = Pace(), finest
+        self.memory, self.finest = MirrorHistory(), finest
         self.last: tuple[Primal, Array] | None = None
         """Where the last step ended, and its change of the latent values."""
         self.revision: int | None = None
@@ -89,7 +90,7 @@ class Mirror(Source[Solution]):
         whole = Step(vector, here.derivative, sum(each.step.predicted for each in trials))
         trial, is_design = Trial(whole, state.space.norm(vector), here, actual), bool(self.memory.is_design)
         radius = trial.length if is_design else state.radius
-        return Verdict(trial, here, radius, {}, is_design, is_spent and is_design)
+        return Verdict(trial, here, radius, is_spent=is_spent and is_design)
 
     def _is_willing(self, state: State[Solution]) -> bool:
         """Newton's method keeps its turn while it converges. A step that does not is matched by as much work of ours."""

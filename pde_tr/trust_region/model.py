@@ -68,6 +68,10 @@ class Quadratic:
     derivative: Dual
     hessian: Hessian
     precondition: Preconditioner
+    minimiser: "Callable[[float, float], Step | None] | None" = None
+    """For a radius and a forcing: the step, if the model's structure gives a feasible one for less than CG would."""
+    precondition_descent: Preconditioner | None = None
+    """For projected descent, if `precondition` is nearly the inverse: its directions would be lost in the projection."""
 
     def standstill(self) -> "Step":
         return Step(Primal(0.0 * self.derivative.array, self.space.comm), self.derivative, 0.0)
@@ -91,3 +95,5 @@ class Step:
     on_boundary: bool = False
     heeds_constraints: bool = False
     """Whether its source allows for the constraints that it may run into."""
+    correction: Callable[[Evaluation], Primal | None] | None = None
+    """Of second order: from the objective at its end, a further move that may regain what the model has missed."""

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from pde_tr.trust_region.bounded import solve_subproblem
 from pde_tr.trust_region.box import Box
 from pde_tr.trust_region.feasible import FeasibleSet
+from pde_tr.trust_region.lbfgs import LBFGS
 from pde_tr.trust_region.model import Quadratic
-from pde_tr.trust_region.program import Program
+from pde_tr.trust_region.quadratic_program import QuadraticProgram
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.vectors import Dual, Primal
 
@@ -90,6 +91,19 @@ def test_bounded_step_decreases_an_indefinite_model(seed, radius):
     assert np.sqrt(s @ mass @ s) <= 1.8 * radius  # clipping is not quite the projection in this norm
 
 
+@given(seeds)
+@settings(max_examples=10)
+def test_lbfgs_meets_its_last_secant_and_inverts_itself(seed):
+    rng, comm = np.random.default_rng(seed), Alone()
+    mass, square = graded_mass(rng), rng.normal(size=(SIZE, SIZE))
+    secants = [(Primal(step, comm), Dual(square @ square.T @ step, comm)) for step in rng.normal(size=(5, SIZE))]
+    bfgs = LBFGS().updated([*secants, (secants[0][0], -secants[0][1])])  # the last is concave, and is left out
+    hessian, direction = bfgs.hessian(lambda each: Dual(mass @ each.array, comm)), Primal(rng.normal(size=SIZE), comm)
+    np.testing.assert_allclose(hessian(secants[-1][0]).array, secants[-1][1].array, rtol=1e-8)
+    back = bfgs.solve(hessian(direction), lambda each: Primal(np.linalg.solve(mass, each.array), comm))
+    np.testing.assert_allclose(back.array, direction.array, atol=1e-6)
+
+
 def test_a_derivative_is_not_added_to_a_direction():
     with np.testing.assert_raises(TypeError):
         Primal(np.ones(2), Alone()) + Dual(np.ones(2), Alone())
@@ -102,7 +116,7 @@ def test_a_program_with_many_constraints_meets_its_optimality_conditions(seed):
     columns, slope = generator.normal(size=(SIZE, many)), 10 * generator.normal(size=SIZE)
     lower, upper, masses = -generator.random(many), generator.random(many), generator.uniform(0.5, 2, many)
     first = generator.normal(size=many)
-    program = Program(Alone(), SIZE, lower, upper, masses, np.ones(many), first, np.full(many, 1e-7))
+    program = QuadraticProgram(Alone(), SIZE, lower, upper, masses, np.ones(many), first, np.full(many, 1e-7))
     for column, entry in zip(columns, slope + columns @ (masses * first), strict=True):
         program.add(column, entry)
         program.solve()
