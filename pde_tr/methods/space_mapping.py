@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, ClassVar, cast
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
-from pde_tr.fem.internals.storage import Field
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import forms_of
 from pde_tr.mapping.alignment import Alignment
