@@ -14,7 +14,6 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.models.least_squares import LeastSquares
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.regulariser import preconditioning_space
-from pde_tr.models.summed import SummedModel
 from pde_tr.trust_region.curvature import Subproblem
 from pde_tr.trust_region.lbfgs import MEMORY, Secant
 from pde_tr.trust_region.quasi_newton import LimitedMemory
@@ -92,8 +91,7 @@ class WaveSecants(LimitedMemory[Solution]):
 
 
 def _priors(here: Solution) -> dict[int, Metric]:
-    terms = here.model.own.priors.values() if isinstance(here.model, SummedModel) else ()
-    return {index: term.precision for index, term in terms}
+    return {index: term.precision for index, term in here.model.priors.items()}
 
 
 def _of_priors(here: Solution, direction: Primal) -> Dual:

@@ -1,0 +1,165 @@
+"""Every method with every feature and every pair of features, against a dense oracle. Or else it is refused, and says why."""
+
+import dataclasses
+from functools import cache, partial
+from itertools import combinations
+from pathlib import Path
+
+import pytest
+from firedrake import *
+from helpers import solve_quietly
+from matrix_problem import Dense, stated
+
+import pde_tr as tr
+
+METHODS = ["auto", "newton", "hierarchical", "projected", "adaptive", "rom", "space-mapping"]
+FEATURES = {
+    "list": "a list of experiments",
+    "prior": "a `Prior`",
+    "interpolate": "`interpolate`",
+    "point data": "data at points",
+    "point source": "`AtPoints`",
+    "time": "time",
+    "wave": "`Dt(u, 2)`",
+    "L1": "`L1`",
+    "bounds": "bounds",
+    "linear constraint": "a linear constraint",
+    "state constraint": "a state constraint",
+    "shape": "a `Shape`",
+}
+# The method or any, the features, words of the error, and the manual's reason. The first row that fits is the one raised.
+REFUSALS = [
+    (None, ["shape", "point data"], "have kinks", "the objective has a kink wherever a cell's edge passes a point"),
+    (
+        None,
+        ["shape", "point source"],
+        "do not follow",
+        "the objective has a kink wherever a cell's edge passes a point",
+    ),
+    (None, ["shape", "interpolate"], "no derivative by the shape", "not built"),
+    (None, ["shape", "prior"], "Prior with a length", "not built, if the prior has a length or varies in space"),
+    (None, ["shape", "L1"], "L1 does not follow", "not built"),
+    ("hierarchical", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
+    ("projected", ["shape"], "cannot take a Shape", "the paper's smoothing step would move the nodes freely"),
+    ("projected", ["L1"], "cannot take an L1", "the paper's active set and smoothing step know bounds alone"),
+    ("adaptive", ["shape"], "cannot take a Shape", "not built"),
+    ("rom", ["shape"], "cannot take a Shape", "not built"),
+    ("space-mapping", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
+    ("space-mapping", ["time"], "steady states only", "not built"),
+    ("space-mapping", ["wave"], "steady states only", "not built"),
+    ("space-mapping", ["state constraint"], "takes no constraints", "not built"),
+]
+MODELS = {
+    "newton": "newton",
+    "projected": "newton",
+    "hierarchical": "coarse",
+    "rom": "reduced",
+    "space-mapping": "surrogate",
+}
+QUICK = {("rom", "list", "L1"), ("adaptive", "list", "L1"), ("space-mapping", "list", "L1")}
+TWO_RANKS = {(method, "list", "prior") for method in ("rom", "adaptive", "space-mapping")}
+KNOWN = {
+    (
+        "adaptive",
+        "point data",
+        "state constraint",
+    ): "the estimate misses how far the state passes its bound between nodes",
+    ("projected", "prior", "bounds"): "it ends stalled",
+    ("adaptive", "time", "linear constraint"): "slow: the estimate does not fall as the time grid is refined",
+    ("hierarchical", "time", "state constraint"): "it converges, but no coarse Hessian gives a step",
+}
+ERRORS = {"time": 5e-4, "wave": 1e-4, None: 3e-6}  # asked of `adaptive`: a few refinements each
+
+
+def cases():
+    sets = [each for size in range(3) for each in combinations(FEATURES, size) if each != ("time", "wave")]
+    for case in ((method, *features) for features in sets for method in METHODS):
+        marks = [pytest.mark.long] * (case not in QUICK) + [pytest.mark.two_ranks] * (case in TWO_RANKS)
+        if reason := KNOWN.get(case):
+            marks.append(pytest.mark.xfail(reason=reason, strict=True, run=not reason.startswith("slow")))
+        yield pytest.param(case[0], frozenset(case[1:]), id="+".join(case).replace(" ", "_"), marks=marks)
+
+
+@cache
+def meshes(cells=8, levels=2):
+    return MeshHierarchy(UnitIntervalMesh(cells), levels)
+
+
+@cache
+def optimum(features, cells=8, steps=16):
+    result = solve_quietly(partial(stated, features, steps=steps), meshes(cells), method="newton")
+    assert result.converged
+    return result.objective
+
+
+def true_optimum(features):
+    """Extrapolated from two grids, with the order of the elements or of the scheme."""
+    if "time" in features:
+        return 2 * optimum(features, 8, 64) - optimum(features, 8, 32)
+    if "wave" in features:
+        return (4 * optimum(features, 16, 64) - optimum(features, 8, 32)) / 3
+    return (4 * optimum(features, 128) - optimum(features, 64)) / 3
+
+
+def models_in(history):
+    """Those that gave a step which was accepted."""
+    return {row["model"] for row in history if row["accepted"]}
+
+
+def expected_model(method, features):
+    """No unrelated feature may take it away. On these few unknowns `auto` needs no cheaper model of a steady problem."""
+    if method != "auto":
+        return MODELS.get(method)
+    return "reduced" if "time" in features and "shape" not in features else None
+
+
+@pytest.mark.parametrize(("method", "features"), list(cases()))
+def test_each_method_with_each_pair_of_features(method, features):
+    words = [words for name, needs, words, _ in REFUSALS if name in (None, method) and features >= set(needs)]
+    error, rows = next(each for key, each in ERRORS.items() if key in {None, *features}), []
+    options, mesh = (tr.Adaptive(error=error), meshes(8, 0)) if method == "adaptive" else (method, meshes())
+    run = partial(solve_quietly, partial(stated, features), mesh, method=options, callback=rows.append)
+    if words:
+        with pytest.raises(tr.ProblemError, match=words[0]):
+            run()
+        assert not rows
+        return
+    result = run()
+    dense = Dense.at(features, result)
+    is_penalised = "state constraint" in features or features >= {"shape", "linear constraint"}
+    slack = 1e-3 if is_penalised else 1e-10
+    assert result.status == ("surrogate_converged" if method == "space-mapping" else "converged")
+    assert result.objective == pytest.approx(dense.value(), rel=1e-7)
+    assert dense.excesses(dense.point[None]).max(initial=0.0) <= slack
+    assert expected_model(method, features) in {None, *models_in(result.history)}
+    if method == "adaptive":
+        assert any(row["refined"] for row in result.history)
+        assert abs(result.objective - true_optimum(features)) <= error
+    elif method == "space-mapping":
+        assert result.objective - optimum(features) <= 1e-2 * (result.history[0]["objective"] - optimum(features))
+    else:
+        assert dense.criticality(slack) < 1e-4
+    if "shape" in features and not is_penalised:  # the interval's length is best too
+        stretched = [dataclasses.replace(dense, nodes=factor * dense.nodes).value() for factor in (0.995, 1.005)]
+        assert min(stretched) > result.objective
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("feature", ["bounds", "linear constraint", "state constraint", "L1"])
+@pytest.mark.parametrize("kind", [[], ["time"]], ids=["steady", "time"])
+def test_the_limits_and_kinks_of_the_matrix_are_met_by_its_optimum(feature, kind):
+    """Otherwise their cases would show nothing."""
+    features = frozenset([feature, *kind])
+    dense = Dense.at(features, solve_quietly(partial(stated, features), meshes(), method="newton"))
+    is_held = dense.point == 0 if feature == "L1" else dense.excesses(dense.point[None]) > -1e-3
+    assert is_held.any()
+    assert dataclasses.replace(dense, features=frozenset(kind)).criticality(0.0) > 1e-3
+
+
+def test_the_manual_lists_the_same_refusals():
+    page = (Path(__file__).parents[1] / "docs/methods.md").read_text()
+    table = page.split("| method | refuses | why |\n|---|---|---|\n")[1].split("\n\n")[0]
+    assert table.splitlines() == [
+        f"| {f'`{name}`' if name else 'any'} | {' with '.join(FEATURES[each] for each in needs)} | {reason} |"
+        for name, needs, _, reason in REFUSALS
+    ]
