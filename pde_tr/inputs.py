@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from pde_tr.reads import Access, Kind, listing, stamp_of
+from pde_tr.reads import Access, AccessKind, listing, stamp_of
 
 RECORD = "inputs.json"
 
@@ -51,21 +51,21 @@ def inputs_from(accesses: list[Access] | None, key: list[str], own: list[Path]) 
         path = Path(access.path)
         if any(map(path.is_relative_to, own)) or "__pycache__" in path.parts:
             continue
-        if access.kind is Kind.listed:
+        if access.kind is AccessKind.listed:
             inputs.listings.setdefault(access.path, access.stamp)
         else:
             by_path[access.path].append(access)
     for name, seen in by_path.items():
         kinds, path = {each.kind for each in seen}, Path(name)
-        is_written = Kind.written in kinds
-        is_read = Kind.read in kinds or (Kind.updated in kinds and not is_written)
+        is_written = AccessKind.written in kinds
+        is_read = AccessKind.read in kinds or (AccessKind.updated in kinds and not is_written)
         is_file, is_there = _is_file(path), bool(stamp_of(name))
         # A file that the run writes is an input only as a cache: looked for first, and read as well.
-        if (is_written and not (is_read and is_file and seen[0].kind is not Kind.written)) or is_there != is_file:
+        if (is_written and not (is_read and is_file and seen[0].kind is not AccessKind.written)) or is_there != is_file:
             continue
         if is_read and is_file:
             file = inputs.files[name] = File.of(name)
-            if kinds <= {Kind.read, Kind.looked_for} and any(each.stamp != file.stamp for each in seen):
+            if kinds <= {AccessKind.read, AccessKind.looked_for} and any(each.stamp != file.stamp for each in seen):
                 file.sha256 = None
         else:
             inputs.exists[name] = is_there

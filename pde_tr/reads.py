@@ -26,12 +26,12 @@ INSTALLED = ("bin", "sbin", "lib", "lib64", "libexec", "include")
 STUDYS_OWN = ("results", "resume", "logs")
 
 
-class Kind(StrEnum):
+class AccessKind(StrEnum):
     read, written, updated, looked_for, listed, began = "r", "w", "u", "l", "g", "b"
 
 
 class Access(NamedTuple):
-    kind: Kind
+    kind: AccessKind
     stamp: str
     """Of the file or the listing at that moment. It is empty if there was no file."""
     path: str
@@ -86,7 +86,7 @@ def begin() -> None:
     note.argtypes, note.restype = (ctypes.c_char, *[ctypes.c_char_p] * 3), None
     root = Path.cwd()
 
-    def log(kind: Kind, stamp: str, path: str) -> None:
+    def log(kind: AccessKind, stamp: str, path: str) -> None:
         note(*map(os.fsencode, (kind, stamp, "" if Path(path).is_absolute() else Path.cwd(), path)))
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
@@ -96,28 +96,28 @@ def begin() -> None:
             kind, path = EVENTS[event](*arguments)
             if (path := os.fsdecode(path)).startswith(ignored):
                 return
-            if kind is Kind.read and (stamp := stamp_of(path)):
+            if kind is AccessKind.read and (stamp := stamp_of(path)):
                 log(kind, stamp, path)
-            elif kind is Kind.listed and ("glob" in event or _is_own_listing()):
+            elif kind is AccessKind.listed and ("glob" in event or _is_own_listing()):
                 log(kind, listing(path, root), path)
 
-    log(Kind.began, "", str(root))
+    log(AccessKind.began, "", str(root))
     sys.addaudithook(hook)
 
 
-def _all_in(folder: Any) -> tuple[Kind, Path]:
-    return Kind.listed, Path(glob.escape(os.fsdecode(folder or ".")), "*")
+def _all_in(folder: Any) -> tuple[AccessKind, Path]:
+    return AccessKind.listed, Path(glob.escape(os.fsdecode(folder or ".")), "*")
 
 
-def _matching(folder: Any, pattern: Any) -> tuple[Kind, Path]:
-    return Kind.listed, Path(glob.escape(os.fsdecode(folder or ".")), os.fsdecode(pattern))
+def _matching(folder: Any, pattern: Any) -> tuple[AccessKind, Path]:
+    return AccessKind.listed, Path(glob.escape(os.fsdecode(folder or ".")), os.fsdecode(pattern))
 
 
-EVENTS: dict[str, Callable[..., tuple[Kind, Any]]] = {
-    "exec": lambda code: (Kind.read, code.co_filename),
-    "import": lambda name, extension, *_: (Kind.read, extension),
-    "ctypes.dlopen": lambda name: (Kind.read, name),
-    "subprocess.Popen": lambda program, *_: (Kind.read, program),
+EVENTS: dict[str, Callable[..., tuple[AccessKind, Any]]] = {
+    "exec": lambda code: (AccessKind.read, code.co_filename),
+    "import": lambda name, extension, *_: (AccessKind.read, extension),
+    "ctypes.dlopen": lambda name: (AccessKind.read, name),
+    "subprocess.Popen": lambda program, *_: (AccessKind.read, program),
     "os.listdir": _all_in,
     "os.scandir": _all_in,
     "glob.glob/2": lambda pattern, recursive, folder, _: _matching(folder, pattern),
@@ -175,7 +175,9 @@ def accesses(logs: Path) -> list[Access] | None:
     if not lines or not (logs / WHOLE).exists():
         return None
     parts = (os.fsdecode(line).split("\t", 2) for line in dict.fromkeys(lines))
-    return [Access(Kind(kind), stamp, _from_study(path)) for kind, stamp, path in parts if kind != Kind.began]
+    return [
+        Access(AccessKind(kind), stamp, _from_study(path)) for kind, stamp, path in parts if kind != AccessKind.began
+    ]
 
 
 def _from_study(path: str) -> str:

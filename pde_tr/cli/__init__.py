@@ -8,7 +8,7 @@ import typer
 
 import pde_tr.reads as reads
 from pde_tr.cli.failures import reported
-from pde_tr.cli.script import Script, assignments, start_firedrake
+from pde_tr.cli.script import ScriptFile, assignments, start_firedrake
 from pde_tr.errors import ProblemError
 from pde_tr.scripts import bundled_scripts
 
@@ -51,9 +51,9 @@ def run(
         options, stopping, others = split_options(method, assignments(option, "--option"))
         if posterior and out is None:
             raise ProblemError("--posterior needs a folder to write to. Add --out DIR.")
-        stated = Script(script, assignments(keywords, "--set"))
+        stated = ScriptFile(script, assignments(keywords, "--set"))
         start_firedrake()
-        from pde_tr.models.team import Team
+        from pde_tr.models.members import Members
         from pde_tr.running.minimize import run as optimise
         from pde_tr.running.posterior import check_posterior, posterior_among
 
@@ -68,7 +68,7 @@ def run(
                 check_posterior(stated.problem, mesh)
             result = optimise(stated.problem, mesh, options, stopping, start=start, output=out, origin=origin, **others)
             if posterior and out and result.converged:
-                posterior_among(Team.of(others["ensemble"]), stated.problem, mesh, result.control).save(out)
+                posterior_among(Members.of(others["ensemble"]), stated.problem, mesh, result.control).save(out)
     raise typer.Exit(0 if result.status.is_success else 1)
 
 
@@ -76,7 +76,7 @@ def run(
 def check(script: ScriptName, levels: Levels = 0, keywords: Keywords = None) -> None:
     """Taylor tests of the gradient and the Hessian. The exit status is 1 if one fails."""
     with reported():
-        stated = Script(script, assignments(keywords, "--set"))
+        stated = ScriptFile(script, assignments(keywords, "--set"))
         start_firedrake()
         from pde_tr.running.taylor import check_derivatives
 

@@ -59,7 +59,7 @@ def start_firedrake() -> None:
         import irksome  # noqa: F401  (it refuses to be imported once a script has assembled something)
 
 
-class Script:
+class ScriptFile:
     def __init__(self, name: str, given: dict[str, Any]) -> None:
         self.path, self.given = find_script(name), given
         try:

@@ -15,7 +15,7 @@ from pde_tr.estimate.in_space import space_errors
 from pde_tr.estimate.in_time import halved_in_time, time_errors
 from pde_tr.estimate.residuals import check_derivable
 from pde_tr.estimate.richer import Richer, richer_in_space
-from pde_tr.estimate.thinned import Thinned, strides
+from pde_tr.estimate.strided import StridedSolution, strides
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormModel, Levels, forms_of
 from pde_tr.levels.refinement import Curves, check_refinable
@@ -101,7 +101,7 @@ class Estimator:
     def __init__(self, levels: Levels, model: Model, curves: Curves, earlier: list[Reading]) -> None:
         self.levels, self.model, self.curves, self.earlier = levels, model, curves, earlier
         self.strides = strides(model) if model.steps else []
-        self.thinned: Thinned | None = None
+        self.strided: StridedSolution | None = None
         self.richer: Richer | None = None
 
     @cached_property
@@ -129,11 +129,11 @@ class Estimator:
         if self.model.steps:  # what is left of the slope counts with the time grid's part
             request = replace(request, shift=-request.here.slope)
         while self.strides:
-            self.thinned = self.thinned or Thinned(self.levels, self.model, self.strides[0])
-            if found := self.thinned.solution(request.here):
-                request = self.thinned.request(request, found)
+            self.strided = self.strided or StridedSolution(self.levels, self.model, self.strides[0])
+            if found := self.strided.solution(request.here):
+                request = self.strided.request(request, found)
                 break
-            self.strides, self.thinned, self.richer = self.strides[1:], None, None
+            self.strides, self.strided, self.richer = self.strides[1:], None, None
         self.richer = self.richer or richer_in_space(self.levels, request.here.model, self.curves)
         return space_errors(self.richer, request)
 

@@ -5,7 +5,7 @@ Debrabant and Lang's Hermite interpolant needs rates, which algebraic fields and
 
 import numpy as np
 
-from pde_tr.models.in_time.stages import Step, combine
+from pde_tr.models.in_time.stages import TimeStep, combine
 from pde_tr.models.in_time.sweeps import Slots
 from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.trust_region.vectors import Array
@@ -16,7 +16,7 @@ NODES = 4
 class Reconstruction:
     """As the slots of each step of another grid, for a solution whose states are kept."""
 
-    def __init__(self, solution: TransientSolution, grid: list[Step], times: Array) -> None:
+    def __init__(self, solution: TransientSolution, grid: list[TimeStep], times: Array) -> None:
         self.grid, self.times, self.nodes = grid, times, solution.model.times
         self.states = list(solution.states())
 

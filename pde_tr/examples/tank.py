@@ -21,7 +21,7 @@ RADIUS, ELECTRODES, RINGS = 0.115, 32, 14
 CONTACT = 1e-4  # the contact impedance times the water's conductivity, in metres
 
 
-class Recording(NamedTuple):
+class Measurements(NamedTuple):
     currents: np.ndarray
     """A row for each injection."""
     pattern: np.ndarray
@@ -45,7 +45,7 @@ def mesh(comm: object = COMM_WORLD) -> MeshGeometry:
 
 
 def injections(
-    mesh: MeshGeometry, conductivity: Any, impedance: Any, control: Any, run: Recording, weight: Any, *more: Any
+    mesh: MeshGeometry, conductivity: Any, impedance: Any, control: Any, run: Measurements, weight: Any, *more: Any
 ) -> list[tr.Problem]:
     W = MixedFunctionSpace([FunctionSpace(mesh, "CG", 1), *[FunctionSpace(mesh, "R", 0)] * ELECTRODES])
     state, area = Function(W, name="potential"), Constant(assemble(1 * dx(mesh)))
@@ -62,17 +62,17 @@ def injections(
     return problems
 
 
-def simulated(m: Function, water: float, impedance: float, run: Recording) -> np.ndarray:
+def simulated(m: Function, water: float, impedance: float, run: Measurements) -> np.ndarray:
     """Voltages are linear in the currents, so a basis of the injections is enough."""
     _, sizes, basis = np.linalg.svd(run.currents, full_matrices=False)
     basis = basis[sizes > 1e-8 * sizes[0]]
-    blank = Recording(basis, run.pattern, np.zeros((len(basis), len(run.pattern))))
+    blank = Measurements(basis, run.pattern, np.zeros((len(basis), len(run.pattern))))
     problems = injections(m.function_space().mesh(), Constant(water) * exp(m), Constant(impedance), m, blank, 1.0)
     potentials = [[float(each) for each in state.subfunctions[1:]] for state in tr.simulate(problems).state]
     return run.currents @ basis.T @ np.array(potentials) @ run.pattern.T
 
 
-def independent(run: Recording) -> Recording:
+def independent(run: Measurements) -> Measurements:
     """Orthogonal combinations of the injections that lack the same voltages. They hold all that the data say."""
     gaps, groups = np.unique(np.isnan(run.voltages), axis=0, return_inverse=True)
     currents, voltages = [], []
@@ -80,15 +80,15 @@ def independent(run: Recording) -> Recording:
         shares = orth(run.currents[rows], rcond=1e-8).T
         currents += list(shares @ run.currents[rows])
         voltages += list(shares @ run.voltages[rows])
-    return Recording(np.array(currents), run.pattern, np.array(voltages))
+    return Measurements(np.array(currents), run.pattern, np.array(voltages))
 
 
-def read(path: str) -> Recording:
+def read(path: str) -> Measurements:
     try:
         file = loadmat(path)
         currents, voltages = (file[key if key in file else key + "ref"].astype(float) for key in ("Inj", "Uel"))
         pattern = file["Mpat"].T.astype(float)
-        return Recording(currents.T, pattern, voltages.reshape(currents.shape[1], len(pattern)))
+        return Measurements(currents.T, pattern, voltages.reshape(currents.shape[1], len(pattern)))
     except (OSError, ValueError, KeyError, TypeError, MatReadError) as error:
         raise tr.ProblemError(
             f"{path} is no recording of the tank ({error}). Give a MATLAB file with Inj, Mpat and a Uel for each pair."
@@ -96,10 +96,10 @@ def read(path: str) -> Recording:
 
 
 @cache
-def made_up() -> tuple[Recording, Recording]:
+def made_up() -> tuple[Measurements, Measurements]:
     """A plastic and a metal rod, on a finer mesh and with noise."""
     own, unit = MeshHierarchy(mesh(COMM_SELF), 1)[-1], np.eye(ELECTRODES)
-    run = Recording((unit - np.roll(unit, 6, axis=1))[::2], (unit - np.roll(unit, 1, axis=1))[:-1], np.zeros(0))
+    run = Measurements((unit - np.roll(unit, 6, axis=1))[::2], (unit - np.roll(unit, 1, axis=1))[:-1], np.zeros(0))
     x, y = SpatialCoordinate(own)
     rods = [conditional((x - a) ** 2 + (y - b) ** 2 < 0.025**2, 1, 0) for a, b in [(-0.04, 0.03), (0.05, -0.02)]]
     m, generator = Function(FunctionSpace(own, "CG", 1)), np.random.default_rng(0)

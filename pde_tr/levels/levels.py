@@ -21,6 +21,7 @@ from pde_tr.levels.restate_tape import TapeRestatement, obstacle_in_tape
 from pde_tr.levels.statements import Stated, Statements, bound_pairs
 from pde_tr.models.in_time.transient import TransientModel, TransientSolution
 from pde_tr.models.linear_limits import LinearLimits
+from pde_tr.models.members import Members
 from pde_tr.models.model import Model
 from pde_tr.models.shapes.model import ShapeModel, with_shape
 from pde_tr.models.steady import SteadyModel, SteadySolution
@@ -28,7 +29,6 @@ from pde_tr.models.summed import SummedModel
 from pde_tr.models.tapes.constrained import ConstrainedTape
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.models.tapes.statement import Tape, unpacked
-from pde_tr.models.team import Team
 from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.parts import expressions_of
@@ -53,7 +53,11 @@ def model_of(problem: Statement, context: Context, depth: int = 0, times: Array 
 
 
 def objective_of(
-    stated: Experiments, context: Context, depth: int = 0, grids: Sequence[Array | None] = (), team: Team | None = None
+    stated: Experiments,
+    context: Context,
+    depth: int = 0,
+    grids: Sequence[Array | None] = (),
+    members: Members | None = None,
 ) -> FormModel | SummedModel | ShapeModel:
     """A plain problem needs no sum round it."""
     first = stated.problems[0]
@@ -61,7 +65,7 @@ def objective_of(
     terms = [*as_list(first.objective), *as_list(first.final_objective)]
     has_own_terms = any(isinstance(term, Prior | L1) for term in terms)
     if stated.listed or has_own_terms or any(map(interpolations_in, expressions_of(first))):
-        return with_shape(SummedModel(stated, context, depth, grids, team or Team()), stated.problems)
+        return with_shape(SummedModel(stated, context, depth, grids, members or Members()), stated.problems)
     return with_shape(model_of(first, context, depth, grids[0]), stated.problems)
 
 
@@ -91,14 +95,14 @@ class Levels:
         mesh: Mesh,
         bounds: object,
         context: Context,
-        team: Team | None = None,
+        members: Members | None = None,
         constraints: object = None,
         holds_linear_limits: bool = False,
     ) -> None:
         make_room()
         self.constraints, self.linear_limits = constraints, LinearLimits() if holds_linear_limits else None
-        self.team = team or Team()
-        self.context, self.statements = context, Statements(problem, bounds, self.team)
+        self.members = members or Members()
+        self.context, self.statements = context, Statements(problem, bounds, self.members)
         if self.statements.is_function and mesh is None:
             raise ProblemError(
                 "the problem is a function of the mesh, but there is no mesh. Pass a mesh or a MeshHierarchy."
@@ -279,7 +283,7 @@ class Levels:
                 "the problem function returns more experiments on one mesh than on another. Make them agree."
             )
         experiments = Experiments(problems, is_list(stated))
-        return objective_of(experiments, context or self.context, depth, grids, self.team)
+        return objective_of(experiments, context or self.context, depth, grids, self.members)
 
     def with_forms(self, refusal: str) -> Model:
         """The finest level, for a method that derives something from its experiments' forms."""

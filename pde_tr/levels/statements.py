@@ -8,9 +8,9 @@ from pyadjoint import annotate_tape
 
 from pde_tr.errors import ProblemError
 from pde_tr.levels.meshes import check_untangled
+from pde_tr.models.members import Members
 from pde_tr.models.tapes.script import Script
 from pde_tr.models.tapes.statement import Tape
-from pde_tr.models.team import Team
 from pde_tr.problem.arrays import as_given
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import mesh_of
@@ -24,8 +24,8 @@ Stated: TypeAlias = Problem | Sequence[Problem] | Tape
 class Statements:
     """What the user's own code states, checked, and with the `bounds=` in its controls."""
 
-    def __init__(self, problem: Any, bounds: object, team: Team) -> None:
-        self.problem, self.bounds, self.team, self.annotate = problem, bounds, team, annotate_tape()
+    def __init__(self, problem: Any, bounds: object, members: Members) -> None:
+        self.problem, self.bounds, self.members, self.annotate = problem, bounds, members, annotate_tape()
         self.is_function = not isinstance(problem, Problem | Tape) and not is_list(problem)
         if self.is_function and not callable(problem):
             raise ProblemError(
@@ -53,10 +53,10 @@ class Statements:
                     "the problem function ignores the mesh that it is given. Build its spaces on that argument."
                 )
             check_untangled(own)
-            self.team.check(own)
-        if self.team.comm.size > (len(experiments.problems) if experiments else 1):
+            self.members.check(own)
+        if self.members.comm.size > (len(experiments.problems) if experiments else 1):
             raise ProblemError(
-                f"the ensemble has {self.team.comm.size} members, which is more than there are experiments to share out. "
+                f"the ensemble has {self.members.comm.size} members, which is more than there are experiments to share out. "
                 "Return a list of Problems, or give each member more ranks."
             )
         return self.bounded(stated)

@@ -79,7 +79,7 @@ def models_for(
         problems, about = map(list, zip(*map(linearised, as_list(stated)), strict=True))
         stated = problems if is_list(stated) else problems[0]
     coarse = levels.build(stated, 1, None)
-    if any(levels.team.gathered(list(coarse.indices) != list(fine.indices))):
+    if any(levels.members.gathered(list(coarse.indices) != list(fine.indices))):
         raise ProblemError("coarse: in an ensemble, the same experiments must have constraints as in the fine model.")
     kinds = [[(block.is_number, block.space.value_shape) for block in each.controls.blocks] for each in (coarse, fine)]
     if kinds[0] != kinds[1] or coarse.mesh.geometric_dimension != fine.mesh.geometric_dimension:

@@ -15,8 +15,8 @@ from pde_tr.backend.changes import version
 from pde_tr.backend.interface import Field, constant_setter
 from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.fem.context import Context
+from pde_tr.fem.form_structure import merged, structure_of
 from pde_tr.fem.forms import on_mesh
-from pde_tr.fem.likeness import merged, structure_of
 from pde_tr.models.constraints import limits_of
 from pde_tr.models.one_way import equation_for
 from pde_tr.models.state_equation import StateEquation

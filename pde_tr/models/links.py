@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 
 from pde_tr.errors import ProblemError
+from pde_tr.fem.form_structure import identity_of
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.likeness import identity_of
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.nodal import Nodal, add
 from pde_tr.models.controls import Controls

@@ -75,7 +75,7 @@ def _couplings(form: ufl.Form | None) -> list[tuple[int, ...]]:
     return [each.indices for each in blocks if isinstance(each.form, ufl.Form)]
 
 
-class Stage:
+class FieldGroup:
     """The equations of one group of fields, for those fields."""
 
     def __init__(self, whole: StateEquation, fields: Sequence[int], reads: Sequence[int]) -> None:
@@ -166,9 +166,9 @@ class Stage:
 
 class OneWay(StateEquation):
     def __init__(self, whole: StateEquation, groups: Sequence[tuple[Sequence[int], Sequence[int]]]) -> None:
-        self.stages: list[Stage] = []
+        self.stages: list[FieldGroup] = []
         vars(self).update(vars(whole))
-        self.stages, self.jacobian.preferred = [Stage(self, *each) for each in groups], self._backends
+        self.stages, self.jacobian.preferred = [FieldGroup(self, *each) for each in groups], self._backends
 
     def _backends(self, system: System) -> Iterator[Backend]:
         yield _ByStages(system, self.stages)
@@ -219,7 +219,7 @@ class _ByStages:
 
     name, is_direct = "one field after another", True  # each stage has said why it failed
 
-    def __init__(self, system: System, stages: Sequence[Stage]) -> None:
+    def __init__(self, system: System, stages: Sequence[FieldGroup]) -> None:
         self.system, self.stages = system, stages
 
     def update(self, slightly: bool) -> None:

@@ -20,10 +20,10 @@ from pde_tr.models.family import steady_models
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.models.links import Links, without_interpolation
+from pde_tr.models.members import Members
 from pde_tr.models.model import Differentiable, Guess, Model, Solution
 from pde_tr.models.of_controls import ControlTerms, apart
 from pde_tr.models.regulariser import Regulariser
-from pde_tr.models.team import Team
 from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, controls_of, is_list
@@ -44,19 +44,19 @@ class SummedModel(Model):
     own: ControlTerms
 
     def __init__(
-        self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], team: Team
+        self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], members: Members
     ) -> None:
-        self.stated, self.context, self.team = stated, context, team
+        self.stated, self.context, self.members = stated, context, members
         problems, nodes = without_interpolation(stated.problems)
         problems, pulled = apart(problems, stated.problems[0])
         # The optimiser handles every constraint, so every member solves the experiments that have any.
         self.common = [index for index, each in enumerate(problems) if as_list(each.constraints)]
         others = [index for index in range(len(problems)) if index not in self.common]
-        self.common += others if len(others) < team.comm.size else []
-        self.indices = sorted({*self.common, *others[team.comm.rank :: team.comm.size]})
-        self.counted = [index not in self.common or team.comm.rank == 0 for index in self.indices]
+        self.common += others if len(others) < members.comm.size else []
+        self.indices = sorted({*self.common, *others[members.comm.rank :: members.comm.size]})
+        self.counted = [index not in self.common or members.comm.rank == 0 for index in self.indices]
         self.inner, self.problems = replace(context, counts=Counter()), problems
-        self.parts = team.agreed(partial(self._parts, depth, grids))
+        self.parts = members.agreed(partial(self._parts, depth, grids))
         first, own = self.parts[0], stated.problems[0]
         self.controls = Controls(first.controls.blocks[: len(controls_of(own))], is_list(own.control))
         self.formulation = Formulation(own)
@@ -105,16 +105,16 @@ class SummedModel(Model):
     def _joined(self, ours: Sequence[T]) -> list[T]:
         """From something for each of this member's experiments, to one for each of all."""
         found: dict[int, T] = {}
-        for each in self.team.gathered(dict(zip(self.indices, ours, strict=True))):
+        for each in self.members.gathered(dict(zip(self.indices, ours, strict=True))):
             found |= each
         return [found[index] for index in sorted(found)]
 
     def each(self, work: Callable[[], T]) -> T:
         """All members count all solves."""
         try:
-            return self.team.agreed(work)
+            return self.members.agreed(work)
         finally:
-            for counts in self.team.gathered(self.inner.counts):
+            for counts in self.members.gathered(self.inner.counts):
                 self.context.counts.update({key: value for key, value in counts.items() if key.startswith(SOLVES)})
             self.inner.counts.clear()
 
@@ -124,7 +124,7 @@ class SummedModel(Model):
     def summed(self, items: Sequence[T], work: Callable[[T], Any]) -> Any:
         """Of arrays, over all experiments."""
         (own,) = self.each(lambda: [sum(counts * work(item) for item, counts in zip(items, self.counted, strict=True))])
-        return own if self.team.comm.size == 1 else self.team.comm.allreduce(own)
+        return own if self.members.comm.size == 1 else self.members.comm.allreduce(own)
 
     def shared_out(self, penalties: Sequence[Penalty]) -> list[list[Penalty]]:
         remaining = iter(penalties)
@@ -266,7 +266,7 @@ class SummedSolution(Total, Solution):
 
     def user_state(self) -> object:
         model, states = self.model, [part.user_state() for part in self.parts]
-        if model.team.comm.size > 1:
+        if model.members.comm.size > 1:
             sent = model.joined(lambda: [_packed(each) for each in states])
             states = [_unpacked(problem.state, *each) for problem, each in zip(model.problems, sent, strict=True)]
         return states if model.stated.listed else states[0]
@@ -296,7 +296,7 @@ class SummedSolution(Total, Solution):
         model = self.model
         if model.stiff is None:
             # A regulariser in time, or in one form with the state, stays with its experiment, which other members lack.
-            parts = self.parts if model.team.comm.size == 1 else []
+            parts = self.parts if model.members.comm.size == 1 else []
             inner = {index: each for part in parts for index, each in part.stiff_metrics().items()}
             model.stiff = {i: each for i, each in inner.items() if i < len(model.controls.blocks)}
             model.stiff |= model.own.metrics(self.point)

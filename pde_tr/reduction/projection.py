@@ -20,7 +20,7 @@ from pde_tr.reduction.bases import Bases, Snapshots
 from pde_tr.reduction.deim import Interpolation
 from pde_tr.reduction.limits import ReducedLimit
 from pde_tr.reduction.pod import POD
-from pde_tr.reduction.sampled import Coefficients, Integral, Sampled
+from pde_tr.reduction.sampled import Coefficients, Sampled, SampledIntegral
 from pde_tr.reduction.sampling import candidates_among, choose
 from pde_tr.reduction.splitting import is_affine, split_form
 from pde_tr.reduction.stages import NotReducible, Stages
@@ -79,7 +79,7 @@ class Projector:
         if any(space.mesh().extruded or space.mesh() is not self.stages.model.mesh for space in spaces):
             raise NotReducible("the problem is on an extruded mesh or a submesh")
 
-    def _integrals(self, form: ufl.Form) -> list[Integral]:
+    def _integrals(self, form: ufl.Form) -> list[SampledIntegral]:
         """One for each set of entities."""
         self._check_mesh(form)
         groups = defaultdict(list)
@@ -94,15 +94,15 @@ class Projector:
         ]
         if not all(map(can_sample, merged)):
             raise NotReducible("the reference back end samples no nonlinear term on interior facets, or on two meshes")
-        return [Integral(integral, self.variables, self.multiplier) for integral in merged]
+        return [SampledIntegral(integral, self.variables, self.multiplier) for integral in merged]
 
     @cached_property
-    def terms(self) -> dict[Hashable, tuple[Term | None, list[Integral]]]:
+    def terms(self) -> dict[Hashable, tuple[Term | None, list[SampledIntegral]]]:
         """By term: the part whose second derivative is taken as fixed, and the integrals to sample.
 
         What holds controls alone is the regulariser, which is not reduced.
         """
-        found: dict[Hashable, tuple[Term | None, list[Integral]]] = {}
+        found: dict[Hashable, tuple[Term | None, list[SampledIntegral]]] = {}
         states = [each.value.function for each in self.stages.from_blocks]
         for term in self.stages.model.terms:
             if not isinstance(term, FormTerm):
@@ -194,7 +194,7 @@ class Projector:
         return found
 
     def _sampled(
-        self, integral: Integral, key: Hashable, snapshots: Snapshots, modes: Coefficients, tolerance: float
+        self, integral: SampledIntegral, key: Hashable, snapshots: Snapshots, modes: Coefficients, tolerance: float
     ) -> Sampled:
         """The samples are fitted to the integral's second derivative, since only its changes enter the reduced model."""
         entities, stride = candidates_among(integral.values.entities())
@@ -223,7 +223,9 @@ class Projector:
         chosen, weights = choose(training.contributions(changes, tested), tolerance, SAMPLES_PER_MODE * size + 20)
         return Sampled(integral, entities[chosen.astype(int)], stride * weights, modes)
 
-    def _interpolated(self, integral: Integral, snapshots: Snapshots, modes: Coefficients, tolerance: float) -> Sampled:
+    def _interpolated(
+        self, integral: SampledIntegral, snapshots: Snapshots, modes: Coefficients, tolerance: float
+    ) -> Sampled:
         """From snapshots of the term, and of its changes along the modes, since those enter the reduced model."""
         stages, generator, tests = self.stages, np.random.default_rng(0), modes[self.multiplier]
         pod = POD(self.comm, lambda rows: rows, tests.shape[1], SAMPLES_PER_MODE * len(tests) + 20)

@@ -24,7 +24,7 @@ Coefficients = Mapping[Variable, Array]
 """By variable: its reduced coordinates, with a row for each stage."""
 
 
-class Integral:
+class SampledIntegral:
     """The kernels of one integral and of its derivatives, with a weight for each entity."""
 
     def __init__(self, integral: ufl.Integral, variables: Sequence[Variable], multiplier: Variable) -> None:
@@ -46,7 +46,7 @@ def _loops(form: ufl.Form) -> LocalLoops | None:
 class Sampled:
     def __init__(
         self,
-        integral: Integral,
+        integral: SampledIntegral,
         entities: Indices,
         weights: Array,
         bases: Coefficients,

@@ -20,7 +20,7 @@ from pde_tr.levels.levels import FormModel
 from pde_tr.models.in_time.differences import EarlierValues
 from pde_tr.models.in_time.formulation import Initial
 from pde_tr.models.in_time.objective import Sample
-from pde_tr.models.in_time.stages import Stage, Step
+from pde_tr.models.in_time.stages import Stage, TimeStep
 from pde_tr.models.in_time.transient import AdjointStep, TransientModel, TransientSolution
 from pde_tr.models.loads import Loads
 from pde_tr.models.steady import SteadyModel, SteadySolution
@@ -44,7 +44,7 @@ class Stages(ABC):
     def __init__(
         self,
         model: FormModel,
-        grid: list[Step],
+        grid: list[TimeStep],
         equation: ufl.Form,
         boundary: Boundary,
         multiplier: Field,
@@ -194,7 +194,7 @@ class SteadyStage(Stages):
 
     def __init__(self, model: SteadyModel) -> None:
         samples = [Sample(index, term, 1.0) for index, term in enumerate(model.penalised.terms)]
-        grid = [Step([Stage(0.0, 0, 0.0, (), (), (1.0, 0.0), 1, terms=samples)], [])]
+        grid = [TimeStep([Stage(0.0, 0, 0.0, (), (), (1.0, 0.0), 1, terms=samples)], [])]
         super().__init__(
             model, grid, model.equation.form, model.boundary, model.multiplier, model.weighted_residual, model.loads
         )

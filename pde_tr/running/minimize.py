@@ -18,9 +18,9 @@ from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
 from pde_tr.methods.plans import add_coarse_levels, plan_for
 from pde_tr.methods.setting import Setting
+from pde_tr.models.members import Members
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.tapes.stock import StockModel
-from pde_tr.models.team import Team
 from pde_tr.problem.choice import method_options
 from pde_tr.problem.observation_checks import check_weighted
 from pde_tr.problem.options import Options, Stopping
@@ -101,8 +101,8 @@ def run(
         raise ProblemError(f"callback is a {type(callback).__name__}. Give a function of one row of the history.")
     context = Context().for_tolerance(stopping.rtol)
     context.coarsener.store.folders = folders_with_meshes(output, start)
-    team = Team.of(ensemble)
-    levels = Levels(problem, mesh, bounds, context, team, constraints, holds_linear_limits=True)
+    members = Members.of(ensemble)
+    levels = Levels(problem, mesh, bounds, context, members, constraints, holds_linear_limits=True)
     with private_tape(annotate=False):
         try:
             if getattr(options, "tape", None) == "stock":
@@ -113,7 +113,7 @@ def run(
             if origin and bounds is not None:  # from the command line, so a literal
                 chosen["bounds"] = bounds
             settings = {"method": options.name, "options": chosen, **(origin or {})}
-            history = History(team.everyone or comm, callback, verbose, began)
+            history = History(members.everyone or comm, callback, verbose, began)
             context.listeners.append(history.announce)
             if fallback := selection.chosen().note:
                 context.note(fallback)
@@ -140,7 +140,7 @@ def run(
                     {"settings": settings, "time_spent": history.comm.bcast(stopwatch.spent)},
                 )
                 keep_meshes(context.coarsener.store, output)  # a prior's are made later than the levels
-                result._members = team.comm
+                result._members = members.comm
                 history.announce(result.message)
                 if output is not None:
                     result.save(output)

@@ -16,9 +16,9 @@ from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.models.least_squares import Misfit
+from pde_tr.models.members import Members
 from pde_tr.models.steady import SteadySolution
 from pde_tr.models.summed import SummedModel
-from pde_tr.models.team import Team
 from pde_tr.results.folder import on_rank_zero
 from pde_tr.results.posterior import save_posterior
 from pde_tr.strategies.start import point_from
@@ -100,7 +100,7 @@ class Posterior:
                 "data": data,
                 "fit": fit,
             }
-            on_rank_zero(model.team.comm, lambda: save_posterior(Path(folder), fields, summary, model.mesh))
+            on_rank_zero(model.members.comm, lambda: save_posterior(Path(folder), fields, summary, model.mesh))
 
 
 def _data_and_fit(part: object) -> Array:
@@ -133,11 +133,11 @@ def posterior(
         from the largest, says how much more the data know of one direction than the prior. `sample(count)` draws a
         list of new samples, and `save(folder)` adds the posterior to a result folder.
     """
-    return posterior_among(Team(), problem, mesh, control, rtol, seed)
+    return posterior_among(Members(), problem, mesh, control, rtol, seed)
 
 
 def posterior_among(
-    team: Team,
+    members: Members,
     problem: object,
     mesh: fd.MeshGeometry | fd.HierarchyBase | None,
     control: object,
@@ -148,7 +148,7 @@ def posterior_among(
         raise ProblemError(f"rtol={rtol!r} is not allowed: it must be between 0 and 1.")
     if not isinstance(seed, Integral) or seed < 0:
         raise ProblemError(f"seed={seed!r} is not allowed: it must be a whole number of at least 0.")
-    levels = Levels(problem, mesh, None, Context(accuracy=SOLVES), team)
+    levels = Levels(problem, mesh, None, Context(accuracy=SOLVES), members)
     check_priors(levels.stated(len(levels.meshes) - 1))
     with private_tape(annotate=False):
         try:

@@ -117,7 +117,7 @@ class Saver:
         for path in reversed(files.on_rank_zero(self.comm, partial(saves_in, self.folder))):
             try:
                 record = files.on_rank_zero(self.comm, partial(read_record, path))
-                return self.levels.team.agreed(
+                return self.levels.members.agreed(
                     partial(read_save, path, record, self.levels.finest.controls.comm)
                 ), damaged
             except files.Damaged as error:
@@ -195,7 +195,7 @@ class Saver:
             "notes": self.context.notes,
         }
         files.on_rank_zero(
-            self.levels.team.comm, lambda: write_save(self.folder, save, self.levels.finest.controls.comm)
+            self.levels.members.comm, lambda: write_save(self.folder, save, self.levels.finest.controls.comm)
         )
         self.seconds += (spent := time.perf_counter() - began)
         self.history.began += spent

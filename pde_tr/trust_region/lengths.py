@@ -11,12 +11,12 @@ from scipy import sparse
 from pde_tr.trust_region.vectors import Array, Indices
 
 
-class SparseRows(Protocol):
+class SparseOperator(Protocol):
     """A distributed sparse matrix K, with a column for each unknown."""
 
     def multiply(self, values: Array, transpose: bool = False) -> Array: ...
 
-    def magnitudes(self) -> "SparseRows":
+    def magnitudes(self) -> "SparseOperator":
         """The matrix of its entries' absolute values."""
 
     def inverse(self, blocks: sparse.csr_matrix, diagonal: Array) -> Callable[[Array], Array]:
@@ -27,7 +27,7 @@ class SparseRows(Protocol):
 class Lengths:
     """The vectors are runs of consecutive entries of `rows @ point + offset`. None is shared between ranks."""
 
-    rows: SparseRows
+    rows: SparseOperator
     offset: Array
     widths: Indices
     weights: Array

@@ -16,7 +16,7 @@ ITERATIONS = 20  # Broyden's method takes about five where there is a solution
 STEP = 1e-3  # of a deviation, for differences: its own error and that of the solves are both below 1%
 
 
-class Projection:
+class ConstraintProjection:
     """Along fixed directions, until each of the constraints has the value that its linearisation had."""
 
     def __init__(

@@ -17,7 +17,7 @@ from pde_tr.models.model import Model, Solution
 from pde_tr.trust_region.vectors import Array, Primal, count, largest, total
 from pde_tr.uncertainty.laplace import SOLVES, Gaussian
 from pde_tr.uncertainty.limited_values import LimitedValues, bounds_of, constraints_of
-from pde_tr.uncertainty.projection import Projection
+from pde_tr.uncertainty.projection import ConstraintProjection
 from pde_tr.uncertainty.proposal import Proposal
 from pde_tr.uncertainty.thinning import margins, thin_out
 from pde_tr.uncertainty.truncated import NO_ROOM
@@ -133,7 +133,9 @@ class Restricted:
         is_equal, centre = lower == upper, working.predicted(working.centre)
         pressure = np.maximum(lower - centre, centre - upper) - PRESSED * np.linalg.norm(working.factor, axis=1)
         is_curved = working.read(self.is_curved.astype(float)) > 0
-        self.projection = Projection(working, is_equal, is_curved, pressure, working.read(self.tolerances) / 2)
+        self.projection = ConstraintProjection(
+            working, is_equal, is_curved, pressure, working.read(self.tolerances) / 2
+        )
         inwards = margins(working, self.is_near, self.mean) if self.is_thinned else np.zeros((2, lower.size))
         inwards = np.minimum(inwards, (upper - lower) / 4)
         outwards = np.array([working.read(each) for each in self.relaxed]) * ~is_equal

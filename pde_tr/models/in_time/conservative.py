@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pde_tr.backend.interface import Field
 from pde_tr.fem.forms import Variable
 from pde_tr.models.in_time.differences import Differences
-from pde_tr.models.in_time.feed import ControlFeed, ControlSum
+from pde_tr.models.in_time.stage_controls import ControlSum, StageControls
 from pde_tr.models.in_time.stage_solver import Residual
 from pde_tr.models.in_time.stages import Stage
 from pde_tr.models.in_time.sweeps import Slots, Stepper, spread
@@ -16,7 +16,7 @@ def _field(variable: Variable, changes: bool) -> Field:
     return variable.change if changes else variable.value
 
 
-class _EarlierFeed(ControlFeed):
+class _EarlierControls(StageControls):
     differences: Differences
 
     def write(self, stage: Stage) -> None:
@@ -32,10 +32,12 @@ class Conservative(Stepper):
         assert self.forms.differences is not None
         return self.forms.differences
 
-    def _feed(self, vector: Primal, changes: bool) -> ControlFeed:
-        feed = _EarlierFeed(self.controls, [_field(each, changes) for each in self.forms.controls], vector, not changes)
-        feed.differences = self.differences
-        return feed
+    def _stage_controls(self, vector: Primal, changes: bool) -> StageControls:
+        stage_controls = _EarlierControls(
+            self.controls, [_field(each, changes) for each in self.forms.controls], vector, not changes
+        )
+        stage_controls.differences = self.differences
+        return stage_controls
 
     def enter(self, stage: Stage) -> None:
         super().enter(stage)

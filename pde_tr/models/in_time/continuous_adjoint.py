@@ -13,9 +13,9 @@ import numpy as np
 from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.constraints import Penalty
-from pde_tr.models.in_time.feed import ControlSum
 from pde_tr.models.in_time.objective import Sample
-from pde_tr.models.in_time.stages import Stage, Step, combine
+from pde_tr.models.in_time.stage_controls import ControlSum
+from pde_tr.models.in_time.stages import Stage, TimeStep, combine
 from pde_tr.models.in_time.sweeps import Slots
 from pde_tr.models.in_time.transient import TransientSolution, Weights
 from pde_tr.problem.expressions import depends_on, time_derivatives
@@ -33,8 +33,8 @@ def check_integrable(problem: Statement) -> None:
         raise ProblemError('adjoint="continuous" cannot serve a control in time inside Dt. Use adjoint="discrete".')
 
 
-def _with_terms(step: Step, is_kept: Callable[[Sample], bool]) -> Step:
-    return Step([replace(stage, terms=list(filter(is_kept, stage.terms))) for stage in step.stages], step.outputs)
+def _with_terms(step: TimeStep, is_kept: Callable[[Sample], bool]) -> TimeStep:
+    return TimeStep([replace(stage, terms=list(filter(is_kept, stage.terms))) for stage in step.stages], step.outputs)
 
 
 @dataclass(eq=False)
@@ -72,7 +72,7 @@ class InexactSolution(TransientSolution):
             costate = self._retreat(index, slots, costate + at_end, running, total) + at_start
         return self.finish(total, [add(costate, weights[0])])
 
-    def _sources(self, step: Step, slots: Slots, total: ControlSum) -> Array:
+    def _sources(self, step: TimeStep, slots: Slots, total: ControlSum) -> Array:
         """The objective's derivative by the state: integrated over the step, and at its two nodes."""
         stepper, forms = self.model.stepper, self.model.formulation
         sources = np.zeros((3, stepper.zero.size))

@@ -14,7 +14,7 @@ from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.models.control_block import Block
 from pde_tr.models.in_time.formulation import TimeFormulation
-from pde_tr.models.in_time.stages import Step
+from pde_tr.models.in_time.stages import TimeStep
 from pde_tr.problem.expressions import depends_on, is_trajectory, mesh_of, time_derivatives
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
@@ -72,7 +72,7 @@ class TimeBlock(Block):
     times: Array
 
     def __init__(
-        self, spatial: Block, forms: TimeFormulation, times: Array, steps: Sequence[Step], term_count: int
+        self, spatial: Block, forms: TimeFormulation, times: Array, steps: Sequence[TimeStep], term_count: int
     ) -> None:
         """`term_count` is the place of the constraints' terms, after the user's."""
         self._spatial, self.forms, self.times = spatial, forms, times

@@ -20,7 +20,7 @@ ROUND_OFF = 1e-9  # of tabulated quadrature rules, with a margin
 
 
 @dataclass
-class Owed:
+class Deferred:
     """Sums over the stages of weights on the row sums. They spare a kernel at each stage."""
 
     on_gradient: Array | None = None
@@ -87,7 +87,7 @@ class Lumped:
         return add(self.sums() * self.rate.change.read(), self._sums_change(self.rate.value.read()))
 
     def gradient(self, variable: Variable, multiplier: Array) -> Array | None:
-        """If the sums are steady, without what `owe` collects; and so is `hessian`."""
+        """If the sums are steady, without what `defer` collects; and so is `hessian`."""
         if variable is self.rate:
             return self.sums() * multiplier
         return None if self.is_steady else self.rows.gradient(variable, multiplier * self.rate.value.read())
@@ -97,21 +97,23 @@ class Lumped:
             return self._sums_change(multiplier)
         if self.is_steady:
             return None
-        return self.paid(variable, Owed(multiplier * self.rate.change.read(), multiplier * self.rate.value.read()))
+        return self.deferred_part(
+            variable, Deferred(multiplier * self.rate.change.read(), multiplier * self.rate.value.read())
+        )
 
-    def owe(self, owed: Owed, multiplier: Array, adjoint: Array | None) -> None:
+    def defer(self, deferred: Deferred, multiplier: Array, adjoint: Array | None) -> None:
         """For the controls' `gradient` with the multiplier, and their `hessian` with the adjoint."""
         if self.is_steady and self.is_controlled:
             rate = self.rate.value.read()
-            owed.on_gradient = add(owed.on_gradient, multiplier * rate)
+            deferred.on_gradient = add(deferred.on_gradient, multiplier * rate)
             if adjoint is not None:
-                owed.on_gradient = add(owed.on_gradient, adjoint * self.rate.change.read())
-                owed.on_hessian = add(owed.on_hessian, adjoint * rate)
+                deferred.on_gradient = add(deferred.on_gradient, adjoint * self.rate.change.read())
+                deferred.on_hessian = add(deferred.on_hessian, adjoint * rate)
 
-    def paid(self, variable: Variable, owed: Owed) -> Array | None:
+    def deferred_part(self, variable: Variable, deferred: Deferred) -> Array | None:
         return add(
-            None if owed.on_gradient is None else self.rows.gradient(variable, owed.on_gradient),
-            None if owed.on_hessian is None else self.rows.hessian(variable, owed.on_hessian),
+            None if deferred.on_gradient is None else self.rows.gradient(variable, deferred.on_gradient),
+            None if deferred.on_hessian is None else self.rows.hessian(variable, deferred.on_hessian),
         )
 
 

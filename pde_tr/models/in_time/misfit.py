@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.models.in_time.stages import Step
+from pde_tr.models.in_time.stages import TimeStep
 from pde_tr.models.in_time.sweeps import Slots
 from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.models.point_term import PointTerm
@@ -34,7 +34,7 @@ class TransientMisfit:
     def forward(self, direction: Primal, accuracy: float) -> Array:
         return self._read(self.here.tangents(direction, accuracy))
 
-    def _read(self, steps: Iterator[tuple[Step, Slots, Slots | None]]) -> Array:
+    def _read(self, steps: Iterator[tuple[TimeStep, Slots, Slots | None]]) -> Array:
         found = np.zeros(self.size)
         for step, slots, changes in steps:
             for stage in step.stages:

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pde_tr.models.in_time.stages import INNER, Combination, Factor, Stage, Step, Traits, lengths_of
+from pde_tr.models.in_time.stages import INNER, Combination, Factor, Stage, TimeStep, Traits, lengths_of
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.trust_region.vectors import Array
 
@@ -12,7 +12,7 @@ Masks = tuple[Array, Array, Array]
 """Of the unknowns whose highest derivative in time is of order 0, 1 and 2."""
 
 
-def average_acceleration(times: Array, masks: Masks | None, traits: Traits) -> list[Step]:
+def average_acceleration(times: Array, masks: Masks | None, traits: Traits) -> list[TimeStep]:
     """A step is handed state, rate and acceleration. The first finds each field's highest derivative for itself."""
     weights, steps = trapezoid_weights(times), []
     first = Stage(times[0], 0, 0.0, _slot(0), _slot(1), (0.0, 0.0, 1.0), 2, weight=weights[0], node=0, masks=masks)
@@ -34,7 +34,7 @@ def average_acceleration(times: Array, masks: Masks | None, traits: Traits) -> l
             stages.append(inner)
         if traits.integrates_inner_states:
             first.weight, inner.weight, stage.weight = 0.0, (1 - INNER) * length, INNER * length
-        steps.append(Step(stages, outputs))
+        steps.append(TimeStep(stages, outputs))
     return steps
 
 
@@ -54,7 +54,7 @@ def _stage(time: float, index: int, share: float, length: float, known: tuple[Co
     )
 
 
-def central_differences(times: Array) -> list[Step]:
+def central_differences(times: Array) -> list[TimeStep]:
     """The equation at a node gives the next state. A step is handed its state and the one before; the first, a rate."""
     length, weights, steps = (times[-1] - times[0]) / (len(times) - 1), trapezoid_weights(times), []
     for index, (start, end) in enumerate(pairwise(times)):
@@ -66,7 +66,7 @@ def central_differences(times: Array) -> list[Step]:
         else:
             stage.rate, stage.acceleration = _slot(1), ((0, -2 / length**2), (1, -2 / length))
             stage.shift = 0.0, 0.0, 2 / length**2
-        steps.append(Step([stage], [_slot(2), _slot(0)]))
+        steps.append(TimeStep([stage], [_slot(2), _slot(0)]))
     assert stage.shift is not None
     acceleration = *stage.acceleration, (2, stage.shift[2])
     rate = _mixed((1.0, (*stage.rate, (2, stage.shift[1]))), (length, acceleration))

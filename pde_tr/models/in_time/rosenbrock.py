@@ -14,8 +14,8 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.models.controls import Controls
-from pde_tr.models.in_time.feed import ControlFeed, ControlSum
 from pde_tr.models.in_time.formulation import TimeFormulation
+from pde_tr.models.in_time.stage_controls import ControlSum, StageControls
 from pde_tr.models.in_time.stages import Stage, combine
 from pde_tr.models.in_time.sweeps import Slots, Stepper, spread
 from pde_tr.problem.expressions import boundary_value, depends_on, time_derivatives
@@ -71,7 +71,7 @@ class LinearisedForms(TimeFormulation):
                 raise ProblemError(f"time: a Rosenbrock scheme cannot be used if {reason}. Use the default scheme.")
 
 
-class _DriftFeed(ControlFeed):
+class _DriftControls(StageControls):
     extras: list[tuple[Field, Field]]
 
     def write(self, stage: Stage) -> None:
@@ -90,13 +90,15 @@ class Rosenbrock(Stepper):
         super().__init__(forms, forms.stage_equation(residual), controls, context, spare)
         self.start, self.lapse = constant_setter(forms.start), constant_setter(forms.lapse)
 
-    def _feed(self, vector: Primal, changes: bool) -> ControlFeed:
+    def _stage_controls(self, vector: Primal, changes: bool) -> StageControls:
         def field(variable: Variable) -> Field:
             return variable.change if changes else variable.value
 
-        feed = _DriftFeed(self.controls, [field(each) for each in self.forms.controls], vector, not changes)
-        feed.extras = [(field(first), field(drift)) for first, drift in self.forms.varying.values()]
-        return feed
+        stage_controls = _DriftControls(
+            self.controls, [field(each) for each in self.forms.controls], vector, not changes
+        )
+        stage_controls.extras = [(field(first), field(drift)) for first, drift in self.forms.varying.values()]
+        return stage_controls
 
     def enter(self, stage: Stage) -> None:
         super().enter(stage)

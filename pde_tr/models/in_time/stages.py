@@ -43,7 +43,7 @@ class Traits:
     """Whether a control in time sets Dirichlet values."""
 
 
-class Earlier(NamedTuple):
+class EarlierSlot(NamedTuple):
     """A slot's part in a stage's rate, and the time whose state it is."""
 
     slot: int
@@ -78,7 +78,7 @@ class Stage:
     """They replace `shift`, if the own slot holds another derivative for each field."""
     ahead: "Stage | None" = None
     """The time whose state the own slot is, if that is not the stage's."""
-    earlier: tuple[Earlier, ...] = ()
+    earlier: tuple[EarlierSlot, ...] = ()
     """For differences: `rate` again, from slot 0 on. All stages have equally many."""
     lag: float = 0.0
     """For differences: the share of the equation that is taken at the start of the step."""
@@ -108,7 +108,7 @@ class Stage:
 
 
 @dataclass
-class Step:
+class TimeStep:
     stages: list[Stage]
     outputs: list[Combination]
 
@@ -134,7 +134,7 @@ def lengths_of(times: Array) -> list[float]:
     return lengths[1:]
 
 
-def steps_of(times: Array, tableau: Tableau, traits: Traits) -> list[Step]:
+def steps_of(times: Array, tableau: Tableau, traits: Traits) -> list[TimeStep]:
     steps, is_damped = [], _has_damped_start(tableau, traits)
     carries_rate = tableau.starts_explicitly and not traits.has_differences
     # Unless it is stiffly accurate, a scheme extrapolates the state to the node. That is wrong for the inverse of a
@@ -192,7 +192,7 @@ def _step(
     traits: Traits,
     carries_rate: bool,
     closes: bool,
-) -> Step:
+) -> TimeStep:
     matrix, count = np.asarray(tableau.A), len(tableau.b)
     unit = np.eye(count + 3)
     slot = 2 if carries_rate and index else 1
@@ -234,10 +234,10 @@ def _step(
         stages[-1].node, stages[-1].time = index + 1, end
     else:
         stages.append(Stage(end, index, 1.0, _sparse(state), (), node=index + 1))
-    return Step(stages, [_sparse(state), _sparse(rates[-1])] if carries_rate else [_sparse(state)])
+    return TimeStep(stages, [_sparse(state), _sparse(rates[-1])] if carries_rate else [_sparse(state)])
 
 
-def _lagged_step(index: int, start: float, end: float, length: float, tableau: Tableau, traits: Traits) -> Step:
+def _lagged_step(index: int, start: float, end: float, length: float, tableau: Tableau, traits: Traits) -> TimeStep:
     """The rate of an explicit first stage is no difference of states. So each later stage is rid of it by adding a
     multiple of the equation at the start, as in the usual form of Crank and Nicolson's scheme."""
     matrix, unit = np.asarray(tableau.A), np.eye(len(tableau.b))
@@ -255,17 +255,19 @@ def _lagged_step(index: int, start: float, end: float, length: float, tableau: T
         _by_two_points(stages, start, end, length, tableau, unit[-1], traits)
     else:
         stages[-1].node, stages[-1].time = index + 1, end
-    return Step(stages, [_sparse(unit[-1])])
+    return TimeStep(stages, [_sparse(unit[-1])])
 
 
-def _list_earlier(steps: list[Step], times: Array) -> None:
+def _list_earlier(steps: list[TimeStep], times: Array) -> None:
     most = 1 + max(sum(slot > 0 for slot, _ in stage.rate) for step in steps for stage in step.stages)
     for step, start in zip(steps, times, strict=False):
         owners = {stage.slot: stage for stage in step.stages}
         for stage in step.stages:
             weights = {slot: float(weight) for slot, weight in stage.rate}
-            first = Earlier(0, weights.pop(0, 0.0), 0.0, start)
-            others = [Earlier(slot, weight, owners[slot].share, owners[slot].time) for slot, weight in weights.items()]
+            first = EarlierSlot(0, weights.pop(0, 0.0), 0.0, start)
+            others = [
+                EarlierSlot(slot, weight, owners[slot].share, owners[slot].time) for slot, weight in weights.items()
+            ]
             stage.earlier = (first, *others, *[first._replace(weight=0.0)] * (most - 1 - len(others)))
 
 
@@ -327,7 +329,7 @@ def _move_objective(
     stages[-1].node, stages[-1].time = index + 1, end
 
 
-def _rosenbrock_step(index: int, start: float, end: float, length: float, tableau: Tableau) -> Step:
+def _rosenbrock_step(index: int, start: float, end: float, length: float, tableau: Tableau) -> TimeStep:
     """The stages of a DIRK, whose values are no states at any time. So the objective gets Simpson's rule instead."""
     matrix, points, count = np.asarray(tableau.A), np.asarray(tableau.points), len(tableau.b)
     unit = np.eye(count + 1)
@@ -341,7 +343,7 @@ def _rosenbrock_step(index: int, start: float, end: float, length: float, tablea
         stages.append(stage)
     middle, last = (unit[0] + weights @ increments for weights in (_halfway(tableau), np.asarray(tableau.b)))
     _by_simpson(stages, start, end, length, middle, last, with_rates=False)
-    return Step(stages, [_sparse(last)])
+    return TimeStep(stages, [_sparse(last)])
 
 
 def _sparse(coefficients: Array) -> Combination:

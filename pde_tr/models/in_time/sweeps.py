@@ -17,11 +17,11 @@ from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.controls import Controls
 from pde_tr.models.in_time.equation import Integrals
-from pde_tr.models.in_time.feed import ControlFeed, ControlSum
 from pde_tr.models.in_time.forecast import Forecast
 from pde_tr.models.in_time.formulation import TimeFormulation
+from pde_tr.models.in_time.stage_controls import ControlSum, StageControls
 from pde_tr.models.in_time.stage_solver import Residual, StageSolver
-from pde_tr.models.in_time.stages import Combination, Stage, Step, combine, scaled
+from pde_tr.models.in_time.stages import Combination, Stage, TimeStep, combine, scaled
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
 from pde_tr.solvers.balance import Balance, Sums
@@ -100,20 +100,20 @@ class Stepper:
     def check_step(self, stage: Stage, slots: Slots, times: Array) -> None:
         """Raises `SolveError` if the scheme is unstable there."""
 
-    def owe(self, total: ControlSum, multiplier: Array, adjoint: Array | None) -> None:
+    def defer(self, total: ControlSum, multiplier: Array, adjoint: Array | None) -> None:
         """What the stage adds to the controls' derivative, but is cheaper to sum first."""
 
     def set_point(self, point: Primal) -> None:
-        self.point = self._feed(point, changes=False)
+        self.point = self._stage_controls(point, changes=False)
         self.solver.new_point()
         self.integrals.new_point()
 
     def set_direction(self, direction: Primal) -> None:
-        self.direction = self._feed(direction, changes=True)
+        self.direction = self._stage_controls(direction, changes=True)
 
-    def _feed(self, vector: Primal, changes: bool) -> ControlFeed:
+    def _stage_controls(self, vector: Primal, changes: bool) -> StageControls:
         fields = [each.change if changes else each.value for each in self.forms.controls]
-        return ControlFeed(self.controls, fields, vector, background=not changes)
+        return StageControls(self.controls, fields, vector, background=not changes)
 
     def enter(self, stage: Stage) -> None:
         self.forms.clock[0] = stage.time
@@ -158,7 +158,9 @@ class Stepper:
                 result = add(result, sample.weight * part)
         return result
 
-    def advance(self, step: Step, carried: Slots, values: Array | None = None, earlier: Slots | None = None) -> Slots:
+    def advance(
+        self, step: TimeStep, carried: Slots, values: Array | None = None, earlier: Slots | None = None
+    ) -> Slots:
         """All the step's slots. Its terms are added to `values`. `earlier` holds the slots for a control nearby."""
         slots = list(carried)
         for stage in step.stages:
@@ -274,7 +276,7 @@ class Stepper:
         nulls = self.solver.jacobian.left_nullspace
         return self._balance(nulls) if nulls else None
 
-    def tangent(self, step: Step, slots: Slots, carried: Slots, tolerance: float) -> Slots:
+    def tangent(self, step: TimeStep, slots: Slots, carried: Slots, tolerance: float) -> Slots:
         changes = list(carried)
         for stage in step.stages:
             if stage.shift:
@@ -292,7 +294,7 @@ class Stepper:
 
     def retreat(
         self,
-        step: Step,
+        step: TimeStep,
         slots: Slots,
         weights: Sequence[Array | None],
         total: ControlSum,
@@ -327,7 +329,7 @@ class Stepper:
                 guess = guesses[stage.slot] if guesses else None
                 multiplier, reaction = self.through_stage(stage, sums[stage.slot], sources, tolerance, keep, guess)
                 multipliers[stage.slot] = multiplier, reaction
-                self.owe(total, multiplier, adjoint)
+                self.defer(total, multiplier, adjoint)
                 total.add(stage.ahead or stage, self.through_boundary(stage, reaction, earlier))
             self.hand_back(stage, sources, sums, total)
         return sums, multipliers
@@ -378,5 +380,5 @@ def spread(sums: list[Array | None], combination: Combination, weight: Array | N
             sums[slot] = add(sums[slot], scaled(coefficient, weight))
 
 
-def handed_on(step: Step, slots: Slots) -> Slots:
+def handed_on(step: TimeStep, slots: Slots) -> Slots:
     return [combine(output, slots) for output in step.outputs]

@@ -15,10 +15,10 @@ from pde_tr.fem.nodal import or_zeros
 from pde_tr.fem.trajectory import RowsOnDisk, from_rows
 from pde_tr.models.constraints import Constrained, Penalty, loaded
 from pde_tr.models.form_solution import FormSolution
-from pde_tr.models.in_time.feed import ControlSum
 from pde_tr.models.in_time.integration import Integration
 from pde_tr.models.in_time.objective import Sample
-from pde_tr.models.in_time.stages import Step, combine
+from pde_tr.models.in_time.stage_controls import ControlSum
+from pde_tr.models.in_time.stages import TimeStep, combine
 from pde_tr.models.in_time.sweeps import Multipliers, Slots, handed_on
 from pde_tr.models.model import Guess
 from pde_tr.models.terms import Term
@@ -82,7 +82,7 @@ class TransientSolution(FormSolution):
     def guess(self) -> Guess:
         return Guess(records=self.records)
 
-    def forwards(self) -> Iterator[tuple[Step, Slots]]:
+    def forwards(self) -> Iterator[tuple[TimeStep, Slots]]:
         self.model.load(self)
         return zip(self.model.grid, self.records or self.model.integrate(self.point), strict=True)
 
@@ -109,7 +109,7 @@ class TransientSolution(FormSolution):
         model.stepper.direction.write(first)
         return [each.tangent() for each in model.initials]
 
-    def tangents(self, direction: Primal, accuracy: float) -> Iterator[tuple[Step, Slots, Slots]]:
+    def tangents(self, direction: Primal, accuracy: float) -> Iterator[tuple[TimeStep, Slots, Slots]]:
         """`forwards`, with the slots' changes along the direction."""
         stepper, steps = self.model.stepper, self.forwards()
         stepper.set_direction(direction)
@@ -119,7 +119,7 @@ class TransientSolution(FormSolution):
             carried = handed_on(step, changes)
 
     def backwards(
-        self, tangent: Callable[[Step, Slots, Slots], Slots] | None = None
+        self, tangent: Callable[[TimeStep, Slots, Slots], Slots] | None = None
     ) -> Iterator[tuple[int, Slots, Slots | None]]:
         """Each step's slots and their changes, from the last step to the first."""
         model, stepper = self.model, self.model.stepper
@@ -155,12 +155,12 @@ class TransientSolution(FormSolution):
                 stepper.forget_trend()
 
     def finish(self, total: ControlSum, weights: Weights, first_order: Weights | None = None) -> Dual:
-        """Add what the controls contribute through the initial values, and what the stages still owe."""
+        """Add what the controls contribute through the initial values, and what the stages have deferred."""
         model, stage = self.model, self.model.grid[0].stages[0]
         size, controls = model.state.value.size, model.formulation.controls
         model.stepper.enter(stage)
-        for lumped, owed in total.owed.items():
-            total.add(stage, [lumped.paid(control, owed) for control in controls])
+        for lumped, deferred in total.deferred.items():
+            total.add(stage, [lumped.deferred_part(control, deferred) for control in controls])
         for slot, initial in enumerate(model.initials):
             if initial.controlled:
                 total.add(stage, [initial.pull_back(each, or_zeros(weights[slot], size)) for each in controls])

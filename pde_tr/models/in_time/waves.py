@@ -11,10 +11,10 @@ from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.controls import Controls
 from pde_tr.models.in_time.equation import Integrals, fastest, is_switched_by, operators_of, without
-from pde_tr.models.in_time.feed import ControlSum
 from pde_tr.models.in_time.formulation import TimeFormulation
-from pde_tr.models.in_time.lumping import Lumped, Owed
+from pde_tr.models.in_time.lumping import Deferred, Lumped
 from pde_tr.models.in_time.stability import ROUNDS, stable_step
+from pde_tr.models.in_time.stage_controls import ControlSum
 from pde_tr.models.in_time.stage_solver import Residual, StageSolver
 from pde_tr.models.in_time.stages import Stage, scaled
 from pde_tr.models.in_time.sweeps import Slots, Stepper
@@ -133,6 +133,6 @@ class CentralDifferences(Newmark):
             )
         self.is_stable = True
 
-    def owe(self, total: ControlSum, multiplier: Array, adjoint: Array | None) -> None:
+    def defer(self, total: ControlSum, multiplier: Array, adjoint: Array | None) -> None:
         for each in self.lumps:
-            each.owe(total.owed.setdefault(each, Owed()), multiplier, adjoint)
+            each.defer(total.deferred.setdefault(each, Deferred()), multiplier, adjoint)

@@ -17,7 +17,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.motion import moved, moved_copy
 from pde_tr.models.shape_block import ShapeBlock
 from pde_tr.models.shapes.cells import Deformation
-from pde_tr.models.shapes.ears import Ears
+from pde_tr.models.shapes.corner_cells import CornerCells
 from pde_tr.problem.expressions import boundary_value, mesh_of
 from pde_tr.problem.shape_checks import data_fields, symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
@@ -81,7 +81,7 @@ class Surfaces:
         test, dx = fd.TestFunction(self.scalars), fd.dx(self.mesh)
         materials = [vector_assembler(test * dx(labels))() > 0 for labels in regions]
         materials += [each for problem in problems for each in self._materials(problem)]
-        covered, self.ears = np.zeros_like(self.is_free), Ears(self.block.space, materials)
+        covered, self.corner_cells = np.zeros_like(self.is_free), CornerCells(self.block.space, materials)
         if materials:
             inside, dS = self.indicator.function, fd.dS(self.mesh)
             outward = self._rows(ufl.inner(ufl.jump(inside, self.normal), ufl.avg(self.test)) * dS)
@@ -161,7 +161,7 @@ class Surfaces:
             sums += rows[:, :, None] * rows[:, None, :]
         values, vectors = np.linalg.eigh(sums)
         counts = values > APART * values[:, -1:]
-        counts[self.ears.idle(deformation)[nodes] & (counts.sum(axis=1) == 1)] = False
+        counts[self.corner_cells.idle(deformation)[nodes] & (counts.sum(axis=1) == 1)] = False
         vectors = vectors * counts[:, None, :]
         return (np.cumsum(self.is_free) - 1)[nodes], vectors @ vectors.transpose(0, 2, 1)
 

@@ -47,9 +47,9 @@ class Audited:
 
     def evaluate_adj(self, markings: bool = False) -> None:
         inputs = self.block.get_dependencies()
-        owed = self._price(self.block.get_outputs()) + self._price(inputs)
+        expected = self._price(self.block.get_outputs()) + self._price(inputs)
         self.block.evaluate_adj(markings=markings)
-        self.defect = 0.0 if self.makes_control else owed - self._price(inputs)
+        self.defect = 0.0 if self.makes_control else expected - self._price(inputs)
 
 
 def _is_number(variable: BlockVariable) -> bool:

@@ -19,7 +19,7 @@ from pde_tr.models.constraints import Constrained, Limit, NumberLimit, Penalty, 
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.model import Guess, Solution
 from pde_tr.models.regulariser import Regulariser
-from pde_tr.models.tapes.gauges import Foreign, Functional, Gauge, Reading
+from pde_tr.models.tapes.constraint_functions import ComponentValue, ConstraintFunction, Foreign, Functional
 from pde_tr.models.tapes.model import TapedModel, TapedSolution
 from pde_tr.models.tapes.statement import as_form, mistakes_in
 from pde_tr.problem.statement import Constraint, Statement
@@ -59,36 +59,41 @@ class ConstrainedTape(TapedModel):
         names = [f"constraints[{index}]" if len(stated) > 1 else "the constraint" for index in range(len(stated))]
         pairs = list(zip(names, stated, strict=True))
         raise_mistakes([f"{name}: {mistake}" for name, each in pairs for mistake in mistakes_in(each, self)])
-        self.gauges: dict[Limit, tuple[Gauge, int]] = {}
+        self.constraint_functions: dict[Limit, tuple[ConstraintFunction, int]] = {}
         self.limits = [limit for name, each in pairs for limit in self._limits(each, name)]
 
     def _limits(self, stated: Any, name: str) -> list[Limit]:
         if not isinstance(stated, Constraint):
-            gauge: Gauge = self._foreign(stated, name)
+            function_of_controls: ConstraintFunction = self._foreign(stated, name)
             stated = Constraint(stated, lower=0.0, upper=0.0 if isinstance(stated, EqualityConstraint) else None)
         elif isinstance(stated.expression, AbstractReducedFunctional):
-            gauge = Functional(stated.expression, name, self)
+            function_of_controls = Functional(stated.expression, name, self)
         else:
             return [Limit(stated, name, self.forms)]
-        names = [name + f", component {index}" * (gauge.size > 1) for index in range(gauge.size)]
+        names = [
+            name + f", component {index}" * (function_of_controls.size > 1)
+            for index in range(function_of_controls.size)
+        ]
         limits: list[Limit] = [NumberLimit(stated, each, self.comm) for each in names]
-        self.gauges |= {limit: (gauge, index) for index, limit in enumerate(limits)}
+        self.constraint_functions |= {limit: (function_of_controls, index) for index, limit in enumerate(limits)}
         return limits
 
     def _foreign(self, stated: Any, name: str) -> Foreign:
         """Some classes read the tape, which IPOPT and ROL have just replayed. The others are spared that replay."""
         self.check_recording()
         try:
-            gauge = Foreign(stated, name, self)
+            function_of_controls = Foreign(stated, name, self)
         except SolveError as error:
             raise SolveError(f"{name} cannot be evaluated at the starting control: {error}.") from None
         point, follows_tape = self._far_from(self.controls.start, PROBES[0]), True
         with suppress(SolveError):
-            gauge.follows_tape = False
-            alone, gauge.follows_tape = gauge.compute(point), True
-            follows_tape = any(self.comm.allgather(not np.allclose(alone, gauge.compute(point), SAME**2, 0.0)))
-        gauge.follows_tape = follows_tape
-        return gauge
+            function_of_controls.follows_tape = False
+            alone, function_of_controls.follows_tape = function_of_controls.compute(point), True
+            follows_tape = any(
+                self.comm.allgather(not np.allclose(alone, function_of_controls.compute(point), SAME**2, 0.0))
+            )
+        function_of_controls.follows_tape = follows_tape
+        return function_of_controls
 
     @cached_property
     def forms(self) -> Formulation:
@@ -97,9 +102,15 @@ class ConstrainedTape(TapedModel):
         return Formulation(Statement(state=nothing, control=fields, residual=ufl.Form([]), objective=()))
 
     def values_at(self, point: Primal) -> list[Values]:
-        readings = {gauge: gauge.read(point) for gauge, index in self.gauges.values() if not index}
+        readings = {
+            function_of_controls: function_of_controls.read(point)
+            for function_of_controls, index in self.constraint_functions.values()
+            if not index
+        }
         return [
-            _OfGauge(readings[found[0]][found[1]]) if (found := self.gauges.get(each)) else _OfForm(self, each, point)
+            _OfConstraintFunction(readings[found[0]][found[1]])
+            if (found := self.constraint_functions.get(each))
+            else _OfForm(self, each, point)
             for each in self.limits
         ]
 
@@ -117,12 +128,12 @@ class ConstrainedTape(TapedModel):
 
     def row_of(self, limit: Limit, is_known: bool) -> Row | None:
         """Code does not show whether it is linear, so its derivatives at three points are compared."""
-        if limit not in self.gauges:
+        if limit not in self.constraint_functions:
             return limit.linear_in(self.controls, self.originals)
-        (gauge, index), start = self.gauges[limit], self.controls.start
+        (function_of_controls, index), start = self.constraint_functions[limit], self.controls.start
         self.check_recording()
         try:
-            first = gauge.read(start)[index]
+            first = function_of_controls.read(start)[index]
             row = Row(first.derivative.array, first.value - first.derivative(start))
             far = self._far_from(start, PROBES[1])
             others = () if is_known else (far, self.controls.box.clip(start - PROBES[0] * (far - start)))
@@ -131,9 +142,9 @@ class ConstrainedTape(TapedModel):
             return None
 
     def check_constraints(self, point: Primal, when: str) -> None:
-        for limit, (gauge, index) in self.gauges.items():
+        for limit, (function_of_controls, index) in self.constraint_functions.items():
             try:
-                here = gauge.read(point)[index]
+                here = function_of_controls.read(point)[index]
                 if limit.row is not None and not _lies_on(here, limit.row):
                     raise ProblemError(
                         f"{limit.name} was linear wherever it was probed, but is not everywhere. {when}, its derivative "
@@ -151,15 +162,15 @@ class ConstrainedTape(TapedModel):
                 )
 
 
-def _lies_on(reading: Reading, row: Row) -> bool:
+def _lies_on(reading: ComponentValue, row: Row) -> bool:
     comm, point = reading.point.comm, reading.point.array
     terms = total(comm, np.abs(row.normal) @ magnitudes(reading.space, reading.point)) + abs(row.offset)
     is_parallel = length(comm, reading.derivative.array - row.normal) <= SAME * length(comm, row.normal)
     return bool(is_parallel and abs(reading.value - row.offset - total(comm, row.normal @ point)) <= SAME * terms)
 
 
-class _OfGauge(Values):
-    def __init__(self, reading: Reading) -> None:
+class _OfConstraintFunction(Values):
+    def __init__(self, reading: ComponentValue) -> None:
         self.reading, self.comm = reading, reading.point.comm
         self.values = self._owned(reading.value)
 

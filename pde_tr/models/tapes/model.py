@@ -65,7 +65,12 @@ class TapedModel(Model):
         self, functional: AbstractReducedFunctional, bounds: Sequence[tuple[Given, Given]], context: Context
     ) -> None:
         found, self.context = unwrapped(functional), context
-        self.functional, self.inner, self.team, self.has_levels = found.outer, found.inner, found.team, found.has_levels
+        self.functional, self.inner, self.global_comm, self.has_levels = (
+            found.outer,
+            found.inner,
+            found.global_comm,
+            found.has_levels,
+        )
         self.tape = None if self.inner is None else self.inner.tape
         handles = self.functional.controls
         with self._refusing_together():
@@ -127,7 +132,7 @@ class TapedModel(Model):
             yield
         except ProblemError as error:
             refusal = str(error)
-        if refusal := next(filter(None, self.team.allgather(refusal)), None) if self.team else refusal:
+        if refusal := next(filter(None, self.global_comm.allgather(refusal)), None) if self.global_comm else refusal:
             raise ProblemError(refusal)
 
     @cached_property
@@ -243,7 +248,9 @@ class TapedModel(Model):
                     agreed(self.comm, partial(each, values))
         self.context.count("state_solves", self.level)
         with self._refusing_together(), ExitStack() as loans:
-            stated = agreed(self.team or self.comm, partial(loans.enter_context, self.script.run_again(self.inner)))
+            stated = agreed(
+                self.global_comm or self.comm, partial(loans.enter_context, self.script.run_again(self.inner))
+            )
             for old, new in zip(tapes, tapes_in(stated), strict=True):
                 compare(old, new, self.comm, self.has_new_data)
 
@@ -255,7 +262,7 @@ class TapedModel(Model):
             self._replay(solution.point, solution.looseness)
         with stop_annotating():
             share = imbalance_of(blocks, self.swapped.reached)
-        return max(self.team.allgather(share)) if self.team else share
+        return max(self.global_comm.allgather(share)) if self.global_comm else share
 
     def check_recording(self) -> None:
         if not self.is_checked and self.recording and self.recording.is_intact:

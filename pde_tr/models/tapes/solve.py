@@ -15,20 +15,20 @@ from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.tapes.blocks import are_close, entries, has_entries, may_stop_short, noise_of, parameters_of
 from pde_tr.models.tapes.slots import Slots
 from pde_tr.models.tapes.stand_ins import FormBlock
-from pde_tr.models.tapes.templates import Equation
+from pde_tr.models.tapes.templates import EquationTemplate
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.trust_region.vectors import Array, total
 
 
 class Solve(FormBlock):
-    template: Equation
+    template: EquationTemplate
 
     def __init__(
         self,
         stock: Block,
         slots: Slots,
-        template: Equation,
+        template: EquationTemplate,
         sources: Sequence[object],
         bcs: Sequence[tuple[BlockVariable, BlockVariable | None]],
     ) -> None:
@@ -73,7 +73,7 @@ class Solve(FormBlock):
         Field(solution).write(self.state)
         keep_in_step(self.stock)
 
-    def _linearised(self) -> Equation:
+    def _linearised(self) -> EquationTemplate:
         self.load()
         self.template.linearise_at(self.state)
         return self.template

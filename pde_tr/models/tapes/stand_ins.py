@@ -16,7 +16,7 @@ from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add
 from pde_tr.models.tapes.blocks import are_close
 from pde_tr.models.tapes.slots import Slots
-from pde_tr.models.tapes.templates import Integral
+from pde_tr.models.tapes.templates import IntegralTemplate
 from pde_tr.trust_region.vectors import Array
 
 
@@ -122,7 +122,7 @@ class FormBlock(StandIn):
 
 
 class Assembly(FormBlock):
-    template: Integral
+    template: IntegralTemplate
 
     def value(self) -> float:
         self.load()

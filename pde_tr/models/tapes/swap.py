@@ -29,7 +29,7 @@ from pde_tr.models.tapes.blocks import DIRECT, are_close, entries, keywords_of, 
 from pde_tr.models.tapes.slots import Slots
 from pde_tr.models.tapes.solve import Solve
 from pde_tr.models.tapes.stand_ins import Assembly, Combination, FormBlock, StandIn, TransposedInterpolation, Unreached
-from pde_tr.models.tapes.templates import Equation, Integral
+from pde_tr.models.tapes.templates import EquationTemplate, IntegralTemplate
 from pde_tr.problem.expressions import constants_in, functions_in, is_number_space, is_restricted
 from pde_tr.problem.solver_checks import HONOURED, NULLSPACES
 from pde_tr.problem.types import Comm, Taped
@@ -147,7 +147,7 @@ class SwappedTape:
     def _assembly(self, block: pyadjoint.Block) -> Assembly | None:
         if block.form.arguments():
             return None
-        made = self._template(block, block.form, None, None, lambda *given: Integral(block.form, *given))
+        made = self._template(block, block.form, None, None, lambda *given: IntegralTemplate(block.form, *given))
         return made and Assembly(block, self.slots, *made)
 
     def _solve(self, block: pyadjoint.Block) -> Solve | None:
@@ -182,7 +182,7 @@ class SwappedTape:
             form,
             state,
             key,
-            lambda inputs, varies: Equation(form, state, inputs, varies, self.context, **solver),
+            lambda inputs, varies: EquationTemplate(form, state, inputs, varies, self.context, **solver),
         )
         if made is None or (parameters.get("snes_type") == "ksponly" and not made[0].equation.is_linear):
             return None

@@ -22,7 +22,7 @@ from pde_tr.problem.types import Taped
 from pde_tr.trust_region.vectors import Array
 
 
-class Template:
+class BlockTemplate:
     variables: Sequence[Variable]
 
     def __init__(self, inputs: Sequence[Taped], varies: Sequence[bool]) -> None:
@@ -66,7 +66,7 @@ class Template:
             variable.change.write(or_zeros(change, variable.change.size))
 
 
-class Integral(Template):
+class IntegralTemplate(BlockTemplate):
     def __init__(self, form: ufl.Form, inputs: Sequence[Taped], varies: Sequence[bool]) -> None:
         super().__init__(inputs, varies)
         self.variables = [Variable(each) for each in self.varying]
@@ -74,7 +74,7 @@ class Integral(Template):
         self.change = FormTerm(differentiate(self.term.form, along(self.variables)) or ufl.Form([]), [])
 
 
-class Equation(Template):
+class EquationTemplate(BlockTemplate):
     def __init__(
         self,
         form: ufl.Form,

@@ -21,7 +21,7 @@ class Unwrapped:
     """What is minimised."""
     inner: ReducedFunctional | None
     """What replays the tape. A class of the user's own may have none."""
-    team: Comm | None = None
+    global_comm: Comm | None = None
     """The ranks that must fail together, if those are more than the mesh's."""
     has_levels: bool = True
 
@@ -45,20 +45,20 @@ def unwrapped(functional: AbstractReducedFunctional) -> Unwrapped:
                 "with scatter_control=False each member of the ensemble has controls of its own, which cannot be "
                 "measured together. Give every member all the controls, and leave scatter_control at True."
             )
-        outer, team = copy(functional), functional.ensemble.global_comm
-        outer.local_reduced_functional = _Member(functional.local_reduced_functional, team)
-        return Unwrapped(outer, functional.local_reduced_functional, team)
+        outer, global_comm = copy(functional), functional.ensemble.global_comm
+        outer.local_reduced_functional = _Member(functional.local_reduced_functional, global_comm)
+        return Unwrapped(outer, functional.local_reduced_functional, global_comm)
     return Unwrapped(functional, functional if isinstance(functional, ReducedFunctional) else None)
 
 
 class _Member:
     """If one member's solve failed, the others would wait for its share of the sum."""
 
-    def __init__(self, functional: ReducedFunctional, team: Comm) -> None:
-        self.functional, self.team, self.controls = functional, team, functional.controls
+    def __init__(self, functional: ReducedFunctional, global_comm: Comm) -> None:
+        self.functional, self.global_comm, self.controls = functional, global_comm, functional.controls
 
     def __call__(self, values: object) -> object:
-        return agreed(self.team, partial(self.functional, values))
+        return agreed(self.global_comm, partial(self.functional, values))
 
     def derivative(self, **keywords: object) -> object:
-        return agreed(self.team, partial(self.functional.derivative, **keywords))
+        return agreed(self.global_comm, partial(self.functional.derivative, **keywords))

@@ -18,7 +18,7 @@ from pde_tr.trust_region.vectors import Mask
 NEARLY_FLAT = 5 * FLATTEST  # a right angle has then opened to 174 degrees, and one step cannot reach the limit
 
 
-class Ears:
+class CornerCells:
     def __init__(self, space: FunctionSpace, materials: Sequence[Mask]) -> None:
         """`space` is that of the coordinates."""
         mesh, self.space = space.mesh(), space

@@ -15,13 +15,13 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Team:
+class Members:
     comm: Comm = field(default_factory=lambda: MPI.COMM_SELF)
     """It joins the ranks that hold the same part of the mesh."""
     everyone: Comm | None = None
 
     @classmethod
-    def of(cls, ensemble: object) -> "Team":
+    def of(cls, ensemble: object) -> "Members":
         if ensemble is not None and not isinstance(ensemble, fd.Ensemble):
             raise ProblemError(
                 f"ensemble is a {type(ensemble).__name__}. Give Ensemble(COMM_WORLD, ranks_for_each_member), and build "

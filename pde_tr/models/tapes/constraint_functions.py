@@ -24,7 +24,7 @@ T = TypeVar("T")
 MOST_COMPONENTS = 100  # each has a dense row of the Jacobian, and a penalty of its own
 
 
-class Gauge(Protocol):
+class ConstraintFunction(Protocol):
     model: TapedModel
     name: str
     size: int = 1
@@ -35,47 +35,47 @@ class Gauge(Protocol):
 
     def differentiate(self, point: Primal, index: int) -> Dual: ...
 
-    def curvature(self, reading: "Reading", direction: Primal) -> Dual:
+    def curvature(self, reading: "ComponentValue", direction: Primal) -> Dual:
         return differenced(reading)(direction)
 
     def call(self, point: Primal, action: Callable[[], T]) -> T:
         return self.model.beside(point, action, self.follows_tape)
 
-    def read(self, point: Primal) -> list["Reading"]:
+    def read(self, point: Primal) -> list["ComponentValue"]:
         values = self.model.comm.allgather(np.asarray(self.compute(point), dtype=float))
         if not np.isfinite(values).all():
             raise SolveError(f"{self.name} is not finite")
-        return [Reading(self, index, point, float(value)) for index, value in enumerate(values[0])]
+        return [ComponentValue(self, index, point, float(value)) for index, value in enumerate(values[0])]
 
 
 @dataclass(eq=False)
-class Reading(Evaluation):
+class ComponentValue(Evaluation):
     """One component at one point."""
 
-    gauge: Gauge
+    function_of_controls: ConstraintFunction
     index: int
     point: Primal
     value: float
 
     @cached_property
     def space(self) -> Space:
-        return self.gauge.model.controls.space
+        return self.function_of_controls.model.controls.space
 
     @cached_property
     def derivative(self) -> Dual:
-        found = self.gauge.differentiate(self.point, self.index)
+        found = self.function_of_controls.differentiate(self.point, self.index)
         if count(found.comm, ~np.isfinite(found.array)):
-            raise SolveError(f"the derivative of {self.gauge.name} is not finite")
+            raise SolveError(f"the derivative of {self.function_of_controls.name} is not finite")
         return found
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        return self.gauge.curvature(self, direction)
+        return self.function_of_controls.curvature(self, direction)
 
-    def nearby(self, point: Primal, looseness: float = 0.0) -> "Reading":
-        return self.gauge.read(point)[self.index]
+    def nearby(self, point: Primal, looseness: float = 0.0) -> "ComponentValue":
+        return self.function_of_controls.read(point)[self.index]
 
 
-class Functional(Gauge):
+class Functional(ConstraintFunction):
     """On the objective's own tape it needs no replay of its own."""
 
     def __init__(self, functional: AbstractReducedFunctional, name: str, model: TapedModel) -> None:
@@ -109,7 +109,7 @@ class Functional(Gauge):
             self.compute(point)
         return self._dual(self.call(point, self.functional.derivative))
 
-    def curvature(self, reading: Reading, direction: Primal) -> Dual:
+    def curvature(self, reading: ComponentValue, direction: Primal) -> Dual:
         self.differentiate(reading.point, 0)  # the second-order sweep reads the adjoints that this leaves
         change = self._given(direction, background=False)
         try:
@@ -118,7 +118,7 @@ class Functional(Gauge):
             raise NoHessian(f"{self.name} gives no Hessian actions ({type(error).__name__}: {error})") from error
 
 
-class Foreign(Gauge):
+class Foreign(ConstraintFunction):
     """A class with `jacobian` gets one array of all the controls, as from IPOPT. Any other gets a list, as from ROL."""
 
     def __init__(self, constraint: stock.Constraint, name: str, model: TapedModel) -> None:

@@ -6,12 +6,12 @@ import numpy as np
 
 from pde_tr.backend.interface import Field
 from pde_tr.models.controls import Controls
-from pde_tr.models.in_time.lumping import Lumped, Owed
+from pde_tr.models.in_time.lumping import Deferred, Lumped
 from pde_tr.models.in_time.stages import Stage
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
 
-class ControlFeed:
+class StageControls:
     """Writes a vector of controls, or of their changes, into the forms' functions at each stage."""
 
     def __init__(self, controls: Controls, fields: Sequence[Field], vector: Primal, background: bool) -> None:
@@ -38,7 +38,7 @@ class ControlSum:
     def __init__(self, controls: Controls) -> None:
         self.controls = controls
         self.sums = [np.zeros((b.nodes, b.spatial.size)) for b in controls.blocks]
-        self.owed: dict[Lumped, Owed] = {}
+        self.deferred: dict[Lumped, Deferred] = {}
 
     def add(self, stage: Stage, parts: Sequence[Array | None]) -> None:
         for index, part in enumerate(parts):

@@ -25,10 +25,10 @@ GRADING = 7  # a step is at most this many times the time so far, which keeps a 
 LEAST_SAVING = 3  # in steps: the thinned grid needs a solution of its own, which eats up a smaller one
 
 
-class Thinned:
+class StridedSolution:
     def __init__(self, levels: Levels, model: Model, stride: int) -> None:
         assert model.times is not None
-        times, problems = _thinned(model.times, stride), [*map(_damping, as_list(model.statement))]
+        times, problems = _strided(model.times, stride), [*map(_damping, as_list(model.statement))]
         for problem in problems:
             times = with_observations(problem, times, model.times)
         self.model = levels.build(problems if is_list(model.statement) else problems[0], 1, times, model.context)
@@ -92,7 +92,7 @@ def strides(model: Model) -> list[int]:
     return [2**power for power in range(most, 0, -1) if 2**power >= LEAST_SAVING]
 
 
-def _thinned(times: Array, stride: int) -> Array:
+def _strided(times: Array, stride: int) -> Array:
     kept = [0, min(2, len(times) - 1)]
     while (last := kept[-1]) < len(times) - 1:
         within = int(np.searchsorted(times, times[last] + GRADING * (times[last] - times[0]), "right")) - 1
