@@ -24,6 +24,13 @@ def test_a_generated_problem_ends_at_the_oracles_optimum(seed):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("seed", [579, 705, 751], ids=["held at zero", "restricted, with a quadrature", "far offset"])
+def test_a_generated_problem_with_two_rare_traits(seed):
+    _, case, finding = trial(seed)
+    assert finding.verdict == "right", (case, finding.detail)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_generated_invitation_to_a_fault_is_declined(kind):
     _, case, finding = trial(0, kind)

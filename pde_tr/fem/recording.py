@@ -122,11 +122,17 @@ def label_mistakes(blocks: Sequence[Block]) -> Iterator[tuple[Block, str]]:
                 yield block, mistake
 
 
-def keep_quadrature(block: Block) -> None:
-    """Write the rule that the script gave to the form compiler into the block's forms: the tape drops it."""
+def write_quadrature(block: Block) -> bool:
+    """Write the rule that the script gave to the form compiler into the block's forms, if any: the tape drops it."""
     given = getattr(block, "forward_kwargs", {}).get("form_compiler_parameters")
     if rule := quadrature_in(given or compiler_parameters_of(block)):
         for name in ("form", "lhs", "rhs"):
             if hasattr(block, name):
                 setattr(block, name, with_rule(getattr(block, name), rule))
+    return bool(rule)
+
+
+def keep_quadrature(block: Block) -> None:
+    """A solver object would go on with its own copy of the forms."""
+    if write_quadrature(block):
         replay_by_plain_solve(block)

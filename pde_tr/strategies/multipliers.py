@@ -14,7 +14,7 @@ import numpy as np
 
 from pde_tr.models.constraints import Constrained, Limit, Penalty
 from pde_tr.models.model import Model, Solution
-from pde_tr.strategies.calibration import calibration, control_span
+from pde_tr.strategies.calibration import LEAST_SPAN, STIFFNESS, calibration, control_span
 from pde_tr.strategies.dual_newton import DualNewton
 from pde_tr.trust_region.plan import Reviser
 from pde_tr.trust_region.probes import Probe
@@ -79,9 +79,16 @@ class _Item:
 
     @property
     def scale(self) -> float:
-        """Where the constraint holds the control at a start of zero, only its multiplier shows what is large."""
-        pushed = self.met.limit.maxima(np.abs(self.met.penalty.multipliers))[self.component] / (self.weight or inf)
-        return max(min(self.course.variation, float(self.met.sizes[self.component]) or inf), float(pushed))
+        """The control's span may be all offset, or nothing where the constraint holds it at a start of zero. So it is
+        held against what shows at the constraint itself: its values' spread, and how far the objective pushes them."""
+        limit, values = self.met.limit, self.met.values
+        multiplier = float(limit.maxima(np.abs(self.met.penalty.multipliers))[self.component])
+        spanned = min(self.course.variation, float(self.met.sizes[self.component]) or inf)
+        if self.course.first_weight and not (limit.is_cubic or limit.is_number):  # a number's tolerance has that margin
+            spread = float((limit.maxima(values) + limit.maxima(-values))[self.component])
+            pushed = STIFFNESS * multiplier / self.course.first_weight + self.violation
+            spanned = float(np.clip(STIFFNESS * max(pushed, spread), LEAST_SPAN * spanned, spanned))
+        return max(spanned, multiplier / (self.weight or inf))
 
     @property
     def tolerance(self) -> float:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from math import inf
 
+import numpy as np
+
 from pde_tr.errors import SolveError
 from pde_tr.trust_region.balance import balancing_weights
 from pde_tr.trust_region.model import E, Evaluation, Hessian
@@ -14,7 +16,7 @@ from pde_tr.trust_region.probes import Probe, own_hessian
 from pde_tr.trust_region.radius import POOR
 from pde_tr.trust_region.roundoff import is_tiny, leaves_zero, noise_floor
 from pde_tr.trust_region.state import MOST_IDLE, Criterion, State, Trial
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.trust_region.vectors import Array, Dual, Primal, total
 
 TOO_STEEP = 30.0  # a start that is no steeper than this costs the tolerance at most one and a half of its digits
 SMALLEST_SIZE = 1e-7  # of the start: times the usual tolerance, that is a little above the start's own round-off
@@ -136,8 +138,20 @@ def _has_fallen_steadily(state: State[E]) -> bool:
 
 
 def _way_back(here: Evaluation, origin: Primal) -> Primal:
-    """Towards the start, but each control by no more than its own size."""
-    back, shares = origin - here.point, []
-    for distance, size in zip(here.space.norms(back), here.space.norms(here.point), strict=True):
-        shares.append(max(size / distance, SMALLEST_SIZE) if distance > size else 1.0)
+    """Towards the start, but each control by no more than its own size. From a far start, a field's offset is no size."""
+    back, space, shares = origin - here.point, here.space, []
+    for distance, size, varied in zip(space.norms(back), space.norms(here.point), _variations(here), strict=True):
+        reach = min(size, max(TOO_STEEP * varied, size / TOO_STEEP**2)) if distance > 2 * size else size
+        shares.append(max(reach / distance, SMALLEST_SIZE) if distance > size else 1.0)
     return back.like(here.space.spread(shares) * back.array)
+
+
+def _variations(here: Evaluation) -> Array:
+    """How far each control is from a constant. Of a single number that cannot be told."""
+    space, values = here.space, here.point.array
+    labels = space.spread(list(range(groups := len(space.groups)))).astype(int)
+    sums, sizes = total(
+        space.comm, np.array([np.bincount(labels, each, groups) for each in (values, None)], dtype=float)
+    )
+    varied = np.array(space.norms(here.point.like(values - (sums / np.maximum(sizes, 1))[labels])))
+    return np.where(sizes > 1, varied, inf)

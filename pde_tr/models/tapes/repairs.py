@@ -3,9 +3,9 @@
 from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Block, ReducedFunctional, stop_annotating
 
-from pde_tr.backend.internals.tapes import solve_blocks
+from pde_tr.backend.internals.tapes import replay_by_plain_solve, solve_blocks
 from pde_tr.errors import ProblemError, raise_mistakes
-from pde_tr.fem.recording import ancestors, keep_quadrature, label_mistakes
+from pde_tr.fem.recording import ancestors, label_mistakes, write_quadrature
 from pde_tr.models.tapes.blocks import describe, keywords_of, parameters_of
 from pde_tr.models.tapes.copied_numbers import copied_numbers
 from pde_tr.models.tapes.restricted import connect_restricted_solves
@@ -27,8 +27,10 @@ def prepare_tape(functional: ReducedFunctional) -> None:
                     f"{describe(tape, block)} refines its mesh, which the tape does not record. Solve on a fixed mesh."
                 )
             keep_zeroed_rows(block)
-            keep_quadrature(block)
-        connect_restricted_solves(functional)
+        with_rules = [block for block in tape.get_blocks() if write_quadrature(block)]
+        connect_restricted_solves(functional)  # it knows them by their solver objects
+        for block in with_rules:
+            replay_by_plain_solve(block)
         for block in tape.get_blocks():
             _fit_adjoint_keywords(block)
         needed = ancestors(tape, functional.functional.block_variable)
