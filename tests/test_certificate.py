@@ -24,7 +24,9 @@ def test_a_generated_problem_ends_at_the_oracles_optimum(seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", [579, 705, 751], ids=["held at zero", "restricted, with a quadrature", "far offset"])
+@pytest.mark.parametrize(
+    "seed", [579, 705, 751, 810], ids=["held at zero", "restricted, with a quadrature", "far offset", "old Jacobian"]
+)
 def test_a_generated_problem_with_two_rare_traits(seed):
     _, case, finding = trial(seed)
     assert finding.verdict == "right", (case, finding.detail)

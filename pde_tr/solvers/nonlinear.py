@@ -70,7 +70,7 @@ def newton(
         raise SolveError("the residual is not finite at the solver's first guess")
     measure = _relative_size(layout, state)
     first_forcing = min(max(1e-4, share_of_correction(tolerance) / 10), LOOSEST_SOLVE)
-    goal, last_size, last_length, contraction = tolerance, inf, inf, 0.0
+    goal, last_size, last_length, contraction, was_fresh = tolerance, inf, inf, 0.0, False
     for iteration in range(MAX_ITERATIONS):
         if defect == 0:
             return state
@@ -96,7 +96,8 @@ def newton(
         if size <= goal or (size < 1e-3 and size * rate * 10 <= goal):
             return state + step
         attempt = equation, layout, state, step, size, accuracy
-        has_stagnated = size > last_size / 2 and (fresh or last_size <= NEAR_ROUND_OFF)
+        # A step with an old Jacobian may have left as much as it removed.
+        has_stagnated = size > last_size / 2 and ((fresh and was_fresh) or last_size <= NEAR_ROUND_OFF)
         if (has_stagnated or (iteration and size > ALL_NOISE)) and _is_round_off(*attempt):
             return state
         found = _line_search(
@@ -119,7 +120,7 @@ def newton(
             known.rate, known.uses = max(contraction, known.rate / 3), 0
         if size < 1e-3 and size * max(contraction, 0.0 if fresh else size / last_size, forcing) * 10 <= goal:
             return state
-        last_size, last_length, fresh = size, step_length, False
+        last_size, last_length, was_fresh, fresh = size, step_length, fresh, False
     raise SolveError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations; its residual is {defect:.2e}")
 
 

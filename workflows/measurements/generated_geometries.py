@@ -17,7 +17,7 @@ from .geometries import plate, random_features
 from .plate_problems import PROBLEMS
 from .timing import in_own_process
 
-SAME = 1e-6  # of the objective: its error is about the square of the criticality, times the Hessian's condition
+SAME = 1e-5  # of the objective: the default tolerance leaves up to 3e-6 of it in an ill-conditioned fit
 
 
 def trial(seed: int) -> tuple[int, str, Finding]:
