@@ -95,3 +95,21 @@ measurements:
       cantilever: {levels: 4, most: 80}
       heat_sink: {levels: 4, most: 150}
       diffuser: {levels: 3, most: 20}
+  one_mesh:
+    kind: one_mesh
+    repeats: 1
+    plates:
+      heating: {problem: heating, across: 335}
+      sensing: {problem: sensing, across: 335}
+      extruded: {problem: heating, across: 64, extruded: 24}
+      loading: {problem: loading, across: 52, layers: 12}
+      bending: {problem: bending, across: 52, layers: 12}
+    examples:
+      semilinear: {levels: 8}
+      neumann: {levels: 8}
+      convection: {levels: 8}
+      bilinear: {levels: 8}
+      sparse_control: {levels: 8}
+      cube: {levels: 4}
+      aquifer: {levels: 5}
+      radiation: {levels: 3, set: {steps: 128}, rtol: 5e-4}
