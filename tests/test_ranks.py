@@ -10,8 +10,9 @@ import pde_tr as tr
 
 
 @pytest.mark.long
-def test_marked_tests_pass_on_two_ranks():
-    options = ["-x", "-q", "-n", 0, "--no-skips", "-p", "no:cacheprovider", "-m", "two_ranks", Path(__file__).parent]
+@pytest.mark.parametrize("marks", ["two_ranks and not long", "two_ranks and long"], ids=["short", "slow"])
+def test_marked_tests_pass_on_two_ranks(marks):
+    options = ["-x", "-q", "-n", 0, "--no-skips", "-p", "no:cacheprovider", "-m", marks, Path(__file__).parent]
     done = command("mpiexec", "-n", 2, sys.executable, "-m", "pytest", *options, timeout=3000)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == 2
