@@ -96,8 +96,8 @@ class DataKernel:
     @cached_property
     def _leading(self) -> tuple[Array, Array]:
         """A basis of eigenvectors and its rows. Those that are negligible remain so when unknowns are held."""
-        comm = self.fit.model.comm
-        vectors = comm.bcast(None if comm.rank else eigh(self.matrix, subset_by_value=(NEGLIGIBLE, np.inf))[1].T)
+        comm, matrix = self.fit.model.comm, self.matrix  # all ranks take part in that
+        vectors = comm.bcast(None if comm.rank else eigh(matrix, subset_by_value=(NEGLIGIBLE, np.inf))[1].T)
         return self._data(vectors), vectors @ self.rows
 
     def within(self, free: Mask) -> "DataKernel":
