@@ -87,7 +87,7 @@ class _Item:
         if self.course.first_weight and not (limit.is_cubic or limit.is_number):  # a number's tolerance has that margin
             spread = float((limit.maxima(values) + limit.maxima(-values))[self.component])
             pushed = STIFFNESS * multiplier / self.course.first_weight + self.violation
-            spanned = float(np.clip(STIFFNESS * max(pushed, spread), LEAST_SPAN * spanned, spanned))
+            spanned = float(np.clip(max(pushed, spread), LEAST_SPAN * spanned, spanned))
         return max(spanned, multiplier / (self.weight or inf))
 
     @property
