@@ -68,7 +68,7 @@ def run(
                 check_posterior(stated.problem, mesh)
             result = optimise(stated.problem, mesh, options, stopping, start=start, output=out, origin=origin, **others)
             if posterior and out and result.converged:
-                posterior_among(Members.of(others["ensemble"]), stated.problem, mesh, result.control).save(out)
+                posterior_among(Members.of(others["ensemble"]), stated.problem, mesh, result).save(out)
     raise typer.Exit(0 if result.status.is_success else 1)
 
 

@@ -21,7 +21,7 @@ from pde_tr.models.model import Model
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.residual import loads_of
-from pde_tr.problem.statement import Observation, Statement, as_list, controls_of, is_list
+from pde_tr.problem.statement import AtPoints, Observation, Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.multigrid import CONTINUOUS, DISCONTINUOUS
 from pde_tr.trust_region.vectors import Array, count, total
@@ -157,7 +157,7 @@ def _raised(problem: Statement, prolongations: Prolongations) -> Statement:
     def raised(value: Any) -> Any:
         if is_list(value):
             return [raised(each) for each in value]
-        if isinstance(value, Observation):
+        if isinstance(value, Observation | AtPoints):
             return replace(value, expression=raised(as_expression(value.expression)))
         if isinstance(value, ufl.Form):
             return ufl.Form([_finer_rule(integral) for integral in ufl.replace(value, mapping).integrals()])
@@ -177,6 +177,7 @@ def _raised(problem: Statement, prolongations: Prolongations) -> Statement:
         residual=raised(problem.residual),
         objective=raised(problem.objective),
         final_objective=raised(problem.final_objective),
+        outputs={name: raised(each) for name, each in (problem.outputs or {}).items()},
         bcs=[condition(bc) for bc in as_list(problem.bcs)],
         time=problem.time
         and replace(problem.time, initial=raised(problem.time.initial), initial_rate=raised(problem.time.initial_rate)),

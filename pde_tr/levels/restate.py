@@ -214,6 +214,7 @@ class Restatement:
             key: self.option(each, found["state"]) for key, each in given if self.is_finer or key in OF_THE_EQUATION
         }
         found["solver_options"] = options or None
+        found["outputs"] = {name: self(each) for name, each in (problem.outputs or {}).items()}
         found["solver_parameters"] = problem.solver_parameters if self.is_finer else None
         return replace(problem, **found)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self, cast
 
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.model import Model, Solution
+from pde_tr.models.outputs import Output, outputs_of
 from pde_tr.models.regulariser import Regulariser, stiff_metrics
 from pde_tr.models.terms import Term
 from pde_tr.problem.problem import Problem
@@ -27,6 +28,13 @@ class HasForms(Model):
     @property
     def statement(self) -> Problem:
         return cast(Problem, self.problem)
+
+    @cached_property
+    def outputs(self) -> dict[str, Output]:
+        return outputs_of(self.formulation, self.problem)
+
+    def check_outputs(self) -> None:
+        _ = self.outputs
 
 
 class FormSolution(Solution):

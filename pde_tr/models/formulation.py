@@ -196,7 +196,7 @@ class Formulation:
         centres = interpolator(fd.SpatialCoordinate(self.mesh), fd.VectorFunctionSpace(self.mesh, "DG", 0))()
         return next(each for each in self.mesh.comm.allgather(centres[: self.mesh.geometric_dimension]) if each.size)
 
-    def observed(self, term: Observation) -> tuple[Points, Nodal]:
+    def observed(self, term: Observation | AtPoints) -> tuple[Points, Nodal]:
         return self._observed(self.points(observation_points(term, self.mesh)), as_expression(term.expression))
 
     def _sensors_for(self, points: Points, stated: Expr) -> tuple[Points, Nodal]:

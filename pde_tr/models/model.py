@@ -91,6 +91,10 @@ class Model(Protocol):
         """By control."""
         return dict(self.own.priors.values()) if self.own else {}
 
+    def check_outputs(self) -> None:
+        """Raises `ProblemError` for a point outside the domain, which would otherwise show only after the run."""
+        return
+
     def for_experiments(self, point: Primal) -> Primal:
         """Their controls, which may include interpolants of ours."""
         return point
@@ -232,6 +236,14 @@ class Solution(Evaluation, Protocol):
         raise IndexError(place)
 
     def user_state(self) -> object: ...
+
+    def outputs(self) -> dict[str, float]:
+        """In the user's order."""
+        return {}
+
+    def output_derivative(self, name: str) -> Dual:
+        """For one adjoint solve, or none if the output contains the controls alone."""
+        raise KeyError(name)
 
     def imbalance(self) -> float:
         """The share of a singular equation's data that no state can meet, such as the net flow into a closed box."""

@@ -256,7 +256,20 @@ class SteadySolution(FormSolution):
         model, limit = self.model, self.model.limits[place]
         model.load(self, with_jacobian=False)
         weights = limit.weights * multipliers[0]
-        source, *direct = (limit.observed.pull_back(each, weights) for each in model.formulation.variables)
+        return self._derivative_of(*(limit.observed.pull_back(each, weights) for each in model.formulation.variables))
+
+    def outputs(self) -> dict[str, float]:
+        if self.model.outputs:
+            self.model.load(self, with_jacobian=False)
+        return {name: each.value() for name, each in self.model.outputs.items()}
+
+    def output_derivative(self, name: str) -> Dual:
+        self.model.load(self, with_jacobian=False)
+        return self._derivative_of(*map(self.model.outputs[name].gradient, self.model.formulation.variables))
+
+    def _derivative_of(self, source: Array | None, *direct: Array | None) -> Dual:
+        """Of a number with these partial derivatives by the loaded state and by each control."""
+        model = self.model
         if source is None:
             return model.controls.dual(direct)
         model.context.count("adjoint_solves", model.level)

@@ -25,6 +25,7 @@ from pde_tr.models.model import Differentiable, Guess, Model, Solution
 from pde_tr.models.of_controls import ControlTerms, apart
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.problem.experiments import Experiments
+from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.trust_region.model import EXACT_ACTION
@@ -92,6 +93,9 @@ class SummedModel(Model):
 
     def for_experiments(self, point: Primal) -> Primal:
         return self.links.point(point)
+
+    def check_outputs(self) -> None:
+        self.each(lambda: [part.check_outputs() for part in self.parts])
 
     def guess_of(self, guesses: Sequence[Guess | None]) -> Guess:
         return Guesses(parts=guesses)
@@ -263,6 +267,19 @@ class SummedSolution(Total, Solution):
         (inner,) = model.each(lambda: [part.constraint_derivative(own, multipliers)])
         model.links.load(self.point)
         return model.links.pull_back(inner)
+
+    def outputs(self) -> dict[str, float]:
+        values = self.model.joined(lambda: [part.outputs() for part in self.parts])
+        return {name: values[index][name] for name, index in output_owners(self.model.problems).items()}
+
+    def output_derivative(self, name: str) -> Dual:
+        model, owner = self.model, output_owners(self.model.problems)[name]
+        inner = model.summed(
+            list(zip(model.indices, self.parts, strict=True)),
+            lambda own: own[1].output_derivative(name).array if own[0] == owner else 0.0 * own[1].point.array,
+        )
+        model.links.load(self.point)
+        return model.links.pull_back(Dual(inner, model.comm))
 
     def user_state(self) -> object:
         model, states = self.model, [part.user_state() for part in self.parts]

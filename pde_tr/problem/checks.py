@@ -22,6 +22,7 @@ from pde_tr.problem.l1_checks import l1_mistakes
 from pde_tr.problem.labels import condition_mistakes, integral_mistakes, missing_label
 from pde_tr.problem.load_checks import load_mistakes
 from pde_tr.problem.observation_checks import observation_mistakes
+from pde_tr.problem.outputs import output_mistakes
 from pde_tr.problem.parts import constrained, expressions_of
 from pde_tr.problem.prior_checks import prior_mistakes
 from pde_tr.problem.residual import form_of
@@ -47,6 +48,7 @@ def check_problem(problem: Statement) -> None:
             *time_mistakes(problem),
             *constraint_mistakes(problem),
             *solver_mistakes(problem),
+            *output_mistakes(problem),
         ]
     )
     raise_mistakes([*dict.fromkeys(_shape(problem))])
@@ -199,4 +201,5 @@ def _reaching_the_objective(problem: Statement, taped: Sequence[fd.Function] | N
     direct = [term.function if isinstance(term, Prior) else getattr(term, "expression", term) for term in terms]
     direct += [shape_of(problem)] * any(isinstance(term, Observation) for term in terms)
     direct += [*(taped or []), *map(constrained, as_list(problem.constraints))]
-    return direct + expressions_of(problem) if any(depends_on(each, problem.state) for each in direct) else direct
+    has_state = any(depends_on(each, problem.state) for each in direct)
+    return direct + expressions_of(problem, with_outputs=False) if has_state else direct

@@ -9,6 +9,7 @@ import numpy as np
 from pde_tr.errors import ProblemError, raise_mistakes
 from pde_tr.problem.checks import unused_controls
 from pde_tr.problem.expressions import label, mesh_of
+from pde_tr.problem.outputs import repeated_outputs
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import Control, Prior, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_grid import time_grid
@@ -33,7 +34,7 @@ def experiments_of(stated: object) -> Experiments | None:
             raise ProblemError(f"experiment {index} is a {type(each).__name__}. Give one tr.Problem for each.")
     for index, each in enumerate(problems[1:], start=1):
         raise_mistakes([f"experiment {index}: {mistake}" for mistake in _differences(problems[0], each)])
-    raise_mistakes([*unused_controls(problems), *_repeated_priors(problems)])
+    raise_mistakes([*unused_controls(problems), *_repeated_priors(problems), *repeated_outputs(problems)])
     return Experiments(problems, is_list(stated))
 
 

@@ -1,6 +1,6 @@
 """`interpolate(...)` inside a problem's forms and expressions, and how each is replaced by a `Function`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -46,6 +46,8 @@ def rewritten(problem: Statement, rewrite: Callable[[Any], Any]) -> dict[str, An
     def part(value: Any) -> Any:
         if is_list(value):
             return [part(each) for each in value]
+        if isinstance(value, Mapping):
+            return {name: part(each) for name, each in value.items()}
         if isinstance(value, Observation):
             return replace(value, expression=rewrite(value.expression), data=rewrite(value.data))
         if isinstance(value, AtPoints | Constraint):
@@ -56,7 +58,7 @@ def rewritten(problem: Statement, rewrite: Callable[[Any], Any]) -> dict[str, An
             return fd.DirichletBC(value.function_space(), rewrite(boundary_value(value)), value.sub_domain)
         return rewrite(value)
 
-    keys = ("residual", "objective", "bcs", "time", "final_objective", "constraints")
+    keys = ("residual", "objective", "bcs", "time", "final_objective", "constraints", "outputs")
     return {key: part(getattr(problem, key)) for key in keys}
 
 

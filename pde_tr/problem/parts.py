@@ -63,7 +63,8 @@ def points_mistake(term: Observation | AtPoints, mesh: Mesh) -> str | None:
     return None
 
 
-def expressions_of(problem: Statement) -> list[object]:
+def expressions_of(problem: Statement, with_outputs: bool = True) -> list[object]:
+    outputs = (problem.outputs or {}).values() if with_outputs else ()
     terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
     observed = [term for term in terms if isinstance(term, Observation)]
     return [
@@ -74,4 +75,5 @@ def expressions_of(problem: Statement) -> list[object]:
         *as_list(problem.time and problem.time.initial),
         *as_list(problem.time and problem.time.initial_rate),
         *(boundary_value(bc) for bc in as_list(problem.bcs)),
+        *(getattr(each, "expression", each) for each in outputs),
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -133,10 +133,11 @@ class L1(NoArithmetic):
 
 @dataclass(frozen=True, eq=False)
 class AtPoints:
-    """A part of the residual: an expression, summed over points. `AtPoints(-v, [well])` is a unit source.
+    """An expression, summed over points. In the residual, `AtPoints(-v, [well])` is a unit source.
 
     Args:
-        expression: Linear in the test function. It may contain controls and the time.
+        expression: In the residual it is linear in the test function, and may contain controls and the time. As an
+            output it is any scalar of state and controls.
         points: Their coordinates.
     """
 
@@ -209,6 +210,7 @@ class Statement:
     constraints: Constraint | Sequence[Constraint] = ()
     solver_parameters: SolverOptions | None = None
     solver_options: SolverOptions | None = None
+    outputs: Mapping[str, Any] | None = None
 
 
 def as_list(value: object) -> list[Any]:

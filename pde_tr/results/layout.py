@@ -33,6 +33,7 @@ class Summary(BaseModel):
     versions: Json
     stored: Stored
     checksums: dict[str, str] = {}
+    outputs: dict[str, float] = {}
 
 
 class Reported(BaseModel):
@@ -43,10 +44,16 @@ class Reported(BaseModel):
     ranks: int
 
 
+class Moments(BaseModel):
+    mean: float
+    deviation: float
+
+
 class PosteriorSummary(BaseModel):
     eigenvalues: list[float]
     data: list[float]
     fit: list[float]
+    outputs: dict[str, Moments] = {}
 
 
 class Finding(BaseModel):

@@ -40,13 +40,35 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
     environment.tests["finite"] = lambda value: type(value) in (int, float) and isfinite(value)
     environment.filters["plot"] = line_plot
     page = environment.get_template("report.html.jinja").render(
-        findings=findings, cases=cases, papers=_scorecard(findings), sweeps=list(sweeps_in(cases))
+        findings=findings,
+        cases=cases,
+        papers=_scorecard(findings),
+        sweeps=list(sweeps_in(cases)),
+        answers=_answers(cases),
     )
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(page, encoding="utf-8")
     except OSError as error:
         raise ProblemError(f"{out} cannot be written: {error.strerror}. Choose another --out.") from None
+
+
+def _answers(cases: list[Json]) -> Json:
+    """A table of what the runs were asked for, with a row for each that has any."""
+    rows = [(case["name"], case["answers"]) for case in cases if case.get("answers")]
+    keys = list(dict.fromkeys(key for _, answers in rows for key in answers))
+    return {
+        "columns": ["run", *map("".join, keys)],
+        "rows": [[name, *map(answers.get, keys)] for name, answers in rows],
+    }
+
+
+def _answers_of(summary: Json, posterior: Json) -> dict[tuple[str, str], float]:
+    found = {}
+    for name, value in summary.get("outputs", {}).items():
+        found[name, ""] = value
+        found |= {(name, f": {key}"): each for key, each in posterior.get("outputs", {}).get(name, {}).items()}
+    return found
 
 
 def _scorecard(findings: list[Json]) -> dict[str, list[Json]]:
@@ -83,6 +105,7 @@ def _case(folder: Path) -> Json:
     return {
         **summary,
         "name": name,
+        "answers": _answers_of(summary, posterior or {}),
         "history": history,
         "plots": plots,
         "pictures": pictures,

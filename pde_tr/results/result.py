@@ -36,6 +36,7 @@ SCALARS = (
     "dofs",
     "counts",
 )
+NAMED = ("outputs",)  # earlier releases have none
 RECORD = ("settings", "notes", "reference", "penalties", "time_spent", "ranks", "versions")
 
 
@@ -64,6 +65,7 @@ class Result:
         seconds: The run's time, without saving the result.
         mesh: The final mesh. With a `Shape` it is the moved one, on which the state lives.
         dofs: The state's unknowns on it.
+        outputs: The value of each of the problem's `outputs`, by name.
     """
 
     control: Any
@@ -83,6 +85,7 @@ class Result:
     seconds: float
     mesh: Mesh
     dofs: int
+    outputs: dict[str, float] = field(default_factory=dict)
     _record: Json = field(default_factory=dict)
     _made: float = field(default_factory=time)
     _members: Comm = field(default_factory=lambda: fd.COMM_SELF)
@@ -113,7 +116,7 @@ class Result:
             draw_fields(staging / files.PARAVIEW, drawn, comm)
             sketch = sketch_of(drawn, self.mesh)
             files.on_rank_zero(comm, lambda: np.savez_compressed(staging / files.SKETCH, **sketch))
-            summary = {key: getattr(self, key) for key in SCALARS}
+            summary = {key: getattr(self, key) for key in (*SCALARS, *NAMED)}
             summary |= {"converged": self.converged, "versions": _versions(), **self._record, "stored": stored}
             comm.barrier()
             files.on_rank_zero(comm, lambda: files.write_tables(staging, summary, self.history))
@@ -144,6 +147,7 @@ def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
         mesh=mesh,
         _record={key: summary[key] for key in RECORD if key in summary},
         **scalars,
+        **{key: summary.get(key, {}) for key in NAMED},
     )
 
 

@@ -1,7 +1,9 @@
 """Plots of runs against the parameter in which they differ."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from operator import itemgetter
 
 from pde_tr.results.types import Json
 
@@ -22,7 +24,14 @@ def sweeps_in(cases: Sequence[Json]) -> Iterator[Json]:
         varied = [key for key in keys if len({repr(choices.get(key)) for choices, _ in runs}) > 1]
         for key in varied:
             if curves := _curves(runs, key, varied):
-                yield {"title": f"{script}, against {key}", "plots": [_plot(curves, key, each) for each in FIGURES]}
+                plots = [_plot(curves, key, each, itemgetter(each)) for each in FIGURES]
+                for name in dict.fromkeys(name for _, case in runs for name in case.get("outputs", ())):
+                    plots.append(_plot(curves, key, name, partial(_output, name)))
+                yield {"title": f"{script}, against {key}", "plots": plots}
+
+
+def _output(name: str, case: Json) -> float | None:
+    return case.get("outputs", {}).get(name)
 
 
 def _curves(runs: list[tuple[Json, Json]], key: str, varied: list[str]) -> dict[str, dict[float, Json]]:
@@ -36,8 +45,8 @@ def _curves(runs: list[tuple[Json, Json]], key: str, varied: list[str]) -> dict[
     )
 
 
-def _plot(curves: dict[str, dict[float, Json]], key: str, figure: str) -> Json:
-    series = {label: (list(points), [case[figure] for case in points.values()]) for label, points in curves.items()}
-    values = [[value for each in series.values() for value in each[axis]] for axis in (0, 1)]
-    log = "".join(name for name, each in zip("xy", values, strict=True) if 0 < WIDE * min(each) <= max(each))
+def _plot(curves: dict[str, dict[float, Json]], key: str, figure: str, read: Callable[[Json], float | None]) -> Json:
+    series = {label: (list(points), list(map(read, points.values()))) for label, points in curves.items()}
+    values = [[value for each in series.values() for value in each[axis] if value is not None] for axis in (0, 1)]
+    log = "".join(name for name, each in zip("xy", values, strict=True) if each and 0 < WIDE * min(each) <= max(each))
     return {"x": key, "y": figure, "log": log, "series": series}

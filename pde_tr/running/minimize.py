@@ -105,6 +105,7 @@ def run(
     levels = Levels(problem, mesh, bounds, context, members, constraints, holds_linear_limits=True)
     with private_tape(annotate=False):
         try:
+            levels.finest.check_outputs()
             if getattr(options, "tape", None) == "stock":
                 levels.models[len(levels) - 1] = StockModel.of(levels.finest)
             comm = levels.finest.controls.comm

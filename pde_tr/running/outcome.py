@@ -30,6 +30,7 @@ def result_of(plan: Plan[Solution], state: State[Solution], ending: Ending, hist
         state=here.user_state(),
         objective=here.objective,
         terms=list(here.terms),
+        outputs=here.outputs(),
         criticality=None if isnan(state.criticality) else state.criticality,
         tolerance=state.tolerance,
         violation=here.violation,

@@ -1,6 +1,7 @@
 """`posterior`: how well the data determine the control."""
 
 from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import islice
 from numbers import Integral, Real
@@ -17,17 +18,27 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.models.least_squares import Misfit
 from pde_tr.models.members import Members
+from pde_tr.models.model import Guess
 from pde_tr.models.steady import SteadySolution
-from pde_tr.models.summed import SummedModel
+from pde_tr.models.summed import SummedModel, SummedSolution
+from pde_tr.problem.outputs import output_owners
 from pde_tr.results.folder import on_rank_zero
 from pde_tr.results.posterior import save_posterior
+from pde_tr.results.result import Result
 from pde_tr.strategies.start import point_from
-from pde_tr.trust_region.vectors import Array, Dual, Primal, count
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 from pde_tr.uncertainty.laplace import SOLVES, Gaussian, OnLevel, Priors, check_priors, laplace, on_level
 from pde_tr.uncertainty.limited_values import bounds_of
+from pde_tr.uncertainty.low_rank import deviations
 from pde_tr.uncertainty.restricted import Restricted, is_limited
 
 SAVED_SAMPLES = 3
+
+
+@dataclass(frozen=True)
+class OutputMoments:
+    mean: float
+    deviation: float
 
 
 class Posterior:
@@ -37,20 +48,33 @@ class Posterior:
     """
 
     def __init__(
-        self, model: SummedModel, point: Primal, found: OnLevel, rtol: float, generator: np.random.Generator
+        self,
+        model: SummedModel,
+        point: Primal,
+        guess: Guess | None,
+        found: OnLevel,
+        rtol: float,
+        generator: np.random.Generator,
     ) -> None:
+        self._guess = guess
         self._model, self._point, self._found, self._generator = model, point, found, generator
         self._pair = None if found.model is model else LevelPair(found.model, model)
         deviation, prior_deviation = (
             self._pair.prolong(each) if self._pair else each for each in (found.deviation, found.prior_deviation)
         )
-        mean, self._samples = point, self._within_bounds
+        mean, self._samples, self.covariance = point, self._within_bounds, found.output_covariance
+        names = list(output_owners(model.statement))
+        values = np.array(list(self._here.outputs().values()) if names else [])
         if is_limited(model, point, deviation.array, rtol):
             if self._pair:  # values that are nearly alike are told apart only by the finest level's own covariance
                 self._found = found = on_level(model, point, found, rtol, generator)
-            restricted = Restricted(Gaussian(found, generator), model.evaluate(point), rtol)
+            restricted = Restricted(Gaussian(found, generator), self._here, rtol)
             mean, deviation = point.like(restricted.mean), point.like(np.sqrt(restricted.variance))
-            self._samples = restricted.samples
+            self._samples, self.covariance = restricted.samples, restricted.output_covariance
+            values = values + total(model.comm, found.output_rows @ (mean - point).array)
+        self.outputs = dict(
+            zip(names, map(OutputMoments, values.tolist(), deviations(self.covariance).tolist()), strict=True)
+        )
         self.mean, self.eigenvalues = self._shaped(mean), found.low_rank.eigenvalues
         self.deviation, self.prior_deviation = (self._shaped(each, False) for each in (deviation, prior_deviation))
 
@@ -60,6 +84,10 @@ class Posterior:
     def _shaped(self, vector: Primal, background: bool = True) -> Any:
         functions = self._model.controls.to_user(vector, background)
         return functions if self._model.controls.listed else functions[0]
+
+    @cached_property
+    def _here(self) -> SummedSolution:
+        return self._model.evaluate(self._point, self._guess)
 
     @cached_property
     def _prior(self) -> Priors:
@@ -92,13 +120,15 @@ class Posterior:
         fields = {"mean": self.mean, "deviation": self.deviation, "prior_deviation": self.prior_deviation}
         fields |= {f"sample_{index}": each for index, each in enumerate(samples)}
         with private_tape(annotate=False):
-            parts = model.evaluate(self._point).parts
+            parts = self._here.parts
             data, fit = np.hstack(model.joined(lambda: [_data_and_fit(part) for part in parts])).tolist()
             summary = {
                 "eigenvalues": self.eigenvalues.tolist(),
                 "level": self._found.model.level,
                 "data": data,
                 "fit": fit,
+                "outputs": {name: asdict(each) for name, each in self.outputs.items()},
+                "covariance": self.covariance.tolist(),
             }
             on_rank_zero(model.members.comm, lambda: save_posterior(Path(folder), fields, summary, model.mesh))
 
@@ -124,13 +154,14 @@ def posterior(
 
     Args:
         problem, mesh: As for `minimize`. Each control needs a `Prior`.
-        control: Usually `result.control`. By default, the start.
+        control: Usually the `Result` of `minimize`; or any control. By default, the start.
         rtol: About the error of the deviations and the means, as a share of the deviations.
         seed: For the samples, and for the random directions that find the eigenvectors.
 
     Returns:
         An object whose `mean`, `deviation` and `prior_deviation` are shaped as the control. Each of its `eigenvalues`,
-        from the largest, says how much more the data know of one direction than the prior. `sample(count)` draws a
+        from the largest, says how much more the data know of one direction than the prior. `outputs[name]` has the `mean`
+        and `deviation` of an output, and `covariance` is the outputs' matrix, in their order. `sample(count)` draws a
         list of new samples, and `save(folder)` adds the posterior to a result folder.
     """
     return posterior_among(Members(), problem, mesh, control, rtol, seed)
@@ -154,12 +185,15 @@ def posterior_among(
         try:
             model = levels.finest
             assert isinstance(model, SummedModel)
+            model.check_outputs()
+            guess = model.guess_from(control.state) if isinstance(control, Result) else None
+            control = control.control if isinstance(control, Result) else control
             point = model.controls.unclipped_start if control is None else point_from(model, control, "control")
             if count(model.comm, ~np.isfinite(point.array)):
                 raise ProblemError("control is not finite everywhere. Give result.control.")
             point = bounds_of(model).clip(point)
             generator = np.random.default_rng([seed, model.comm.rank])
-            return Posterior(model, point, laplace(levels, point, rtol, generator), rtol, generator)
+            return Posterior(model, point, guess, laplace(levels, point, rtol, generator), rtol, generator)
         except SolveError as error:
             raise SolveError(f"there is no posterior at this control: {error}.") from None
         finally:

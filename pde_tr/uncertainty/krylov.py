@@ -30,11 +30,18 @@ class PriorCovariance(Protocol):
     def variance(self) -> Array: ...
 
 
-def from_actions(prior: PriorCovariance, hessian: Callable[[Array], Array], first: list[Array], rtol: float) -> LowRank:
-    """It grows from the `first` directions, until a round changes the deviation by far less than `rtol`."""
-    comm, deviation = prior.comm, np.sqrt(prior.variance)
-    basis = duals = actions = gradients = np.zeros((0, deviation.size))
+def from_actions(
+    prior: PriorCovariance,
+    hessian: Callable[[Array], Array],
+    first: list[Array],
+    rtol: float,
+    watched: Callable[[LowRank], Array],
+) -> LowRank:
+    """It grows from the `first` directions, until a round changes the `watched` deviations by far less than `rtol`."""
+    comm = prior.comm
+    basis = duals = actions = gradients = np.zeros((0, prior.variance.size))
     waiting, found = first, LowRank(np.zeros(0), basis, basis)
+    deviation = watched(found)
     while True:
         size, count = len(basis), max(BLOCK, int(GROWTH * len(basis)))
         # Random directions find what the Krylov space has lost, as where an eigenvalue is repeated.
@@ -51,8 +58,8 @@ def from_actions(prior: PriorCovariance, hessian: Callable[[Array], Array], firs
         actions, gradients = np.vstack([actions, new]), np.vstack([gradients, *map(prior.covariance, new)])
         shares = _nystrom(total(comm, basis @ actions.T))
         found, before = LowRank.of(comm, shares @ actions, shares @ gradients, rtol**2), deviation
-        deviation = found.deviation(prior.variance)
-        if size and largest(comm, before / np.maximum(deviation, 1e-300) - 1) <= rtol / 5:
+        deviation = watched(found)
+        if size and largest(comm, (before - deviation) / np.maximum(deviation, 1e-300)) <= rtol / 5:
             return found
         waiting = list(gradients[size:][-count:])
 

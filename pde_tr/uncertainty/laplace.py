@@ -14,11 +14,12 @@ from pde_tr.models.least_squares import LeastSquares
 from pde_tr.models.summed import SummedModel
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import label
+from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import L1, Prior, as_list, controls_of
 from pde_tr.trust_region.vectors import Array, Dual, Primal, largest, total
 from pde_tr.uncertainty.krylov import from_actions
-from pde_tr.uncertainty.low_rank import LowRank
+from pde_tr.uncertainty.low_rank import LowRank, deviations
 
 SOLVES = 1e-10  # the posterior's variance is a small difference of two large ones
 COARSEST, SMALL = 1000, 5000  # unknowns: fewer resolve little, and up to the second a level costs about its set-up
@@ -75,6 +76,9 @@ class OnLevel:
     low_rank: LowRank
     deviation: Primal
     prior_deviation: Primal
+    output_rows: Array
+    """The derivative of each output."""
+    output_covariance: Array
 
 
 class Gaussian:
@@ -83,6 +87,7 @@ class Gaussian:
     def __init__(self, found: OnLevel, generator: np.random.Generator) -> None:
         self.prior, self.low_rank, self.generator = Priors(found.model, generator), found.low_rank, generator
         self.comm, self.variance = found.model.comm, found.deviation.array**2
+        self.output_rows, self.output_covariance = found.output_rows, found.output_covariance
 
     def covariance(self, duals: Array) -> Array:
         prior, values, vectors = self.prior, self.low_rank.eigenvalues, self.low_rank.vectors
@@ -118,11 +123,19 @@ def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Gen
                     to_come = sum(rate ** (1 + each) for each in range(max(round(halvings), 1)))
                     if rate < 1 and EXTRAPOLATED * to_come * change <= rtol:
                         deviation = here.deviation.array * np.exp(to_come * trend)
-                        return replace(here, deviation=here.deviation.like(deviation))
+                        growth = np.exp(to_come * _change_of_outputs(below, here))
+                        covariance = here.output_covariance * np.outer(growth, growth)
+                        return replace(here, deviation=here.deviation.like(deviation), output_covariance=covariance)
                     last_change = change
                 below = here
     assert isinstance(finest, SummedModel)
     return on_level(finest, point, below, rtol, generator)
+
+
+def _change_of_outputs(below: OnLevel, here: OnLevel) -> Array:
+    """In the logarithms of their deviations."""
+    old, new = (np.maximum(deviations(each.output_covariance), 1e-300) for each in (below, here))
+    return np.asarray(np.log(new) - np.log(old))
 
 
 def _trend(below: OnLevel, here: OnLevel) -> tuple[Array, float]:
@@ -131,6 +144,7 @@ def _trend(below: OnLevel, here: OnLevel) -> tuple[Array, float]:
     change = np.log(np.maximum(deviation.array, 1e-300) / np.maximum(pair.prolong(below.deviation).array, 1e-300))
     least, most = sorted(each.low_rank.information for each in (below, here))
     trend = pair.prolong(pair.project(deviation.like(change))).array
+    change = np.append(change, _change_of_outputs(below, here))
     return trend, max(largest(here.model.comm, change), (most - least) / (most or 1.0))
 
 
@@ -138,6 +152,15 @@ def on_level(
     model: SummedModel, point: Primal, below: OnLevel | None, rtol: float, generator: np.random.Generator
 ) -> OnLevel:
     here, prior, comm = model.evaluate(point), Priors(model, generator), model.comm
+    outputs = [here.output_derivative(name).array for name in output_owners(model.statement)]
+    slopes, responses = (
+        np.reshape(each, (len(outputs), point.array.size)) for each in (outputs, [*map(prior.covariance, outputs)])
+    )
+    of_prior = total(comm, slopes @ responses.T)
+
+    def watched(found: LowRank) -> Array:
+        return np.append(found.deviation(prior.variance), deviations(found.covariance_of(comm, slopes, of_prior)))
+
     fit = None if model.own.forms or model.steps else LeastSquares.of(here)
     if fit and fit.is_small:
         rows = fit.rows()
@@ -151,5 +174,6 @@ def on_level(
         if below:  # as dual vectors, since a prolonged field has kinks that the prior would see
             pair, leading = LevelPair(below.model, model), below.low_rank.duals[below.low_rank.eigenvalues > rtol]
             first = [prior.covariance(pair.lift(Dual(each, comm)).array) for each in leading]
-        low_rank = from_actions(prior, hessian, first, rtol)
-    return OnLevel(model, low_rank, Primal(low_rank.deviation(prior.variance), comm), Primal(prior.variance**0.5, comm))
+        low_rank = from_actions(prior, hessian, [*first, *responses], rtol, watched)
+    deviation, prior_deviation = Primal(low_rank.deviation(prior.variance), comm), Primal(prior.variance**0.5, comm)
+    return OnLevel(model, low_rank, deviation, prior_deviation, slopes, low_rank.covariance_of(comm, slopes, of_prior))

@@ -12,6 +12,10 @@ from pde_tr.trust_region.vectors import Array, Communicator, total
 ROUND_OFF = 1e-13  # of the largest eigenvalue
 
 
+def deviations(covariance: Array) -> Array:
+    return np.sqrt(np.maximum(np.diag(covariance), 0.0))
+
+
 @dataclass(frozen=True)
 class LowRank:
     eigenvalues: Array
@@ -33,6 +37,11 @@ class LowRank:
     def deviation(self, prior_variance: Array) -> Array:
         explained = self.eigenvalues / (1 + self.eigenvalues) @ self.vectors**2
         return np.sqrt(np.maximum(prior_variance - explained, 0.0))
+
+    def covariance_of(self, comm: Communicator, rows: Array, prior: Array) -> Array:
+        """Of the numbers that have these derivatives, and this covariance under the prior."""
+        shares = total(comm, rows @ self.vectors.T) * np.sqrt(self.eigenvalues / (1 + self.eigenvalues))
+        return np.asarray((prior + prior.T) / 2 - shares @ shares.T)
 
     def shrinking(self, comm: Communicator, sample: Array) -> Array:
         """R times what must be taken from a sample of the prior, to make it one of the posterior."""

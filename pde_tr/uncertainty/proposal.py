@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, total
 from pde_tr.uncertainty.truncated import Truncated
 from pde_tr.uncertainty.working_set import WorkingSet
 
@@ -16,6 +16,8 @@ class Proposal:
         covariance = working.whitened(working.whitened(found.covariance).T)
         self.mean = self.expected(found.mean)
         self.variance = working.remaining + np.maximum(((covariance @ working.basis) * working.basis).sum(axis=0), 0.0)
+        shares = total(working.comm, working.gaussian.output_rows @ working.basis.T)
+        self.output_covariance = working.gaussian.output_covariance + shares @ (covariance @ shares.T - shares.T)
 
     def expected(self, values: Array) -> Array:
         """The controls' mean, given each row of the working set's values."""

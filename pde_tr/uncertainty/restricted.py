@@ -73,7 +73,7 @@ class Restricted:
             if not self._learn_from_trial():
                 break
         self._propose(rtol)
-        self.mean, self.variance = self._moments()
+        self.mean, self.variance, self.output_covariance = self._moments()
 
     def _begin(self) -> None:
         """With the equalities, and the constraints that draws about the control break."""
@@ -195,14 +195,21 @@ class Restricted:
         assert draw.values is not None
         return np.asarray(np.clip(draw.values[: self.limited.size], self.limited.box.lower, self.limited.box.upper))
 
-    def _moments(self) -> tuple[Array, Array]:
-        """While few draws are changed, the proposal serves as a control variate, and few are needed."""
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """The controls' mean and variance, and the covariance of the linearised outputs.
+
+        While few draws are changed, the proposal serves as a control variate, and few are needed.
+        """
+        rows, outputs, log_weights = self.gaussian.output_rows, [], []
         origin, variance, box = self.proposal.mean, self.proposal.variance, self.limited.box
         proposed, kept, moves = np.zeros((2, origin.size)), np.zeros((2, origin.size)), np.zeros(origin.size)
         weights, self.top = np.zeros(2), -np.inf
         floor = TOLERANCE * self.gaussian.variance + np.finfo(float).tiny
         for number, draw in enumerate(self._draws(), start=1):
             proposed += [change := draw.proposed - origin, change**2]
+            ends = [draw.proposed, self._control(draw) if draw.log_weight > -np.inf else origin]
+            outputs.append((ends - origin) @ rows.T)
+            log_weights.append(draw.log_weight)
             if draw.log_weight > self.top:
                 shrink, self.top = np.exp(self.top - draw.log_weight), draw.log_weight
                 kept, weights = shrink * kept, weights * [shrink, shrink**2]
@@ -225,9 +232,12 @@ class Restricted:
                 break
         (mean, square), (before, square_before) = kept / weights[0], proposed / number
         found, was = np.maximum(square - mean**2, 0.0), np.maximum(square_before - before**2, 0.0)
+        of_proposed, of_kept = total(self.comm, np.array(outputs)).transpose(1, 0, 2)
+        covariance = _covariance(of_kept, np.exp(np.array(log_weights) - self.top))
         if changed < 1:
+            covariance += self.proposal.output_covariance - _covariance(of_proposed, np.ones(number))
             mean, found = mean - before, np.maximum(variance + found - was, 0.0)
-        return np.clip(origin + mean, box.lower, box.upper), np.where(box.lower < box.upper, found, 0.0)
+        return np.clip(origin + mean, box.lower, box.upper), np.where(box.lower < box.upper, found, 0.0), covariance
 
     def samples(self) -> Iterator[Array]:
         """By rejection, against the largest weight so far."""
@@ -235,3 +245,8 @@ class Restricted:
             self.top = max(self.top, draw.log_weight)
             if np.exp(draw.log_weight - self.top) > self.comm.allgather(self.gaussian.generator.random())[0]:
                 yield self._control(draw)
+
+
+def _covariance(rows: Array, weights: Array) -> Array:
+    centred = rows - weights @ rows / weights.sum()
+    return np.asarray((centred.T * weights) @ centred / weights.sum())

@@ -18,7 +18,7 @@ from pde_tr.models.form_solution import FormSolution
 from pde_tr.models.in_time.integration import Integration
 from pde_tr.models.in_time.objective import Sample
 from pde_tr.models.in_time.stage_controls import ControlSum
-from pde_tr.models.in_time.stages import TimeStep, combine
+from pde_tr.models.in_time.stages import Stage, TimeStep, combine
 from pde_tr.models.in_time.sweeps import Multipliers, Slots, handed_on
 from pde_tr.models.model import Guess
 from pde_tr.models.terms import Term
@@ -253,6 +253,37 @@ class TransientSolution(FormSolution):
         pairs = zip(limit.terms, np.outer(limit.durations, limit.weights) * multipliers, strict=True)
         gradients = {cast(Term, term): partial(limit.observed.pull_back, weights=each) for term, each in pairs}
         return self.derivative_of(gradients, max(context.accuracy, context.sweep_accuracy))
+
+    @cached_property
+    def _end(self) -> tuple[Stage, Slots]:
+        """The stage that holds the last node, and its step's slots."""
+        ((step, slots),) = deque(self.forwards(), maxlen=1)
+        return next(stage for stage in reversed(step.stages) if stage.node is not None), slots
+
+    def _load_end(self) -> Stage:
+        stage, slots = self._end
+        self.model.load(self)
+        self.model.stepper.load(stage, slots)
+        return stage
+
+    def outputs(self) -> dict[str, float]:
+        if self.model.outputs:
+            self._load_end()
+        return {name: each.value() for name, each in self.model.outputs.items()}
+
+    def output_derivative(self, name: str) -> Dual:
+        model, output, end = self.model, self.model.outputs[name], self._load_end()
+        total, weights = ControlSum(model.controls), cast(Weights, [])
+        if all(output.gradient(each) is None for each in model.formulation.unknowns):
+            total.add(end, list(map(output.gradient, model.formulation.controls)))
+            return total.dual()
+        model.context.count("adjoint_solves", model.level)
+        sample = Sample(0, cast(Term, output), 1.0)
+        for index, slots, _ in self.backwards():
+            stages = [replace(each, terms=[sample] * (each is end)) for each in model.grid[index].stages]
+            step = replace(model.grid[index], stages=stages)
+            weights, _ = model.stepper.retreat(step, slots, weights, total, model.context.accuracy, keep=True)
+        return self.finish(total, weights)
 
     def imbalance(self) -> float:
         stepper = self.model.stepper

@@ -241,6 +241,10 @@ class ShapeSolution(Solution):
     def regulariser(self) -> Regulariser:
         raise NoHessian("every term depends on the shape, so none is a regulariser")
 
+    def outputs(self) -> dict[str, float]:
+        with self._moved():
+            return self.inner.outputs()
+
     def imbalance(self) -> float:
         with self._moved():
             return self.inner.imbalance()

@@ -327,6 +327,9 @@ class TapedModel(Model):
                     return index
         return None
 
+    def outputs_at(self, point: Primal) -> dict[str, float]:
+        return {}
+
     def state_at(self, point: Primal) -> fd.Function | None:
         """A tape does not say which of its fields is the state."""
         return None
@@ -367,6 +370,9 @@ class TapedSolution(Solution):
 
     def user_state(self) -> fd.Function | None:
         return self.model.state_at(self.point)
+
+    def outputs(self) -> dict[str, float]:
+        return self.model.outputs_at(self.point)
 
 
 def _fields_on(tape: pyadjoint.Tape | None) -> list[fd.Function]:

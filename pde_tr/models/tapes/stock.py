@@ -103,6 +103,9 @@ class StockModel(TapedModel):
         model.swaps = False
         return model
 
+    def outputs_at(self, point: Primal) -> dict[str, float]:
+        return self.ours.evaluate(point).outputs() if self.ours.outputs else {}
+
     def state_at(self, point: Primal) -> fd.Function:
         return self.ours.evaluate(point).user_state()
 
