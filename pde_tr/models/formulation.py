@@ -11,6 +11,7 @@ import ufl
 
 from pde_tr.backend.changes import version
 from pde_tr.backend.interface import interpolator
+from pde_tr.backend.numbers import components
 from pde_tr.errors import ProblemError
 from pde_tr.fem.data import has_gaps, is_uniform, without_gaps
 from pde_tr.fem.data_error import DataError
@@ -25,11 +26,12 @@ from pde_tr.models.chained_term import ChainedTerm
 from pde_tr.models.function_term import FunctionTerm
 from pde_tr.models.loads import Loads
 from pde_tr.models.misfit_term import MisfitTerm
-from pde_tr.models.point_term import Points, PointTerm, check_read
+from pde_tr.models.point_term import Points, check_read, point_term
 from pde_tr.models.terms import FormTerm, Term
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import as_expression, boundary_value, constants_in, functions_in, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of
+from pde_tr.problem.losses import ROBUST
 from pde_tr.problem.parts import observation_points, related_meshes, weights_of
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.shape_checks import mapping_of
@@ -168,6 +170,7 @@ class Formulation:
     def observation(self, term: Observation, data: Given) -> Term:
         if (
             term.points is None
+            and term.loss not in ROBUST
             and self.problem.time is None
             and self.shape is None
             and not functions_in(data)
@@ -177,14 +180,13 @@ class Formulation:
             term = replace(term, points=[self._a_point], weight=self._volume * weights_of(term))
             data = data if isinstance(data, ufl.core.expr.Expr) else np.asarray(data, dtype=float)[None]
         if term.points is None:
-            return MisfitTerm(
-                self.misfit_form(term, data), self._scaled_misfit(term, data), self.variables, self.tables
-            )
+            form, scaled = self.misfit_form(term, data), self._scaled_misfit(term, data)
+            return MisfitTerm(form, scaled, self.variables, self.tables, ROBUST.get(term.loss))
         points, observed = self.observed(term)
         weights, values = self.at_points(term, weights_of(term), points), self.at_points(term, data, points)
         if self.strict:
             check_read(points, values)
-        return PointTerm(points, observed, values, weights)
+        return point_term(points, observed, values, weights, term)
 
     @cached_property
     def _volume(self) -> float:
@@ -208,6 +210,9 @@ class Formulation:
         return points, self.sensors[key]
 
     def misfit_form(self, term: Observation, data: Given) -> ufl.Form:
+        if term.loss in ROBUST:
+            scaled = components(self._scaled_misfit(term, data))
+            return self.form(sum(map(ROBUST[term.loss].value_in_form, scaled)) / 2 * fd.dx(self.mesh))
         if np.ndim(weights_of(term)) or has_gaps(data):
             scaled = self._scaled_misfit(term, data)
             return self.form(ufl.inner(scaled, scaled) / 2 * fd.dx(self.mesh))

@@ -11,7 +11,9 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import Nodal, add
 from pde_tr.models.terms import Squares
+from pde_tr.problem.losses import ROBUST, Loss
 from pde_tr.problem.observation_checks import ALL_MISSING
+from pde_tr.problem.statement import Observation
 from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.vectors import Array, count, total
 
@@ -78,6 +80,7 @@ class PointTerm(Squares):
     """`weight / 2 * (observed - data)²`, summed over points and components. A NaN in the data counts for nothing."""
 
     is_pointwise = True
+    loss: Loss | None = None
 
     def __init__(self, points: Points, observed: Nodal, data: Array, weight: float | Array) -> None:
         self.points, self.observed = points, observed
@@ -108,7 +111,10 @@ class PointTerm(Squares):
         return np.array(rows)[:, self.scales > 0]
 
     def _listed(self, values: Array) -> Array:
-        return self.points.listed(self.weight**0.5 * values, self.shape).reshape(-1)
+        return self.points.listed(self._present_weight() ** 0.5 * values, self.shape).reshape(-1)
+
+    def _present_weight(self) -> Array:
+        return self.weight
 
     def _misfit(self) -> Array:
         return self.observed.value() - self.data
@@ -117,14 +123,50 @@ class PointTerm(Squares):
         return float(total(self.observed.weights.comm, self.weight @ self._misfit() ** 2)) / 2
 
     def gradient(self, variable: Variable) -> Array | None:
-        return self.observed.pull_back(variable, self.weight * self._misfit())
+        return self.observed.pull_back(variable, self._present_weight() * self._misfit())
 
     def gauss_newton(self, variable: Variable) -> Array | None:
         if self.observed.change is None:
             return None
-        return self.observed.pull_back(variable, self.weight * self.observed.tangent())
+        return self.observed.pull_back(variable, self._present_weight() * self.observed.tangent())
 
     def hessian(self, variable: Variable) -> Array | None:
         if self.observed.change is None:
             return None
         return add(self.gauss_newton(variable), self.observed.curvature(variable, self.weight * self._misfit()))
+
+
+class RobustPointTerm(PointTerm):
+    """With a loss. Its residuals and its Gauss-Newton Hessian are those of the squares reweighted at the present values."""
+
+    loss: Loss
+
+    def __init__(self, points: Points, observed: Nodal, data: Array, weight: float | Array, loss: Loss) -> None:
+        super().__init__(points, observed, data, weight)
+        self.loss = loss
+
+    def _in_noise(self) -> Array:
+        return np.asarray(self.weight**0.5 * self._misfit())
+
+    def _present_weight(self) -> Array:
+        return np.asarray(self.weight * self.loss.weight(self._in_noise()))
+
+    @property
+    def scales(self) -> Array:
+        return self._listed(np.ones(self.data.size))
+
+    def value(self) -> float:
+        return float(total(self.observed.weights.comm, self.loss.value(self._in_noise()).sum())) / 2
+
+    def hessian(self, variable: Variable) -> Array | None:
+        if self.observed.change is None:
+            return None
+        weights = self.weight * self.loss.curvature(self._in_noise()) * self.observed.tangent()
+        slopes = self._present_weight() * self._misfit()
+        return add(self.observed.pull_back(variable, weights), self.observed.curvature(variable, slopes))
+
+
+def point_term(points: Points, observed: Nodal, data: Array, weight: Array, stated: Observation) -> PointTerm:
+    if stated.loss in ROBUST:
+        return RobustPointTerm(points, observed, data, weight, ROBUST[stated.loss])
+    return PointTerm(points, observed, data, weight)

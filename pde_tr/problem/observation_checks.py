@@ -6,9 +6,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.errors import ProblemError
+from pde_tr.errors import ProblemError, suggest
 from pde_tr.problem.arrays import as_floats
 from pde_tr.problem.expressions import as_expression, depends_on, is_trajectory, mesh_of
+from pde_tr.problem.losses import LOSSES
 from pde_tr.problem.parts import observation_points, points_mistake, weights_of
 from pde_tr.problem.statement import Observation, Statement, as_list, is_list
 from pde_tr.problem.types import Given
@@ -19,6 +20,8 @@ ALL_MISSING = (
 
 
 def observation_mistakes(problem: Statement, term: Observation) -> Iterator[str]:
+    if not isinstance(term.loss, str) or term.loss not in LOSSES:
+        yield f"loss={term.loss!r} is unknown. {suggest(str(term.loss), LOSSES)}"
     try:
         shape = as_expression(term.expression).ufl_shape
     except (ValueError, TypeError, AttributeError):

@@ -80,6 +80,8 @@ class Observation(NoArithmetic):
         times: Times at which the term is summed. Without them it is integrated over time.
         weight: A number of at least 0, such as one over the noise's variance; or an array of those that broadcasts to
             the data.
+        loss: `"linear"` for that square. `"huber"` and `"cauchy"` give bad readings less say. They are those of SciPy's
+            `least_squares`, on each residual in units of the noise.
     """
 
     expression: Expr
@@ -88,6 +90,7 @@ class Observation(NoArithmetic):
     points: ArrayLike | None = None
     times: ArrayLike | None = None
     weight: Any = 1.0
+    loss: str = "linear"
 
     def __post_init__(self) -> None:
         vars(self).update(arranged(self.expression, self.data, self.weight, times=self.times, points=self.points))

@@ -18,7 +18,7 @@ from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stages import Stage
-from pde_tr.models.point_term import PointTerm, check_read
+from pde_tr.models.point_term import PointTerm, check_read, point_term
 from pde_tr.models.terms import Term
 from pde_tr.problem.expressions import as_expression, is_trajectory
 from pde_tr.problem.parts import weights_of
@@ -122,4 +122,4 @@ def _at_points(forms: TimeFormulation, terms: list[Observation], times: Array, i
     if forms.strict:
         check_read(points, np.array(rows))
     weights = [forms.at_points(term, weights_of(each), points) for each in terms]
-    return [PointTerm(points, observed, *pair) for pair in zip(rows, weights, strict=True)]
+    return [point_term(points, observed, *pair, term) for pair in zip(rows, weights, strict=True)]

@@ -8,6 +8,7 @@ import ufl
 from pyadjoint import AdjFloat
 
 from pde_tr.backend.interface import Field
+from pde_tr.backend.numbers import components
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.recording import agreed, fresh_block_variables, on_loan
@@ -18,6 +19,7 @@ from pde_tr.models.shapes.model import ShapeModel
 from pde_tr.models.steady import SteadyModel
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.problem.expressions import boundary_value, functions_in
+from pde_tr.problem.losses import ROBUST
 from pde_tr.problem.parts import observation_points
 from pde_tr.problem.statement import Observation, Statement, as_list, is_list
 from pde_tr.problem.types import Expr, FunctionSpace, Taped
@@ -74,6 +76,9 @@ def _integrand(forms: Formulation, term: Any) -> Any:
 
     def at_points(state: fd.Function | None, control: object) -> AdjFloat:
         misfit = fd.assemble(fd.interpolate(expression, data.space)) - data.function
+        if term.loss in ROBUST:
+            scaled = components(float(term.weight) ** 0.5 * misfit)
+            return fd.assemble(sum(map(ROBUST[term.loss].value_in_form, scaled)) / 2 * fd.dx(points.mesh))
         return fd.assemble(float(term.weight) / 2 * ufl.inner(misfit, misfit) * fd.dx(points.mesh))
 
     return at_points
