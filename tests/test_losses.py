@@ -71,5 +71,5 @@ def test_every_method_finds_the_robust_optimum(method):
 
 
 def test_an_unknown_loss_is_refused():
-    with pytest.raises(tr.ProblemError, match="loss='Huber' is unknown. Did you mean 'huber'"):
+    with pytest.raises(tr.ProblemError, match=r"loss='Huber' is unknown\. Did you mean 'huber'"):
         source_problem(DATA, loss="Huber")

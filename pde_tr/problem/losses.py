@@ -26,7 +26,7 @@ ROBUST = {
     "huber": Loss(
         lambda r: np.where(np.abs(r) <= 1, r**2, 2 * np.abs(r) - 1),
         lambda r: 1 / np.maximum(np.abs(r), 1.0),
-        lambda r: 1.0 * (np.abs(r) <= 1),
+        lambda r: np.where(np.abs(r) <= 1, 1.0, 0.0),
         lambda r: ufl.conditional(ufl.le(abs(r), 1), r**2, 2 * abs(r) - 1),
         lambda r: 1 / ufl.max_value(abs(r), 1),
     ),
