@@ -100,6 +100,27 @@ def report(
 
 
 @app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A result folder.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help=".stl in 3D, .svg or .dxf in 2D, .msh in both.")],
+    level: Annotated[float, typer.Option(metavar="X", help="The part is where the density exceeds this.")] = 0.5,
+    field: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The density, such as state_0. By default the control.")
+    ] = None,
+) -> None:
+    """Write the part that a run has found as a file for CAD or printing."""
+    with reported():
+        start_firedrake()
+        from firedrake import COMM_WORLD
+
+        from pde_tr.results.result import load
+
+        load(folder).export(file, level=level, field=field)
+    if COMM_WORLD.rank == 0:
+        print(f"Wrote {file}")
+
+
+@app.command()
 def examples() -> None:
     """List the bundled scripts. Their names serve as SCRIPT."""
     scripts = bundled_scripts()

@@ -1,10 +1,11 @@
 """The straight cells that a mesh's vertices span."""
 
+import firedrake as fd
 import numpy as np
 from finat.element_factory import as_fiat_cell
 
 from pde_tr.fem.reference_element import basis_at
-from pde_tr.problem.types import Mesh
+from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.vectors import Array
 
 
@@ -14,6 +15,12 @@ def corners_of(mesh: Mesh) -> Array:
     nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[space.cell_node_list]
     table = basis_at(space, np.array(as_fiat_cell(mesh.ufl_cell()).get_vertices()))
     return np.asarray(nodes[:, table.argmax(axis=1)] if np.allclose(table.max(axis=1), 1) else table @ nodes)
+
+
+def corner_space(mesh: Mesh) -> FunctionSpace:
+    """Its unknowns are each cell's values at its vertices."""
+    family = "DQ" if mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") else "DG"
+    return fd.FunctionSpace(mesh, family, 1, variant="equispaced")
 
 
 def vertex_weights(reference: Array, vertices: int) -> Array:

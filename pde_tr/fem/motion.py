@@ -45,6 +45,21 @@ def at_rest(mesh: Mesh) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def moved_like(mesh: Mesh, other: Mesh | None) -> Iterator[None]:
+    """To where the other is, if that is a moved copy of it."""
+    if (
+        other is not None
+        and other is not mesh
+        and other.coordinates.ufl_element() == mesh.coordinates.ufl_element()
+        and other.topology is mesh.topology
+    ):
+        with moved(mesh, Field(other.coordinates).read() - Field(mesh.coordinates).read()):
+            yield
+    else:
+        yield
+
+
 def moved_copy(mesh: Mesh, displacement: Array) -> Mesh:
     """It shares the topology, and so the labels and the order of all unknowns."""
     coordinates = Field(fd.Function(mesh.coordinates.function_space()))

@@ -103,6 +103,15 @@ class Result:
         """Write a result folder, on all ranks together. An earlier result there is replaced only once this is whole."""
         files.on_rank_zero(self._members, lambda: self._save(folder))
 
+    def export(self, path: str | PathLike[str], *, level: float = 0.5, field: object = None) -> None:
+        """Write the part as `.stl` in 3D, `.svg` or `.dxf` in 2D, or `.msh` in both, on all ranks together. It is a
+        `Shape`'s domain, or where a density exceeds `level`. That is the control, unless `field` is another field's
+        name, a `Function` or an expression."""
+        from pde_tr.results.export.exporting import export  # its libraries take half a second to import
+
+        with stop_annotating():
+            files.on_rank_zero(self._members, lambda: export(self.control, self.state, self.mesh, path, level, field))
+
     def _save(self, folder: str | PathLike[str]) -> None:
         comm = fd.COMM_SELF if self.mesh is None else self.mesh.comm
         files.check_writable(folder, comm)

@@ -13,10 +13,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from pde_tr.fem.corners import corner_space
 from pde_tr.fem.hierarchy import Refinements, meshes_up_to
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space
-from pde_tr.problem.types import FunctionSpace, Mesh
+from pde_tr.problem.types import Mesh
 from pde_tr.results.types import Fields, Json
 from pde_tr.trust_region.vectors import Array
 
@@ -67,7 +68,7 @@ class _Outlines:
         self.corners: dict[Hashable, Array] = {}
 
     def __call__(self, mesh: Mesh, function: fd.Function) -> Any:
-        space, dimension = _corner_space(mesh), mesh.geometric_dimension
+        space, dimension = corner_space(mesh), mesh.geometric_dimension
         count = space.finat_element.space_dimension()
         if mesh not in self.corners:
             points = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element())).interpolate(
@@ -92,11 +93,6 @@ class _Outlines:
         stride = 1 + mesh.comm.allreduce(len(table)) // MOST_POLYGONS
         table = table if stride == 1 else table[::stride].mean(axis=1, keepdims=True)
         return np.concatenate(mesh.comm.gather(table.astype(np.float32)) or [table[:0]])
-
-
-def _corner_space(mesh: Mesh) -> FunctionSpace:
-    family = "DQ" if mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") else "DG"
-    return fd.FunctionSpace(mesh, family, 1, variant="equispaced")
 
 
 def _cut(table: Array, height: float) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import sqrt
+from math import factorial, sqrt
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,11 @@ class MeshArrays:
     def _renumbered(self, kept: Indices, numbers: Indices) -> "MeshArrays":
         points = {key: getattr(self, key)[kept] for key in ("points", "names", "is_shared")}
         return replace(self, cells=numbers[self.cells], facets=numbers[self.facets], **points)
+
+    def volumes(self) -> Array:
+        """Of simplices that fill their space, with the sign of their orientation."""
+        spans = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+        return np.asarray(np.linalg.det(spans) / factorial(self.dimension))
 
     def widths(self) -> Array:
         """For each simplex, the edge of the regular one with its volume."""

@@ -4,7 +4,7 @@ import numpy as np
 from finat.element_factory import as_fiat_cell
 
 from pde_tr.backend.interface import owned_cells
-from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, rounded, unique_rows
+from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, joined, rounded, unique_rows
 from pde_tr.fem.corners import corners_of
 from pde_tr.fem.regions import FACETS, cell_regions, regions_of
 from pde_tr.problem.types import Mesh
@@ -30,6 +30,12 @@ def own_part(mesh: Mesh) -> MeshArrays:
     return MeshArrays(
         mesh.topological_dimension, points, names, is_shared, cells[:owned], regions[:owned], facets, labels
     ).compacted()
+
+
+def gathered(mesh: Mesh) -> MeshArrays | None:
+    """The whole mesh, on rank 0. Its cells are those of each rank in turn, and keep the order of their vertices."""
+    parts = mesh.comm.gather(own_part(mesh))
+    return parts and joined(parts)[0]
 
 
 def _shared_with_ranks(mesh: Mesh) -> Mask:

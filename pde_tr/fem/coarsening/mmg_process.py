@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 import mmgpy
+import numpy as np
 
 
 def remesh(given: dict[str, Any]) -> list[Any]:
@@ -13,13 +14,19 @@ def remesh(given: dict[str, Any]) -> list[Any]:
     is_solid = cells[0].shape[1] == 4
     mesh = mmgpy.MmgMesh3D() if is_solid else mmgpy.MmgMesh2D() if points[0].shape[1] == 2 else mmgpy.MmgMeshS()
     cell, facet = ("tetrahedra", "triangles") if is_solid else ("triangles", "edges")
-    mesh.set_mesh_size(vertices=len(points[0]), **{cell: len(cells[0]), facet: len(facets[0])})
+    ridges, corners = given.get("creases", ((), ()))
+    mesh.set_mesh_size(vertices=len(points[0]), **{"edges": len(ridges), cell: len(cells[0]), facet: len(facets[0])})
     mesh.set_vertices(*points)
     getattr(mesh, f"set_{cell}")(*cells)
     if len(facets[0]):
         getattr(mesh, f"set_{facet}")(*facets)
     getattr(mesh, f"set_required_{facet}")(given["required_facets"])
     mesh.set_required_vertices(given["required_points"])
+    if isinstance(mesh, mmgpy.MmgMesh3D) and len(ridges):
+        mesh.set_edges(ridges)
+        mesh.set_ridge_edges(np.arange(len(ridges), dtype=np.int32))
+    if len(corners):
+        mesh.set_corners(corners)
     mesh["metric"] = given["widths"][:, None]
     mesh.remesh(verbose=-1, **given["options"])
     return [getattr(mesh, f"get_{each}_with_refs")() for each in ("vertices", cell, facet)]

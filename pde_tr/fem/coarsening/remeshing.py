@@ -3,12 +3,14 @@
 import pickle
 import subprocess
 import sys
+from math import sqrt
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, unique_rows
+from pde_tr.fem.coarsening.surface import creases
 from pde_tr.trust_region.vectors import Array, Indices
 
 PROCESS = Path(__file__).with_name("mmg_process.py")
@@ -19,8 +21,11 @@ FILLED = 0.55  # the share of a regular tetrahedron's volume that Mmg's have, fo
 FIRST = 1 - CUT  # Mmg's reference for region 0. Its own 0 is that of the entities that it has found itself
 
 
-def remeshed(mesh: MeshArrays, widths: Array) -> tuple[MeshArrays, Array] | None:
-    """With the widths at the new points. `None` if Mmg fails."""
+def remeshed(mesh: MeshArrays, widths: Array, is_stepped: bool = False) -> tuple[MeshArrays, Array] | None:
+    """With the widths at the new points. `None` if Mmg fails.
+
+    If the mesh `is_stepped`, the interfaces that are not among its facets have no corners, however much they bend.
+    """
     is_required = mesh.is_shared[mesh.facets].all(axis=1)
     given = {
         "points": (mesh.points, np.where(mesh.is_shared, 1 + np.arange(len(mesh.points)), 0)),
@@ -30,8 +35,11 @@ def remeshed(mesh: MeshArrays, widths: Array) -> tuple[MeshArrays, Array] | None
         "required_points": np.union1d(np.flatnonzero(mesh.is_shared), _label_ends(mesh)).astype(np.int32),
         "widths": widths / FILLED ** (1 / 3) if mesh.dimension == 3 else widths,
         "options": {"hausd": DEVIATION * float(np.median(widths)), "hgrad": GRADING}
+        | ({"hmin": float(widths.min()) / sqrt(2), "angle": 0} if is_stepped else {})
         | ({"nosizreq": 1, "hgradreq": -1.0, "opnbdy": 1} if mesh.dimension == mesh.points.shape[1] else {}),
     }
+    if is_stepped:
+        given["creases"] = [each.astype(np.int32) for each in creases(mesh.points, mesh.facets, mesh.facet_regions)]
     try:
         answer = subprocess.run(
             [sys.executable, "-P", PROCESS],
