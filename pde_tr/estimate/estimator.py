@@ -152,7 +152,7 @@ def check_estimable(levels: Levels) -> Model:
         if prior.masses is None and not block.is_number and block.mesh is model.mesh:
             raise ProblemError(
                 f"{block.name}: a Prior without a length is a sum over the nodes, so it has no limit under refinement. "
-                "Give it a length, or use a form such as q**2 * dx."
+                "Give it a length, and for a field in time a duration too; or use a form such as q**2 * dx."
             )
     check_refinable(model.mesh)
     model.each(lambda: _check_experiments(model, levels))

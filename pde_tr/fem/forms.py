@@ -126,6 +126,13 @@ def differentiate(target: Symbolic, directions: Sequence[Direction]) -> Symbolic
     return None if isinstance(result, ufl.classes.Zero | ufl.ZeroBaseForm) else result
 
 
+def rate_of(expression: Expr, rates: Sequence[Direction], time: Expr, mesh: Mesh) -> Expr:
+    """Its derivative in time by the chain rule, from the rates of the functions that vary."""
+    stand_in = fd.Function(fd.FunctionSpace(mesh, "R", 0))
+    rate = differentiate(ufl.replace(expression, {time: stand_in}), [*rates, (stand_in, ufl.as_ufl(1.0))])
+    return 0 * expression if rate is None else ufl.replace(rate, {stand_in: time})
+
+
 def along(variables: Sequence[Variable]) -> list[Direction]:
     return [(variable.value.function, variable.change.function) for variable in variables]
 

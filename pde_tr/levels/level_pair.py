@@ -116,7 +116,8 @@ class LevelPair(Generic[M]):
         low, high = self.coarse.priors, self.fine.priors
         if not high:
             return {}
-        sizes = [self.comm.allreduce(each.high.size - each.low.size) for each in self.transfers]
+        pairs = zip(self.coarse.controls.blocks, self.fine.controls.blocks, strict=True)
+        sizes = [self.comm.allreduce(many.size - few.size) for few, many in pairs]
         return {i: (low[i], each) for i, each in high.items() if i in low and each.masses is not None and sizes[i]}
 
     def prolong_smoothly(self, vector: Primal, is_point: bool = False) -> Primal:

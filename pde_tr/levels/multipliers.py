@@ -4,6 +4,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from scipy import sparse
 
 from pde_tr.backend.interface import Field
 from pde_tr.fem.gram import submatrix
@@ -13,7 +14,7 @@ from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.models.constraints import Constrained, Limit, Penalty
 from pde_tr.problem.expressions import is_trajectory
 from pde_tr.problem.time_grid import trapezoid_weights
-from pde_tr.problem.types import Taped
+from pde_tr.problem.types import Sparse, Taped
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.trust_region.space import EXACT
 from pde_tr.trust_region.vectors import Array, total
@@ -29,6 +30,8 @@ class MultiplierTransfer:
             np.ones((1, 1))
             if coarse.times is None or fine.times is None
             else interpolation_in_time(coarse.times, fine.times)
+            if coarse.grid is None or fine.grid is None
+            else _means_over_steps(coarse.grid, fine.grid)
         )
 
     def _up(self, table: Array) -> Array:
@@ -57,9 +60,18 @@ class MultiplierTransfer:
         is_shared &= self.fine.weights > 0
         copies = np.maximum(self.in_space.restrict(is_shared.astype(float)), 1.0)
         masses = is_shared * prolong(_masses(self.coarse) * densities / copies)
-        if self.coarse.times is not None and self.fine.times is not None:  # a time that it lacks goes to its neighbours
+        if self.fine.grid is not None:  # a step's slope is the mean of those of its parts
+            masses = self.fine.durations[:, None] * (self.in_time @ (masses / self.coarse.durations[:, None]))
+        elif self.coarse.times is not None and self.fine.times is not None:  # a time that it lacks is shared out
             masses = interpolation_in_time(self.fine.times, self.coarse.times).T @ masses
         return Penalty(self.fine.unpenalised.weights, _densities(self.fine, masses))
+
+
+def _means_over_steps(coarse: Array, fine: Array) -> Sparse:
+    """The matrix from a value on each step of one grid to the mean on each step of another."""
+    both = np.union1d(coarse, fine)
+    rows, columns = (np.searchsorted(each[1:-1], both[:-1], side="right") for each in (fine, coarse))
+    return sparse.csr_matrix((np.diff(both) / np.diff(fine)[rows], (rows, columns)), (len(fine) - 1, len(coarse) - 1))
 
 
 def _masses(limit: Limit) -> Array:
@@ -88,7 +100,11 @@ def to_user(limit: Limit, densities: Array, at_nodes: bool = True) -> Taped:
         inside, masses, densities = limit.weights > 0, limit.weights * densities, np.zeros_like(densities)
         metric = MatrixMetric(submatrix(limit.mass, inside), limit.space)
         densities[:, inside] = metric.solve(np.ascontiguousarray(masses[:, inside]), EXACT)
-    if limit.times is not None and at_nodes and len(times := limit.times[limit.nodes]) < len(limit.times):
+    if limit.times is not None and limit.grid is not None and not at_nodes:
+        times = np.concatenate([limit.grid[:1], limit.times, limit.grid[-1:]])
+        return from_rows(times, limit.space, "multiplier", np.pad(densities, ((1, 1), (0, 0)), "edge"))
+    if limit.times is not None and at_nodes and (limit.grid is not None or len(limit.times[limit.nodes]) < len(densities)):
+        times = limit.times[limit.nodes] if limit.grid is None else limit.grid
         masses = interpolation_in_time(times, limit.times).T @ (limit.durations[:, None] * densities)
         return from_rows(times, limit.space, "multiplier", masses / trapezoid_weights(times)[:, None])
     if limit.times is not None:

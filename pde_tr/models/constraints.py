@@ -65,6 +65,8 @@ class Limit:
     """Whether it is an integral of a shape's geometry alone. That too is held exactly."""
     nodes: Indices | slice = slice(None)
     """Those of its times that are nodes of the time grid."""
+    grid: Array | None = None
+    """The time grid, if it has a control's slope. Its times are then the middles of the steps."""
     strictness: Array | float = 1.0
     """By time: the share of a defect that counts."""
 
@@ -149,28 +151,41 @@ class Limit:
         read = {each: blocks.get(id(each.original)) for each in term.variables if term.gradient_form(each) is not None}
         if None in read.values():
             return None
-        own = {block: variable for variable, block in read.items() if block is not None}
+        own = {variable: block for variable, block in read.items() if block is not None}
         in_time = cast("TimeFormulation", self.forms)
         if self.times is None or not in_time.varies(term.form):
             parts, offset = self._linearised(term, own)
-            return Row(controls.dual([parts.get(block) for block in controls.blocks]).array, offset)
+            by_block = {own[variable]: part for variable, part in parts.items()}
+            return Row(controls.dual([by_block.get(block) for block in controls.blocks]).array, offset)
         normals, offsets = [], []
         for node, time in enumerate(self.times):
             in_time.clock[0] = time
             parts, offset = self._linearised(term, own)
-            normals.append(sparse.hstack([_at_node(block, node, parts.get(block)) for block in controls.blocks]))
+            rows = {block: sparse.csr_array((1, block.size)) for block in controls.blocks}
+            for variable, block in own.items():
+                for at, share in self._shares(variable, node).items():
+                    rows[block] += _at_node(block, at, share * parts[variable])
+            normals.append(sparse.hstack(list(rows.values())))
             offsets.append(offset)
         return Row(sparse.vstack(normals, format="csr"), np.array(offsets))
 
-    def _linearised(self, term: FormTerm, variables: dict[Block, Variable]) -> tuple[dict[Block, Array], float]:
-        """Its derivative by each control's `Function`, and its value where the unknowns are zero."""
-        saved = {block: variable.value.read() for block, variable in variables.items()}
-        for block, variable in variables.items():
-            variable.value.write(block.spatial.filled(np.zeros(block.spatial.size)))
-        parts = {block: or_zeros(term.gradient(each), each.value.size) for block, each in variables.items()}
+    def _shares(self, variable: Variable, index: int) -> dict[int, float]:
+        """Of the nodes in time, in a control's value or slope at one of our times."""
+        if self.grid is None:
+            return {index: 1.0}
+        if variable in self.forms.controls:
+            return {index: 0.5, index + 1: 0.5}
+        return {index: -1 / self.durations[index], index + 1: 1 / self.durations[index]}
+
+    def _linearised(self, term: FormTerm, blocks: dict[Variable, Block]) -> tuple[dict[Variable, Array], float]:
+        """Its derivative by each control's `Function` or slope, and its value where the unknowns are zero."""
+        saved = {variable: variable.value.read() for variable in blocks}
+        for variable, block in blocks.items():
+            variable.value.write(block.spatial.filled(np.zeros(block.spatial.size), variable in self.forms.controls))
+        parts = {each: or_zeros(term.gradient(each), each.value.size) for each in blocks}
         offset = term.value()
-        for block, variable in variables.items():
-            variable.value.write(saved[block])
+        for variable, values in saved.items():
+            variable.value.write(values)
         return parts, offset
 
     def load(self, penalty: Penalty) -> None:
@@ -188,15 +203,19 @@ class Limit:
         is_spared = (self.lower == self.upper) & ~is_node[:, None]
         self.lower[is_spared], self.upper[is_spared] = -np.inf, np.inf
 
+    def set_steps(self, grid: Array) -> None:
+        """Says that it holds once on each step of this grid. Each node counts with the step that ends there."""
+        self.grid, self.durations, self.nodes = grid, np.diff(grid), np.append(0, np.arange(len(grid) - 1))
+
     def leave_out_start(self) -> None:
         """A limit on the controls alone stays, since the first step reads their values there."""
         if depends_on(constrained(self.stated), self.forms.problem.state):
             self.lower[0], self.upper[0] = -np.inf, np.inf
 
 
-def _at_node(block: Block, node: int, derivative: Array | None) -> sparse.csr_array:
+def _at_node(block: Block, node: int, derivative: Array) -> sparse.csr_array:
     """As a row on the block's unknowns. A control that is fixed in time has one node."""
-    values = np.zeros(block.spatial.size) if derivative is None else derivative[block.spatial.index]
+    values = derivative[block.spatial.index]
     columns = np.flatnonzero(values)
     first = node * block.spatial.size * (block.times is not None)
     return sparse.csr_array((values[columns], first + columns, [0, columns.size]), (1, block.size))

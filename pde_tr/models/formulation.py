@@ -47,6 +47,8 @@ class Formulation:
         self.mesh = mesh_of(problem.state)
         self.state = Variable(problem.state)
         self.controls = variables_for([control.function for control in controls_of(problem)])
+        self.inputs = self.controls
+        """The variables that the optimiser's unknowns set."""
         self.variables = [self.state, *self.controls]
         self.replacements = {variable.original: variable.value.function for variable in self.variables}
         self.replacements |= {function: function for function in self.replacements.values()}

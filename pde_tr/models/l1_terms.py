@@ -1,7 +1,7 @@
 """A problem's `L1` terms, as lengths of vectors that are affine in the optimiser's unknowns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
@@ -10,11 +10,11 @@ from scipy import sparse
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.affine import Samples, sampler
-from pde_tr.fem.forms import Variable, along, differentiate, on_mesh
+from pde_tr.fem.forms import Variable, along, differentiate, on_mesh, rate_of
 from pde_tr.fem.gram import measures
 from pde_tr.models.control_block import Block
 from pde_tr.models.controls import Controls
-from pde_tr.problem.expressions import as_expression, depends_on, functions_in
+from pde_tr.problem.expressions import as_expression, depends_on, functions_in, time_derivatives
 from pde_tr.problem.statement import L1, Statement, as_list
 from pde_tr.problem.time_grid import own_grid, trapezoid_weights
 from pde_tr.problem.types import Expr, Mesh, Sparse
@@ -35,6 +35,16 @@ class _Piece:
     offset: Array
     widths: Indices
     weights: Array
+
+
+@dataclass(frozen=True)
+class _Instant:
+    """A point of the quadrature in time, with the shares of the grid's nodes in a control's value and in its slope."""
+
+    value: float
+    duration: float
+    in_value: dict[int, float]
+    in_slope: dict[int, float] = field(default_factory=dict)
 
 
 class L1Terms:
@@ -87,33 +97,36 @@ class L1Terms:
     def _pieces(self, place: int, problem: Statement, term: L1, is_final: bool) -> Iterator[_Piece]:
         blocks = [block for block in self.controls.blocks if depends_on(term.expression, block.control.function)]
         mesh, clock = _mesh_of(term, blocks), fd.Constant(0.0)
-        variables = [Variable(block.control.function) for block in blocks]
-        for variable, block in zip(variables, blocks, strict=True):
-            variable.value.write(block.spatial.filled(np.zeros(block.spatial.size)))
-        own = {each.original: each.value.function for each in variables} | (
-            {problem.time.t: clock} if problem.time else {}
-        )
-        expression = _moved(term.expression, own, mesh)
+        rates = time_derivatives(term.expression)
+        values = {Variable(block.control.function): block for block in blocks}
+        slopes = {Variable(block.control.function): block for block in blocks if rates and block.times is not None}
+        for variable, block in (values | slopes).items():
+            variable.value.write(block.spatial.filled(np.zeros(block.spatial.size), variable in values))
+        own = {each.original: each.value.function for each in values} | ({problem.time.t: clock} if problem.time else {})
+        chain = [(each.original, each.value.function) for each in slopes]
+        rated = {each: rate_of(each.ufl_operands[0], chain, problem.time.t, mesh) for each in rates}
+        expression = _moved(ufl.replace(term.expression, rated), own | {each: each for _, each in chain}, mesh)
         weight = (
             _moved(term.weight, own, mesh) if isinstance(term.weight, ufl.core.expr.Expr) else fd.Constant(term.weight)
         )
-        pairs = [
-            pair
-            for pair in zip(variables, blocks, strict=True)
-            if differentiate(expression, along(pair[:1])) is not None
-        ]
+        pairs = [pair for pair in (values | slopes).items() if differentiate(expression, along(pair[:1])) is not None]
         varies = depends_on(expression, clock) or depends_on(weight, clock)
         numbering = [self._numbering(block) for _, block in pairs]
         for measure in measures(term.measure, mesh):
             if measure.subdomain_id() != "everywhere" and not fd.assemble(fd.Constant(1.0) * measure):
                 raise ProblemError("L1's measure is empty. Check its label against the mesh's.")
             sample, samples = sampler(expression, weight, measure, [variable for variable, _ in pairs]), None
-            for node, time, duration in _times(problem, blocks, varies, is_final):
+            for time in _steps(blocks, is_final) if rates else _times(problem, blocks, varies, is_final):
                 if samples is None or varies:
-                    clock.assign(time)
+                    clock.assign(time.value)
                     samples = sample()
                     self._check(samples, weight, measure)
-                yield self._piece(place, samples, [first + node * stride for first, stride in numbering], duration)
+                reads = [
+                    (matrix * share, first + node * stride)
+                    for (variable, _), matrix, (first, stride) in zip(pairs, samples.matrices, numbering, strict=True)
+                    for node, share in (time.in_value if variable in values else time.in_slope).items()
+                ]
+                yield self._piece(place, samples, reads, time.duration)
 
     def _numbering(self, block: Block) -> tuple[Indices, Indices]:
         """For all ranks' entries of a control's `Function`: the unknown at the first time or -1, and the stride in time."""
@@ -134,10 +147,10 @@ class L1Terms:
         if not isinstance(weight, fd.Constant) and fd.assemble(ufl.max_value(-weight, 0.0) * measure) > 0:
             raise ProblemError("L1's weight is negative somewhere. Give one of at least 0, so that the term is convex.")
 
-    def _piece(self, place: int, samples: Samples, numbers: list[Indices], duration: float) -> _Piece:
-        """Without the samples that count for nothing, such as those off the measure."""
+    def _piece(self, place: int, samples: Samples, reads: list[tuple[Sparse, Indices]], duration: float) -> _Piece:
+        """From matrices, and the unknowns of their columns. Samples that count for nothing are left out."""
         rows = sparse.csr_matrix((samples.values.size, self.columns))
-        for matrix, unknowns in zip(samples.matrices, numbers, strict=True):
+        for matrix, unknowns in reads:
             entries = matrix.tocoo()
             kept = (unknowns[entries.col] >= 0) & (entries.data != 0)
             rows = rows + sparse.csr_matrix(
@@ -162,15 +175,25 @@ def _moved(expression: Expr, own: dict[Expr, Expr], mesh: Mesh) -> Expr:
     return ufl.replace(as_expression(expression), data | own)
 
 
-def _times(problem: Statement, blocks: Sequence[Block], varies: bool, is_final: bool) -> list[tuple[int, float, float]]:
+def _times(problem: Statement, blocks: Sequence[Block], varies: bool, is_final: bool) -> list[_Instant]:
     """The nodes in time that count, with their times and their weights in the scheme's own quadrature."""
     if problem.time is None:
-        return [(0, 0.0, 1.0)]
+        return [_Instant(0.0, 1.0, {0: 1.0})]
     in_time = next((block for block in blocks if block.times is not None), None)
     times = own_grid(problem.time) if in_time is None or in_time.times is None else in_time.times
     if is_final or not (in_time or varies):
-        return [(len(times) - 1, times[-1], 1.0 if is_final else times[-1] - times[0])]
+        return [_Instant(times[-1], 1.0 if is_final else times[-1] - times[0], {len(times) - 1: 1.0})]
     durations = in_time.durations if in_time else trapezoid_weights(times)
     if durations.min() < 0:  # a scheme with negative weights would make the term concave
         durations = trapezoid_weights(times)
-    return [(node, times[node], each) for node, each in enumerate(durations) if each > 0]
+    return [_Instant(times[node], each, {node: 1.0}) for node, each in enumerate(durations) if each > 0]
+
+
+def _steps(blocks: Sequence[Block], is_final: bool) -> list[_Instant]:
+    """The middle of each step, which is exact for a control's slope."""
+    times = next(block.times for block in blocks if block.times is not None)
+    steps = [
+        _Instant(times[n] + length / 2, length, {n: 0.5, n + 1: 0.5}, {n: -1 / length, n + 1: 1 / length})
+        for n, length in enumerate(np.diff(times))
+    ]
+    return [_Instant(times[-1], 1.0, {len(steps): 1.0}, steps[-1].in_slope)] if is_final else steps

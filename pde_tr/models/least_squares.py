@@ -85,7 +85,7 @@ def _has_no_other_terms(misfit: Misfit | TransientMisfit, is_summed: bool) -> bo
     forms = misfit.model.formulation
     if is_summed and isinstance(misfit, Misfit):
         return all(term.form is not None and term.form.empty() for term in misfit.others.terms)
-    states = [each.value.function for each in forms.variables if each not in forms.controls]
+    states = [each.value.function for each in forms.variables if each not in forms.inputs]
     return all(
         term.form is not None and not any(depends_on(term.form, each) for each in states)
         for term in misfit.others.terms

@@ -12,14 +12,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from pde_tr.fem.context import Context
 from pde_tr.fem.gram import form_matrix, measures, norm_form, submatrix
 from pde_tr.fem.hierarchy import cell_count, meshes_up_to, numbered_level
-from pde_tr.fem.matrices import Matrix
+from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.models.control_block import Block
 from pde_tr.problem.statement import Control
-from pde_tr.problem.types import Mesh
+from pde_tr.problem.time_grid import trapezoid_weights
+from pde_tr.problem.types import Mesh, Sparse
+from pde_tr.solvers.product_metrics import stiffness_in_time
 from pde_tr.solvers.variance import variances
 from pde_tr.trust_region.space import lumped
 from pde_tr.trust_region.vectors import Array, Mask, count, largest, total
@@ -38,7 +41,7 @@ class Elliptic:
         self.block, self.length, self.comm, measure = block, length, block.comm, block.control.measure
         is_on_facets = measures(measure, block.mesh)[0].integral_type() != "cell"
         self.dimension = block.mesh.topological_dimension - is_on_facets
-        self.kappa = sqrt(8 * (2 - self.dimension / 2)) / length
+        self.kappa = _kappa(self.dimension, length)
         trial, test = fd.TrialFunction(block.space), fd.TestFunction(block.space)
         form = norm_form("H1", block.space, measure) - norm_form("L2", block.space, measure)
         if measure is None and not block.mesh.extruded:
@@ -96,6 +99,20 @@ class Matern:
     def variances(self) -> Array:
         """Exactly, whatever that costs."""
         return self.scales**2 * self.elliptic.variances
+
+
+def root_in_time(times: Array, duration: float) -> Sparse:
+    """M^(-1/2) A D⁻¹ on a time grid, for the variance 1. Its square is the inverse covariance."""
+    kappa, masses = _kappa(1, duration), trapezoid_weights(times)
+    diagonal = kappa**2 * masses
+    diagonal[[0, -1]] += ROBIN[1] * kappa
+    operator = (stiffness_in_time(times) + sparse.diags(diagonal)).tocsr().sorted_indices()
+    own = Matrix(from_rows(operator.indptr, operator.indices, operator.data, len(times), fd.COMM_SELF))
+    return (sparse.diags(masses**-0.5) @ operator @ sparse.diags(variances(own, masses, kappa**2) ** 0.5)).tocsc()
+
+
+def _kappa(dimension: int, length: float) -> float:
+    return sqrt(8 * (2 - dimension / 2)) / length
 
 
 def _nearly_the_variances(own: Elliptic) -> Array:

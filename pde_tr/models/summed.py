@@ -18,6 +18,7 @@ from pde_tr.models.constraints import Constrained, Penalty
 from pde_tr.models.controls import Controls
 from pde_tr.models.family import steady_models
 from pde_tr.models.formulation import Formulation
+from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.models.links import Links, without_interpolation
 from pde_tr.models.members import Members
@@ -60,6 +61,9 @@ class SummedModel(Model):
         self.parts = members.agreed(partial(self._parts, depth, grids))
         first, own = self.parts[0], stated.problems[0]
         self.controls = Controls(first.controls.blocks[: len(controls_of(own))], is_list(own.control))
+        for index, block in enumerate(self.controls.blocks):
+            if isinstance(block, TimeBlock):  # any experiment may be the one that reads the control at the start
+                block.is_start_idle = all(self._joined([part.controls.blocks[index].is_start_idle for part in self.parts]))
         self.formulation = Formulation(own)
         self.links = Links(nodes, self.formulation, self.controls)
         self.own = ControlTerms.of(pulled, self.formulation, self.links, stated.problems)

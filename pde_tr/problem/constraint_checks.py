@@ -9,7 +9,7 @@ import ufl
 from ufl.algorithms.analysis import extract_arguments
 
 from pde_tr.errors import suggest
-from pde_tr.problem.expressions import depends_on, is_trajectory, time_derivatives
+from pde_tr.problem.expressions import depends_on, is_slope, is_trajectory, time_derivatives
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, Statement, as_list, controls_of, is_list
 
@@ -28,11 +28,15 @@ def constraint_mistakes(problem: Statement) -> Iterator[str]:
 def _mistakes(problem: Statement, constraint: Constraint) -> Iterator[str]:
     unknowns = [problem.state, *(control.function for control in controls_of(problem))]
     if_absent = "it contains neither the state nor a control. Write it with those Functions, or split(...) of them."
-    yield from expression_mistakes(constraint, unknowns, if_absent)
+    steered = [control.function for control in controls_of(problem) if control.in_time]
+    yield from expression_mistakes(constraint, unknowns, if_absent, steered)
     yield from bound_mistakes(constraint, unknowns, is_steady=problem.time is None)
 
 
-def expression_mistakes(constraint: Constraint, unknowns: Sequence[fd.Function], if_absent: str) -> Iterator[str]:
+def expression_mistakes(
+    constraint: Constraint, unknowns: Sequence[fd.Function], if_absent: str, steered: Sequence[fd.Function] = ()
+) -> Iterator[str]:
+    """`steered` are the controls in time. The first of the `unknowns` is then the state."""
     try:
         target = constrained(constraint)
     except (ValueError, TypeError, AttributeError):
@@ -42,8 +46,13 @@ def expression_mistakes(constraint: Constraint, unknowns: Sequence[fd.Function],
         yield "the expression is a comparison. Give its left side alone, and its right side as lower= or upper=."
     elif not any(depends_on(target, each) for each in unknowns):
         yield if_absent
-    elif extract_arguments(target) or time_derivatives(target):
-        yield "it contains a test function, a trial function or Dt. Write it in the state and the controls alone."
+    elif extract_arguments(target):
+        yield "it contains a test function or a trial function. Write it in the state and the controls alone."
+    elif not all(is_slope(each, steered, unknowns[0]) for each in time_derivatives(target)):
+        yield (
+            "it contains Dt of the state, or of what is no control with in_time=True. Only such a control's rate can "
+            "be limited. For the state's, add a field that equals it."
+        )
     if constraint.measure is not None and isinstance(target, ufl.Form):
         yield "a form has its own measure. Leave out measure=, or give the integrand for a pointwise constraint."
     elif not isinstance(constraint.measure, ufl.Measure | ufl.measure.MeasureSum | None):

@@ -1,5 +1,6 @@
 """Questions about a user's UFL objects."""
 
+from collections.abc import Sequence
 from numbers import Real
 
 import firedrake as fd
@@ -65,6 +66,11 @@ def time_derivatives(value: object) -> list[Expr]:
         node for each in expressions if isinstance(each, ufl.core.expr.Expr) for node in unique_pre_traversal(each)
     )
     return [node for node in nodes if type(node).__name__ == "TimeDerivative"]
+
+
+def is_slope(rate: Expr, steered: Sequence[fd.Function], state: fd.Function) -> bool:
+    """Whether a `Dt` contains one of these controls in time, and not the state."""
+    return any(depends_on(rate, each) for each in steered) and not depends_on(rate, state)
 
 
 def is_trajectory(value: object) -> bool:

@@ -1,6 +1,7 @@
 """The mistakes in an `L1` term."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import isfinite
 from numbers import Real
 
@@ -9,7 +10,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 
-from pde_tr.problem.expressions import depends_on, is_number_space, mesh_of, time_derivatives, views_of
+from pde_tr.problem.expressions import depends_on, is_number_space, is_slope, mesh_of, time_derivatives, views_of
 from pde_tr.problem.statement import L1, Statement, controls_of
 from pde_tr.problem.types import Expr
 
@@ -18,6 +19,7 @@ SMOOTH_INSTEAD = "Or use a smooth form, such as sqrt(inner(e, e) + 1e-6) * dx."
 
 def l1_mistakes(problem: Statement, term: L1) -> Iterator[str]:
     controls = [control.function for control in controls_of(problem)]
+    steered = [control.function for control in controls_of(problem) if control.in_time]
     yield from _weight(term.weight, [problem.state, *controls])
     if not isinstance(term.measure, ufl.Measure | ufl.measure.MeasureSum | None):
         yield f"L1's measure is a {type(term.measure).__name__}. Give a measure, such as dx(1), ds or dS."
@@ -25,8 +27,17 @@ def l1_mistakes(problem: Statement, term: L1) -> Iterator[str]:
         yield "L1's expression is a form. Give the integrand alone, and its measure as measure=."
     elif not isinstance(term.expression, ufl.core.expr.Expr):
         yield f"L1's expression is a {type(term.expression).__name__}. Give one such as q, grad(q) or as_vector([a, b])."
-    elif mistake := _expression(term.expression, problem.state, controls) or _place(term, controls):
-        yield f"L1's {mistake}"
+    elif not all(is_slope(each, steered, problem.state) for each in time_derivatives(term.expression)):
+        yield "L1's expression contains Dt of the state, or of what is no control with in_time=True. Remove that Dt."
+    else:  # an expression is affine, and has its values at a place, with Dt as it does without
+        term = replace(term, expression=_without_rates(term.expression))
+        if mistake := _expression(term.expression, problem.state, controls) or _place(term, controls):
+            yield f"L1's {mistake}"
+
+
+def _without_rates(expression: Expr) -> Expr:
+    rates = {each: _without_rates(each.ufl_operands[0]) for each in time_derivatives(expression)}
+    return ufl.replace(expression, rates) if rates else expression
 
 
 def _weight(weight: object, unknowns: list[fd.Function]) -> Iterator[str]:
@@ -45,8 +56,8 @@ def _expression(expression: Expr, state: fd.Function, controls: list[fd.Function
         return "expression uses a control's .subfunctions or .sub(i). Use split(...) or indexing instead."
     if extract_type(expression, classes.BaseFormOperator):
         return "expression contains interpolate(...). Use the control itself: the term is integrated on its own mesh."
-    if time_derivatives(expression) or extract_arguments(expression) or expression.ufl_free_indices:
-        return "expression contains Dt, a test or trial function, or a free index. Write it in the controls and data."
+    if extract_arguments(expression) or expression.ufl_free_indices:
+        return "expression contains a test or trial function, or a free index. Write it in the controls and data."
     used = [each for each in controls if depends_on(expression, each)]
     slopes = [expand_derivatives(ufl.derivative(expression, each, fd.Function(each.function_space()))) for each in used]
     bends = [*slopes, *extract_type(expression, classes.Condition)]

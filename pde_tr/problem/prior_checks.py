@@ -6,8 +6,22 @@ from numbers import Real
 import firedrake as fd
 import numpy as np
 
-from pde_tr.problem.expressions import depends_on, is_number_space
-from pde_tr.problem.statement import Prior, Statement, controls_of
+from pde_tr.problem.expressions import depends_on, is_number_space, is_trajectory
+from pde_tr.problem.statement import Control, Prior, Statement, as_list, controls_of
+
+
+def _in_time(problem: Statement, control: Control, term: Prior) -> Iterator[str]:
+    given, clock = [*as_list(term.mean), *as_list(term.sigma)], getattr(problem.time, "t", None)
+    if not control.in_time and any(is_trajectory(each) or depends_on(each, clock) for each in given):
+        yield "the Prior's mean or sigma varies in time, but its control does not. Add in_time=True, or give one time."
+    if term.duration is None:
+        return
+    if not isinstance(term.duration, Real | fd.Constant) or not 0 < float(term.duration) < np.inf:
+        yield f"duration={term.duration!r} is no positive number. Give the correlation time, or leave it out."
+    elif not control.in_time:
+        yield "the Prior has a duration, but its control is constant in time. Add in_time=True, or leave out duration."
+    elif term.length is not None and is_number_space(term.function.function_space()):
+        yield "for a number in time, length and duration are the same. Keep one of them."
 
 
 def prior_mistakes(problem: Statement, term: Prior) -> Iterator[str]:
@@ -15,8 +29,7 @@ def prior_mistakes(problem: Statement, term: Prior) -> Iterator[str]:
     if control is None:
         yield "the Prior's function is no control of this problem. Give the control's own Function."
         return
-    if control.in_time:
-        yield "a Prior needs a control that is constant in time. Regularise this one with a form."
+    yield from _in_time(problem, control, term)
     unknowns = [problem.state, *(each.function for each in controls_of(problem))]
     if any(depends_on(value, unknown) for value in (term.mean, term.sigma) for unknown in unknowns):
         yield "the Prior's mean or sigma depends on the state or a control. Give data, such as m.copy(deepcopy=True)."
@@ -28,7 +41,8 @@ def prior_mistakes(problem: Statement, term: Prior) -> Iterator[str]:
     if not isinstance(term.length, Real | fd.Constant) or not 0 < float(term.length) < np.inf:
         yield f"length={term.length!r} is no positive number. Give the correlation length, or leave it out."
     elif is_number_space(space):
-        yield "a number has no correlation length. Leave out length."
+        if not control.in_time:
+            yield "a number that is constant in time has no correlation length. Leave out length."
     elif len(space) > 1 or space.ufl_element().family() not in ("Lagrange", "Q", "TensorProductElement"):
         yield (
             'a Prior with a length needs one continuous Lagrange field. Make the control "CG", and read it through '

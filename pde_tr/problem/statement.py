@@ -105,7 +105,9 @@ class Prior(NoArithmetic):
         mean: A number, an expression or a `Function` on any mesh.
         sigma: The standard deviation at each point; or one for each component.
         length: The distance at which the correlation of a Matérn field has fallen to 0.14. Without it, each unknown
-            is independent.
+            is independent. For a control that is a number at each time, it is a time.
+        duration: For a field that varies in time: the time over which its correlation falls to 0.14. Without it, each
+            node of the time grid is independent.
     """
 
     function: fd.Function
@@ -113,9 +115,10 @@ class Prior(NoArithmetic):
     mean: Given = 0
     sigma: Given
     length: float | None = None
+    duration: float | None = None
 
     def __post_init__(self) -> None:
-        convert_fields(self, "mean", "sigma", "length")
+        convert_fields(self, "mean", "sigma", "length", "duration")
 
 
 @dataclass(frozen=True, eq=False)

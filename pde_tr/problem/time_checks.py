@@ -14,11 +14,13 @@ from pde_tr.problem.time_grid import (
     SAME_TIME,
     covers,
     is_explicit,
+    is_integrated,
     is_wave,
     memory_bytes,
     observation_times,
     order_in_time,
     own_grid,
+    slope_order,
     tableau_of,
     time_grid,
 )
@@ -53,7 +55,7 @@ def _is_number(value: Expr) -> bool:
 
 def _steady(problem: Statement) -> Iterator[str]:
     for key in ("residual", "objective"):
-        if any(time_derivatives(each) for each in as_list(getattr(problem, key))):
+        if any(time_derivatives(getattr(each, "expression", each)) for each in as_list(getattr(problem, key))):
             yield f"{key}: it contains Dt, but the problem has no time. {ADD_TIME}."
     if as_list(problem.final_objective):
         yield f"final_objective: the problem has no time. {ADD_TIME}, or move the term to objective."
@@ -88,11 +90,16 @@ def _forms(problem: Statement) -> Iterator[str]:
     expressions = [getattr(term, "expression", term) for term in terms]
     if any(order_in_time(each, problem.state) > 1 for each in expressions):
         yield "objective: it has a second time derivative. Add a field to the state that equals it, and use that."
-    for rate in [rate for each in expressions for rate in time_derivatives(each)]:
-        if any(control.in_time and depends_on(rate, control.function) for control in controls_of(problem)):
-            yield "objective: Dt of a control is not supported. Make it a field of the state, and control its rate."
+    if any(slope_order(problem, each) > 1 for each in [*terms, *as_list(problem.constraints)]):
+        yield (
+            "a control in time is linear on each step, so it has no second derivative in time. Make it a field of the "
+            "state, and control its rate."
+        )
+    at_nodes = [each for each in terms if isinstance(each, Observation) and not is_integrated(each)]
+    if any(slope_order(problem, each) for each in at_nodes):
+        yield "objective: Dt of a control jumps at the nodes, so it cannot be observed there. Use a form instead."
     sampled = [*as_list(problem.final_objective), *(term.expression for term in terms if isinstance(term, Observation))]
-    if any(time_derivatives(each) for each in sampled) and not is_wave(problem):
+    if any(order_in_time(each, problem.state) for each in sampled) and not is_wave(problem):
         yield "Dt cannot be observed, or stand in final_objective. Use it in a form of objective instead."
     if any(callable(term) and not isinstance(term, ufl.Form | ufl.core.expr.Expr) for term in terms):
         yield "objective: a term that is a function needs a steady problem. Use forms and Observations."

@@ -10,9 +10,9 @@ import numpy as np
 
 from pde_tr.errors import ProblemError, suggest
 from pde_tr.problem.arrays import as_floats, float_type, rounding
-from pde_tr.problem.expressions import depends_on, time_derivatives
+from pde_tr.problem.expressions import depends_on, is_trajectory, time_derivatives
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import Observation, Statement, Time, as_list
+from pde_tr.problem.statement import Observation, Statement, Time, as_list, controls_of
 from pde_tr.trust_region.vectors import Array
 
 SAME_TIME = 1e-9  # as a share of the whole interval
@@ -95,6 +95,17 @@ def order_in_time(value: object, state: object) -> int:
     """The highest derivative of the state in a form or an expression."""
     operands = [node.ufl_operands[0] for node in time_derivatives(value) if depends_on(node, state)]
     return max((1 + order_in_time(each, state) for each in operands), default=0)
+
+
+def slope_order(problem: Statement, value: object) -> int:
+    """The highest derivative of a control in time in a form, an expression, a term or a constraint."""
+    target, steered = getattr(value, "expression", value), [each for each in controls_of(problem) if each.in_time]
+    return max((order_in_time(part, each.function) for each in steered for part in as_list(target)), default=0)
+
+
+def integrates_rates(problem: Statement) -> bool:
+    """Whether a form of the objective has `Dt` of the state."""
+    return any(order_in_time(term, problem.state) for term in as_list(problem.objective))
 
 
 def is_wave(problem: object) -> bool:
@@ -188,6 +199,11 @@ def _check_increasing(times: Array, what: str) -> None:
         raise ProblemError(
             f"{what}[{index}] = {times[index]:g} is not after {times[index - 1]:g}. Times must increase."
         )
+
+
+def is_integrated(term: object) -> bool:
+    """Whether a term of `objective` takes the stages' quadrature, and is not summed over nodes."""
+    return not isinstance(term, Observation) or (term.times is None and not is_trajectory(term.data))
 
 
 def observation_times(term: Observation, time: Time) -> Array:

@@ -145,6 +145,8 @@ class Stages(ABC):
                 maps[variable] = index, sparse.csr_matrix(np.ones((len(self.stages), 1)))
                 continue
             maps[variable] = index, between(lambda stage: (1 - stage.share, stage.share), block.times)
+            if slope := getattr(self.forms, "slopes", {}).get(index):
+                maps[slope] = index, between(partial(_slope_shares, np.diff(block.times)), block.times)
             for place, each in enumerate(self.earlier):
                 if index in each.controls:
                     maps[each.controls[index]] = index, between(partial(_earlier_shares, place), block.times)
@@ -258,6 +260,10 @@ class StagesInTime(Stages):
 
 def stages_of(model: FormModel) -> Stages:
     return StagesInTime(cast(TransientModel, model)) if model.steps else SteadyStage(cast(SteadyModel, model))
+
+
+def _slope_shares(lengths: Array, stage: Stage) -> tuple[float, float]:
+    return -1 / lengths[stage.step], 1 / lengths[stage.step]
 
 
 def _earlier_shares(place: int, stage: Stage) -> tuple[float, float]:

@@ -34,7 +34,7 @@ class Conservative(Stepper):
 
     def _stage_controls(self, vector: Primal, changes: bool) -> StageControls:
         stage_controls = _EarlierControls(
-            self.controls, [_field(each, changes) for each in self.forms.controls], vector, not changes
+            self.controls, [_field(each, changes) for each in self.forms.inputs], vector, not changes
         )
         stage_controls.differences = self.differences
         return stage_controls

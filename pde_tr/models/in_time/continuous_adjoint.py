@@ -20,14 +20,14 @@ from pde_tr.models.in_time.sweeps import Slots
 from pde_tr.models.in_time.transient import TransientSolution, Weights
 from pde_tr.problem.expressions import depends_on, time_derivatives
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import Statement, as_list, controls_of
-from pde_tr.problem.time_grid import SCHEMES
+from pde_tr.problem.statement import Statement, controls_of
+from pde_tr.problem.time_grid import SCHEMES, integrates_rates
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
 
 def check_integrable(problem: Statement) -> None:
-    if any(map(time_derivatives, as_list(problem.objective))):
-        raise ProblemError('adjoint="continuous" cannot serve an objective that contains Dt. Use adjoint="discrete".')
+    if integrates_rates(problem):
+        raise ProblemError('adjoint="continuous" cannot serve an objective with Dt of the state. Use adjoint="discrete".')
     rates = time_derivatives(form_of(problem))
     if any(each.in_time and depends_on(rate, each.function) for each in controls_of(problem) for rate in rates):
         raise ProblemError('adjoint="continuous" cannot serve a control in time inside Dt. Use adjoint="discrete".')
@@ -78,7 +78,7 @@ class InexactSolution(TransientSolution):
         sources = np.zeros((3, stepper.zero.size))
         for stage in filter(lambda stage: stage.terms, step.stages):
             stepper.load(stage, slots)
-            total.add(stage, [stepper.sampled(stage, "gradient", control) for control in forms.controls])
+            total.add(stage, [stepper.sampled(stage, "gradient", control) for control in forms.inputs])
             for sample in stage.terms:
                 if (part := stepper.sampled(replace(stage, terms=[sample]), "gradient", forms.state)) is not None:
                     sources[0 if sample.is_running else 1 + (stage.share == 1)] += part

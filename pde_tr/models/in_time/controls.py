@@ -7,7 +7,6 @@ from functools import cached_property, partial
 import firedrake as fd
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from pde_tr.backend.interface import interpolator
 from pde_tr.fem.nodal import nodal_reader
@@ -18,33 +17,13 @@ from pde_tr.models.in_time.stages import TimeStep
 from pde_tr.problem.expressions import depends_on, is_trajectory, mesh_of, time_derivatives
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import Constraint, Statement, as_list
-from pde_tr.problem.time_grid import trapezoid_weights
-from pde_tr.problem.types import Given, Sparse, Taped
+from pde_tr.problem.statement import Constraint, Prior, Statement, as_list
+from pde_tr.problem.time_grid import slope_order, trapezoid_weights
+from pde_tr.problem.types import Given, Taped
+from pde_tr.solvers.metric import MatrixMetric
+from pde_tr.solvers.product_metrics import ProductMetric, StiffInBoth, StiffInTime, mass_in_time, stiffness_in_time
 from pde_tr.trust_region.space import EXACT, Metric, euclidean
-from pde_tr.trust_region.vectors import Array, Indices, Mask
-
-
-class ProductMetric:
-    """A Gram matrix in time, times one in space."""
-
-    def __init__(self, in_time: Sparse, in_space: Metric) -> None:
-        self.in_time, self.in_space = in_time, in_space
-        self.shape = in_time.shape[0], in_space.diagonal.size
-        self.diagonal = np.outer(in_time.diagonal(), in_space.diagonal).reshape(-1)
-
-    @cached_property
-    def _factors(self) -> SuperLU:
-        return splu(self.in_time.tocsc(), permc_spec="NATURAL")
-
-    def apply(self, values: Array) -> Array:
-        return np.asarray(self.in_time @ self.in_space.apply(values.reshape(self.shape))).reshape(-1)
-
-    def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
-        if free is not None:
-            return np.where(free, self.solve(np.where(free, values, 0.0), rtol), 0.0)
-        rows = self.in_space.solve(values.reshape(self.shape), rtol)
-        return np.asarray(self._factors.solve(rows) if rows.size else rows).reshape(-1)
+from pde_tr.trust_region.vectors import Array, Indices, Mask, total
 
 
 @dataclass(frozen=True)
@@ -80,9 +59,7 @@ class TimeBlock(Block):
         self.mesh, self.is_number = spatial.mesh, False
         self.shape = len(times), spatial.size
         self.size = len(times) * spatial.size
-        lengths = np.diff(times)
-        self.lumped = trapezoid_weights(times)
-        self.gram = sparse.diags([lengths / 6, 2 * self.lumped / 3, lengths / 6], [-1, 0, 1], format="csr")
+        self.lumped, self.gram = trapezoid_weights(times), mass_in_time(times)
         stages = [stage for step in steps for stage in step.stages]
         shares, nodes = np.array([stage.share for stage in stages]), np.array([stage.step for stage in stages])
         entries = np.append(1 - shares, shares), (np.tile(np.arange(len(stages)), 2), np.append(nodes, nodes + 1))
@@ -93,6 +70,10 @@ class TimeBlock(Block):
         problem = forms.problem
         readers = [*as_list(problem.time.initial), *time_derivatives(form_of(problem))]
         readers += [constrained(each) for each in as_list(problem.constraints) if _differs_at_start(each, problem)]
+        terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+        readers += [each.function for each in terms if isinstance(each, Prior)]
+        sloped = [each for each in [*terms, *as_list(problem.constraints)] if slope_order(problem, each)]
+        readers += [part for each in sloped for part in as_list(getattr(each, "expression", each))]
         is_read = any(depends_on(each, self.control.function) for each in readers)
         is_observed = not all(sample.index == term_count for sample in stages[0].terms)
         self.is_start_idle = self.quadrature[0, 0] == 0 and not is_read and not is_observed
@@ -103,6 +84,30 @@ class TimeBlock(Block):
 
     def over_time(self, in_space: Metric) -> Metric:
         return ProductMetric(self.gram, in_space)
+
+    def with_slopes(self, stiff: Metric | None, action: Callable[[Array], Array]) -> Metric | None:
+        """A preconditioner for a regulariser with this action, if that has the slopes in it. `stiff` is one without.
+
+        Noise that is constant in time shows the weight of the values, and a zigzag that of the slopes.
+        """
+        plain, stiffness = self.spatial.metric, stiffness_in_time(self.times)
+        in_space = stiff.in_space if isinstance(stiff, ProductMetric) else plain
+        parts = ProductMetric(self.quadrature, in_space), ProductMetric(stiffness, plain)
+        noise = np.tile(np.random.default_rng(self.comm.rank).normal(size=self.spatial.size), self.nodes)
+        zigzag = np.repeat((-1.0) ** np.arange(self.nodes), self.spatial.size)
+
+        def square(operator: Callable[[Array], Array], values: Array) -> float:
+            return float(total(self.comm, values @ operator(values)))
+
+        of_values = square(action, noise) / square(parts[0].apply, noise)
+        of_slopes = square(action, zigzag) - of_values * square(parts[0].apply, zigzag)
+        if not (of_slopes := of_slopes / square(parts[1].apply, zigzag)) > 0:
+            return None
+        if isinstance(in_space, MatrixMetric) and isinstance(plain, MatrixMetric) and in_space is not plain:
+            return StiffInBoth(self.gram, of_slopes * stiffness, in_space, plain)
+        # A seminorm is made definite by about its lowest eigenvalue above zero.
+        of_values = max(of_values, of_slopes / np.ptp(self.times) ** 2)
+        return StiffInTime(of_values * self.quadrature + of_slopes * stiffness, plain, self.comm)
 
     @cached_property
     def components(self) -> list[Mask]:

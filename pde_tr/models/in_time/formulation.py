@@ -9,14 +9,14 @@ import ufl
 from ufl.algorithms import extract_type
 
 from pde_tr.backend.interface import Field, constant_setter
-from pde_tr.fem.forms import Variable, differentiate
+from pde_tr.fem.forms import Variable, differentiate, rate_of, variables_for
 from pde_tr.fem.nodal import Nodal, add, by_field, nodal_reader, shaped
 from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.in_time.differences import Differences, saturated
 from pde_tr.problem.expressions import as_expression, depends_on, is_number_space, time_derivatives
-from pde_tr.problem.statement import controls_of, is_list
-from pde_tr.problem.time_grid import is_wave
+from pde_tr.problem.statement import as_list, controls_of, is_list
+from pde_tr.problem.time_grid import is_wave, slope_order
 from pde_tr.problem.types import Expr, Given, Symbolic
 from pde_tr.trust_region.vectors import Array
 
@@ -27,6 +27,14 @@ class TimeFormulation(Formulation):
         self.unknowns = [self.state, self.rate, *([Variable(self.problem.state)] if is_wave(self.problem) else [])]
         """The state and its derivatives in time."""
         self.variables[:1] = self.unknowns
+        stated = [*as_list(self.problem.objective), *as_list(self.problem.final_objective)]
+        has_slopes = any(slope_order(self.problem, each) for each in [*stated, *as_list(self.problem.constraints)])
+        steered = {i: each.function for i, each in enumerate(controls_of(self.problem)) if each.in_time and has_slopes}
+        self.slopes = dict(zip(steered, variables_for(list(steered.values())), strict=True))
+        """By control in time, if a term or a constraint has `Dt` of any: its slope on the present step."""
+        self.inputs = [*self.controls, *self.slopes.values()]
+        self.variables += self.slopes.values()
+        self.replacements |= {each.value.function: each.value.function for each in self.slopes.values()}
         self.t = self.replacements[self.problem.time.t] = fd.Constant(float(self.problem.time.t))
         self.clock, self.clocks = constant_setter(self.t), [self.t]
         self.differences: Differences | None = None
@@ -70,34 +78,38 @@ class TimeFormulation(Formulation):
         """A part of the user's residual, of which a stage may take a share at the start of its step."""
         if self.differences is None or self.differences.lag is None:
             return target
-        lag, rates = self.differences.lag, self._rates(target)
+        lag, rates = self.differences.lag, self._rates(target, is_conserved=True)
         return (1 - lag) * target + lag * ufl.replace(target, self.differences.earlier[0].replacements | rates)
 
     def source_at_points(self, expression: Expr) -> Expr:
         return self.expression(self.lagged(as_expression(expression)))
 
+    def equation(self, form: ufl.Form) -> ufl.Form:
+        return super().equation(self._with_rates(form, is_conserved=True))
+
     def form(self, form: ufl.Form, parameters: Mapping[str, object] | None = None) -> ufl.Form:
-        return super().form(self._with_rates(saturated(form) if self.differences else form), parameters)
+        return super().form(saturated(self._with_rates(form)) if self.differences else self._with_rates(form), parameters)
 
     def expression(self, expression: Expr) -> Expr:
         return super().expression(self._with_rates(as_expression(expression)))
 
-    def _with_rates(self, target: Symbolic) -> Symbolic:
-        rates = self._rates(target)
+    def _with_rates(self, target: Symbolic, is_conserved: bool = False) -> Symbolic:
+        """Unless it `is_conserved`, as in the equation, a control in time has its own slope."""
+        rates = self._rates(target, is_conserved)
         return ufl.replace(target, rates) if rates else target
 
-    def _rates(self, target: Symbolic) -> dict[Expr, Expr]:
-        return dict(zip(time_derivatives(target), map(self._rate_of, self.operands(target)), strict=True))
+    def _rates(self, target: Symbolic, is_conserved: bool) -> dict[Expr, Expr]:
+        pairs = zip(time_derivatives(target), self.operands(target), strict=True)
+        return {node: self._rate_of(operand, is_conserved) for node, operand in pairs}
 
-    def _rate_of(self, expression: Expr) -> Expr:
+    def _rate_of(self, expression: Expr, is_conserved: bool) -> Expr:
         if _has_argument(expression):  # the trial function of Jp
             return self.shift[1] * expression
-        if self.differences and self.needs_differences(expression):
+        if self.differences and self.needs_differences(expression) and (is_conserved or not self.is_steered(expression)):
             return self.differences.of(expression)
-        time, stand_in = self.problem.time.t, fd.Function(fd.FunctionSpace(self.mesh, "R", 0))
         chain = pairwise([self.problem.state, *(each.value.function for each in self.unknowns[1:])])
-        rate = differentiate(ufl.replace(expression, {time: stand_in}), [*chain, (stand_in, ufl.as_ufl(1.0))])
-        return 0 * expression if rate is None else ufl.replace(rate, {stand_in: time})
+        slopes = [] if is_conserved else [(each.original, each.value.function) for each in self.slopes.values()]
+        return rate_of(expression, [*chain, *slopes], self.problem.time.t, self.mesh)
 
     def controls_in(self, target: Symbolic) -> list[Variable]:
         return [each for each in self.controls if depends_on(target, each.value.function)]

@@ -20,19 +20,21 @@ from pde_tr.models.in_time.conservative import Conservative
 from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.models.in_time.formulation import Initial, TimeFormulation
 from pde_tr.models.in_time.newmark import Masks, average_acceleration, central_differences
-from pde_tr.models.in_time.objective import Sample, is_integrated, schedule_terms
+from pde_tr.models.in_time.objective import Sample, schedule_terms
 from pde_tr.models.in_time.rosenbrock import LinearisedForms, Rosenbrock
 from pde_tr.models.in_time.stage_solver import check_index_one, check_nullspaces, orders_of
 from pde_tr.models.in_time.stages import Stage, Traits, steps_of
 from pde_tr.models.in_time.sweeps import Slots, Stepper, handed_on
 from pde_tr.models.in_time.waves import CentralDifferences, Newmark, UnstableStep
 from pde_tr.models.model import Records, Solution
+from pde_tr.models.point_term import PointTerm
 from pde_tr.models.shape_block import block_for
+from pde_tr.models.terms import Term
 from pde_tr.problem.expressions import boundary_value, depends_on, is_trajectory, label
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Control, Statement, as_list, controls_of, is_list
-from pde_tr.problem.time_grid import is_explicit, is_wave, tableau_of, time_grid
+from pde_tr.problem.time_grid import is_explicit, is_integrated, is_wave, slope_order, tableau_of, time_grid
 from pde_tr.trust_region.vectors import Array, Primal, count
 
 
@@ -75,7 +77,7 @@ class Integration(HasForms):
                     f"time: the explicit scheme needs Dt(..., 2) of every field, but field {orders.index(min(orders))} "
                     "has none. Use the default scheme."
                 )
-            self.grid, stepper = central_differences(self.times), CentralDifferences
+            self.grid, stepper = central_differences(self.times, traits), CentralDifferences
         else:
             self.grid, stepper = average_acceleration(self.times, self._masks(orders), traits), Newmark
         stages = [stage for step in self.grid for stage in step.stages]
@@ -107,15 +109,16 @@ class Integration(HasForms):
     def _traits(self, is_rosenbrock: bool) -> Traits:
         forms, problem = self.formulation, self.problem
         integrated = [operand for term in as_list(problem.objective) for operand in forms.operands(term)]
-        operands = forms.operands(form_of(problem)) + integrated
+        operands = forms.operands(form_of(problem)) + [each for each in integrated if not forms.is_steered(each)]
         is_steered = any(control.in_time for control in controls_of(problem))
         running = [getattr(term, "expression", term) for term in as_list(problem.objective) if is_integrated(term)]
-        limited = [constrained(each) for each in as_list(problem.constraints)]
+        limited = [constrained(each) for each in as_list(problem.constraints) if not slope_order(problem, each)]
         return Traits(
             has_algebraic_rows=bool(self.algebraic),
             has_control_in_time=is_steered,
             has_differences=not is_rosenbrock and any(map(forms.needs_differences, operands)),
-            integrates_rates=bool(integrated),
+            integrates_rates=any(self._has_state(each) or not forms.is_steered(each) for each in integrated),
+            integrates_slopes=any(slope_order(problem, each) for each in running),
             integrates_inner_states=is_steered and any(map(self._has_state, running)),
             constrains_inner_states=is_steered and any(map(self._has_state, limited)),
             has_steered_boundary=any(forms.is_steered(boundary_value(bc)) for bc in as_list(problem.bcs)),
@@ -129,15 +132,30 @@ class Integration(HasForms):
         limits, nodes = [], [stage for stage in stages if stage.node is not None]
         everywhere = sorted([*nodes, *(stage for stage in stages if stage.is_inner)], key=lambda stage: stage.time)
         for name, stated in named_constraints(self.problem):
-            places = everywhere if self._has_state(constrained(stated)) else nodes
+            has_slopes = slope_order(self.problem, stated)
+            places = self._middles if has_slopes else everywhere if self._has_state(constrained(stated)) else nodes
             limit = Limit(stated, name, self.formulation, np.array([stage.time for stage in places]))
+            if has_slopes:
+                limit.set_steps(self.times)
+            else:
+                limit.set_nodes(np.array([stage.node is not None for stage in places]))
+            if self.algebraic and not has_slopes:  # such a field has no value at the start
+                limit.leave_out_start()
             for stage, term, duration in zip(places, limit.terms, limit.durations, strict=True):
                 stage.terms.append(Sample(self.term_count, term, duration))
-            limit.set_nodes(np.array([stage.node is not None for stage in places]))
-            if self.algebraic:  # such a field has no value at the start
-                limit.leave_out_start()
             limits.append(limit)
         return limits
+
+    @cached_property
+    def _middles(self) -> list[Stage]:
+        """A stage is added halfway through each step, where a control's slope is right to second order."""
+        for index, step in enumerate(self.grid):
+            end = step.outputs[0]
+            mean = ((0, 0.5), *((slot, share / 2) for slot, share in end))
+            state = end if self.algebraic and not index else mean
+            middle = Stage(self.times[index : index + 2].mean(), index, 0.5, state, (), earlier=step.stages[0].earlier)
+            step.stages.append(middle)
+        return [step.stages[-1] for step in self.grid]
 
     def _check_chain_rule(self, is_rosenbrock: bool) -> None:
         """These schemes step the state's own rate. Coefficients that are smooth in time cost them no order."""
@@ -176,6 +194,13 @@ class Integration(HasForms):
                     f"{label(control.function)}: {key} varies in time, but it does not. Add in_time=True."
                 )
         return spatial
+
+    @cached_property
+    def terms_of_controls(self) -> set[Term]:
+        """Those of the objective that contain a control or its slope."""
+        inputs = [each.value.function for each in self.formulation.inputs]
+        read = {term: term.observed.expression if isinstance(term, PointTerm) else term.form for term in self.terms}
+        return {term for term, own in read.items() if own is None or any(depends_on(own, each) for each in inputs)}
 
     @cached_property
     def _by_chain_rule(self) -> Stepper:

@@ -34,6 +34,9 @@ def average_acceleration(times: Array, masks: Masks | None, traits: Traits) -> l
             stages.append(inner)
         if traits.integrates_inner_states:
             first.weight, inner.weight, stage.weight = 0.0, (1 - INNER) * length, INNER * length
+        elif traits.integrates_slopes:
+            stage.weight = length / 2
+            stages += [Stage(times[index], index, 0.0, _slot(0), _slot(1), weight=length / 2)] * bool(index)
         steps.append(TimeStep(stages, outputs))
     return steps
 
@@ -54,7 +57,7 @@ def _stage(time: float, index: int, share: float, length: float, known: tuple[Co
     )
 
 
-def central_differences(times: Array) -> list[TimeStep]:
+def central_differences(times: Array, traits: Traits) -> list[TimeStep]:
     """The equation at a node gives the next state. A step is handed its state and the one before; the first, a rate."""
     length, weights, steps = (times[-1] - times[0]) / (len(times) - 1), trapezoid_weights(times), []
     for index, (start, end) in enumerate(pairwise(times)):
@@ -67,6 +70,9 @@ def central_differences(times: Array) -> list[TimeStep]:
             stage.rate, stage.acceleration = _slot(1), ((0, -2 / length**2), (1, -2 / length))
             stage.shift = 0.0, 0.0, 2 / length**2
         steps.append(TimeStep([stage], [_slot(2), _slot(0)]))
+        if index and traits.integrates_slopes:  # the end of the step before, whose rate is known only now
+            stage.weight, rate = length / 2, (*stage.rate, (2, stage.shift[1]))
+            steps[-1].stages.append(Stage(start, index - 1, 1.0, _slot(0), rate, weight=length / 2))
     assert stage.shift is not None
     acceleration = *stage.acceleration, (2, stage.shift[2])
     rate = _mixed((1.0, (*stage.rate, (2, stage.shift[1]))), (length, acceleration))

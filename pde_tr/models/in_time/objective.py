@@ -23,7 +23,7 @@ from pde_tr.models.terms import Term
 from pde_tr.problem.expressions import as_expression, is_trajectory
 from pde_tr.problem.parts import weights_of
 from pde_tr.problem.statement import Observation, as_list, is_list
-from pde_tr.problem.time_grid import is_wave, observation_times, trapezoid_weights
+from pde_tr.problem.time_grid import is_integrated, is_wave, observation_times, trapezoid_weights
 from pde_tr.trust_region.vectors import Array, count
 
 
@@ -38,11 +38,6 @@ class Sample:
     load_data: Callable[[], None] | None = None
     is_running: bool = False
     """Whether it stands for a share of an integral over the step, and not for a value at a node."""
-
-
-def is_integrated(term: object) -> bool:
-    """Whether a term of `objective` takes the stages' quadrature, and is not summed over nodes."""
-    return not isinstance(term, Observation) or (term.times is None and not is_trajectory(term.data))
 
 
 def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array) -> tuple[list[Term], int]:

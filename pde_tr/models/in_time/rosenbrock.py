@@ -18,9 +18,10 @@ from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stage_controls import ControlSum, StageControls
 from pde_tr.models.in_time.stages import Stage, combine
 from pde_tr.models.in_time.sweeps import Slots, Stepper, spread
-from pde_tr.problem.expressions import boundary_value, depends_on, time_derivatives
+from pde_tr.problem.expressions import boundary_value, depends_on
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints, as_list, controls_of
+from pde_tr.problem.time_grid import integrates_rates
 from pde_tr.trust_region.vectors import Array, Primal
 
 
@@ -64,7 +65,7 @@ class LinearisedForms(TimeFormulation):
             ),
             "a Dirichlet value varies in time": any(depends_on(value, each) for value in values for each in varying),
             "a source at points varies in time": any(depends_on(value, each) for value in sources for each in varying),
-            "the objective contains Dt": any(map(time_derivatives, as_list(self.problem.objective))),
+            "the objective contains Dt of the state": integrates_rates(self.problem),
         }
         for reason, holds in reasons.items():
             if holds:
@@ -95,7 +96,7 @@ class Rosenbrock(Stepper):
             return variable.change if changes else variable.value
 
         stage_controls = _DriftControls(
-            self.controls, [field(each) for each in self.forms.controls], vector, not changes
+            self.controls, [field(each) for each in self.forms.inputs], vector, not changes
         )
         stage_controls.extras = [(field(first), field(drift)) for first, drift in self.forms.varying.values()]
         return stage_controls
@@ -123,13 +124,9 @@ class Rosenbrock(Stepper):
 
     def hand_back(self, stage: Stage, sources: list[Array | None], sums: list[Array | None], total: ControlSum) -> None:
         super().hand_back(stage, sources, sums, total)
-        point, base, *extras = sources[2 + len(self.forms.controls) :]
+        point, base, *extras = sources[2 + len(self.forms.inputs) :]
         spread(sums, stage.point, point)
         spread(sums, ((0, 1.0),), base)
         for index, first, drift in zip(self.forms.varying, extras[::2], extras[1::2], strict=True):
-            rows, unknowns = total.sums[index], self.controls.blocks[index].spatial.index
-            if first is not None:
-                rows[stage.step] += first[unknowns]
-            if drift is not None:
-                rows[stage.step] -= stage.drift * drift[unknowns]
-                rows[stage.step + 1] += stage.drift * drift[unknowns]
+            total.add_at(index, stage.step, 0.0, first)
+            total.add_difference(index, stage.step, stage.drift, drift)

@@ -36,6 +36,8 @@ class Traits:
     has_differences: bool
     """Whether a `Dt` is a difference of its operand's values. Every slot must then be a state."""
     integrates_rates: bool
+    integrates_slopes: bool
+    """Those of a control jump at the nodes, so two steps cannot share a node's weight."""
     integrates_inner_states: bool
     constrains_inner_states: bool
     """Whether the objective, or a constraint, must see what a control in time does to the state between the nodes."""

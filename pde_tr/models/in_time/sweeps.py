@@ -112,7 +112,7 @@ class Stepper:
         self.direction = self._stage_controls(direction, changes=True)
 
     def _stage_controls(self, vector: Primal, changes: bool) -> StageControls:
-        fields = [each.change if changes else each.value for each in self.forms.controls]
+        fields = [each.change if changes else each.value for each in self.forms.inputs]
         return StageControls(self.controls, fields, vector, background=not changes)
 
     def enter(self, stage: Stage) -> None:
@@ -339,7 +339,7 @@ class Stepper:
         first = len(self.forms.unknowns)
         for combination, source in zip(stage.known, sources[:first], strict=False):
             spread(sums, combination, source)
-        total.add(stage, sources[first : first + len(self.forms.controls)])
+        total.add(stage, sources[first : first + len(self.forms.inputs)])
 
     def through_stage(
         self,

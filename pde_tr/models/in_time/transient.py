@@ -15,6 +15,7 @@ from pde_tr.fem.nodal import or_zeros
 from pde_tr.fem.trajectory import RowsOnDisk, from_rows
 from pde_tr.models.constraints import Constrained, Penalty, loaded
 from pde_tr.models.form_solution import FormSolution
+from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.models.in_time.integration import Integration
 from pde_tr.models.in_time.objective import Sample
 from pde_tr.models.in_time.stage_controls import ControlSum
@@ -24,6 +25,7 @@ from pde_tr.models.model import Guess
 from pde_tr.models.terms import Term
 from pde_tr.solvers.balance import share_unmet
 from pde_tr.trust_region.model import EXACT_ACTION
+from pde_tr.trust_region.space import Metric
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count
 
 Weights = Sequence[Array | None]
@@ -300,14 +302,31 @@ class TransientSolution(FormSolution):
 
     def _regularisation(self, direction: Primal) -> Dual:
         model, stepper = self.model, self.model.stepper
-        total, controls = ControlSum(model.controls), model.formulation.controls
+        total, inputs = ControlSum(model.controls), model.formulation.inputs
+        if not model.terms_of_controls:
+            return total.dual()
         stepper.set_direction(direction)
         for variable in model.formulation.unknowns:
             variable.change.write(stepper.zero)
         for step, slots in self.forwards():
-            for stage in filter(lambda stage: stage.terms, step.stages):
-                stepper.load(stage, slots)
-                stepper.direction.write(stage)
-                own = replace(stage, terms=[sample for sample in stage.terms if sample.index < model.term_count])
-                total.add(stage, [stepper.sampled(own, "hessian", control) for control in controls])
+            for stage in step.stages:
+                if own := [sample for sample in stage.terms if sample.term in model.terms_of_controls]:
+                    stepper.load(stage, slots)
+                    stepper.direction.write(stage)
+                    total.add(stage, [stepper.sampled(replace(stage, terms=own), "hessian", each) for each in inputs])
         return total.dual()
+
+    def _regularisation_of(self, control: int, values: Array) -> Array:
+        direction, at = 0.0 * self.point, self.space.blocks[control]
+        direction.array[at] = values
+        return self._regularisation(direction).array[at]
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        model, is_new = self.model, self.model.stiff is None
+        found = super().stiff_metrics()
+        for index, slope in model.formulation.slopes.items() if is_new else ():
+            block, action = cast(TimeBlock, model.controls.blocks[index]), partial(self._regularisation_of, index)
+            is_read = any(term.gradient_form(slope) is not None for term in model.terms)
+            if is_read and (metric := block.with_slopes(found.get(index), action)):
+                found[index] = metric
+        return found
