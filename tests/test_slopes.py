@@ -123,7 +123,11 @@ def heated(mesh, steps=8, in_space=0.0, rate=None, variation=None, **control):
         control=tr.Control(q, in_time=True, **control),
         residual=(Dt(u) * v + 0.1 * inner(grad(u), grad(v)) - q * v) * dx,
         time=tr.Time(t, end=1, steps=steps, initial=0),
-        objective=[*terms, *[Constant(in_space) * grad(q) ** 2 * dx] * bool(in_space), *[tr.L1(Dt(q), weight=1e-3)] * bool(variation)],
+        objective=[
+            *terms,
+            *[Constant(in_space) * grad(q) ** 2 * dx] * bool(in_space),
+            *[tr.L1(Dt(q), weight=1e-3)] * bool(variation),
+        ],
         constraints=tr.Constraint(Dt(q), lower=-rate, upper=rate) if rate else (),
     )
 

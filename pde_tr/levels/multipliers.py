@@ -103,7 +103,11 @@ def to_user(limit: Limit, densities: Array, at_nodes: bool = True) -> Taped:
     if limit.times is not None and limit.grid is not None and not at_nodes:
         times = np.concatenate([limit.grid[:1], limit.times, limit.grid[-1:]])
         return from_rows(times, limit.space, "multiplier", np.pad(densities, ((1, 1), (0, 0)), "edge"))
-    if limit.times is not None and at_nodes and (limit.grid is not None or len(limit.times[limit.nodes]) < len(densities)):
+    if (
+        limit.times is not None
+        and at_nodes
+        and (limit.grid is not None or len(limit.times[limit.nodes]) < len(densities))
+    ):
         times = limit.times[limit.nodes] if limit.grid is None else limit.grid
         masses = interpolation_in_time(times, limit.times).T @ (limit.durations[:, None] * densities)
         return from_rows(times, limit.space, "multiplier", masses / trapezoid_weights(times)[:, None])

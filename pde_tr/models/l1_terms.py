@@ -102,7 +102,9 @@ class L1Terms:
         slopes = {Variable(block.control.function): block for block in blocks if rates and block.times is not None}
         for variable, block in (values | slopes).items():
             variable.value.write(block.spatial.filled(np.zeros(block.spatial.size), variable in values))
-        own = {each.original: each.value.function for each in values} | ({problem.time.t: clock} if problem.time else {})
+        own = {each.original: each.value.function for each in values} | (
+            {problem.time.t: clock} if problem.time else {}
+        )
         chain = [(each.original, each.value.function) for each in slopes]
         rated = {each: rate_of(each.ufl_operands[0], chain, problem.time.t, mesh) for each in rates}
         expression = _moved(ufl.replace(term.expression, rated), own | {each: each for _, each in chain}, mesh)
@@ -147,7 +149,7 @@ class L1Terms:
         if not isinstance(weight, fd.Constant) and fd.assemble(ufl.max_value(-weight, 0.0) * measure) > 0:
             raise ProblemError("L1's weight is negative somewhere. Give one of at least 0, so that the term is convex.")
 
-    def _piece(self, place: int, samples: Samples, reads: list[tuple[Sparse, Indices]], duration: float) -> _Piece:
+    def _piece(self, place: int, samples: Samples, reads: Sequence[tuple[Sparse, Indices]], duration: float) -> _Piece:
         """From matrices, and the unknowns of their columns. Samples that count for nothing are left out."""
         rows = sparse.csr_matrix((samples.values.size, self.columns))
         for matrix, unknowns in reads:

@@ -81,6 +81,7 @@ class Matern:
 
     def __init__(self, block: Block, sigma: Array, length: float) -> None:
         self.elliptic, self.sigma = Elliptic(block, length), sigma
+        block.context.revised_levels.add(numbered_level(block.mesh))
         self.scales = sigma / np.sqrt(_nearly_the_variances(self.elliptic))
         self.diagonal = self.elliptic.metric.diagonal**2 / self.elliptic.masses / self.scales**2
 
@@ -124,7 +125,6 @@ def _nearly_the_variances(own: Elliptic) -> Array:
     below = _cheap_level(own, reversed(meshes_up_to(source)[:-1]))
     if below is None and own.work(cell_count(source) / cell_count(mesh)) > AFFORDABLE:
         below = _cheap_level(own, _coarsened(source, context))
-        context.revised_levels.add(numbered_level(mesh))
     if below:
         return context.prolongations.between(below.block.space, own.block.space).prolong(below.variances)
     if own.work() <= AFFORDABLE:

@@ -34,7 +34,9 @@ class Separable:
         self.in_space = Independent(ones) if length is None else Matern(block.spatial, ones, length)
         root = sparse.identity(block.nodes, format="csc") if duration is None else root_in_time(block.times, duration)
         self.root, self.factors, square = root, splu(root, "NATURAL"), root.T @ root
-        self.product = ProductMetric(square, self.in_space) if length else StiffInTime(square, self.in_space, block.comm)
+        self.product = (
+            ProductMetric(square, self.in_space) if length else StiffInTime(square, self.in_space, block.comm)
+        )
         self.diagonal, self.comm = self.product.diagonal / sigma**2, block.comm
         self.masses = None
         """Of its unknowns, if it has a limit as the grids are refined."""

@@ -63,7 +63,9 @@ class SummedModel(Model):
         self.controls = Controls(first.controls.blocks[: len(controls_of(own))], is_list(own.control))
         for index, block in enumerate(self.controls.blocks):
             if isinstance(block, TimeBlock):  # any experiment may be the one that reads the control at the start
-                block.is_start_idle = all(self._joined([part.controls.blocks[index].is_start_idle for part in self.parts]))
+                block.is_start_idle = all(
+                    self._joined([part.controls.blocks[index].is_start_idle for part in self.parts])
+                )
         self.formulation = Formulation(own)
         self.links = Links(nodes, self.formulation, self.controls)
         self.own = ControlTerms.of(pulled, self.formulation, self.links, stated.problems)

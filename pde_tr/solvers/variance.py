@@ -13,7 +13,7 @@ from pde_tr.fem.matrices import Matrix
 from pde_tr.problem.types import Sparse
 from pde_tr.trust_region.vectors import Array
 
-SHIFT = 1e-5  # of the lowest eigenvalue: the difference quotient's error, and as many digits of cancellation
+SHIFT = 1e-4  # of the lowest eigenvalue: a central difference errs by its square, and cancels as many digits as it has
 SMALLEST_BLOCK = 32  # smaller blocks cost more in calls than in arithmetic
 
 
@@ -26,7 +26,8 @@ def variances(operator: Matrix, masses: Array, lowest: float) -> Array:
     order = reverse_cuthill_mckee(whole, symmetric_mode=True)
     banded, weights = whole[order][:, order], np.concatenate(comm.allgather(masses))[order]
     found = np.empty(len(order))
-    found[order] = (_inverse_diagonal(banded) - _inverse_diagonal(banded + sparse.diags(shift * weights))) / shift
+    below, above = (_inverse_diagonal(banded + sparse.diags(sign * shift * weights)) for sign in (-1, 1))
+    found[order] = (below - above) / (2 * shift)
     return found[slice(*operator.petsc.getOwnershipRange())]
 
 

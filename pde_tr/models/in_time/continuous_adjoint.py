@@ -27,7 +27,9 @@ from pde_tr.trust_region.vectors import Array, Dual, Primal
 
 def check_integrable(problem: Statement) -> None:
     if integrates_rates(problem):
-        raise ProblemError('adjoint="continuous" cannot serve an objective with Dt of the state. Use adjoint="discrete".')
+        raise ProblemError(
+            'adjoint="continuous" cannot serve an objective with Dt of the state. Use adjoint="discrete".'
+        )
     rates = time_derivatives(form_of(problem))
     if any(each.in_time and depends_on(rate, each.function) for each in controls_of(problem) for rate in rates):
         raise ProblemError('adjoint="continuous" cannot serve a control in time inside Dt. Use adjoint="discrete".')

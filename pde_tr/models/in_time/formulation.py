@@ -88,7 +88,9 @@ class TimeFormulation(Formulation):
         return super().equation(self._with_rates(form, is_conserved=True))
 
     def form(self, form: ufl.Form, parameters: Mapping[str, object] | None = None) -> ufl.Form:
-        return super().form(saturated(self._with_rates(form)) if self.differences else self._with_rates(form), parameters)
+        return super().form(
+            saturated(self._with_rates(form)) if self.differences else self._with_rates(form), parameters
+        )
 
     def expression(self, expression: Expr) -> Expr:
         return super().expression(self._with_rates(as_expression(expression)))
@@ -105,7 +107,11 @@ class TimeFormulation(Formulation):
     def _rate_of(self, expression: Expr, is_conserved: bool) -> Expr:
         if _has_argument(expression):  # the trial function of Jp
             return self.shift[1] * expression
-        if self.differences and self.needs_differences(expression) and (is_conserved or not self.is_steered(expression)):
+        if (
+            self.differences
+            and self.needs_differences(expression)
+            and (is_conserved or not self.is_steered(expression))
+        ):
             return self.differences.of(expression)
         chain = pairwise([self.problem.state, *(each.value.function for each in self.unknowns[1:])])
         slopes = [] if is_conserved else [(each.original, each.value.function) for each in self.slopes.values()]

@@ -95,9 +95,7 @@ class Rosenbrock(Stepper):
         def field(variable: Variable) -> Field:
             return variable.change if changes else variable.value
 
-        stage_controls = _DriftControls(
-            self.controls, [field(each) for each in self.forms.inputs], vector, not changes
-        )
+        stage_controls = _DriftControls(self.controls, [field(each) for each in self.forms.inputs], vector, not changes)
         stage_controls.extras = [(field(first), field(drift)) for first, drift in self.forms.varying.values()]
         return stage_controls
 
