@@ -17,6 +17,7 @@ _HOMES = {
     "AtPoints": "problem.statement",
     "Constraint": "problem.statement",
     "Control": "problem.statement",
+    "Fitted": "problem.statement",
     "Hierarchical": "problem.options",
     "L1": "problem.statement",
     "Newton": "problem.options",
@@ -45,6 +46,7 @@ __all__ = [
     "AtPoints",
     "Constraint",
     "Control",
+    "Fitted",
     "Hierarchical",
     "Newton",
     "Observation",
@@ -70,7 +72,7 @@ if TYPE_CHECKING:
     from pde_tr.fem.trajectory import Trajectory
     from pde_tr.problem.options import ROM, Adaptive, Hierarchical, Newton, Projected, SpaceMapping
     from pde_tr.problem.problem import Problem
-    from pde_tr.problem.statement import L1, AtPoints, Constraint, Control, Observation, Prior, Shape, Time
+    from pde_tr.problem.statement import L1, AtPoints, Constraint, Control, Fitted, Observation, Prior, Shape, Time
     from pde_tr.results.result import Result, load
     from pde_tr.running.minimize import minimize
     from pde_tr.running.objective_block import reduced_functional

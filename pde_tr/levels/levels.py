@@ -30,6 +30,7 @@ from pde_tr.models.tapes.constrained import ConstrainedTape
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.models.tapes.statement import Tape, unpacked
 from pde_tr.problem.experiments import Experiments
+from pde_tr.problem.fitted import Factors
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.problem import Problem
@@ -116,6 +117,8 @@ class Levels:
         self.models: dict[int, Model] = {}
         self.problems: dict[int, Stated] = {}
         """By mesh, counted down from the finest."""
+        self.factors: Factors = {}
+        """Of the `Fitted` values."""
         self.numbering = ExitStack()
         if any(numbered_level(one) >= numbered_level(other) for one, other in pairwise(self.given)):
             self.numbering.enter_context(numbered_from(0, self.given))
@@ -207,6 +210,11 @@ class Levels:
             self.models[level] = self.held(self.build(self.stated(mesh), len(self) - 1 - level, grids))
         return self.models[level]
 
+    def set_factors(self, factors: Factors) -> None:
+        self.factors = factors
+        for model in self.models.values():
+            model.set_factors(factors)
+
     def held(self, model: Model) -> Model:
         """Ready to be optimised on: its linear constraints are part of its controls' space."""
         if self.linear_limits:
@@ -257,6 +265,14 @@ class Levels:
         self, stated: Any, depth: int, times: Array | list[Array | None] | None, context: Context | None = None
     ) -> Model:
         """`times` replaces the time grid; or, as a list, that of each experiment."""
+        model = self._at_guesses(stated, depth, times, context)
+        if self.factors:
+            model.set_factors(self.factors)
+        return model
+
+    def _at_guesses(
+        self, stated: Any, depth: int, times: Array | list[Array | None] | None, context: Context | None
+    ) -> Model:
         if isinstance(stated, Tape):
             functional, bounds, constraints = unpacked(stated, self.statements.bounds, self.constraints)
             pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)

@@ -29,6 +29,7 @@ from pde_tr.problem.statement import (
     AtPoints,
     Constraint,
     Control,
+    Fitted,
     Observation,
     Prior,
     Shape,
@@ -186,7 +187,9 @@ class Restatement:
 
     @__call__.register
     def _(
-        self, part: Control | Observation | Prior | L1 | AtPoints | Constraint | Time, carry: Carry | None = None
+        self,
+        part: Control | Observation | Prior | Fitted | L1 | AtPoints | Constraint | Time,
+        carry: Carry | None = None,
     ) -> Any:
         in_order = partial(self.function, role="bound", is_monotone=True)
         found = {

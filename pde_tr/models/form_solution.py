@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Self, cast
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.outputs import Output, outputs_of
+from pde_tr.models.point_term import PointTerm
 from pde_tr.models.regulariser import Regulariser, stiff_metrics
 from pde_tr.models.terms import Term
+from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import Statement
 from pde_tr.trust_region.space import Metric
@@ -32,6 +34,11 @@ class HasForms(Model):
     @cached_property
     def outputs(self) -> dict[str, Output]:
         return outputs_of(self.formulation, self.problem)
+
+    def set_factors(self, factors: Factors) -> None:
+        for term in self.terms:
+            if isinstance(term, PointTerm):
+                term.set_factors(factors)
 
     def check_outputs(self) -> None:
         _ = self.outputs

@@ -230,3 +230,8 @@ class SummedLeastSquares(LeastSquares):
         inner = self.model.summed(pairs, lambda pair: pair[0].backward(pair[1], accuracy).array)
         self.model.links.load(self.here.point)
         return self.model.links.pull_back(Dual(inner, self.model.comm))
+
+
+def misfit_at_points(here: SummedSolution) -> SummedLeastSquares:
+    """Of an objective that may have other terms too."""
+    return SummedLeastSquares(here, list(map(_misfit_of, here.parts)))

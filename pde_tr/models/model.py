@@ -14,6 +14,7 @@ from pde_tr.models.controls import Controls
 from pde_tr.models.of_controls import ControlTerms
 from pde_tr.models.prior import PriorTerm
 from pde_tr.models.regulariser import Regulariser
+from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Hessian
@@ -90,6 +91,10 @@ class Model(Protocol):
     def priors(self) -> dict[int, PriorTerm]:
         """By control."""
         return dict(self.own.priors.values()) if self.own else {}
+
+    def set_factors(self, factors: Factors) -> None:
+        """Of its `Fitted` values. It is then another objective, and its earlier solutions serve only as guesses."""
+        return
 
     def check_outputs(self) -> None:
         """Raises `ProblemError` for a point outside the domain, which would otherwise show only after the run."""

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from pde_tr.fem.forms import Variable
+from pde_tr.models.fitted_prior import FittedPrior, prior_term
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.l1_terms import L1Terms
 from pde_tr.models.links import Links
@@ -15,6 +16,7 @@ from pde_tr.models.prior import PriorTerm
 from pde_tr.models.regulariser import stiff_metrics
 from pde_tr.models.terms import Sum, Term
 from pde_tr.problem.expressions import depends_on
+from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.statement import L1, Prior, as_list, controls_of
 from pde_tr.trust_region.space import Metric
@@ -57,7 +59,7 @@ class ControlTerms:
     ) -> "ControlTerms":
         indices = {id(variable.original): index for index, variable in enumerate(forms.controls)}
         priors = {
-            place: (index := indices[id(term.function)], PriorTerm(term, links.controls.blocks[index]))
+            place: (index := indices[id(term.function)], prior_term(term, links.controls.blocks[index]))
             for place, term in stated.items()
             if isinstance(term, Prior)
         }
@@ -69,6 +71,13 @@ class ControlTerms:
         return replace(
             self, forms={} if forms else self.forms, priors={} if priors else self.priors, l1=None if l1 else self.l1
         )
+
+    def under(self, factors: Factors) -> "ControlTerms":
+        priors = {
+            place: (index, each.under(factors) if isinstance(each, FittedPrior) else each)
+            for place, (index, each) in self.priors.items()
+        }
+        return replace(self, priors=priors)
 
     @property
     def variables(self) -> list[Variable]:

@@ -11,9 +11,10 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import Nodal, add
 from pde_tr.models.terms import Squares
+from pde_tr.problem.fitted import Factors
 from pde_tr.problem.losses import ROBUST, Loss
 from pde_tr.problem.observation_checks import ALL_MISSING
-from pde_tr.problem.statement import Observation
+from pde_tr.problem.statement import Fitted, Observation
 from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.vectors import Array, count, total
 
@@ -81,12 +82,23 @@ class PointTerm(Squares):
 
     is_pointwise = True
     loss: Loss | None = None
+    fitted: str | None = None
+    """The name of its weight's factor, if that is `Fitted`."""
 
     def __init__(self, points: Points, observed: Nodal, data: Array, weight: float | Array) -> None:
         self.points, self.observed = points, observed
         self.data, self.weight = np.nan_to_num(data), np.where(np.isnan(data), 0.0, weight)
         self.shape = observed.expression.ufl_shape
         self.size = points.count * prod(self.shape)
+
+    @cached_property
+    def _guess(self) -> Array:
+        return self.weight
+
+    def set_factors(self, factors: Factors) -> None:
+        if self.fitted:
+            self.weight = factors.get(self.fitted, 1.0) * self._guess
+            vars(self).pop("scales", None)
 
     @cached_property
     def scales(self) -> Array:
@@ -104,11 +116,6 @@ class PointTerm(Squares):
 
     def pull_back_unscaled(self, variable: Variable, weights: Array) -> Array | None:
         return self.observed.pull_back(variable, self.points.ours(weights.reshape(-1, *self.shape)))
-
-    def data_and_fit(self) -> Array:
-        """Two rows, without the missing data."""
-        rows = [self.points.listed(each, self.shape).reshape(-1) for each in (self.data, self.observed.value())]
-        return np.array(rows)[:, self.scales > 0]
 
     def _listed(self, values: Array) -> Array:
         return self.points.listed(self._present_weight() ** 0.5 * values, self.shape).reshape(-1)
@@ -167,6 +174,7 @@ class RobustPointTerm(PointTerm):
 
 
 def point_term(points: Points, observed: Nodal, data: Array, weight: Array, stated: Observation) -> PointTerm:
-    if stated.loss in ROBUST:
-        return RobustPointTerm(points, observed, data, weight, ROBUST[stated.loss])
-    return PointTerm(points, observed, data, weight)
+    loss = ROBUST.get(stated.loss)
+    term = RobustPointTerm(points, observed, data, weight, loss) if loss else PointTerm(points, observed, data, weight)
+    term.fitted = stated.weight.name if isinstance(stated.weight, Fitted) else None
+    return term

@@ -26,6 +26,7 @@ from pde_tr.models.model import Differentiable, Guess, Model, Solution
 from pde_tr.models.of_controls import ControlTerms, apart
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.problem.experiments import Experiments
+from pde_tr.problem.fitted import Factors
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, controls_of, is_list
@@ -99,6 +100,11 @@ class SummedModel(Model):
 
     def for_experiments(self, point: Primal) -> Primal:
         return self.links.point(point)
+
+    def set_factors(self, factors: Factors) -> None:
+        self.own, self.stiff = self.own.under(factors), None
+        for part in self.parts:
+            part.set_factors(factors)
 
     def check_outputs(self) -> None:
         self.each(lambda: [part.check_outputs() for part in self.parts])

@@ -9,6 +9,7 @@ import ufl
 from pde_tr.errors import ProblemError, suggest
 from pde_tr.problem.arrays import as_floats
 from pde_tr.problem.expressions import as_expression, depends_on, is_trajectory, mesh_of
+from pde_tr.problem.fitted import fitted_mistakes, uncounted_mistakes
 from pde_tr.problem.losses import LOSSES
 from pde_tr.problem.parts import observation_points, points_mistake, weights_of
 from pde_tr.problem.statement import Observation, Statement, as_list, is_list
@@ -20,6 +21,9 @@ ALL_MISSING = (
 
 
 def observation_mistakes(problem: Statement, term: Observation) -> Iterator[str]:
+    if mistakes := [*fitted_mistakes(term), *uncounted_mistakes(problem, term)]:
+        yield from mistakes
+        return
     if not isinstance(term.loss, str) or term.loss not in LOSSES:
         yield f"loss={term.loss!r} is unknown. {suggest(str(term.loss), LOSSES)}"
     try:

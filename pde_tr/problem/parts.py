@@ -11,7 +11,7 @@ from pde_tr.problem.expressions import (
     boundary_value,
 )
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, as_list
+from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, as_list, guess_of
 from pde_tr.problem.types import Mesh, Symbolic
 from pde_tr.trust_region.vectors import Array
 
@@ -47,7 +47,7 @@ def observation_points(term: Observation | AtPoints, mesh: Mesh) -> Array:
 
 
 def weights_of(term: Observation) -> Array:
-    weight = term.weight
+    weight = guess_of(term.weight)
     if isinstance(weight, fd.Constant):
         return np.reshape(weight.values(), weight.ufl_shape).astype(float)
     if isinstance(weight, ufl.core.expr.Expr):

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.problem.expressions import depends_on, is_number_space, is_trajectory
+from pde_tr.problem.fitted import fitted_mistakes, with_factors
 from pde_tr.problem.statement import Control, Prior, Statement, as_list, controls_of
 
 
@@ -25,6 +26,10 @@ def _in_time(problem: Statement, control: Control, term: Prior) -> Iterator[str]
 
 
 def prior_mistakes(problem: Statement, term: Prior) -> Iterator[str]:
+    if mistakes := list(fitted_mistakes(term)):
+        yield from mistakes
+        return
+    term = with_factors(term, {})
     control = next((each for each in controls_of(problem) if each.function is term.function), None)
     if control is None:
         yield "the Prior's function is no control of this problem. Give the control's own Function."

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from pde_tr.errors import ProblemError
 from pde_tr.problem.arrays import convert_fields
 from pde_tr.problem.arrays import is_list as is_list
 from pde_tr.problem.habits import NoArithmetic
@@ -68,6 +70,33 @@ class Shape:
 
 
 @dataclass(frozen=True, eq=False)
+class Fitted:
+    """Stands for an `Observation`'s `weight`, or a `Prior`'s `sigma` or `length`, that is not known.
+
+    It is `guess` times the positive factor that makes the data most likely: the evidence, in Laplace's approximation.
+
+    Args:
+        name: Its key in `result.fitted`. Terms that use one name share the factor.
+        guess: A number, an array or an expression, as that argument takes it.
+    """
+
+    name: str
+    guess: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.guess, Real) or getattr(self.guess, "shape", None) == ():
+            convert_fields(self, "guess")
+
+    def __mul__(self, other: object) -> NoReturn:
+        raise ProblemError(
+            "tr.Fitted takes no part in arithmetic. Put all that is known into its guess, as in "
+            'weight=tr.Fitted("weight", 1 / noise**2).'
+        )
+
+    __rmul__ = __truediv__ = __rtruediv__ = __pow__ = __add__ = __radd__ = __mul__
+
+
+@dataclass(frozen=True, eq=False)
 class Observation(NoArithmetic):
     """The term `weight / 2 * (expression - data)²` of an objective.
 
@@ -79,7 +108,7 @@ class Observation(NoArithmetic):
         points: Coordinates at which the term is summed. Without them it is integrated over the domain.
         times: Times at which the term is summed. Without them it is integrated over time.
         weight: A number of at least 0, such as one over the noise's variance; or an array of those that broadcasts to
-            the data.
+            the data; or a `Fitted`.
         loss: `"linear"` for that square. `"huber"` and `"cauchy"` give bad readings less say. They are those of SciPy's
             `least_squares`, on each residual in units of the noise.
     """
@@ -93,7 +122,9 @@ class Observation(NoArithmetic):
     loss: str = "linear"
 
     def __post_init__(self) -> None:
-        vars(self).update(arranged(self.expression, self.data, self.weight, times=self.times, points=self.points))
+        given = self.weight
+        vars(self).update(arranged(self.expression, self.data, guess_of(given), times=self.times, points=self.points))
+        vars(self)["weight"] = with_guess(given, self.weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +134,7 @@ class Prior(NoArithmetic):
     Args:
         function: A control's `Function`.
         mean: A number, an expression or a `Function` on any mesh.
-        sigma: The standard deviation at each point; or one for each component.
+        sigma: The standard deviation at each point; or one for each component. It and `length` may be `Fitted`.
         length: The distance at which the correlation of a Matérn field has fallen to 0.14. Without it, each unknown
             is independent. For a control that is a number at each time, it is a time.
         duration: For a field that varies in time: the time over which its correlation falls to 0.14. Without it, each
@@ -217,6 +248,14 @@ class Statement:
     solver_parameters: SolverOptions | None = None
     solver_options: SolverOptions | None = None
     outputs: Mapping[str, Any] | None = None
+
+
+def guess_of(value: Any) -> Any:
+    return value.guess if isinstance(value, Fitted) else value
+
+
+def with_guess(value: Any, guess: Any) -> Any:
+    return Fitted(value.name, guess) if isinstance(value, Fitted) else guess
 
 
 def as_list(value: object) -> list[Any]:

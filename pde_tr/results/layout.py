@@ -34,6 +34,7 @@ class Summary(BaseModel):
     stored: Stored
     checksums: dict[str, str] = {}
     outputs: dict[str, float] = {}
+    fitted: dict[str, float] = {}
 
 
 class Reported(BaseModel):

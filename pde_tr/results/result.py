@@ -36,7 +36,7 @@ SCALARS = (
     "dofs",
     "counts",
 )
-NAMED = ("outputs",)  # earlier releases have none
+NAMED = ("outputs", "fitted")  # earlier releases have none
 RECORD = ("settings", "notes", "reference", "penalties", "time_spent", "ranks", "versions")
 
 
@@ -66,6 +66,7 @@ class Result:
         mesh: The final mesh. With a `Shape` it is the moved one, on which the state lives.
         dofs: The state's unknowns on it.
         outputs: The value of each of the problem's `outputs`, by name.
+        fitted: For each name of a `Fitted`: its value if its guess is one number, and otherwise the factor.
     """
 
     control: Any
@@ -86,6 +87,7 @@ class Result:
     mesh: Mesh
     dofs: int
     outputs: dict[str, float] = field(default_factory=dict)
+    fitted: dict[str, float] = field(default_factory=dict)
     _record: Json = field(default_factory=dict)
     _made: float = field(default_factory=time)
     _members: Comm = field(default_factory=lambda: fd.COMM_SELF)

@@ -19,7 +19,7 @@ from pde_tr.levels.levels import Levels
 from pde_tr.methods.plans import add_coarse_levels, plan_for
 from pde_tr.methods.setting import Setting
 from pde_tr.models.members import Members
-from pde_tr.models.model import Model, Solution
+from pde_tr.models.model import Solution
 from pde_tr.models.tapes.stock import StockModel
 from pde_tr.problem.choice import method_options
 from pde_tr.problem.observation_checks import check_weighted
@@ -30,9 +30,11 @@ from pde_tr.results.history import History
 from pde_tr.results.result import Result, load
 from pde_tr.results.types import Json, Row
 from pde_tr.running.coarse_meshes import folders_with_meshes, keep_meshes
+from pde_tr.running.fitting import refit_for, until_confirmed, use_fitted, watched
 from pde_tr.running.outcome import earlier_of, result_of
 from pde_tr.running.resume import identity_of
 from pde_tr.running.saver import Saver
+from pde_tr.strategies.refit import REFIT
 from pde_tr.strategies.start import Earlier, Start, earlier_from_fields
 from pde_tr.trust_region.loop import Loop
 from pde_tr.trust_region.plan import Plan
@@ -110,6 +112,7 @@ def run(
                 levels.models[len(levels) - 1] = StockModel.of(levels.finest)
             comm = levels.finest.controls.comm
             check_weighted(levels.stated(len(levels.meshes) - 1))
+            refit = refit_for(levels)
             chosen = options.model_dump(mode="json", exclude_defaults=True) | stopping.model_dump()
             if origin and bounds is not None:  # from the command line, so a literal
                 chosen["bounds"] = bounds
@@ -125,14 +128,19 @@ def run(
                     Path(output), {"settings": settings, **identity_of(levels.finest)}, history, stopwatch, levels
                 )
             with saver.guarding() if saver else nullcontext():
-                earlier = _earlier(start, levels.finest)
+                earlier = _earlier(start, levels)
                 is_own_start = bool(saver) and isinstance(start, str | PathLike) and Path(start).samefile(output)
                 add_coarse_levels(options, levels, saver.added_levels(is_own_start) if saver else None)
                 keep_meshes(context.coarsener.store, output)
                 setting = Setting(levels, stopping, Start(earlier))
-                plan = plan_for(options, setting)
+                plan = watched(plan_for(options, setting), refit)
                 resumed = saver.resume(setting, plan, is_own_start) if saver else None
-                plan, state, ending = _follow(setting, plan, resumed, history, stopwatch, saver)
+                follow = partial(_follow, setting, history=history, stopwatch=stopwatch, saver=saver)
+                ended = follow(plan, resumed)
+                if refit:
+                    again = partial(follow, resumed=None)
+                    ended = until_confirmed(refit, setting, ended, partial(plan_for, options), again, history.announce)
+                plan, state, ending = ended
                 result = result_of(
                     plan,
                     state,
@@ -141,7 +149,7 @@ def run(
                     {"settings": settings, "time_spent": history.comm.bcast(stopwatch.spent)},
                 )
                 keep_meshes(context.coarsener.store, output)  # a prior's are made later than the levels
-                result._members = members.comm
+                result.fitted, result._members = refit.values if refit else {}, members.comm
                 history.announce(result.message)
                 if output is not None:
                     result.save(output)
@@ -172,6 +180,8 @@ def _follow(
     while True:
         loop = Loop(plan, setting.stopping.max_iterations, partial(record, may_save=True), stopwatch)
         state, stop = loop.iterate(state, is_recorded)
+        if stop is REFIT:
+            return plan, state, REFIT
         is_interrupted = stop is not None and stop.status is Status.interrupted
         if saver:
             saver.save(plan, phase, state, has_ended=not is_interrupted)
@@ -181,9 +191,11 @@ def _follow(
         state, plan, phase, is_recorded = plan.successor[0](state), plan.successor[1], phase + 1, True
 
 
-def _earlier(start: object, finest: Model) -> Earlier | None:
+def _earlier(start: object, levels: Levels) -> Earlier | None:
+    finest = levels.finest
     if isinstance(start, str | PathLike):
         start = load(start, comm=finest.controls.comm)
     if isinstance(start, Result):
+        use_fitted(levels, start.fitted)
         return earlier_of(start)
     return None if start is None else earlier_from_fields(start, finest)

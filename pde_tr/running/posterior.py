@@ -16,15 +16,15 @@ from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
-from pde_tr.models.least_squares import Misfit
 from pde_tr.models.members import Members
 from pde_tr.models.model import Guess
-from pde_tr.models.steady import SteadySolution
+from pde_tr.models.readings import Readings
 from pde_tr.models.summed import SummedModel, SummedSolution
 from pde_tr.problem.outputs import output_owners
 from pde_tr.results.folder import on_rank_zero
 from pde_tr.results.posterior import save_posterior
 from pde_tr.results.result import Result
+from pde_tr.running.fitting import use_fitted
 from pde_tr.strategies.start import point_from
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
 from pde_tr.uncertainty.laplace import SOLVES, Gaussian, OnLevel, Priors, check_priors, laplace, on_level
@@ -120,8 +120,8 @@ class Posterior:
         fields = {"mean": self.mean, "deviation": self.deviation, "prior_deviation": self.prior_deviation}
         fields |= {f"sample_{index}": each for index, each in enumerate(samples)}
         with private_tape(annotate=False):
-            parts = self._here.parts
-            data, fit = np.hstack(model.joined(lambda: [_data_and_fit(part) for part in parts])).tolist()
+            readings = Readings.of(self._here)
+            data, fit = (each[readings.weights > 0].tolist() for each in (readings.data, readings.fit))
             summary = {
                 "eigenvalues": self.eigenvalues.tolist(),
                 "level": self._found.model.level,
@@ -131,13 +131,6 @@ class Posterior:
                 "covariance": self.covariance.tolist(),
             }
             on_rank_zero(model.members.comm, lambda: save_posterior(Path(folder), fields, summary, model.mesh))
-
-
-def _data_and_fit(part: object) -> Array:
-    if not isinstance(part, SteadySolution):
-        return np.zeros((2, 0))
-    part.model.load(part, with_jacobian=False)
-    return np.hstack([np.zeros((2, 0)), *(term.data_and_fit() for term in Misfit(part).squares)])
 
 
 def posterior(
@@ -154,7 +147,7 @@ def posterior(
 
     Args:
         problem, mesh: As for `minimize`. Each control needs a `Prior`.
-        control: Usually the `Result` of `minimize`; or any control. By default, the start.
+        control: Usually the `Result` of `minimize`, whose `fitted` values are then used; or any control. By default, the start.
         rtol: About the error of the deviations and the means, as a share of the deviations.
         seed: For the samples, and for the random directions that find the eigenvectors.
 
@@ -181,6 +174,11 @@ def posterior_among(
         raise ProblemError(f"seed={seed!r} is not allowed: it must be a whole number of at least 0.")
     levels = Levels(problem, mesh, None, Context(accuracy=SOLVES), members)
     check_priors(levels.stated(len(levels.meshes) - 1))
+    if unknown := use_fitted(levels, control.fitted if isinstance(control, Result) else {}):
+        raise ProblemError(
+            f"the problem has Fitted({unknown[0]!r}), whose value only a run of it can tell. Give that run's whole result "
+            "as control=, or state a value in its place."
+        )
     with private_tape(annotate=False):
         try:
             model = levels.finest

@@ -135,6 +135,7 @@ class Saver:
 
     def _go_on(self, setting: Setting, plan: Plan[Solution], save: Save, is_last: bool) -> Resumed:
         record, counts = save.record, self.context.counts.copy()
+        self.levels.set_factors(record.get("factors", {}))
         found = resumed(setting, plan, save, self.folder)
         self._check_start(record, found[2])
         self.has_lost_start = self.start is None and record.get("start", True) is not None
@@ -188,6 +189,7 @@ class Saver:
             "identity": self.identity,
             **({} if self.has_lost_start else {"start": self._from_start(state)}),
             "added_levels": self.levels.restated,
+            "factors": self.levels.factors,
             "has_ended": has_ended,
             "history": self.history.rows,
             "time_spent": self.stopwatch.spent,

@@ -150,7 +150,9 @@ class Ladder(Reviser[Solution]):
             if not self.memory.ahead or not (isinstance(error, SolveError) or self._is_restated(model)):
                 raise
             return None
-        self.memory.first_objective = state.here.objective
+        # A run that begins again under other factors has little left to gain, by which no level can be judged.
+        self.memory.first_objective = None if state.revision else state.here.objective
+        self.memory.entered_at = max(self.memory.entered_at, state.iteration)
         self.memory.on_entry, self.memory.start_slope = (
             0.0,
             state.criticality if state.origin is state.here.point and not self.memory.start_values else 0.0,

@@ -19,15 +19,13 @@ INDEFINITE = 0.01  # of the prior's curvature
 
 class PriorCovariance(Protocol):
     comm: Communicator
+    size: int
 
     def precision(self, values: Array) -> Array: ...
 
     def covariance(self, dual: Array) -> Array: ...
 
     def sample(self) -> Array: ...
-
-    @property
-    def variance(self) -> Array: ...
 
 
 def from_actions(
@@ -39,7 +37,7 @@ def from_actions(
 ) -> LowRank:
     """It grows from the `first` directions, until a round changes the `watched` deviations by far less than `rtol`."""
     comm = prior.comm
-    basis = duals = actions = gradients = np.zeros((0, prior.variance.size))
+    basis = duals = actions = gradients = np.zeros((0, prior.size))
     waiting, found = first, LowRank(np.zeros(0), basis, basis)
     deviation = watched(found)
     while True:

@@ -1,5 +1,6 @@
 """The posterior on one level, and the climb through the levels until finer ones would change nothing."""
 
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
 from pde_tr.models.least_squares import LeastSquares
-from pde_tr.models.summed import SummedModel
+from pde_tr.models.summed import SummedModel, SummedSolution
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import label
 from pde_tr.problem.outputs import output_owners
@@ -54,6 +55,7 @@ class Priors:
 
     def __init__(self, model: SummedModel, generator: np.random.Generator) -> None:
         self.comm, self.generator, self.blocks = model.comm, generator, model.controls.space.blocks
+        self.size = sum(model.controls.space.sizes)
         self.parts = [prior.precision for _, prior in sorted(model.own.priors.values(), key=lambda each: each[0])]
 
     def precision(self, values: Array) -> Array:
@@ -148,6 +150,22 @@ def _trend(below: OnLevel, here: OnLevel) -> tuple[Array, float]:
     return trend, max(largest(here.model.comm, change), (most - least) / (most or 1.0))
 
 
+def spectrum(
+    here: SummedSolution, prior: Priors, first: Iterable[Array], rtol: float, watched: Callable[[LowRank], Array]
+) -> tuple[LowRank, Array | None]:
+    """From each residual's derivative, which is returned too; or else from actions, as in `from_actions`."""
+    model = here.model
+    fit = None if model.own.forms or model.steps else LeastSquares.of(here)
+    if fit and fit.is_small:
+        rows = fit.rows()
+        return LowRank.of(model.comm, rows, fit.gradients(rows), rtol**2), rows
+
+    def hessian(values: Array) -> Array:
+        return here.gauss_newton(Primal(values, model.comm), SOLVES).array - prior.precision(values)
+
+    return from_actions(prior, hessian, list(first), rtol, watched), None
+
+
 def on_level(
     model: SummedModel, point: Primal, below: OnLevel | None, rtol: float, generator: np.random.Generator
 ) -> OnLevel:
@@ -161,19 +179,12 @@ def on_level(
     def watched(found: LowRank) -> Array:
         return np.append(found.deviation(prior.variance), deviations(found.covariance_of(comm, slopes, of_prior)))
 
-    fit = None if model.own.forms or model.steps else LeastSquares.of(here)
-    if fit and fit.is_small:
-        rows = fit.rows()
-        low_rank = LowRank.of(comm, rows, fit.gradients(rows), rtol**2)
-    else:
-
-        def hessian(values: Array) -> Array:
-            return here.gauss_newton(Primal(values, comm), SOLVES).array - prior.precision(values)
-
-        first = []
+    def first() -> Iterator[Array]:
         if below:  # as dual vectors, since a prolonged field has kinks that the prior would see
             pair, leading = LevelPair(below.model, model), below.low_rank.duals[below.low_rank.eigenvalues > rtol]
-            first = [prior.covariance(pair.lift(Dual(each, comm)).array) for each in leading]
-        low_rank = from_actions(prior, hessian, [*first, *responses], rtol, watched)
+            yield from (prior.covariance(pair.lift(Dual(each, comm)).array) for each in leading)
+        yield from responses
+
+    low_rank, _ = spectrum(here, prior, first(), rtol, watched)
     deviation, prior_deviation = Primal(low_rank.deviation(prior.variance), comm), Primal(prior.variance**0.5, comm)
     return OnLevel(model, low_rank, deviation, prior_deviation, slopes, low_rank.covariance_of(comm, slopes, of_prior))

@@ -27,10 +27,11 @@ class LowRank:
 
     @classmethod
     def of(cls, comm: Communicator, rows: Array, gradients: Array, least: float) -> "LowRank":
-        """`gradients` are R⁻¹ times the `rows`. Eigenvalues below `least` are left out."""
+        """`gradients` are R⁻¹ times the `rows`. Eigenvalues below `least` are left out, unless all are small."""
         kernel = total(comm, rows @ gradients.T)
         values, shares = np.linalg.eigh((kernel + kernel.T) / 2)
-        kept = np.flatnonzero(values > max(least, ROUND_OFF * values.max(initial=0.0)))[::-1]
+        most = values.max(initial=0.0)
+        kept = np.flatnonzero(values > max(least * min(most, 1.0), ROUND_OFF * most))[::-1]
         shares = (shares[:, kept] / np.sqrt(values[kept])).T
         return cls(values[kept], shares @ gradients, shares @ rows)
 

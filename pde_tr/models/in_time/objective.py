@@ -22,7 +22,7 @@ from pde_tr.models.point_term import PointTerm, check_read, point_term
 from pde_tr.models.terms import Term
 from pde_tr.problem.expressions import as_expression, is_trajectory
 from pde_tr.problem.parts import weights_of
-from pde_tr.problem.statement import Observation, as_list, is_list
+from pde_tr.problem.statement import Observation, as_list, is_list, with_guess
 from pde_tr.problem.time_grid import is_integrated, is_wave, observation_times, trapezoid_weights
 from pde_tr.trust_region.vectors import Array, count
 
@@ -76,7 +76,7 @@ def _observations(forms: TimeFormulation, term: Observation, times: Array) -> Se
     terms = [term] * len(times)
     if weights.ndim > axes:  # the first axis is time; as Constants, numbers share one kernel
         rows = np.broadcast_to(weights, (len(times), *weights.shape[1:]))
-        terms = [replace(term, weight=row if row.ndim else fd.Constant(row)) for row in rows]
+        terms = [replace(term, weight=with_guess(term.weight, row if row.ndim else fd.Constant(row))) for row in rows]
     if term.points is not None:
         return [(each, None) for each in _at_points(forms, terms, times, is_listed)]
     if not is_listed and not is_trajectory(data):
