@@ -29,6 +29,8 @@ from pde_tr.models.summed import SummedModel
 from pde_tr.models.tapes.constrained import ConstrainedTape
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.models.tapes.statement import Tape, unpacked
+from pde_tr.models.tapes.summed import SummedTape
+from pde_tr.models.tapes.terms import terms_of, with_terms
 from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.interpolation import interpolations_in
@@ -182,7 +184,9 @@ class Levels:
             return cast(Stated, Restatement(*meshes, self.context.prolongations, lowering=lowering)(above))
         functional, bounds, constraints = unpacked(above, self.statements.bounds, self.constraints)
         pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
-        return TapeRestatement(*meshes, self.context.prolongations).tape(functional, list(pairs), constraints)
+        restatement = TapeRestatement(*meshes, self.context.prolongations)
+        found = restatement.tape(functional, list(pairs), constraints)
+        return cast(Stated, with_terms(found, restatement.terms(terms_of(above))))
 
     def is_regular(self, model: Model) -> bool:
         """Whether its mesh differs from the next by the cells' width alone, so that its error follows a law."""
@@ -274,14 +278,8 @@ class Levels:
         self, stated: Any, depth: int, times: Array | list[Array | None] | None, context: Context | None
     ) -> Model:
         if isinstance(stated, Tape):
-            functional, bounds, constraints = unpacked(stated, self.statements.bounds, self.constraints)
-            pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
-            kind = partial(ConstrainedTape, constraints=constraints) if constraints else TapedModel
-            taped = kind(functional, pairs, context=self.context)
-            taped.script = self.statements.scripts.get(id(stated))
-            if taped.mesh is not None and not taped.orientations:
-                check_untangled(taped.mesh)
-            return taped
+            taped, terms, context = partial(self._taped, stated), terms_of(stated), context or self.context
+            return SummedTape(taped, terms, context) if terms else taped(context)
         if as_list(self.constraints):
             raise ProblemError(
                 "constraints= is for a tape. Give them to the problem: tr.Problem(..., constraints=...)."
@@ -300,6 +298,16 @@ class Levels:
             )
         experiments = Experiments(problems, is_list(stated))
         return objective_of(experiments, context or self.context, depth, grids, self.members)
+
+    def _taped(self, stated: Tape, context: Context) -> TapedModel:
+        functional, bounds, constraints = unpacked(stated, self.statements.bounds, self.constraints)
+        pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
+        kind = partial(ConstrainedTape, constraints=constraints) if constraints else TapedModel
+        taped = kind(functional, pairs, context=context)
+        taped.script = self.statements.scripts.get(id(stated))
+        if taped.mesh is not None and not taped.orientations:
+            check_untangled(taped.mesh)
+        return taped
 
     def with_forms(self, refusal: str) -> Model:
         """The finest level, for a method that derives something from its experiments' forms."""

@@ -25,6 +25,7 @@ from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.restate import OF_THE_EQUATION, Carry, Restatement
 from pde_tr.models.tapes.blocks import describe, keywords_of, parameters_of
 from pde_tr.models.tapes.statement import RestatedTape
+from pde_tr.models.tapes.terms import on_other_controls
 from pde_tr.problem.statement import Constraint, Control, as_list
 from pde_tr.problem.types import Mesh, Taped
 
@@ -124,13 +125,18 @@ class TapeRestatement(Restatement):
                 derivative_components=functional.derivative_components,
                 scale=functional.scale,
             )
-        for given, own in zip(functional.controls, controls, strict=True):
-            self.of_data.functions[given.control, None] = own.control
-            self.of_data.unknowns.add(given.control)
+        self.controls = [(given.control, own.control) for given, own in zip(functional.controls, controls, strict=True)]
+        for given, own in self.controls:
+            self.of_data.functions[given, None] = own
+            self.of_data.unknowns.add(given)
         limits = self.of_data([Control(0.0, lower=lower, upper=upper) for lower, upper in bounds])
         found.bounds = functional.controls.delist([(each.lower, each.upper) for each in limits])
         found.constraints = self.of_data(constraints)
         return found
+
+    def terms(self, terms: list[Any]) -> list[Any]:
+        """Of the controls of the tape that has been restated."""
+        return [on_other_controls(each, self.controls) for each in self.of_data(terms)]
 
     def _control(self, control: pyadjoint.Control) -> pyadjoint.Control:
         riesz_map = control.riesz_map

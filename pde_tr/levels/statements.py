@@ -11,6 +11,7 @@ from pde_tr.levels.meshes import check_untangled
 from pde_tr.models.members import Members
 from pde_tr.models.tapes.script import Script
 from pde_tr.models.tapes.statement import Tape
+from pde_tr.models.tapes.terms import with_terms
 from pde_tr.problem.arrays import as_given
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import mesh_of
@@ -25,6 +26,7 @@ class Statements:
     """What the user's own code states, checked, and with the `bounds=` in its controls."""
 
     def __init__(self, problem: Any, bounds: object, members: Members) -> None:
+        problem = with_terms(problem)
         self.problem, self.bounds, self.members, self.annotate = problem, bounds, members, annotate_tape()
         self.is_function = not isinstance(problem, Problem | Tape) and not is_list(problem)
         if self.is_function and not callable(problem):

@@ -102,7 +102,7 @@ class LeastSquares:
     @staticmethod
     def of(here: Solution) -> "LeastSquares | None":
         smooth = here.smooth()
-        if isinstance(smooth, SummedSolution):
+        if isinstance(smooth, SummedSolution) and smooth.model.experiments:
             misfits = list(map(_misfit_of, smooth.parts))
             found = SummedLeastSquares(smooth, misfits)
             is_all = found.size and all(smooth.model.joined(lambda: [_has_no_other_terms(m, True) for m in misfits]))

@@ -18,7 +18,7 @@ from pde_tr.models.terms import Sum, Term
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem, changed
-from pde_tr.problem.statement import L1, Prior, as_list, controls_of
+from pde_tr.problem.statement import L1, Prior, Statement, as_list, controls_of
 from pde_tr.trust_region.space import Metric
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
@@ -55,7 +55,11 @@ class ControlTerms:
 
     @classmethod
     def of(
-        cls, stated: Mapping[int, Prior | L1 | ufl.Form], forms: Formulation, links: Links, problems: Sequence[Problem]
+        cls,
+        stated: Mapping[int, Prior | L1 | ufl.Form],
+        forms: Formulation,
+        links: Links,
+        problems: Sequence[Statement],
     ) -> "ControlTerms":
         indices = {id(variable.original): index for index, variable in enumerate(forms.controls)}
         priors = {

@@ -21,6 +21,7 @@ from pde_tr.methods.setting import Setting
 from pde_tr.models.members import Members
 from pde_tr.models.model import Solution
 from pde_tr.models.tapes.stock import StockModel
+from pde_tr.models.tapes.terms import with_terms
 from pde_tr.problem.choice import method_options
 from pde_tr.problem.observation_checks import check_weighted
 from pde_tr.problem.options import Options, Stopping
@@ -50,6 +51,7 @@ def minimize(
     method: str | Options = "auto",
     bounds: object = None,
     constraints: object = None,
+    terms: object = None,
     start: Result | str | PathLike[str] | fd.Function | Sequence[fd.Function] | None = None,
     rtol: float = 1e-6,
     gtol: float = 0.0,
@@ -70,6 +72,8 @@ def minimize(
         bounds: `(lower, upper)`, or a list of such pairs for a list of controls.
         constraints: For a tape: `Constraint`s on a form or an expression of the controls, or on a `ReducedFunctional`
             of the same controls; or pyadjoint's `EqualityConstraint`s and `InequalityConstraint`s.
+        terms: For a tape: `Prior`s, `L1` terms and forms of the controls, which are added to its objective. A function of
+            the mesh returns them with its tape instead: `return Jhat, terms`.
         start: An earlier result or its folder, or a `Function` for each control, from any mesh.
         rtol, gtol: The criticality to reach: relative to that at the start, and absolute.
         max_iterations: The most steps to try, on all levels together.
@@ -79,7 +83,7 @@ def minimize(
         ensemble: A Firedrake `Ensemble`, whose members share out a list of problems. The mesh is on `ensemble.comm`.
     """
     stopping = Stopping(rtol=rtol, gtol=gtol, max_iterations=max_iterations)
-    options = method_options(method)
+    options, problem = method_options(method), with_terms(problem, terms)
     return run(problem, mesh, options, stopping, bounds, start, callback, output, verbose, ensemble, None, constraints)
 
 

@@ -20,6 +20,7 @@ from pde_tr.models.members import Members
 from pde_tr.models.model import Guess
 from pde_tr.models.readings import Readings
 from pde_tr.models.summed import SummedModel, SummedSolution
+from pde_tr.models.tapes.terms import with_terms
 from pde_tr.problem.outputs import output_owners
 from pde_tr.results.folder import on_rank_zero
 from pde_tr.results.posterior import save_posterior
@@ -138,6 +139,7 @@ def posterior(
     mesh: fd.MeshGeometry | fd.HierarchyBase | None = None,
     control: object = None,
     *,
+    terms: object = None,
     rtol: float = 1e-2,
     seed: int = 0,
 ) -> Posterior:
@@ -146,8 +148,10 @@ def posterior(
     Bounds and constraints hold in every sample, and count in the mean and the deviation.
 
     Args:
-        problem, mesh: As for `minimize`. Each control needs a `Prior`.
+        problem, mesh: As for `minimize`. Each control needs a `Prior`. A tape's objective is the negative
+            log-likelihood, and its priors are in `terms`.
         control: Usually the `Result` of `minimize`, whose `fitted` values are then used; or any control. By default, the start.
+        terms: For a tape, as for `minimize`.
         rtol: About the error of the deviations and the means, as a share of the deviations.
         seed: For the samples, and for the random directions that find the eigenvectors.
 
@@ -157,7 +161,7 @@ def posterior(
         and `deviation` of an output, and `covariance` is the outputs' matrix, in their order. `sample(count)` draws a
         list of new samples, and `save(folder)` adds the posterior to a result folder.
     """
-    return posterior_among(Members(), problem, mesh, control, rtol, seed)
+    return posterior_among(Members(), with_terms(problem, terms), mesh, control, rtol, seed)
 
 
 def posterior_among(
@@ -183,6 +187,7 @@ def posterior_among(
         try:
             model = levels.finest
             assert isinstance(model, SummedModel)
+            model.check_recording()
             model.check_outputs()
             guess = model.guess_from(control.state) if isinstance(control, Result) else None
             control = control.control if isinstance(control, Result) else control

@@ -13,6 +13,8 @@ from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
 from pde_tr.models.least_squares import LeastSquares
 from pde_tr.models.summed import SummedModel, SummedSolution
+from pde_tr.models.tapes.statement import unpacked
+from pde_tr.models.tapes.terms import terms_of
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import label
 from pde_tr.problem.outputs import output_owners
@@ -33,19 +35,22 @@ EXTRAPOLATED = 0.5  # the share of an error that extrapolation is taken to leave
 
 def check_priors(stated: object) -> None:
     if (experiments := experiments_of(stated)) is None:
-        raise ProblemError("a posterior needs the misfit and the prior apart, which a tape hides. Use a tr.Problem.")
-    problems = experiments.problems
-    if shape_of(problems[0]) is not None:
-        raise ProblemError(
-            "a Shape itself takes no Prior, so it has no posterior. Describe the shape by a field or by numbers."
-        )
-    terms = [term for each in problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
+        controls, terms = [each.control for each in unpacked(stated, None, None)[0].controls], terms_of(stated)
+        place = "terms="
+    else:
+        problems, place = experiments.problems, "the objective of one experiment"
+        if shape_of(problems[0]) is not None:
+            raise ProblemError(
+                "a Shape itself takes no Prior, so it has no posterior. Describe the shape by a field or by numbers."
+            )
+        controls = [each.function for each in controls_of(problems[0])]
+        terms = [term for each in problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
     mistakes = ["an L1 term has no Gaussian approximation. Leave it out."] * any(isinstance(each, L1) for each in terms)
-    for control in controls_of(problems[0]):
-        if (count := sum(isinstance(each, Prior) and each.function is control.function for each in terms)) != 1:
+    for control in controls:
+        if (count := sum(isinstance(each, Prior) and each.function is control for each in terms)) != 1:
             mistakes.append(
-                f"{label(control.function)}: a posterior needs one Prior for it, and there are {count}. Put "
-                "tr.Prior(control, sigma=..., length=...) into the objective of one experiment."
+                f"{label(control)}: a posterior needs one Prior for it, and there are {count}. Put "
+                f"tr.Prior(control, sigma=..., length=...) into {place}."
             )
     raise_mistakes(mistakes)
 

@@ -14,6 +14,7 @@ from pde_tr.fem.recording import agreed, agreed_value, ancestors
 from pde_tr.models.tapes.blocks import AGREEMENT, are_close, describe, entries, has_entries, noise_of
 from pde_tr.models.tapes.recorded import SCHEDULED_AGREEMENT, changed_in_place, copy_of
 from pde_tr.models.tapes.repairs import prepare_tape
+from pde_tr.models.tapes.terms import without_terms
 from pde_tr.models.tapes.wrappers import unwrapped
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Comm
@@ -28,7 +29,7 @@ CURE = (
 
 def tapes_in(stated: Any) -> list[ReducedFunctional]:
     """Of what a function of the mesh has returned: the objective's, and those of its constraints."""
-    found = [stated]
+    found = [stated := without_terms(stated)]
     if isinstance(stated, OptimizationProblem):
         constraints = getattr(stated.constraints, "constraints", stated.constraints)
         found = [stated.reduced_functional, *(getattr(each, "expression", None) for each in as_list(constraints))]

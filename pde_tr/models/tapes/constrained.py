@@ -261,6 +261,9 @@ class ConstrainedSolution(Solution):
             action = action + each.values.curvature(direction, each.slope)
         return action
 
+    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        return self.inner.gauss_newton(direction, accuracy)
+
     def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
         return self.values[place].pull_back(self.model.limits[place].weights * multipliers[0])
 

@@ -60,6 +60,8 @@ class TapedModel(Model):
     is_derived = False
     swaps = True
     """Whether cached blocks stand in for Firedrake's own."""
+    added_terms = 0
+    """How many places its solutions' `terms` keep for those of a sum round it."""
 
     def __init__(
         self, functional: AbstractReducedFunctional, bounds: Sequence[tuple[Given, Given]], context: Context
@@ -352,7 +354,7 @@ class TapedSolution(Solution):
 
     @cached_property
     def terms(self) -> list[float]:
-        return [self.value]
+        return [self.value, *[0.0] * self.model.added_terms]
 
     @cached_property
     def derivative(self) -> Dual:
@@ -360,6 +362,9 @@ class TapedSolution(Solution):
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         return self.model.hessian(self, direction, accuracy)
+
+    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        return self.hessian(direction, accuracy)
 
     @cached_property
     def regulariser(self) -> Regulariser:

@@ -15,6 +15,7 @@ from pde_tr.fem.recording import descendants
 from pde_tr.models.tapes.mistakes import control_mistakes
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.models.tapes.repairs import prepare_tape
+from pde_tr.models.tapes.terms import TapeWithTerms, without_terms
 from pde_tr.models.tapes.wrappers import unwrapped
 from pde_tr.problem.constraint_checks import bound_mistakes, expression_mistakes, region_of
 from pde_tr.problem.expressions import functions_in, is_number_space
@@ -22,7 +23,7 @@ from pde_tr.problem.labels import integral_mistakes
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, as_list, is_list
 
-Tape: TypeAlias = AbstractReducedFunctional | OptimizationProblem
+Tape: TypeAlias = AbstractReducedFunctional | OptimizationProblem | TapeWithTerms
 ON_A_FUNCTIONAL = "Give Constraint(ReducedFunctional(assemble(form), controls), ...) instead."
 WITHOUT_CONTROL = (
     "it contains no control. Write it with the control's own Function; for what the tape computes from that, give a "
@@ -39,7 +40,7 @@ class RestatedTape(ReducedFunctional):
 
 def unpacked(stated: Tape, bounds: object, constraints: object) -> tuple[AbstractReducedFunctional, object, list[Any]]:
     """The functional, its bounds, and a flat list of constraints. Those of a `MinimizationProblem` come first."""
-    if isinstance(stated, RestatedTape):
+    if isinstance(stated := without_terms(stated), RestatedTape):
         return stated, stated.bounds, stated.constraints
     if not isinstance(stated, OptimizationProblem):
         return stated, bounds, list(_flattened(constraints))

@@ -18,6 +18,7 @@ from pde_tr.models.point_term import Points
 from pde_tr.models.shapes.model import ShapeModel
 from pde_tr.models.steady import SteadyModel
 from pde_tr.models.tapes.model import TapedModel
+from pde_tr.models.tapes.summed import SummedTape
 from pde_tr.problem.expressions import boundary_value, functions_in
 from pde_tr.problem.losses import ROBUST
 from pde_tr.problem.parts import observation_points
@@ -96,7 +97,10 @@ class StockModel(TapedModel):
         self.controls, self.dofs, self.is_checked = ours.controls, ours.dofs, True
 
     @classmethod
-    def of(cls, model: Model) -> TapedModel:
+    def of(cls, model: Model) -> Model:
+        if isinstance(model, SummedTape):
+            cls.of(model.taped)
+            return model
         if isinstance(model, ShapeModel):
             raise ProblemError('tape="stock" cannot record a Shape. Leave it out.')
         if not isinstance(model, SteadyModel | TapedModel):

@@ -1,0 +1,93 @@
+"""`terms=` and the posterior of a tape, with the same `Problem` as the oracle."""
+
+from functools import cache
+
+import numpy as np
+import pyadjoint
+import pytest
+from firedrake import *
+from helpers import solve_quietly, values
+from pyadjoint import AdjFloat, ReducedFunctional
+
+import pde_tr as tr
+
+WELLS = np.array([(0.2, 0.3), (0.8, 0.7), (0.5, 0.1), (0.4, 0.9), (0.6, 0.5)])
+WEIGHT = 400.0
+TERMS = {
+    "prior": lambda m: [tr.Prior(m, mean=0.1, sigma=0.8, length=0.4)],
+    "forms": lambda m: [inner(grad(m), grad(m)) * dx, 0.1 * m**2 * dx],
+    "sparse": lambda m: [tr.L1(m, weight=2.0), m**2 * dx],
+}
+
+
+@cache
+def square(cells):
+    return UnitSquareMesh(cells, cells)
+
+
+def aquifer(mesh):
+    V = FunctionSpace(mesh, "CG", 1)
+    u, m, v = Function(V), Function(V, name="m"), TestFunction(V)
+    return u, m, (exp(m) * inner(grad(u), grad(v)) - 3 * v) * dx, DirichletBC(V, 0, 1)
+
+
+def heads(points):
+    return points[:, 0] * (1 + points[:, 1])
+
+
+def likelihood(mesh):
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        u, m, residual, bc = aquifer(mesh)
+        control = pyadjoint.Control(m)
+        solve(residual == 0, u, bc)
+        data = Function(FunctionSpace(wells := VertexOnlyMesh(mesh, WELLS), "DG", 0))
+        data.dat.data_wo[:] = heads(wells.coordinates.dat.data_ro.reshape(-1, 2))
+        misfit = assemble((assemble(interpolate(u, data.function_space())) - data) ** 2 * dx)
+        return ReducedFunctional(WEIGHT / 2 * misfit, control), m
+
+
+def problem(mesh, terms):
+    u, m, residual, bc = aquifer(mesh)
+    misfit = tr.Observation(u, heads(WELLS), points=WELLS, weight=WEIGHT)
+    return tr.Problem(state=u, control=m, residual=residual, bcs=bc, objective=[misfit, *terms(m)])
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    "kind", ["prior", *(pytest.param(each, marks=pytest.mark.long) for each in ("forms", "sparse"))]
+)
+def test_terms_give_the_problems_optimum(kind):
+    functional, m = likelihood(square(8))
+    found, expected = solve_quietly(functional, terms=TERMS[kind](m)), solve_quietly(problem(square(8), TERMS[kind]))
+    assert found.converged
+    assert found.terms == pytest.approx(expected.terms, rel=1e-3)
+    assert values(found.control) == pytest.approx(values(expected.control), abs=1e-3)
+
+
+def test_plain_numbers_take_priors(tape):
+    a, b = AdjFloat(0.0), AdjFloat(0.0)
+    functional = ReducedFunctional(2 * (a + b - 3) ** 2, [pyadjoint.Control(a), pyadjoint.Control(b)])
+    priors = [tr.Prior(a, sigma=1.0), tr.Prior(b, mean=1.0, sigma=0.5)]
+    precision = np.array([[5.0, 4.0], [4.0, 8.0]])
+    result = solve_quietly(functional, terms=priors)
+    assert result.control == pytest.approx(np.linalg.solve(precision, [12.0, 16.0]))
+    found = tr.posterior(functional, control=result.control, terms=priors)
+    assert found.deviation == pytest.approx(np.diag(np.linalg.inv(precision)) ** 0.5, rel=1e-3)
+
+
+def test_mistakes_in_terms_are_named(tape):
+    u, m, residual, bc = aquifer(square(8))
+    control, other = pyadjoint.Control(m), Function(m.function_space())
+    solve(residual == 0, u, bc)
+    functional = ReducedFunctional(assemble(u**2 * dx), control)
+    terms = [(u + m) * dx, other * dx, tr.Prior(other, sigma=1.0), m**2, tr.Observation(m, 0.0), tr.L1(m**2)]
+    causes = "tape computes", "no control", "no control", "by dx", "no tr.Prior", "not affine"
+    with pytest.raises(
+        tr.ProblemError, match="(?s)" + ".*".join(rf"terms\[{i}\][^\n]*{c}" for i, c in enumerate(causes))
+    ):
+        solve_quietly(functional, terms=terms)
+    with pytest.raises(tr.ProblemError, match=r"one Prior for it.*into terms="):
+        tr.posterior(functional)
+    with pytest.raises(tr.ProblemError, match="terms= is for a tape"):
+        solve_quietly(problem(square(8), TERMS["forms"]), terms=m**2 * dx)
