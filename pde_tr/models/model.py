@@ -19,7 +19,7 @@ from pde_tr.problem.problem import Problem
 from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Hessian
 from pde_tr.trust_region.space import Metric, Space
-from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
+from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, count, total
 
 T = TypeVar("T")
 FEW_NUMBERS = 10  # assembling takes a solve for each, and CG as many Hessian actions of two solves
@@ -213,9 +213,13 @@ class Solution(Evaluation, Protocol):
         return float(self.objective + sum(each.priced.sum() for each in self.constraints))
 
     @property
+    def active_set(self) -> Mask:
+        return np.concatenate([np.zeros(0), *(each.estimates.ravel() for each in self.constraints)]) != 0
+
+    @property
     def is_constrained(self) -> bool:
         """Whether any constraint acts here."""
-        return any(count(self.space.comm, each.estimates != 0) for each in self.constraints)
+        return bool(self.constraints) and count(self.space.comm, self.active_set) > 0
 
     @property
     def is_penalised(self) -> bool:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
+import numpy as np
+
 from pde_tr.trust_region.space import FOR_NORMS, Space
 from pde_tr.trust_region.vectors import Dual, Mask, Primal
 
@@ -43,6 +45,11 @@ class Evaluation(Protocol):
     def smooth(self) -> "Evaluation":
         """At this point, without the `L1` terms. That is the part whose derivative is known."""
         return self
+
+    @property
+    def active_set(self) -> Mask:
+        """Which of this rank's constrained values have a penalty here."""
+        return np.zeros(0, dtype=bool)
 
     @cached_property
     def slope(self) -> Dual:

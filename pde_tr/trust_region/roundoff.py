@@ -64,9 +64,13 @@ def _plateau(here: Evaluation, sizes: Array, is_first_trusted: bool) -> float:
     for probe in PROBES if is_first_trusted else (PROBES[0] / 100, *PROBES):
         shift = 1 / 3 * inward(space, here.point, 3 * probe * sizes)
         try:
-            near, middle, far = (here.nearby(here.point + times * shift).derivative for times in (1, 2, 3))
+            points = (here.nearby(here.point + times * shift) for times in (1, 2, 3))
+            (near, middle, far), active = zip(*((each.derivative, each.active_set) for each in points), strict=True)
         except SolveError:
             break
+        if probe > PROBES[0] and count(space.comm, active[0] != active[2]):  # a penalty's many kinks look like noise
+            before = 0.0
+            continue
         response = space.dual_norm((far - near).only(free))
         noise = space.dual_norm((far - middle - (middle - near)).only(free))
         if noise <= SMOOTH * response and is_first_trusted and probe == PROBES[0]:
