@@ -28,7 +28,7 @@ class Case:
     panels: object
     """From the result and the example's module, to each panel's title and field."""
     keywords: dict = field(default_factory=dict)
-    rtol: float = 1e-4
+    rtol: float | None = 1e-4
 
 
 class Scaled(NamedTuple):
@@ -122,6 +122,7 @@ CASES = {
     "glass_cooling": Case(1, number_in_time),
     "thermistor": Case(1, number_in_time),
     "cantilever": Case(2, material),
+    "bracket": Case(2, lambda result, example: {"filtered density": result.state.subfunctions[0]}, rtol=None),
     "heat_sink": Case(2, conductor, rtol=1e-3),
     "diffuser": Case(1, channel),
     "obstacle": Case(2, body),

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 from pde_tr.methods.climbing import climbing
 from pde_tr.methods.setting import Setting
+from pde_tr.models.designs import may_be_design
 from pde_tr.models.model import Solution, should_assemble
 from pde_tr.problem.options import Auto
 from pde_tr.strategies.gauss_newton import GaussNewton
 from pde_tr.strategies.ladder import design_schedule
 from pde_tr.strategies.loosely import Loosely
-from pde_tr.strategies.mirror import Mirror, may_be_design
+from pde_tr.strategies.mirror import Mirror
 from pde_tr.trust_region.plan import Plan
 
 

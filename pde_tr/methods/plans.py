@@ -16,18 +16,22 @@ from pde_tr.methods.rom import rom
 from pde_tr.methods.setting import Setting
 from pde_tr.methods.shapes import for_shapes
 from pde_tr.methods.space_mapping import space_mapping
+from pde_tr.models.designs import is_limited_everywhere, may_be_design
 from pde_tr.models.model import Solution
 from pde_tr.models.steady import SteadyModel
 from pde_tr.problem.options import Options
 from pde_tr.strategies.between_nodes import BetweenNodes
 from pde_tr.strategies.certificate import Certificate
 from pde_tr.strategies.corrections import Corrections
+from pde_tr.strategies.default_tolerance import DefaultTolerance
 from pde_tr.strategies.dual_newton import DualNewton
+from pde_tr.strategies.gradual_multipliers import GradualMultipliers
 from pde_tr.strategies.held_limits import HeldLimits
 from pde_tr.strategies.ladder import LEVEL_RATIO
-from pde_tr.strategies.mirror import may_be_design
 from pde_tr.strategies.multipliers import Multipliers
+from pde_tr.strategies.refine import Refine
 from pde_tr.strategies.script_check import ScriptCheck
+from pde_tr.trust_region.goal import Criticality
 from pde_tr.trust_region.plan import Plan
 from pde_tr.trust_region.probes import differenced
 
@@ -73,6 +77,9 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
     if plan.successor:
         successor = plan.successor[0], completed(plan.successor[1], setting)
         return replace(plan, revisers=[*plan.revisers, *held], successor=successor)
+    gradual = (
+        GradualMultipliers(limits, setting.probe) if is_auto and is_limited_everywhere(setting.levels.finest) else None
+    )
     if not all(each.is_exact for each in limits):
         # A forecast of multipliers knows no kinks, is made from one problem's forms, and needs a convex Lagrangian.
         finest = setting.levels.finest
@@ -80,7 +87,11 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
         forecasts = DualNewton() if is_auto and may_forecast else None
         # A shortened step leaves a shape's curved constraints, so it must pass the guards that bring it back.
         guards = [Corrections(), *plan.guards] if finest.moves_mesh else [*plan.guards, Corrections()]
-        plan = replace(plan, revisers=[Multipliers(limits, setting.probe, forecasts), *plan.revisers], guards=guards)
+        updates = gradual or Multipliers(limits, setting.probe, forecasts)
+        plan = replace(plan, revisers=[updates, *plan.revisers], guards=guards)
+    is_on_given_grids = isinstance(plan.goal, Criticality) and not any(isinstance(each, Refine) for each in plan.parts)
+    if is_on_given_grids and not setting.stopping.has_tolerance:
+        plan = replace(plan, revisers=[*plan.revisers, DefaultTolerance(setting.levels, gradual)])
     if may_be_design(setting.levels.finest):
         plan = replace(plan, revisers=[*plan.revisers, BetweenNodes()])
     if setting.levels.statements.scripts:

@@ -18,8 +18,7 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.form_structure import merged, structure_of
 from pde_tr.fem.forms import on_mesh
 from pde_tr.models.constraints import limits_of
-from pde_tr.models.one_way import equation_for
-from pde_tr.models.state_equation import StateEquation
+from pde_tr.models.one_way import OneWay, equation_for
 from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.terms import FormTerm, Term
 from pde_tr.problem.expressions import boundary_value, depends_on, mesh_of
@@ -89,11 +88,11 @@ class _Family:
         self.shared = shared = SteadyModel(template, context, strict)
         forms = shared.formulation
         forms.replacements |= dict.fromkeys((each.state for each in problems), shared.state.value.function)
-        operator = shared.equation.jacobian.form
-        self.has_one_operator = shared.equation.is_linear and not any(
-            depends_on(operator, each) for each in self.slots.values()
-        )
-        self.equation = StateEquation(forms, shared.boundary, context, len(problems)) if self.has_one_operator else None
+        equation = shared.equation
+        # Behind a filter the matrices depend on the state, but only on a field that all members have alike.
+        is_linear = all(each.is_linear for each in (equation.stages if isinstance(equation, OneWay) else [equation]))
+        is_shared = is_linear and not any(depends_on(equation.jacobian.form, each) for each in self.slots.values())
+        self.equation = equation_for(forms, shared.boundary, context, len(problems)) if is_shared else None
         self.active: Member | None = None
         self.members = [Member(self, index, terms) for index, terms in enumerate(self._terms())]
         for slot in self.slots.values():  # they are ours, so their changes are not the user's

@@ -46,7 +46,7 @@ def equation_for(forms: Formulation, boundary: Boundary, context: Context, share
         return whole
     # Splitting forms takes longer than a solve on a coarse level, and all levels have the same structure.
     if (key := ("one way", whole.jacobian.form.signature())) not in context.kept:
-        groups = groups_in_order(len(space), couplings := _couplings(whole.jacobian.form))
+        groups = groups_in_order(len(space), couplings := blocks_of(whole.jacobian.form))
         is_split = len(groups) > 1 and all(len(each) > 1 or (*each, *each) in couplings for each in groups)
         context.kept[key] = [(tuple(each), tuple(_reads(whole, each))) for each in groups] if is_split else None
     stages = context.kept[key] or ()
@@ -67,10 +67,11 @@ def _reads(whole: StateEquation, fields: Sequence[int]) -> list[int]:
     probe = fd.Function(state.space)
     own = ufl.as_vector([probe[index] if field in fields else 0 for index, field in enumerate(entries)])
     action = ufl.replace(whole.jacobian.form, dict.fromkeys(whole.jacobian.form.arguments(), own))
-    return [each[0] for each in _couplings(differentiate(action, [(state.function, whole.forms.state.test)]))]
+    return [each[0] for each in blocks_of(differentiate(action, [(state.function, whole.forms.state.test)]))]
 
 
-def _couplings(form: ufl.Form | None) -> list[tuple[int, ...]]:
+def blocks_of(form: ufl.Form | None) -> list[tuple[int, ...]]:
+    """The fields of its arguments, for each block that is not zero."""
     blocks = () if form is None else split_form(form)
     return [each.indices for each in blocks if isinstance(each.form, ufl.Form)]
 
@@ -90,7 +91,7 @@ class FieldGroup:
         self.inputs += [
             view for each in whole.forms.controls if depends_on(block, each.value.function) for view in each.value.views
         ]
-        bcs, solves = as_list(whole.forms.problem.bcs), 1 if self.inputs else REUSE
+        bcs, solves = as_list(whole.forms.problem.bcs), max(whole.sharers, 1) if self.inputs else REUSE
         self.jacobian = Jacobian(block, self.layout, bcs, fixed, None, {}, whole.context, solves)
         nullspace = whole.jacobian.right_nullspace
         self.jacobian.right_nullspace = [each[self.rows] for each in nullspace if _touches(whole, each, fields)]

@@ -51,6 +51,11 @@ class Stopping(Options):
     gtol: float = Field(0.0, ge=0, allow_inf_nan=False)
     max_iterations: int = Field(200, ge=0)
 
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether the user has given one."""
+        return bool(self.model_fields_set & {"rtol", "gtol"})
+
 
 class Auto(Options):
     name = "auto"

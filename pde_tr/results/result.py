@@ -55,8 +55,8 @@ class Result:
         tolerance: The criticality that the run had to reach.
         violation: The largest violation of a constraint, in its own units.
         multipliers: For each constraint, a number if it is on a form, and else a `Function`; a `Trajectory` in time.
-        error_estimate: The estimated discretisation error of `objective`. It is `None` unless the run was adaptive, or
-            passed three levels whose optimal values converge.
+        error_estimate: The estimated discretisation error of `objective`. It is `None` unless the run was adaptive,
+            passed three levels whose optimal values converge, or has ended by the default tolerance.
         status: How the run ended, such as `"converged"` or `"stalled"`.
         message: The same in words, with what to try next.
         iterations: The steps that were tried, on all levels together.

@@ -53,8 +53,8 @@ def minimize(
     constraints: object = None,
     terms: object = None,
     start: Result | str | PathLike[str] | fd.Function | Sequence[fd.Function] | None = None,
-    rtol: float = 1e-6,
-    gtol: float = 0.0,
+    rtol: float | None = None,
+    gtol: float | None = None,
     max_iterations: int = 200,
     callback: Callable[[Row], object] | None = None,
     output: str | PathLike[str] | None = None,
@@ -75,15 +75,17 @@ def minimize(
         terms: For a tape: `Prior`s, `L1` terms and forms of the controls, which are added to its objective. A function of
             the mesh returns them with its tape instead: `return Jhat, terms`.
         start: An earlier result or its folder, or a `Function` for each control, from any mesh.
-        rtol, gtol: The criticality to reach: relative to that at the start, and absolute.
+        rtol, gtol: The criticality to reach: relative to that at the start, and absolute. Without either, a run aims
+            for `rtol=1e-6`, but a slow one ends when what is left to gain is a tenth of the discretisation's error.
         max_iterations: The most steps to try, on all levels together.
         callback: Gets each row of the history, and stops the run by raising `StopIteration`.
         output: A folder for the result. The run saves there as it goes, and the same call resumes it.
         verbose: Whether rank 0 prints a row for each iteration.
         ensemble: A Firedrake `Ensemble`, whose members share out a list of problems. The mesh is on `ensemble.comm`.
     """
-    stopping = Stopping(rtol=rtol, gtol=gtol, max_iterations=max_iterations)
     options, problem = method_options(method), with_terms(problem, terms)
+    tolerances = {key: value for key, value in (("rtol", rtol), ("gtol", gtol)) if value is not None}
+    stopping = Stopping(**tolerances, max_iterations=max_iterations)
     return run(problem, mesh, options, stopping, bounds, start, callback, output, verbose, ensemble, None, constraints)
 
 

@@ -162,7 +162,7 @@ def resumed(
         name: getattr(progress, name)
         for name in ("radius", "iteration", "idle", "best_criticality", "last", "is_spent")
     }
-    criterion = replace(progress.yardstick, rtol=setting.stopping.rtol, gtol=setting.stopping.gtol)
+    criterion = replace(progress.yardstick, rtol=setting.stopping.rtol, gtol=setting.stopping.gtol, sufficient=0.0)
     if len(criterion.weights) == len(here.space.blocks) != len(here.space.groups):  # they were for whole controls
         criterion = replace(criterion, weights=tuple(criterion.weights[group.block] for group in here.space.groups))
     state = State(here, criterion, setting.start.point(model), below=below, **kept)

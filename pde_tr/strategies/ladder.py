@@ -10,6 +10,7 @@ from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapola
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import OVERHEAD, Levels
+from pde_tr.models.designs import may_be_design
 from pde_tr.models.least_squares import LeastSquares
 from pde_tr.models.model import Model, Solution, should_assemble
 from pde_tr.strategies.loosely import Loosely
@@ -118,7 +119,8 @@ class Ladder(Reviser[Solution]):
         One of the user's own is believed until all the gain is lost, as when it has fitted the data too closely.
         """
         first, rise = self.memory.first_objective, here.objective - below.objective
-        if first is None or below.model.mesh is here.model.mesh:
+        # Under penalties a start that breaks the limits may be as good as the optimum, so the gain is no measure.
+        if first is None or below.model.mesh is here.model.mesh or (below.is_penalised and may_be_design(here.model)):
             return False
         if self._is_restated(below.model):
             return abs(rise) > KEPT_PROMISE * abs(first - below.objective)

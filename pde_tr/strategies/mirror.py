@@ -11,14 +11,16 @@ from typing import ClassVar
 
 import numpy as np
 
+from pde_tr.models.designs import is_limited_everywhere
 from pde_tr.models.model import Model, Solution
 from pde_tr.strategies.linearised import Linearised
 from pde_tr.strategies.start import point_from
 from pde_tr.trust_region.entropy import Entropy
 from pde_tr.trust_region.model import Step
+from pde_tr.trust_region.momentum import Momentum
 from pde_tr.trust_region.plan import Source, Try, numbered
 from pde_tr.trust_region.state import State, Trial, Verdict
-from pde_tr.trust_region.vectors import Array, Dual, Primal, total
+from pde_tr.trust_region.vectors import Array, Dual, total
 
 ARMIJO, BACKTRACKS = 1e-4, 8  # each halves the step
 # The share of the last step that is repeated. More would freeze members before they have found their places. Once they
@@ -28,19 +30,12 @@ QUADRATIC = 0.01  # the third derivative's share in a first step, below which Ne
 FEW_HELD = 0.1  # of the domain: if the bounds hold less, they do not cut Newton steps short
 WINDOW = 3  # steps over which the gain is averaged
 # Gains, as shares of what the design's material is worth, which for a compliance is two or three times its value.
-WORTHWHILE = 3e-4  # of a step that costs as much as one on the finest level: with less, a coarse level is left
+WORTHWHILE = 5e-5  # of a step that costs as much as one on the finest level: with less, a coarse level is left
 FORMED = 1e-2  # of a step: with less, the members have found their places
 NOTABLE, RUN = 1e-3, 10  # an iteration goes on until it has gained this, but for no more than so many steps
+ROUND = 5  # steps between two updates of a pointwise limit's multipliers, as Senhora and others take
+MOVE = 0.5  # of a latent value under such a limit: the density then moves by at most their 0.15
 SETTLED = 1e-6  # of a step: the edges have then stopped moving, and Newton steps can find the last digits
-
-
-def may_be_design(model: Model) -> bool:
-    """Fields between two bounds everywhere, with a limit on some number. What the steps observe decides the rest."""
-    blocks, box = model.controls.blocks, model.controls.box
-    is_plain = all(not each.is_number and each.times is None and each.control.norm in ("L2", "l2") for each in blocks)
-    if not (is_plain and not model.controls.l1 and any(limit.is_number for limit in model.limits)):
-        return False
-    return all(model.controls.comm.allgather(bool(np.isfinite(box.upper - box.lower).all())))
 
 
 @dataclass
@@ -50,8 +45,9 @@ class MirrorHistory:
     length: float = 1.0
     """In the latent variable, for an unknown whose slope is as steep as the material's price."""
     dofs: int = 0
+    steps: int = 0
     gains: list[float] = field(default_factory=list)
-    """Of the last steps on the level with those unknowns."""
+    """The number of steps on the level with those unknowns, and the gains of the last."""
     worth: float = 0.0
     owed: int = 0
     """Steps before Newton's method has another turn."""
@@ -65,22 +61,26 @@ class Mirror(Source[Solution]):
     memory: MirrorHistory
 
     def __init__(self, finest: Model) -> None:
-        self.memory, self.finest = MirrorHistory(), finest
-        self.last: tuple[Primal, Array] | None = None
-        """Where the last step ended, and its change of the latent values."""
+        self.finest, self.has_rounds = finest, is_limited_everywhere(finest)
+        self.memory = MirrorHistory(is_design=self.has_rounds or None)
+        self.last: Momentum | None = None
         self.revision: int | None = None
 
     def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
         if not self._is_willing(state):
             return None
         here, trials, enough = state.here, list[Trial[Solution]](), max(state.tolerance, state.milestone)
+        # Where steps are dear, the run must be able to end after any of the first.
+        most = RUN if state.is_coarse else min(1 + self.memory.steps // RUN, RUN)
         while (trial := self._step(replace(state, here=here), try_step)) and trial.there:
             here, trials = trial.there, [*trials, trial]
             actual = sum(each.actual for each in trials)
-            is_spent = state.is_coarse and self._gain() < WORTHWHILE * here.model.dofs / self.finest.dofs
-            is_over = (
-                is_spent or len(trials) == RUN or actual >= NOTABLE * self.memory.worth or not self.memory.is_design
-            )
+            if self.has_rounds:  # the multipliers' updates decide when a level is spent
+                is_spent, is_over = False, len(trials) == ROUND
+            else:
+                is_spent = state.is_coarse and self._gain() < WORTHWHILE * here.model.dofs / self.finest.dofs
+                is_notable = actual >= NOTABLE * self.memory.worth
+                is_over = is_spent or len(trials) == most or is_notable or not self.memory.is_design
             if is_over or here.criticality <= enough:
                 break
         if not trials:
@@ -95,6 +95,7 @@ class Mirror(Source[Solution]):
     def _is_willing(self, state: State[Solution]) -> bool:
         """Newton's method keeps its turn while it converges. A step that does not is matched by as much work of ours."""
         memory, last, dofs = self.memory, state.last, state.here.model.dofs
+        memory.steps *= memory.dofs == dofs
         if memory.dofs != dofs or self.revision not in (None, state.revision):
             memory.dofs, memory.gains, memory.owed, memory.is_newtons_turn = dofs, [], 0, False
         self.revision = state.revision
@@ -106,18 +107,24 @@ class Mirror(Source[Solution]):
         memory.is_newtons_turn = memory.owed <= 0 and is_slow
         return memory.is_design is not False and not memory.is_newtons_turn
 
-    def _momentum(self, here: Solution) -> Array | None:
-        return self.last[1] if self.last and self.last[0] is here.point else None
+    def _last(self, here: Solution) -> Momentum | None:
+        return self.last if self.last and self.last.end is here.point else None
 
     def fields(self, state: State[Solution]) -> Mapping[str, object]:
-        if (momentum := self._momentum(state.here)) is None:
+        if (last := self._last(state.here)) is None:
             return {}
-        saved = state.here.model.controls.to_user(state.here.point.like(momentum), background=False)
-        return {f"momentum_{index}": each for index, each in enumerate(saved)}
+        controls, point = state.here.model.controls, state.here.point
+        return {
+            f"{name}_{index}": each
+            for name, values in (("momentum", last.change), ("factors", last.factors))
+            for index, each in enumerate(controls.to_user(point.like(values), background=False))
+        }
 
     def resume(self, state: State[Solution], fields: Mapping[str, object]) -> State[Solution]:
-        if saved := numbered(fields, "momentum"):
-            self.last = state.here.point, point_from(state.here.model, saved, "the saved step").array
+        here = state.here
+        if saved := [each for name in ("momentum", "factors") if (each := numbered(fields, name))]:
+            momentum, *factors = (point_from(here.model, each, "the saved step").array for each in saved)
+            self.last = Momentum(here.point, momentum, factors[0] if factors else np.ones(momentum.size))
         return state
 
     def _gain(self) -> float:
@@ -128,19 +135,24 @@ class Mirror(Source[Solution]):
         here, memory, model = state.here, self.memory, Linearised.at(state.here)
         entropy, slope = Entropy(model.feasible), model.slope_at(here)
         latent = entropy.latent(here.point.array)
-        momentum, multipliers = self._momentum(here), np.array(memory.multipliers)
-        if momentum is None or multipliers.size != model.feasible.size:
-            momentum, multipliers = 0 * latent, model.multipliers()
-        momentum = momentum * (LATE_MOMENTUM if self._gain() < FORMED else MOMENTUM)
-        scales = _scales(here, slope, multipliers @ model.feasible.rows)
+        last, multipliers = self._last(here), np.array(memory.multipliers)
+        if last is None or multipliers.size != model.feasible.size:
+            last, multipliers = Momentum.at_rest(here.point), model.multipliers()
+        is_formed, prices = self._gain() < FORMED, multipliers @ model.feasible.rows
+        momentum = last.change * (LATE_MOMENTUM if is_formed and not self.has_rounds else MOMENTUM)
+        scales = last.factors * _scales(here, slope, prices)
+        # A penalty's slope says nothing of the values that are about to reach their limit.
+        longest = MOVE / np.maximum(np.abs(slope.array + prices), np.finfo(float).tiny) if self.has_rounds else inf
         for _ in range(BACKTRACKS):
-            lengths, memory.owed = memory.length * scales, memory.owed - 1
+            lengths, memory.owed = np.minimum(memory.length * scales, longest), memory.owed - 1
             end, multipliers = entropy.nearest(latent + momentum - lengths * slope.array, lengths, multipliers)
             vector = here.point.like(end) - here.point
             trial = try_step(state, Step(vector, here.derivative, -here.derivative(vector), heeds_constraints=True))
             if trial.there and trial.ratio >= ARMIJO:
-                change = entropy.latent(trial.there.point.array) - latent
-                self.last, memory.multipliers = (trial.there.point, change), multipliers.tolist()
+                change, prices = entropy.latent(trial.there.point.array) - latent, multipliers @ model.feasible.rows
+                slopes = slope.array + prices, model.slope_at(trial.there).array + prices
+                self.last = last.after(trial.there.point, change, slopes, is_formed or self.has_rounds)
+                memory.multipliers = multipliers.tolist()
                 self._learn(model, trial, float(total(vector.comm, change / scales @ vector.array)))
                 return trial
             memory.length, momentum = memory.length / 2, 0 * latent
@@ -158,6 +170,7 @@ class Mirror(Source[Solution]):
         # What the objective would change by without the material, to first order. Unlike its value, that has no offset.
         memory.worth = float(total(slope.comm, np.abs(slope.array) @ (there.point.array - here.space.box.lower)))
         memory.length *= min(distance / (abs(curvature) * memory.length), 2.0) ** 0.5 if curvature else 2**0.5
+        memory.steps += 1
         memory.gains = [*memory.gains[1 - WINDOW :], float(trial.actual / (memory.worth or trial.actual))]
         if memory.is_design is None:
             is_quadratic = abs(there.objective - here.objective - sum(slopes) / 2) <= QUADRATIC * abs(curvature)

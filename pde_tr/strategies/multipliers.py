@@ -56,10 +56,15 @@ class Courses:
     key: ClassVar[str] = "multipliers"
     courses: list[Course]
     is_level_seen: bool = True
+    objective: float = inf
+    worth: float = 0.0
+    """For a design: the objective at the last update, and what its material is worth."""
 
 
 @dataclass(frozen=True)
-class _Item:
+class Member:
+    """One component of a constraint, at a solution."""
+
     place: int
     component: int
     met: Constrained
@@ -117,15 +122,15 @@ class Multipliers(Reviser[Solution]):
         self.round_began = -1, inf
         """The revision, and its first criticality."""
 
-    def _items(self, here: Solution) -> Iterator[_Item]:
+    def _items(self, here: Solution) -> Iterator[Member]:
         courses = iter(self.memory.courses)
         for place, met in enumerate(here.constraints):
-            yield from (_Item(place, component, met, next(courses)) for component in range(met.limit.components))
+            yield from (Member(place, component, met, next(courses)) for component in range(met.limit.components))
 
-    def _unmet(self, state: State[Solution]) -> list[_Item]:
+    def _unmet(self, state: State[Solution]) -> list[Member]:
         return [each for each in self._penalisable(state.here) if each.defect > each.allowed(state.is_coarse)]
 
-    def _penalisable(self, here: Solution) -> list[_Item]:
+    def _penalisable(self, here: Solution) -> list[Member]:
         return [each for each in self._items(here) if not each.met.limit.is_exact]
 
     def assess(self, state: State[Solution]) -> State[Solution]:
@@ -175,19 +180,17 @@ class Multipliers(Reviser[Solution]):
         )
         if state.is_feasible or not is_over:
             return None
-        if not any(map(_is_stuck, items)):
+        if not any(map(is_stuck, items)):
             return self._updated(state)
         if not state.is_coarse:
             return Ending(Status.infeasible)
         return None if state.is_spent else replace(state, is_spent=True)  # a finer level may do better
 
-    def _calibrated(self, state: State[Solution], items: list[_Item]) -> State[Solution]:
+    def _calibrated(self, state: State[Solution], items: list[Member]) -> State[Solution]:
         weights = [each.weights.copy() for each in state.here.penalties]
         for item in items:
-            found, course = calibration(state, item.place, item.component, self.probe), item.course
-            course.sensitivity, course.variation = found.sensitivity, found.variation
-            course.first_weight = found.weight / (item.scale if item.met.limit.is_cubic else 1.0)
-            weights[item.place][item.component] = item.weight or course.first_weight
+            first_weight = self._calibration(state, item)
+            weights[item.place][item.component] = item.weight or first_weight
         revised = self._under(state, weights, [each.multipliers for each in state.here.penalties])
         criterion = state.criterion
         if criterion.reference < 1e-3 * revised.criticality:  # at the objective's own minimum its slope is no measure
@@ -198,6 +201,13 @@ class Multipliers(Reviser[Solution]):
                 state.here.space.norm(state.here.point),
             )
         return replace(revised, criterion=criterion)
+
+    def _calibration(self, state: State[Solution], item: Member) -> float:
+        """Sets its course, and returns its first weight."""
+        found, course = calibration(state, item.place, item.component, self.probe), item.course
+        course.sensitivity, course.variation = found.sensitivity, found.variation
+        course.first_weight = found.weight / (item.scale if item.met.limit.is_cubic else 1.0)
+        return course.first_weight
 
     def _relaxed(self, state: State[Solution]) -> State[Solution] | None:
         """A new level finds new violations, which the last level's penalty would meet with far more than their multipliers."""
@@ -243,7 +253,7 @@ class Multipliers(Reviser[Solution]):
         return [f"At this control, {', and '.join(places)}."] if places else []
 
 
-def _is_stuck(item: _Item) -> bool:
+def is_stuck(item: Member) -> bool:
     course, raises = item.course, len(item.course.violations)
     is_flat = raises >= STUCK_RAISES and item.violation > STUCK * max(course.violations[-STUCK_RAISES:])
     return item.violation > item.tolerance and (

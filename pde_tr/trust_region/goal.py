@@ -40,12 +40,12 @@ class Criticality(Goal[E]):
         return State(here, self._balanced(criterion, here, here.slope), here.point, radius or inf)
 
     def is_met(self, state: State[E]) -> bool:
-        return state.is_done and not (state.is_coarse or state.here.looseness or state.criterion.is_doubted)
+        return state.is_done and not (state.is_coarse or state.here.looseness or _rests_on_doubt(state))
 
     def assess(self, state: State[E]) -> State[E]:
         if not state.criterion.reference and state.criticality:  # only constraints have given the objective a slope
             return replace(state, criterion=self.open(state.here).criterion)
-        if state.criterion.is_doubted and (state.shortfall <= 1 or self._is_at_new_milestone(state)):
+        if _rests_on_doubt(state) and (state.shortfall <= 1 or self._is_at_new_milestone(state)):
             return self._checked(state)
         return self._with_round_off(state) if self._may_be_round_off(state) else state
 
@@ -125,6 +125,11 @@ class Criticality(Goal[E]):
         self.measured_at = state.revision, state.iteration
         floor = noise_floor(state.here, state.origin)
         return replace(state, criterion=replace(state.criterion, round_off=floor)) if floor > state.tolerance else state
+
+
+def _rests_on_doubt(state: State[E]) -> bool:
+    """What is left to gain is judged without the reference."""
+    return state.criterion.is_doubted and not state.criterion.sufficient
 
 
 def _has_fallen_steadily(state: State[E]) -> bool:

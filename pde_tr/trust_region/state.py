@@ -36,10 +36,12 @@ class Criterion:
     """The noise in the criticality, once that has been measured."""
     discretisation: float = 0.0
     """A criticality that is small beside the error of the grids."""
+    sufficient: float = 0.0
+    """The criticality of an iterate that the default tolerance accepts, since little is left to gain from it."""
 
     @property
     def tolerance(self) -> float:
-        return max(self.gtol, self.rtol * self.reference, self.round_off, self.discretisation)
+        return max(self.gtol, self.rtol * self.reference, self.round_off, self.discretisation, self.sufficient)
 
     def rebased(self, reference: float) -> "Criterion":
         return replace(

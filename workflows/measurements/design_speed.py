@@ -22,7 +22,7 @@ from pde_tr.problem.statement import as_list
 from .design_peers import SETTINGS, Density
 from .ipopt_peer import interpreter
 from .peers import Reached
-from .timing import REPEATS, median_times, timed
+from .timing import REPEATS, example, median_times, timed
 
 NEAR = 0.01
 LEAST_SECONDS = 10.0  # we look for our best objective for half of MMA's time, or this long
@@ -33,8 +33,13 @@ CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_
 PIVOTING = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
 
 
-def measure(cases: Mapping[str, Mapping[str, Any]], repeats: int = REPEATS) -> Any:
-    """A case has `levels`, and may have `script`, `mesh` and `set` for keywords, and `most` evaluations for each peer."""
+def measure(
+    cases: Mapping[str, Mapping[str, Any]], repeats: int = REPEATS, defaults: Mapping[str, int] | None = None
+) -> Any:
+    """A case has `levels`, and may have `script`, `mesh` and `set` for keywords, and `most` evaluations for each peer.
+
+    `defaults` has the levels of the examples that are also run to their own end.
+    """
     rows = [row for name, case in cases.items() for row in _rows(name, repeats, **case)]
     text = (
         f"Until the objective on the finest mesh is within {NEAR:.0%} of the best that any contestant finds. Ours is the "
@@ -43,7 +48,29 @@ def measure(cases: Mapping[str, Mapping[str, Any]], repeats: int = REPEATS) -> A
     )
     columns = ["problem", "unknowns", "contestant", "its best objective", "fine evaluations", "seconds", "simulations"]
     columns += ["times auto's", "the same on the stock tape"]
-    return {"title": "Density designs", "sections": [{"text": text, "columns": columns, "rows": rows}]}
+    by_default = {
+        "text": "Whole runs from one mesh, with default settings.",
+        "columns": ["problem", "unknowns", "objective", "fine evaluations", "seconds", "simulations"],
+        "rows": [_by_default(name, levels, repeats) for name, levels in (defaults or {}).items()],
+    }
+    sections = [{"text": text, "columns": columns, "rows": rows}, by_default]
+    return {"title": "Density designs", "sections": [each for each in sections if each["rows"]]}
+
+
+def _by_default(name: str, levels: int, repeats: int) -> list[Any]:
+    coarsest, problem = example(name)
+    mesh = fd.Mesh(fd.MeshHierarchy(coarsest(), levels)[-1].topology_dm.clone())  # as if read from a file
+    run = partial(tr.minimize, problem, mesh, verbose=False)
+    result = run()  # compiles the kernels
+    assert result.converged, result.message
+    contestants: dict[str, Callable[[], float]] = {
+        "auto": partial(timed, run),
+        "simulate": partial(timed, partial(tr.simulate, problem, mesh, result.control)),
+        "plain Firedrake": partial(timed, Plain(problem, mesh, result.control).simulate),
+    }
+    own, *simulations = median_times(contestants, repeats).values()
+    evaluations = result.counts["state_solves_level_0"]
+    return [name, result.dofs, f"{result.objective:.5g}", evaluations, own, own / min(simulations)]
 
 
 def _rows(name: str, repeats: int, levels: int, most: int = 150, **case: Any) -> list[list[Any]]:

@@ -95,6 +95,7 @@ measurements:
       cantilever: {levels: 4, most: 80}
       heat_sink: {levels: 4, most: 150}
       diffuser: {levels: 3, most: 20}
+    defaults: {cantilever: 4, heat_sink: 4, diffuser: 3, bracket: 3}
   one_mesh:
     kind: one_mesh
     repeats: 1

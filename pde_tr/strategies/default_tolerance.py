@@ -1,0 +1,94 @@
+"""Where no tolerance is given, a slow run ends once the grids' own error dwarfs what is left to gain."""
+
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import ClassVar
+
+from pde_tr.estimate.coarser import error_from_coarser_level
+from pde_tr.levels.levels import Levels
+from pde_tr.models.model import Solution
+from pde_tr.strategies.gradual_multipliers import GradualMultipliers
+from pde_tr.trust_region.plan import Reviser
+from pde_tr.trust_region.remaining import Descent, duality_gap
+from pde_tr.trust_region.state import State
+
+OF_ERROR = 0.1
+# Of the gain so far. A mesh that resolves nothing has an error that would excuse anything, even the start.
+OF_GAIN = 1e-3
+OF_WORTH = 1e-2  # of a design's material, under a pointwise limit: its local optima differ by more
+
+
+@dataclass
+class ToleranceRecord:
+    key: ClassVar[str] = "default_tolerance"
+    first_value: float | None = None
+    """Of the run, on any level."""
+    iteration: int = -1
+    descent: Descent = field(default_factory=Descent)
+    """On the finest level, up to that `iteration`."""
+    error: float = 0.0
+    estimated_at: int = 0
+    """The number of its iterates when the `error` was estimated."""
+
+
+class DefaultTolerance(Reviser[Solution]):
+    memory: ToleranceRecord
+
+    def __init__(self, levels: Levels, gradual: GradualMultipliers | None = None) -> None:
+        self.levels, self.gradual, self.memory = levels, gradual, ToleranceRecord()
+        self.left: float | None = None
+        """What is left to gain from the last iterate, if that is good enough."""
+
+    def assess(self, state: State[Solution]) -> State[Solution]:
+        state, self.left = replace(state, criterion=replace(state.criterion, sufficient=0.0)), None
+        here, memory = state.here, self.memory
+        if memory.first_value is None:
+            memory.first_value = here.lagrangian
+        if here.model is not self.levels.finest or (state.last and not state.last.accepted):
+            return state
+        if memory.iteration != state.iteration:
+            memory.iteration = state.iteration
+            counts, level = here.model.context.counts, here.model.level
+            work = counts[f"state_solves_level_{level}"] + counts[f"hessian_actions_level_{level}"]
+            memory.descent.add(work, here.objective if self.gradual else here.lagrangian, state.criticality)
+        if not 1 < state.shortfall < inf or not state.is_feasible:
+            return state
+        left = self._left_to_gain(here)
+        if left > self._enough(here) or left > OF_ERROR * self._error(here):
+            return state
+        self.left, sufficient = left, (1 + 1e-12) * state.shortfall * state.tolerance  # despite its round-off
+        return replace(state, criterion=replace(state.criterion, sufficient=sufficient))
+
+    def _left_to_gain(self, here: Solution) -> float:
+        descent = self.memory.descent
+        if self.gradual:  # each update of its multipliers renews the slope, and may raise the value
+            return descent.later_change
+        if not descent.is_slow or descent.is_gathering_pace:
+            return inf
+        return min(duality_gap(here), descent.extrapolated_gain)
+
+    def _enough(self, here: Solution) -> float:
+        if self.gradual:  # from a start that breaks the limits, the objective need not have fallen at all
+            return OF_WORTH * self.gradual.memory.worth
+        return OF_GAIN * abs((self.memory.first_value or 0.0) - here.lagrangian)
+
+    def _error(self, here: Solution) -> float:
+        """It changes little as the control settles, so it is estimated anew only when the steps have doubled."""
+        memory = self.memory
+        if len(memory.descent.values) >= 2 * memory.estimated_at:
+            memory.error, memory.estimated_at = (
+                error_from_coarser_level(self.levels, here) or 0.0,
+                len(memory.descent.values),
+            )
+        return memory.error
+
+    def remarks(self, state: State[Solution]) -> list[str]:
+        if self.left is None:
+            return []
+        return [
+            f"That is the default tolerance: the steps have become slow, and what is left to gain nearby, {self.left:.1e}, "
+            "is under a tenth of the discretisation's error. Give rtol to go further."
+        ]
+
+    def error_estimate(self, state: State[Solution]) -> float | None:
+        return None if self.left is None else self.memory.error

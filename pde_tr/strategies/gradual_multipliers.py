@@ -1,0 +1,87 @@
+"""Pointwise limits on a design, by the augmented Lagrangian of Senhora, Giraldo-Londoño, Menezes and Paulino (2020).
+
+A stiff penalty would freeze a design before its members have found their places. So the penalty begins soft, and after
+every few steps the multipliers are updated and the penalty grows a little. No subproblem is solved to the end.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pde_tr.models.constraints import Penalty
+from pde_tr.models.model import Solution
+from pde_tr.strategies.mirror import NOTABLE
+from pde_tr.strategies.multipliers import GROWTH, Member, Multipliers, is_stuck
+from pde_tr.trust_region.state import State
+from pde_tr.trust_region.status import Ending, Status
+from pde_tr.trust_region.vectors import Array, total
+
+# The paper's first weight and its growth, for an objective and a limit of size one on a domain of size one.
+FIRST_WEIGHT, GENTLE_GROWTH = 10.0, 1.1
+SETTLED_GROWTH = 2.0  # once the design no longer moves, so that three rounds gain about a digit
+
+
+class GradualMultipliers(Multipliers):
+    def _unmet(self, state: State[Solution]) -> list[Member]:
+        return [each for each in self._penalisable(state.here) if _defect(each) > each.allowed(state.is_coarse)]
+
+    def assess(self, state: State[Solution]) -> State[Solution]:
+        state = replace(super().assess(state), milestone=0.0)
+        if not self.memory.is_level_seen:
+            self.memory.is_level_seen, self.memory.worth = True, 0.0
+        # A coarse level hands on its design and its multipliers, whatever violation is left.
+        return replace(state, is_feasible=not any(map(is_stuck, self._unmet(state)))) if state.is_coarse else state
+
+    def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
+        unmet = self._unmet(state)
+        if unknown := [each for each in unmet if not each.weight]:
+            return self._calibrated(state, unknown)
+        if state.is_spent or (state.last is None and state.shortfall > 1) or (state.shortfall <= 1 and not unmet):
+            return None
+        if any(map(is_stuck, unmet)):
+            return replace(state, is_spent=True) if state.is_coarse else Ending(Status.infeasible)
+        return self._updated(state) if state.here.is_penalised or unmet else None
+
+    def _calibration(self, state: State[Solution], member: Member) -> float:
+        if member.met.limit.is_number:  # a step allows for its tangent, so it may be stiff
+            return super()._calibration(state, member)
+        limit, values, component = member.met.limit, member.met.values, member.component
+        # How far the values reach from their bounds on the allowed side. Unlike the bound itself, that has no offset.
+        room = np.minimum(limit.upper - values, values - limit.lower)
+        size = float(limit.maxima(np.where(np.isfinite(room), room, 0.0))[component])
+        member.course.variation = size = size if size > 0 else member.violation
+        extent = float(limit.integrals(np.ones_like(values))[component])
+        member.course.first_weight = FIRST_WEIGHT * _worth(state.here, state.here.space.widths) / (extent * size**2)
+        return member.course.first_weight
+
+    def _updated(self, state: State[Solution]) -> State[Solution]:
+        here, memory = state.here, self.memory
+        memory.worth = memory.worth or _worth(here, here.point.array - here.space.box.lower)
+        gain = state.last.reduction if state.last else None
+        has_settled = (
+            max(abs(here.objective - memory.objective), gain or 0.0) < NOTABLE * memory.worth or state.shortfall <= 1
+        )
+        weights, memory.objective = [each.weights.copy() for each in here.penalties], here.objective
+        growth = SETTLED_GROWTH if has_settled and not state.is_coarse else GENTLE_GROWTH
+        for member in self._unmet(state):
+            course = member.course
+            weights[member.place][member.component] *= growth
+            # What is stuck shows from one tenfold weight to the next.
+            if member.weight >= course.first_weight * GROWTH ** (1 + len(course.violations)):
+                course.violations.append(member.violation)
+        penalties = [Penalty(weight, met.estimates) for weight, met in zip(weights, here.constraints, strict=True)]
+        return replace(state.revised(here.under(penalties)), is_spent=state.is_coarse and has_settled)
+
+
+def _defect(member: Member) -> float:
+    """The violation, or the mean slack under the multipliers. Among so many values, some are always about to let go."""
+    met, limit = member.met, member.met.limit
+    price = float(limit.integrals(np.abs(met.estimates))[member.component])
+    slack = float(limit.integrals(np.abs(met.estimates * met.misses))[member.component])
+    return max(member.violation, slack / price if price else 0.0)
+
+
+def _worth(here: Solution, material: Array) -> float:
+    """What so much material changes the objective by, to first order."""
+    slope = here.unpenalised().derivative
+    return float(total(slope.comm, np.abs(slope.array) @ material))
