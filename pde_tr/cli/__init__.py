@@ -49,13 +49,14 @@ def run(
         from pde_tr.problem.choice import split_options
 
         options, stopping, others = split_options(method, assignments(option, "--option"))
+        samples = others.pop("samples", None)
+        posterior = posterior or samples is not None
         if posterior and out is None:
             raise ProblemError("--posterior needs a folder to write to. Add --out DIR.")
         stated = ScriptFile(script, assignments(keywords, "--set"))
         start_firedrake()
-        from pde_tr.models.members import Members
         from pde_tr.running.minimize import run as optimise
-        from pde_tr.running.posterior import check_posterior, posterior_among
+        from pde_tr.running.posterior import check_posterior, posterior_within
 
         reads.begin()
         stated.load()
@@ -68,7 +69,10 @@ def run(
                 check_posterior(stated.problem, mesh)
             result = optimise(stated.problem, mesh, options, stopping, start=start, output=out, origin=origin, **others)
             if posterior and out and result.converged:
-                posterior_among(Members.of(others["ensemble"]), stated.problem, mesh, result).save(out)
+                shared = {key: others[key] for key in ("verbose", "ensemble") if key in others}
+                posterior_within(
+                    others.get("bounds"), stated.problem, mesh, result, samples=samples, output=out, **shared
+                )
     raise typer.Exit(0 if result.status.is_success else 1)
 
 

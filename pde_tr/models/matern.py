@@ -96,6 +96,10 @@ class Matern:
         """From independent standard normal numbers."""
         return self.scales * self.elliptic.metric.solve(np.sqrt(self.elliptic.masses) * noise, 1e-8)
 
+    def noise_of(self, sample: Array) -> Array:
+        """The inverse of `sample`."""
+        return self.elliptic.metric.apply(sample / self.scales) / np.sqrt(self.elliptic.masses)
+
     @property
     def variances(self) -> Array:
         """Exactly, whatever that costs."""

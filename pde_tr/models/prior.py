@@ -24,6 +24,9 @@ class Independent(Diagonal):
     def sample(self, noise: Array) -> Array:
         return np.sqrt(self.variances) * noise
 
+    def noise_of(self, sample: Array) -> Array:
+        return sample / np.sqrt(self.variances)
+
 
 class Separable:
     """For a control in time: a correlation in time, times one in space. It is a `Metric`."""
@@ -57,6 +60,10 @@ class Separable:
     def sample(self, noise: Array) -> Array:
         rows = along_space(self.in_space.sample, noise, self.shape)
         return self.sigma * along_time(self.factors.solve, rows, self.shape)
+
+    def noise_of(self, sample: Array) -> Array:
+        rows = along_time(lambda each: self.root @ each, sample / self.sigma, self.shape)
+        return along_space(self.in_space.noise_of, rows, self.shape)
 
     @property
     def variances(self) -> Array:

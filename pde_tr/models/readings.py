@@ -29,10 +29,15 @@ class Readings:
 
     @classmethod
     def of(cls, here: Solution) -> "Readings":
+        if not here.model.experiments:
+            return cls._of_terms([])
         experiments = here.model.joined(lambda: [_read(each) for each in here.experiments])
-        terms = [term for each in experiments for term in each]
-        table = np.hstack([np.zeros((5, 0)), *(rows for rows, _ in terms)])
-        return cls(*table[:4], table[4] > 0, [name for rows, name in terms for _ in rows.T])  # type: ignore[call-arg]
+        return cls._of_terms([term for each in experiments for term in each])
+
+    @classmethod
+    def _of_terms(cls, terms: list[tuple[Array, str | None]]) -> "Readings":
+        data, fit, weights, loss_weights, is_robust = np.hstack([np.zeros((5, 0)), *(rows for rows, _ in terms)])
+        return cls(data, fit, weights, loss_weights, is_robust > 0, [name for rows, name in terms for _ in rows.T])
 
     @property
     def in_noise(self) -> Array:

@@ -1,5 +1,6 @@
 """From a method's name and a flat set of options, as the command line and a study give them, to their classes."""
 
+from numbers import Integral
 from typing import Any
 
 from pde_tr.errors import ProblemError, raise_mistakes, suggest
@@ -8,7 +9,7 @@ from pde_tr.problem.options import ROM, Adaptive, Auto, Hierarchical, Newton, Op
 METHODS: dict[str, type[Options]] = {
     options.name: options for options in (Auto, Newton, Hierarchical, Projected, Adaptive, ROM, SpaceMapping)
 }
-OTHERS = ("bounds", "verbose", "ensemble")
+OTHERS = ("bounds", "verbose", "ensemble", "samples")
 
 
 def method_options(method: object) -> Options:
@@ -33,6 +34,7 @@ def split_options(method: str, given: dict[str, Any]) -> tuple[Options, Stopping
         raise ProblemError(f"verbose={given['verbose']!r} is not allowed: it must be true or false.")
     if type(members := given.get("ensemble", 1)) is not int or members < 1:
         raise ProblemError(f"ensemble={members!r} is not allowed: it must be the number of members, at least 1.")
+    check_samples(given.get("samples"))
     if (bounds := given.get("bounds")) is not None and not (_is_pair(bounds) or _is_pairs(bounds)):
         raise ProblemError(
             f"bounds={bounds!r} is not allowed: it must be two numbers, [lower, upper], with None for an open side; or "
@@ -40,6 +42,11 @@ def split_options(method: str, given: dict[str, Any]) -> tuple[Options, Stopping
         )
     own, stopping = ({key: given[key] for key in given if key in each.model_fields} for each in (kind, Stopping))
     return kind(**own), Stopping(**stopping), {key: given[key] for key in OTHERS if key in given}
+
+
+def check_samples(samples: object) -> None:
+    if samples is not None and (isinstance(samples, bool) or not isinstance(samples, Integral) or samples < 1):
+        raise ProblemError(f"samples={samples!r} is not allowed: it must be a whole number of at least 1, such as 400.")
 
 
 def _is_pair(value: object) -> bool:

@@ -1,8 +1,9 @@
 """`posterior`: how well the data determine the control."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from numbers import Integral, Real
 from os import PathLike
@@ -14,24 +15,27 @@ import numpy as np
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context, private_tape
-from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.models.members import Members
-from pde_tr.models.model import Guess
 from pde_tr.models.readings import Readings
-from pde_tr.models.summed import SummedModel, SummedSolution
+from pde_tr.models.summed import SummedModel
 from pde_tr.models.tapes.terms import with_terms
+from pde_tr.problem.choice import check_samples
 from pde_tr.problem.outputs import output_owners
-from pde_tr.results.folder import on_rank_zero
+from pde_tr.results.chains import ChainFiles
+from pde_tr.results.folder import check_writable, on_rank_zero
 from pde_tr.results.posterior import save_posterior
 from pde_tr.results.result import Result
 from pde_tr.running.fitting import use_fitted
 from pde_tr.strategies.start import point_from
-from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
-from pde_tr.uncertainty.laplace import SOLVES, Gaussian, OnLevel, Priors, check_priors, laplace, on_level
+from pde_tr.trust_region.vectors import Primal, count
+from pde_tr.uncertainty.adequacy import Adequacy, adequacy_of
+from pde_tr.uncertainty.approximation import Approximation
+from pde_tr.uncertainty.laplace import SOLVES, check_priors, laplace
 from pde_tr.uncertainty.limited_values import bounds_of
 from pde_tr.uncertainty.low_rank import deviations
-from pde_tr.uncertainty.restricted import Restricted, is_limited
+from pde_tr.uncertainty.sampling import Sampler
+from pde_tr.uncertainty.tuning import Tuner
 
 SAVED_SAMPLES = 3
 
@@ -43,41 +47,30 @@ class OutputMoments:
 
 
 class Posterior:
-    """A Gaussian within the bounds and constraints. `mean` and both deviations are shaped as the control.
-
-    Each of the `eigenvalues`, from the largest, says how much more the data know of one direction than the prior.
-    """
+    """A Gaussian within the bounds and constraints, or the true posterior. Its fields are as `posterior` says."""
 
     def __init__(
         self,
-        model: SummedModel,
-        point: Primal,
-        guess: Guess | None,
-        found: OnLevel,
-        rtol: float,
-        generator: np.random.Generator,
+        approximation: Approximation,
+        members: Members,
+        seed: int,
+        sampler_for: Callable[[Adequacy], Sampler] | None,
     ) -> None:
-        self._guess = guess
-        self._model, self._point, self._found, self._generator = model, point, found, generator
-        self._pair = None if found.model is model else LevelPair(found.model, model)
-        deviation, prior_deviation = (
-            self._pair.prolong(each) if self._pair else each for each in (found.deviation, found.prior_deviation)
-        )
-        mean, self._samples, self.covariance = point, self._within_bounds, found.output_covariance
-        names = list(output_owners(model.statement))
-        values = np.array(list(self._here.outputs().values()) if names else [])
-        if is_limited(model, point, deviation.array, rtol):
-            if self._pair:  # values that are nearly alike are told apart only by the finest level's own covariance
-                self._found = found = on_level(model, point, found, rtol, generator)
-            restricted = Restricted(Gaussian(found, generator), self._here, rtol)
-            mean, deviation = point.like(restricted.mean), point.like(np.sqrt(restricted.variance))
-            self._samples, self.covariance = restricted.samples, restricted.output_covariance
-            values = values + total(model.comm, found.output_rows @ (mean - point).array)
-        self.outputs = dict(
-            zip(names, map(OutputMoments, values.tolist(), deviations(self.covariance).tolist()), strict=True)
-        )
-        self.mean, self.eigenvalues = self._shaped(mean), found.low_rank.eigenvalues
-        self.deviation, self.prior_deviation = (self._shaped(each, False) for each in (deviation, prior_deviation))
+        self._approximation, self._members, self._seed = approximation, members, seed
+        self._model, self._found = approximation.model, approximation.found
+        # The test may cost as much as all the rest, so it waits to be asked for. But one rank may ask alone.
+        if (members.everyone or self._model.comm).size > 1 or not self._model.is_derived:
+            _ = self._adequacy
+        self._sampler = sampler_for(self._adequacy) if sampler_for else None
+        mean, deviation = approximation.mean.array, approximation.deviation.array
+        means, self.covariance = approximation.output_means, approximation.output_covariance
+        if self._sampler:
+            mean, deviation, means, self.covariance = self._sampler.moments()
+        moments = map(OutputMoments, means.tolist(), deviations(self.covariance).tolist())
+        self.outputs = dict(zip(output_owners(self._model.statement), moments, strict=True))
+        like, self.eigenvalues = approximation.point.like, self._found.low_rank.eigenvalues
+        self.mean, self.deviation = self._shaped(like(mean)), self._shaped(like(deviation), False)
+        self.prior_deviation = self._shaped(approximation.prior_deviation, False)
 
     def __repr__(self) -> str:
         return f"<Posterior: the data decide {np.count_nonzero(self.eigenvalues > 1)} directions>"
@@ -86,42 +79,58 @@ class Posterior:
         functions = self._model.controls.to_user(vector, background)
         return functions if self._model.controls.listed else functions[0]
 
-    @cached_property
-    def _here(self) -> SummedSolution:
-        return self._model.evaluate(self._point, self._guess)
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with private_tape(annotate=False):
+            try:
+                yield
+            finally:
+                self._model.close()
 
     @cached_property
-    def _prior(self) -> Priors:
-        return Priors(self._model, self._generator)
+    def _adequacy(self) -> Adequacy:
+        """With draws of its own, so that the samples do not depend on when it is asked for."""
+        stream = self._approximation.generator.bit_generator
+        before, stream.state = (
+            stream.state,
+            np.random.default_rng([self._seed, self._model.comm.rank, 1]).bit_generator.state,
+        )
+        try:
+            with private_tape(annotate=False):
+                return adequacy_of(self._approximation)
+        finally:
+            stream.state = before
+
+    def _tested(self) -> Adequacy:
+        if "_adequacy" not in vars(self) and self._model.notice_new_data():
+            raise ProblemError("the problem's data have changed since this posterior was made, so it cannot be tested.")
+        return self._adequacy
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self._tested().is_gaussian
+
+    @property
+    def message(self) -> str:
+        if self._sampler:
+            return f"{self._tested().message} The true posterior was sampled: {self._sampler.diagnostics}."
+        return self._tested().message + " Give samples= for the true posterior." * (not self.is_gaussian)
 
     def sample(self, count: int) -> list[Any]:
         """New ones at each call, each shaped as the control."""
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 0:
             raise ProblemError(f"count={count!r} is not allowed. Give the number of samples.")
-        with private_tape(annotate=False):
-            return [self._shaped(self._point.like(each)) for each in islice(self._samples(), int(count))]
-
-    def _within_bounds(self) -> Iterator[Array]:
-        """Those that are so far away that few samples have to be rejected."""
-        box = bounds_of(self._model)
-        while True:
-            drawn = self._point + self._deviate()
-            if not count(drawn.comm, (drawn.array < box.lower) | (drawn.array > box.upper)):
-                yield drawn.array
-
-    def _deviate(self) -> Primal:
-        comm, pair = self._model.comm, self._pair
-        drawn = Primal(self._prior.sample(), comm)
-        excess = Dual(self._found.low_rank.shrinking(comm, (pair.project(drawn) if pair else drawn).array), comm)
-        return drawn - drawn.like(self._prior.covariance((pair.lift(excess) if pair else excess).array))
+        with self._working():
+            drawn = islice((self._sampler or self._approximation).samples(), int(count))
+            return [self._shaped(self._approximation.point.like(each)) for each in drawn]
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write it to `posterior` in a folder, such as a result's, whose report then shows it."""
         model, samples = self._model, self.sample(SAVED_SAMPLES)
         fields = {"mean": self.mean, "deviation": self.deviation, "prior_deviation": self.prior_deviation}
         fields |= {f"sample_{index}": each for index, each in enumerate(samples)}
-        with private_tape(annotate=False):
-            readings = Readings.of(self._here)
+        with self._working():
+            readings = Readings.of(self._approximation.here)
             data, fit = (each[readings.weights > 0].tolist() for each in (readings.data, readings.fit))
             summary = {
                 "eigenvalues": self.eigenvalues.tolist(),
@@ -130,8 +139,10 @@ class Posterior:
                 "fit": fit,
                 "outputs": {name: asdict(each) for name, each in self.outputs.items()},
                 "covariance": self.covariance.tolist(),
+                "is_gaussian": self.is_gaussian,
+                "message": self.message,
             }
-            on_rank_zero(model.members.comm, lambda: save_posterior(Path(folder), fields, summary, model.mesh))
+            on_rank_zero(self._members.comm, lambda: save_posterior(Path(folder), fields, summary, model.mesh))
 
 
 def posterior(
@@ -142,8 +153,12 @@ def posterior(
     terms: object = None,
     rtol: float = 1e-2,
     seed: int = 0,
+    samples: int | None = None,
+    output: str | PathLike[str] | None = None,
+    verbose: bool = True,
+    ensemble: fd.Ensemble | None = None,
 ) -> Posterior:
-    """The Gaussian (Laplace) approximation at a control, with the Gauss-Newton Hessian.
+    """The Gaussian (Laplace) approximation at a control, with the Gauss-Newton Hessian; or the true posterior.
 
     Bounds and constraints hold in every sample, and count in the mean and the deviation.
 
@@ -152,31 +167,40 @@ def posterior(
             log-likelihood, and its priors are in `terms`.
         control: Usually the `Result` of `minimize`, whose `fitted` values are then used; or any control. By default, the start.
         terms: For a tape, as for `minimize`.
-        rtol: About the error of the deviations and the means, as a share of the deviations.
+        rtol: About the error of the Gaussian's deviations and means, as a share of the deviations.
         seed: For the samples, and for the random directions that find the eigenvectors.
+        samples: Asks for the true posterior in place of the Gaussian, to the accuracy of so many independent samples.
+        output: A folder to save it in, such as the result's. Chains save there as they go, and the same call resumes them.
+        verbose: Whether rank 0 prints the progress of the chains.
+        ensemble: A Firedrake `Ensemble`, whose members share out the chains; or without `samples`, a list of problems.
 
     Returns:
         An object whose `mean`, `deviation` and `prior_deviation` are shaped as the control. Each of its `eigenvalues`,
         from the largest, says how much more the data know of one direction than the prior. `outputs[name]` has the `mean`
-        and `deviation` of an output, and `covariance` is the outputs' matrix, in their order. `sample(count)` draws a
-        list of new samples, and `save(folder)` adds the posterior to a result folder.
+        and `deviation` of an output, and `covariance` is the outputs' matrix, in their order. `is_gaussian` says whether
+        the Gaussian passed a test against the true objective, and `message` by how much. `sample(count)` draws a list of
+        new samples, and `save(folder)` adds the posterior to a result folder.
     """
-    return posterior_among(Members(), with_terms(problem, terms), mesh, control, rtol, seed)
+    stated = with_terms(problem, terms)
+    return posterior_within(None, stated, mesh, control, rtol, seed, samples, output, verbose, ensemble)
 
 
-def posterior_among(
-    members: Members,
+def posterior_within(
+    bounds: object,
     problem: object,
     mesh: fd.MeshGeometry | fd.HierarchyBase | None,
     control: object,
     rtol: float = 1e-2,
     seed: int = 0,
+    samples: int | None = None,
+    output: str | PathLike[str] | None = None,
+    verbose: bool = True,
+    ensemble: fd.Ensemble | None = None,
 ) -> Posterior:
-    if not isinstance(rtol, Real) or not 0 < rtol < 1:
-        raise ProblemError(f"rtol={rtol!r} is not allowed: it must be between 0 and 1.")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise ProblemError(f"seed={seed!r} is not allowed: it must be a whole number of at least 0.")
-    levels = Levels(problem, mesh, None, Context(accuracy=SOLVES), members)
+    """`bounds` are as for `minimize`, and come from the command line."""
+    _check_arguments(rtol, seed, samples)
+    members = Members.of(ensemble)
+    levels = Levels(problem, mesh, bounds, Context(accuracy=SOLVES), Members() if samples else members)
     check_priors(levels.stated(len(levels.meshes) - 1))
     if unknown := use_fitted(levels, control.fitted if isinstance(control, Result) else {}):
         raise ProblemError(
@@ -185,22 +209,75 @@ def posterior_among(
         )
     with private_tape(annotate=False):
         try:
-            model = levels.finest
-            assert isinstance(model, SummedModel)
-            model.check_recording()
-            model.check_outputs()
-            guess = model.guess_from(control.state) if isinstance(control, Result) else None
-            control = control.control if isinstance(control, Result) else control
-            point = model.controls.unclipped_start if control is None else point_from(model, control, "control")
-            if count(model.comm, ~np.isfinite(point.array)):
-                raise ProblemError("control is not finite everywhere. Give result.control.")
-            point = bounds_of(model).clip(point)
-            generator = np.random.default_rng([seed, model.comm.rank])
-            return Posterior(model, point, guess, laplace(levels, point, rtol, generator), rtol, generator)
+            if levels.finest.mesh is not None:
+                members.check(levels.finest.mesh)
+            if output is not None:
+                check_writable(output, members.everyone or levels.finest.controls.comm)
+            approximation = _approximation(levels, control, rtol, seed)
+            chains = partial(_sampled, levels, approximation, members, seed, samples or 0, output, verbose)
+            found = Posterior(approximation, members, seed, chains if samples else None)
         except SolveError as error:
             raise SolveError(f"there is no posterior at this control: {error}.") from None
         finally:
             levels.close()
+    if output is not None:
+        found.save(output)
+    return found
+
+
+def _check_arguments(rtol: object, seed: object, samples: object) -> None:
+    if not isinstance(rtol, Real) or not 0 < float(rtol) < 1:
+        raise ProblemError(f"rtol={rtol!r} is not allowed: it must be between 0 and 1.")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise ProblemError(f"seed={seed!r} is not allowed: it must be a whole number of at least 0.")
+    check_samples(samples)
+
+
+def _approximation(levels: Levels, control: object, rtol: float, seed: int) -> Approximation:
+    model = levels.finest
+    assert isinstance(model, SummedModel)
+    model.check_recording()
+    model.check_outputs()
+    guess = model.guess_from(control.state) if isinstance(control, Result) else None
+    control = control.control if isinstance(control, Result) else control
+    point = model.controls.unclipped_start if control is None else point_from(model, control, "control")
+    if count(model.comm, ~np.isfinite(point.array)):
+        raise ProblemError("control is not finite everywhere. Give result.control.")
+    point, generator = bounds_of(model).clip(point), np.random.default_rng([seed, model.comm.rank])
+    return Approximation(model, point, guess, laplace(levels, point, rtol, generator), rtol, generator)
+
+
+def _sampled(
+    levels: Levels,
+    approximation: Approximation,
+    members: Members,
+    seed: int,
+    samples: int,
+    output: str | PathLike[str] | None,
+    verbose: bool,
+    adequacy: Adequacy,
+) -> Sampler:
+    everyone, here = members.everyone or approximation.model.comm, approximation.here
+
+    def announce(text: str) -> None:
+        if verbose and everyone.rank == 0:
+            print(text, flush=True)
+
+    box, point = bounds_of(here.model), here.point.array
+    limits = [box.lower, box.upper, *(each for own in here.model.limits for each in (own.lower, own.upper))]
+    identity: list[Any] = [
+        seed,
+        members.comm.size,
+        len(levels),
+        point.size,
+        here.value,
+        np.abs(point) @ np.arange(1, point.size + 1),
+    ]
+    identity += [*(each[np.isfinite(each)].sum() for each in limits), *approximation.output_means]
+    store = None if output is None else ChainFiles(Path(output), everyone, identity, announce)
+    sampler = Sampler(Tuner(levels, approximation, adequacy), members, seed, store, announce)
+    sampler.run(samples)
+    return sampler
 
 
 def check_posterior(problem: object, mesh: fd.MeshGeometry | fd.HierarchyBase | None) -> None:

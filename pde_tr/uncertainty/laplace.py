@@ -12,6 +12,7 @@ from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
 from pde_tr.models.least_squares import LeastSquares
+from pde_tr.models.model import Model
 from pde_tr.models.summed import SummedModel, SummedSolution
 from pde_tr.models.tapes.statement import unpacked
 from pde_tr.models.tapes.terms import terms_of
@@ -55,12 +56,16 @@ def check_priors(stated: object) -> None:
     raise_mistakes(mistakes)
 
 
+def prior_mean(model: Model) -> Array:
+    return np.concatenate([each.mean for _, each in sorted(model.priors.items())])
+
+
 class Priors:
     """Of all the controls of one level together."""
 
     def __init__(self, model: SummedModel, generator: np.random.Generator) -> None:
         self.comm, self.generator, self.blocks = model.comm, generator, model.controls.space.blocks
-        self.size = sum(model.controls.space.sizes)
+        self.size, self.mean = sum(model.controls.space.sizes), prior_mean(model)
         self.parts = [prior.precision for _, prior in sorted(model.own.priors.values(), key=lambda each: each[0])]
 
     def precision(self, values: Array) -> Array:
@@ -71,6 +76,16 @@ class Priors:
 
     def sample(self) -> Array:
         return np.concatenate([part.sample(self.generator.normal(size=part.diagonal.size)) for part in self.parts])
+
+    def control_of(self, noise: Array) -> Array:
+        """From independent standard normal numbers."""
+        return self.mean + np.concatenate(
+            [part.sample(noise[at]) for part, at in zip(self.parts, self.blocks, strict=True)]
+        )
+
+    def noise_of(self, control: Array) -> Array:
+        offset = control - self.mean
+        return np.concatenate([part.noise_of(offset[at]) for part, at in zip(self.parts, self.blocks, strict=True)])
 
     @cached_property
     def variance(self) -> Array:
@@ -86,6 +101,7 @@ class OnLevel:
     output_rows: Array
     """The derivative of each output."""
     output_covariance: Array
+    here: SummedSolution
 
 
 class Gaussian:
@@ -100,6 +116,11 @@ class Gaussian:
         prior, values, vectors = self.prior, self.low_rank.eigenvalues, self.low_rank.vectors
         parts = [part.solve(duals[:, at].copy(), SOLVES) for part, at in zip(prior.parts, prior.blocks, strict=True)]
         return np.asarray(np.hstack(parts) - (total(self.comm, duals @ vectors.T) * values / (1 + values)) @ vectors)
+
+    def energy(self, step: Array) -> float:
+        """Minus the logarithm of its density, less that at zero."""
+        shares = total(self.comm, np.append(self.low_rank.duals @ step, step @ self.prior.precision(step)))
+        return float(self.low_rank.eigenvalues @ shares[:-1] ** 2 + shares[-1]) / 2
 
     def deviates(self, count: int) -> Array:
         drawn = np.hstack(
@@ -192,4 +213,6 @@ def on_level(
 
     low_rank, _ = spectrum(here, prior, first(), rtol, watched)
     deviation, prior_deviation = Primal(low_rank.deviation(prior.variance), comm), Primal(prior.variance**0.5, comm)
-    return OnLevel(model, low_rank, deviation, prior_deviation, slopes, low_rank.covariance_of(comm, slopes, of_prior))
+    return OnLevel(
+        model, low_rank, deviation, prior_deviation, slopes, low_rank.covariance_of(comm, slopes, of_prior), here
+    )

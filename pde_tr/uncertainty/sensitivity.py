@@ -16,7 +16,7 @@ from pde_tr.models.summed import SummedSolution
 from pde_tr.problem.fitted import Factors, fitted_in
 from pde_tr.trust_region.vectors import Array, Primal, total
 from pde_tr.uncertainty.evidence import LinearFit, Maximum, PriorPart, maximise_evidence
-from pde_tr.uncertainty.laplace import SOLVES, Priors, spectrum
+from pde_tr.uncertainty.laplace import SOLVES, Priors, prior_mean, spectrum
 from pde_tr.uncertainty.low_rank import LowRank
 
 SPECTRUM = 1e-2  # its error, which is less than the standard error of a factor that a thousand directions decide
@@ -50,8 +50,7 @@ class Sensitivity:
     def maximum(self, here: Solution, readings: Readings, factors: Factors) -> Maximum:
         """`here` is on this level or a finer one, and has these `factors`. Only the derivatives are this level's."""
         pair, comm = LevelPair(self.model, here.model), self.comm
-        means = [each.mean for _, each in sorted(here.model.priors.items())]
-        distance = here.point - here.point.like(np.concatenate(means))
+        distance = here.point - here.point.like(prior_mean(here.model))
         is_own, count = here.model is self.model, len(self.rows)
         present = total(comm, self.low_rank.duals @ (distance if is_own else pair.project(distance)).array)
         residuals, weights = (readings.fit - readings.data)[:count], readings.weights[:count]
