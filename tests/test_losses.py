@@ -9,6 +9,8 @@ from scipy.optimize import least_squares
 from test_experiments import replace_in
 
 import pde_tr as tr
+from pde_tr.results.answers import fit_of, readings_in
+from pde_tr.results.report import write_report
 
 DENSE = DenseRod()
 TRUTH, DATA = DENSE.drawn(1, outliers=0.1)
@@ -33,6 +35,16 @@ def test_the_optimum_is_scipys_and_the_posterior_that_of_the_reweighted_squares(
     assert np.abs(DENSE.forward @ (found - TRUTH)).max() < 0.04
     _, covariance = DENSE.posterior(DATA, 2500 * SLOPE[loss](residuals(found) ** 2))
     assert in_order(tr.posterior(problem, control=result).deviation) == pytest.approx(np.diag(covariance) ** 0.5, 1e-2)
+
+
+def test_the_report_lists_the_outliers(tmp_path):
+    solve_quietly(source_problem(DATA, weight=2500.0, loss="cauchy")).save(tmp_path / "first")
+    tr.load(tmp_path / "first").save(tmp_path / "run")
+    listed = fit_of(readings_in(tmp_path / "run"), {})["outliers"]
+    assert sorted(row[0] for row in listed) == np.flatnonzero(np.abs(DATA - DENSE.forward @ TRUTH) > 0.2).tolist()
+    assert [row[1] for row in listed] == DATA[[row[0] for row in listed]].tolist()
+    write_report([tmp_path / "run"], tmp_path / "report.html")
+    assert 'alt="residual in units of the noise against datum"' in (tmp_path / "report.html").read_text()
 
 
 def test_in_time_the_derivatives_are_those_of_the_loss():

@@ -29,7 +29,7 @@ class Readings:
 
     @classmethod
     def of(cls, here: Solution) -> "Readings":
-        if not here.model.experiments:
+        if not here.model.experiments or here.model.moves_mesh:
             return cls._of_terms([])
         experiments = here.model.joined(lambda: [_read(each) for each in here.experiments])
         return cls._of_terms([term for each in experiments for term in each])
@@ -48,6 +48,12 @@ class Readings:
     def outlier_limit(self) -> float:
         """For a residual in units of the noise, by Bonferroni's bound."""
         return float(-ndtri(FALSE_ALARM / 2 / max(int(np.count_nonzero(self.weights)), 1)))
+
+    def table(self) -> Array | None:
+        """Of those that count, as a result folder holds it."""
+        is_outlier = np.abs(self.in_noise) > self.outlier_limit
+        rows = np.array([np.arange(self.data.size), self.data, self.fit, self.in_noise, is_outlier])
+        return rows[:, self.weights > 0] if self.weights.any() else None
 
 
 def _read(here: Solution) -> list[tuple[Array, str | None]]:

@@ -37,6 +37,7 @@ MESHES, SHARED_MESHES = (
     "PDE_TR_MESHES",
 )  # a folder of a run, and a variable that names one of many
 POSTERIOR_SUMMARY = "posterior.json"
+READINGS = "readings"  # a table in the sketch
 DRAWN = r"(control|state|multiplier|mean|deviation|prior_deviation|sample)(_\d+)*(\.pvd|\.p?vtu)?"
 # What a study leaves in a folder instead of a result: a measurement's tables, or the log of a run that failed.
 FINDING, FAILURE = "finding.json", "failure.log"

@@ -55,6 +55,7 @@ class PosteriorSummary(BaseModel):
     data: list[float]
     fit: list[float]
     outputs: dict[str, Moments] = {}
+    samples: int | None = None
 
 
 class Finding(BaseModel):

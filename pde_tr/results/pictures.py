@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from pde_tr.results.folder import reading
+from pde_tr.results.folder import READINGS, reading
 from pde_tr.results.plots import as_image
 from pde_tr.trust_region.vectors import Array
 
@@ -19,7 +19,7 @@ def pictures_in(path: Path) -> list[tuple[str, str]]:
     if not path.is_file():
         return []
     with reading(path, "Delete it, and the report does without pictures."), np.load(path) as file:
-        entries = [(*name.split(":", 1), file[name]) for name in file.files]
+        entries = [(*name.split(":", 1), file[name]) for name in file.files if name != READINGS]
     return [(title, as_image(draw(kind, title, table))) for kind, title, table in entries if table.size]
 
 

@@ -15,15 +15,25 @@ from pde_tr.results.types import Json, Row
 def line_plot(plot: Mapping[str, Any]) -> str:
     """`plot` has the axis names `x` and `y`, `log` (which axes), and `series`: each label's x and y values.
 
-    Instead of `series` it may have `bars`: each label's length. It may also have `dots`: x and y values, with the diagonal.
+    Instead of `series` it may have `bars`: each label's length. Or `intervals`: a label, a centre and a reach for each. Or
+    `dots`: x and y values, of which some are `marked` as outliers, with a line of some `slope` through the origin.
     """
     figure = Figure(figsize=(4.4, 3.0), layout="constrained")
     axes = figure.add_subplot()
     if "bars" in plot:
         axes.barh(list(plot["bars"])[::-1], list(plot["bars"].values())[::-1])
     if "dots" in plot:
-        axes.scatter(plot["dots"][0], plot["dots"][1], s=6, linewidths=0)
-        axes.axline((np.mean(plot["dots"]),) * 2, slope=1, color="grey", linewidth=0.5)
+        dots, slope = np.asarray(plot["dots"]), plot.get("slope", 1)
+        axes.scatter(dots[0], dots[1], s=6, linewidths=0)
+        axes.axline((dots[0].mean(), slope * dots[0].mean()), slope=slope, color="grey", linewidth=0.5)
+        if len(marked := plot.get("marked", ())):
+            axes.scatter(dots[0, marked], dots[1, marked], s=24, marker="x", color="#b3261e", label="outlier")
+            axes.legend(fontsize="small")
+    if "intervals" in plot:
+        labels, centres, reaches = zip(*plot["intervals"], strict=True)
+        axes.errorbar(centres, range(len(labels)), xerr=reaches, fmt="o", capsize=3)
+        axes.set_yticks(range(len(labels)), [each[-24:] for each in labels], parse_math=False)
+        axes.set_ylim(len(labels) - 0.5, -0.5)
     for label, (xs, ys) in plot.get("series", {}).items():
         points = [
             (x, y) for x, y in zip(xs, ys, strict=True) if y is not None and (y > 0 or "y" not in plot.get("log", ""))
@@ -37,7 +47,7 @@ def line_plot(plot: Mapping[str, Any]) -> str:
         elif plot[name] in ("iteration", "iterations", "level", "levels", "ranks"):
             axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(alpha=0.3)
-    if len(axes.lines) > 1:
+    if len(axes.lines) > 1 and "series" in plot:
         for text in axes.legend(fontsize="small").get_texts():
             text.set_parse_math(False)
     return as_image(figure)
@@ -83,6 +93,4 @@ def posterior_plots(posterior: Json) -> list[Json]:
     if values:
         series = {"the data": (range(1, len(values) + 1), values), "the prior": ([1, len(values)], [1, 1])}
         plots.append({"x": "direction", "y": "eigenvalue of the posterior", "log": "y", "series": series})
-    if posterior["data"]:
-        plots.append({"x": "data", "y": "fit", "dots": (posterior["data"], posterior["fit"])})
     return plots

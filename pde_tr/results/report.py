@@ -8,6 +8,7 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from pde_tr.errors import ProblemError
+from pde_tr.results.answers import answers_of, fit_of, readings_in
 from pde_tr.results.folder import (
     FAILURE,
     FINDING,
@@ -44,31 +45,13 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
         cases=cases,
         papers=_scorecard(findings),
         sweeps=list(sweeps_in(cases)),
-        answers=_answers(cases),
+        answers=answers_of(cases),
     )
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(page, encoding="utf-8")
     except OSError as error:
         raise ProblemError(f"{out} cannot be written: {error.strerror}. Choose another --out.") from None
-
-
-def _answers(cases: list[Json]) -> Json:
-    """A table of what the runs were asked for, with a row for each that has any."""
-    rows = [(case["name"], case["answers"]) for case in cases if case.get("answers")]
-    keys = list(dict.fromkeys(key for _, answers in rows for key in answers))
-    return {
-        "columns": ["run", *map("".join, keys)],
-        "rows": [[name, *map(answers.get, keys)] for name, answers in rows],
-    }
-
-
-def _answers_of(summary: Json, posterior: Json) -> dict[tuple[str, str], float]:
-    found = {}
-    for name, value in summary.get("outputs", {}).items():
-        found[name, ""] = value
-        found |= {(name, f": {key}"): each for key, each in posterior.get("outputs", {}).get(name, {}).items()}
-    return found
 
 
 def _scorecard(findings: list[Json]) -> dict[str, list[Json]]:
@@ -105,16 +88,17 @@ def _case(folder: Path) -> Json:
     return {
         **summary,
         "name": name,
-        "answers": _answers_of(summary, posterior or {}),
+        "posterior": posterior or {},
+        "fit": fit_of(readings_in(folder), posterior or {}),
         "history": history,
         "plots": plots,
         "pictures": pictures,
-        "command": _command(summary, bool(posterior)),
+        "command": _command(summary, posterior),
         "finest_solves": summary["counts"].get(f"state_solves_level_{history[-1]['level']}"),
     }
 
 
-def _command(summary: Json, has_posterior: bool) -> str | None:
+def _command(summary: Json, posterior: Json | None) -> str | None:
     settings = summary["settings"]
     if "script" not in settings:
         return None
@@ -124,7 +108,8 @@ def _command(summary: Json, has_posterior: bool) -> str | None:
         words += [word for key, value in values.items() for word in (flag, f"{key}={value!r}")]
     return shlex.join(
         words
-        + ["--posterior", "--out", "DIR"] * has_posterior
+        + (["--option", f"samples={posterior['samples']}"] if posterior and posterior.get("samples") else [])
+        + ["--posterior", "--out", "DIR"] * bool(posterior)
         + (["--start", settings["start"]] if "start" in settings else [])
     )
 

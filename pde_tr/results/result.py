@@ -1,5 +1,6 @@
 """`Result`, and its way to and from a folder."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -16,10 +17,12 @@ import pde_tr
 from pde_tr.backend.selection import chosen
 from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results import folder as files
+from pde_tr.results.answers import readings_in
 from pde_tr.results.fields import as_drawn, draw_fields, load_fields, save_fields, writing
 from pde_tr.results.sketch import sketch_of
 from pde_tr.results.types import Json, Row, flattened, state_in
 from pde_tr.trust_region.status import Status
+from pde_tr.trust_region.vectors import Array
 from pde_tr.versions import installed
 
 SCALARS = (
@@ -89,6 +92,8 @@ class Result:
     outputs: dict[str, float] = field(default_factory=dict)
     fitted: dict[str, float] = field(default_factory=dict)
     _record: Json = field(default_factory=dict)
+    _readings: Array | None = None
+    """For the report, on rank 0."""
     _made: float = field(default_factory=time)
     _members: Comm = field(default_factory=lambda: fd.COMM_SELF)
     """Of an ensemble, which all hold this result. The first writes it."""
@@ -125,7 +130,9 @@ class Result:
             stored = save_fields(staging / files.FIELDS, fields, self.mesh)
             drawn = as_drawn(fields, self.mesh)
             draw_fields(staging / files.PARAVIEW, drawn, comm)
-            sketch = sketch_of(drawn, self.mesh)
+            sketch: Json = sketch_of(drawn, self.mesh) | (
+                {} if self._readings is None else {files.READINGS: self._readings}
+            )
             files.on_rank_zero(comm, lambda: np.savez_compressed(staging / files.SKETCH, **sketch))
             summary = {key: getattr(self, key) for key in (*SCALARS, *NAMED)}
             summary |= {"converged": self.converged, "versions": _versions(), **self._record, "stored": stored}
@@ -157,9 +164,16 @@ def load(folder: str | PathLike[str], *, comm: Any = None) -> Result:
         history=history,
         mesh=mesh,
         _record={key: summary[key] for key in RECORD if key in summary},
+        _readings=None if comm.rank else _kept_readings(path),
         **scalars,
         **{key: summary.get(key, {}) for key in NAMED},
     )
+
+
+def _kept_readings(folder: Path) -> Array | None:
+    with suppress(files.Damaged):  # a result is whole without its sketch
+        return readings_in(folder)
+    return None
 
 
 def _versions() -> dict[str, str | None]:

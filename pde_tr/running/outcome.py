@@ -7,6 +7,7 @@ from time import perf_counter
 from pde_tr.levels.multipliers import to_user
 from pde_tr.models.linear_limits import with_multipliers
 from pde_tr.models.model import Solution
+from pde_tr.models.readings import Readings
 from pde_tr.models.shapes.model import ShapeSolution
 from pde_tr.results.folder import filled
 from pde_tr.results.history import History
@@ -44,6 +45,7 @@ def result_of(plan: Plan[Solution], state: State[Solution], ending: Ending, hist
         seconds=history.comm.bcast(perf_counter() - history.began),
         mesh=here.mesh if isinstance(here, ShapeSolution) else model.mesh,
         dofs=model.dofs,
+        _readings=Readings.of(here).table(),
         _record={
             **record,
             "notes": model.context.notes,

@@ -141,6 +141,7 @@ class Posterior:
                 "covariance": self.covariance.tolist(),
                 "is_gaussian": self.is_gaussian,
                 "message": self.message,
+                "samples": self._sampler and self._sampler.wanted,
             }
             on_rank_zero(self._members.comm, lambda: save_posterior(Path(folder), fields, summary, model.mesh))
 

@@ -131,9 +131,7 @@ class WhitenedUnknowns:
             drawn_from = logsumexp([each.log_density(points) for each in stages[: len(tried)]], 0, np.c_[tried])
             before = prior.log_density(points)
             finest = temperature * prior.roots[0] ** 2 / stiffest  # a ridge may turn, and be this thin in any direction
-            return _mixture_for(
-                points, (-values - before) / temperature + looseness * before - drawn_from, finest, shared
-            )
+            return _mixture_for(points, (-values - before) / temperature + looseness * before - drawn_from, finest)
 
         count = min(ceil(log(stiffest, COOLING)), MOST_STAGES)
         for temperature in [*np.geomspace(stiffest, 1.0, count, endpoint=False), *[1.0] * COLD_STAGES]:

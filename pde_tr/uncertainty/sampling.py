@@ -91,6 +91,7 @@ class Sampler:
         return np.concatenate([list(outputs), *self.comm.allgather(visit.point[self.probes])])
 
     def run(self, samples: int) -> None:
+        self.wanted = int(samples)
         # Even chains that have mixed show an R-hat of about 1 + chains / effective samples.
         while self.diagnostics.effective < samples or not self.diagnostics.r_hat <= R_HAT + 2 * CHAINS / samples:
             if self.diagnostics.draws > MOST_DRAWS * max(self.diagnostics.effective, TRUSTED):
@@ -99,7 +100,9 @@ class Sampler:
                     "from Gaussian. State the control in variables in which the data are more nearly linear."
                 )
             self._reseed(1 + self.traces.shape[1])
-            steps = max(ceil(samples / (10 * self.count * self.members.comm.size)), FEWEST_DRAWS)
+            steps = max(
+                ceil(samples / (10 * self.count * self.members.comm.size)), FEWEST_DRAWS, self.traces.shape[1] // 10
+            )
             traces = self.members.agreed(lambda steps=steps: [self._walk(chain, steps) for chain in range(self.count)])  # type: ignore[misc]
             self.traces = np.concatenate([self.traces, traces], axis=1)
             self.diagnostics = self._diagnosed()

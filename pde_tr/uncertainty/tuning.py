@@ -22,7 +22,7 @@ from pde_tr.uncertainty.limited_values import bounds_of
 from pde_tr.uncertainty.mixture import Mixture, WhitenedUnknowns
 from pde_tr.uncertainty.moves import HamiltonianMove, IndependentMove, Move
 
-GOOD_SHARE = 0.5  # of the Gaussian's draws that are effective: a trajectory costs over twice as much as one of those
+GOOD_SHARE = 0.5  # of the Gaussian's draws that are effective, to do within limits, where trajectories are short
 CHEAPER = 4.0  # for a level to propose: it takes a few solves for each one on the finest
 WARM_UP, TRIAL = 32, 8  # steps that tune a trajectory, and that tell a level's error to a quarter
 LARGEST_SCATTER = 1.0  # of that error: about half of the proposals are then accepted
@@ -58,7 +58,8 @@ class Tuner:
         has_equalities |= count(comm, box.lower == box.upper) > 0
         is_few = total(comm, box.lower.size) <= FEW_UNKNOWNS
         self.is_few = is_few and not has_equalities and adequacy.share < 1
-        self.is_direct = not self.is_few and (has_equalities or adequacy.share >= GOOD_SHARE)
+        is_near = adequacy.is_gaussian or (approximation.restricted is not None and adequacy.share >= GOOD_SHARE)
+        self.is_direct = not self.is_few and (has_equalities or is_near)
         """Whether the Gaussian's own draws serve. Only they can meet an equality."""
         self.is_restricted = self.is_direct and approximation.restricted is not None
         # A coarse field within its bounds would not reach all fine ones within theirs.
