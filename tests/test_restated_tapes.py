@@ -81,7 +81,7 @@ def test_a_restated_tape_is_what_the_script_records_there(script, tape):
     with pyadjoint.set_working_tape():
         direct = script(coarse)
     with pyadjoint.stop_annotating():
-        assert restated.functional == pytest.approx(direct.functional, rel=1e-6)
+        assert restated(restated.controls[0].tape_value()) == pytest.approx(direct.functional, rel=1e-6)
         other = Function(FunctionSpace(coarse, "CG", 1)).interpolate(SpatialCoordinate(coarse)[1])
         assert restated(other) == pytest.approx(direct(other), rel=1e-6)
         assert np.allclose(restated.derivative().dat.data_ro, direct.derivative().dat.data_ro, atol=1e-7)

@@ -1,5 +1,6 @@
 """`terms=` and the posterior of a tape, with the same `Problem` as the oracle."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from firedrake import *
 from helpers import solve_quietly, values
 from pyadjoint import AdjFloat, ReducedFunctional
+from test_cli import cli  # noqa: F401
 
 import pde_tr as tr
 
@@ -65,6 +67,18 @@ def test_terms_give_the_problems_optimum(kind):
     assert values(found.control) == pytest.approx(values(expected.control), abs=1e-3)
 
 
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("cells", [8, pytest.param(80, marks=pytest.mark.long)])
+def test_the_posterior_of_a_tape_is_the_problems(cells):
+    (functional, m), stated = likelihood(square(cells)), problem(square(cells), TERMS["prior"])
+    result = solve_quietly(functional, terms=TERMS["prior"](m))
+    assert (result.history[0]["dofs"] < result.dofs) == (cells > 8)
+    found = tr.posterior(functional, control=result.control, terms=TERMS["prior"](m))
+    expected = tr.posterior(stated, control=result.control)
+    assert values(found.deviation) == pytest.approx(values(expected.deviation), rel=0.02)
+    assert found.eigenvalues[:3] == pytest.approx(expected.eigenvalues[:3], rel=0.02)
+
+
 def test_plain_numbers_take_priors(tape):
     a, b = AdjFloat(0.0), AdjFloat(0.0)
     functional = ReducedFunctional(2 * (a + b - 3) ** 2, [pyadjoint.Control(a), pyadjoint.Control(b)])
@@ -74,6 +88,44 @@ def test_plain_numbers_take_priors(tape):
     assert result.control == pytest.approx(np.linalg.solve(precision, [12.0, 16.0]))
     found = tr.posterior(functional, control=result.control, terms=priors)
     assert found.deviation == pytest.approx(np.diag(np.linalg.inv(precision)) ** 0.5, rel=1e-3)
+
+
+@pytest.mark.long
+def test_a_run_with_terms_and_a_constraint_resumes(shared_folder):
+    def stop(row):
+        if row["iteration"] == 3:
+            raise StopIteration
+
+    def run(sigma=0.8, **keywords):
+        functional, m = likelihood(square(48))
+        terms, limit = tr.Prior(m, sigma=sigma, length=0.4), tr.Constraint(m * dx, lower=0.2)
+        return solve_quietly(functional, terms=terms, constraints=limit, **keywords)
+
+    assert run(callback=stop, output=shared_folder).status == "interrupted"
+    with pytest.raises(tr.ProblemError, match=r"its term 1|objective was"):
+        run(sigma=0.5, output=shared_folder)
+    found = run(output=shared_folder)
+    assert found.converged
+    assert assemble(found.control * dx) == pytest.approx(0.2)
+    assert found.objective == pytest.approx(run().objective, rel=1e-7)
+
+
+@pytest.mark.long
+def test_a_script_returns_its_terms_with_its_tape(cli, tmp_path):  # noqa: F811
+    script = """
+from test_tape_terms import TERMS, likelihood, square
+
+def mesh():
+    return square(8)
+
+def problem(mesh):
+    functional, m = likelihood(mesh)
+    return functional, TERMS["prior"](m)
+"""
+    assert cli("run", "mine.py", "--out", "out", "--posterior", script=script).exit_code == 0
+    summary = json.loads((tmp_path / "out" / "result.json").read_text())
+    assert summary["objective"] == pytest.approx(solve_quietly(problem(square(8), TERMS["prior"])).objective)
+    assert any((tmp_path / "out" / "posterior").iterdir())
 
 
 def test_mistakes_in_terms_are_named(tape):

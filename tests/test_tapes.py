@@ -46,7 +46,7 @@ def test_function_of_the_mesh_may_return_a_tape(method):
     assert result.converged
     assert result.objective == pytest.approx(solve_quietly(poisson, triangles(4)).objective, rel=1e-9)
     assert not pyadjoint.annotate_tape()
-    assert ("hessian_actions_level_4" in result.counts) or method == "auto"
+    assert ("hessian_actions_level_4" in result.counts) == (method == "newton")
 
 
 @pytest.mark.two_ranks
@@ -100,7 +100,8 @@ def test_a_tape_with_a_checkpoint_schedule(tape, capsys):
     expected = solve_quietly(heat(None))
     with pyadjoint.set_working_tape():
         result = tr.minimize(heat(Revolve(4, 2)))
-    assert "limited-memory" in capsys.readouterr().out
+    assert result.history[1]["model"] == "gauss-newton"
+    assert "Compiling the tape's adjoint" in capsys.readouterr().out
     assert result.converged
     assert result.objective == pytest.approx(expected.objective, rel=1e-8)
 

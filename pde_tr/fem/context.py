@@ -85,6 +85,12 @@ class Context:
         """Tell the user, once, of a change of plan."""
         if message not in self.notes:
             self.notes.append(message)
+            self.announce(message)
+
+    def announce(self, message: str) -> None:
+        """Say, once, what takes the time. The result keeps no record of it."""
+        if message not in self.kept:
+            self.kept[message] = True
             for listener in self.listeners:
                 listener(message)
 

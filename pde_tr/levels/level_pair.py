@@ -160,7 +160,9 @@ class LevelPair(Generic[M]):
 
     def prolong_guess(self, guess: Guess) -> Guess:
         """Not a time integration's stages: a step's own extrapolation is as good."""
-        if isinstance(guess, Guesses) and self.fine.experiments:
+        if not self.fine.experiments:  # a tape knows its solves, and prolongs theirs
+            return guess
+        if isinstance(guess, Guesses):
             pairs = zip(self._experiments, guess.parts, strict=True)
             return Guesses(parts=[each and pair.prolong_guess(each) for pair, each in pairs])
         return Guess(*(None if part is None else self.states.prolong(part) for part in (guess.state, guess.adjoint)))

@@ -1,7 +1,7 @@
 """What `minimize` was given, as a model on each level of a hierarchy. A level is built when it is first used."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, pairwise, repeat
@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from pde_tr.backend.internals.tapes import has_checkpoint_schedule
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import cell_count, meshes_up_to, number_as, numbered_from, numbered_level
@@ -19,6 +20,7 @@ from pde_tr.levels.meshes import check_untangled, meshes_for
 from pde_tr.levels.restate import Restatement, obstacle_to_restating
 from pde_tr.levels.restate_tape import TapeRestatement, obstacle_in_tape
 from pde_tr.levels.statements import Stated, Statements, bound_pairs
+from pde_tr.levels.tape_memory import share_that_fits
 from pde_tr.models.in_time.transient import TransientModel, TransientSolution
 from pde_tr.models.linear_limits import LinearLimits
 from pde_tr.models.members import Members
@@ -76,6 +78,10 @@ def forms_of(model: Model) -> Sequence[FormModel]:
     return cast(Sequence[FormModel], model.experiments)
 
 
+def _tape_of(model: Model) -> TapedModel:
+    return model.taped if isinstance(model, SummedTape) else cast(TapedModel, model)
+
+
 def cost_of(unknowns: float, steps: float | None) -> float:
     """Of one solve, in unknowns."""
     return (unknowns + OVERHEAD) * (steps or 1)
@@ -114,6 +120,8 @@ class Levels:
         self.meshes = self.given if self.statements.is_function else self.given[-1:]
         self.restated = 0
         """How many of the coarsest meshes get their problem from the one above."""
+        self.failure: ProblemError | None = None
+        """Why a tape could not be restated. It is not tried again, since its values have changed."""
         self.lowering = 0
         """By how much the coarsest level's elements are of a lower degree."""
         self.models: dict[int, Model] = {}
@@ -148,6 +156,16 @@ class Levels:
             self.context.note(f"The problem is stated on no coarser mesh, since {obstacle}.")
             return
         made, growth = [lowest], chain(ratios, repeat(ratios[-1]))
+        if isinstance(stated, Tape) and not finest.has_hessian:  # the coarse tapes keep all their values
+            most = cell_count(finest.mesh) * share_that_fits(
+                _tape_of(finest).functional, self.context, finest.mesh.comm
+            )
+            added = [each for each in added if cell_count(each) <= most]
+            lowest, least = (
+                [*added, *meshes][0],
+                (cell_count(meshes[0]) / most) ** (1 / finest.mesh.topological_dimension),
+            )
+            made, growth = [lowest], growth if added else chain([max(next(growth), least)], growth)
         while (
             is_large
             and per_cell * cell_count(made[0]) >= OVERHEAD
@@ -167,9 +185,16 @@ class Levels:
             del self.rungs
             self.models = {len(self) - 1: finest}
             self._link()
-            if isinstance(stated, Tape):  # before a replay changes its values. What fails is tried again, and reported
-                with suppress(Exception):
+            if isinstance(stated, Tape):  # before a replay changes its values
+                if len(meshes) == 1:
+                    finest.check_recording()
+                try:
                     self.stated(0)
+                except Exception as error:  # a function of the mesh may fail on a coarse one
+                    self.context.note(
+                        f"A coarse level is left out: {str(error).splitlines()[0] if str(error) else repr(error)}"
+                    )
+                    self.failure = ProblemError(str(error))
 
     def _obstacle(self, stated: Stated, mesh: Mesh) -> str | None:
         if not isinstance(stated, Tape):
@@ -178,6 +203,8 @@ class Levels:
         return obstacle_in_tape(functional, constraints, mesh)
 
     def _restated(self, index: int) -> Stated:
+        if self.failure:
+            raise self.failure
         above, meshes = self.stated(index + 1), (self.meshes[index + 1], self.meshes[index])
         if not isinstance(above, Tape):
             lowering = 0 if index else self.lowering
@@ -185,7 +212,8 @@ class Levels:
         functional, bounds, constraints = unpacked(above, self.statements.bounds, self.constraints)
         pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
         restatement = TapeRestatement(*meshes, self.context.prolongations)
-        found = restatement.tape(functional, list(pairs), constraints)
+        replay = _tape_of(self[index + 1]).replay_showing if has_checkpoint_schedule(functional.tape) else None
+        found = restatement.tape(functional, list(pairs), constraints, replay)
         return cast(Stated, with_terms(found, restatement.terms(terms_of(above))))
 
     def is_regular(self, model: Model) -> bool:

@@ -1,33 +1,40 @@
-"""A user's tape on a coarser mesh. Its blocks are UFL, so those that the controls reach are recorded anew there."""
+"""A user's tape on a coarser mesh. Its blocks are UFL, so those that the controls reach are copied with new forms.
 
+Nothing is solved or assembled meanwhile, so none of Firedrake's own kernels is compiled for the copy.
+"""
+
+from collections.abc import Callable, Hashable
 from copy import copy
-from functools import singledispatchmethod
+from functools import cache
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import pyadjoint
 import ufl
 from firedrake.adjoint_utils import blocks as stock
 from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
 from firedrake.mesh import VertexOnlyMeshTopology
-from pyadjoint import AdjFloat, Block, ReducedFunctional, get_working_tape, stop_annotating
+from pyadjoint import AdjFloat, Block, ReducedFunctional, Tape, stop_annotating
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms import extract_type
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import parent_mesh_of, riesz_form
-from pde_tr.backend.internals.tapes import is_checkpointed, rewire, solve_blocks
-from pde_tr.fem.context import private_tape
+from pde_tr.backend.internals.tapes import ArrayCheckpoint, plain_solve_like, rewire, solve_blocks, source_of
+from pde_tr.errors import ProblemError
 from pde_tr.fem.cross_mesh import nearest_points
+from pde_tr.fem.point_order import PointOrder
 from pde_tr.fem.recording import ancestors, descendants
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.restate import OF_THE_EQUATION, Carry, Restatement
-from pde_tr.models.tapes.blocks import describe, keywords_of, parameters_of
-from pde_tr.models.tapes.statement import RestatedTape
+from pde_tr.models.tapes.blocks import condition_values, describe, is_interpolation, keywords_of, parameters_of
 from pde_tr.models.tapes.terms import on_other_controls
+from pde_tr.models.tapes.wrappers import RestatedTape
+from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.statement import Constraint, Control, as_list
 from pde_tr.problem.types import Mesh, Taped
+from pde_tr.trust_region.vectors import Array
 
 RESTATED = (
     AdjFloatExprBlock,
@@ -38,10 +45,12 @@ RESTATED = (
     stock.FunctionMergeBlock,
     stock.SubfunctionBlock,
 )
-OF_ONE_MESH = {"mg", "fas", "python"}  # solvers that may rely on the user's hierarchy, or on their objects
+CELL_SIZES = (ufl.CellDiameter, ufl.CellVolume, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength)
+Replay = Callable[[Callable[[Block], None]], None]
+"""Shows each block of a tape while the tape holds its inputs."""
 
 
-def _varying_blocks(functional: ReducedFunctional) -> list[Block]:
+def varying_blocks(functional: ReducedFunctional) -> list[Block]:
     """Those between the controls and the objective. What the others give is data."""
     controls = [each.block_variable for each in functional.controls]
     reached = descendants(functional.tape, controls)
@@ -56,50 +65,55 @@ def _varying_blocks(functional: ReducedFunctional) -> list[Block]:
 def obstacle_in_tape(functional: object, constraints: list[Any], mesh: Mesh) -> str | None:
     if not isinstance(functional, ReducedFunctional):
         return f"it is a {type(functional).__name__}"
-    if is_checkpointed(functional.tape):
-        return "its tape does not keep all its values"
     if not all(
         isinstance(each, Constraint) and isinstance(each.expression, ufl.Form | ufl.core.expr.Expr)
         for each in constraints
     ):
         return "a constraint is no form or expression"
-    for block in _varying_blocks(functional):
+    for block in varying_blocks(functional):
         if type(block) not in (*RESTATED, *solve_blocks()):
             return f"{describe(functional.tape, block)} is not made of forms"
-        if isinstance(block, stock.GenericSolveBlock) and block.function_space[0].mesh() is not mesh:
+        own = block.function_space[0].mesh() if isinstance(block, stock.GenericSolveBlock) else mesh
+        if own is not mesh and not _lies_in(own, mesh):
             return f"{describe(functional.tape, block)} is on another mesh than the control"
     return None
 
 
+def _lies_in(points: Mesh, mesh: Mesh) -> bool:
+    is_points = isinstance(points.topology, VertexOnlyMeshTopology)
+    return is_points and (parent_mesh_of(points) is mesh or _lies_in(parent_mesh_of(points), mesh))
+
+
 class TapeRestatement(Restatement):
-    """Each of the script's `Function`s has one counterpart, which takes the same values in turn."""
+    """Each of the script's `Function`s has one counterpart, and each of its block variables has one."""
 
     def __init__(self, source: Mesh, target: Mesh, prolongations: Prolongations) -> None:
         super().__init__(source, target, prolongations)
-        self.of_data = Restatement(source, target, prolongations)
+        self.of_data, self.order_of = Restatement(source, target, prolongations), cache(PointOrder)
         self.counterparts: dict[int, Taped] = {}
-        self.shown: dict[int, BlockVariable] = {}
-        """By the id of each of the script's objects: its counterpart, and the variable whose value that holds."""
         self.variables: dict[BlockVariable, BlockVariable] = {}
-        self.known: dict[tuple[int, ...], Any] = {}
-        """Forms and conditions that the steps of a loop share."""
+        self.known: dict[Hashable, Any] = {}
+        """Forms, conditions and data that the steps of a loop share. The script's tape keeps their keys alive."""
+        self.restated = Tape()
+
+    def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        if key not in self.known:
+            self.known[key] = make()
+        return self.known[key]
 
     def mesh(self, mesh: Mesh) -> Mesh:
-        if (
-            mesh not in self.meshes
-            and isinstance(mesh.topology, VertexOnlyMeshTopology)
-            and parent_mesh_of(mesh) is self.source
-        ):
-            own = Field(mesh.coordinates).read().reshape(-1, mesh.geometric_dimension)
-            points = np.concatenate(mesh.comm.allgather(own))
-            with stop_annotating():
+        if mesh not in self.meshes and _lies_in(mesh, self.source):
+            if (parent := parent_mesh_of(mesh)) is self.source:
+                points = self.order_of(mesh).listed(Field(mesh.coordinates).read(), mesh.geometric_dimension)
                 inside = points if self.target.extruded else nearest_points(self.target, points)
                 self.meshes[mesh] = fd.VertexOnlyMesh(self.target, inside)
+            else:
+                self.meshes[mesh] = self.mesh(parent).input_ordering
         return super().mesh(mesh)
 
     def function(self, function: Taped, role: Any = None, **how: Any) -> Taped:
-        if function is self.source.coordinates:
-            return self.target.coordinates
+        if function is (mesh := mesh_of(function)).coordinates:
+            return self.mesh(mesh).coordinates
         if id(function) not in self.counterparts:
             is_dual = isinstance(function, fd.Cofunction)
             space = self.space(function.function_space().dual() if is_dual else function.function_space())
@@ -110,21 +124,46 @@ class TapeRestatement(Restatement):
     def __call__(self, value: Any, carry: Carry | None = None) -> Any:  # type: ignore[override]
         return self.function(value) if isinstance(value, fd.Cofunction) else super().__call__(value, carry)
 
-    def tape(self, functional: ReducedFunctional, bounds: list[Any], constraints: list[Constraint]) -> RestatedTape:
-        """`bounds` has a pair for each control."""
-        with private_tape(annotate=True):
-            controls = [self._control(each) for each in functional.controls]
-            for block in _varying_blocks(functional):
-                inputs = [self._read(each) for each in block.get_dependencies()]
-                if (made := self._record(block, inputs)) is not None:
-                    (output,) = block.get_outputs()
-                    self.variables[output], self.shown[id(output.output)] = made.block_variable, output
-            found = RestatedTape(
-                self._read(functional.functional.block_variable),
-                functional.controls.delist(controls),
-                derivative_components=functional.derivative_components,
-                scale=functional.scale,
-            )
+    @stop_annotating()
+    def tape(
+        self,
+        functional: ReducedFunctional,
+        bounds: list[Any],
+        constraints: list[Constraint],
+        replay: Replay | None = None,
+    ) -> RestatedTape:
+        """`bounds` has a pair for each control. A tape under a checkpoint schedule needs a `replay`."""
+        blocks = varying_blocks(functional)
+        self.boundary_values, wanted = condition_values(functional.tape.get_blocks()), set(map(id, blocks))
+        self.reached = descendants(functional.tape, [each.block_variable for each in functional.controls])
+        # Forms whose coefficients are in the same order share their kernels.
+        read = {id(each.output): each.output for block in blocks for each in block.get_dependencies()}
+        written = {id(each.output): each.output for block in blocks for each in block.get_outputs()}
+        for each in sorted((each for each in (read | written).values() if isinstance(each, fd.Function)), key=_age):
+            self.function(each)
+        controls = [self._control(each) for each in functional.controls]
+
+        def restate(block: Block) -> None:
+            try:
+                if id(block) in wanted and type(block) is not stock.DirichletBCBlock:  # that goes with its solve
+                    self._add(block)
+            except Exception as error:  # a library may put anything into its forms
+                reason = " ".join(str(error).split())[:200]
+                raise ProblemError(
+                    f"{describe(functional.tape, block)} cannot be restated ({type(error).__name__}: {reason})."
+                ) from error
+
+        if replay:
+            replay(restate)
+        for block in () if replay else blocks:
+            restate(block)
+        found = RestatedTape(
+            self.variables[functional.functional.block_variable].output,
+            functional.controls.delist(controls),
+            derivative_components=functional.derivative_components,
+            scale=functional.scale,
+            tape=self.restated,
+        )
         self.controls = [(given.control, own.control) for given, own in zip(functional.controls, controls, strict=True)]
         for given, own in self.controls:
             self.of_data.functions[given, None] = own
@@ -145,103 +184,119 @@ class TapeRestatement(Restatement):
             riesz_map = (
                 form if isinstance(form, str) else fd.RieszMap(self.of_data(form), bcs=self.of_data(as_list(bcs)))
             )
-        return pyadjoint.Control(self._read(control.block_variable), riesz_map=riesz_map)
+        own = self._read(control.block_variable)
+        own.output.block_variable = own
+        return pyadjoint.Control(own.output, riesz_map=riesz_map)
 
-    def _read(self, variable: BlockVariable) -> Taped:
-        """The counterpart of its object, with its value."""
+    def _made(self, variable: BlockVariable) -> BlockVariable:
+        """Its counterpart, without a value."""
         given = variable.output
         if isinstance(given, AdjFloat):
-            if variable not in self.variables:
-                self.variables[variable] = AdjFloat(float(variable.saved_output)).block_variable
-            return self.variables[variable].output
-        if not isinstance(given, fd.Function | fd.Cofunction) or given is self.source.coordinates:
-            return given
-        found = self.function(given)
-        if self.shown.get(id(given)) is not variable:
-            self.shown[id(given)] = variable
-            with stop_annotating():
-                if variable in self.variables:
-                    Field(found).write(Field(self.variables[variable].saved_output).read())
-                    found.block_variable = self.variables[variable]
-                else:
-                    Field(found).write(self._carried(variable.saved_output, found))
-                    self.variables[variable] = found.create_block_variable()
-                    found.block_variable.save_output()
+            found = AdjFloat(float(variable.saved_output)).block_variable
+        elif isinstance(given, fd.Function | fd.Cofunction):
+            found = BlockVariable(self.function(given))
+        elif isinstance(given, fd.MeshGeometry | fd.Constant):
+            found = BlockVariable(given if isinstance(given, fd.Constant) else self.mesh(given))
+        else:  # of a Cofunction that was assembled into another, Firedrake keeps only the values
+            found = BlockVariable(self.function(self._once(variable, lambda: variable.saved_output)))
+        self.variables[variable] = found
         return found
 
-    def _carried(self, data: Taped, like: Taped) -> Any:
-        mesh = like.function_space()[0].mesh()
-        if mesh is data.function_space()[0].mesh():
+    def _read(self, variable: BlockVariable) -> BlockVariable:
+        """Its counterpart. One that no block of ours has made is data."""
+        if variable in self.variables:
+            return self.variables[variable]
+        if isinstance(variable.output, fd.DirichletBC):
+            return self._condition(variable)
+        like = (found := self._made(variable)).output
+        if isinstance(like, fd.Constant):
+            found.checkpoint = variable.saved_output
+        elif isinstance(like, fd.Function | fd.Cofunction) and like is not mesh_of(like).coordinates:
+            key = source_of(variable), like.function_space()
+            found.checkpoint = ArrayCheckpoint(
+                self._once(key, lambda: self._carried(variable.saved_output, like)), like
+            )
+        return found
+
+    def _carried(self, data: Taped, like: Taped) -> Array:
+        mesh, space = mesh_of(like), like.function_space()
+        if is_number_space(data.function_space()) and not is_number_space(space):  # it was assigned to a field
+            return Field(like.assign(float(data))).read()
+        if mesh is mesh_of(data) or is_number_space(space):
             return Field(data).read()
-        if mesh is self.target:
-            return Field(
-                self.of_data(data) if isinstance(data, fd.Cofunction) else self.prolongations.fit(data, like)
-            ).read()
-        element = like.function_space().ufl_element()
-        listed = Field(fd.Function(fd.FunctionSpace(mesh.input_ordering, element)))
-        listed.write(np.concatenate(mesh.comm.allgather(Field(data).read()))[: listed.size])
-        return Field(fd.assemble(fd.interpolate(listed.function, fd.FunctionSpace(mesh, element)))).read()
+        if mesh is not self.target:
+            return self.order_of(mesh).ours(self.order_of(mesh_of(data)).listed(Field(data).read(), space.block_size))
+        if isinstance(data, fd.Cofunction):
+            return Field(self.of_data(data)).read()
+        return Field(self.prolongations.fit(data, fd.Function(space))).read()
 
     def _form(self, form: Any) -> Any:
-        if (key := (id(form),)) not in self.known:
-            self.known[key] = self(form)
-        return self.known[key]
+        return self._once(id(form), lambda: self(form))
 
-    @singledispatchmethod
-    def _record(self, block: Block, inputs: list[Taped]) -> Taped | None:
-        """Returns what it has written. A boundary condition is recorded with its solve."""
-        return self._solve(block) if type(block) in solve_blocks() else None
+    def _add(self, block: Block) -> None:
+        inputs, (output,) = [self._read(each) for each in block.get_dependencies()], block.get_outputs()
+        own = self._solve(block) if type(block) in solve_blocks() else copy(block)
+        if is_interpolation(block):
+            dual, operand = block.form.argument_slots()
+            onto = self(dual) if isinstance(dual, fd.Cofunction) else self.function(output.output).function_space()
+            own.form = fd.interpolate(self(operand), onto, allow_missing_dofs=block.form.options.allow_missing_dofs)
+        elif type(block) is stock.AssembleBlock:
+            own.form, sizes = self._once((id(block.form), "integral"), lambda: self._integral(block.form))
+            inputs += sizes
+        elif getattr(block, "expr", None) is not None:
+            own.expr = self(block.expr)
+        rewire(own, inputs, self._made(output))
+        self.restated.add_block(own)
 
-    @_record.register
-    def _(self, block: AdjFloatExprBlock, inputs: list[Taped]) -> Taped:
-        found = AdjFloat(block.recompute_component([float(each) for each in inputs], None, 0, None))
-        rewire(own := copy(block), [each.block_variable for each in inputs], found.block_variable)
-        get_working_tape().add_block(own)
+    def _integral(self, form: Any) -> tuple[Any, list[BlockVariable]]:
+        """A term of the objective that is weighted by the cells' size keeps the user's cells. An equation takes ours."""
+        is_term = isinstance(form, ufl.Form) and not form.arguments()
+        if not is_term or any(each.integral_type() != "cell" for each in form.integrals()):
+            return self(form), []
+        kinds = [kind for kind in CELL_SIZES if kind(self.source) in extract_type(form, kind)]
+        sizes = [self._once(kind, lambda kind=kind: self._sizes(kind)) for kind in kinds]  # type: ignore[misc]
+        fields = {kind(self.target): each.output for kind, each in zip(kinds, sizes, strict=True)}
+        return ufl.replace(self(form), fields) if fields else self(form), sizes
+
+    def _sizes(self, kind: type) -> BlockVariable:
+        above, below = (fd.Function(fd.FunctionSpace(each, "DG", 0)) for each in (self.source, self.target))
+        return BlockVariable(self.prolongations.fit(above.interpolate(kind(self.source)), below))
+
+    def _solve(self, block: Block) -> Block:
+        """The user's solver may be made for their mesh alone, and their callbacks are for it."""
+        state, taped = self.function(block.func), {id(each.output): each for each in block.get_dependencies()}
+        keywords = {
+            key: self._once((id(each), state.function_space()), lambda each=each: self.of_data.option(each, state))  # type: ignore[misc]
+            for key, each in keywords_of(block).items()
+            if key in OF_THE_EQUATION
+        }
+        if parameters_of(block).get("snes_type") == "ksponly":
+            keywords["solver_parameters"] = self._once("ksponly", lambda: {"snes_type": "ksponly"})
+        return plain_solve_like(
+            block,
+            keywords,
+            lhs=self._form(block.lhs),
+            rhs=self._form(block.rhs) if block.linear else 0,
+            func=state,
+            function_space=state.function_space(),
+            bcs=[self.variables[taped[id(each)]].output for each in block.bcs],
+        )
+
+    def _condition(self, variable: BlockVariable) -> BlockVariable:
+        bc, value = variable.output, self.boundary_values.get(variable)
+        if value is None or id(value) not in self.reached:
+            key = id(bc), value and source_of(value)
+            own = self._once(key, lambda: self.of_data(bc if value is None else bc.reconstruct(g=value.saved_output)))
+            found = BlockVariable(own)
+        else:
+            space, source = self.space(bc.function_space()), self._read(value)
+            found = BlockVariable(self._once(id(bc), lambda: fd.DirichletBC(space, source.output, bc.sub_domain)))
+            found.checkpoint = source
+            rewire(block := stock.DirichletBCBlock(space), [source], found)
+            self.restated.add_block(block)
+        self.variables[variable] = found
         return found
 
-    @_record.register
-    def _(self, block: stock.FunctionAssignBlock | CofunctionAssignBlock, inputs: list[Taped]) -> Taped:
-        expression = getattr(block, "expr", None)
-        return self._output(block).assign(inputs[0] if expression is None else self(expression))
 
-    @_record.register
-    def _(self, block: stock.SubfunctionBlock, inputs: list[Taped]) -> Taped:
-        return self._output(block).assign(inputs[0].subfunctions[block.sub_idx])
-
-    @_record.register
-    def _(self, block: stock.FunctionMergeBlock, inputs: list[Taped]) -> Taped:
-        inputs[1].subfunctions[block.sub_idx].assign(inputs[0])
-        return inputs[1]
-
-    @_record.register
-    def _(self, block: stock.AssembleBlock, inputs: list[Taped]) -> Taped:
-        form = block.form
-        if isinstance(form, ufl.Interpolate):
-            dual, operand = form.argument_slots()
-            onto = self(dual) if isinstance(dual, fd.Cofunction) else self._output(block).function_space()
-            return fd.assemble(fd.interpolate(self(operand), onto), tensor=self._output(block))
-        return fd.assemble(self._form(form), tensor=self._output(block) if form.arguments() else None)
-
-    def _solve(self, block: Block) -> Taped:
-        state, parameters = self.function(block.func), parameters_of(block)
-        if OF_ONE_MESH & set(map(str, parameters.values())):
-            parameters = {key: each for key, each in parameters.items() if (key, each) == ("snes_type", "ksponly")}
-        given = keywords_of(block).items()
-        options = {key: self.of_data.option(each, state) for key, each in given if key in OF_THE_EQUATION}
-        taped = {id(each.output): each for each in block.get_dependencies()}
-        bcs = [self._condition(taped[id(each)]) for each in block.bcs]
-        equation = self._form(block.lhs) == (self._form(block.rhs) if block.linear else 0)
-        fd.solve(equation, state, bcs, solver_parameters=parameters or None, **options)
-        return state
-
-    def _condition(self, variable: BlockVariable) -> fd.DirichletBC:
-        bc, value = variable.output, variable.checkpoint
-        if value in self.variables:
-            return fd.DirichletBC(self.space(bc.function_space()), self._read(value), bc.sub_domain)
-        if (key := (id(bc), id(value))) not in self.known:
-            with stop_annotating():
-                self.known[key] = self.of_data(variable.saved_output)
-        return self.known[key]
-
-    def _output(self, block: Block) -> Taped:
-        return self.function(block.get_outputs()[0].output)
+def _age(function: fd.Function) -> int:
+    return int(function.count())

@@ -8,7 +8,9 @@ from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Solution, should_assemble
 from pde_tr.problem.options import ROM
 from pde_tr.strategies.coarse_hessian import CoarseHessian
+from pde_tr.strategies.coarse_secants import CoarseSecants
 from pde_tr.strategies.exact import Exact
+from pde_tr.strategies.gauss_newton_actions import GaussNewtonActions
 from pde_tr.strategies.ladder import Ladder, schedule
 from pde_tr.strategies.loosely import Loosely
 from pde_tr.strategies.reduced import Reduced, may_be_reduced
@@ -42,7 +44,7 @@ def climbing(
     """
     levels, finest, earlier = setting.levels, setting.levels.finest, setting.start.earlier
     assemble = should_assemble(finest.controls, None)
-    exact, coarse = Exact(assemble), CoarseHessian(assemble)
+    exact, coarse = Exact(assemble), (CoarseHessian if finest.has_hessian else CoarseSecants)(assemble)
     cheap: list[Reduced | CoarseHessian] = [] if is_exact else [coarse]
     if rom:
         levels.with_forms(
@@ -56,5 +58,6 @@ def climbing(
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
     is_smooth_wave = bool(finest.steps) and not (rom or assemble or finest.limits) and has_waves(levels)
     first = [WaveSecants(setting.stopping.max_iterations)] if is_smooth_wave else []
-    plan = Plan(begin, [*first, *fits, *cheap, exact, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
+    own = [GaussNewtonActions(exact), exact] if fits and not finest.experiments else [exact]
+    plan = Plan(begin, [*first, *fits, *cheap, *own, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
     return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

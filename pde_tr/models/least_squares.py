@@ -15,6 +15,9 @@ from pde_tr.models.point_term import PointTerm
 from pde_tr.models.regulariser import Regulariser, multiples_of, preconditioning_space
 from pde_tr.models.steady import SteadySolution
 from pde_tr.models.summed import SummedSolution
+from pde_tr.models.tapes.constrained import ConstrainedSolution
+from pde_tr.models.tapes.misfit import TapedMisfit
+from pde_tr.models.tapes.model import TapedSolution
 from pde_tr.models.terms import Sum
 from pde_tr.problem.expressions import depends_on
 from pde_tr.solvers.jacobian import REUSE
@@ -76,12 +79,19 @@ class Misfit:
                 yield scale * model.controls.dual(list(map(add, model.through_equation(*known[key]), direct)))
 
 
-def _misfit_of(here: Solution) -> Misfit | TransientMisfit:
+AnyMisfit = Misfit | TransientMisfit | TapedMisfit
+
+
+def _misfit_of(here: Solution) -> AnyMisfit:
+    if isinstance(here, TapedSolution | ConstrainedSolution):
+        return TapedMisfit(here if isinstance(here, TapedSolution) else here.inner)
     return Misfit(here) if isinstance(here, SteadySolution) else TransientMisfit(cast(TransientSolution, here))
 
 
-def _has_no_other_terms(misfit: Misfit | TransientMisfit, is_summed: bool) -> bool:
+def _has_no_other_terms(misfit: AnyMisfit, is_summed: bool) -> bool:
     """Than regularisers. A sum has taken those out of its steady experiments."""
+    if isinstance(misfit, TapedMisfit):  # or it would have no data
+        return True
     forms = misfit.model.formulation
     if is_summed and isinstance(misfit, Misfit):
         return all(term.form is not None and term.form.empty() for term in misfit.others.terms)
@@ -95,19 +105,19 @@ def _has_no_other_terms(misfit: Misfit | TransientMisfit, is_summed: bool) -> bo
 class LeastSquares:
     """Of a plain problem. Constraints and `L1` terms are no part of it."""
 
-    def __init__(self, here: Any, misfits: list[Misfit | TransientMisfit]) -> None:
+    def __init__(self, here: Any, misfits: list[Any]) -> None:
         self.here, self.model, self.misfits = here, here.model, misfits
         self.size, self.experiments = misfits[0].size, 1
 
     @staticmethod
     def of(here: Solution) -> "LeastSquares | None":
         smooth = here.smooth()
-        if isinstance(smooth, SummedSolution) and smooth.model.experiments:
+        if isinstance(smooth, SummedSolution):
             misfits = list(map(_misfit_of, smooth.parts))
             found = SummedLeastSquares(smooth, misfits)
             is_all = found.size and all(smooth.model.joined(lambda: [_has_no_other_terms(m, True) for m in misfits]))
             return found if is_all else None
-        if not isinstance(smooth, SteadySolution | TransientSolution):
+        if not isinstance(smooth, SteadySolution | TransientSolution | TapedSolution | ConstrainedSolution):
             return None
         misfit = _misfit_of(smooth)
         return LeastSquares(smooth, [misfit]) if misfit.size and _has_no_other_terms(misfit, False) else None
@@ -151,7 +161,7 @@ class LeastSquares:
 
     def _count_sweeps(self, adjoints: int) -> None:
         """A steady problem's show among its linear solves."""
-        for _ in range(adjoints if self.model.steps else 0):
+        for _ in range(adjoints if self.model.has_sweeps else 0):
             self.model.context.count("adjoint_solves", self.model.level)
 
     def rows(self) -> Array:
@@ -190,13 +200,13 @@ class LeastSquares:
 
     def slope_with(self, weights: Array, accuracy: float) -> Dual:
         """The derivative, if these were the residuals. The solve's error is in proportion to what it is given."""
-        if self.model.steps or np.linalg.norm(weights - self.residual) < np.linalg.norm(weights):
+        if self.model.has_sweeps or np.linalg.norm(weights - self.residual) < np.linalg.norm(weights):
             return self.here.derivative + self.backward(weights - self.residual, accuracy)
         return self.regularisers_slope + self.backward(weights, accuracy)
 
 
 class SummedLeastSquares(LeastSquares):
-    def __init__(self, here: SummedSolution, misfits: list[Misfit | TransientMisfit]) -> None:
+    def __init__(self, here: SummedSolution, misfits: list[AnyMisfit]) -> None:
         super().__init__(here, misfits)
         sizes = self.model.joined(lambda: [each.size for each in misfits])
         self.size, self.experiments, self.ends = sum(sizes), len(sizes), np.cumsum(sizes)

@@ -72,6 +72,8 @@ class Model(Protocol):
     """What `Solution.stiff_metrics` has found. It serves the whole level."""
     has_levels: bool = True
     """Whether its controls mean the same on another mesh."""
+    has_hessian: bool = True
+    """Whether it can give Hessian actions. A tape with checkpoints cannot."""
     moves_mesh: bool = False
     own: ControlTerms | None = None
     indices: Sequence[int] = (0,)
@@ -86,6 +88,16 @@ class Model(Protocol):
     def statement(self) -> Problem | list[Problem]:
         """What it was built from. That is an empty list for a tape."""
         return []
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        """Whether it is a tape that shows such a misfit."""
+        return False
+
+    @property
+    def has_sweeps(self) -> bool:
+        """Whether its work is counted in sweeps through many solves, as in time and on a tape."""
+        return bool(self.steps or not self.experiments)
 
     @property
     def priors(self) -> dict[int, PriorTerm]:

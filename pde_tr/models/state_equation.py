@@ -182,9 +182,11 @@ class StateEquation:
         on_boundary = self.boundary.tangent()
         if self.boundary.controlled:
             self.forms.state.change.write(on_boundary)
-        return on_boundary + self.solve(
-            -or_zeros(add(run(self._residual_change), self.loads.change()), self.state.size), accuracy
-        )
+        return on_boundary + self.solve(-self.response_to_controls(), accuracy)
+
+    def response_to_controls(self) -> Array:
+        """The residual's change along their changes."""
+        return or_zeros(add(run(self._residual_change), self.loads.change()), self.state.size)
 
 
 class _Adjoint:

@@ -16,7 +16,7 @@ from pde_tr.fem.forms import differentiate
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.matrices import FormMatrix
 from pde_tr.problem.expressions import has_numbers
-from pde_tr.problem.types import SolverOptions
+from pde_tr.problem.types import FunctionSpace, SolverOptions
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.direct import PLAIN_LU_LIMIT, Direct, direct_solvers
 from pde_tr.solvers.elimination import elimination_for
@@ -105,7 +105,7 @@ class Jacobian:
     @property
     def is_worth_factoring(self) -> bool:
         """For many solves, by its size."""
-        return bool(self.space.dim() <= REUSE * GEOMETRIC_FROM[self.space[0].mesh().topological_dimension])
+        return is_worth_factoring(self.space)
 
     def for_many_solves(self) -> LinearSolver | None:
         """Another solver for the present matrix, unless the usual one is as good."""
@@ -190,6 +190,10 @@ class Jacobian:
             if (self.state.lengths(solution) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
                 return solution
         return self.solve(rhs, Accuracy(tolerance), transpose)
+
+
+def is_worth_factoring(space: FunctionSpace) -> bool:
+    return bool(space.dim() <= REUSE * GEOMETRIC_FROM.get(space[0].mesh().topological_dimension, np.inf))
 
 
 def correction_accuracy(tolerance: float, sizes: Array) -> Accuracy:

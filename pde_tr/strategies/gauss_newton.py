@@ -158,7 +158,7 @@ def _price_of_all_data(fit: LeastSquares) -> float:
 
 def _price(fit: LeastSquares, rank: int) -> float:
     """Of a kernel. Lanczos' iteration takes two solves for each row. A steady problem's adjoints are cheaper all at once."""
-    if fit.model.steps:
+    if fit.model.has_sweeps:
         return min(_price_of_all_data(fit), 2 * rank)
     return fit.size if fit.is_small else 2 * rank * fit.experiments
 
@@ -180,7 +180,7 @@ def _correction(face: DataFace, aim: Array, predicted: float, there: Evaluation)
 def _solves(model: Model) -> float:
     """So far on this level. In time they are sweeps of all experiments, since an explicit scheme solves no system."""
     counts, level = model.context.counts, model.level
-    if not model.steps:
+    if not model.has_sweeps:
         return counts[f"linear_solves_level_{level}"]
     kinds = "state_solves", "adjoint_solves", "tangent_solves", "hessian_actions", "hessian_actions"
     return sum(counts[f"{each}_level_{level}"] for each in kinds)

@@ -151,6 +151,8 @@ class Ladder(Reviser[Solution]):
         except Exception as error:  # nobody has tried the problem on a mesh of ours
             if not self.memory.ahead or not (isinstance(error, SolveError) or self._is_restated(model)):
                 raise
+            if not isinstance(error, SolveError):
+                model.context.note(f"{_named(model)} is left out: {' '.join(str(error).split())[:200] or repr(error)}")
             return None
         # A run that begins again under other factors has little left to gain, by which no level can be judged.
         self.memory.first_objective = None if state.revision else state.here.objective

@@ -181,7 +181,7 @@ def spectrum(
 ) -> tuple[LowRank, Array | None]:
     """From each residual's derivative, which is returned too; or else from actions, as in `from_actions`."""
     model = here.model
-    fit = None if model.own.forms or model.steps else LeastSquares.of(here)
+    fit = None if model.own.forms or model.has_sweeps else LeastSquares.of(here)
     if fit and fit.is_small:
         rows = fit.rows()
         return LowRank.of(model.comm, rows, fit.gradients(rows), rtol**2), rows

@@ -16,6 +16,8 @@ def check_names() -> None:
             (fd.VectorSpaceBasis(constant=True, comm=fd.COMM_SELF), "_constant _vecs"),
             (fd.RieszMap(space), "_bcs _inner_product"),
             (pyadjoint.Tape(), "_blocks _checkpoint_manager _package_data"),
+            (pyadjoint.Tape().get_blocks(), "_steps"),
+            (pyadjoint.tape.TimeStep(), "_checkpoint"),
             (pyadjoint.Block(), "_dependencies _outputs"),
             (function.block_variable, "_checkpoint"),
         ]

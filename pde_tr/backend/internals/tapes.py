@@ -1,18 +1,26 @@
 """What a tape and its blocks keep to themselves."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
+from functools import cache
+from typing import Any
 
 import firedrake as fd
 from firedrake.adjoint_utils import blocks as stock
-from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
+from firedrake.adjoint_utils.checkpointing import CheckpointBase, DelegatedFunctionCheckpoint, maybe_disk_checkpoint
 from firedrake.assemble import _FORM_CACHE_KEY
 from pyadjoint import Block, ReducedFunctional, Tape, get_working_tape
 from pyadjoint.block_variable import BlockVariable
+from pyadjoint.checkpointing import Mode
 from pyadjoint.reduced_functional import AbstractReducedFunctional
+from pyadjoint.tape import TimeStepSequence
+from sympy import Pow
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
 from pde_tr.problem.solver_checks import CALLBACKS
+from pde_tr.trust_region.vectors import Array
 from pde_tr.versions import FIREDRAKE
 
 
@@ -37,12 +45,92 @@ def is_checkpointed(tape: Tape) -> bool:
 
 
 @contextmanager
-def blocks_replaced(tape: Tape, blocks: list[Block]) -> Iterator[None]:
-    originals, tape._blocks = tape._blocks, blocks
+def blocks_replaced(tape: Tape, blocks: Sequence[Any]) -> Iterator[None]:
+    """One for one. A schedule goes through the time steps, which hold its checkpoints, and so must stay the same objects."""
+    originals, steps = tape._blocks, [list(step) for step in tape.timesteps]
+    tape._blocks, remaining = TimeStepSequence(), iter(blocks)
+    tape._blocks.extend(blocks)
+    tape._blocks._steps = originals.steps
+    for step in originals.steps:
+        step[:] = [next(remaining) for _ in step]
     try:
         yield
     finally:
         tape._blocks = originals
+        for step, own in zip(originals.steps, steps, strict=True):
+            step[:] = own
+
+
+def finish_schedule(tape: Tape) -> None:
+    """As the first replay would. The tape's inputs get back the values that the schedule has put away."""
+    if (manager := tape._checkpoint_manager) is None:
+        return
+    if manager.mode is Mode.RECORD:
+        manager.end_taping()
+    for variable, checkpoint in tape.timesteps[0]._checkpoint.items():
+        if variable._checkpoint is None and variable.creation_timestep < 0:
+            variable._checkpoint = checkpoint
+
+
+class ArrayCheckpoint(CheckpointBase):
+    """This rank's entries of a field, which nobody may change. Making a `Function` costs more than a small solve."""
+
+    def __init__(self, values: Array, like: fd.Function) -> None:
+        self.values, self.like, self.function = values, like, None
+
+    def restore(self) -> fd.Function:
+        if self.function is None:
+            self.function = function_with(self.values, self.like.function_space())
+        return self.function
+
+
+def function_with(values: Array, space: Any) -> fd.Function:
+    (field := Field(fd.Function(space))).write(values)
+    return field.function
+
+
+def stored(values: Array, like: fd.Function) -> object:
+    """As Firedrake would keep it: a `Function`, in memory or on disk."""
+    return maybe_disk_checkpoint(function_with(values, like.function_space()))
+
+
+def source_of(variable: BlockVariable) -> BlockVariable:
+    """The variable that holds this one's values. A plain assignment keeps none."""
+    while isinstance(variable._checkpoint, DelegatedFunctionCheckpoint):
+        variable = variable._checkpoint.other
+    return variable
+
+
+def set_checkpoints(variables: Sequence[BlockVariable], checkpoints: Sequence[object]) -> None:
+    for variable, checkpoint in zip(variables, checkpoints, strict=True):
+        variable._checkpoint = checkpoint
+
+
+def symbolic_of(block: Block) -> tuple[Any, tuple[Any, ...]]:
+    """The SymPy expression of a block of arithmetic on numbers, and its symbols."""
+    return _symbolic(block._operator)
+
+
+@cache
+def _symbolic(operator: Any) -> tuple[Any, tuple[Any, ...]]:
+    # pyadjoint has a power of its own, which SymPy cannot simplify.
+    return operator.expr.replace(lambda node: node.func.__name__ == "_pyadjoint_power", lambda node: Pow(*node.args)), (
+        operator.symbols
+    )
+
+
+def plain_solve_like(block: Block, keywords: Mapping[str, object], **parts: object) -> Block:
+    """That of `solve(...)`, with other forms, conditions and keywords, and none of the script's solver objects."""
+    found = copy(block)
+    found.__class__, found.adj_state = stock.SolveVarFormBlock, None
+    of_solver = ("_ad_solvers", "_adj_cache", "_dFdm_cache", "problem_J", "solver_kwargs")
+    for name in vars(block).keys() & of_solver:
+        delattr(found, name)
+    vars(found).update(dict.fromkeys(("adj_cb", "adj_bdy_cb", "adj2_cb", "adj2_bdy_cb")), **parts)
+    found.forward_args, found.adj_args, found.assemble_kwargs = [], [], {}
+    found.forward_kwargs = dict(keywords)
+    found.adj_kwargs = {key: value for key, value in keywords.items() if key.endswith("nullspace")}
+    return found
 
 
 def keep_in_step(block: Block) -> None:

@@ -1,6 +1,6 @@
 """Questions about the blocks of a user's tape."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Block, Tape
+from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.problem.expressions import boundary_value, constants_in
 from pde_tr.problem.solver_checks import all_parameters
@@ -93,6 +94,23 @@ def boundary_expressions(block: Block) -> list[Expr]:
     return [each for each in boundary_values(block) if not isinstance(each, fd.Function | fd.Constant)]
 
 
+def condition_values(blocks: Iterable[Block]) -> dict[BlockVariable, BlockVariable]:
+    """For each use of a `DirichletBC`, its value, if the tape has recorded that."""
+    conditions = (each for each in blocks if type(each) is stock.DirichletBCBlock)
+    return {block.get_outputs()[0]: value for block in conditions for value in block.get_dependencies()}
+
+
+def changed_in_place(blocks: Iterable[Block]) -> Iterator[BlockVariable]:
+    """`u += ...` and a write to one field of `u` are taped after they are done. So what the tape holds of the earlier `u`
+    is the later one, unless another block has read it before."""
+    read: set[BlockVariable] = set()
+    for block in blocks:
+        if isinstance(block, stock.FunctionAssignBlock | stock.FunctionMergeBlock):
+            earlier = (each for each in block.get_dependencies() if each.output is block.get_outputs()[0].output)
+            yield from (each for each in earlier if each not in read)
+        read.update(block.get_dependencies())
+
+
 def is_interpolation(block: Block) -> bool:
     return isinstance(getattr(block, "form", None), ufl.Interpolate)
 
@@ -108,5 +126,5 @@ def describe(tape: Tape, block: Block) -> str:
         else "the step"
     )
     writes = f", {kind} that writes {names[0]}" if names else ""
-    place = next(index for index, each in enumerate(tape.get_blocks()) if each is block)
+    place = next(index for index, each in enumerate(tape.get_blocks()) if getattr(each, "stock", each) is block)
     return f"block {place} of the tape ({type(block).__name__}{writes})"

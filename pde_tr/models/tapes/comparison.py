@@ -11,8 +11,8 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.recording import agreed, agreed_value, ancestors
-from pde_tr.models.tapes.blocks import AGREEMENT, are_close, describe, entries, has_entries, noise_of
-from pde_tr.models.tapes.recorded import SCHEDULED_AGREEMENT, changed_in_place, copy_of
+from pde_tr.models.tapes.blocks import AGREEMENT, are_close, changed_in_place, describe, entries, has_entries, noise_of
+from pde_tr.models.tapes.recorded import SCHEDULED_AGREEMENT, copy_of
 from pde_tr.models.tapes.repairs import prepare_tape
 from pde_tr.models.tapes.terms import without_terms
 from pde_tr.models.tapes.wrappers import unwrapped

@@ -27,6 +27,7 @@ from pde_tr.problem.types import Given
 from pde_tr.trust_region.differences import probe_step, wrong_slope
 from pde_tr.trust_region.model import EXACT_ACTION
 from pde_tr.trust_region.roundoff import inward, magnitudes
+from pde_tr.trust_region.space import Metric
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count, length, total
 
 SAME = 1e-7  # between two derivatives of a linear function, which may each have come through a solve
@@ -270,6 +271,13 @@ class ConstrainedSolution(Solution):
     @cached_property
     def regulariser(self) -> Regulariser:
         return self.inner.regulariser
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        return self.inner.stiff_metrics()
+
+    @property
+    def guess(self) -> Guess:
+        return self.inner.guess
 
     def imbalance(self) -> float:
         return self.inner.imbalance()

@@ -10,13 +10,14 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
+from firedrake.adjoint_utils.checkpointing import stop_disk_checkpointing
 from pyadjoint import AdjFloat, set_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import riesz_form
-from pde_tr.backend.internals.tapes import blocks_replaced, has_checkpoint_schedule, is_checkpointed
+from pde_tr.backend.internals.tapes import blocks_replaced, finish_schedule, has_checkpoint_schedule, is_checkpointed
 from pde_tr.errors import NoHessian, ProblemError, SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
@@ -28,20 +29,25 @@ from pde_tr.models.controls import Controls
 from pde_tr.models.model import Guess, Model, Solution
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.models.tapes.blame import Audited, values_on, worst
-from pde_tr.models.tapes.blocks import describe, is_interpolation
+from pde_tr.models.tapes.blocks import are_close, describe, is_interpolation, noise_of
 from pde_tr.models.tapes.comparison import compare, tapes_in
 from pde_tr.models.tapes.mistakes import CallbackInputs, control_mistakes, unrecorded_inputs
+from pde_tr.models.tapes.objective import TapedObjective, TapedTerm
 from pde_tr.models.tapes.recorded import Recording
+from pde_tr.models.tapes.regularisers import metrics_of
 from pde_tr.models.tapes.repairs import prepare_tape
 from pde_tr.models.tapes.script import Script
 from pde_tr.models.tapes.singular import imbalance_of, is_singular
-from pde_tr.models.tapes.swap import SwappedTape
-from pde_tr.models.tapes.wrappers import unwrapped
+from pde_tr.models.tapes.solve import Solve, start_from
+from pde_tr.models.tapes.swap import Snapshot, SwappedTape
+from pde_tr.models.tapes.sweeps import Sweeps, Visit, replay_visiting
+from pde_tr.models.tapes.wrappers import RestatedTape, unwrapped
 from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control, as_list
 from pde_tr.problem.types import Expr, Given, Mesh
-from pde_tr.trust_region.model import EXACT_ACTION
+from pde_tr.trust_region.model import EXACT_ACTION, Hessian
 from pde_tr.trust_region.probes import own_hessian
+from pde_tr.trust_region.space import Metric
 from pde_tr.trust_region.vectors import Array, Dual, Primal, count
 
 T = TypeVar("T")
@@ -74,10 +80,15 @@ class TapedModel(Model):
             found.has_levels,
         )
         self.tape = None if self.inner is None else self.inner.tape
+        self.is_plain, self.is_recorded = found.is_plain, not isinstance(self.inner, RestatedTape)
+        self.is_scheduled = self.tape is not None and has_checkpoint_schedule(self.tape)
+        self.has_hessian = self.tape is None or not is_checkpointed(self.tape)
         handles = self.functional.controls
         with self._refusing_together():
             raise_mistakes([*_odd_controls(handles)], "this ReducedFunctional")
-            if self.inner is not None:
+            if self.inner is not None and self.is_recorded:
+                with set_working_tape(self.tape):
+                    finish_schedule(self.tape)
                 prepare_tape(self.inner)
                 if mistakes := [*control_mistakes(self.inner)]:
                     raise_mistakes([*unrecorded_inputs(self.inner)] or mistakes, "this ReducedFunctional")
@@ -96,7 +107,12 @@ class TapedModel(Model):
         self.loaded: Primal | None = None
         """The point at which the tape was last replayed, and how loosely."""
         self.looseness = 0.0
-        self.has_adjoint = self.is_moved = self.is_checked = self.has_new_data = False
+        self.is_moved = self.is_checked = self.has_new_data = False
+        self.differentiated: TapedSolution | None = None
+        """The one whose adjoints the tape holds."""
+        self.as_found: Snapshot | None = None
+        self.residuals: dict[int, Any] | None = None
+        """What `TapedMisfit` has found. It serves the whole level."""
         self.script: Script | None = None
         """The user's function that has recorded the tape, if we hold it."""
 
@@ -137,21 +153,44 @@ class TapedModel(Model):
         if refusal := next(filter(None, self.global_comm.allgather(refusal)), None) if self.global_comm else refusal:
             raise ProblemError(refusal)
 
-    @cached_property
-    def swapped(self) -> SwappedTape | None:
-        if self.inner is None:
-            return None
-        with stop_annotating(), self._refusing_together():
-            swapped = SwappedTape(
-                self.tape, [each.block_variable for each in self.inner.controls], self.context, self.swaps
-            )
-            raise_mistakes([*unrecorded_inputs(self.inner, swapped.verified)], "this ReducedFunctional")
+    def _swapped(self, swaps: bool) -> SwappedTape:
+        assert self.inner is not None
+        with stop_annotating(), set_working_tape(self.tape), self._refusing_together():
+            controls = [each.block_variable for each in self.inner.controls]
+            swapped = SwappedTape(self.tape, controls, self.context, swaps, self.is_recorded)
+            mistakes = unrecorded_inputs(self.inner, swapped.verified) if self.is_recorded else ()
+            raise_mistakes([*mistakes], "this ReducedFunctional")
         return swapped
 
     @cached_property
+    def swapped(self) -> SwappedTape | None:
+        return None if self.inner is None else self._swapped(self.swaps)
+
+    @cached_property
     def recording(self) -> Recording | None:
+        if self.swapped is None or not self.is_recorded:
+            return None
         with stop_annotating(), self._refusing_together():
-            return None if self.swapped is None else Recording(self.inner, self.comm)
+            return Recording(self.inner, self.comm, self.swapped.verified)
+
+    @cached_property
+    def objective(self) -> TapedObjective | None:
+        """To be asked after a replay."""
+        return TapedObjective.of(self.inner, self.swapped) if self.swapped and self.is_plain else None
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return self.objective is not None and self.objective.is_sum_of_squares
+
+    @cached_property
+    def _sweeps(self) -> dict[str, Sweeps]:
+        """A term of the controls alone reads few values, and is only a model, so it does without a replay."""
+        assert self.objective is not None and self.swapped is not None
+        objective, sweeps = self.objective, partial(Sweeps, self.inner, self.swapped)
+        return {
+            "misfits": sweeps(objective.misfits, replays=self.is_scheduled),
+            "regularisers": sweeps(objective.regularisers, replays=False),
+        }
 
     @cached_property
     def callback_inputs(self) -> CallbackInputs:
@@ -181,38 +220,74 @@ class TapedModel(Model):
     def noise(self) -> float:
         return self.swapped.noise if self.swapped else 0.0
 
-    def _run(self, action: Callable[[], T], accuracy: float = 0.0) -> T:
-        with (
-            set_working_tape(self.tape),
-            self.swapped.in_place(accuracy or self.context.accuracy) if self.swapped else nullcontext(),
-        ):
+    def _run(self, action: Callable[[], T], accuracy: float = 0.0, is_whole: bool = True) -> T:
+        """Unless `is_whole`, the action goes through the stand-ins by itself."""
+        with ExitStack() as stack:
+            stack.enter_context(set_working_tape(self.tape))
+            stack.enter_context(nullcontext() if self.is_recorded else stop_disk_checkpointing())
+            if self.swapped:
+                self.swapped.slots.accuracy = accuracy or self.context.accuracy
+                stack.enter_context(self.swapped.in_place() if is_whole else nullcontext())
             return agreed(self.comm, action)
 
     def _values(self, point: Primal, background: bool = True) -> object:
         return self.functional.controls.delist(self.controls.to_user(point, background))
 
     def _dual(self, values: Any) -> Dual:
-        dual = Dual(self.controls.from_user(values if self.controls.listed else [values]), self.comm)
-        if count(self.comm, ~np.isfinite(dual.array)):
+        return self._finite(self.controls.from_user(values if self.controls.listed else [values]))
+
+    def _finite(self, values: Array) -> Dual:
+        if count(self.comm, ~np.isfinite(values)):
             raise SolveError("a derivative is not finite")
-        return dual
+        return Dual(values, self.comm)
+
+    def _value_at(self, point: Primal, looseness: float = 0.0) -> float:
+        self.context.count("state_solves", self.level)
+        return agreed_value(self.comm, self._run(lambda: float(self.functional(self._values(point))), looseness))
+
+    def _confirmed_value(self) -> float:
+        """At the recorded control. A schedule has kept only the objective, so the stand-ins are held to that."""
+        assert self.inner is not None
+        ours, found, held = self.swapped, np.nan, float(self.inner.functional.block_variable.saved_output)
+        noise = max(map(noise_of, self._blocks), default=0.0)
+        with suppress(SolveError):
+            found = self._value_at(self.original)
+        if not are_close(fd.COMM_SELF, np.array([found]), np.array([self.comm.bcast(held) * self.inner.scale]), noise):
+            self.swapped = self._swapped(swaps=False)
+            if are_close(fd.COMM_SELF, np.array([found]), np.array([found := self._value_at(self.original)]), noise):
+                self.swapped = ours
+            else:
+                self.context.note("Firedrake's own blocks are kept, since the cached ones give another objective.")
+        return found
+
+    def _before_moving(self) -> None:
+        _ = self.recording, self.orientations
+        if not self.is_moved and self.swapped and self.is_plain:
+            self.as_found = self.swapped.snapshot()
+        self.is_moved = True
 
     def _replay(self, point: Primal, looseness: float = 0.0) -> float:
-        recording, orientations, values = self.recording, self.orientations, self._values(point)
-        self.context.count("state_solves", self.level)
-        self.loaded, self.has_adjoint, self.is_moved = None, False, True
+        is_original = not (looseness or count(self.comm, point.array != self.original.array))
+        is_unconfirmed = self.is_scheduled and self.swaps and not self.is_moved
+        if is_unconfirmed and not is_original:
+            with suppress(SolveError):
+                self._replay(self.original)
+        self._before_moving()
+        self.loaded = None
+        if self.swapped and not self.swapped.can_restore:
+            self.differentiated = None
         unchanged = self.callback_inputs.watch()
-        value = agreed_value(self.comm, self._run(lambda: float(self.functional(values)), looseness))
+        value = self._confirmed_value() if is_unconfirmed and is_original else self._value_at(point, looseness)
         with set_working_tape(self.tape), stop_annotating(), self._refusing_together():
             unchanged()
-            if recording and self.swapped:
-                recording.check_conditions()
-                if not (self.is_checked or looseness or count(self.comm, point.array != self.original.array)):
+            if self.recording:
+                self.recording.check_conditions()
+                if is_original and not self.is_checked:
                     self.is_checked = True
-                    self.has_new_data = recording.check(self.swapped.verified)
+                    self.has_new_data = self.recording.check()
                     if self.has_new_data:
                         self.context.note(CHANGED_DATA)
-        if any(each.is_lost() for each in orientations):
+        if any(each.is_lost() for each in self.orientations):
             raise SolveError("the moved mesh has a cell that is turned inside out")
         self.loaded, self.looseness = point, looseness
         return value
@@ -220,22 +295,61 @@ class TapedModel(Model):
     def evaluate(
         self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
     ) -> "TapedSolution":
-        return TapedSolution(self, point, self._replay(point, looseness), looseness)
+        if isinstance(guess, TapedGuess) and guess.model is not self:
+            start_from(self._solves, guess.model._solves, self.context.prolongations)
+            self.differentiated = None
+        value = self._replay(point, looseness)
+        snapshot = self.swapped.snapshot() if self.swapped and self.is_plain else None
+        return TapedSolution(self, point, value, looseness, snapshot)
+
+    @cached_property
+    def _solves(self) -> list[Solve]:
+        """Those on its mesh between the controls and the objective, if they may keep a guess."""
+        if self.inner is None or self.swapped is None or not self.swapped.slots.keeps:
+            return []
+        needed = set(map(id, ancestors(self.tape, self.inner.functional.block_variable)))
+        solves = [each for each in self.swapped.blocks if isinstance(each, Solve) and id(each.stock) in needed]
+        return [each for each in solves if mesh_of(each.func) is self.mesh]
 
     def beside(self, point: Primal, action: Callable[[], T], follows_tape: bool) -> T:
         """Run other code of the user's, which may read the tape at this point, replay it or differentiate it."""
         if follows_tape and self.loaded is not point:
             self._replay(point)
-        _, replays = self.recording, self.tape and self.tape.recompute_count
-        self.has_adjoint, self.is_moved = False, True
+        self._before_moving()
+        self.differentiated, replays = None, self.tape and self.tape.recompute_count
         try:
             return self._run(action)
         finally:
             if self.loaded is not point or replays != (self.tape and self.tape.recompute_count):
                 self.loaded = None
 
-    def _holds(self, solution: "TapedSolution") -> bool:
-        return self.loaded is solution.point and self.looseness <= solution.looseness
+    def _hold(self, solution: "TapedSolution") -> None:
+        """Let the tape have its values."""
+        if self.loaded is solution.point and self.looseness <= solution.looseness:
+            return
+        if solution.snapshot is None or self.swapped is None:
+            self._replay(solution.point, solution.looseness)
+        else:
+            self._before_moving()
+            self.swapped.restore(solution.snapshot)
+            self.loaded, self.looseness = solution.point, solution.looseness
+
+    def replay_showing(self, visit: Callable[[pyadjoint.Block], None]) -> None:
+        """Each of the user's blocks, at the recorded control, while a schedule holds its inputs."""
+        assert self.swapped is not None
+        self._before_moving()
+        self._set_controls(self.original)
+        blocks = self.swapped.blocks
+        self._run(lambda: replay_visiting(self.inner, blocks, lambda each: visit(getattr(each, "stock", each))))
+
+    def _set_controls(self, point: Primal) -> None:
+        """For a replay that is part of another sweep."""
+        assert self.inner is not None
+        self.context.count("state_solves", self.level)
+        self.loaded = None
+        with set_working_tape(self.tape):
+            for control, value in zip(self.inner.controls, self.controls.to_user(point), strict=True):
+                control.update(value)
 
     def check_script(self, point: Primal) -> None:
         tapes = [] if self.script is None else tapes_in(self.script.stated)
@@ -260,31 +374,86 @@ class TapedModel(Model):
         if self.inner is None or self.swapped is None or is_checkpointed(self.tape):
             return 0.0
         blocks = [each for each in ancestors(self.tape, self.inner.functional.block_variable) if is_singular(each)]
-        if blocks and not self._holds(solution):
-            self._replay(solution.point, solution.looseness)
+        if blocks:
+            self._hold(solution)
         with stop_annotating():
             share = imbalance_of(blocks, self.swapped.reached)
         return max(self.global_comm.allgather(share)) if self.global_comm else share
 
     def check_recording(self) -> None:
-        if not self.is_checked and self.recording and self.recording.is_intact:
-            with suppress(SolveError):
-                self._replay(self.original)
+        if self.is_checked or not self.recording or not (self.recording.is_intact or self.is_scheduled):
+            return
+        with set_working_tape(self.tape), stop_annotating(), self._refusing_together(), suppress(SolveError):
+            unchanged = self.callback_inputs.watch()
+            self.is_checked = not self.is_moved and self.is_plain and self.recording.holds_block_by_block()
+            unchanged()
+        if self.is_checked and self.swapped:
+            self.swapped.skip_unreached(self.recording.suspects)
+            return
+        with suppress(SolveError):
+            self._replay(self.original)
+
+    def _announce(self, what: str) -> None:
+        if self.swapped and self.swapped.templates:
+            self.context.announce(f"Compiling the tape's {what}.")
 
     def differentiate(self, solution: "TapedSolution") -> Dual:
-        if not self._holds(solution):
-            self._replay(solution.point, solution.looseness)
+        self._hold(solution)
+        self._announce("adjoint")
         self.context.count("adjoint_solves", self.level)
-        derivative = self._dual(self._run(self.functional.derivative, solution.looseness))
-        self.has_adjoint = True
+        self.differentiated = None
+        try:
+            derivative = self._dual(self._run(self.functional.derivative, solution.looseness))
+        finally:
+            self.loaded = None if self.is_scheduled else self.loaded  # a schedule uses up its checkpoints
+        self.differentiated = solution
         return derivative
 
+    def _sweep(
+        self, sweeps: Sweeps, direction: Primal | None, at_terms: Visit, accuracy: float, goes_back: bool = True
+    ) -> Dual:
+        changes = None if direction is None else self.controls.to_user(direction, background=False)
+        found = self._run(partial(sweeps.run, changes, at_terms, goes_back), accuracy, is_whole=False)
+        pairs = zip(self.controls.blocks, found, strict=True)
+        parts = [np.zeros(block.size) if each is None else block.from_user(each) for block, each in pairs]
+        return self._finite(np.concatenate(parts))
+
+    def sweep_misfits(
+        self,
+        solution: "TapedSolution",
+        direction: Primal | None,
+        at_terms: Visit,
+        accuracy: float,
+        goes_back: bool = True,
+    ) -> Dual:
+        """As `Sweeps.run`."""
+        if direction is not None:
+            self._announce("tangent")
+        if self.is_scheduled:  # the replay must be as accurate as the solution was
+            self._set_controls(solution.point)
+            accuracy = min(accuracy, solution.looseness)
+        else:
+            self._hold(solution)
+        return self._sweep(self._sweeps["misfits"], direction, at_terms, accuracy, goes_back)
+
+    def regularisation(self, direction: Primal, accuracy: float = 0.0) -> Dual:
+        """The Gauss-Newton Hessian of the terms of the controls alone, at whichever point the tape holds."""
+        return self._sweep(self._sweeps["regularisers"], direction, _add_curvature, accuracy)
+
+    def gauss_newton(self, solution: "TapedSolution", direction: Primal, accuracy: float) -> Dual:
+        if self.objective is None:
+            return self.hessian(solution, direction, accuracy)
+        self.context.count("hessian_actions", self.level)
+        return self.sweep_misfits(solution, direction, _add_curvature, accuracy) + self.regularisation(direction)
+
     def hessian(self, solution: "TapedSolution", direction: Primal, accuracy: float) -> Dual:
-        if self.tape is not None and has_checkpoint_schedule(self.tape):
-            raise NoHessian("pyadjoint has no Hessian actions under a checkpoint schedule")
+        if not self.has_hessian:
+            raise NoHessian("a tape with checkpoints has no Hessian actions")
         # The tape's second-order sweep reads the adjoints that the last gradient left on it.
-        if not self._holds(solution) or not self.has_adjoint:
+        self._hold(solution)
+        if self.differentiated is not solution:
             self.differentiate(solution)
+        self._announce("second derivatives")
         self.context.count("hessian_actions", self.level)
         change = self._values(direction, background=False)
         try:
@@ -337,12 +506,24 @@ class TapedModel(Model):
         return None
 
     def close(self) -> None:
-        if self.is_moved:
-            if self.swapped:
-                self.swapped.rewind()
+        if not self.is_moved or not self.is_recorded:
+            return
+        if self.swapped:
+            self.swapped.forget()
+        if self.swapped and self.as_found and not self.has_new_data:
+            self.swapped.restore(self.as_found)
+        else:
             with suppress(SolveError):  # it could not be evaluated there before, either
                 values = self._values(self.original)
                 self._run(lambda: self.functional(values))
+        self.loaded = self.differentiated = None
+
+
+@dataclass(frozen=True)
+class TapedGuess(Guess):
+    """Its solves have their own."""
+
+    model: Any = None
 
 
 @dataclass(eq=False)
@@ -351,6 +532,12 @@ class TapedSolution(Solution):
     point: Primal
     value: float
     looseness: float = 0.0
+    snapshot: Snapshot | None = None
+    residual: Array | None = None
+
+    @property
+    def guess(self) -> Guess:
+        return TapedGuess(model=self.model)
 
     @cached_property
     def terms(self) -> list[float]:
@@ -364,11 +551,29 @@ class TapedSolution(Solution):
         return self.model.hessian(self, direction, accuracy)
 
     def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        return self.hessian(direction, accuracy)
+        return self.model.gauss_newton(self, direction, accuracy)
+
+    def curvature(self, accuracy: float, assemble: bool) -> Hessian:
+        if not self.model.has_hessian and self.model.is_sum_of_squares:
+            return partial(self.gauss_newton, accuracy=accuracy)
+        return super().curvature(accuracy, assemble)
 
     @cached_property
     def regulariser(self) -> Regulariser:
-        return Regulariser.within(self.model.controls, own_hessian(self))
+        """One that the tape does not show may yet be there, unless `terms` bring their own."""
+        model = self.model
+        if model.objective:
+            found = Regulariser.of_action(model.controls, model.regularisation)
+            if model.added_terms or found.multiples is None or any(found.multiples):
+                return found
+        return Regulariser.within(model.controls, own_hessian(self))
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        model = self.model
+        if model.stiff is None:
+            handles = [each.block_variable for each in model.functional.controls]
+            model.stiff = metrics_of(model.objective, handles, model.controls, self.point) if model.objective else {}
+        return model.stiff
 
     def imbalance(self) -> float:
         return self.model.imbalance(self)
@@ -380,10 +585,14 @@ class TapedSolution(Solution):
         return self.model.outputs_at(self.point)
 
 
+def _add_curvature(term: TapedTerm) -> None:
+    term.add_curvature()
+
+
 def _fields_on(tape: pyadjoint.Tape | None) -> list[fd.Function]:
     outputs = [each.output for block in ([] if tape is None else tape.get_blocks()) for each in block.get_outputs()]
     inputs = [each.output for block in ([] if tape is None else tape.get_blocks()) for each in block.get_dependencies()]
-    return [each for each in outputs + inputs if isinstance(each, fd.Function)]
+    return list({id(each): each for each in outputs + inputs if isinstance(each, fd.Function)}.values())
 
 
 def _odd_controls(handles: Sequence[pyadjoint.Control]) -> Iterator[str]:

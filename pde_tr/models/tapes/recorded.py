@@ -17,7 +17,7 @@ from pde_tr.backend.interface import constant_setter
 from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.recording import agreed, ancestors, descendants
-from pde_tr.models.tapes.blocks import are_close, describe, entries, has_entries, live_constants, noise_of
+from pde_tr.models.tapes.blocks import are_close, changed_in_place, describe, entries, has_entries, live_constants, noise_of
 from pde_tr.problem.expressions import boundary_value, constants_in, functions_in
 from pde_tr.problem.types import Comm, Taped
 from pde_tr.trust_region.vectors import Array, count
@@ -40,7 +40,8 @@ _REFUSED: WeakKeyDictionary[BlockVariable, str] = WeakKeyDictionary()
 class Recording:
     """Made before the first replay. If the user has replayed the tape already, nothing of the recording is left."""
 
-    def __init__(self, functional: ReducedFunctional, comm: Comm) -> None:
+    def __init__(self, functional: ReducedFunctional, comm: Comm, verified: Collection[int]) -> None:
+        """`verified` has the ids of the blocks whose stand-ins have reproduced them."""
         self.functional, self.tape, self.comm = functional, functional.tape, comm
         self.result = functional.functional.block_variable
         if self.result in _REFUSED:
@@ -56,26 +57,30 @@ class Recording:
         if self.is_intact and not is_checkpointed(self.tape):
             outputs = (each for block in self.blocks for each in block.get_outputs())
             self.values = {each: each.saved_output for each in outputs if has_entries(each.output)}
-            for each in changed_in_place(self.blocks):
+            for each in changed_in_place(self.tape.get_blocks()):
                 self.values.pop(each, None)
         assignments = (block for block in self.tape.get_blocks() if isinstance(block, stock.ConstantAssignBlock))
         self.assigned = {each.output for block in assignments for each in block.get_outputs()}
         self.applied = [] if is_checkpointed(self.tape) else list(self._applied_conditions())
-        for block in self.blocks if self.values else ():
-            if isinstance(block, stock.GenericSolveBlock) and self._has_values(
-                block
-            ):  # these write into their checkpoints
+        self.suspects = [block for block in self.blocks if id(block) not in verified and self._has_values(block)]
+        for block in self.suspects:
+            if isinstance(block, stock.GenericSolveBlock):  # these write into their checkpoints
                 block.get_outputs()[0].checkpoint = copy_of(self.values[block.get_outputs()[0]])
 
     def refuse(self, message: str) -> ProblemError:
         _REFUSED[self.result] = message
         return ProblemError(message)
 
-    def check(self, verified: Collection[int]) -> bool:
-        """After a replay at the recorded control. Whether it differs because data were changed after the recording.
+    def holds_block_by_block(self) -> bool:
+        """Before any replay. If each block gives what it gave in the script, the check needs none."""
+        if not self.values or not all(self._agrees(block, self._replayed(block)) for block in self.suspects):
+            return False
+        self._check_changed_inputs()
+        self.values = {}
+        return True
 
-        `verified` has the ids of the blocks whose stand-ins have reproduced them.
-        """
+    def check(self) -> bool:
+        """After a replay at the recorded control. Whether it differs because data were changed after the recording."""
         recorded, found = float(self.functional.functional), float(self.result.saved_output)
         if not self.values:
             differs = self.comm.bcast(abs(found - recorded) > SCHEDULED_AGREEMENT * max(abs(found), abs(recorded)))
@@ -87,7 +92,7 @@ class Recording:
                 )
             return differs and self.is_intact and not is_noisy
         try:
-            suspects = [block for block in self.blocks if id(block) not in verified and self._has_values(block)]
+            suspects = self.suspects
             is_same = all(
                 self._agrees(block, [each.saved_output for each in block.get_outputs()]) for block in suspects
             )
@@ -230,13 +235,6 @@ class Recording:
         for block, variable, bc in self.applied:
             if not self._holds(bc, variable):
                 raise self.refuse(f"after {describe(self.tape, block)}, a DirichletBC {APPLIED}")
-
-
-def changed_in_place(blocks: Sequence[Block]) -> Iterator[BlockVariable]:
-    """`u += ...` is taped after it is done, so what the tape holds of the earlier `u` may be the later one."""
-    for block in blocks:
-        if isinstance(block, stock.FunctionAssignBlock):
-            yield from (each for each in block.get_dependencies() if each.output is block.get_outputs()[0].output)
 
 
 def copy_of(value: Taped) -> Taped:

@@ -8,7 +8,7 @@ import ufl
 from firedrake.adjoint.ufl_constraints import UFLConstraint
 from pyadjoint.optimization import constraints as stock
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, OptimizationProblem
-from pyadjoint.reduced_functional import AbstractReducedFunctional, ReducedFunctional
+from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import descendants
@@ -16,7 +16,7 @@ from pde_tr.models.tapes.mistakes import control_mistakes
 from pde_tr.models.tapes.model import TapedModel
 from pde_tr.models.tapes.repairs import prepare_tape
 from pde_tr.models.tapes.terms import TapeWithTerms, without_terms
-from pde_tr.models.tapes.wrappers import unwrapped
+from pde_tr.models.tapes.wrappers import RestatedTape, unwrapped
 from pde_tr.problem.constraint_checks import bound_mistakes, expression_mistakes, region_of
 from pde_tr.problem.expressions import functions_in, is_number_space
 from pde_tr.problem.labels import integral_mistakes
@@ -29,13 +29,6 @@ WITHOUT_CONTROL = (
     "it contains no control. Write it with the control's own Function; for what the tape computes from that, give a "
     "ReducedFunctional. A function of the mesh returns its constraints in a MinimizationProblem."
 )
-
-
-class RestatedTape(ReducedFunctional):
-    """On a coarser mesh, with the bounds and constraints that go with it."""
-
-    bounds: object
-    constraints: list[Constraint]
 
 
 def unpacked(stated: Tape, bounds: object, constraints: object) -> tuple[AbstractReducedFunctional, object, list[Any]]:

@@ -36,7 +36,7 @@ class SummedTape(SummedModel):
         self.parts, self.indices, self.counted, self.stated = [tape], [0], [True], Experiments([], listed=False)
         self.problems = []
         self.mesh, self.level, self.comm, self.dofs = tape.mesh, tape.level, tape.comm, tape.dofs
-        self.limits, self.has_levels = tape.limits, tape.has_levels
+        self.limits, self.has_levels, self.has_hessian = tape.limits, tape.has_levels, tape.has_hessian
         self.controls = Controls(tape.controls.blocks, tape.controls.listed)
         tape.added_terms = len(terms)
         stated = self._statement(terms)
@@ -76,6 +76,10 @@ class SummedTape(SummedModel):
     @property
     def statement(self) -> list[Any]:
         return []
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return self.taped.is_sum_of_squares
 
     def guess_from(self, state: object) -> Guess | None:
         return None

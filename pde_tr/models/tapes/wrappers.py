@@ -12,7 +12,15 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from pde_tr.backend.internals.tapes import transformed_functional
 from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import agreed
+from pde_tr.problem.statement import Constraint
 from pde_tr.problem.types import Comm
+
+
+class RestatedTape(ReducedFunctional):
+    """On a coarser mesh, with the bounds and constraints that go with it. No script has run it, so it has no values yet."""
+
+    bounds: object
+    constraints: list[Constraint]
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,13 @@ class Unwrapped:
     global_comm: Comm | None = None
     """The ranks that must fail together, if those are more than the mesh's."""
     has_levels: bool = True
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the tape is all there is to it."""
+        methods = ("__call__", "derivative", "hessian")
+        is_stock = all(getattr(type(self.outer), name) is getattr(ReducedFunctional, name) for name in methods)
+        return self.outer is self.inner and is_stock
 
 
 def unwrapped(functional: AbstractReducedFunctional) -> Unwrapped:
