@@ -54,7 +54,9 @@ def plain(cells):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", [pytest.param(each, marks=[pytest.mark.two_ranks] * (each == "revolve")) for each in SCHEDULES])
+@pytest.mark.parametrize(
+    "name", [pytest.param(each, marks=[pytest.mark.two_ranks] * (each == "revolve")) for each in SCHEDULES]
+)
 def test_a_scheduled_tape_keeps_its_cached_blocks_and_gets_levels(name, shared_folder):
     result = solve_quietly(heat(46, SCHEDULES[name](), shared_folder))
     assert result.converged
@@ -80,7 +82,9 @@ def test_a_scheduled_tape_resumes(shared_folder):
 @pytest.mark.long
 def test_a_scheduled_tape_has_the_same_posterior():
     functionals = heat(6), heat(6, SCHEDULES["revolve"]())
-    found = [tr.posterior(each, terms=tr.Prior(each.controls[0].control, sigma=3.0, length=0.5)) for each in functionals]
+    found = [
+        tr.posterior(each, terms=tr.Prior(each.controls[0].control, sigma=3.0, length=0.5)) for each in functionals
+    ]
     assert values(found[1].deviation) == pytest.approx(values(found[0].deviation), rel=1e-4)
     assert found[0].eigenvalues[0] > 1
 

@@ -29,7 +29,9 @@ def marched(start):
     V = start.function_space()
     u, old, v = Function(V), Function(V).assign(start), TestFunction(V)
     residual = ((u - old) / 0.05 * v + 0.1 * inner(grad(u), grad(v)) + u**3 * v) * dx
-    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(residual, u), solver_parameters={"snes_rtol": 1e-12})
+    solver = NonlinearVariationalSolver(
+        NonlinearVariationalProblem(residual, u), solver_parameters={"snes_rtol": 1e-12}
+    )
     for _ in range(STEPS):
         solver.solve()
         old.assign(u)

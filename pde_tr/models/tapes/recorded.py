@@ -1,7 +1,7 @@
 """Holds a tape's replay to what the script computed while it was recorded."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack
 from weakref import WeakKeyDictionary
 
@@ -17,7 +17,15 @@ from pde_tr.backend.interface import constant_setter
 from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.recording import agreed, ancestors, descendants
-from pde_tr.models.tapes.blocks import are_close, changed_in_place, describe, entries, has_entries, live_constants, noise_of
+from pde_tr.models.tapes.blocks import (
+    are_close,
+    changed_in_place,
+    describe,
+    entries,
+    has_entries,
+    live_constants,
+    noise_of,
+)
 from pde_tr.problem.expressions import boundary_value, constants_in, functions_in
 from pde_tr.problem.types import Comm, Taped
 from pde_tr.trust_region.vectors import Array, count

@@ -122,7 +122,9 @@ class FormBlock(StandIn):
         self.load()
         found, comm, generator = compute(), self.template.comm, np.random.default_rng(0)
         pairs = zip(self.template.loaded, self.template.varies, strict=True)
-        self.template.load([each * (1 + SHAKE * generator.normal(size=each.size)) if varies else each for each, varies in pairs])
+        self.template.load(
+            [each * (1 + SHAKE * generator.normal(size=each.size)) if varies else each for each, varies in pairs]
+        )
         return length(comm, found - recorded) <= length(comm, compute() - found)
 
     def aim(self) -> bool:
