@@ -23,6 +23,8 @@ class ToleranceRecord:
     key: ClassVar[str] = "default_tolerance"
     first_value: float | None = None
     """Of the run, on any level."""
+    value_below: float | None = None
+    """The objective with which the level below was left."""
     iteration: int = -1
     descent: Descent = field(default_factory=Descent)
     """On the finest level, up to that `iteration`."""
@@ -44,6 +46,8 @@ class DefaultTolerance(Reviser[Solution]):
         here, memory = state.here, self.memory
         if memory.first_value is None:
             memory.first_value = here.lagrangian
+        if state.is_coarse:
+            memory.value_below = here.objective
         if here.model is not self.levels.finest or (state.last and not state.last.accepted):
             return state
         if memory.iteration != state.iteration:
@@ -75,7 +79,9 @@ class DefaultTolerance(Reviser[Solution]):
     def _error(self, here: Solution) -> float:
         """It changes little as the control settles, so it is estimated anew only when the steps have doubled."""
         memory = self.memory
-        if len(memory.descent.values) >= 2 * memory.estimated_at:
+        if self.gradual and memory.value_below is not None:  # its multipliers are too rough to price another level's stress
+            memory.error = abs(here.objective - memory.value_below)
+        elif len(memory.descent.values) >= 2 * memory.estimated_at:
             memory.error, memory.estimated_at = (
                 error_from_coarser_level(self.levels, here) or 0.0,
                 len(memory.descent.values),

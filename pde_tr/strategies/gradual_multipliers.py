@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Solution
 from pde_tr.strategies.mirror import NOTABLE
 from pde_tr.strategies.multipliers import GROWTH, Member, Multipliers, is_stuck
@@ -27,12 +26,13 @@ class GradualMultipliers(Multipliers):
 
     def assess(self, state: State[Solution]) -> State[Solution]:
         state = replace(super().assess(state), milestone=0.0)
-        if not self.memory.is_level_seen:
-            self.memory.is_level_seen, self.memory.worth = True, 0.0
         # A coarse level hands on its design and its multipliers, whatever violation is left.
         return replace(state, is_feasible=not any(map(is_stuck, self._unmet(state)))) if state.is_coarse else state
 
     def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
+        if not self.memory.is_level_seen:
+            self.memory.is_level_seen, self.memory.worth = True, 0.0
+            return self._softened(state)
         unmet = self._unmet(state)
         if unknown := [each for each in unmet if not each.weight]:
             return self._calibrated(state, unknown)
@@ -41,6 +41,13 @@ class GradualMultipliers(Multipliers):
         if any(map(is_stuck, unmet)):
             return replace(state, is_spent=True) if state.is_coarse else Ending(Status.infeasible)
         return self._updated(state) if state.here.is_penalised or unmet else None
+
+    def _softened(self, state: State[Solution]) -> State[Solution]:
+        """On a new level the design must move again. Its multipliers already hold it near its limits."""
+        weights = [each.weights.copy() for each in state.here.penalties]
+        for member in self._penalisable(state.here):
+            weights[member.place][member.component] = min(member.weight, GROWTH * member.course.first_weight)
+        return self._under(state, weights, [each.multipliers for each in state.here.penalties])
 
     def _calibration(self, state: State[Solution], member: Member) -> float:
         if member.met.limit.is_number:  # a step allows for its tangent, so it may be stiff
@@ -57,20 +64,20 @@ class GradualMultipliers(Multipliers):
     def _updated(self, state: State[Solution]) -> State[Solution]:
         here, memory = state.here, self.memory
         memory.worth = memory.worth or _worth(here, here.point.array - here.space.box.lower)
-        gain = state.last.reduction if state.last else None
-        has_settled = (
-            max(abs(here.objective - memory.objective), gain or 0.0) < NOTABLE * memory.worth or state.shortfall <= 1
-        )
+        gain = (state.last.reduction if state.last else None) or 0.0
+        has_settled = max(gain, abs(here.objective - memory.objective)) < NOTABLE * memory.worth or state.shortfall <= 1
         weights, memory.objective = [each.weights.copy() for each in here.penalties], here.objective
         growth = SETTLED_GROWTH if has_settled and not state.is_coarse else GENTLE_GROWTH
-        for member in self._unmet(state):
-            course = member.course
-            weights[member.place][member.component] *= growth
+        for member in self._penalisable(here):
+            course, is_met = member.course, _defect(member) <= member.allowed(state.is_coarse)
+            # A penalty that is stiffer than the limit needs would slow what is left of the descent.
+            weight = max(member.weight / GENTLE_GROWTH, course.first_weight) if is_met else member.weight * growth
+            weights[member.place][member.component] = weight
             # What is stuck shows from one tenfold weight to the next.
-            if member.weight >= course.first_weight * GROWTH ** (1 + len(course.violations)):
+            if not is_met and member.weight >= course.first_weight * GROWTH ** (1 + len(course.violations)):
                 course.violations.append(member.violation)
-        penalties = [Penalty(weight, met.estimates) for weight, met in zip(weights, here.constraints, strict=True)]
-        return replace(state.revised(here.under(penalties)), is_spent=state.is_coarse and has_settled)
+        updated = self._under(state, weights, [each.estimates for each in here.constraints])
+        return replace(updated, is_spent=state.is_coarse and has_settled)
 
 
 def _defect(member: Member) -> float:
