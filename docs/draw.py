@@ -128,6 +128,7 @@ CASES = {
     "obstacle": Case(2, body),
     "aquifer": Case(3, pumping, rtol=1e-6),
     "tank": Case(0, lambda result, example: {"recovered": result.control}),
+    "tsunami": Case(0, lambda result, example: {"first height": result.control, "at 30 min": result.state.at(1800)}),
     "seismic": Case(2, sounding, rtol=3e-3),
 }
 

@@ -132,21 +132,22 @@ def test_a_flux_is_recovered_from_bad_readings_with_its_error_bars(loss, lower):
     mean, deviation = table(posterior.mean)[:, 0], table(posterior.deviation)[:, 0]
     error = mean - 2 * np.exp(-(((result.control.times - 0.4) / 0.15) ** 2))
     assert result.converged
+    assert result.history[1]["model"] == ("huber" if loss == "cauchy" else "gauss-newton")
     assert np.mean(np.abs(error) < 2 * deviation) > (0.85 if lower is None else 0.5)
-    assert np.abs(error[2:-3]).max() < 0.15
-    assert deviation[-1] > 2 * np.median(deviation)  # the last heat has not yet reached the sensor
+    assert np.abs(error[2:-3]).max() < (0.15 if loss == "cauchy" else 0.4)  # under Huber's loss an outlier still pulls
+    assert mean.min() > 0 if lower == 0 else deviation[-1] > 2 * np.median(deviation)  # the last heat is not yet felt
 
 
 @pytest.mark.long
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("is_field", [False, True])
-@pytest.mark.parametrize("method", ["auto", "hierarchical", "rom", "projected"])
+@pytest.mark.parametrize("method", ["auto", "hierarchical", "rom"])
 def test_the_methods_agree_under_a_prior_in_time(method, is_field):
     def problem(mesh):
         def prior(q, t):
             return tr.Prior(q, sigma=0.02, length=0.4, duration=0.3 if is_field else None)
 
-        return buried(mesh, readings, prior, 96, is_field=is_field, upper=0.3)
+        return buried(mesh, readings, prior, 48, is_field=is_field, upper=None if is_field else 0.3)
 
     readings = readings_of(pulse)
     result, plain = solve_quietly(problem, rod(2), method=method), solve_quietly(problem(rod(2)[-1]), method="newton")

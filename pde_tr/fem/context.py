@@ -54,9 +54,9 @@ class Context:
         found: Coarsener = self.kept.setdefault(Coarsener, Coarsener(self.prolongations))
         return found
 
-    def count(self, what: str, level: int) -> None:
-        self.counts[what] += 1
-        self.counts[f"{what}_level_{level}"] += 1
+    def count(self, what: str, level: int, times: int = 1) -> None:
+        self.counts[what] += times
+        self.counts[f"{what}_level_{level}"] += times
 
     def mass_matrix(self, space: FunctionSpace) -> Matrix:
         """State and control often share a space."""

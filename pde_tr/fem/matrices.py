@@ -11,6 +11,8 @@ from pde_tr.backend.interface import MatrixAssembler
 from pde_tr.problem.types import Comm, Patterns, PetscMatrix, Sparse
 from pde_tr.trust_region.vectors import Array, Indices
 
+LONG_ROWS = 2000  # of a table: beyond that, a call for each row costs less than transposing the table there and back
+
 
 class Matrix:
     """A PETSc matrix that multiplies arrays."""
@@ -22,22 +24,23 @@ class Matrix:
 
     @cached_property
     def scipy(self) -> Sparse:
-        """A copy, on one rank, of a matrix that no longer changes."""
+        """A copy, on one rank."""
         return sparse.csr_matrix(self.petsc.getValuesCSR()[::-1], shape=self.petsc.getSize())
 
     def multiply(self, values: Array, transpose: bool = False) -> Array:
         """Of a vector, or of each row of a table, such as a field at all times."""
-        if values.ndim == 2 and self.comm.size == 1:
+        if values.ndim == 2 and self.comm.size == 1 and values.shape[1] <= LONG_ROWS:
             return np.ascontiguousarray(((self.scipy.T if transpose else self.scipy) @ values.T).T)
-        if values.ndim == 2:
-            return np.array([self.multiply(row.copy(), transpose) for row in values])
         source, target = (self.left, self.right) if transpose else (self.right, self.left)
-        result = np.empty(target.getLocalSize())
-        source.placeArray(values)
-        target.placeArray(result)
-        (self.petsc.multTranspose if transpose else self.petsc.mult)(source, target)
-        source.resetArray()
-        target.resetArray()
+        result = np.empty((*values.shape[:-1], target.getLocalSize()))
+        for given, product in (
+            zip(np.require(values, float, ["C", "W"]), result, strict=True) if values.ndim == 2 else [(values, result)]
+        ):
+            source.placeArray(given)
+            target.placeArray(product)
+            (self.petsc.multTranspose if transpose else self.petsc.mult)(source, target)
+            source.resetArray()
+            target.resetArray()
         return result
 
     def diagonal(self) -> Array:
@@ -61,6 +64,7 @@ class FormMatrix(Matrix):
 
     def assemble(self) -> "FormMatrix":
         self.assembler()
+        vars(self).pop("scipy", None)
         return self
 
 

@@ -1,6 +1,6 @@
 """Values at points by a sparse matrix, since Firedrake's interpolation would cost more than a time step or a small solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import firedrake as fd
@@ -32,6 +32,28 @@ class Receivers(Nodal):
 
     def pull_back(self, variable: Variable, weights: Array) -> Array | None:
         return self.matrix.multiply(weights, transpose=True) if variable is self.variable else None
+
+    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+        return None
+
+
+class Identity(Nodal):
+    """A variable in its own space."""
+
+    def __init__(self, variable: Variable, variables: Sequence[Variable]) -> None:
+        super().__init__(variable.value.function, variable.value.space, variables)
+        self.variable = variable
+
+    @cached_property
+    def value(self) -> Callable[[], Array]:
+        return self.variable.value.read
+
+    @cached_property
+    def tangent(self) -> Callable[[], Array]:
+        return self.variable.change.read
+
+    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+        return weights if variable is self.variable else None
 
     def curvature(self, variable: Variable, weights: Array) -> Array | None:
         return None

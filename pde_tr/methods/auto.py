@@ -7,16 +7,20 @@ below, the level's own, and else a limited-memory model.
 
 from dataclasses import replace
 
+from pde_tr.levels.data_kernel import is_solved_directly
 from pde_tr.methods.climbing import climbing
 from pde_tr.methods.setting import Setting
 from pde_tr.models.designs import may_be_design
 from pde_tr.models.model import Solution, should_assemble
 from pde_tr.problem.options import Auto
+from pde_tr.strategies.convex_start import ConvexStart
+from pde_tr.strategies.exact import Exact
 from pde_tr.strategies.gauss_newton import GaussNewton
 from pde_tr.strategies.ladder import design_schedule
 from pde_tr.strategies.loosely import Loosely
 from pde_tr.strategies.mirror import Mirror
-from pde_tr.trust_region.plan import Plan
+from pde_tr.trust_region.plan import Plan, Source
+from pde_tr.trust_region.quasi_newton import LimitedMemory
 
 
 def auto(options: Auto, setting: Setting) -> Plan[Solution]:
@@ -26,6 +30,13 @@ def auto(options: Auto, setting: Setting) -> Plan[Solution]:
     may_loosen = not (finest.steps or is_penalised or should_assemble(finest.controls, None))
     is_design = may_be_design(finest)
     rungs = design_schedule(setting.levels) if is_design else None
-    fits = [] if is_design or finest.controls.are_numbers else [GaussNewton()]
-    plan = climbing(setting, None, loosely=Loosely() if may_loosen else None, rungs=rungs, fits=fits).plan
+    rungs = [len(setting.levels) - 1] if rungs is None and is_solved_directly(finest) else rungs
+
+    def fits() -> list[Source[Solution]]:
+        return [] if is_design or finest.controls.are_numbers else [GaussNewton()]
+
+    plan = climbing(setting, None, loosely=Loosely() if may_loosen else None, rungs=rungs, fits=fits()).plan
+    if setting.start.earlier is None and finest.experiments:  # a start that is given has chosen its valley
+        first = ConvexStart(lambda: [*fits(), Exact(should_assemble(finest.controls, None)), LimitedMemory()])
+        plan = replace(plan, sources=[first, *plan.sources])
     return replace(plan, sources=[Mirror(finest), *plan.sources]) if is_design else plan

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from pde_tr.methods.setting import Setting
+from pde_tr.models.least_squares import is_linear_fit
 from pde_tr.models.model import Solution, should_assemble
 from pde_tr.problem.options import ROM
 from pde_tr.strategies.coarse_hessian import CoarseHessian
@@ -57,6 +58,7 @@ def climbing(
     ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
     is_smooth_wave = bool(finest.steps) and not (rom or assemble or finest.limits) and has_waves(levels)
+    is_smooth_wave = is_smooth_wave and not (fits and is_linear_fit(finest))
     first = [WaveSecants(setting.stopping.max_iterations)] if is_smooth_wave else []
     own = [GaussNewtonActions(exact), exact] if fits and not finest.experiments else [exact]
     plan = Plan(begin, [*first, *fits, *cheap, *own, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())

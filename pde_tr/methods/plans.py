@@ -6,6 +6,7 @@ from math import ceil, log2
 from typing import Any
 
 from pde_tr.errors import ProblemError
+from pde_tr.levels.data_kernel import is_solved_directly
 from pde_tr.levels.levels import Levels
 from pde_tr.methods.adaptive import adaptive
 from pde_tr.methods.auto import auto
@@ -52,6 +53,8 @@ def add_coarse_levels(options: Options, levels: Levels, count: int | None = None
     level, finest = getattr(options, "level", None), levels.finest
     has_own_model = any(getattr(options, key, None) for key in ("mesh", "coarse", "adaptive"))
     is_chosen = len(levels.meshes) > 1 and (level or (level is not None and options.name == "space-mapping"))
+    if options.name == "auto" and not count and is_solved_directly(finest):
+        return
     if options.name in WITH_LEVELS and not has_own_model and not is_chosen and finest.mesh is not None:
         # In time and for a design every level is visited. Otherwise the nearest is, that costs so much less.
         halvings = ceil(log2(LEVEL_RATIO) / finest.mesh.topological_dimension)

@@ -1,31 +1,35 @@
 """An objective that is a misfit at points and a regulariser, linearised in the data."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from functools import cached_property
+from itertools import chain
+from math import ceil
 from typing import Any, cast
 
 import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.nodal import add, or_zeros
+from pde_tr.models.formulation import Formulation
 from pde_tr.models.in_time.misfit import TransientMisfit
-from pde_tr.models.in_time.transient import TransientSolution
-from pde_tr.models.model import Solution
+from pde_tr.models.in_time.transient import TransientModel, TransientSolution
+from pde_tr.models.links import Across
+from pde_tr.models.model import Model, Solution
 from pde_tr.models.point_term import PointTerm
 from pde_tr.models.regulariser import Regulariser, multiples_of, preconditioning_space
 from pde_tr.models.steady import SteadySolution
-from pde_tr.models.summed import SummedSolution
+from pde_tr.models.summed import SummedModel, SummedSolution
 from pde_tr.models.tapes.constrained import ConstrainedSolution
 from pde_tr.models.tapes.misfit import TapedMisfit
 from pde_tr.models.tapes.model import TapedSolution
-from pde_tr.models.terms import Sum
+from pde_tr.models.terms import Sum, Term
 from pde_tr.problem.expressions import depends_on
 from pde_tr.solvers.jacobian import REUSE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.solvers.multigrid import GEOMETRIC_FROM
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.subspace import MOST_ENTRIES
-from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, total
+from pde_tr.trust_region.vectors import Array, Dual, Indices, Mask, Primal, total
 
 ROW_ACCURACY = 1e-8
 MOST_DATA = 4000  # every rank holds a square matrix of that size
@@ -88,17 +92,48 @@ def _misfit_of(here: Solution) -> AnyMisfit:
     return Misfit(here) if isinstance(here, SteadySolution) else TransientMisfit(cast(TransientSolution, here))
 
 
+def _tables_of(misfit: AnyMisfit, known: dict[Hashable, Any]) -> Iterator[tuple[Indices, Array]]:
+    if isinstance(misfit, TransientMisfit):
+        yield from misfit.tables(ROW_ACCURACY)
+    elif misfit.size:
+        yield np.arange(misfit.size), np.array([row.array for row in misfit.rows(known, ROW_ACCURACY)])
+
+
+def _sweeps_of(misfit: AnyMisfit) -> float:
+    """For all its rows."""
+    return misfit.data.sweeps if isinstance(misfit, TransientMisfit) else misfit.size * misfit.model.has_sweeps
+
+
 def _has_no_other_terms(misfit: AnyMisfit, is_summed: bool) -> bool:
     """Than regularisers. A sum has taken those out of its steady experiments."""
     if isinstance(misfit, TapedMisfit):  # or it would have no data
         return True
-    forms = misfit.model.formulation
     if is_summed and isinstance(misfit, Misfit):
-        return all(term.form is not None and term.form.empty() for term in misfit.others.terms)
+        return _are_empty(misfit.others.terms)
+    return _are_regularisers(misfit.others.terms, misfit.model.formulation)
+
+
+def _are_empty(terms: Iterable[Term]) -> bool:
+    return all(term.form is not None and term.form.empty() for term in terms)
+
+
+def _are_regularisers(terms: Iterable[Term], forms: Formulation) -> bool:
     states = [each.value.function for each in forms.variables if each not in forms.inputs]
-    return all(
-        term.form is not None and not any(depends_on(term.form, each) for each in states)
-        for term in misfit.others.terms
+    return all(term.form is not None and not any(depends_on(term.form, each) for each in states) for term in terms)
+
+
+def is_linear_fit(model: Model) -> bool:
+    """Whether the forms show squares of data in time that are affine in the controls, and regularisers beside them."""
+
+    def is_linear(each: Model) -> bool:
+        if not isinstance(each, TransientModel) or (data := each.data_rows).has_losses:
+            return False
+        return _are_regularisers(data.others, each.formulation) and bool(data.size) and data.is_affine
+
+    if isinstance(model, SummedModel) and not all(isinstance(each, Across) for _, each in model.links.maps):
+        return False
+    return (
+        bool(model.steps) and not model.moves_mesh and all(model.joined(lambda: [*map(is_linear, model.experiments)]))
     )
 
 
@@ -144,15 +179,19 @@ class LeastSquares:
         space = preconditioning_space(here.space, stiff := here.stiff_metrics())
         if len(stiff) == len(space.blocks) and not self.model.steps:
             return space
-        found = here.regulariser
         if self.model.steps:  # a metric is of the terms at one time, and not of their integral
-            space = space.weighted(multiples_of(space, found.action))
+            space = space.weighted(multiples_of(space, self.regularisation))
         else:
+            found = here.regulariser
             multiples = found.multiples or Regulariser.within(self.model.controls, found.action).multiples or ()
             space = preconditioning_space(here.space.weighted(multiples), stiff)
         if not min(cast(list[float], space.weights)) > 0:
             raise SolveError("a control has no regulariser")
         return space
+
+    def regularisation(self, direction: Primal) -> Dual:
+        """In time: the regulariser's Hessian itself."""
+        return cast(TransientMisfit, self.misfits[0]).regularisation(direction)
 
     @cached_property
     def regularisers_slope(self) -> Dual:
@@ -161,13 +200,24 @@ class LeastSquares:
 
     def _count_sweeps(self, adjoints: int) -> None:
         """A steady problem's show among its linear solves."""
-        for _ in range(adjoints if self.model.has_sweeps else 0):
-            self.model.context.count("adjoint_solves", self.model.level)
+        if self.model.has_sweeps:
+            self.model.context.count("adjoint_solves", self.model.level, adjoints)
+
+    def tables(self) -> Iterator[tuple[Indices, Array]]:
+        """Some residuals' indices and their derivatives, until all have come that are not zero."""
+        sweeps = self.model.joined(lambda: [*map(_sweeps_of, self.misfits)])
+        self._count_sweeps(ceil(np.mean(sweeps)))
+        return self._tables()
+
+    def _tables(self) -> Iterator[tuple[Indices, Array]]:
+        return _tables_of(self.misfits[0], {})
 
     def rows(self) -> Array:
         """Each residual's derivative."""
-        self._count_sweeps(self.size)
-        return np.array([row.array for row in self.misfits[0].rows({}, ROW_ACCURACY)])
+        rows = np.zeros((self.size, self.here.point.array.size))
+        for indices, table in self.tables():
+            rows[indices] = table
+        return rows
 
     @property
     def is_worth_factoring(self) -> bool:
@@ -176,8 +226,8 @@ class LeastSquares:
 
     def gradients(self, rows: Array, free: Mask | None = None) -> Array:
         """In the regulariser's norm."""
-        space, varies = self.regulariser, any(block.times is not None for block in self.model.controls.blocks)
-        if len(rows) <= 1 or varies or not self.is_worth_factoring:
+        space = self.regulariser
+        if len(rows) <= 1 or not self.is_worth_factoring:
             return np.reshape(
                 [space.riesz(Dual(row, space.comm), free, ROW_ACCURACY).array for row in rows], rows.shape
             )
@@ -219,14 +269,40 @@ class SummedLeastSquares(LeastSquares):
     def regularisers_slope(self) -> Dual:
         return self.model.own.slope(self.here.point)
 
-    def rows(self) -> Array:
-        self._count_sweeps(self.size // self.experiments)
-        links, known = self.model.links, dict[Hashable, Any]()
-        links.load(self.here.point)
-        tables = self.model.joined(
-            lambda: [[links.pull_back(row).array for row in each.rows(known, ROW_ACCURACY)] for each in self.misfits]
+    @cached_property
+    def has_priors_alone(self) -> bool:
+        """As its regulariser."""
+        return not self.model.own.forms and all(
+            self.model.joined(lambda: [_are_empty(m.others.terms) for m in self.misfits])
         )
-        return np.array([row for table in tables for row in table])
+
+    def regularisation(self, direction: Primal) -> Dual:
+        def of_part(part: Solution, inner: Primal) -> Dual:
+            return (
+                TransientMisfit(part).regularisation(inner)
+                if isinstance(part, TransientSolution)
+                else 0.0 * Dual(inner.array, inner.comm)
+            )
+
+        return cast(SummedSolution, self.here).action(direction, of_part)
+
+    def _tables(self) -> Iterator[tuple[Indices, Array]]:
+        model, known, starts = self.model, dict[Hashable, Any](), np.append(0, self.ends)
+        model.links.load(self.here.point)
+
+        def of_experiment(misfit: AnyMisfit, index: int) -> Iterator[tuple[Indices, Array]]:
+            for indices, table in _tables_of(misfit, known):
+                if model.links.maps:
+                    table = np.array([model.links.pull_back(Dual(row, model.comm)).array for row in table])
+                yield starts[index] + indices, table
+
+        ours = list(map(of_experiment, self.misfits, model.indices))
+        if model.members.comm.size > 1:
+            yield from chain.from_iterable(model.joined(lambda: list(map(list, ours))))
+            return
+        tables = chain.from_iterable(ours)
+        while (found := model.each(lambda: next(tables, None))) is not None:
+            yield found
 
     def forward(self, direction: Primal, accuracy: float) -> Array:
         self.model.context.count("tangent_solves", self.model.level)

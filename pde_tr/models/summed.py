@@ -210,9 +210,9 @@ class Total:
         return self.model.links.pull_back(inner) + self.own.slope(self.point)
 
     def hessian(self, direction: Primal) -> Dual:
-        return self._action(direction, lambda part, inner: part.hessian(inner), self._inner_derivative)
+        return self.action(direction, lambda part, inner: part.hessian(inner), self._inner_derivative)
 
-    def _action(self, direction: Primal, work: Callable[[Any, Primal], Dual], first: Dual | None = None) -> Dual:
+    def action(self, direction: Primal, work: Callable[[Any, Primal], Dual], first: Dual | None = None) -> Dual:
         links = self.model.links
         inner = links.direction(self.point, direction)
         found = links.pull_back(self._sum(lambda part: work(part, inner)), first)
@@ -310,15 +310,15 @@ class SummedSolution(Total, Solution):
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         self.model.context.count("hessian_actions", self.model.level)
-        return self._action(direction, lambda part, inner: part.hessian(inner, accuracy), self._inner_derivative)
+        return self.action(direction, lambda part, inner: part.hessian(inner, accuracy), self._inner_derivative)
 
     def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         self.model.context.count("hessian_actions", self.model.level)
-        return self._action(direction, lambda part, inner: part.gauss_newton(inner, accuracy))
+        return self.action(direction, lambda part, inner: part.gauss_newton(inner, accuracy))
 
     @cached_property
     def regulariser(self) -> Regulariser:
-        action = partial(self._action, work=lambda part, inner: part.regulariser.action(inner))
+        action = partial(self.action, work=lambda part, inner: part.regulariser.action(inner))
         return Regulariser.of_action(self.model.controls, action)
 
     def stiff_metrics(self) -> dict[int, Metric]:

@@ -12,7 +12,7 @@ from pde_tr.problem.labels import integral_mistakes
 from pde_tr.problem.parts import points_mistake
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import AtPoints, Control, Statement, as_list, controls_of
-from pde_tr.problem.time_grid import is_wave, order_in_time
+from pde_tr.problem.time_grid import is_wave, order_in_time, slope_order
 from pde_tr.problem.types import Expr
 
 
@@ -62,7 +62,9 @@ def _mistakes(problem: Statement, output: object) -> Iterator[str]:
         return
     if extract_arguments(stated) and not (isinstance(stated, ufl.Form) and not stated.arguments()):
         yield "it contains a test or trial function. An output is a number: remove it."
-    if time_derivatives(stated) and (not is_wave(problem) or order_in_time(stated, problem.state) > 1):
+    if time_derivatives(stated) and (
+        not is_wave(problem) or order_in_time(stated, problem.state) > 1 or slope_order(problem, stated)
+    ):
         yield "it contains a Dt that the scheme does not keep at the end. Add a field to the state that equals it."
 
 

@@ -22,6 +22,10 @@ NULL_PIVOT = 1e-14  # of the scaled matrix, if it has a nullspace: MUMPS's defau
 FIRST_ROOM, SHORT_OF_ROOM = 100, (-8, -9, -11, -12, -14, -15, -17, -20)
 MOST_ROOM = 2**30  # it is a 32-bit integer
 SHORT_OF_MEMORY, SINGULAR = (-5, -7, -13, -19), (-6, -10)
+# CHOLMOD's supernodes make a factorisation fast. But if its columns are short, as in 2D, solves without them are several
+# times faster. Factoring again that way costs about so many solves, and is done once those have been spent.
+SHORT_COLUMNS, SOLVES_FOR_FACTORS = 100, 30
+BY_COLUMNS = {"mat_cholmod_final_super": 0, "mat_cholmod_final_asis": 0, "mat_cholmod_final_resymbol": 1}
 
 
 def has_positive_diagonal(matrix: Matrix) -> bool:
@@ -39,10 +43,12 @@ class Direct:
         self.matrix, self.package, self.name = matrix, package, f"a direct solver, {package}"
         self.operator, self.singular, self.room = matrix, singular, FIRST_ROOM
         self.refinements: int | None = None
+        self.solves = 0
+        """With the present factors."""
         self._create()
 
     def _create(self) -> None:
-        matrix, package = self.operator, self.package
+        matrix, package, self.is_by_columns = self.operator, self.package, False
         self.factors = PETSc.PC().create(matrix.petsc.comm)
         self.factors.setOperators(matrix.petsc)
         self.options: SolverOptions = {"mat_cholmod_print": 0} if package == "cholmod" else {}
@@ -63,9 +69,10 @@ class Direct:
     def update(self, slightly: bool) -> None:
         if self.package == "cholmod" and not is_symmetric(self.matrix):
             raise SolveError("the matrix is not symmetric")
-        with petsc_options(self.factors, self.options) if self.options else nullcontext():
-            self.factors.setUp()
-        self.options = {}
+        if self.is_by_columns and self.solves < SOLVES_FOR_FACTORS:
+            self.factors.destroy()
+            self._create()
+        self._factor()
         while (error := self._mumps_error()) in SHORT_OF_ROOM and 2 * self.room <= MOST_ROOM:
             self.room *= 2
             self.factors.destroy()
@@ -77,15 +84,34 @@ class Direct:
             raise SolveError(f"MUMPS has stopped with its error {error}, which its manual explains under INFOG(1)")
         if error or total(self.matrix.comm, self.factors.getFailedReason() != 0):
             raise SolveError("the matrix is singular")
-        self.refinements = None
+        self.refinements, self.solves = None, 0
+
+    def _factor(self) -> None:
+        with petsc_options(self.factors, self.options) if self.options else nullcontext():
+            self.factors.setUp()
+        self.options = {}
+
+    def _count(self, solves: int) -> None:
+        is_due, self.solves = self.solves < SOLVES_FOR_FACTORS <= self.solves + solves, self.solves + solves
+        if is_due and self.package == "cholmod" and not self.is_by_columns:
+            entries = self.factors.getFactorMatrix().getInfo()["nz_used"]
+            if entries <= SHORT_COLUMNS * self.operator.petsc.getSize()[0]:
+                self.factors.destroy()
+                self._create()
+                self.options, self.is_by_columns = {**self.options, **BY_COLUMNS}, True
+                self._factor()
 
     def _mumps_error(self) -> int:
         """The same on all ranks."""
         return min(self.factors.getFactorMatrix().getMumpsInfog(1), 0) if self.package == "mumps" else 0
 
+    @property
+    def is_proven(self) -> bool:
+        return self.refinements == 0 and not self.checks_all
+
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
         solution = self.substitute(rhs, transpose)
-        if self.refinements == 0 and not self.checks_all:
+        if self.is_proven:
             return solution
         residual = rhs - self.matrix.multiply(solution, transpose)
         defect = length(self.matrix.comm, residual) / length(self.matrix.comm, rhs)
@@ -95,8 +121,20 @@ class Direct:
         return solution + self.substitute(residual, transpose) if self.refinements else solution
 
     def substitute(self, rhs: Array, transpose: bool) -> Array:
-        is_transposed = transpose and self.package != "cholmod"
-        return apply(self.factors.applyTranspose if is_transposed else self.factors.apply, self.matrix, rhs)
+        """For a vector, or for each row of a table."""
+        self._count(1 if rhs.ndim == 1 else len(rhs))
+        factors, is_transposed = self.factors, transpose and self.package != "cholmod"
+        if rhs.ndim == 1:
+            return apply(factors.applyTranspose if is_transposed else factors.apply, self.operator, rhs)
+        solution, sizes = np.empty(rhs.shape), (self.operator.petsc.getSizes()[0], (None, len(rhs)))
+        tables = [  # our rows are PETSc's columns
+            PETSc.Mat().createDense(sizes, array=each.T, comm=factors.comm)
+            for each in (np.ascontiguousarray(rhs), solution)
+        ]
+        (factors.matApplyTranspose if is_transposed else factors.matApply)(*tables)
+        for each in tables:
+            each.destroy()
+        return solution
 
 
 class Reordered(Direct):
@@ -133,8 +171,8 @@ class Reordered(Direct):
             self.checks_all = not np.linalg.norm(defect) < 1e-7 * np.linalg.norm(probe)
 
     def substitute(self, rhs: Array, transpose: bool) -> Array:
-        solution, operation = np.zeros_like(rhs), self.factors.applyTranspose if transpose else self.factors.apply
-        solution[self.order] = apply(operation, self.reordered, rhs[self.order])
+        solution = np.zeros_like(rhs)
+        solution[..., self.order] = super().substitute(rhs[..., self.order], transpose)
         return solution
 
 

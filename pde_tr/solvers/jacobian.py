@@ -162,7 +162,7 @@ class Jacobian:
 
     def interior(self, values: Array) -> Array:
         values = values.copy()
-        values[self.fixed] = 0.0
+        values.T[self.fixed] = 0.0
         return values
 
     def normalised(self, solution: Array, transpose: bool = False) -> Array:
@@ -174,11 +174,16 @@ class Jacobian:
         return without(self.comm, self.right_nullspace if transpose else self.left_nullspace, self.interior(rhs))
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False, kept: LinearSolver | None = None) -> Array:
-        """With `kept`, by the factors of an earlier matrix."""
-        self.context.count("linear_solves", self.level)
+        """For a vector, or each row of a table. With `kept`, by the factors of an earlier matrix."""
+        if rhs.ndim == 2 and self.right_nullspace:
+            return np.array([self.solve(row, accuracy, transpose, kept) for row in rhs])
+        self.context.count("linear_solves", self.level, 1 if rhs.ndim == 1 else len(rhs))
         if kept is None and not (self.is_users and isinstance(self.solver.backend, UserSolver | None)):
             _ = self.matrix
-        solution = (kept or self.solver).solve(self.compatible(rhs, transpose), accuracy, transpose)
+        solver = kept or self.solver
+        solution = (solver.solve if rhs.ndim == 1 else solver.solve_many)(
+            self.compatible(rhs, transpose), accuracy, transpose
+        )
         return self.normalised(self.interior(solution), transpose)
 
     def correct(self, guess: Array | None, rhs: Array, tolerance: float, transpose: bool = False) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf, isfinite
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -56,6 +56,15 @@ class Backend(Protocol):
         """Raises `SolveError` if it cannot."""
 
 
+@runtime_checkable
+class Factors(Protocol):
+    @property
+    def is_proven(self) -> bool:
+        """Whether a solve needs no more than `substitute`."""
+
+    def substitute(self, rhs: Array, transpose: bool) -> Array: ...
+
+
 class LinearSolver:
     """Solves with the first backend that works. One that has failed is not tried again until `retry`."""
 
@@ -94,6 +103,16 @@ class LinearSolver:
                     raise SolveError(f"the linear solver ({failed.name}) failed: {reason}") from None
                 if not failed.is_direct:
                     self.notify(f"The linear solver ({failed.name}) failed: {reason}. Using {self.backend.name}.")
+
+    def solve_many(self, table: Array, accuracy: Accuracy, transpose: bool = False) -> Array:
+        """For each row. Once factors have passed their check, they take all other rows in one call."""
+        found: list[Array] = []
+        for index, row in enumerate(table):
+            if not self.change and isinstance(self.backend, Factors) and self.backend.is_proven:
+                rest = self.backend.substitute(table[index:], transpose)
+                return np.vstack([*found, rest]) if found else rest
+            found.append(self.solve(row.copy(), accuracy, transpose))
+        return np.reshape(found, table.shape)
 
 
 def cause_of(error: PETSc.Error) -> str:

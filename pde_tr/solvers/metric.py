@@ -1,7 +1,7 @@
 """Solves with Gram matrices."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,7 +14,7 @@ from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.blocks import System
-from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, direct_solvers
+from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, Direct, direct_solvers
 from pde_tr.solvers.linear import Accuracy, Backend, LinearSolver, apply, petsc_options
 from pde_tr.solvers.multigrid import multigrid_for
 from pde_tr.trust_region.space import ROUGH
@@ -56,6 +56,12 @@ class MatrixMetric:
     def _factors(self) -> SuperLU:
         return splu(self.matrix.scipy.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
 
+    @cached_property
+    def _direct(self) -> LinearSolver:
+        if isinstance(self.solver.backend, Direct):
+            return self.solver
+        return LinearSolver(self.comm, partial(direct_solvers, self.matrix), notify=lambda message: None)
+
     def apply(self, values: Array) -> Array:
         return self.matrix.multiply(values)
 
@@ -67,9 +73,11 @@ class MatrixMetric:
             return np.where(free, self.solve(np.where(free, values, 0.0), rtol), 0.0)
         if values.ndim == 1:
             return self.solver.solve(values, Accuracy(rtol))
-        if self.comm.size == 1:
-            return np.ascontiguousarray(self._factors.solve(values.T).T)
-        return np.array([self.solve(row.copy(), rtol) for row in values])
+        if self.comm.size > 1:
+            return self.solver.solve_many(values, Accuracy(rtol))
+        if len(self.diagonal) > PLAIN_LU_LIMIT:
+            return self._direct.solve_many(values, Accuracy(rtol))
+        return np.ascontiguousarray(self._factors.solve(values.T).T)
 
     def solve_part(self, values: Array, rtol: float, free: Mask) -> Array:
         """Solve with the free rows and columns alone."""

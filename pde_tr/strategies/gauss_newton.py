@@ -2,6 +2,8 @@
 
 Both need a `DataKernel`, which costs a solve or two for each of its rows. So it is first made when other steps have cost as
 much, and from then on at the optimum of the level below, unless one that was made on that level gave fast steps to the end.
+
+In time all rows may cost only a few sweeps. They are then the model itself, and its steps need no solve of the equations.
 """
 
 from dataclasses import replace
@@ -12,19 +14,26 @@ from typing import cast
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.levels.data_kernel import DataKernel
+from pde_tr.levels.data_kernel import (
+    COARSE_STEPS,
+    FEWEST_SOLVES,
+    DataKernel,
+    has_few_data,
+    iterations_of_cg,
+    price_of_rows,
+    solves_without_rows,
+)
 from pde_tr.levels.data_space import DataFace, DataSpace
-from pde_tr.models.least_squares import ROW_ACCURACY, LeastSquares
+from pde_tr.models.least_squares import ROW_ACCURACY, LeastSquares, is_linear_fit
 from pde_tr.models.model import Model, Solution
-from pde_tr.strategies.exact import Exact, quadratic
+from pde_tr.strategies.exact import ASSEMBLED_FORCING, Exact, quadratic
 from pde_tr.trust_region.coupled import Coupled
 from pde_tr.trust_region.curvature import Curvature, Subproblem
 from pde_tr.trust_region.model import EXACT_ACTION, Evaluation, Step
-from pde_tr.trust_region.radius import ACCEPTABLE, GOOD, MARGIN, forcing
+from pde_tr.trust_region.radius import ACCEPTABLE, GOOD, LOOSEST_FORCING, MARGIN, forcing
 from pde_tr.trust_region.state import State, Verdict
 from pde_tr.trust_region.vectors import Array, Mask, Primal, count
 
-FEWEST_SOLVES = 40  # a level that takes no more is served well by Newton's method, however few the data
 SLOW, SLOW_STEPS = 0.5, 2  # so many steps in a row that leave this share of the criticality need second derivatives
 
 
@@ -43,6 +52,8 @@ class GaussNewton(Curvature[Solution]):
         self.active: Mask = np.zeros(0, dtype=bool)
         """The linear constraints that have held the last point back."""
         self.newest: tuple[Solution, Step, Array, DataFace] | None = None
+        self.is_linear, self.revision = False, 0
+        """Whether the level's rows are the same at every control, and the revision of the objective that the kernel has."""
 
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
         here, fit = state.here, LeastSquares.of(state.here)
@@ -58,6 +69,9 @@ class GaussNewton(Curvature[Solution]):
         share = forcing(state)
         if is_newton:
             model = quadratic(state, here.hessian)
+        elif self._has_present_rows(state):
+            model = quadratic(state, lambda each: fit.regularisation(each) + data_space.kernel.action(each))
+            share = ASSEMBLED_FORCING if self.is_linear else share
         else:
             model = quadratic(state, partial(fit.here.gauss_newton, accuracy=EXACT_ACTION))
             model = replace(model, minimiser=partial(self._minimiser, state, fit) if is_free else None)
@@ -66,6 +80,14 @@ class GaussNewton(Curvature[Solution]):
             return Subproblem(model, share, columns)
         model = replace(model, precondition=data_space.precondition, precondition_descent=model.precondition)
         return Subproblem(model, share, columns | {"preconditioner": self.name})
+
+    def _has_present_rows(self, state: State[Solution]) -> bool:
+        """Whether the kernel holds this point's Gauss-Newton Hessian in time, as well as a step asks for it."""
+        if self.data_space is None or self.data_space.is_coarse or not state.here.model.steps:
+            return False
+        kernel = self.data_space.kernel
+        is_here = self.revision == state.revision and (self.is_linear or kernel.fit.here.point is state.here.point)
+        return is_here and kernel.missed <= LOOSEST_FORCING
 
     def _prepare(self, state: State[Solution], fit: LeastSquares, may_be_coarse: bool) -> None:
         earlier = self.data_space
@@ -76,15 +98,23 @@ class GaussNewton(Curvature[Solution]):
             is_proven = earlier and below and earlier.pair.coarse is below.model and not self.slow
             self.level, self.paid, self.slow, self.is_stale = fit.model, 0.0, 0, False
             self.data_space = self.weights = self.newest = None
-            if earlier and below and may_be_coarse and below.size == fit.size:
+            self.is_linear = is_linear_fit(fit.model)
+            is_own_cheap = fit.model.steps and price_of_rows(fit.model) <= COARSE_STEPS
+            if earlier and below and may_be_coarse and below.size == fit.size and not is_own_cheap:
                 self.data_space = DataSpace(earlier.kernel if is_proven else _kernel(below, rank), fit.model)
                 self.weights = below.residual
                 return
         # A kernel has paid off below, but that of another level cannot serve here.
         is_due = earlier is not None and (self.data_space is None or (earlier.is_coarse and not may_be_coarse))
-        is_wanted = self.data_space is None or self.slow or self.is_stale
-        if is_due or (is_wanted and _solves(fit.model) - self.paid >= max(_price(fit, rank), FEWEST_SOLVES)):
-            self.data_space = DataSpace(_kernel(fit, rank), fit.model)
+        is_wanted, spent = self.data_space is None or self.slow or self.is_stale, _solves(fit.model) - self.paid
+        is_due |= bool(is_wanted) and spent >= max(_price(fit, rank), FEWEST_SOLVES)
+        if fit.model.steps and not is_due and (price := _price_of_all_data(fit)) <= solves_without_rows(fit.model):
+            if self.data_space is None:
+                is_due = spent >= price or (not self.paid and spent + _sweeps_of_cg(fit) >= price)
+            else:
+                is_due = spent >= price and not self.is_linear
+        if is_due and not self._has_present_rows(state):
+            self.data_space, self.revision = DataSpace(_kernel(fit, rank), fit.model), state.revision
             self.paid, self.is_stale, self.newest = _solves(fit.model), False, None
 
     def _minimiser(self, state: State[Solution], fit: LeastSquares, radius: float, forcing: float) -> Step | None:
@@ -112,7 +142,7 @@ class GaussNewton(Curvature[Solution]):
         if not step.predicted > 0:
             self.slow += 1
             return None
-        if step.correction:
+        if step.correction or (self.is_linear and self._has_present_rows(state)):
             return step
         here, data_space, fit = state.here, self.data_space, LeastSquares.of(state.here)
         assert data_space is not None and fit is not None
@@ -152,20 +182,31 @@ def _is_free(here: Solution) -> bool:
 
 
 def _price_of_all_data(fit: LeastSquares) -> float:
-    """In the units of `_solves`. In time, a datum's adjoint is of its own experiment, and starts at its own time."""
-    return inf if not fit.is_small else fit.size / (2 * fit.experiments) if fit.model.steps else fit.size
+    """In the units of `_solves`. The members of an ensemble hand each other their rows all at once."""
+    if fit.model.steps and (fit.is_small or len(fit.misfits) == fit.experiments):
+        return price_of_rows(fit.model)
+    return fit.size if fit.is_small else inf
+
+
+def _sweeps_of_cg(fit: LeastSquares) -> float:
+    """That Newton's steps would take. The slope and the residuals are a Rayleigh quotient of the kernel."""
+    try:
+        largest = fit.regulariser.dual_norm(fit.here.derivative) ** 2 / (fit.residual @ fit.residual or inf)
+    except SolveError:
+        return 0.0
+    return 2 * min(iterations_of_cg(float(largest)), fit.size)
 
 
 def _price(fit: LeastSquares, rank: int) -> float:
     """Of a kernel. Lanczos' iteration takes two solves for each row. A steady problem's adjoints are cheaper all at once."""
     if fit.model.has_sweeps:
         return min(_price_of_all_data(fit), 2 * rank)
-    return fit.size if fit.is_small else 2 * rank * fit.experiments
+    return fit.size if has_few_data(fit) else min(_price_of_all_data(fit), 2 * rank * fit.experiments)
 
 
 def _kernel(fit: LeastSquares, rank: int) -> DataKernel:
     _ = fit.regulariser  # if there is none, that shows before any solve
-    is_whole = _price_of_all_data(fit) <= max(_price(fit, rank), FEWEST_SOLVES)
+    is_whole = _price_of_all_data(fit) <= max(_price(fit, rank), solves_without_rows(fit.model))
     return DataKernel.of_all_data(fit) if is_whole else DataKernel.by_lanczos(fit)
 
 

@@ -51,6 +51,11 @@ def lengths(comm: Communicator, values: Array, parts: Sequence[slice]) -> Array:
     return np.sqrt(squares if comm.size == 1 else np.sum(comm.allgather(squares), axis=0))
 
 
+def rows_in_cache(comm: Communicator, size: int) -> int:
+    """Of a table whose rows have this size on this rank. They fill 2 MB, and are at least enough to repay a call."""
+    return int(max(250_000 // max([1, *comm.allgather(size)]), 16))
+
+
 class Vector:
     """This rank's entries of a vector. The entries are never changed in place."""
 

@@ -9,9 +9,10 @@ from math import log2
 import numpy as np
 
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes
+from pde_tr.levels.data_kernel import DataKernel, has_cheap_rows, whole_kernel
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
-from pde_tr.models.least_squares import LeastSquares
+from pde_tr.models.least_squares import is_linear_fit
 from pde_tr.models.model import Model
 from pde_tr.models.summed import SummedModel, SummedSolution
 from pde_tr.models.tapes.statement import unpacked
@@ -133,10 +134,11 @@ class Gaussian:
 def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Generator) -> OnLevel:
     """On the coarsest level from which the finest can be extrapolated to within `rtol`."""
     finest, below, last_change = levels.finest, None, None
-    if finest.dofs > SMALL:  # the trend is measured between meshes that are near each other, and cheap
+    is_dear = finest.dofs > SMALL and not (is_linear_fit(finest) and has_cheap_rows(finest))
+    if is_dear:  # the trend is measured between meshes that are near each other, and cheap
         levels.descend([4.0 if finest.dofs > 4**finest.mesh.topological_dimension * SMALL else 2.0, 2.0])
     usable = [level for level in range(len(levels) - 1) if levels.unknowns(level) >= COARSEST]
-    for level in usable if finest.dofs > SMALL else ():
+    for level in usable if is_dear else ():
         with suppress(SolveError, ProblemError):  # a level may be too coarse to state the problem on
             if (
                 are_levels_of_one_problem(model := levels[level], finest)
@@ -178,13 +180,11 @@ def _trend(below: OnLevel, here: OnLevel) -> tuple[Array, float]:
 
 def spectrum(
     here: SummedSolution, prior: Priors, first: Iterable[Array], rtol: float, watched: Callable[[LowRank], Array]
-) -> tuple[LowRank, Array | None]:
-    """From each residual's derivative, which is returned too; or else from actions, as in `from_actions`."""
+) -> tuple[LowRank, DataKernel | None]:
+    """From the kernel of all data, which is returned too; or else from actions, as in `from_actions`."""
     model = here.model
-    fit = None if model.own.forms or model.has_sweeps else LeastSquares.of(here)
-    if fit and fit.is_small:
-        rows = fit.rows()
-        return LowRank.of(model.comm, rows, fit.gradients(rows), rtol**2), rows
+    if kernel := whole_kernel(here, rtol):
+        return LowRank.of(model.comm, kernel.rows, kernel.gradients, rtol**2), kernel
 
     def hessian(values: Array) -> Array:
         return here.gauss_newton(Primal(values, model.comm), SOLVES).array - prior.precision(values)

@@ -29,18 +29,18 @@ class Sensitivity:
         model = here.model
         self.model, self.factors, self.priors, self.comm = model, dict(factors), model.priors, model.comm
         prior = Priors(model, np.random.default_rng([0, model.comm.rank]))
-        self.low_rank, rows = spectrum(here, prior, [], SPECTRUM, _directions_decided)
+        self.low_rank, kernel = spectrum(here, prior, [], SPECTRUM, _directions_decided)
         readings, vectors = Readings.of(here), self.low_rank.vectors
         self.has_readings = bool(readings.is_robust.any() or any(readings.names))
         """Otherwise the misfit's slope and spectrum say all."""
         self.rows, self.hessian = np.zeros((0, len(vectors))), np.diag(self.low_rank.eigenvalues)
         self.has_other_terms = not self.has_readings or bool(model.own.forms) or LeastSquares.of(here) is None
         if self.has_readings:
-            if rows is None:
+            if kernel is None:
                 forward = partial(misfit_at_points(here).forward, accuracy=ROW_ACCURACY)
                 changes = np.reshape([forward(Primal(each, self.comm)) for each in vectors], (-1, readings.data.size)).T
             else:
-                changes = total(self.comm, rows @ vectors.T)
+                changes = kernel.changes(vectors)
             scales = np.sqrt(readings.weights * readings.loss_weights)
             self.rows = changes / np.where(scales > 0, scales, 1.0)[:, None]
             values, shares = np.linalg.eigh(self.hessian - changes.T @ changes)

@@ -40,6 +40,7 @@ measurements:
       aquifer: {levels: 6, posterior: true}
       sparse_control: {levels: 8}
       tank: {levels: 0}
+      tsunami: {levels: 1, posterior: true}
   seismic_speed: {kind: seismic_speed}
   shapes:
     kind: all_examples

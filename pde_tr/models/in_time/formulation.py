@@ -11,6 +11,7 @@ from ufl.algorithms import extract_type
 from pde_tr.backend.interface import Field, constant_setter
 from pde_tr.fem.forms import Variable, differentiate, rate_of, variables_for
 from pde_tr.fem.nodal import Nodal, add, by_field, nodal_reader, shaped
+from pde_tr.fem.receivers import Identity
 from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.in_time.differences import Differences, saturated
@@ -170,7 +171,10 @@ class Initial:
                 continue
             space = field.collapse() if len(layout.space) > 1 else layout.space
             expression = forms.at_nodes(shaped(value, space, what), space)
-            if any(depends_on(expression, control.value.function) for control in forms.controls):
+            same = [each for each in forms.controls if each.value.function is expression and each.value.space == space]
+            if same:
+                self.controlled.append((part, Identity(same[0], forms.controls)))
+            elif any(depends_on(expression, control.value.function) for control in forms.controls):
                 self.controlled.append((part, Nodal(expression, space, forms.controls)))
             else:
                 is_plain = is_number_space(space) or isinstance(value, int | float)

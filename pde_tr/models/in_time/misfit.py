@@ -1,9 +1,7 @@
 """The misfit at points of one experiment in time: its residuals, their tangent and its transpose."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
@@ -12,29 +10,23 @@ from pde_tr.models.in_time.sweeps import Slots
 from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.models.point_term import PointTerm
 from pde_tr.models.terms import Sum
-from pde_tr.trust_region.vectors import Array, Dual, Primal
+from pde_tr.trust_region.vectors import Array, Dual, Indices, Primal
 
 
 class TransientMisfit:
     def __init__(self, here: TransientSolution) -> None:
         self.here, self.model = here, here.model
-        samples = (sample for step in self.model.grid for stage in step.stages for sample in stage.terms)
-        # By term and then by time, so that the same observations have the same order on every time grid.
-        squares = sorted((each for each in samples if isinstance(each.term, PointTerm)), key=lambda each: each.index)
-        squares = [each for each in squares if each.weight > 0]  # some schemes have a negative weight
-        ends = list(accumulate((each.term.size for each in squares), initial=0))
-        self.places = {
-            each.term: (slice(*at), each.weight**0.5) for each, at in zip(squares, pairwise(ends), strict=True)
-        }
-        self.others, self.size = Sum([term for term in self.model.terms if term not in self.places]), ends[-1]
+        self.data = self.model.data_rows
+        self.places, self.size = self.data.places, self.data.size
+        self.others = Sum(self.data.others)
 
     def residual(self) -> Array:
-        return self._read(((step, slots, None) for step, slots in self.here.forwards()))
+        return self._read(((step, slots, None) for step, slots in self.here.forwards()), PointTerm.residual)
 
     def forward(self, direction: Primal, accuracy: float) -> Array:
-        return self._read(self.here.tangents(direction, accuracy))
+        return self._read(self.here.tangents(direction, accuracy), PointTerm.residual_change)
 
-    def _read(self, steps: Iterator[tuple[TimeStep, Slots, Slots | None]]) -> Array:
+    def _read(self, steps: Iterator[tuple[TimeStep, Slots, Slots | None]], read: Callable[[PointTerm], Array]) -> Array:
         found = np.zeros(self.size)
         for step, slots, changes in steps:
             for stage in step.stages:
@@ -42,7 +34,7 @@ class TransientMisfit:
                     self.model.stepper.load(stage, slots, changes)
                 for term in terms:
                     at, scale = self.places[term]
-                    found[at] = scale * (term.residual() if changes is None else term.residual_change())
+                    found[at] = scale * read(term)
         return found
 
     def backward(self, weights: Array, accuracy: float) -> Dual:
@@ -53,6 +45,17 @@ class TransientMisfit:
         }
         return self.here.derivative_of(gradients, accuracy)
 
-    def rows(self, known: dict[Hashable, Any], accuracy: float) -> Iterator[Dual]:
-        """Each residual's derivative, by a sweep back from its time."""
-        return (self.backward(np.eye(1, self.size, index)[0], accuracy) for index in range(self.size))
+    def tables(self, accuracy: float) -> Iterator[tuple[Indices, Array]]:
+        """Some residuals' indices, and their derivatives. Those of missing data do not come."""
+        if self.data.has_losses:
+            scales = self._read(((step, slots, None) for step, slots in self.here.forwards()), lambda term: term.scales)
+        else:
+            scales = np.concatenate([np.zeros(0), *(share * term.scales for term, (_, share) in self.places.items())])
+        self.model.load(self.here)
+        for indices, table in self.data.tables(self.here.backwards, accuracy):
+            table *= scales[indices, None]
+            yield indices, table
+
+    def regularisation(self, direction: Primal) -> Dual:
+        """The Hessian's action of the other terms."""
+        return self.here.curvature_of(self.model.terms_of_controls.difference(self.places), direction)

@@ -60,18 +60,50 @@ class ControlSum:
     def add_difference(self, control: int, step: int, factor: float, part: Array | None) -> None:
         """Of what reads this multiple of the control's change over the step."""
         if part is not None:
-            values = factor * part[self.controls.blocks[control].spatial.index]
-            self.sums[control][step] -= values
-            self.sums[control][step + 1] += values
+            values = factor * part[..., self.controls.blocks[control].spatial.index]
+            self._add(control, step, -values)
+            self._add(control, step + 1, values)
 
     def add_at(self, control: int, step: int, share: float, part: Array | None) -> None:
-        block, rows = self.controls.blocks[control], self.sums[control]
+        block = self.controls.blocks[control]
         if part is not None and block.times is None:
-            rows[0] += part[block.index]
+            self._add(control, 0, part[..., block.index])
         elif part is not None:
-            values = part[block.spatial.index]
-            rows[step] += (1 - share) * values
-            rows[step + 1] += share * values
+            values = part[..., block.spatial.index]
+            self._add(control, step, (1 - share) * values)
+            self._add(control, step + 1, share * values)
+
+    def _add(self, control: int, node: int, values: Array) -> None:
+        self.sums[control][node] += values
 
     def dual(self) -> Dual:
         return Dual(np.concatenate([rows.reshape(-1) for rows in self.sums]), self.controls.comm)
+
+
+class ControlSums(ControlSum):
+    """For each of many right-hand sides. A part has a row for each of the first of them."""
+
+    def __init__(self, controls: Controls, count: int) -> None:
+        super().__init__(controls)
+        self.count, self.sums = count, [np.zeros((b.nodes, count, b.spatial.size)) for b in controls.blocks]
+
+    @classmethod
+    def stacked(cls, parts: Sequence["ControlSums"]) -> "ControlSums":
+        found = cls(parts[0].controls, sum(each.count for each in parts))
+        found.sums = [np.concatenate(tables, axis=1) for tables in zip(*(each.sums for each in parts), strict=True)]
+        return found
+
+    def _add(self, control: int, node: int, values: Array) -> None:
+        self.sums[control][node, : len(values)] += values
+
+    def earlier(self, rows: Sequence[int], steps: int) -> "ControlSums":
+        """A copy of these rows, as if all had happened so many steps earlier."""
+        found = ControlSums(self.controls, len(rows))
+        for block, new, old in zip(self.controls.blocks, found.sums, self.sums, strict=True):
+            kept = old[0 if block.times is None else steps :, rows]
+            new[: len(kept)] = kept
+        return found
+
+    def table(self) -> Array:
+        """With a row for each right-hand side."""
+        return np.hstack([each.swapaxes(0, 1).reshape(self.count, each.size // self.count) for each in self.sums])

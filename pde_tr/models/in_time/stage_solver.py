@@ -219,6 +219,13 @@ class StageSolver:
             return self.root(residual, guess, tolerance, transpose, np.zeros_like(guess))
         return guess + self.jacobian.solve(-residual(guess), Accuracy(tolerance), transpose, factors)
 
+    def many_transposed(self, table: Array, tolerance: float) -> Array:
+        """Solves with the transpose of the loaded stage's own matrix, for each row."""
+        factors = None if self.is_constant else self._kept_factors(keep=False)
+        if factors is None and not (self.is_constant and self.assembled_for.get(self.stage.kind) == self.stage.shift):
+            self.refresh()
+        return self.jacobian.solve(table, Accuracy(tolerance), True, factors)
+
     @cached_property
     def capacity(self) -> int:
         if self.jacobian.is_users or not isinstance(self.jacobian.solver.backend, Direct | None):

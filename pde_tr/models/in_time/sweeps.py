@@ -215,7 +215,7 @@ class Stepper:
         return self.solver.root(residual, self._on_boundary(stage, guess), self.context.accuracy)
 
     @contextmanager
-    def _at_boundary(self, stage: Stage, changes: bool = False) -> Iterator[None]:
+    def at_boundary(self, stage: Stage, changes: bool = False) -> Iterator[None]:
         """At the time whose Dirichlet values the stage's own slot takes."""
 
         def move(to: Stage) -> None:
@@ -230,7 +230,7 @@ class Stepper:
 
     def _on_boundary(self, stage: Stage, guess: Array) -> Array:
         key = (stage.ahead or stage).time if self.boundary_varies else None
-        with self._at_boundary(stage):
+        with self.at_boundary(stage):
             if key not in self.boundary_values:
                 self.boundary_values[key] = self.boundary.given_values()
             return self.boundary.impose(self.solver.normalised(guess), self.boundary_values[key])
@@ -238,7 +238,7 @@ class Stepper:
     def _boundary_change(self, stage: Stage) -> Array:
         if not self.boundary.controlled or stage.held is None:
             return self.zero
-        with self._at_boundary(stage, changes=True):
+        with self.at_boundary(stage, changes=True):
             return scaled(stage.held, self.boundary.tangent())
 
     def through_boundary(
@@ -247,7 +247,7 @@ class Stepper:
         """By control: the derivative through the Dirichlet values, and their curvature with an `earlier` reaction."""
         if reaction is None:
             return [None] * len(self.forms.controls)
-        with self._at_boundary(stage, changes=earlier is not None):
+        with self.at_boundary(stage, changes=earlier is not None):
             return [
                 add(
                     self.boundary.pull_back(control, reaction),

@@ -1,7 +1,7 @@
 """A finished time integration: its exact discrete adjoint and its Hessian actions, from kept or recomputed states."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
@@ -18,6 +18,7 @@ from pde_tr.models.form_solution import FormSolution
 from pde_tr.models.in_time.controls import TimeBlock
 from pde_tr.models.in_time.integration import Integration
 from pde_tr.models.in_time.objective import Sample
+from pde_tr.models.in_time.rows import DataRows
 from pde_tr.models.in_time.stage_controls import ControlSum
 from pde_tr.models.in_time.stages import Stage, TimeStep, combine
 from pde_tr.models.in_time.sweeps import Multipliers, Slots, handed_on
@@ -47,6 +48,10 @@ class _FirstOrder(NamedTuple):
 
 
 class TransientModel(Integration):
+    @cached_property
+    def data_rows(self) -> DataRows:
+        return DataRows(self)
+
     def evaluate(
         self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
     ) -> "TransientSolution":
@@ -301,16 +306,20 @@ class TransientSolution(FormSolution):
         self.model.load(self)
 
     def _regularisation(self, direction: Primal) -> Dual:
+        return self.curvature_of(self.model.terms_of_controls, direction)
+
+    def curvature_of(self, terms: Collection[Term], direction: Primal) -> Dual:
+        """At a fixed state."""
         model, stepper = self.model, self.model.stepper
         total, inputs = ControlSum(model.controls), model.formulation.inputs
-        if not model.terms_of_controls:
+        if not terms:
             return total.dual()
         stepper.set_direction(direction)
         for variable in model.formulation.unknowns:
             variable.change.write(stepper.zero)
         for step, slots in self.forwards():
             for stage in step.stages:
-                if own := [sample for sample in stage.terms if sample.term in model.terms_of_controls]:
+                if own := [sample for sample in stage.terms if sample.term in terms]:
                     stepper.load(stage, slots)
                     stepper.direction.write(stage)
                     total.add(stage, [stepper.sampled(replace(stage, terms=own), "hessian", each) for each in inputs])

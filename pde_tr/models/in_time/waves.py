@@ -72,6 +72,9 @@ class Division(StageSolver):
             self.known = shift, self.inverse(np.sum([shares[rate] * of.sums() for rate, of in self.lumps.items()], 0))
         return guess - self.known[1] * defect
 
+    def many_transposed(self, table: Array, tolerance: float) -> Array:
+        return self.root(lambda _: -table, np.zeros(table.shape[1]), tolerance)
+
 
 class CentralDifferences(Newmark):
     solver: Division
