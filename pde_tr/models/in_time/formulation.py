@@ -35,7 +35,7 @@ class TimeFormulation(Formulation):
         """By control in time, if a term or a constraint has `Dt` of any: its slope on the present step."""
         self.inputs = [*self.controls, *self.slopes.values()]
         self.variables += self.slopes.values()
-        self.replacements |= {each.value.function: each.value.function for each in self.slopes.values()}
+        self.replacements |= {each.value.function: each.value.function for each in self.variables}
         self.t = self.replacements[self.problem.time.t] = fd.Constant(float(self.problem.time.t))
         self.clock, self.clocks = constant_setter(self.t), [self.t]
         self.differences: Differences | None = None
