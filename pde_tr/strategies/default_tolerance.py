@@ -79,7 +79,9 @@ class DefaultTolerance(Reviser[Solution]):
     def _error(self, here: Solution) -> float:
         """It changes little as the control settles, so it is estimated anew only when the steps have doubled."""
         memory = self.memory
-        if self.gradual and memory.value_below is not None:  # its multipliers are too rough to price another level's stress
+        if (
+            self.gradual and memory.value_below is not None
+        ):  # its multipliers are too rough to price another level's stress
             memory.error = abs(here.objective - memory.value_below)
         elif len(memory.descent.values) >= 2 * memory.estimated_at:
             memory.error, memory.estimated_at = (
