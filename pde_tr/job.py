@@ -18,6 +18,7 @@ from pathlib import Path
 
 from pde_tr.errors import ProblemError
 from pde_tr.inputs import RECORD, File, change_since, inputs_from
+from pde_tr.launcher import launched
 from pde_tr.reads import accesses, prepare
 from pde_tr.results.disk import flush, make_folder, write_whole
 from pde_tr.results.folder import (
@@ -38,15 +39,10 @@ from pde_tr.trust_region.status import Status
 PRE_EMPTIONS = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP, signal.SIGXCPU)
 KEY, LOG_LINES, CAUSE_LINES = "job.key", 200, 8
 READS, STAMPS, MESHES = ".reads", Path(".snakemake", "pde_tr"), Path(".snakemake", "pde_tr_meshes")
-# Two jobs on one machine would be bound to the same cores, and a core's second thread would not count as a place.
-LOCAL_MPI = {
-    "PRTE_MCA_hwloc_default_binding_policy": "none",
-    "OMPI_MCA_hwloc_base_binding_policy": "none",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-}
-# Slurm may give a job two tasks on the two threads of one core, to which mpiexec would not bind them.
-BATCH_MPI = {"PRTE_MCA_hwloc_default_binding_policy": "core:overload-allowed"}
+OUT_OF_MEMORY = (
+    "The run was killed although its job was not stopped, which means that it ran out of memory. Raise mem_mb, or give it "
+    "more ranks. It then goes on from its last save.\n"
+)
 
 
 def run_job(name: str, digest: str, command: list[str]) -> int:
@@ -68,7 +64,10 @@ def run_job(name: str, digest: str, command: list[str]) -> int:
         flush(out.parent)
         return 0
     is_stopped = signals or any(status in (-number, 128 + number) for number in PRE_EMPTIONS)
-    if ending or is_stopped or FULL_DISK in log or IN_USE in log:
+    # Slurm signals all of a job's processes when it ends the job. The kernel kills the largest alone, and would again.
+    if "SLURM_JOB_ID" in os.environ and not signals and status in (-signal.SIGKILL, 128 + signal.SIGKILL):
+        log += OUT_OF_MEMORY
+    elif ending or is_stopped or FULL_DISK in log or IN_USE in log:
         (work / FAILURE).write_text(f"{log}The run was stopped. It resumes when the study runs again.\n", "utf-8")
         return 1
     out.mkdir(parents=True, exist_ok=True)
@@ -148,7 +147,8 @@ def _record_inputs(work: Path, key: list[str]) -> None:
 
 def _run(command: list[str], work: Path) -> tuple[int, str, set[int]]:
     """Its exit status, the end of its output, and the signals that told it to stop."""
-    environment = {**(BATCH_MPI if "SLURM_JOB_ID" in os.environ else LOCAL_MPI), **os.environ, **prepare(work / READS)}
+    ranks, own = int(command[2]) if command[0] == "mpiexec" else 1, command[command.index("pde-tr") :]
+    command, environment = launched(ranks, own, {**os.environ, **prepare(work / READS)})
     environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", SHARED_MESHES: str(MESHES)}
     signals, warning = set[int](), seconds_until_warning()
     with subprocess.Popen(

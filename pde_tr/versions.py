@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
+from typing import Any
 
 from pde_tr.errors import ProblemError
 
@@ -43,8 +44,11 @@ def check_firedrake() -> None:
     warnings.warn(" ".join(filter(None, [f"{works}.", fallback, checks, cure])), stacklevel=3)
 
 
-def check_build() -> None:
-    """Refuse a Firedrake whose numbers are not real doubles or whose kernels may be wrong, and an unknown back end."""
+def check_build(comm: Any = None) -> None:
+    """Refuse a Firedrake whose numbers are not real doubles or whose kernels may be wrong, and an unknown back end.
+
+    If all ranks of a `comm` call this, only one asks the compiler for its version.
+    """
     scalar = import_module("firedrake").PETSc.ScalarType.__name__
     if scalar != "float64":
         raise ProblemError(
@@ -57,16 +61,21 @@ def check_build() -> None:
         compiler = import_module("pde_tr.backend.internals.compiler")
     except ImportError:  # of a release without PyOP2, whose user `check_firedrake` sends to the doctor
         return
+    if comm is not None:
+        compiler.probe(comm)
     if not compiler.avoid_wrong_vectorisation():
         raise ProblemError(
             f"{compiler.faulty_compiler()} compiles some of Firedrake's kernels wrongly, and this program has run kernels "
             "before pde_tr could prevent that. Start it again with `import pde_tr` directly after the import of "
             f"Firedrake, or after `export PYOP2_CFLAGS={compiler.FLAG}`."
         )
+    compiler.keep_kernels_apart()
 
 
 def guard_kernels() -> None:
     """As early as can be without importing Firedrake. What is wrong is said once pde_tr is used."""
     if "firedrake" in sys.modules:
         with suppress(ImportError, AttributeError, TypeError):  # of another release
-            import_module("pde_tr.backend.internals.compiler").avoid_wrong_vectorisation()
+            compiler = import_module("pde_tr.backend.internals.compiler")
+            if compiler.avoid_wrong_vectorisation():  # else the folder of the earlier kernels must stay known
+                compiler.keep_kernels_apart()

@@ -9,9 +9,11 @@ from tempfile import TemporaryDirectory
 
 import pytest
 from helpers import command
+from pyop2.configuration import configuration
 from test_workflow import ONE_CORE, ROOT, SCRIPT, snakemake, summary
 
 import pde_tr as tr
+from pde_tr.kernel_cache import folder_for_processor
 
 pytestmark = [pytest.mark.long, pytest.mark.xdist_group("slurm")]
 SLURM = ROOT / "workflows" / "slurm"
@@ -59,7 +61,9 @@ def slurm():
         # The daemons would hold a pipe open.
         done = command("sh", "-c", '"$0" start "$1" >"$1/start.log" 2>&1', SLURM / "one-node", folder)
         assert done.returncode == 0, Path(folder, "start.log").read_text()
-        yield {"SLURM_CONF": f"{folder}/slurm.conf"}
+        # The jobs find the kernels that other tests have compiled.
+        Path(folder_for_processor(folder)).symlink_to(configuration["cache_dir"])
+        yield {"SLURM_CONF": f"{folder}/slurm.conf", "PYOP2_CACHE_DIR": folder_for_processor(folder)}
         command(SLURM / "one-node", "stop", folder)
 
 

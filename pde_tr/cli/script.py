@@ -10,6 +10,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes, suggest
+from pde_tr.kernel_cache import databases_on_this_node, is_batch_job, processor
+from pde_tr.launcher import check_ranks
 from pde_tr.scripts import bundled_scripts, find_script, mismatch, script_digest
 from pde_tr.versions import check_build, check_firedrake
 
@@ -45,7 +47,8 @@ def parse_value(text: str) -> object:
 def start_firedrake() -> None:
     del sys.argv[1:]  # PETSc would take our flags for its own
     try:
-        import firedrake  # noqa: F401
+        with databases_on_this_node():
+            from firedrake import COMM_WORLD
     except ImportError as error:
         raise ProblemError(
             f"Firedrake cannot be imported ({error}). Run `pde-tr doctor` to see how to get it."
@@ -54,7 +57,13 @@ def start_firedrake() -> None:
         check_firedrake()
     except ImportError as error:
         raise ProblemError(str(error)) from None
-    check_build()
+    check_ranks(COMM_WORLD.size)
+    if is_batch_job() and len(set(COMM_WORLD.allgather(processor()))) > 1:
+        raise ProblemError(
+            "this job's nodes have different processors, which cannot share kernels. Ask for one kind of node, as with "
+            "Slurm's --constraint."
+        )
+    check_build(COMM_WORLD)
     with suppress(ImportError):
         import irksome  # noqa: F401  (it refuses to be imported once a script has assembled something)
 

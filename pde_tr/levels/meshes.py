@@ -1,6 +1,7 @@
 """Mesh hierarchies that keep the shape of a mesh whose coordinates were moved. Firedrake's own lose it silently."""
 
 from itertools import pairwise
+from math import ceil, log2
 
 import firedrake as fd
 import numpy as np
@@ -8,16 +9,18 @@ from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
-from pde_tr.backend.interface import Field
+from pde_tr.backend.interface import Field, owned_cells
 from pde_tr.backend.internals.objects import writable_coordinates
 from pde_tr.errors import ProblemError
 from pde_tr.fem.hierarchy import Refinements, cell_count, meshes_up_to, vertex_points
 from pde_tr.fem.orientation import Orientation
-from pde_tr.levels.refinement import refined
+from pde_tr.levels.refinement import IMBALANCE, balanced, refined
 from pde_tr.machine import BYTES_PER_CELL, memory_here
 from pde_tr.problem.statement import is_list
 from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import Array
+
+CELLS_TO_SHARE = 20  # for each rank: one more or less is then 5%
 
 
 def meshes_for(mesh: Mesh) -> list[Mesh]:
@@ -96,7 +99,7 @@ def is_moved(mesh: Mesh) -> bool:
 
 
 def refine(mesh: Mesh, levels: int) -> Mesh:
-    """The mesh refined uniformly, as the finest level of a hierarchy."""
+    """The mesh refined uniformly, as the finest level of a hierarchy; or a list of the levels, if one is shared out anew."""
     meshes_for(mesh)
     if levels == 0:
         return mesh
@@ -108,7 +111,24 @@ def refine(mesh: Mesh, levels: int) -> Mesh:
         raise ProblemError(f"{levels} levels need at least {needed / 1e9:.3g} GB, more than there is. Ask for fewer.")
     if mesh.extruded or _degree(mesh) > 1:
         raise ProblemError("an extruded or curved mesh cannot be refined here. Let mesh() return its MeshHierarchy.")
-    if not is_moved(mesh):
+    # Refinement keeps each rank's share, however uneven. The first level with enough cells to even that out gets its own.
+    first = max(ceil(log2(CELLS_TO_SHARE * mesh.comm.size / cell_count(mesh)) / mesh.topological_dimension), 0)
+    sizes = mesh.comm.allgather(owned_cells(mesh))
+    if first > levels or max(sizes) <= IMBALANCE * np.mean(sizes) or not _is_plain(mesh):
+        return _uniformly_refined(mesh, levels)
+    *below, uneven = meshes_up_to(_uniformly_refined(mesh, first))
+    above = _uniformly_refined(balanced(uneven, spare_cells=0), levels - first)
+    return [*below, *meshes_up_to(above)] if below else above
+
+
+def _is_plain(mesh: Mesh) -> bool:
+    """A copy of another would lose its periods, or the curved surface onto which it is refined."""
+    is_flat = mesh.geometric_dimension == mesh.topological_dimension and not hasattr(mesh, "netgen_mesh")
+    return is_flat and _plex_coordinates(mesh) is not None
+
+
+def _uniformly_refined(mesh: Mesh, levels: int) -> Mesh:
+    if levels and not is_moved(mesh):
         return fd.MeshHierarchy(mesh, levels)[-1]
     for _ in range(levels):
         mesh = refined(mesh)

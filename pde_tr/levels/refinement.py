@@ -79,10 +79,10 @@ def refined(mesh: Mesh, rounds: Indices | None = None, curves: Curves = None) ->
     return fine
 
 
-def balanced(mesh: Mesh) -> Mesh:
+def balanced(mesh: Mesh, spare_cells: int = SPARE_CELLS) -> Mesh:
     """The mesh; or, if refinement has left one rank with much more than its share, a copy that is shared out anew."""
     sizes = mesh.comm.allgather(owned_cells(mesh))
-    if max(sizes) <= IMBALANCE * np.mean(sizes) + SPARE_CELLS:
+    if max(sizes) <= IMBALANCE * np.mean(sizes) + spare_cells:
         return mesh
     with _present_shape(mesh):
         copy = redistributed(mesh)

@@ -12,12 +12,10 @@
 #SBATCH --open-mode=append
 set -euo pipefail
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-# Slurm may give the job two tasks on the two threads of one core, to which mpiexec would not bind them.
-export PRTE_MCA_hwloc_default_binding_policy=${PRTE_MCA_hwloc_default_binding_policy:-core:overload-allowed}
 most_restarts=20 warned=
 
-# The warning comes to this shell alone. mpiexec passes it on to the ranks, which save and stop.
-mpiexec -n "$SLURM_NTASKS" pde-tr run "$@" &
+# The warning comes to this shell alone. The launcher passes it on to the ranks, which save and stop.
+python -P -m pde_tr.launcher "$SLURM_NTASKS" pde-tr run "$@" &
 ranks=$!
 trap 'warned=yes; kill -USR1 "$ranks" || true' USR1
 while kill -0 "$ranks" 2>/dev/null; do wait "$ranks" || true; done
