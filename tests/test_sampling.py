@@ -66,6 +66,7 @@ def test_far_from_gaussian_the_samples_give_the_moments_of_quadrature(name, lowe
 
 
 @pytest.mark.two_ranks
+@pytest.mark.long
 def test_chains_resume_and_keep_their_bounds(shared_folder, capsys):
     problem = two_numbers("banana", [0.3, -0.5])
     run = partial(tr.posterior, problem, control=solve_quietly(problem), output=shared_folder, rtol=0.05)
