@@ -94,6 +94,36 @@ def test_every_method_gives_the_outputs_of_its_result(method):
 
 
 @pytest.mark.long
+@pytest.mark.two_ranks
+def test_an_adaptive_inversion_meets_the_error_in_its_outputs():
+    places = np.array([0.07, 0.11, 0.17, 0.23])
+    data = DenseRod(places=places).drawn(5)[1]
+    result = solve_quietly(
+        source_problem(data, UnitIntervalMesh(7), places, weight=2500.0), method=tr.Adaptive(error=2e-4)
+    )
+    fine = DenseRod(1024, places)
+    error = np.abs(list(result.outputs.values()) - fine.outputs @ fine.posterior(data, 2500.0)[0]).max()
+    assert result.converged
+    assert "outputs' largest estimated error" in result.message
+    assert result.error_estimate / 20 < error < 2e-4
+
+
+@pytest.mark.long
+def test_time_steps_are_refined_for_an_output_after_the_last_datum():
+    def run(steps, method):
+        problem = cooling_problem(np.array([[0.9, 0.1]]), times=[0.05], weight=400.0)
+        time = tr.Time(problem.time.t, end=0.2, steps=steps, initial=problem.control, scheme="implicit-euler")
+        return solve_quietly(replace_in(problem, time=time), method=method)
+
+    result = run(4, tr.Adaptive(error=2e-3))
+    limits = [
+        2 * fine - coarse for coarse, fine in zip(*(run(n, "auto").outputs.values() for n in (100, 200)), strict=True)
+    ]
+    assert result.converged
+    assert list(result.outputs.values()) == pytest.approx(limits, abs=4e-3)
+
+
+@pytest.mark.long
 def test_with_a_shape_an_integral_is_over_the_moved_mesh():
     V = FunctionSpace(mesh := UnitSquareMesh(4, 4), "CG", 1)
     u, v = Function(V), TestFunction(V)

@@ -1,7 +1,7 @@
 """All the error estimates on one mesh and time grid."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
@@ -42,6 +42,8 @@ class Reading:
     value: float
     limit: float
     """The true optimal value."""
+    outputs: list[float] = field(default_factory=list)
+    """Their true values, where they are the goal."""
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def space_errors(richer: Richer, request: Request) -> Errors:
     change = richer.saturation * (value - here.lagrangian)
     there = fine.solution_of(point, [each.there for each in found])
     control = control_error(richer.pair, request, there, change, richer.saturation)
-    of_control = _control_by_cell(richer, control.shares, control.between_nodes)
+    of_control = control_by_cell(richer, control.shares, control.between_nodes)
     cells = np.sum(model.joined(lambda: [richer.by_cell(e.there.model.state_space, e.shares) for e in found]), axis=0)
     # What no residual explains, such as the error of interpolated data in the objective, is laid on the largest cells.
     if (unexplained := abs(change) - 1.5 * total(comm, cells.sum())) > 0:
@@ -59,12 +59,12 @@ def space_errors(richer: Richer, request: Request) -> Errors:
         sizes = list(zip(*model.joined(lambda: [each.sizes for each in found]), strict=True))
         indicators = zip(*model.joined(lambda: [each.indicators() for each in found]), strict=True)
         state, adjoint = map(Size.of_all, sizes)
-        local["projection"] = _control_by_cell(richer, control.projection, None)
+        local["projection"] = control_by_cell(richer, control.projection, None)
         local["state"], local["adjoint"] = map(partial(blended, comm), sizes, indicators)
     return Errors(change, control, state, adjoint, cells + of_control, local)
 
 
-def _control_by_cell(richer: Richer, shares: Array, between_nodes: Array | None) -> Array:
+def control_by_cell(richer: Richer, shares: Array, between_nodes: Array | None) -> Array:
     controls = richer.pair.fine.controls
     cells = np.zeros(owned_cells(richer.pair.coarse.mesh))
     if between_nodes is not None:

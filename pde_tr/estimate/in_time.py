@@ -64,8 +64,8 @@ def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
     local = {
         "state": blended(MPI.COMM_SELF, states, by_state),
         "adjoint": blended(MPI.COMM_SELF, adjoints, by_adjoint),
-        "control": _control_by_step(halved, control.shares),
-        "projection": _control_by_step(halved, control.projection),
+        "control": control_by_step(halved, control.shares),
+        "projection": control_by_step(halved, control.projection),
     }
     indicators = np.abs(np.diff(gained)).sum(axis=0) + local["control"]
     return Errors(change, control, Size.of_all(states), Size.of_all(adjoints), indicators, local)
@@ -114,7 +114,7 @@ def _of_experiment(
     return gained, of_state, of_adjoint, forwards, backwards[::-1]
 
 
-def _control_by_step(halved: Model, shares: Array) -> Array:
+def control_by_step(halved: Model, shares: Array) -> Array:
     found = np.zeros((halved.steps or 0) // 2)
     for block, part in zip(halved.controls.blocks, np.split(shares, halved.controls.ends), strict=True):
         if block.times is not None:

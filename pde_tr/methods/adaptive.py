@@ -18,6 +18,7 @@ from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import is_wave
 from pde_tr.strategies.cauchy import CauchyDecrease
 from pde_tr.strategies.conditions import FieldConditions, GoalConditions
+from pde_tr.strategies.gauss_newton import GaussNewton
 from pde_tr.strategies.refine import Refine
 from pde_tr.trust_region.plan import Plan
 
@@ -47,7 +48,9 @@ def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Pla
     )
     # The paper's conditions hold from the first iterate on, so they take no coarser time grids.
     rungs = [len(levels) - 1] if len(levels.meshes) == 1 and not options.error else None
-    base = climbing(setting, rom, (rom or options).radius, rungs=rungs, is_exact=options.hessian == "exact")
+    is_exact = options.hessian == "exact"
+    fits = [GaussNewton()] if options.error and not (rom or is_exact or first.controls.are_numbers) else []
+    base = climbing(setting, rom, (rom or options).radius, rungs=rungs, is_exact=is_exact, fits=fits)
     refine = Refine(levels, options, conditions, base.hessians)
     cauchy = [] if first.controls.l1 else [CauchyDecrease()]  # a projected gradient takes no heed of kinks
     return replace(base.plan, revisers=[*base.plan.revisers, refine], guards=[*cauchy, refine])

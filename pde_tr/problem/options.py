@@ -181,8 +181,9 @@ class Adaptive(Options):
     """The adaptive multilevel trust region of Ulbrich and Ziems: it refines mesh and time grid while it optimises.
 
     Args:
-        error: Run until the objective's estimated error is below this, refining where that error comes from. Without
-            it, the run ends as in the paper, on the errors of state, adjoint and control.
+        error: Run until the objective's estimated error is below this, refining where that error comes from. If the
+            problem has `outputs`, it is for the largest of their errors instead. Without it,
+            the run ends as in the paper, on the errors of state, adjoint and control.
         max_dofs, max_steps: The most unknowns of the state at one time, and the most time steps.
         boundary: For a curved boundary, a function that moves an array of points onto it; or a dict of those, by label.
         fraction: The share of the estimated error whose cells or steps are refined (Dörfler's θ).

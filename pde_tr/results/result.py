@@ -59,7 +59,8 @@ class Result:
         violation: The largest violation of a constraint, in its own units.
         multipliers: For each constraint, a number if it is on a form, and else a `Function`; a `Trajectory` in time.
         error_estimate: The estimated discretisation error of `objective`. It is `None` unless the run was adaptive,
-            passed three levels whose optimal values converge, or has ended by the default tolerance.
+            passed three levels whose optimal values converge, or has ended by the default tolerance. Under
+            `Adaptive(error=...)` with `outputs`, it is the largest of their errors.
         status: How the run ended, such as `"converged"` or `"stalled"`.
         message: The same in words, with what to try next.
         iterations: The steps that were tried, on all levels together.

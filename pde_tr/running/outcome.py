@@ -13,6 +13,7 @@ from pde_tr.results.folder import filled
 from pde_tr.results.history import History
 from pde_tr.results.result import Result
 from pde_tr.results.types import Json
+from pde_tr.strategies.refine import Refine
 from pde_tr.strategies.start import Earlier
 from pde_tr.trust_region.plan import Plan
 from pde_tr.trust_region.state import State
@@ -65,7 +66,9 @@ def _sentences(plan: Plan[Solution], state: State[Solution], ending: Ending, est
     )
     yield from (remark for part in plan.parts for remark in part.remarks(state))
     if estimate is not None:
-        yield f"The objective's estimated error is {estimate:.1e}."
+        is_of_outputs = any(isinstance(part, Refine) and part.has_outputs for part in plan.parts)
+        subject = "outputs' largest" if is_of_outputs else "objective's"
+        yield f"The {subject} estimated error is {estimate:.1e}."
     if state.last and state.last.failure and not status.is_success:
         yield f"At the last trial point, {state.last.failure}."
     yield ending.reason or status.advice

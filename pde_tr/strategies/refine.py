@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from math import inf, sqrt
 from typing import ClassVar, cast
 
@@ -11,6 +11,7 @@ import numpy as np
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.estimate.errors import Errors, Request
 from pde_tr.estimate.estimator import Estimate, Estimator, Reading
+from pde_tr.estimate.of_outputs import of_outputs
 from pde_tr.estimate.step_control import deepened
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
@@ -21,9 +22,11 @@ from pde_tr.models.in_time.transient import TransientSolution
 from pde_tr.models.linear_limits import lagrangian_of
 from pde_tr.models.model import Model, Solution
 from pde_tr.problem.options import Adaptive
+from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.types import Mesh
 from pde_tr.strategies.conditions import Conditions
 from pde_tr.strategies.grids import finer_grids, refined_again
+from pde_tr.strategies.richer_optimum import richer_optimum
 from pde_tr.trust_region.model import Hessian
 from pde_tr.trust_region.plan import Attempt, Guard, Reviser, Try
 from pde_tr.trust_region.state import Columns, State, Verdict
@@ -59,6 +62,8 @@ class Refine(Reviser[Solution], Guard[Solution]):
         """`hessians` are for the estimate of what a richer control could gain, from the cheapest."""
         self.levels, self.options, self.conditions, self.hessians = levels, options, conditions, hessians
         self.memory = Refinement(options.adjoint == "continuous" and levels.finest.steps is not None)
+        self.has_outputs = bool(options.error and output_owners(levels.finest.statement))
+        """Whether their error is the goal."""
         self.estimator: Estimator | None = None
         self.estimate: Estimate | None = None
         self.estimated_at: Solution | None = None
@@ -116,7 +121,12 @@ class Refine(Reviser[Solution], Guard[Solution]):
         }
         try:
             request = Request(here, hessian, state.criterion.weights, self.conditions.with_fields)
-            self.estimate = estimate = self.estimator(request, known)
+            estimate = self.estimator(request, {} if self.has_outputs else known)
+            if self.has_outputs and is_whole:
+                estimate = of_outputs(
+                    self.estimator, replace(estimate, here=state.here.full), partial(richer_optimum, state)
+                )
+            self.estimate = estimate
             self.estimated_at = state.here.full
         except SolveError as error:
             raise SolveError(
@@ -131,7 +141,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
 
     def _with_tolerance(self, state: State[Solution]) -> State[Solution]:
         """A criticality that is small beside the discretisation's error, in the gradient and in the objective."""
-        multiples = state.here.regulariser.multiples if self.options.relative else None
+        multiples = state.here.regulariser.multiples if self.options.relative and not self.has_outputs else None
         if not multiples or min(multiples) <= 0:  # only a regulariser bounds what a small gradient can still gain
             return state
         enough = LOOSEST_TOLERANCE * state.criterion.reference
