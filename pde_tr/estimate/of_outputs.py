@@ -78,14 +78,22 @@ def of_outputs(estimator: Estimator, estimate: Estimate, optimum: Callable[[Solu
         # The estimator's own model is linearised in time, and does not hold the linear constraints.
         pair = LevelPair(model, levels.held(levels.build(rich.statement, 1, rich.times, model.context)))
         same, best = pair.carried_up(here, pair.prolong_point(here.point)), optimum(pair.carried_up(here))
-        direct, whole = (saturation * (np.array(list(each.outputs().values())) - list(values.values())) for each in (same, best))
+        direct, whole = (
+            saturation * (np.array(list(each.outputs().values())) - list(values.values())) for each in (same, best)
+        )
         errors, comm = estimate.parts[kind], model.mesh.comm if kind == "space" else fd.COMM_SELF
         # The objective's own shares of the control's error cancel between neighbours, and grow where a prior's mesh is graded.
         surplus = best.point - pair.prolong(pair.project(best.point), background=True)
         shares = surplus.array**2 * np.concatenate([each.mass.diagonal for each in pair.fine.controls.blocks])
-        of_control = control_by_cell(replace(richer, pair=pair), shares, None) if kind == "space" else control_by_step(pair.fine, shares)
+        of_control = (
+            control_by_cell(replace(richer, pair=pair), shares, None)
+            if kind == "space"
+            else control_by_step(pair.fine, shares)
+        )
         of_state = np.abs(errors.for_objective - errors.local["control"])
-        indicators = normalised(comm, of_state + normalised(comm, of_control, abs(errors.control.gain)), np.abs(whole - direct).max())
+        indicators = normalised(
+            comm, of_state + normalised(comm, of_control, abs(errors.control.gain)), np.abs(whole - direct).max()
+        )
         if largest := np.abs(direct).max():
             weights = dict(zip(values, direct / largest**2, strict=True))
             own = _direct_errors(
