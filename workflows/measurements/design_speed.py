@@ -94,7 +94,7 @@ def _rows(name: str, repeats: int, levels: int, most: int = 150, **case: Any) ->
             if row["level"] == levels and (row["objective"] <= goal or row["seconds"] > limit):
                 raise StopIteration
 
-        return tr.minimize(problem, hierarchy, callback=stop, verbose=False)
+        return tr.minimize(problem, hierarchy, rtol=1e-6, callback=stop, verbose=False)
 
     tr.minimize(problem, coarse, rtol=1e-2, verbose=False)  # compiles the kernels
     longest = ours(-inf, max(traces["MMA"][-1][0] / 2, LEAST_SECONDS))

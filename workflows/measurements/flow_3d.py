@@ -27,7 +27,7 @@ def _figures(level: int) -> list[float]:
     mesh, problem = example("cavity")
     tr.minimize(problem, mesh(), verbose=False)  # loads the kernels
     hierarchy = fd.MeshHierarchy(mesh(), level)
-    result, peak = tr.minimize(problem, hierarchy, verbose=False), peak_so_far()
+    result, peak = tr.minimize(problem, hierarchy, rtol=1e-6, verbose=False), peak_so_far()
     assert result.converged
     simulation = timed(partial(tr.simulate, problem, hierarchy, result.control))
     return [result.dofs, simulation, result.seconds, result.seconds / simulation, round(peak)]

@@ -66,7 +66,7 @@ def on(space: Any, function: Any) -> Any:
 def measure(level: int, coarsenings: Sequence[int] = (4, 3, 2, 1)) -> dict[str, Any]:
     hierarchy, nodes = fd.MeshHierarchy(mesh(), level), 2 ** (level + 1) - 1
     finest = fd.MeshHierarchy(fd.UnitSquareMesh(COARSEST, COARSEST), level - 3)[-1]
-    optimum = tr.minimize(problem, hierarchy, verbose=False)
+    optimum = tr.minimize(problem, hierarchy, rtol=1e-6, verbose=False)
     space = optimum.state.function_space()
     pictures = pictures_of({"optimal control": optimum.control, "optimal state": optimum.state})
 

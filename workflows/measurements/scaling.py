@@ -60,7 +60,7 @@ def measure(
 def _figures(cells: int, level: int) -> list[float]:
     _, problem = example("semilinear")
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(cells, cells, quadrilateral=True), level)
-    run = partial(tr.minimize, problem, hierarchy, verbose=False)
+    run = partial(tr.minimize, problem, hierarchy, rtol=1e-6, verbose=False)
     first, peak, seconds = run().seconds, peak_so_far(), []
     for _ in range(REPEATS):
         gc.collect()
