@@ -26,8 +26,16 @@ def test_a_generated_problem_ends_at_the_oracles_optimum(seed):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "seed",
-    [579, 705, 751, 810, 1258, 1603],
-    ids=["held at zero", "restricted, with a quadrature", "far offset", "old Jacobian", "offset numbers", "kinks"],
+    [579, 705, 751, 810, 1258, 1603, 2068],
+    ids=[
+        "held at zero",
+        "restricted, with a quadrature",
+        "far offset",
+        "old Jacobian",
+        "offset numbers",
+        "kinks",
+        "a limit on two units",
+    ],
 )
 def test_a_generated_problem_with_two_rare_traits(seed):
     _, case, finding = trial(seed)

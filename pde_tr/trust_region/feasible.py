@@ -16,7 +16,7 @@ from pde_tr.trust_region.orthants import Orthants
 from pde_tr.trust_region.polytope import ACTIVE, DRIFT, MISS, Polytope
 from pde_tr.trust_region.space import Space
 from pde_tr.trust_region.steihaug import Residual, steihaug
-from pde_tr.trust_region.vectors import Array, Communicator, Dual, Primal
+from pde_tr.trust_region.vectors import Array, Communicator, Dual, Primal, total
 
 ORTHANTS = 10  # for one step: by then a new model is worth more than going on
 
@@ -50,8 +50,7 @@ class FeasibleSet:
                 face = in_norm(polytope, space, face)
             if face.active.any():
                 forces = face.slope.like(np.abs(face.multipliers) @ polytope.magnitudes).only(face.free)
-                is_round_off = size_of(space, face.slope) <= 10 * MISS * size_of(space, forces)
-                face = replace(face, slope=0.0 * face.slope) if is_round_off else face
+                face = replace(face, slope=_without_round_off(space, face.slope, forces))
             self.latest = point, derivative, face
         return self.latest[2]
 
@@ -125,3 +124,10 @@ class FeasibleSet:
             if on_boundary := step.on_boundary or room <= 0:
                 break
         return Step(here - point, slope, predicted, iterations, on_boundary)
+
+
+def _without_round_off(space: Space, slope: Dual, forces: Dual) -> Dual:
+    """Each group is held against its own forces, or the round-off of one with large units would hide another's slope."""
+    squares = np.array([slope.array, forces.array]) ** 2 / space.diagonal
+    sums = total(space.comm, np.array([[group.of(each).sum() for group in space.groups] for each in squares]))
+    return slope.like(slope.array * space.spread(sums[0] > (10 * MISS) ** 2 * sums[1]))
