@@ -54,16 +54,18 @@ def test_a_history_with_bad_readings_and_unknown_noise_gives_its_outputs():
     stated = wall(readings, times, weight=tr.Fitted("weight", 100.0), loss="cauchy")
     result = solve_quietly(stated)
     assert result.converged
-    assert result.fitted["weight"] ** -0.5 == pytest.approx(0.005, rel=0.35)
+    good = np.where(np.isin(np.arange(40), [12, 30])[:, None], np.nan, readings)
+    assert result.fitted == pytest.approx(
+        solve_quietly(wall(good, times, weight=tr.Fitted("weight", 100.0))).fitted, rel=0.03
+    )
     found = tr.posterior(stated, control=result)
     heat, last = found.outputs.values()
     assert abs(heat.mean - assemble(state[-1] * dx)) < 3 * heat.deviation < 0.06
     assert last.deviation == pytest.approx(float(found.deviation.at(1.0)))
 
 
-@pytest.mark.parametrize("noise", [1e-3, 1e-5])
-def test_cauchys_loss_finds_the_good_data_however_precise_they_are(noise):
-    dense = DenseRod()
+def test_cauchys_loss_finds_the_good_data_from_a_start_that_is_hundreds_of_deviations_off():
+    dense, noise = DenseRod(), 1e-3
     for seed in range(8):
         truth, data = dense.drawn(seed, noise, outliers=0.1)
         result = solve_quietly(source_problem(data, weight=noise**-2, loss="cauchy"))

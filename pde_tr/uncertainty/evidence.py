@@ -26,6 +26,7 @@ SCANNED = log(10) * np.array(
 )  # far below its maximum the evidence is flat, and shows no way there
 LONGEST_STEP, SHORTEST_STEP, MOST_STEPS = 2.0, 2e-4, 50
 DIFFERENCE = 1e-3  # by a length: far above the round-off of a prior's variances, and a small error of the estimate
+GROSS = 3.0  # times the limit of the outliers: no error of the noise's estimate explains that
 MOST_SWEEPS = 10  # over the outliers: they nearly always settle in three
 
 
@@ -156,13 +157,26 @@ class _Point:
         information = (information + np.diag(evidence.counts - 2 * leverages)) / 2
         return slope + (evidence.fit.logs + self.change) / VAGUE**2, information + np.eye(size) / VAGUE**2
 
+    @cached_property
+    def _leverages(self) -> Array:
+        fit = self.evidence.fit
+        rows = fit.rows @ self.root
+        return np.asarray(fit.weights * self.factors[fit.groups] * ((rows @ self.inverse) * rows).sum(axis=1))
+
+    @cached_property
     def surprises(self) -> Array:
         """Each datum's distance from what the others predict, in deviations of that distance."""
-        evidence, fit = self.evidence, self.evidence.fit
-        rows, weights = fit.rows @ self.root, fit.weights * self.factors[fit.groups]
-        leverages = weights * ((rows @ self.inverse) * rows).sum(axis=1)
-        variances = np.where(evidence.weights > 0, np.maximum(1 - leverages, 1e-12), 1 + leverages)
-        return np.asarray(np.abs(self.residuals) * np.sqrt(weights / variances))
+        fit, leverages = self.evidence.fit, self._leverages
+        variances = np.where(self.evidence.weights > 0, np.maximum(1 - leverages, 1e-12), 1 + leverages)
+        return np.asarray(np.abs(self.residuals) * np.sqrt(fit.weights * self.factors[fit.groups] / variances))
+
+    def value_with_outliers(self, limit: float) -> float:
+        """Beyond the limit, a datum's density falls as the square of its surprise. So sets of outliers can be compared."""
+        fit = self.evidence.fit
+        is_out = (fit.weights > 0) & (self.evidence.weights == 0)
+        variances = (1 + self._leverages[is_out]) / self.factors[fit.groups[is_out]]
+        tails = 2 * np.log(np.maximum(self.surprises[is_out] / limit, 1.0))
+        return float(self.value + (limit**2 / 2 + np.log(variances) / 2 + tails).sum())
 
 
 def _traces(ones: Array, others: Array) -> Array:
@@ -179,11 +193,21 @@ def maximise_evidence(fit: LinearFit, is_robust: Mask, residuals: Array, limit: 
     for group in np.unique(fit.groups[is_open]):
         sizes = np.abs(residuals[own := is_open & (fit.groups == group)])
         is_used[own] = sizes <= limit * max(np.median(sizes) / ndtri(0.75), 1.0 if group < 0 else 0.0)
-    change = np.zeros(fit.logs.size)
-    for _ in range(MOST_SWEEPS):
-        best = _Evidence(fit, is_used).maximum(change)
-        change, before, is_used = best.change, is_used, ~is_open | (best.surprises() <= limit)
-        if (is_used == before).all():
+
+    def settled(is_used: Mask, change: Array) -> _Point:
+        for _ in range(MOST_SWEEPS):
+            found = _Evidence(fit, is_used).maximum(change)
+            change, before, is_used = found.change, is_used, ~is_open | (found.surprises <= limit)
+            if (is_used == before).all():
+                break
+        return found
+
+    best = settled(is_used, np.zeros(fit.logs.size))
+    # Good data that are left out make the noise seem small, and so stay out. So all but the gross ones get another chance.
+    while (is_open & (limit < best.surprises) & (best.surprises <= GROSS * limit)).any():
+        other = settled(~is_open | (best.surprises <= GROSS * limit), best.change)
+        if not other.value_with_outliers(limit) < best.value_with_outliers(limit) - 0.01:
             break
+        best = other
     is_exact = (best.factors * best.evidence.floors > best.misfits)[:-1]
-    return Maximum(change, np.where(is_exact, np.inf, np.sqrt(np.diag(np.linalg.inv(best.derivatives[1])))))
+    return Maximum(best.change, np.where(is_exact, np.inf, np.sqrt(np.diag(np.linalg.inv(best.derivatives[1])))))
