@@ -80,9 +80,7 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
     if plan.successor:
         successor = plan.successor[0], completed(plan.successor[1], setting)
         return replace(plan, revisers=[*plan.revisers, *held], successor=successor)
-    gradual = (
-        GradualMultipliers(limits, setting.probe) if is_auto and is_limited_everywhere(setting.levels.finest) else None
-    )
+    is_gradual = is_auto and is_limited_everywhere(setting.levels.finest)
     if not all(each.is_exact for each in limits):
         # A forecast of multipliers knows no kinks, is made from one problem's forms, and needs a convex Lagrangian.
         finest = setting.levels.finest
@@ -90,11 +88,11 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
         forecasts = DualNewton() if is_auto and may_forecast else None
         # A shortened step leaves a shape's curved constraints, so it must pass the guards that bring it back.
         guards = [Corrections(), *plan.guards] if finest.moves_mesh else [*plan.guards, Corrections()]
-        updates = gradual or Multipliers(limits, setting.probe, forecasts)
+        updates = (GradualMultipliers if is_gradual else Multipliers)(limits, setting.probe, forecasts)
         plan = replace(plan, revisers=[updates, *plan.revisers], guards=guards)
     is_on_given_grids = isinstance(plan.goal, Criticality) and not any(isinstance(each, Refine) for each in plan.parts)
     if is_on_given_grids and not setting.stopping.has_tolerance:
-        plan = replace(plan, revisers=[*plan.revisers, DefaultTolerance(setting.levels, gradual)])
+        plan = replace(plan, revisers=[*plan.revisers, DefaultTolerance(setting.levels, is_gradual)])
     if may_be_design(setting.levels.finest):
         plan = replace(plan, revisers=[*plan.revisers, BetweenNodes()])
     if setting.levels.statements.scripts:

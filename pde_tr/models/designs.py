@@ -5,11 +5,12 @@ from typing import cast
 
 import numpy as np
 
-from pde_tr.models.model import Model
+from pde_tr.models.model import Model, Solution
 from pde_tr.models.one_way import blocks_of
 from pde_tr.models.steady import SteadyModel
 from pde_tr.models.terms import FormTerm
 from pde_tr.problem.expressions import depends_on
+from pde_tr.trust_region.vectors import Array, total
 
 
 def may_be_design(model: Model) -> bool:
@@ -28,6 +29,13 @@ def is_limited_everywhere(model: Model) -> bool:
     if not has_field or any(limit.is_cubic for limit in model.limits) or not may_be_design(model):
         return False
     return _ask_all(model, _is_material)
+
+
+def material_worth(here: Solution, material: Array | None = None) -> float:
+    """What so much material, or else the design's own, changes the objective by to first order. That has no offset."""
+    slope = here.unpenalised().derivative.array
+    material = here.point.array - here.space.box.lower if material is None else material
+    return float(total(here.space.comm, np.abs(slope) @ material))
 
 
 def _prices_material(model: Model) -> bool:

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from pde_tr.estimate.coarser import error_from_coarser_level
 from pde_tr.levels.levels import Levels
+from pde_tr.models.designs import material_worth
 from pde_tr.models.model import Solution
-from pde_tr.strategies.gradual_multipliers import GradualMultipliers
 from pde_tr.trust_region.plan import Reviser
 from pde_tr.trust_region.remaining import Descent, duality_gap
 from pde_tr.trust_region.state import State
@@ -28,6 +28,7 @@ class ToleranceRecord:
     iteration: int = -1
     descent: Descent = field(default_factory=Descent)
     """On the finest level, up to that `iteration`."""
+    worth: float = 0.0
     error: float = 0.0
     estimated_at: int = 0
     """The number of its iterates when the `error` was estimated."""
@@ -36,8 +37,9 @@ class ToleranceRecord:
 class DefaultTolerance(Reviser[Solution]):
     memory: ToleranceRecord
 
-    def __init__(self, levels: Levels, gradual: GradualMultipliers | None = None) -> None:
-        self.levels, self.gradual, self.memory = levels, gradual, ToleranceRecord()
+    def __init__(self, levels: Levels, is_gradual: bool = False) -> None:
+        """`is_gradual` says that multipliers are updated every few steps, as under a design's pointwise limit."""
+        self.levels, self.is_gradual, self.memory = levels, is_gradual, ToleranceRecord()
         self.left: float | None = None
         """What is left to gain from the last iterate, if that is good enough."""
 
@@ -54,7 +56,7 @@ class DefaultTolerance(Reviser[Solution]):
             memory.iteration = state.iteration
             counts, level = here.model.context.counts, here.model.level
             work = counts[f"state_solves_level_{level}"] + counts[f"hessian_actions_level_{level}"]
-            memory.descent.add(work, here.objective if self.gradual else here.lagrangian, state.criticality)
+            memory.descent.add(work, here.objective if self.is_gradual else here.lagrangian, state.criticality)
         if not 1 < state.shortfall < inf or not state.is_feasible:
             return state
         left = self._left_to_gain(here)
@@ -65,22 +67,23 @@ class DefaultTolerance(Reviser[Solution]):
 
     def _left_to_gain(self, here: Solution) -> float:
         descent = self.memory.descent
-        if self.gradual:  # each update of its multipliers renews the slope, and may raise the value
+        if self.is_gradual:  # each update of its multipliers renews the slope, and may raise the value
             return descent.later_change
         if not descent.is_slow or descent.is_gathering_pace:
             return inf
         return min(duality_gap(here), descent.extrapolated_gain)
 
     def _enough(self, here: Solution) -> float:
-        if self.gradual:  # from a start that breaks the limits, the objective need not have fallen at all
-            return OF_WORTH * self.gradual.memory.worth
+        if self.is_gradual:  # from a start that breaks the limits, the objective need not have fallen at all
+            self.memory.worth = self.memory.worth or material_worth(here)
+            return OF_WORTH * self.memory.worth
         return OF_GAIN * abs((self.memory.first_value or 0.0) - here.lagrangian)
 
     def _error(self, here: Solution) -> float:
         """It changes little as the control settles, so it is estimated anew only when the steps have doubled."""
         memory = self.memory
         if (
-            self.gradual and memory.value_below is not None
+            self.is_gradual and memory.value_below is not None
         ):  # its multipliers are too rough to price another level's stress
             memory.error = abs(here.objective - memory.value_below)
         elif len(memory.descent.values) >= 2 * memory.estimated_at:

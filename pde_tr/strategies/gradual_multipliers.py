@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pde_tr.models.designs import material_worth
 from pde_tr.models.model import Solution
 from pde_tr.strategies.mirror import NOTABLE
 from pde_tr.strategies.multipliers import GROWTH, Member, Multipliers, is_stuck
 from pde_tr.trust_region.state import State
 from pde_tr.trust_region.status import Ending, Status
-from pde_tr.trust_region.vectors import Array, total
 
 # The paper's first weight and its growth, for an objective and a limit of size one on a domain of size one.
 FIRST_WEIGHT, GENTLE_GROWTH = 10.0, 1.1
@@ -58,12 +58,14 @@ class GradualMultipliers(Multipliers):
         size = float(limit.maxima(np.where(np.isfinite(room), room, 0.0))[component])
         member.course.variation = size = size if size > 0 else member.violation
         extent = float(limit.integrals(np.ones_like(values))[component])
-        member.course.first_weight = FIRST_WEIGHT * _worth(state.here, state.here.space.widths) / (extent * size**2)
+        member.course.first_weight = (
+            FIRST_WEIGHT * material_worth(state.here, state.here.space.widths) / (extent * size**2)
+        )
         return member.course.first_weight
 
     def _updated(self, state: State[Solution]) -> State[Solution]:
         here, memory = state.here, self.memory
-        memory.worth = memory.worth or _worth(here, here.point.array - here.space.box.lower)
+        memory.worth = memory.worth or material_worth(here)
         gain = (state.last.reduction if state.last else None) or 0.0
         has_settled = max(gain, abs(here.objective - memory.objective)) < NOTABLE * memory.worth or state.shortfall <= 1
         weights, memory.objective = [each.weights.copy() for each in here.penalties], here.objective
@@ -86,9 +88,3 @@ def _defect(member: Member) -> float:
     price = float(limit.integrals(np.abs(met.estimates))[member.component])
     slack = float(limit.integrals(np.abs(met.estimates * met.misses))[member.component])
     return max(member.violation, slack / price if price else 0.0)
-
-
-def _worth(here: Solution, material: Array) -> float:
-    """What so much material changes the objective by, to first order."""
-    slope = here.unpenalised().derivative
-    return float(total(slope.comm, np.abs(slope.array) @ material))
