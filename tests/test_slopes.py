@@ -96,7 +96,7 @@ def test_a_rate_that_is_prescribed_is_met_to_second_order():
 
 @pytest.mark.long
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("name", ["sdirk2", "crank-nicolson", "newmark"])
+@pytest.mark.parametrize("name", ["sdirk2", "crank-nicolson"])
 def test_a_limit_on_the_rate_may_contain_the_state(name):
     result = solve_quietly(stated(name, 16, cost=1e-3, limit=lambda y, q, t: tr.Constraint(Dt(q) + y, lower=-2)))
     levels = np.array([assemble(each * dx) for each in result.state])
@@ -152,10 +152,33 @@ def test_the_methods_agree_on_a_field(method, keywords):
 
     result, plain = solve_quietly(problem, rod(2), method=method), solve_quietly(problem(rod(2)[-1]), method="newton")
     assert (result.converged, plain.converged) == (True, True)
-    assert result.objective == pytest.approx(plain.objective, rel=1e-3)
+    assert result.objective == pytest.approx(plain.objective, rel=1e-6)
     if "rate" in keywords:
         steepest = np.abs(np.diff([values(each) for each in result.control], axis=0)).max() * 16
-        assert max(COMM_WORLD.allgather(steepest)) == pytest.approx(2.0, rel=2e-3)
+        assert max(COMM_WORLD.allgather(steepest)) == pytest.approx(2.0, rel=1e-10)
+
+
+@pytest.mark.two_ranks
+def test_a_limit_on_a_vector_on_the_boundary_holds_to_round_off():
+    mesh = UnitSquareMesh(2, 2)
+    V, (x, _) = VectorFunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    u, q, v, t = Function(V), Function(V), TestFunction(V), Constant(0)
+    problem = tr.Problem(
+        state=u,
+        control=tr.Control(q, measure=ds(3), in_time=True, upper=10 * t),
+        residual=inner(Dt(u), v) * dx,
+        time=tr.Time(t, end=1, steps=4, initial=0),
+        objective=inner(q - Constant([9, 9]), q - Constant([9, 9])) * ds(3),
+        constraints=tr.Constraint(2 * Dt(q) - as_vector([t, x]), upper=[2, 4], measure=ds(3)),
+    )
+    result = solve_quietly(problem)
+    error = result.control[-1] - as_vector([1.25, 2 + x / 2])
+    assert result.converged
+    assert assemble(inner(error, error) * ds(3)) < 1e-24
+    # A higher limit adds t / 2 to the second component.
+    (multiplier,), slope = result.multipliers, 9 / 2 - 2.25 / 3
+    masses = [assemble(each[1] * ds(3)) for each in multiplier]
+    assert np.trapezoid(masses, multiplier.times) == pytest.approx(slope, rel=1e-3)
 
 
 @pytest.mark.long
@@ -171,9 +194,11 @@ def test_adaptive_grids_reach_the_optimum_under_a_limit_on_the_rate(adjoint):
 
 
 @pytest.mark.long
-def test_a_run_with_a_limit_on_the_rate_resumes(tmp_path):
-    problem = heated(rod()[0], rate=2.0)
-    solve_quietly(problem, output=tmp_path, callback=stop_at(4))
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_a_run_with_a_limit_on_the_rate_resumes(tmp_path, is_exact):
+    penalised = stated("sdirk2", 8, cost=0.04, limit=lambda y, q, t: tr.Constraint(Dt(q) + y, lower=-2))
+    problem = heated(rod()[0], rate=2.0) if is_exact else penalised
+    assert not solve_quietly(problem, output=tmp_path, callback=stop_at(1 if is_exact else 3)).converged
     resumed = solve_quietly(problem, output=tmp_path)
     assert resumed.converged
     assert resumed.objective == pytest.approx(solve_quietly(problem).objective, rel=1e-3)

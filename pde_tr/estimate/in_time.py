@@ -22,6 +22,7 @@ from pde_tr.models.in_time.transient import TransientModel, TransientSolution
 from pde_tr.models.model import Guess, Model
 from pde_tr.problem.statement import Statement, as_list
 from pde_tr.problem.time_grid import is_wave, tableau_of
+from pde_tr.trust_region.model import EXACT_ACTION
 from pde_tr.trust_region.vectors import Array, total
 
 
@@ -50,7 +51,7 @@ def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
     here, halved, saturation = request.here, pair.fine, 1 / (1 - 2.0 ** -order_of(pair.coarse))
     tasks = list(zip(pair.experiments, cast(list[Any], here.experiments), strict=True))
     about = [_guess(part, own.fine) for own, part in tasks]
-    point = pair.prolong(here.point, background=True)
+    point = pair.under_priors(here.point, True, EXACT_ACTION)  # a prior in time would take the kinks for an error
     there = halved.evaluate(point, halved.guess_of(about), pair.penalties(here, frozen=True))
     found = halved.joined(
         lambda: [

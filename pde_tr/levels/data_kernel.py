@@ -43,14 +43,14 @@ def price_of_rows(model: Model) -> float:
     """Of all data's derivatives in time, in sweeps through all experiments.
 
     The right-hand sides share a sweep's Python, and its matrices if those vary. In a table each takes half the time.
-    A datum's first step, its solves with the regulariser and its products with the others each cost a step or two.
+    A datum's first step and its products with the others cost three steps; its solves with the regulariser, one a field.
     """
 
     def price(each: Model) -> float:
         if not isinstance(each, TransientModel):
             return 0.0
         data, share = each.data_rows, each.dofs / cost_of(each.dofs, 1)
-        rest = 4 * len(data.data) * max(block.nodes * block.space.dim() for block in each.controls.blocks) / each.dofs
+        rest = len(data.data) * (3 + total(each.comm, sum(block.size for block in each.controls.blocks)) / each.dofs)
         return (1 if each.stepper.solver.is_constant else 4) + share * (data.sweeps / 2 + rest / each.steps)
 
     return float(np.mean(model.joined(lambda: [*map(price, model.experiments)])))

@@ -58,7 +58,7 @@ def climbing(
     ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
     is_smooth_wave = bool(finest.steps) and not (rom or assemble or finest.limits) and has_waves(levels)
-    is_smooth_wave = is_smooth_wave and not (fits and is_linear_fit(finest))
+    is_smooth_wave = is_smooth_wave and not (fits and is_linear_fit(finest, with_losses=True))
     first = [WaveSecants(setting.stopping.max_iterations)] if is_smooth_wave else []
     own = [GaussNewtonActions(exact), exact] if fits and not finest.experiments else [exact]
     plan = Plan(begin, [*first, *fits, *cheap, *own, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())

@@ -106,7 +106,8 @@ Observed = Integral | StateField | Nodal
 def at_nodes(expression: Expr, measure: ufl.Measure | None, variables: Sequence[Variable], mesh: Mesh) -> Observed:
     """The expression in Lagrange nodes of its own degree; in each cell's own nodes if it is discontinuous."""
     state = variables[0]
-    for index, (field, space) in enumerate(zip(ufl.split(state.value.function), state.value.space, strict=True)):
+    parts = ufl.split(state.value.function) if len(state.value.space) > 1 else [state.value.function]
+    for index, (field, space) in enumerate(zip(parts, state.value.space, strict=True)):
         if ufl.algorithms.expand_derivatives(field) == expression and space.ufl_element().family() in ("Lagrange", "Q"):
             return StateField(state, index)
     if has_type(expression, ufl.FacetNormal):

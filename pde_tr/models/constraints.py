@@ -52,7 +52,8 @@ class Penalty:
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """A number that is `offset` plus `normal` times the controls' unknowns. If it varies in time, a row for each node."""
+    """A number that is `offset` plus `normal` times the controls' unknowns. If it varies in time, a row for each time;
+    for a field, one for each time and each of all ranks' nodes."""
 
     normal: Normals
     offset: Any
@@ -152,24 +153,26 @@ class Limit:
         if None in read.values():
             return None
         own = {variable: block for variable, block in read.items() if block is not None}
-        in_time = cast("TimeFormulation", self.forms)
-        if self.times is None or not in_time.varies(term.form):
+        if self.times is None or not cast("TimeFormulation", self.forms).varies(term.form):
             parts, offset = self._linearised(term, own)
             by_block = {own[variable]: part for variable, part in parts.items()}
             return Row(controls.dual([by_block.get(block) for block in controls.blocks]).array, offset)
         normals, offsets = [], []
         for node, time in enumerate(self.times):
-            in_time.clock[0] = time
+            self.set_time(time)
             parts, offset = self._linearised(term, own)
             rows = {block: sparse.csr_array((1, block.size)) for block in controls.blocks}
             for variable, block in own.items():
-                for at, share in self._shares(variable, node).items():
+                for at, share in self.shares(variable, node).items():
                     rows[block] += _at_node(block, at, share * parts[variable])
             normals.append(sparse.hstack(list(rows.values())))
             offsets.append(offset)
         return Row(sparse.vstack(normals, format="csr"), np.array(offsets))
 
-    def _shares(self, variable: Variable, index: int) -> dict[int, float]:
+    def set_time(self, time: float) -> None:
+        cast("TimeFormulation", self.forms).clock[0] = time
+
+    def shares(self, variable: Variable, index: int) -> dict[int, float]:
         """Of the nodes in time, in a control's value or slope at one of our times."""
         if self.grid is None:
             return {index: 1.0}

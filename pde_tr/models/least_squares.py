@@ -122,11 +122,11 @@ def _are_regularisers(terms: Iterable[Term], forms: Formulation) -> bool:
     return all(term.form is not None and not any(depends_on(term.form, each) for each in states) for term in terms)
 
 
-def is_linear_fit(model: Model) -> bool:
+def is_linear_fit(model: Model, with_losses: bool = False) -> bool:
     """Whether the forms show squares of data in time that are affine in the controls, and regularisers beside them."""
 
     def is_linear(each: Model) -> bool:
-        if not isinstance(each, TransientModel) or (data := each.data_rows).has_losses:
+        if not isinstance(each, TransientModel) or ((data := each.data_rows).has_losses and not with_losses):
             return False
         return _are_regularisers(data.others, each.formulation) and bool(data.size) and data.is_affine
 

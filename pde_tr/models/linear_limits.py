@@ -1,4 +1,4 @@
-"""Constraints on one number that is linear in the controls, such as a volume, are held exactly and need no penalty."""
+"""Constraints that are linear in the controls, on one number such as a volume or on a rate, are held with no penalty."""
 
 from dataclasses import replace
 from typing import cast
@@ -10,10 +10,11 @@ from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.constraints import Constrained, Limit, Penalty, Row
 from pde_tr.models.model import Model, Solution
 from pde_tr.models.one_way import OneWay
+from pde_tr.models.rate_limits import pointwise_rows
 from pde_tr.models.steady import SteadyModel
 from pde_tr.trust_region.polytope import ACTIVE, MISS, Polytope, stacked
 from pde_tr.trust_region.space import EXACT
-from pde_tr.trust_region.vectors import Array, count, total
+from pde_tr.trust_region.vectors import Array, count
 
 
 class LinearLimits:
@@ -26,7 +27,9 @@ class LinearLimits:
         is_finest = self.chosen is None
         if self.chosen is None:
             places = enumerate(() if model.moves_mesh else model.limits)
-            self.chosen = [place for place, each in places if each.is_number and not each.is_cubic]
+            self.chosen = [
+                place for place, each in places if (each.is_number or each.grid is not None) and not each.is_cubic
+            ]
         rows = {place: _row_of(model, model.limits[place], not is_finest) for place in self.chosen[: len(model.limits)]}
         found = {place: row for place, row in rows.items() if row is not None}
         if not is_finest and list(found) != self.chosen:
@@ -52,6 +55,8 @@ class LinearLimits:
 
 
 def _row_of(model: Model, limit: Limit, is_known: bool) -> Row | None:
+    if not limit.is_number:
+        return pointwise_rows(limit, model.controls, is_known)
     if (row := model.row_of(limit, is_known)) is not None:
         return row
     owner = next((each for each in model.experiments if any(limit is own for own in each.limits)), None)
@@ -76,8 +81,9 @@ def _through_filter(model: SteadyModel, limit: Limit) -> Row | None:
 
 
 def _bounds(limit: Limit) -> tuple[Array, Array]:
-    """At each node in time, on all ranks."""
-    lower, upper = (total(limit.comm, each.sum(axis=1)) for each in (limit.lower, limit.upper))
+    """For each of its rows, on all ranks."""
+    tables = (each[:, limit.weights > 0] for each in (limit.lower, limit.upper))
+    lower, upper = (np.hstack(limit.comm.allgather(each)).reshape(-1) for each in tables)
     return lower, upper
 
 
@@ -104,7 +110,10 @@ def with_multipliers(here: Solution) -> list[Constrained]:
             lower, upper = _bounds(limit)
             is_tightest = upper == upper.min() if masses[0] > 0 else lower == lower.max()
             masses = masses * is_tightest * limit.durations / (limit.durations @ is_tightest)
-        density = np.outer(masses / limit.durations, limit.weights)
+        density, is_used = np.zeros_like(met.values), limit.weights > 0
+        first = sum(limit.comm.allgather(size := np.count_nonzero(is_used))[: limit.comm.rank])
+        own = masses.reshape(len(density), -1)[:, first : first + size]
+        density[:, is_used] = own / np.outer(limit.durations, limit.weights[is_used])
         return replace(met, penalty=Penalty(limit.unpenalised.weights, density, is_asked=True))
 
     return [met if met.limit.row is None else priced(met, met.limit.row) for met in here.constraints]

@@ -52,8 +52,10 @@ class GaussNewton(Curvature[Solution]):
         self.active: Mask = np.zeros(0, dtype=bool)
         """The linear constraints that have held the last point back."""
         self.newest: tuple[Solution, Step, Array, DataFace] | None = None
-        self.is_linear, self.revision = False, 0
-        """Whether the level's rows are the same at every control, and the revision of the objective that the kernel has."""
+        self.is_affine = self.is_linear = False
+        """Whether the forms show the data to be affine in the controls, and whether no loss reweights them either."""
+        self.revision = 0
+        """Of the objective that the kernel was made for."""
 
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
         here, fit = state.here, LeastSquares.of(state.here)
@@ -98,7 +100,7 @@ class GaussNewton(Curvature[Solution]):
             is_proven = earlier and below and earlier.pair.coarse is below.model and not self.slow
             self.level, self.paid, self.slow, self.is_stale = fit.model, 0.0, 0, False
             self.data_space = self.weights = self.newest = None
-            self.is_linear = is_linear_fit(fit.model)
+            self.is_affine, self.is_linear = (is_linear_fit(fit.model, with_losses=each) for each in (True, False))
             is_own_cheap = fit.model.steps and price_of_rows(fit.model) <= COARSE_STEPS
             if earlier and below and may_be_coarse and below.size == fit.size and not is_own_cheap:
                 self.data_space = DataSpace(earlier.kernel if is_proven else _kernel(below, rank), fit.model)
@@ -142,7 +144,10 @@ class GaussNewton(Curvature[Solution]):
         if not step.predicted > 0:
             self.slow += 1
             return None
-        if step.correction or (self.is_linear and self._has_present_rows(state)):
+        if self.is_affine:  # no valley is curved
+            self.is_stale |= not (step.correction or self._has_present_rows(state))
+            return replace(step, correction=None)
+        if step.correction:
             return step
         here, data_space, fit = state.here, self.data_space, LeastSquares.of(state.here)
         assert data_space is not None and fit is not None

@@ -31,6 +31,6 @@ def _missed(here: Solution) -> Iterator[str]:
     for met in here.constraints:
         if (row := met.limit.row) is not None:
             terms = np.max(total(here.point.comm, abs(row.normal) @ np.abs(here.point.array)))
-            noise = ROUND_OFF * (np.abs(row.offset).max() + float(met.sizes[0])) * 100
-            if met.violations[0] > (met.limit.stated.tolerance or NUMBER_TOLERANCE * terms + noise):
-                yield met.worst_place(0)
+            noise = ROUND_OFF * (np.abs(row.offset).max() + float(met.sizes.max())) * 100
+            if met.violations.max() > (met.limit.stated.tolerance or NUMBER_TOLERANCE * terms + noise):
+                yield met.worst_place(int(met.violations.argmax()))

@@ -134,7 +134,7 @@ class Gaussian:
 def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Generator) -> OnLevel:
     """On the coarsest level from which the finest can be extrapolated to within `rtol`."""
     finest, below, last_change = levels.finest, None, None
-    is_dear = finest.dofs > SMALL and not (is_linear_fit(finest) and has_cheap_rows(finest))
+    is_dear = finest.dofs > SMALL and not (is_linear_fit(finest, with_losses=True) and has_cheap_rows(finest))
     if is_dear:  # the trend is measured between meshes that are near each other, and cheap
         levels.descend([4.0 if finest.dofs > 4**finest.mesh.topological_dimension * SMALL else 2.0, 2.0])
     usable = [level for level in range(len(levels) - 1) if levels.unknowns(level) >= COARSEST]

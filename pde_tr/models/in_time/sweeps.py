@@ -16,7 +16,7 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.controls import Controls
-from pde_tr.models.in_time.equation import Integrals
+from pde_tr.models.in_time.equation import Integrals, Matrices, fastest
 from pde_tr.models.in_time.forecast import Forecast
 from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.stage_controls import ControlSum, StageControls
@@ -75,7 +75,11 @@ class Stepper:
         self.boundary_values.clear()
 
     def _integrals(self, residual: ufl.Form) -> Integrals:
-        return Integrals(self.forms, residual)
+        """Matrices know only the state and its rates, and not the earlier states that some schemes read."""
+        forms = self.forms
+        is_plain = len(forms.variables) == len(forms.unknowns) + len(forms.inputs)
+        may_assemble = (forms.problem.solver_parameters or {}).get("mat_type") != "matfree"
+        return fastest(forms, residual, self.context) if is_plain and may_assemble else Integrals(forms, residual)
 
     def _residual(self) -> Array:
         return or_zeros(add(*[part.residual() for part in self.parts]), self.zero.size)
@@ -94,8 +98,15 @@ class Stepper:
 
     def _transposed(self, stage: Stage, multiplier: Array) -> Array:
         """`gradient` by the selected stage's own slot."""
+        if isinstance(self.integrals, Matrices):
+            return self._by_unknowns(stage, multiplier)
         self.multiplier.write(multiplier)
         return self.transposed()
+
+    def _by_unknowns(self, stage: Stage, multiplier: Array) -> Array:
+        pairs = zip(stage.shares, self.forms.unknowns, strict=False)
+        parts = ((share, self.gradient(each, multiplier)) for share, each in pairs if share is not None)
+        return or_zeros(add(*(scaled(share, part) for share, part in parts if part is not None)), self.zero.size)
 
     def check_step(self, stage: Stage, slots: Slots, times: Array) -> None:
         """Raises `SolveError` if the scheme is unstable there."""

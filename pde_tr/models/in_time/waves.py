@@ -8,15 +8,14 @@ import ufl
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.models.controls import Controls
-from pde_tr.models.in_time.equation import Integrals, fastest, is_switched_by, operators_of, without
+from pde_tr.models.in_time.equation import Integrals, is_switched_by, operators_of, without
 from pde_tr.models.in_time.formulation import TimeFormulation
 from pde_tr.models.in_time.lumping import Deferred, Lumped
 from pde_tr.models.in_time.stability import ROUNDS, stable_step
 from pde_tr.models.in_time.stage_controls import ControlSum
 from pde_tr.models.in_time.stage_solver import Residual, StageSolver
-from pde_tr.models.in_time.stages import Stage, scaled
+from pde_tr.models.in_time.stages import Stage
 from pde_tr.models.in_time.sweeps import Slots, Stepper
 from pde_tr.problem.expressions import depends_on
 from pde_tr.trust_region.vectors import Array, Primal, count
@@ -29,13 +28,9 @@ class UnstableStep(SolveError):
 
 
 class Newmark(Stepper):
-    def _integrals(self, residual: ufl.Form) -> Integrals:
-        return fastest(self.forms, residual, self.context)
-
     def _transposed(self, stage: Stage, multiplier: Array) -> Array:
-        pairs = zip(stage.shares, self.forms.unknowns, strict=True)
-        parts = ((share, self.gradient(each, multiplier)) for share, each in pairs if share is not None)
-        return or_zeros(add(*(scaled(share, part) for share, part in parts if part is not None)), self.zero.size)
+        """A first stage's shares may differ from field to field, and a lumped mass is no form."""
+        return self._by_unknowns(stage, multiplier)
 
 
 class Division(StageSolver):
