@@ -2,6 +2,7 @@
 
 import numpy as np
 from firedrake import *
+from firedrake.mesh import plex_from_cell_list
 
 import pde_tr as tr
 
@@ -138,3 +139,112 @@ def plain_objective(problems):
         for term in each.objective if isinstance(each.objective, list) else [each.objective]:
             value += assemble((term.expression - term.data) ** 2 / 2 * dx if isinstance(term, tr.Observation) else term)
     return value
+
+
+OUTER, HOLE, LEFT, BOTTOM = 1, 2, 3, 4
+
+
+def labelled(points, cells, parts, comm=COMM_WORLD):
+    """`parts` has for each label a function that tells its facets by their vertices' coordinates."""
+    plex = plex_from_cell_list(len(points[0]), cells, points, comm)
+    first, corners = plex.getDepthStratum(0)[0], plex.getCoordinatesLocal().array.reshape(-1, len(points[0]))
+    plex.createLabel("Face Sets")
+    for facet in (each for each in range(*plex.getHeightStratum(1)) if plex.getSupportSize(each) == 1):
+        own = corners[
+            [each - first for each in plex.getTransitiveClosure(facet)[0] if 0 <= each - first < len(corners)]
+        ]
+        plex.setLabelValue("Face Sets", facet, next(label for label, is_on in parts.items() if is_on(*own.T).all()))
+    return Mesh(plex, comm=comm)
+
+
+def slotted(is_quarter, rays=12, rings=8, half_axes=(0.25, 1.0), size=8.0):
+    """A square plate round a slot with rounded corners. `rays` counts for a quarter."""
+    count = rays + 1 if is_quarter else 4 * rays
+    circle = np.exp(0.5j * pi * np.arange(count) / rays)
+    circle = np.column_stack([circle.real, circle.imag])
+    slot = half_axes * circle / np.linalg.norm(circle, 4, axis=1, keepdims=True)
+    rim = size * circle / np.abs(circle).max(axis=1, keepdims=True)
+    points = np.concatenate(
+        [slot + share * (rim - slot) for share in np.expm1(np.linspace(0, 3, rings + 1)) / np.expm1(3)]
+    )
+    cells = []
+    for ring, ray in np.ndindex(rings, count - is_quarter):
+        a, b = ring * count + ray, ring * count + (ray + 1) % count
+        cells += (
+            [(a, b, a + count), (b, b + count, a + count)]
+            if ray % 2
+            else [(a, b, b + count), (a, b + count, a + count)]
+        )
+    parts = {
+        OUTER: lambda x, y: np.maximum(abs(x), abs(y)) > 0.999 * size,
+        LEFT: lambda x, y: abs(x) < 1e-9,
+        BOTTOM: lambda x, y: abs(y) < 1e-9,
+        HOLE: lambda x, y: abs(x) < size,
+    }
+    return labelled(points, cells, parts)
+
+
+def plate(mesh, is_quarter, tensions=(2.0, 1.0), degree=2, **keywords):
+    """In an infinite plate, the best hole of a given area is an ellipse whose axes are as the tensions (Cherepanov)."""
+    V = VectorFunctionSpace(mesh, "CG", degree)
+    u, v, x, n = Function(V), TestFunction(V), SpatialCoordinate(mesh), FacetNormal(mesh)
+    load, area = dot(Constant(np.diag(tensions)), n), assemble(1 * dx(mesh))
+    rigid = VectorSpaceBasis([Function(V).interpolate(as_vector(each)) for each in ([1, 0], [0, 1], [-x[1], x[0]])])
+    rigid.orthonormalize()
+    parts = {
+        "state": u,
+        "control": tr.Shape(mesh, fixed=OUTER, sliding=(LEFT, BOTTOM) if is_quarter else ()),
+        "residual": (inner(sym(grad(u)), grad(v)) + 0.5 * div(u) * div(v)) * dx - dot(load, v) * ds(OUTER),
+        "bcs": [DirichletBC(V.sub(0), 0, LEFT), DirichletBC(V.sub(1), 0, BOTTOM)] if is_quarter else (),
+        "objective": dot(load, u) * ds(OUTER),
+        "constraints": tr.Constraint(1 * dx(mesh), lower=area, upper=area),
+        "solver_options": None if is_quarter else {"nullspace": rigid, "transpose_nullspace": rigid},
+    }
+    return tr.Problem(**parts | {key: value(u, v, x) for key, value in keywords.items()})
+
+
+def points_on(mesh, label):
+    nodes = DirichletBC(mesh.coordinates.function_space(), 0, label).nodes
+    return np.concatenate(mesh.comm.allgather(mesh.coordinates.dat.data_ro_with_halos[nodes]))
+
+
+def with_data(mesh):
+    """In a coefficient, a boundary value and an observation, on the mesh and off it; and interpolants of the position."""
+    V, background = FunctionSpace(mesh, "CG", 1), RectangleMesh(9, 9, 2, 2, -1, -1)
+    u, v, x, y = Function(V), TestFunction(V), SpatialCoordinate(mesh), SpatialCoordinate(background)
+    own = Function(FunctionSpace(mesh, "CG", 2)).interpolate(2 + x[0] * x[1])
+    foreign = Function(FunctionSpace(background, "CG", 2)).interpolate(y[0] ** 2 - y[1])
+    return tr.Problem(
+        state=u,
+        control=tr.Shape(mesh, sliding=3),
+        residual=(own * inner(grad(u), grad(v)) - interpolate(own * sin(x[0]), V) * v) * dx(degree=2),
+        bcs=DirichletBC(V, 2 * own, 1),
+        objective=tr.Observation(u, foreign),
+    )
+
+
+def holed(cells, dimension, is_filled=False):
+    """A channel of 4 by 2 (by 2), with a square hole of width 1 about x = -1; or with an inclusion labelled HOLE."""
+    sizes = (2 * cells, cells, cells)[:dimension]
+    grid = (UnitSquareMesh if dimension == 2 else UnitCubeMesh)(*sizes, comm=COMM_SELF)
+    half = np.array([2, 1, 1][:dimension])
+    points, simplices = half * (2 * grid.coordinates.dat.data_ro - 1), grid.coordinates.function_space().cell_node_list
+    is_outside = np.abs(points[simplices].mean(axis=1) + np.eye(dimension)[0]).max(axis=1) > 0.5
+    used, simplices = np.unique(simplices[is_outside | is_filled], return_inverse=True)
+    parts = {OUTER: lambda *x: np.abs(np.transpose(x) / half).max(axis=1) > 0.99, HOLE: lambda *x: abs(x[0]) < 2}
+    return labelled(points[used], simplices.reshape(-1, dimension + 1), parts)
+
+
+def travelling(mesh, weight=1, position=None, constraints=()):
+    """The state is the squared distance from x = 1, and the best hole of a given volume is a ball about that point."""
+    V, size = FunctionSpace(mesh, "CG", 1), mesh.geometric_dimension
+    u, v, x = Function(V), TestFunction(V), SpatialCoordinate(mesh) - Constant(np.eye(size)[0])
+    squares = inner(x, x) if position is None else position(mesh, inner(x, x))
+    volume = assemble(weight * dx(mesh))
+    return tr.Problem(
+        state=u,
+        control=tr.Shape(mesh, fixed=OUTER),
+        residual=(u - squares) * v * dx,
+        objective=-weight * u * dx,
+        constraints=[tr.Constraint(weight * dx(mesh), lower=volume, upper=volume), *constraints],
+    )

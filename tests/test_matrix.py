@@ -36,7 +36,12 @@ REFUSALS = [
         "do not follow",
         "the objective has a kink wherever a cell's edge passes a point",
     ),
-    (None, ["shape", "interpolate"], "no derivative by the shape", "not built"),
+    (
+        None,
+        ["shape", "interpolate"],
+        "lives on another mesh",
+        "not built, if it takes the state, or a control on another mesh",
+    ),
     (None, ["shape", "prior"], "Prior with a length", "not built, if the prior has a length or varies in space"),
     (None, ["shape", "L1"], "L1 does not follow", "not built"),
     ("hierarchical", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),

@@ -23,11 +23,13 @@ from shape_problems import (
     stabilised,
     torsion,
     two_loads,
+    with_data,
     with_numbers,
 )
 
 import pde_tr as tr
 from pde_tr.examples import obstacle
+from pde_tr.models.shapes.contact import overlaps
 from pde_tr.running.taylor import check_derivatives
 
 
@@ -54,6 +56,7 @@ CASES = {
     "stabilised": (stabilised, skewed),
     "darcy": (darcy, skewed),
     "magnetic": (magnetic, skewed),
+    "with_data": (with_data, skewed),
     "with_numbers": (with_numbers, skewed),
 }
 
@@ -78,7 +81,7 @@ def test_derivatives_have_their_taylor_orders(name, capsys):
     assert np.array_equal(values(mesh.coordinates), before)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [each for each in CASES if each != "with_data"])
 def test_the_objective_is_that_of_the_users_forms_on_the_moved_mesh(name):
     problem, mesh = CASES[name][0], CASES[name][1]()
     shift = bend(mesh, phase=1.0)
@@ -317,7 +320,8 @@ def test_a_shape_that_overlaps_itself_is_not_reported_as_converged(reach, status
     problem = torsion(mesh, constraints=lambda u, x: (), objective=lambda *_: sum(distances + widths))
     result = solve_quietly(problem, rtol=1e-3)
     assert result.status == status, result.message
-    assert ("passed through itself" in result.message) == (status == "poor_mesh")
+    assert not overlaps(result.mesh)
+    assert ("pass through each other" in result.message) == (status == "poor_mesh")
 
 
 def test_constraints_that_contradict_each_other_are_infeasible():
@@ -462,8 +466,14 @@ REFUSED = {
     "periodic": {"control": lambda u, v, x: tr.Shape(PeriodicUnitSquareMesh(3, 3))},
     "values at points": {"objective": lambda u, v, x: tr.Observation(u, [0.0], points=[(0.5, 0.5)])},
     "is a function": {"objective": lambda u, v, x: lambda state, control: assemble(state * dx)},
-    "would move with the nodes": {"objective": lambda u, v, x: field(u) * u * dx},
-    "lives on another mesh": {"objective": lambda u, v, x: tr.Observation(u, field(u, UnitSquareMesh(1, 1)))},
+    "cannot be read where the nodes move to": {
+        "objective": lambda u, v, x: (
+            Function(FunctionSpace(u.function_space().mesh(), "RT", 1)).interpolate(x)[0] * u * dx
+        )
+    },
+    "both fixed and sliding": {"control": lambda u, v, x: shape(u, fixed=(1, 2), sliding=2)},
+    "sliding: no facet": {"control": lambda u, v, x: shape(u, sliding=9)},
+    "which is not flat": {"control": lambda u, v, x: shape(u, sliding="on_boundary")},
     "no derivative of MaxFacetEdgeLength": {
         "objective": lambda u, v, x: MaxFacetEdgeLength(u.function_space().mesh()) * u * ds
     },
@@ -473,7 +483,9 @@ REFUSED = {
         "time": lambda u, v, x: tr.Time(Constant(0), end=1, steps=2, initial=u),
     },
     "multigrid": {"solver_parameters": lambda u, v, x: {"pc_type": "mg"}},
-    "nullspace varies": {"solver_options": lambda u, v, x: {"nullspace": VectorSpaceBasis([field(u)])}},
+    "not linear in the position": {
+        "solver_options": lambda u, v, x: {"nullspace": VectorSpaceBasis([field(u).interpolate(x[0] ** 2)])}
+    },
     "Move it into": {"constraints": lambda u, x: tr.Constraint(u, upper=x[0])},
     "has a normal": {
         "constraints": lambda u, x: tr.Constraint(FacetNormal(u.function_space().mesh())[0] * u, upper=1, measure=ds)

@@ -75,7 +75,7 @@ class Locator:
         weights = np.maximum(vertex_weights(reference, self.dimension + 1), -margin)
         return np.asarray(weights[:, 1:] / weights.sum(axis=1, keepdims=True))
 
-    def _distances(self, cells: Indices, points: Array) -> Array:
+    def distances(self, cells: Indices, points: Array) -> Array:
         reference, distances = self.reference(cells, points), np.zeros(len(cells))
         far_sides = [sum(reference.T)] if self.is_simplex else reference.T
         outside = np.flatnonzero(
@@ -93,7 +93,7 @@ class Locator:
         for count in CANDIDATES[: 2 if self.dimension < points.shape[1] else None]:
             apart, candidates = self.tree.query(keys[left], np.arange(1, min(count, len(self.corners)) + 1))
             candidates = np.where(apart < apart[:, :1] + self.spacing / 4, candidates, candidates[:, :1])
-            distances = self._distances(candidates.ravel(), np.repeat(points[left], candidates.shape[1], axis=0))
+            distances = self.distances(candidates.ravel(), np.repeat(points[left], candidates.shape[1], axis=0))
             distances = distances.reshape(candidates.shape)
             cells[left] = candidates[np.arange(len(left)), distances.argmin(axis=1)]
             left = left[distances.min(axis=1) > 0]

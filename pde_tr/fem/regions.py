@@ -8,6 +8,8 @@ from pde_tr.problem.types import Mesh
 from pde_tr.trust_region.vectors import Indices
 
 CELLS, FACETS = "Cell Sets", "Face Sets"
+MATERIALS = "Materials"
+"""Labels of cells too, which only a new mesh of a shape has."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Regions:
 
 def regions_of(mesh: Mesh, name: str) -> Regions:
     plex = mesh.topology_dm
-    first, end = plex.getHeightStratum(0 if name == CELLS else 1)
+    first, end = plex.getHeightStratum(1 if name == FACETS else 0)
     numbers, sets = np.zeros(end - first, dtype=np.int64), [tuple[int, ...]()]
     for label in sorted(plex.getLabelIdIS(name).indices.tolist()) if plex.hasLabel(name) else ():
         points = plex.getStratumIS(name, label).indices - first if plex.getStratumSize(name, label) else numbers[:0]
@@ -33,7 +35,14 @@ def regions_of(mesh: Mesh, name: str) -> Regions:
     return Regions(np.array([labels.index(each) if each in used else 0 for each in sets])[numbers], labels)
 
 
-def cell_regions(mesh: Mesh) -> Regions:
+def cell_regions(mesh: Mesh, name: str = CELLS) -> Regions:
     """In Firedrake's order of the cells, halo included."""
-    found = regions_of(mesh, CELLS)
+    found = regions_of(mesh, name)
     return Regions(found.numbers[mesh.cell_closure[:, -1]], found.labels)
+
+
+def has_label(mesh: Mesh, facets: Indices, label: int) -> bool:
+    """Whether any of these facets has it, on any rank."""
+    plex = mesh.topology_dm
+    marked = plex.getStratumIS(FACETS, label).indices if plex.getStratumSize(FACETS, label) else []
+    return any(mesh.comm.allgather(np.isin(marked, facets).any()))

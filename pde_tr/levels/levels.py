@@ -25,6 +25,7 @@ from pde_tr.models.in_time.transient import TransientModel, TransientSolution
 from pde_tr.models.linear_limits import LinearLimits
 from pde_tr.models.members import Members
 from pde_tr.models.model import Model
+from pde_tr.models.shape_data import ShapeData
 from pde_tr.models.shapes.model import ShapeModel, with_shape
 from pde_tr.models.steady import SteadyModel, SteadySolution
 from pde_tr.models.summed import SummedModel
@@ -69,7 +70,8 @@ def objective_of(
     grids = grids or [time_grid(each) if each.time else None for each in stated.problems]
     terms = [*as_list(first.objective), *as_list(first.final_objective)]
     has_own_terms = any(isinstance(term, Prior | L1) for term in terms)
-    if stated.listed or has_own_terms or any(map(interpolations_in, expressions_of(first))):
+    has_links = any(map(interpolations_in, expressions_of(first))) or ShapeData.of([first]).still
+    if stated.listed or has_own_terms or has_links:
         return with_shape(SummedModel(stated, context, depth, grids, members or Members()), stated.problems)
     return with_shape(model_of(first, context, depth, grids[0]), stated.problems)
 
@@ -129,6 +131,8 @@ class Levels:
         """By mesh, counted down from the finest."""
         self.factors: Factors = {}
         """Of the `Fitted` values."""
+        self.ratios: Sequence[float] = ()
+        """By which the levels that we make grow coarser, once those have been asked for."""
         self.numbering = ExitStack()
         if any(numbered_level(one) >= numbered_level(other) for one, other in pairwise(self.given)):
             self.numbering.enter_context(numbered_from(0, self.given))
@@ -145,7 +149,7 @@ class Levels:
         The cells of ours grow in width by these `ratios`, of which the last repeats. A run that resumes keeps its
         `count` of added levels.
         """
-        finest, stated = self.finest, self.stated(len(self.meshes) - 1)
+        finest, stated, self.ratios = self.finest, self.stated(len(self.meshes) - 1), ratios
         if finest.mesh is None or not finest.has_levels or count == 0 or (self.is_listed and len(self.given) == 1):
             return
         meshes = self.meshes if len(self.meshes) > 1 else [finest.mesh]  # a function may extrude what it is given
@@ -195,6 +199,21 @@ class Levels:
                         f"A coarse level is left out: {str(error).splitlines()[0] if str(error) else repr(error)}"
                     )
                     self.failure = ProblemError(str(error))
+
+    @cached_property
+    def users_own(self) -> tuple[Mesh, Stated]:
+        """The finest mesh that they gave, and the problem on it."""
+        return self.finest.mesh, self.stated(len(self.meshes) - 1)
+
+    def move_to(self, mesh: Mesh, stated: Stated, count: int | None = None) -> None:
+        """A shape's new mesh takes the finest one's place, and coarser ones are made from it as `descend` did."""
+        number_as(mesh, numbered_level(self.users_own[0]))
+        self.is_listed = self.is_listed and len(self.given) == 1
+        self.given, self.meshes, self.problems, self.models = [mesh], [mesh], {0: stated}, {}
+        self.restated = self.lowering = 0
+        vars(self).pop("rungs", None)
+        if self.ratios:
+            self.descend(self.ratios, count)
 
     def _obstacle(self, stated: Stated, mesh: Mesh) -> str | None:
         if not isinstance(stated, Tape):

@@ -17,6 +17,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.boundary import unknowns_of
 from pde_tr.fem.cross_mesh import nearest_points
 from pde_tr.fem.gram import measures
+from pde_tr.fem.linear_fields import LinearFields
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.degrees import lowered
@@ -172,10 +173,17 @@ class Restatement:
 
     @__call__.register
     def _(self, basis: fd.VectorSpaceBasis, carry: Carry | None = None) -> fd.VectorSpaceBasis:
-        vectors = [self.function(each, "null", is_limited=False) for each in basis_vectors(basis)]
+        vectors = [self._null_vector(each) for each in basis_vectors(basis)]
         found = fd.VectorSpaceBasis(vectors, constant=has_constants(basis), comm=self.target.comm)
         found.orthonormalize()
         return found
+
+    def _null_vector(self, vector: fd.Function) -> fd.Function:
+        """A rigid motion stays one, also where the new mesh reaches beyond the old."""
+        found, ours = Field(self.function(vector, "null", is_limited=False)), LinearFields(vector.function_space())
+        if found.function is not vector and (coefficients := ours.fitted(Field(vector).read())) is not None:
+            found.write(LinearFields(found.space, ours.centre).values(coefficients))
+        return found.function
 
     @__call__.register
     def _(self, history: Trajectory, carry: Carry | None = None) -> Trajectory:
@@ -183,7 +191,8 @@ class Restatement:
 
     @__call__.register
     def _(self, shape: Shape, carry: Carry | None = None) -> Shape:
-        return Shape(self.target, fixed=vars(shape)["_displacement"].fixed)
+        stated = vars(shape)["_displacement"]
+        return Shape(self.target, fixed=stated.fixed, sliding=stated.sliding)
 
     @__call__.register
     def _(

@@ -4,14 +4,16 @@ from functools import partial
 from typing import cast
 
 from pde_tr.errors import ProblemError
+from pde_tr.fem.coarsening.renewal import renewal_of
 from pde_tr.methods.setting import Setting
 from pde_tr.models.model import Solution
 from pde_tr.models.shapes.model import ShapeModel
 from pde_tr.problem.options import Options
-from pde_tr.strategies.exact import Exact
 from pde_tr.strategies.exact_geometry import ExactGeometry
-from pde_tr.strategies.ladder import Ladder, schedule
+from pde_tr.strategies.ladder import Ladder
+from pde_tr.strategies.remeshing import Remeshing, shape_schedule
 from pde_tr.strategies.sound_mesh import SoundMesh
+from pde_tr.strategies.stiff_surfaces import StiffSurfaces
 from pde_tr.trust_region.plan import Plan
 
 WHY_NOT = {
@@ -34,11 +36,17 @@ def for_shapes(options: Options, setting: Setting) -> Plan[Solution]:
             "remembered. Leave out hessian=."
         )
     levels, earlier = setting.levels, setting.start.earlier
-    _ = cast(ShapeModel, levels.finest).body  # what is wrong with the surfaces comes before any solve
-    exact, sound, goal = Exact(assemble=False), SoundMesh(), setting.goal()
-    kept = [each.is_exact for each in levels.finest.limits]
-    parts: list[SoundMesh | ExactGeometry] = [sound, *[ExactGeometry(all(kept))] * any(kept)]
-    if options.name == "newton":
+    finest = cast(ShapeModel, levels.finest)
+    _ = finest.body  # what is wrong with the surfaces comes before any solve
+    exact, goal, ladder = StiffSurfaces(assemble=False), setting.goal(), None
+    if options.name != "newton":
+        ladder = Ladder(
+            levels, shape_schedule(levels), partial(setting.start.state, goal=goal), setting.stopping.max_iterations
+        )
+    parts: list[SoundMesh | ExactGeometry] = [SoundMesh(Remeshing(levels, ladder), setting.stopping.has_tolerance)]
+    parts += [ExactGeometry(all(each.is_exact for each in finest.limits))] * bool(finest.geometric.terms)
+    if ladder is None:
         return Plan(setting.on_finest(goal, getattr(options, "radius", None)), [exact], goal, parts, parts)
-    ladder = Ladder(levels, schedule(levels), partial(setting.start.state, goal=goal), setting.stopping.max_iterations)
-    return Plan(partial(ladder.begin, earlier.size if earlier else (0, 0)), [exact], goal, [*parts, ladder], parts)
+    # A start on a new mesh has no meaning on the coarser ones.
+    least = (finest.dofs, 0) if renewal_of(finest.mesh) else earlier.size if earlier else (0, 0)
+    return Plan(partial(ladder.begin, least), [exact], goal, [*parts, ladder], parts)

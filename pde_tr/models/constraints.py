@@ -63,7 +63,7 @@ class Limit:
     row: Row | None = None
     """If it is linear and held exactly, with no penalty."""
     is_geometric = False
-    """Whether it is an integral of a shape's geometry alone. That too is held exactly."""
+    """Whether it is an integral of a shape's geometry alone, or keeps a boundary in its plane. That too is held exactly."""
     nodes: Indices | slice = slice(None)
     """Those of its times that are nodes of the time grid."""
     grid: Array | None = None

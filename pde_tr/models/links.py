@@ -1,7 +1,7 @@
 """Interpolants of the controls, such as those of a control on a mesh of its own. To the experiments they are more controls."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -11,24 +11,37 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.form_structure import identity_of
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.matrices import Matrix
+from pde_tr.fem.motion import following, in_coordinates
 from pde_tr.fem.nodal import Nodal, add
 from pde_tr.models.controls import Controls
 from pde_tr.models.formulation import Formulation
-from pde_tr.problem.expressions import depends_on, mesh_of
+from pde_tr.models.shape_data import ShapeData, StillData, check_still
+from pde_tr.problem.expressions import depends_on, functions_in, mesh_of
 from pde_tr.problem.interpolation import lowered, operand_of, rewritten
 from pde_tr.problem.problem import Problem, changed
+from pde_tr.problem.shape_checks import mapping_of
 from pde_tr.problem.statement import as_list, controls_of
 from pde_tr.trust_region.vectors import Array, Dual, Primal
 
+Linked: TypeAlias = ufl.Interpolate | fd.Function
 UNCOVERED = (
     "interpolate(...) reads a function at points outside its mesh. Make that mesh cover the whole domain, or pass "
     "allow_missing_dofs=True."
 )
 
 
-def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], dict[fd.Function, ufl.Interpolate]]:
-    """Statements with a `Function` for each interpolation that does not contain the state, and what the new controls are."""
-    links: dict[fd.Function, ufl.Interpolate] = {}
+def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], dict[fd.Function, Linked]]:
+    """Statements with a `Function` for each interpolation that does not contain the state, and what the new controls are.
+
+    Data that stay in space while a `Shape` moves the nodes are such interpolants too.
+    """
+    links: dict[fd.Function, Linked] = {}
+    for data in ShapeData.of(problems).still:
+        check_still(data)
+        links[
+            fd.Function(data.function_space().collapse().reconstruct(mesh=mesh_of(problems[0].state)), name=data.name())
+        ] = data
+    at_nodes = {data: function for function, data in links.items()}
     made: dict[Hashable, fd.Function] = {}
     controls = [control.function for control in controls_of(problems[0])]
 
@@ -45,7 +58,11 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
                 links[made[key]] = node
         return made[key]
 
-    bare = [changed(each, **rewritten(each, lambda value: lowered(value, stand_in))) for each in problems]
+    def rewrite(value: Any) -> Any:
+        has_data = any(each in at_nodes for each in functions_in(value))
+        return lowered(ufl.replace(value, at_nodes) if has_data else value, stand_in)
+
+    bare = [changed(each, **rewritten(each, rewrite)) for each in problems]
     if links and any(
         callable(term) and not isinstance(term, ufl.Form) for each in bare for term in as_list(each.objective)
     ):
@@ -80,22 +97,27 @@ class Across:
 class Links:
     """From the controls to those of the experiments: the same, followed by the interpolants."""
 
-    def __init__(self, nodes: dict[fd.Function, ufl.Interpolate], forms: Formulation, controls: Controls) -> None:
+    def __init__(self, nodes: dict[fd.Function, Linked], forms: Formulation, controls: Controls) -> None:
         self.controls, self.variables = controls, list(forms.controls)
-        self.maps: list[tuple[Variable, Nodal | Across]] = []
+        self.maps: list[tuple[Variable, Nodal | Across | StillData]] = []
         for function, node in nodes.items():
-            source = next((each for each in self.variables if each.original is operand_of(node)), None)
-            if (
-                source
-                and mesh_of(source.original) is not mesh_of(function)
-                and node.options.default_missing_val is None
-            ):
-                found: Nodal | Across = Across(node, source)
-            else:
-                operand = ufl.replace(operand_of(node), {each.original: each.value.function for each in self.variables})
-                found = Nodal(operand, function.function_space(), list(self.variables))
+            found = self._map(function, node, forms)
             self.variables.append(Variable(function))
             self.maps.append((self.variables[-1], found))
+
+    def _map(self, function: fd.Function, node: Linked, forms: Formulation) -> Nodal | Across | StillData:
+        space = function.function_space()
+        if forms.shape and isinstance(node, fd.Function):
+            return StillData(node, function, forms.shape)
+        source = next((each for each in self.variables if each.original is operand_of(node)), None)
+        if source and mesh_of(source.original) is not mesh_of(function) and node.options.default_missing_val is None:
+            return Across(node, source)
+        operand = ufl.replace(operand_of(node), {each.original: each.value.function for each in self.variables})
+        if forms.shape:
+            operand = following(
+                ufl.replace(operand, in_coordinates(forms.mesh)), forms.shape.value.function, mapping_of(space)
+            )
+        return Nodal(operand, space, list(self.variables))
 
     def load(self, point: Primal, direction: Primal | None = None) -> None:
         """Let the variables see them. Controls that vary in time are in no interpolant, and are left out."""

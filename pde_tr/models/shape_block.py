@@ -5,26 +5,53 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from pde_tr.backend.interface import local_nodes, owned_nodes
+from pde_tr.backend.interface import owned_nodes
+from pde_tr.errors import ProblemError
+from pde_tr.fem.coarsening.renewal import renewal_of
 from pde_tr.fem.context import Context
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.motion import at_rest
+from pde_tr.fem.planes import Planes, nodes_on, normal_of
 from pde_tr.models.control_block import Block
 from pde_tr.problem.displacement import Displacement
+from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import Control
-from pde_tr.trust_region.vectors import Mask, total
+from pde_tr.problem.types import Given
+from pde_tr.trust_region.vectors import Array, Mask, total
 
 
 class ShapeBlock(Block):
     def __init__(self, control: Control, context: Context) -> None:
         space = control.function.function_space()
-        is_fixed = np.zeros(local_nodes(space), dtype=bool)
-        for marker in control.function.fixed:
-            is_fixed[fd.DirichletBC(space, 0, marker).nodes] = True
-        self.is_fixed = is_fixed[: owned_nodes(space)]
+        self.is_fixed = np.zeros(owned_nodes(space), dtype=bool)
         """By node."""
+        for marker in control.function.fixed:
+            self.is_fixed |= nodes_on(space, marker)
         super().__init__(control, context, np.repeat(self.is_fixed, space.block_size))
         self.name = "the shape"
+        self.normals: dict[int, Array] = {}
+        """Of the boundaries along which nodes slide, by label."""
+        for label in control.function.sliding:
+            if (normal := normal_of(self.mesh, label)) is None:
+                raise ProblemError(
+                    f"Shape: sliding: the facets with the label {label} are no flat part of the boundary. Give each flat "
+                    "part a label of its own, and put curved ones into fixed."
+                )
+            self.normals[label] = normal
+
+    @cached_property
+    def planes(self) -> Planes:
+        return Planes(self.space, self.normals, ~self.is_fixed)
+
+    def carried(self, value: Given, what: str) -> Array:
+        """A new mesh has the shape that was reached before it was made, so an earlier displacement is spent."""
+        origin = renewal_of(self.mesh)
+        is_spent = origin and isinstance(value, fd.Function) and renewal_of(mesh_of(value)) != origin
+        return np.zeros(self.size) if is_spent else super().carried(value, what)
+
+    def filled(self, unknowns: Array, background: bool = True) -> Array:
+        """The unknowns of a node that slides have a component that nothing reads."""
+        return super().filled(self.planes.within(unknowns), background)
 
     @cached_property
     def extent(self) -> float:

@@ -15,6 +15,7 @@ from pde_tr.fem.forms import along, differentiate
 from pde_tr.fem.nodal import Part, add, or_zeros
 from pde_tr.models.formulation import Formulation
 from pde_tr.models.loads import Loads
+from pde_tr.models.moving_nullspace import MovingNullspace, varies_in_space
 from pde_tr.models.terms import run, vector_part
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.residual import form_of
@@ -51,8 +52,11 @@ class StateEquation:
             raise ProblemError(mistake)
         self.has_controlled_operator = any(each is not self.state for each in self.inputs)
         bcs, parameters = as_list(forms.problem.bcs), forms.problem.solver_parameters
+        is_moving = forms.shape is not None and varies_in_space(forms.options, self.state)
+        self.nullspace = MovingNullspace(forms.options, self.state, context) if is_moving else None
+        self.options = self.nullspace.options if self.nullspace else forms.options
         self.jacobian = Jacobian(
-            operator, self.state, bcs, boundary.fixed, parameters, forms.options, context, max(sharers, 1)
+            operator, self.state, bcs, boundary.fixed, parameters, self.options, context, max(sharers, 1)
         )
         self.self_adjoint = SelfAdjoint(self.jacobian)
         self.is_exact = False
@@ -78,6 +82,17 @@ class StateEquation:
 
     def controls_changed(self) -> None:
         self.is_current &= not self.has_controlled_operator
+        if self.nullspace:
+            self.nullspace.follow()
+            self.jacobian.forget_nullspaces()
+
+    def through_nullspace(self, adjoint: Array, source: Array) -> Array | None:
+        """What a moving nullspace adds to the derivative by the shape: it normalises the state, and balances the data."""
+        if self.nullspace is None:
+            return None
+        residual = self.jacobian.interior(self._with_loads())
+        level, unmet = source - self.jacobian.normalised(source), residual - self.jacobian.compatible(residual)
+        return -self.nullspace.slope(level, self.state.read()) - self.nullspace.slope(unmet, adjoint)
 
     def state_changed(self) -> None:
         self.is_current &= self.is_linear
@@ -152,7 +167,7 @@ class StateEquation:
     def _users_solver(self) -> UserNewton:
         problem, has_loads = self.forms.problem, bool(self.loads)
         return UserNewton(
-            self.form, self.state, as_list(problem.bcs), has_loads, problem.solver_parameters, self.forms.options
+            self.form, self.state, as_list(problem.bcs), has_loads, problem.solver_parameters, self.options
         )
 
     def _solve_as_given(self, state: Array) -> Array:

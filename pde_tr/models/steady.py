@@ -179,6 +179,11 @@ class SteadyModel(HasForms):
         self.multiplier.write(multiplier)
         loads, controls = self.equation.loads, self.formulation.controls
         parts = [add(self.weighted_residual.gradient(each), loads.gradient(each, multiplier)) for each in controls]
+        if (moving := self.equation.through_nullspace(multiplier, source)) is not None:
+            parts = [
+                add(part, moving) if q is self.formulation.shape else part
+                for part, q in zip(parts, controls, strict=True)
+            ]
         if not self.boundary.controlled:
             return parts
         reaction = source + self.transposed(multiplier)

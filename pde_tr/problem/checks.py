@@ -98,9 +98,10 @@ def _control(problem: Statement, control: Control) -> Iterator[str]:
 def _shape(problem: Statement) -> Iterator[str]:
     if (shape := shape_of(problem)) is None:
         return
-    for marker in shape.fixed:
-        if isinstance(marker, int) and (mistake := missing_label(mesh_of(shape), marker, False)):
-            yield f"Shape: fixed: {mistake}"
+    for key in ("fixed", "sliding"):
+        for marker in getattr(shape, key):
+            if isinstance(marker, int) and (mistake := missing_label(mesh_of(shape), marker, False)):
+                yield f"Shape: {key}: {mistake}"
     yield from shape_mistakes(problem, shape)
 
 

@@ -18,12 +18,13 @@ class Displacement(fd.Function):
     """Of a mesh's nodes. No form names it, and every form on that mesh depends on it."""
 
     fixed: tuple[Marker, ...] = ()
+    sliding: tuple[int, ...] = ()
 
 
-_MADE: WeakValueDictionary[tuple[Mesh, frozenset[Marker]], Displacement] = WeakValueDictionary()
+_MADE: WeakValueDictionary[tuple[Mesh, frozenset[Marker], frozenset[Marker]], Displacement] = WeakValueDictionary()
 
 
-def checked(mesh: Any, markers: Any) -> Displacement:
+def checked(mesh: Any, fixed: Any, sliding: Any) -> Displacement:
     """From the arguments of `Shape`. Equal shapes are one control, so each of several experiments may state its own."""
     if not isinstance(mesh, fd.MeshGeometry):
         raise ProblemError(
@@ -40,20 +41,24 @@ def checked(mesh: Any, markers: Any) -> Displacement:
         )
     if mesh.ufl_cell().cellname == "tetrahedron" and not mesh.is_piecewise_linear_simplex_domain():
         raise ProblemError("Shape: the vertices of curved tetrahedra have no normal to move along. Use straight cells.")
+    fixed, sliding = _markers("fixed", fixed), _markers("sliding", sliding)
+    if "on_boundary" in sliding:
+        raise ProblemError('Shape: sliding has "on_boundary", which is not flat. Give the marker of each flat part.')
+    if both := [each for each in sliding if each in fixed or "on_boundary" in fixed]:
+        raise ProblemError(f"Shape: the boundary {both[0]} is both fixed and sliding. Name it in only one of the two.")
+    if (found := _MADE.get(key := (mesh, frozenset(fixed), frozenset(sliding)))) is None:
+        found = _MADE[key] = Displacement(mesh.coordinates.function_space(), name="displacement")
+        found.fixed, found.sliding = fixed, tuple(map(int, sliding))
+    return found
+
+
+def _markers(name: str, given: Any) -> tuple[Marker, ...]:
     listed = (
-        []
-        if markers is None
-        else list(markers)
-        if isinstance(markers, Iterable) and not isinstance(markers, str)
-        else [markers]
+        [] if given is None else list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     )
     for each in listed:
         if isinstance(each, bool) or not (
             isinstance(each, Integral) or (isinstance(each, str) and each == "on_boundary")
         ):
-            raise ProblemError(f'Shape: fixed has {each!r}. Give markers as for ds, such as (1, 2), or "on_boundary".')
-    fixed = tuple(each if isinstance(each, str) else int(each) for each in listed)
-    if (found := _MADE.get(key := (mesh, frozenset(fixed)))) is None:
-        found = _MADE[key] = Displacement(mesh.coordinates.function_space(), name="displacement")
-        found.fixed = fixed
-    return found
+            raise ProblemError(f'Shape: {name} has {each!r}. Give markers as for ds, such as (1, 2), or "on_boundary".')
+    return tuple(dict.fromkeys(each if isinstance(each, str) else int(each) for each in listed))

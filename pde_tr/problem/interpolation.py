@@ -54,8 +54,9 @@ def rewritten(problem: Statement, rewrite: Callable[[Any], Any]) -> dict[str, An
             return replace(value, expression=rewrite(value.expression))
         if isinstance(value, Time):
             return replace(value, initial=part(value.initial), initial_rate=part(value.initial_rate))
-        if isinstance(value, fd.DirichletBC) and interpolations_in(boundary_value(value)):
-            return fd.DirichletBC(value.function_space(), rewrite(boundary_value(value)), value.sub_domain)
+        if isinstance(value, fd.DirichletBC):
+            new = rewrite(old := boundary_value(value))
+            return value if new is old else fd.DirichletBC(value.function_space(), new, value.sub_domain)
         return rewrite(value)
 
     keys = ("residual", "objective", "bcs", "time", "final_objective", "constraints", "outputs")

@@ -7,11 +7,11 @@ import firedrake as fd
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
-from ufl.domain import extract_domains
+from ufl.domain import extract_domains, extract_unique_domain
 
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import boundary_value, depends_on, functions_in, is_number_space, is_trajectory, mesh_of
-from pde_tr.problem.interpolation import interpolations_in
+from pde_tr.problem.interpolation import interpolations_in, operand_of
 from pde_tr.problem.parts import constrained, expressions_of
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import L1, Observation, Prior, Statement, as_list, controls_of, is_list
@@ -88,8 +88,9 @@ def shape_mistakes(problem: Statement, shape: Displacement) -> Iterator[str]:
 def _terms(problem: Statement) -> Iterator[str]:
     if loads_of(problem):
         yield "AtPoints and Cofunctions do not follow a mesh that moves. Write the load as a form."
-    if any(map(interpolations_in, expressions_of(problem))):
-        yield "interpolate(...) has no derivative by the shape. Put its operand into the form itself."
+    nodes = [node for each in expressions_of(problem) for node in interpolations_in(each)]
+    if any(depends_on(operand_of(each), problem.state) for each in nodes):
+        yield "interpolate(...) of the state has no derivative by the shape. Put its operand into the form itself."
     for term in _all_terms(problem):
         if isinstance(term, Observation) and term.points is not None:
             yield (
@@ -147,17 +148,14 @@ def _solver(problem: Statement) -> Iterator[str]:
 
 
 def _spaces(problem: Statement, mesh: Mesh) -> Iterator[str]:
-    parts = symbolic_parts(problem)
+    parts, controls = symbolic_parts(problem), [each.function for each in controls_of(problem)]
     for function in [
         *(each for part in parts for each in functions_in(part)),
-        *(c.function for c in controls_of(problem)),
+        *controls,
     ]:
         for space in function.function_space():
-            if space.mesh() is not mesh and not is_number_space(space):
-                yield (
-                    f'"{function.name()}" lives on another mesh, which does not move. Write it as an expression in '
-                    "SpatialCoordinate, or put it on the state's mesh."
-                )
+            if space.mesh() is not mesh and not is_number_space(space) and any(function is each for each in controls):
+                yield f'the control "{function.name()}" lives on another mesh, which does not move. Put it on the state\'s.'
             elif mapping_of(space) not in (*MAPPINGS, *DOUBLE_MAPPINGS) or (
                 not is_number_space(space) and _is_physical(space)
             ):
@@ -177,7 +175,9 @@ def _is_physical(space: FunctionSpace) -> bool:
 def _geometry(problem: Statement, mesh: Mesh) -> Iterator[str]:
     allowed = DIFFERENTIABLE + SIMPLEX_SIZES * mesh.is_piecewise_linear_simplex_domain()
     for part in symbolic_parts(problem):
-        if any(each is not mesh for each in extract_domains(part)):
+        data = {mesh_of(each) for each in data_fields(problem, part)}
+        positions = {extract_unique_domain(each) for each in extract_type(part, classes.GeometricQuantity)}
+        if {*extract_domains(part)} - data - {mesh} or positions - {mesh}:
             yield "a form or value has the coordinates or numbers of another mesh. Build them all on the state's."
         for name in sorted(
             {
@@ -193,14 +193,16 @@ def _nodal_values(problem: Statement) -> Iterator[str]:
     values = [(boundary_value(bc), mapping_of(bc.function_space())) for bc in as_list(problem.bcs)]
     values += [(each, "identity") for each in _initial_values(problem) if isinstance(each, classes.Expr)]
     values += [(constrained(each), "identity") for each in as_list(problem.constraints)]
+    nodes = [node for each in expressions_of(problem) for node in interpolations_in(each)]
+    values += [(operand_of(each), mapping_of(each.ufl_function_space())) for each in nodes]
     for value, mapping in values:
         if isinstance(value, ufl.Form | classes.Zero):
             continue
         if mapping not in MAPPINGS or not _is_plain(expand_derivatives(value)):
             yield (
-                "a boundary or initial value, or a pointwise constraint, has a normal, a cell's size, a second derivative or a "
-                "Piola-mapped field, whose nodal values have no derivative by the shape. Write it with "
-                "SpatialCoordinate, or impose it weakly in a form."
+                "a boundary or initial value, an interpolant or a pointwise constraint has a normal, a cell's size, a "
+                "second derivative or a Piola-mapped field, whose nodal values have no derivative by the shape. Write it "
+                "with SpatialCoordinate, or impose it weakly in a form."
             )
 
 

@@ -53,19 +53,25 @@ class Control:
 class Shape:
     """A control that moves the mesh. `result.control` is then the displacement, and `result.mesh` the moved mesh.
 
+    When its cells give out, it is meshed anew, with the old labels. Data in `Function`s stay where they are in space.
+
     Args:
         mesh: The state's mesh. It is the start, and is left as it is.
         fixed: The markers of the boundaries that stay where they are.
+        sliding: The markers of flat parts of the boundary, such as lines of symmetry, along which nodes may move.
     """
 
     mesh: fd.MeshGeometry
     _: KW_ONLY
     fixed: int | str | Iterable[int] = ()
+    sliding: int | Iterable[int] = ()
 
     def __post_init__(self) -> None:
         # Firedrake is loaded by now, since there is a mesh.
         object.__setattr__(
-            self, "_displacement", import_module("pde_tr.problem.displacement").checked(self.mesh, self.fixed)
+            self,
+            "_displacement",
+            import_module("pde_tr.problem.displacement").checked(self.mesh, self.fixed, self.sliding),
         )
 
 

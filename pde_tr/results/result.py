@@ -49,7 +49,7 @@ class Result:
 
     Attributes:
         control: A `Function`, a `Trajectory` if it varies in time, or a list of those for a list of controls. For a
-            `Shape` it is the displacement, on the mesh that was given.
+            `Shape` it is the displacement, on the mesh that was given or on the last that has replaced it.
         state: A `Function`, or a `Trajectory` in time; a list for a list of problems; `None` for a tape.
         objective: The objective's value at `control`, without any penalty for constraints.
         terms: The value of each of its terms, in the order in which they were stated.

@@ -16,6 +16,7 @@ from pde_tr.backend import selection
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
+from pde_tr.levels.new_mesh import go_to_mesh_of
 from pde_tr.methods.plans import add_coarse_levels, plan_for
 from pde_tr.methods.setting import Setting
 from pde_tr.models.members import Members
@@ -201,7 +202,8 @@ def _earlier(start: object, levels: Levels) -> Earlier | None:
     finest = levels.finest
     if isinstance(start, str | PathLike):
         start = load(start, comm=finest.controls.comm)
+    go_to_mesh_of(levels, start.control if isinstance(start, Result) else start, is_start=True)
     if isinstance(start, Result):
         use_fitted(levels, start.fitted)
         return earlier_of(start)
-    return None if start is None else earlier_from_fields(start, finest)
+    return None if start is None else earlier_from_fields(start, levels.finest)

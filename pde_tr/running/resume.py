@@ -13,14 +13,17 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels, Place
 from pde_tr.levels.marks import Marks, have_same_cells, marks_between
 from pde_tr.levels.multipliers import from_user, to_user
+from pde_tr.levels.new_mesh import restated_on
 from pde_tr.methods.setting import Setting
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.model import Model, Solution
+from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.types import Mesh
 from pde_tr.results.folder import ANOTHER_PROBLEM, SAME_OBJECTIVE, AnotherRun
 from pde_tr.results.saves import Save
 from pde_tr.results.types import Json
 from pde_tr.strategies.refine import Refine
+from pde_tr.strategies.sound_mesh import NEW_MESH
 from pde_tr.strategies.start import point_from
 from pde_tr.trust_region.plan import Plan, numbered
 from pde_tr.trust_region.state import Criterion, Outcome, State
@@ -110,7 +113,7 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
         here.space.norm(here.point),
         marks_between(levels.finest.mesh, model.mesh) if levels.rung_of(model) is None else [],
         levels.place_of(state.below.model) if state.below else None,
-        _moments(levels.finest.mesh) if levels.rung_of(model) is None else [],
+        _moments(levels.users_own[0]) if levels.rung_of(model) is None or NEW_MESH in fields else [],
         _limit_bounds(model),
         RULES,
     )
@@ -147,8 +150,11 @@ def resumed(
 ) -> tuple[Plan[Solution], int, State[Solution]]:
     """The plan that was at work, its phase, and its state."""
     progress, levels = TypeAdapter(Progress).validate_python(save.record["loop"]), setting.levels
-    if progress.given_mesh and not np.allclose(_moments(levels.finest.mesh), progress.given_mesh, SAME_SUM, 0):
+    if progress.given_mesh and not np.allclose(_moments(levels.users_own[0]), progress.given_mesh, SAME_SUM, 0):
         raise _another_problem(folder, "the mesh has changed")
+    if NEW_MESH in save.fields:
+        mesh = mesh_of(save.fields[NEW_MESH])
+        levels.move_to(mesh, restated_on(levels, mesh), save.record["added_levels"])
     for _ in range(progress.phase):
         plan = plan.successor[1] if plan.successor else plan
     model, coarse = _models(levels, plan, progress, save.mesh)

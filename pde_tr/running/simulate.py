@@ -9,6 +9,7 @@ import firedrake as fd
 from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
+from pde_tr.levels.new_mesh import go_to_mesh_of
 from pde_tr.strategies.start import point_from
 
 
@@ -35,6 +36,7 @@ def simulate(
     levels = Levels(problem, mesh, None, Context(accuracy=1e-10))
     with private_tape(annotate=False):
         try:
+            go_to_mesh_of(levels, control, is_start=False)
             model = levels.finest
             point = model.controls.unclipped_start if control is None else point_from(model, control, "control")
             solution = model.evaluate(point)

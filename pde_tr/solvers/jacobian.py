@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import firedrake as fd
@@ -143,9 +144,18 @@ class Jacobian:
         """The user's, or else the right nullspace where that serves on the left too, as for a pressure."""
         if self.options.get("transpose_nullspace") is not None or not self.right_nullspace:
             return self._null_vectors("transpose_nullspace")
+        return list(compress(self.right_nullspace, self._is_null_on_left))
+
+    @cached_property
+    def _is_null_on_left(self) -> list[bool]:
         scale = length(self.comm, self.multiply(np.random.default_rng(0).random(self.state.size), transpose=True))
         scale /= np.sqrt(self.space.dim())
-        return [v for v in self.right_nullspace if length(self.comm, self.multiply(v, transpose=True)) < 1e-9 * scale]
+        return [length(self.comm, self.multiply(v, transpose=True)) < 1e-9 * scale for v in self.right_nullspace]
+
+    def forget_nullspaces(self) -> None:
+        """The vectors of the bases have changed."""
+        for name in ("right_nullspace", "left_nullspace"):
+            vars(self).pop(name, None)
 
     @cached_property
     def _actions(self) -> tuple[Any, ...]:

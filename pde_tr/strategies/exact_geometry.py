@@ -33,16 +33,16 @@ class ExactGeometry(Guard[Solution], Reviser[Solution]):
         here = cast(ShapeSolution, state.here)
         if here.tangency.is_met or state.is_spent:
             return None
-        if not isinstance(found := _approached(here.model, here.point, here.tangency), Ending):
-            try:
+        try:
+            if not isinstance(found := _approached(here.model, here.point, here.tangency), Ending):
                 # The slope at a start that is no candidate is no reference.
                 anew = Criterion(state.criterion.rtol, state.criterion.gtol, 0.0, 0.0)
                 criterion = anew if here.point is state.origin else state.criterion
                 return replace(state.revised(here.nearby(found)), criterion=criterion)
-            except SolveError as error:
-                found = Ending(
-                    Status.infeasible, f"On the nearest shape that meets the constraints, {error}. Start nearer to one."
-                )
+        except SolveError as error:
+            found = Ending(
+                Status.infeasible, f"On the nearest shape that meets the constraints, {error}. Start nearer to one."
+            )
         return replace(state, is_spent=True) if state.is_coarse else found
 
     def attempt(

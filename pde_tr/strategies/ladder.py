@@ -75,6 +75,10 @@ class Ladder(Reviser[Solution]):
                     state = replace(state, below=LevelPair(skipped, model).linearise(state.here) if skipped else None)
                 return state
 
+    def restart(self, ahead: list[int], iteration: int) -> None:
+        """On levels that have replaced the old ones."""
+        self.memory = Climb(ahead, entered_at=iteration, first_objective=self.memory.first_objective)
+
     def _survey(self) -> State[Solution]:
         """Keeps the levels whose slope at the start is the finest level's. Returns the state on the coarsest of them."""
         memory, lowest = self.memory, self.opened(self.levels.finest)

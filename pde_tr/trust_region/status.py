@@ -44,7 +44,8 @@ _ADVICE = {
     Status.interrupted: "The same call resumes a run that has an output folder. Otherwise go on with start=.",
     Status.refinement_limit: "Raise max_dofs or max_steps, or ask for a larger error.",
     Status.poor_mesh: (
-        "The mesh has become too poor to go on. If the shape is sensible, mesh it anew and start from that. If it "
-        "collapses or folds, fix more of its boundary, bound its volume, or add its perimeter to the objective."
+        "The mesh has become too poor to go on, and a new one would not help. If the shape is sensible, start from a "
+        "finer mesh of it. If it collapses or folds, fix more of its boundary, bound its volume, or add its perimeter to "
+        "the objective."
     ),
 }

@@ -1,18 +1,21 @@
 """From arrays on rank 0 to a distributed Firedrake mesh."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, unique_rows
-from pde_tr.fem.regions import CELLS, FACETS, regions_of
+from pde_tr.fem.regions import CELLS, FACETS, MATERIALS, regions_of
 from pde_tr.problem.types import Mesh
+from pde_tr.trust_region.vectors import Indices
 
 PETSC_ORDER = {(2, 4): [0, 2, 3, 1], (3, 8): [0, 2, 6, 4, 1, 5, 7, 3]}  # of a cube's vertices: round its faces
 
 
-def mesh_from(arrays: MeshArrays | None, like: Mesh) -> Mesh:
+def mesh_from(arrays: MeshArrays | None, like: Mesh, title: str = "", materials: Indices | None = None) -> Mesh:
     """With the labels of the mesh whose regions the arrays have."""
     comm, cells, points = like.comm, None, None
     is_periodic = comm.bcast(arrays is not None and bool(arrays.is_shared.any()))
@@ -26,7 +29,13 @@ def mesh_from(arrays: MeshArrays | None, like: Mesh) -> Mesh:
         labels = regions_of(like, name).labels
         if arrays is not None:
             _label(plex, name, arrays, labels)
-    mesh = fd.Mesh(plex, dim=like.geometric_dimension, comm=comm, name=f"{like.name}_coarser")
+    if comm.bcast(materials is not None):
+        plex.createLabel(MATERIALS)
+    if arrays is not None and materials is not None:
+        _label(
+            plex, MATERIALS, replace(arrays, cell_regions=materials), [(each,) for each in range(materials.max() + 1)]
+        )
+    mesh = fd.Mesh(plex, dim=like.geometric_dimension, comm=comm, name=title or f"{like.name}_coarser")
     return _folded(mesh, comm.bcast(arrays)) if is_periodic else mesh
 
 

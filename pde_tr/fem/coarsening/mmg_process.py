@@ -14,7 +14,7 @@ def remesh(given: dict[str, Any]) -> list[Any]:
     is_solid = cells[0].shape[1] == 4
     mesh = mmgpy.MmgMesh3D() if is_solid else mmgpy.MmgMesh2D() if points[0].shape[1] == 2 else mmgpy.MmgMeshS()
     cell, facet = ("tetrahedra", "triangles") if is_solid else ("triangles", "edges")
-    ridges, corners = given.get("creases", ((), ()))
+    ridges, corners = given["creases"]
     mesh.set_mesh_size(vertices=len(points[0]), **{"edges": len(ridges), cell: len(cells[0]), facet: len(facets[0])})
     mesh.set_vertices(*points)
     getattr(mesh, f"set_{cell}")(*cells)

@@ -3,15 +3,14 @@
 import pickle
 import subprocess
 import sys
-from math import sqrt
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, unique_rows
-from pde_tr.fem.coarsening.surface import creases
-from pde_tr.trust_region.vectors import Array, Indices
+from pde_tr.trust_region.vectors import Array, Indices, Mask
 
 PROCESS = Path(__file__).with_name("mmg_process.py")
 DEVIATION = 1 / 16  # of the usual width, from a curved boundary: a circle of that radius keeps nine edges
@@ -21,12 +20,18 @@ FILLED = 0.55  # the share of a regular tetrahedron's volume that Mmg's have, fo
 FIRST = 1 - CUT  # Mmg's reference for region 0. Its own 0 is that of the entities that it has found itself
 
 
-def remeshed(mesh: MeshArrays, widths: Array, is_stepped: bool = False) -> tuple[MeshArrays, Array] | None:
+def remeshed(
+    mesh: MeshArrays,
+    widths: Array,
+    required: Mask | bool = False,
+    creases: Sequence[Indices] = (),
+    options: Mapping[str, float] | None = None,
+) -> tuple[MeshArrays, Array] | None:
     """With the widths at the new points. `None` if Mmg fails.
 
-    If the mesh `is_stepped`, the interfaces that are not among its facets have no corners, however much they bend.
+    The `required` facets stay as they are. `creases` are the edges and the points that are sharp, whatever Mmg finds.
     """
-    is_required = mesh.is_shared[mesh.facets].all(axis=1)
+    is_required = mesh.is_shared[mesh.facets].all(axis=1) | required
     given = {
         "points": (mesh.points, np.where(mesh.is_shared, 1 + np.arange(len(mesh.points)), 0)),
         "cells": (mesh.cells.astype(np.int32), mesh.cell_regions + FIRST),
@@ -35,11 +40,10 @@ def remeshed(mesh: MeshArrays, widths: Array, is_stepped: bool = False) -> tuple
         "required_points": np.union1d(np.flatnonzero(mesh.is_shared), _label_ends(mesh)).astype(np.int32),
         "widths": widths / FILLED ** (1 / 3) if mesh.dimension == 3 else widths,
         "options": {"hausd": DEVIATION * float(np.median(widths)), "hgrad": GRADING}
-        | ({"hmin": float(widths.min()) / sqrt(2), "angle": 0} if is_stepped else {})
-        | ({"nosizreq": 1, "hgradreq": -1.0, "opnbdy": 1} if mesh.dimension == mesh.points.shape[1] else {}),
+        | ({"nosizreq": 1, "hgradreq": -1.0, "opnbdy": 1} if mesh.dimension == mesh.points.shape[1] else {})
+        | dict(options or {}),
+        "creases": [np.array(each, dtype=np.int32) for each in creases or ((), ())],
     }
-    if is_stepped:
-        given["creases"] = [each.astype(np.int32) for each in creases(mesh.points, mesh.facets, mesh.facet_regions)]
     try:
         answer = subprocess.run(
             [sys.executable, "-P", PROCESS],

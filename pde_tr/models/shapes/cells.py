@@ -8,7 +8,7 @@ import numpy as np
 from pde_tr.backend.interface import Field, interpolator
 from pde_tr.fem.motion import at_rest
 from pde_tr.problem.types import Comm, Mesh
-from pde_tr.trust_region.vectors import Array, largest
+from pde_tr.trust_region.vectors import Array, largest, total
 
 FLATTEST = 0.01  # the least quality: a cell squeezed 200 to 1, whose matrix is 40,000 times worse conditioned
 SMALLEST = (
@@ -26,6 +26,8 @@ class Deformation:
     quality: float
     width: float
     """The least of each on the whole mesh."""
+    evenness: float
+    """That width over the mean cell's."""
 
     @property
     def margin(self) -> float:
@@ -57,12 +59,15 @@ class Cells:
                 self.dimension * volumes ** (2 / self.dimension) / (gradients**2).sum(axis=(2, 3))
             )
         width = _least(self.comm, volumes) ** (1 / self.dimension)
-        return Deformation(gradients, volumes, qualities, _least(self.comm, qualities), width)
+        mean = (total(self.comm, volumes.sum()) / total(self.comm, volumes.size)) ** (1 / self.dimension)
+        return Deformation(gradients, volumes, qualities, _least(self.comm, qualities), width, width / (mean or 1.0))
 
     def strain(self, present: Deformation, step: Array) -> float:
         """The largest gradient of a step on the moved mesh. Below 1, it can invert no cell."""
-        gradients = self._gradients(step) @ np.linalg.inv(present.gradients)
-        return largest(self.comm, (gradients**2).sum(axis=(2, 3))) ** 0.5
+        return largest(self.comm, (self.moved_gradients(present, step) ** 2).sum(axis=(2, 3))) ** 0.5
+
+    def moved_gradients(self, present: Deformation, motion: Array) -> Array:
+        return np.asarray(self._gradients(motion) @ np.linalg.inv(present.gradients))
 
 
 def _least(comm: Comm, values: Array) -> float:

@@ -65,6 +65,10 @@ class Geometric:
         return or_zeros(derivative, self.block.layout.size)[self.block.index]
 
     def normals(self, displacement: Array) -> Array:
+        """The `slopes` along the motions that stay in the planes."""
+        return self.block.planes.within(self.slopes(displacement))
+
+    def slopes(self, displacement: Array) -> Array:
         """The derivatives, as rows."""
         with moved(self.block.mesh, displacement):
             rows = [self._free(term.gradient(shape)) for term, shape in zip(self.terms, self.shapes, strict=True)]

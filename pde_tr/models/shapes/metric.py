@@ -15,15 +15,15 @@ from scipy import sparse
 
 from pde_tr.backend.interface import Field, scalar_assembler
 from pde_tr.fem.forms import prepare
-from pde_tr.fem.gram import submatrix
+from pde_tr.fem.gram import cell_volumes, submatrix
 from pde_tr.fem.matrices import FormMatrix, Matrix, from_rows
-from pde_tr.fem.motion import moved
+from pde_tr.fem.motion import at_rest, moved
 from pde_tr.models.shape_block import ShapeBlock
 from pde_tr.models.shapes.cells import Deformation
 from pde_tr.models.shapes.surfaces import Surfaces
 from pde_tr.solvers.direct import direct_solvers
 from pde_tr.solvers.linear import Accuracy, LinearSolver
-from pde_tr.trust_region.vectors import Array, Mask, count
+from pde_tr.trust_region.vectors import Array, Indices, Mask, count
 
 BULK = 0.1  # the stiffness against swelling over that against shear: cells keep their angles before their size
 ANCHOR = 0.01  # of the stiffness: it holds a body that nothing fixes, and hardly bends it
@@ -32,7 +32,8 @@ ANCHOR = 0.01  # of the stiffness: it holds a body that nothing fixes, and hardl
 class Body:
     """The elastic body on one level."""
 
-    def __init__(self, block: ShapeBlock, surfaces: Surfaces) -> None:
+    def __init__(self, block: ShapeBlock, surfaces: Surfaces, is_stiff: bool = False) -> None:
+        """If it `is_stiff`, its holes and interfaces resist as much as a layer that is as thick as the body."""
         self.block, self.surfaces, mesh = block, surfaces, block.mesh
         self.stiffness, dimension = Field(fd.Function(fd.FunctionSpace(mesh, "DG", 0))), mesh.geometric_dimension
         self.anchor, self.volume = (
@@ -45,7 +46,22 @@ class Body:
             strains + fd.Constant((BULK - 1) / dimension) * ufl.div(trial) * ufl.div(test)
         )
         form = (energy + self.anchor * ufl.inner(trial, test)) * fd.dx(mesh)
+        if is_stiff:
+            form += fd.Constant(block.extent) * surfaces.membranes(trial, test)
         self.matrix = FormMatrix(prepare(form, {}, moves=True), block.context.patterns)
+
+    def energy_roots(self, gradients: Array, deformation: Deformation) -> Array:
+        """Of a motion with these gradients, in each cell."""
+        strains = (gradients + gradients.swapaxes(2, 3)) / 2
+        densities = (strains**2).sum(axis=(2, 3)) + (BULK - 1) / strains.shape[2] * np.trace(strains, 0, 2, 3) ** 2
+        return np.sqrt(
+            self.volumes * (densities * deformation.volumes).mean(axis=1) / deformation.qualities.min(axis=1)
+        )
+
+    @cached_property
+    def volumes(self) -> Array:
+        with at_rest(self.block.mesh):
+            return cell_volumes(self.block.mesh).copy()
 
     def matrix_at(self, displacement: Array, deformation: Deformation) -> Matrix:
         """A cell that has been distorted resists further distortion."""
@@ -73,31 +89,41 @@ class ShapeMetric:
     def apply(self, values: Array) -> Array:
         return self.matrix.multiply(values) if count(self.body().block.comm, values != 0) else values
 
-    @cached_property
-    def across(self) -> Matrix:
-        """The projector onto the directions in which the nodes change the shape."""
-        body, size = self.body(), self.diagonal.size
-        with moved(body.block.mesh, self.displacement):
-            nodes, blocks = body.surfaces.projectors(self.deformation)
-        entries = nodes[:, None] * blocks.shape[1] + np.arange(blocks.shape[1])
+    def _projector(self, nodes: Indices, blocks: Array) -> Matrix:
+        entries, size = nodes[:, None] * blocks.shape[1] + np.arange(blocks.shape[1]), self.diagonal.size
         rows, columns = np.broadcast_arrays(entries[:, :, None], entries[:, None, :])
         local = sparse.csr_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))
         first = self.matrix.petsc.getOwnershipRange()[0]
         return Matrix(from_rows(local.indptr, local.indices + first, local.data, size, self.matrix.petsc.comm))
 
     @cached_property
-    def _whole(self) -> LinearSolver:
-        return _factored(self.matrix)
+    def across(self) -> Matrix:
+        """The projector onto the directions in which the nodes change the shape, or would leave their planes."""
+        body, planes = self.body(), self.body().block.planes
+        with moved(body.block.mesh, self.displacement):
+            nodes, blocks = body.surfaces.projectors(self.deformation)
+        return self._projector(np.concatenate([nodes, planes.nodes]), np.concatenate([blocks, planes.projectors]))
 
-    @cached_property
-    def _sliding(self) -> LinearSolver:
-        along = self.across.petsc.copy()
+    def _holding(self, directions: Matrix) -> LinearSolver:
+        """For the body that cannot move in these directions."""
+        along = directions.petsc.copy()
         along.setOption(along.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         along.scale(-1.0)
         along.shift(1.0)
-        sliding = self.matrix.petsc.ptap(along)
-        sliding.axpy(self.matrix.petsc.getDiagonal().max()[1], self.across.petsc)
-        return _factored(Matrix(sliding))
+        held = self.matrix.petsc.ptap(along)
+        held.axpy(self.matrix.petsc.getDiagonal().max()[1], directions.petsc)
+        return _factored(Matrix(held))
+
+    @cached_property
+    def _whole(self) -> LinearSolver:
+        planes = self.body().block.planes
+        return (
+            self._holding(self._projector(planes.nodes, planes.projectors)) if planes.labels else _factored(self.matrix)
+        )
+
+    @cached_property
+    def _sliding(self) -> LinearSolver:
+        return self._holding(self.across)
 
     def sliding(self, values: Array) -> Array:
         """The response to a derivative, among the motions that leave the shape as it is."""
@@ -108,7 +134,19 @@ class ShapeMetric:
         return self.across.multiply(values - self.matrix.multiply(self.sliding(values)))
 
     def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
-        return self._whole.solve(self.forces(values), Accuracy(0.0))
+        within = self.body().block.planes.within
+        return within(self._whole.solve(within(self.forces(values)), Accuracy(0.0)))
+
+
+class BoundaryMetric(ShapeMetric):
+    """That of L2 on the boundary. Each facet moves at the speed of its own force, so a notch keeps its angle."""
+
+    def solve(self, values: Array, rtol: float, free: Mask | None = None) -> Array:
+        body = self.body()
+        with moved(body.block.mesh, self.displacement):
+            mobilities = np.repeat(body.surfaces.mobilities(), body.surfaces.dimension)
+        motion = mobilities * body.block.planes.within(self.forces(values))
+        return np.asarray(motion - self.sliding(self.matrix.multiply(motion)))
 
 
 def _factored(matrix: Matrix) -> LinearSolver:

@@ -10,18 +10,21 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.backend.interface import Field
-from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.errors import NoHessian, ProblemError, SolveError
-from pde_tr.fem.motion import carried_along, moved, moved_copy
+from pde_tr.fem.motion import at_rest, carried_along, moved, moved_copy
 from pde_tr.fem.trajectory import Trajectory, in_space
 from pde_tr.models.constraints import Constrained, Penalty
 from pde_tr.models.in_time.transient import TransientModel
 from pde_tr.models.model import Guess, Model, Solution
+from pde_tr.models.moving_nullspace import varies_in_space
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.models.shape_block import ShapeBlock
+from pde_tr.models.shape_data import StillData
 from pde_tr.models.shapes.cells import Cells
+from pde_tr.models.shapes.contact import overlaps
+from pde_tr.models.shapes.flat_limits import as_flat
 from pde_tr.models.shapes.geometric import Geometric, Tangency, TangentMetric, is_geometric
-from pde_tr.models.shapes.metric import Body, ShapeMetric
+from pde_tr.models.shapes.metric import Body, BoundaryMetric, ShapeMetric
 from pde_tr.models.shapes.surfaces import Surfaces
 from pde_tr.models.steady import SteadyModel
 from pde_tr.models.summed import SummedModel
@@ -36,6 +39,7 @@ from pde_tr.trust_region.vectors import Array, Dual, Mask, Primal, total
 M = TypeVar("M", bound=Model)
 V = TypeVar("V", Primal, Dual)
 INVERTED, FLATTENED = "the displacement turns a cell inside out", "the displacement all but flattens a cell"
+TOUCHING = "two parts of the boundary would pass through each other"
 
 
 def with_shape(model: M, problems: Sequence[Statement]) -> "M | ShapeModel":
@@ -68,11 +72,17 @@ class ShapeModel(Model):
         )
         self.place = next(i for i, each in enumerate(self.controls.blocks) if isinstance(each, ShapeBlock))
         self.block, self.cells = cast(ShapeBlock, self.controls.blocks[self.place]), Cells(self.mesh)
-        for problem in problems:
-            _check_nullspaces(problem)
+        if any(each.time and varies_in_space(each.solver_options or {}, Field(each.state)) for each in problems):
+            raise ProblemError(
+                "Shape: in time, a nullspace that varies in space does not follow the mesh. Remove it with a boundary "
+                "condition, or with a multiplier in R."
+            )
+        self.flat = {limit: found for limit in self.limits if (found := as_flat(limit, self.block))}
+        for each in self.flat.values():
+            self.block.normals |= each.normals
         for limit in self.limits:
-            limit.is_geometric = is_geometric(limit)
-        self.geometric = Geometric([each for each in self.limits if each.is_exact], self.block)
+            limit.is_geometric = is_geometric(limit) or limit in self.flat
+        self.geometric = Geometric([each for each in self.limits if is_geometric(each)], self.block)
 
     @property
     def experiments(self) -> Sequence[Model]:
@@ -82,6 +92,16 @@ class ShapeModel(Model):
     def body(self) -> Body:
         return Body(self.block, Surfaces(self.block, self.problems))
 
+    @cached_property
+    def stiff_body(self) -> Body:
+        return Body(self.block, self.body.surfaces, is_stiff=True)
+
+    @cached_property
+    def _first_overlaps(self) -> int:
+        """The two sides of a slit touch from the start."""
+        with at_rest(self.mesh):
+            return overlaps(self.mesh)
+
     def part(self, vector: Primal | Dual) -> Array:
         """The shape's unknowns, among those of all controls."""
         return self.controls.split(vector)[self.place][1]
@@ -89,6 +109,12 @@ class ShapeModel(Model):
     def embedded(self, part: Array, kind: type[V]) -> V:
         parts = [part if each is self.block else np.zeros(each.size) for each in self.controls.blocks]
         return kind(np.concatenate(parts), self.controls.comm)
+
+    def within_planes(self, derivative: Dual) -> Dual:
+        if not self.block.normals:
+            return derivative
+        own = self.part(derivative)
+        return derivative - self.embedded(own, Dual) + self.embedded(self.block.planes.within(own), Dual)
 
     def displacement(self, vector: Primal) -> Array:
         """Of all nodes."""
@@ -109,6 +135,9 @@ class ShapeModel(Model):
         displacement = self.displacement(point)
         if not (deformation := self.cells.deformation(displacement)).margin > 0:
             raise SolveError(INVERTED)
+        with moved(self.mesh, displacement):
+            if (found := overlaps(self.mesh)) and found > self._first_overlaps:
+                raise SolveError(TOUCHING)
         return ShapeMetric(lambda: self.body, displacement, deformation)
 
     def solved(
@@ -170,18 +199,24 @@ class ShapeSolution(Solution):
 
     @cached_property
     def constraints(self) -> Sequence[Constrained]:  # type: ignore[override]
-        multipliers = iter(self.multipliers)
-        return [
-            replace(
-                met,
-                penalty=Penalty(
-                    met.penalty.weights, np.full_like(met.values, next(multipliers) / met.limit.durations.sum())
-                ),
-            )
-            if met.limit.is_exact
-            else met
-            for met in self.inner.constraints
-        ]
+        numbers = iter(self.multipliers)
+
+        def priced(met: Constrained) -> Constrained:
+            if flat := self.model.flat.get(met.limit):
+                return replace(met, penalty=Penalty(met.penalty.weights, flat.multipliers(self._forces)))
+            densities = np.full_like(met.values, next(numbers) / met.limit.durations.sum())
+            return replace(met, penalty=Penalty(met.penalty.weights, densities))
+
+        return [priced(each) if each.limit.is_exact else each for each in self.inner.constraints]
+
+    @cached_property
+    def _forces(self) -> Array:
+        """Of the Lagrangian, also across the planes."""
+        if not self.is_priced:
+            return np.zeros(self.model.block.size)
+        with self._moved():
+            own = self.model.part(self.inner.derivative)
+        return self.metric.forces(own + self.multipliers @ self.model.geometric.slopes(self.metric.displacement))
 
     def strain(self, step: Primal) -> float:
         return self.model.cells.strain(self.deformation, self.model.displacement(step))
@@ -191,6 +226,21 @@ class ShapeSolution(Solution):
         metrics = list(self.model.controls.space.metrics)
         metrics[self.model.place] = TangentMetric(self.tangency, self.binding) if self.binding.any() else self.metric
         return replace(self.model.controls.space, metrics=metrics)
+
+    def stiff_descent(self) -> Primal | None:
+        """The steepest motion if the holes and the interfaces are stiff, and there are any."""
+        model, surfaces = self.model, self.model.body.surfaces
+        if model.mesh.topological_dimension == 1 or not (surfaces.has_holes or surfaces.materials):
+            return None
+        return self._descent(ShapeMetric(lambda: model.stiff_body, self.metric.displacement, self.deformation))
+
+    def boundary_descent(self) -> Primal:
+        return self._descent(BoundaryMetric(lambda: self.model.body, self.metric.displacement, self.deformation))
+
+    def _descent(self, metric: ShapeMetric) -> Primal:
+        model = self.model
+        tangent = TangentMetric(Tangency(model.geometric, metric), self.binding) if self.binding.any() else metric
+        return model.embedded(-tangent.solve(model.part(self.derivative), 0.0), Primal)
 
     def nearby(self, point: Primal, looseness: float = 0.0) -> "ShapeSolution":
         metric = self.metric if point is self.point else self.model.metric_at(point)
@@ -206,7 +256,7 @@ class ShapeSolution(Solution):
     @cached_property
     def _inner_derivative(self) -> Dual:
         with self._moved():
-            return self.inner.derivative
+            return self.model.within_planes(self.inner.derivative)
 
     @cached_property
     def derivative(self) -> Dual:
@@ -215,20 +265,38 @@ class ShapeSolution(Solution):
         return self._inner_derivative + self.model.embedded(self.multipliers @ self.tangency.normals, Dual)
 
     @cached_property
+    def _spurious_motion(self) -> Array:
+        """The steepest of those that leave the shape as it is. All its slope is the discretisation's error."""
+        return self.metric.sliding(self.model.part(self.derivative))
+
+    @cached_property
     def spurious_slope(self) -> float:
-        """Along the motions that leave the shape as it is. All of it is the discretisation's error."""
-        derivative = self.model.part(self.derivative)
-        return float(abs(total(self.point.comm, derivative @ self.metric.sliding(derivative))) ** 0.5)
+        return float(abs(total(self.point.comm, self.model.part(self.derivative) @ self._spurious_motion)) ** 0.5)
+
+    def spurious_change(self, step: Primal) -> float:
+        """The most by which a step that strains each cell as this one does could change that error."""
+        model, at = self.model, self.deformation
+        motions = model.block.filled(self._spurious_motion, background=False), model.displacement(step)
+        one, other = (model.body.energy_roots(model.cells.moved_gradients(at, each), at) for each in motions)
+        return float(total(self.point.comm, one @ other))
+
+    def data_left_behind(self) -> list[str]:
+        if not isinstance(inner := self.model.inner, SummedModel):
+            return []
+        with self._moved():
+            inner.links.load(self.point)
+        still = [each for _, each in inner.links.maps if isinstance(each, StillData)]
+        return [each.source.name() for each in still if each.is_left_behind()]
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         model, multipliers = self.model, self.multipliers
         with self._moved():
             curvature = model.geometric.curvature(multipliers, model.displacement(direction))
-            return self.inner.hessian(direction, accuracy) + model.embedded(curvature, Dual)
+            return model.within_planes(self.inner.hessian(direction, accuracy) + model.embedded(curvature, Dual))
 
     def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
         with self._moved():
-            return self.inner.constraint_derivative(place, multipliers)
+            return self.model.within_planes(self.inner.constraint_derivative(place, multipliers))
 
     def under(self, penalties: Sequence[Penalty]) -> "ShapeSolution":
         model, inner = self.model, self.inner
@@ -262,18 +330,3 @@ class ShapeSolution(Solution):
         if not isinstance(state, Trajectory):
             return carried_along(state, self.mesh)
         return in_space(state, carried_along(state[0], self.mesh).function_space())
-
-
-def _check_nullspaces(problem: Statement) -> None:
-    layout, options = Field(problem.state), problem.solver_options or {}
-    for basis in filter(None, map(options.get, ("nullspace", "transpose_nullspace"))):
-        for vector in null_vectors(basis, layout.space):
-            ends = layout.comm.allgather(
-                [(vector[at].min(initial=np.inf), vector[at].max(initial=-np.inf)) for at in layout.components]
-            )
-            least, most = np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]
-            if (most - least).max() > 1e-10 * np.abs([least, most]).max():
-                raise ProblemError(
-                    "Shape: a vector of the nullspace varies in space, as a rotation does, and would not follow the mesh. "
-                    "Remove it with a boundary condition, or with a multiplier in R."
-                )

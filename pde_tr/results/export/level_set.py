@@ -12,8 +12,9 @@ from scipy.sparse.csgraph import connected_components
 
 from pde_tr.fem.coarsening.arrays import MeshArrays, unique_rows, whole
 from pde_tr.fem.coarsening.remeshing import remeshed
+from pde_tr.fem.coarsening.smoothing import smoothed
 from pde_tr.fem.coarsening.splitting import into_simplices
-from pde_tr.results.export.smoothing import smoothed
+from pde_tr.fem.coarsening.surface import are_among, creases, surface_of
 from pde_tr.trust_region.vectors import Array, Indices, Mask
 
 NEAREST = 0.01  # of an edge, between a cut and its ends: no piece is flat, and the surface touches itself nowhere
@@ -27,12 +28,17 @@ def solid_of(mesh: MeshArrays, values: Array) -> tuple[MeshArrays, bool]:
     if (is_inside := values > 0).all() or not is_inside.any():
         return _only(mesh, np.full(len(mesh.cells), is_inside.all())), True
     pieces, widths = _cut(mesh, values)
-    if found := remeshed(pieces, widths, is_stepped=True):
+    # Only the old facets have corners, and the steps of the cut are worth no smaller cells.
+    sharp, options = (
+        creases(pieces.points, pieces.facets, pieces.facet_regions),
+        {"angle": 0, "hmin": float(widths.min() / 2**0.5)},
+    )
+    if found := remeshed(pieces, widths, creases=sharp, options=options):
         pieces, is_solid = found[0], found[0].cell_regions % 2 == 1
         # In 3D Mmg lists the cut among the facets, under a cell's region.
         is_old = ~(_have(pieces.cells[is_solid], pieces.facets) & _have(pieces.cells[~is_solid], pieces.facets))
         pieces = replace(pieces, facets=pieces.facets[is_old], facet_regions=pieces.facet_regions[is_old])
-        pieces = smoothed(pieces, is_solid)
+        pieces = smoothed(pieces, surface_of(pieces, is_solid))
     solid = _only(pieces, pieces.cell_regions % 2 == 1)
     return replace(solid, cell_regions=solid.cell_regions // 2), found is not None
 
@@ -88,8 +94,7 @@ def _have(cells: Indices, facets: Indices) -> Mask:
     """Whether each facet is a side of one of the cells."""
     size = facets.shape[1]
     sides = cells[:, list(combinations(range(size + 1), size))].reshape(-1, size)
-    _, numbers = unique_rows(np.sort(np.concatenate([facets, sides]), axis=1))
-    return np.isin(numbers[: len(facets)], numbers[len(facets) :])
+    return are_among(facets, sides)
 
 
 def _only(mesh: MeshArrays, chosen: Mask) -> MeshArrays:

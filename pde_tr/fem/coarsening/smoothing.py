@@ -9,19 +9,20 @@ from itertools import combinations
 import numpy as np
 
 from pde_tr.fem.coarsening.arrays import MeshArrays, unique_rows
-from pde_tr.fem.coarsening.surface import area_vectors, surface_of
+from pde_tr.fem.coarsening.surface import area_vectors
 from pde_tr.trust_region.vectors import Array, Indices, Mask
 
 STEP, STEPS = 0.25, 80  # the longest that overshoots no wave, and enough to level a wave of six edges
 CRUSHED = 1 / 3  # of a cell's volume: a step of half a cell can be levelled, and the cell stays fit to solve on
 
 
-def smoothed(mesh: MeshArrays, is_solid: Mask) -> MeshArrays:
-    """The mesh's own facets stay where they are."""
-    facets, size = surface_of(mesh, is_solid), len(mesh.points)
+def smoothed(mesh: MeshArrays, facets: Indices) -> MeshArrays:
+    """The `facets` are oriented alike. The mesh's own, which must be others, stay where they are."""
+    size = len(mesh.points)
     walls, is_held = _walls(mesh)
     is_on_wall, is_on_surface = walls.any(axis=1), np.bincount(facets.ravel(), minlength=size) > 0
-    facets = facets[~is_on_wall[facets].all(axis=1)]
+    if not len(facets := facets[~is_on_wall[facets].all(axis=1)]):
+        return mesh
     edges, uses = _edges(facets)
     rim = edges[(uses == 1) & is_on_wall[edges].all(axis=1)]
     is_sliding = (np.bincount(rim.ravel(), minlength=size) == 2) & ~is_held
