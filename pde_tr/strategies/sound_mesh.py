@@ -32,6 +32,10 @@ SLIGHT = 0.02  # of strain: such a step leaves the mesh as good as it was
 SHRUNK = 0.25  # of a width: above that, a slope would have to go with its tenth power to lose six digits
 SETTLED = 0.1  # of strain in the next step. Under the kth power of the size, that step has 1 / (k - 1).
 MESH_ONLY = "the step would gain no more than a change of the mesh alone can"
+IN_CONTACT = (
+    "The boundary has met itself, and holes can neither close nor merge. Start from a mesh in which they have, or "
+    "restrain the shape."
+)
 NEW_MESH = "new_mesh"
 """In a save: a field on the finest mesh, if that is not the user's."""
 
@@ -120,15 +124,10 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
         if self._is_strict(state) and state.is_feasible and state.criticality <= self._mesh_error(state):
             reason = "The shape is as good as this mesh can tell. Refine the mesh, or leave out rtol and gtol."
             return Ending(Status.stalled, reason)
-        if is_touching and not state.is_coarse:
-            return Ending(
-                Status.poor_mesh,
-                "Holes cannot close or merge. Start from a mesh in which they have, or restrain the shape.",
-            )
+        if (is_blocked or is_touching) and not state.is_coarse:
+            return Ending(Status.poor_mesh, IN_CONTACT if self.memory.contacts else "")
         if not is_blocked:
             return None
-        if not state.is_coarse:
-            return Ending(Status.poor_mesh)
         # A finer level would inherit the poor cells, and may have no need of them.
         here.model.context.note("A coarse level's mesh has become too poor, so the next begins again from the start.")
         return replace(state.revised(here.model.evaluate(state.origin)), is_spent=True)
