@@ -172,7 +172,7 @@ class Levels:
             made, growth = [lowest], growth if added else chain([max(next(growth), least)], growth)
         while (
             is_large
-            and per_cell * cell_count(made[0]) >= OVERHEAD
+            and per_cell * cell_count(made[0]) >= (FEWEST_TO_COARSEN if isinstance(stated, Tape) else OVERHEAD)
             and (mesh := self.context.coarsener.coarser(made[0], next(growth)))
         ):
             made.insert(0, mesh)
@@ -237,7 +237,7 @@ class Levels:
 
     def is_regular(self, model: Model) -> bool:
         """Whether its mesh differs from the next by the cells' width alone, so that its error follows a law."""
-        if self.lowering and self.rung_of(model) == 0:
+        if (self.lowering and self.rung_of(model) == 0) or (not model.experiments and _tape_of(model).is_matched):
             return False
         return model.mesh not in self.context.prolongations.below.values() or model.mesh in self.context.coarsener.grids
 

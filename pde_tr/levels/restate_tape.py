@@ -21,7 +21,14 @@ from ufl.algorithms import extract_type
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import parent_mesh_of, riesz_form
-from pde_tr.backend.internals.tapes import ArrayCheckpoint, plain_solve_like, rewire, solve_blocks, source_of
+from pde_tr.backend.internals.tapes import (
+    ArrayCheckpoint,
+    function_with,
+    plain_solve_like,
+    rewire,
+    solve_blocks,
+    source_of,
+)
 from pde_tr.errors import ProblemError
 from pde_tr.fem.cross_mesh import nearest_points
 from pde_tr.fem.point_order import PointOrder
@@ -94,7 +101,7 @@ class TapeRestatement(Restatement):
         self.variables: dict[BlockVariable, BlockVariable] = {}
         self.known: dict[Hashable, Any] = {}
         """Forms, conditions and data that the steps of a loop share. The script's tape keeps their keys alive."""
-        self.restated = Tape()
+        self.restated, self.observed = Tape(), dict[BlockVariable, Array]()
 
     def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key not in self.known:
@@ -147,6 +154,7 @@ class TapeRestatement(Restatement):
             try:
                 if id(block) in wanted and type(block) is not stock.DirichletBCBlock:  # that goes with its solve
                     self._add(block)
+                    self._observe(block, functional)
             except Exception as error:  # a library may put anything into its forms
                 reason = " ".join(str(error).split())[:200]
                 raise ProblemError(
@@ -170,7 +178,7 @@ class TapeRestatement(Restatement):
             self.of_data.unknowns.add(given)
         limits = self.of_data([Control(0.0, lower=lower, upper=upper) for lower, upper in bounds])
         found.bounds = functional.controls.delist([(each.lower, each.upper) for each in limits])
-        found.constraints = self.of_data(constraints)
+        found.constraints, found.observed = self.of_data(constraints), self.observed
         return found
 
     def terms(self, terms: list[Any]) -> list[Any]:
@@ -247,6 +255,18 @@ class TapeRestatement(Restatement):
             own.expr = self(block.expr)
         rewire(own, inputs, self._made(output))
         self.restated.add_block(own)
+
+    def _observe(self, block: Block, functional: ReducedFunctional) -> None:
+        if type(block) is not stock.AssembleBlock or not isinstance(block.get_outputs()[0].output, AdjFloat):
+            return
+        for each in block.get_dependencies():
+            own, is_control = self.variables[each], any(each is one.block_variable for one in functional.controls)
+            if isinstance(own.output, fd.Function) and id(each) in self.reached and not is_control:
+                if isinstance(functional, RestatedTape):
+                    values = function_with(functional.observed[each], each.output.function_space())
+                else:
+                    values = each.saved_output
+                self.observed[own] = self.observed[own] if own in self.observed else self._carried(values, own.output)
 
     def _integral(self, form: Any) -> tuple[Any, list[BlockVariable]]:
         """A term of the objective that is weighted by the cells' size keeps the user's cells. An equation takes ours."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -48,7 +48,7 @@ from pde_tr.problem.types import Expr, Given, Mesh
 from pde_tr.trust_region.model import EXACT_ACTION, Hessian
 from pde_tr.trust_region.probes import own_hessian
 from pde_tr.trust_region.space import Metric
-from pde_tr.trust_region.vectors import Array, Dual, Primal, count
+from pde_tr.trust_region.vectors import Array, Dual, Primal, count, length
 
 T = TypeVar("T")
 REWRITE = (
@@ -110,6 +110,8 @@ class TapedModel(Model):
         self.is_moved = self.is_checked = self.has_new_data = False
         self.differentiated: TapedSolution | None = None
         """The one whose adjoints the tape holds."""
+        self.is_matched = False
+        """Whether its misfits have been shifted to those of the user's mesh."""
         self.as_found: Snapshot | None = None
         self.residuals: dict[int, Any] | None = None
         """What `TapedMisfit` has found. It serves the whole level."""
@@ -295,12 +297,32 @@ class TapedModel(Model):
     def evaluate(
         self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
     ) -> "TapedSolution":
+        if not self.is_recorded and not self.is_moved:
+            self._match_finest()
+        if looseness and (recorded := self._as_recorded(point, looseness)):
+            return recorded
         if isinstance(guess, TapedGuess) and guess.model is not self:
             start_from(self._solves, guess.model._solves, self.context.prolongations)
             self.differentiated = None
         value = self._replay(point, looseness)
         snapshot = self.swapped.snapshot() if self.swapped and self.is_plain else None
         return TapedSolution(self, point, value, looseness, snapshot)
+
+    def _match_finest(self) -> None:
+        with suppress(SolveError):
+            self._replay(self.original)
+            self.loaded = None
+            is_changed = self.objective is not None and self.objective.match(cast(RestatedTape, self.inner).observed)
+            self.is_matched = any(self.comm.allgather(is_changed))
+
+    def _as_recorded(self, point: Primal, looseness: float) -> "TapedSolution | None":
+        """A rough solution at the recorded control needs no replay."""
+        is_near = length(self.comm, (point - self.original).array) <= looseness**2 * length(self.comm, point.array)
+        if not (is_near and self.inner and self.swapped and self.is_checked) or self.has_new_data:
+            return None
+        self._before_moving()
+        value = agreed_value(self.comm, float(self.inner.functional) * self.inner.scale)
+        return self.as_found and TapedSolution(self, point, value, looseness, self.as_found)
 
     @cached_property
     def _solves(self) -> list[Solve]:

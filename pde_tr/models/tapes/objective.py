@@ -1,7 +1,7 @@
 """A tape's objective as a sum of terms: which are squares, and which contain the controls alone."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from pde_tr.models.tapes.solve import Solve
 from pde_tr.models.tapes.squares import Summand
 from pde_tr.models.tapes.stand_ins import Assembly, Interpolation, Passive, scaled
 from pde_tr.models.tapes.swap import SwappedTape
+from pde_tr.trust_region.vectors import Array
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,19 @@ class TapedObjective:
             elif rest := tuple(each for each in term.summands if not self._is_own(term, each)):
                 found.append(IntegralTerm(term.block, term.weight, rest))
         return found
+
+    def match(self, observed: Mapping[BlockVariable, Array]) -> bool:
+        """Let the misfits see these values of their fields at the present point. Returns whether that changes any.
+
+        A coarse level would otherwise fit the control to its own error, most of which is the same at every control.
+        """
+        slots, is_changed = self.swapped.slots, False
+        for term in self.misfits if self.is_sum_of_squares else ():
+            if isinstance(term, IntegralTerm):
+                states = [each for each in term.sources if id(each) not in self.of_controls]
+                term.block.offsets = {each: observed[each] - slots.value(each) for each in states}
+                is_changed |= any(each.any() for each in term.block.offsets.values())
+        return is_changed
 
     @cached_property
     def is_sum_of_squares(self) -> bool:

@@ -1,6 +1,7 @@
 """The stand-ins. Each shares its original's block variables, so stock blocks before and after it see no difference."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import firedrake as fd
@@ -8,6 +9,7 @@ import numpy as np
 import pyadjoint
 import ufl
 from pyadjoint import AdjFloat, Block
+from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.interface import Field, constant_setter, interpolator
 from pde_tr.backend.internals.tapes import keep_in_step
@@ -111,8 +113,11 @@ class FormBlock(StandIn):
         ]
         """The sources that a control reaches, each with the template's variable."""
 
+    def _read(self, source: BlockVariable) -> Array:
+        return self.slots.value(source)
+
     def load(self) -> None:
-        read = self.slots.value
+        read = self._read
         self.template.load(
             [constant_setter(each).copy() if isinstance(each, fd.Constant) else read(each) for each in self.sources]
         )
@@ -174,6 +179,12 @@ class Interpolation(FormBlock):
 
 class Assembly(FormBlock):
     template: IntegralTemplate
+    offsets: Mapping[BlockVariable, Array] = MappingProxyType({})
+    """What it adds to some of its sources."""
+
+    def _read(self, source: BlockVariable) -> Array:
+        values = self.slots.value(source)
+        return values + self.offsets[source] if source in self.offsets else values
 
     def value(self) -> float:
         self.load()

@@ -6,6 +6,7 @@ from functools import partial
 
 from firedrake.adjoint import EnsembleReducedFunctional, L2TransformedFunctional
 from pyadjoint import ReducedFunctional
+from pyadjoint.block_variable import BlockVariable
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
@@ -14,6 +15,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import agreed
 from pde_tr.problem.statement import Constraint
 from pde_tr.problem.types import Comm
+from pde_tr.trust_region.vectors import Array
 
 
 class RestatedTape(ReducedFunctional):
@@ -21,6 +23,8 @@ class RestatedTape(ReducedFunctional):
 
     bounds: object
     constraints: list[Constraint]
+    observed: dict[BlockVariable, Array]
+    """The fields that its integrals read, as the user's mesh has them at the recorded control."""
 
 
 @dataclass(frozen=True)
