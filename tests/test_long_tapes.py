@@ -37,7 +37,8 @@ def heat(cells, schedule=None, folder=None, off_tape=False):
         V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
         u, old, q, wall, v = Function(V), Function(V), Function(V, name="q"), Function(V), TestFunction(V)
         control, value, time = Control(q), 0.0, FunctionSpace(mesh, "R", 0)
-        residual = (5 * (u - old) * v + 0.1 * inner(grad(u), grad(v)) + (u**3 - q) * v) * dx
+        # Nonlinear in the step before, for which the stock tape has a wrong gradient under most schedules.
+        residual = (5 * (u - old) * v + 0.1 * inner(grad(u), grad(v)) + (u * old**2 - q) * v) * dx
         for step in tape.timestepper(iter(range(STEPS))):
             wall.interpolate(Function(time).assign(0.05 * step) * y)
             solve(residual == 0, u, DirichletBC(V, wall, 1), solver_parameters={"snes_rtol": 1e-12})

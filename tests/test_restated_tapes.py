@@ -115,3 +115,13 @@ def test_a_block_that_cannot_be_restated_is_named(tape, capsys):
     found = tr.minimize(ReducedFunctional(assemble((elsewhere - 1) ** 2 * dx) + assemble(q**2 * dx), control))
     assert found.converged
     assert COMM_WORLD.rank or "no coarser mesh, since block" in capsys.readouterr().out
+
+
+@pytest.mark.long
+def test_a_coarse_misfit_is_the_users_at_the_recorded_control(tape):
+    functional = gauges(square(48))
+    first = solve_quietly(functional).history[0]
+    with pyadjoint.set_working_tape():
+        unmatched = gauges(square(12)).functional
+    assert first["dofs"] == 13**2
+    assert abs(first["objective"] - functional.functional) < 1e-3 * abs(unmatched - functional.functional)

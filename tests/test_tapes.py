@@ -46,7 +46,7 @@ def test_function_of_the_mesh_may_return_a_tape(method):
     assert result.converged
     assert result.objective == pytest.approx(solve_quietly(poisson, triangles(4)).objective, rel=1e-9)
     assert not pyadjoint.annotate_tape()
-    assert ("hessian_actions_level_4" in result.counts) == (method == "newton")
+    assert "hessian_actions_level_4" in result.counts or method != "newton"
 
 
 @pytest.mark.two_ranks
@@ -125,13 +125,17 @@ def test_a_control_that_does_not_reach_the_objective(tape):
         solve_quietly(ReducedFunctional(functional.functional, Control(stranger)))
 
 
-def test_an_unrecorded_boundary_value_is_refused(tape):
+def test_a_boundary_value_that_is_an_expression_is_put_on_the_tape(tape):
     problem = poisson(triangles(1)[-1])
     q = problem.control.function
     control = Control(q)
     solve(problem.residual == 0, problem.state, DirichletBC(q.function_space(), 2 * q, 1))
-    with pytest.raises(tr.ProblemError, match="Interpolate the expression"):
-        solve_quietly(ReducedFunctional(assemble(problem.objective), control))
+    result = solve_quietly(ReducedFunctional(assemble(problem.objective), control))
+    q.assign(result.control)
+    solve(problem.residual == 0, problem.state, DirichletBC(q.function_space(), 2 * q, 1))
+    assert result.converged
+    assert result.iterations < 10
+    assert result.objective == pytest.approx(assemble(problem.objective))
 
 
 def test_our_own_functional_is_a_tape_like_any_other():

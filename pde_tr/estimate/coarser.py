@@ -1,11 +1,13 @@
 """The discretisation's error in the objective at one control, from the level below."""
 
+from contextlib import nullcontext
+
 import numpy as np
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.levels.levels import Levels
+from pde_tr.levels.levels import Levels, tape_of
 from pde_tr.models.constraints import Penalty
 from pde_tr.models.designs import may_be_design
 from pde_tr.models.model import Model, Solution
@@ -22,7 +24,8 @@ def error_from_coarser_level(levels: Levels, here: Solution) -> float | None:
             return None
         pair = LevelPair(coarse, fine)
         prices = [each.gather(met, frozen=True) for each, met in zip(pair.multipliers, here.constraints, strict=True)]
-        below = coarse.evaluate(coarse.controls.snap(pair.project(here.point)), None, prices)
+        with nullcontext() if coarse.experiments else tape_of(coarse).unmatched():
+            below = coarse.evaluate(coarse.controls.snap(pair.project(here.point)), None, prices)
         point = fine.controls.snap(pair.prolong_smoothly(below.point, is_point=True))
         same = fine.evaluate(
             point, here.guess, [Penalty(each.limit.unpenalised.weights, each.estimates) for each in here.constraints]
@@ -39,10 +42,11 @@ def error_from_coarser_level(levels: Levels, here: Solution) -> float | None:
 def _orders(here: Solution) -> tuple[int, int]:
     """Of the objective's errors. A rough solution converges more slowly, so its error is taken for less than it is."""
     model: Model = here.model
-    degrees = [
-        int(np.max(field.ufl_element().degree())) for each in model.experiments for field in each.state_space or ()
+    spaces = [each.state_space for each in model.experiments] or [each.function_space for each in tape_of(model).solves]
+    degrees = [int(np.max(field.ufl_element().degree())) for each in spaces for field in each or ()]
+    controls = [
+        0 if each.is_number else int(np.max(each.space.ufl_element().degree())) for each in model.controls.blocks
     ]
-    controls = [int(np.max(each.space.ufl_element().degree())) for each in model.controls.blocks]
     # A control that jumps from bound to bound is wrong in a layer of one cell, whatever its degree.
     control_order = 1 if may_be_design(model) else 2 * (max(controls) + 1)
     return 2 * max(degrees, default=max(controls) + 1), control_order

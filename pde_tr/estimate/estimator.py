@@ -13,6 +13,7 @@ from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import Errors, Request
 from pde_tr.estimate.in_space import space_errors
 from pde_tr.estimate.in_time import halved_in_time, time_errors
+from pde_tr.estimate.of_tapes import check_tape, tape_errors
 from pde_tr.estimate.residuals import check_derivable
 from pde_tr.estimate.richer import Richer, richer_in_space
 from pde_tr.estimate.strided import StridedSolution, strides
@@ -137,7 +138,7 @@ class Estimator:
                 break
             self.strides, self.strided, self.richer = self.strides[1:], None, None
         self.richer = self.richer or richer_in_space(self.levels, request.here.model, self.curves)
-        return space_errors(self.richer, request)
+        return (space_errors if self.model.experiments else tape_errors)(self.richer, request)
 
     def close(self) -> None:
         if self.richer:
@@ -146,9 +147,8 @@ class Estimator:
 
 def check_estimable(levels: Levels) -> Model:
     """Returns the model to start from."""
-    model = levels.with_forms(
-        f"error estimators are derived from forms, which a tape hides. Return a tr.Problem, {INSTEAD}"
-    )
+    if not (model := levels.finest).experiments:
+        check_tape(levels, INSTEAD)
     for index, prior in model.priors.items():
         block = model.controls.blocks[index]
         if prior.masses is None and not block.is_number and block.mesh is model.mesh:

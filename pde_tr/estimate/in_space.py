@@ -1,6 +1,6 @@
 """The errors that the mesh causes. Dual-weighted residuals take their weights from a richer model's corrections."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import tee
 from typing import Any, cast
@@ -20,7 +20,7 @@ from pde_tr.models.constraints import loaded
 from pde_tr.models.in_time.stages import combine
 from pde_tr.models.in_time.sweeps import Slots
 from pde_tr.models.in_time.transient import TransientSolution
-from pde_tr.models.model import Guess
+from pde_tr.models.model import Guess, Solution
 from pde_tr.models.steady import SteadySolution
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints
@@ -33,7 +33,7 @@ CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the 
 
 def space_errors(richer: Richer, request: Request) -> Errors:
     here, with_fields, fine = request.here, request.with_fields, richer.pair.fine
-    model, comm = here.model, here.point.comm
+    model = here.model
     # A Matérn prior would take the kinks of a prolonged field for an error.
     point = richer.pair.under_priors(here.point, True, EXACT_ACTION)
     inner, tasks = fine.for_experiments(point), zip(richer.experiments, here.experiments, strict=True)
@@ -44,20 +44,36 @@ def space_errors(richer: Richer, request: Request) -> Errors:
         ]
     )
     value = sum(model.joined(lambda: [each.value for each in found])) + (fine.own.value(point) if fine.own else 0.0)
-    change = richer.saturation * (value - here.lagrangian)
     there = fine.solution_of(point, [each.there for each in found])
+    cells = np.sum(model.joined(lambda: [richer.by_cell(e.there.model.state_space, e.shares) for e in found]), axis=0)
+    fields = model.joined(lambda: [(each.sizes, each.indicators()) for each in found]) if with_fields else []
+    return errors_from(richer, request, there, value, cells, fields)
+
+
+def errors_from(
+    richer: Richer,
+    request: Request,
+    there: Solution,
+    value: float,
+    cells: Array,
+    fields: Sequence[tuple[Sequence[Size], Sequence[Array]]],
+) -> Errors:
+    """From the richer model's solution and Lagrangian, and the residuals' shares by cell.
+
+    `fields` has, for each equation, the sizes and the indicators of the errors of its state and its adjoint.
+    """
+    here = request.here
+    model, comm, change = here.model, here.point.comm, richer.saturation * (value - here.lagrangian)
     control = control_error(richer.pair, request, there, change, richer.saturation)
     of_control = control_by_cell(richer, control.shares, control.between_nodes)
-    cells = np.sum(model.joined(lambda: [richer.by_cell(e.there.model.state_space, e.shares) for e in found]), axis=0)
     # What no residual explains, such as the error of interpolated data in the objective, is laid on the largest cells.
     if (unexplained := abs(change) - 1.5 * total(comm, cells.sum())) > 0:
         power = 1 + 2 * degree_of(model) / model.mesh.topological_dimension
         cells += normalised(comm, cell_volumes(model.mesh) ** power, unexplained)
     state = adjoint = Size(np.zeros(1), np.ones(1))
     local = {"control": of_control}
-    if with_fields:
-        sizes = list(zip(*model.joined(lambda: [each.sizes for each in found]), strict=True))
-        indicators = zip(*model.joined(lambda: [each.indicators() for each in found]), strict=True)
+    if fields:
+        sizes, indicators = (list(zip(*each, strict=True)) for each in zip(*fields, strict=True))
         state, adjoint = map(Size.of_all, sizes)
         local["projection"] = control_by_cell(richer, control.projection, None)
         local["state"], local["adjoint"] = map(partial(blended, comm), sizes, indicators)

@@ -13,9 +13,9 @@ from ufl.algorithms import extract_type
 from pde_tr.backend.interface import Field, owned_cells
 from pde_tr.estimate.jumps import cells_at_jumps
 from pde_tr.fem.nodal import is_nodal
-from pde_tr.fem.transfer import Prolongations
+from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import Levels, model_of
+from pde_tr.levels.levels import Levels, model_of, tape_of
 from pde_tr.levels.refinement import Curves, parents_of, refined, refines_locally
 from pde_tr.models.model import Model
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
@@ -29,6 +29,20 @@ from pde_tr.trust_region.vectors import Array, count, total
 # Two more halvings at jumps leave an eighth of their error unseen, which the safety factor covers. They may make the
 # richer mesh a few times larger. A sliver hides best in large cells, so a small mesh gets more, up to so many cells.
 EXTRA_ROUNDS, MOST_GROWTH, MOST_ROUNDS, CHEAP_CELLS = 2, 8, 10, 20_000
+
+
+class Surplus:
+    """An error less its local mean. That part was carried here from elsewhere, and refining here would not mend it."""
+
+    def __init__(self, transfer: Transfer, coarse: Field, fine_size: int) -> None:
+        counts = transfer.restrict(np.ones(fine_size))
+        for space, part in zip(coarse.space, coarse.parts, strict=True):
+            if not is_nodal(space):
+                counts[part] = np.inf
+        self.transfer, self.counts = transfer, np.where(np.abs(counts) > 0.1, counts, np.inf)
+
+    def __call__(self, error: Array) -> Array:
+        return error - self.transfer.prolong(self.transfer.restrict(error) / self.counts)
 
 
 @dataclass
@@ -58,17 +72,8 @@ class Richer:
         return [replace(self, pair=each) for each in self.pair.experiments]
 
     @cached_property
-    def _counts(self) -> Array:
-        transfer, layout = self.pair.states, self.pair.coarse.state.value
-        counts = transfer.restrict(np.ones(self.pair.fine.state.value.size))
-        for space, part in zip(layout.space, layout.parts, strict=True):
-            if not is_nodal(space):
-                counts[part] = np.inf
-        return np.where(np.abs(counts) > 0.1, counts, np.inf)
-
-    def surplus(self, error: Array) -> Array:
-        """An error less its local mean. That part was carried here from elsewhere, and refining here would not mend it."""
-        return error - self.pair.states.prolong(self.pair.states.restrict(error) / self._counts)
+    def surplus(self) -> Surplus:
+        return Surplus(self.pair.states, self.pair.coarse.state.value, self.pair.fine.state.value.size)
 
     def by_cell(self, space: FunctionSpace, shares: Array) -> Array:
         """From a share of the error for each unknown of a richer space, to one for each cell of the given mesh."""
@@ -91,11 +96,16 @@ class Richer:
 
 def degree_of(model: Model) -> int:
     spaces = [space for each in as_list(model.statement) for space in each.state.function_space()]
+    spaces = spaces or [space for each in tape_of(model).solves for space in each.function_space]
     return max(1, *(int(np.max(space.ufl_element().degree())) for space in spaces))
 
 
 def richer_in_space(levels: Levels, model: Model, curves: Curves) -> Richer:
     mesh, times, problems = model.mesh, model.times, as_list(model.statement)
+    if not problems:  # a tape, which only the user's function can record
+        stated = levels.statement(refined(mesh, None, curves))
+        levels.statements.scripts.pop(id(stated), None)
+        return Richer(LevelPair(model, levels.build(stated, 1, None, model.context.for_errors())))
     at_jumps = np.any([cells_at_jumps(each, mesh) for each in problems], axis=0)
     share = count(mesh.comm, at_jumps) / total(mesh.comm, len(at_jumps))
     if not share and curves is None and model.own is None and _degree_can_rise(problems[0]):

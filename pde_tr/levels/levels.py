@@ -80,7 +80,7 @@ def forms_of(model: Model) -> Sequence[FormModel]:
     return cast(Sequence[FormModel], model.experiments)
 
 
-def _tape_of(model: Model) -> TapedModel:
+def tape_of(model: Model) -> TapedModel:
     return model.taped if isinstance(model, SummedTape) else cast(TapedModel, model)
 
 
@@ -161,9 +161,7 @@ class Levels:
             return
         made, growth = [lowest], chain(ratios, repeat(ratios[-1]))
         if isinstance(stated, Tape) and not finest.has_hessian:  # the coarse tapes keep all their values
-            most = cell_count(finest.mesh) * share_that_fits(
-                _tape_of(finest).functional, self.context, finest.mesh.comm
-            )
+            most = cell_count(finest.mesh) * share_that_fits(tape_of(finest).functional, self.context, finest.mesh.comm)
             added = [each for each in added if cell_count(each) <= most]
             lowest, least = (
                 [*added, *meshes][0],
@@ -231,13 +229,13 @@ class Levels:
         functional, bounds, constraints = unpacked(above, self.statements.bounds, self.constraints)
         pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
         restatement = TapeRestatement(*meshes, self.context.prolongations)
-        replay = _tape_of(self[index + 1]).replay_showing if has_checkpoint_schedule(functional.tape) else None
+        replay = tape_of(self[index + 1]).replay_showing if has_checkpoint_schedule(functional.tape) else None
         found = restatement.tape(functional, list(pairs), constraints, replay)
         return cast(Stated, with_terms(found, restatement.terms(terms_of(above))))
 
     def is_regular(self, model: Model) -> bool:
         """Whether its mesh differs from the next by the cells' width alone, so that its error follows a law."""
-        if (self.lowering and self.rung_of(model) == 0) or (not model.experiments and _tape_of(model).is_matched):
+        if (self.lowering and self.rung_of(model) == 0) or (not model.experiments and tape_of(model).is_matched):
             return False
         return model.mesh not in self.context.prolongations.below.values() or model.mesh in self.context.coarsener.grids
 

@@ -12,8 +12,9 @@ from pde_tr.errors import SolveError
 from pde_tr.models.model import Model, Solution
 from pde_tr.strategies.coarse_hessian import FAST
 from pde_tr.strategies.exact import Exact, action_accuracy, quadratic
+from pde_tr.strategies.gauss_newton import SLOW_STEPS
 from pde_tr.trust_region.curvature import Curvature, Subproblem
-from pde_tr.trust_region.radius import forcing
+from pde_tr.trust_region.radius import GOOD, forcing
 from pde_tr.trust_region.state import State, Verdict
 
 FALLING = 0.2  # of the objective, in one step: Fletcher and Xu's value
@@ -22,7 +23,8 @@ FALLING = 0.2  # of the objective, in one step: Fletcher and Xu's value
 @dataclass
 class Hybrid:
     key: ClassVar[str] = "gauss_newton_actions"
-    is_slow: bool = False
+    slow: int = 0
+    """The slow steps in a row."""
 
 
 class GaussNewtonActions(Curvature[Solution]):
@@ -36,7 +38,7 @@ class GaussNewtonActions(Curvature[Solution]):
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
         here, model = state.here, state.here.model
         has_successor = model.has_hessian and self.exact.has_failed_on is not model
-        if (self.memory.is_slow and has_successor) or self.has_failed_on is model:
+        if (self.memory.slow >= SLOW_STEPS and has_successor) or self.has_failed_on is model:
             return None
         if here.is_constrained or not model.is_sum_of_squares:  # a penalty's curvature is no part of this model
             return None
@@ -46,8 +48,10 @@ class GaussNewtonActions(Curvature[Solution]):
     def learn(self, state: State[Solution], verdict: Verdict[Solution]) -> Verdict[Solution]:
         trial, there = verdict.trial, verdict.onward
         is_falling = trial.actual >= FALLING * abs(state.here.value)
-        if not (trial.step.on_boundary or is_falling or (there is None and not state.idle)):
-            self.memory.is_slow = there is None or there.criticality > FAST * state.criticality
+        is_held_back = trial.step.on_boundary and trial.ratio > GOOD
+        is_fast = there is not None and (is_falling or is_held_back or there.criticality <= FAST * state.criticality)
+        # Far from the optimum any model's step may be rejected, which says nothing of the second derivatives.
+        self.memory.slow = 0 if is_fast else self.memory.slow + (there is not None or state.idle > 0)
         return verdict
 
     def fail(self, state: State[Solution], error: SolveError) -> None:

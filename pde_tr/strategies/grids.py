@@ -10,6 +10,9 @@ from pde_tr.levels.marks import Marks, rounds_from
 from pde_tr.levels.refinement import balanced, refined, refines_locally
 from pde_tr.levels.statements import Stated
 from pde_tr.models.model import Model
+from pde_tr.models.tapes.model import fields_on
+from pde_tr.models.tapes.statement import Tape, unpacked
+from pde_tr.models.tapes.wrappers import unwrapped
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Mesh
@@ -71,6 +74,9 @@ def _finer_statement(
 
 
 def _unknowns(stated: Stated) -> int:
+    if isinstance(stated, Tape):
+        inner = unwrapped(unpacked(stated, None, None)[0]).inner
+        return int(max(each.function_space().dim() for each in fields_on(inner and inner.tape)))
     return int(max(each.state.function_space().dim() for each in as_list(stated)))
 
 

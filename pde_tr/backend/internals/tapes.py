@@ -61,6 +61,14 @@ def blocks_replaced(tape: Tape, blocks: Sequence[Any]) -> Iterator[None]:
             step[:] = own
 
 
+def insert_blocks(tape: Tape, before: Mapping[int, Block]) -> None:
+    """Each goes before the block with that id."""
+    for step in tape.timesteps if before else ():
+        step[:] = [each for block in step for each in (before.get(id(block)), block) if each is not None]
+    if before:
+        list.__init__(tape._blocks, [block for step in tape.timesteps for block in step])
+
+
 def finish_schedule(tape: Tape) -> None:
     """As the first replay would. The tape's inputs get back the values that the schedule has put away."""
     if (manager := tape._checkpoint_manager) is None:

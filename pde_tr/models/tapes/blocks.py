@@ -126,5 +126,5 @@ def describe(tape: Tape, block: Block) -> str:
         else "the step"
     )
     writes = f", {kind} that writes {names[0]}" if names else ""
-    place = next(index for index, each in enumerate(tape.get_blocks()) if getattr(each, "stock", each) is block)
+    place = next(index for index, each in enumerate(tape.get_blocks()) if each.get_outputs() is block.get_outputs())
     return f"block {place} of the tape ({type(block).__name__}{writes})"

@@ -36,11 +36,13 @@ from pde_tr.models.tapes.objective import TapedObjective, TapedTerm
 from pde_tr.models.tapes.recorded import Recording
 from pde_tr.models.tapes.regularisers import metrics_of
 from pde_tr.models.tapes.repairs import prepare_tape
+from pde_tr.models.tapes.schedule import Visit
 from pde_tr.models.tapes.script import Script
 from pde_tr.models.tapes.singular import imbalance_of, is_singular
+from pde_tr.models.tapes.slots import Slots
 from pde_tr.models.tapes.solve import Solve, start_from
 from pde_tr.models.tapes.swap import Snapshot, SwappedTape
-from pde_tr.models.tapes.sweeps import Sweeps, Visit, replay_visiting
+from pde_tr.models.tapes.sweeps import Sweeps, replay_visiting
 from pde_tr.models.tapes.wrappers import RestatedTape, unwrapped
 from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control, as_list
@@ -92,7 +94,7 @@ class TapedModel(Model):
                 prepare_tape(self.inner)
                 if mistakes := [*control_mistakes(self.inner)]:
                     raise_mistakes([*unrecorded_inputs(self.inner)] or mistakes, "this ReducedFunctional")
-        fields = [each.control for each in handles if isinstance(each.control, fd.Function)] + _fields_on(self.tape)
+        fields = [each.control for each in handles if isinstance(each.control, fd.Function)] + fields_on(self.tape)
         self.mesh = mesh_of(fields[0]) if fields else None
         self.comm = fd.COMM_SELF if self.mesh is None else self.mesh.comm
         self.level = 0 if self.mesh is None else numbered_level(self.mesh)
@@ -278,6 +280,8 @@ class TapedModel(Model):
         self.loaded = None
         if self.swapped and not self.swapped.can_restore:
             self.differentiated = None
+        if self.swapped and is_original:
+            self.swapped.rewind()
         unchanged = self.callback_inputs.watch()
         value = self._confirmed_value() if is_unconfirmed and is_original else self._value_at(point, looseness)
         with set_working_tape(self.tape), stop_annotating(), self._refusing_together():
@@ -302,7 +306,7 @@ class TapedModel(Model):
         if looseness and (recorded := self._as_recorded(point, looseness)):
             return recorded
         if isinstance(guess, TapedGuess) and guess.model is not self:
-            start_from(self._solves, guess.model._solves, self.context.prolongations)
+            start_from(self.solves, guess.model.solves, self.context.prolongations)
             self.differentiated = None
         value = self._replay(point, looseness)
         snapshot = self.swapped.snapshot() if self.swapped and self.is_plain else None
@@ -315,6 +319,16 @@ class TapedModel(Model):
             is_changed = self.objective is not None and self.objective.match(cast(RestatedTape, self.inner).observed)
             self.is_matched = any(self.comm.allgather(is_changed))
 
+    @contextmanager
+    def unmatched(self) -> Iterator[None]:
+        """For values that show this level's own error."""
+        slots = self.swapped.slots if self.swapped else Slots((), keeps=False)
+        slots.has_offsets = False
+        try:
+            yield
+        finally:
+            slots.has_offsets, self.loaded = True, None
+
     def _as_recorded(self, point: Primal, looseness: float) -> "TapedSolution | None":
         """A rough solution at the recorded control needs no replay."""
         is_near = length(self.comm, (point - self.original).array) <= looseness**2 * length(self.comm, point.array)
@@ -325,7 +339,7 @@ class TapedModel(Model):
         return self.as_found and TapedSolution(self, point, value, looseness, self.as_found)
 
     @cached_property
-    def _solves(self) -> list[Solve]:
+    def solves(self) -> list[Solve]:
         """Those on its mesh between the controls and the objective, if they may keep a guess."""
         if self.inner is None or self.swapped is None or not self.swapped.slots.keeps:
             return []
@@ -361,8 +375,8 @@ class TapedModel(Model):
         assert self.swapped is not None
         self._before_moving()
         self._set_controls(self.original)
-        blocks = self.swapped.blocks
-        self._run(lambda: replay_visiting(self.inner, blocks, lambda each: visit(getattr(each, "stock", each))))
+        replay = partial(replay_visiting, self.inner, self.swapped, lambda each: visit(getattr(each, "stock", each)))
+        self._run(replay, is_whole=False)
 
     def _set_controls(self, point: Primal) -> None:
         """For a replay that is part of another sweep."""
@@ -431,6 +445,11 @@ class TapedModel(Model):
         self.differentiated = solution
         return derivative
 
+    def hold_with_adjoints(self, solution: "TapedSolution") -> None:
+        self._hold(solution)
+        if self.differentiated is not solution:
+            self.differentiate(solution)
+
     def _sweep(
         self, sweeps: Sweeps, direction: Primal | None, at_terms: Visit, accuracy: float, goes_back: bool = True
     ) -> Dual:
@@ -472,9 +491,7 @@ class TapedModel(Model):
         if not self.has_hessian:
             raise NoHessian("a tape with checkpoints has no Hessian actions")
         # The tape's second-order sweep reads the adjoints that the last gradient left on it.
-        self._hold(solution)
-        if self.differentiated is not solution:
-            self.differentiate(solution)
+        self.hold_with_adjoints(solution)
         self._announce("second derivatives")
         self.context.count("hessian_actions", self.level)
         change = self._values(direction, background=False)
@@ -611,7 +628,7 @@ def _add_curvature(term: TapedTerm) -> None:
     term.add_curvature()
 
 
-def _fields_on(tape: pyadjoint.Tape | None) -> list[fd.Function]:
+def fields_on(tape: pyadjoint.Tape | None) -> list[fd.Function]:
     outputs = [each.output for block in ([] if tape is None else tape.get_blocks()) for each in block.get_outputs()]
     inputs = [each.output for block in ([] if tape is None else tape.get_blocks()) for each in block.get_dependencies()]
     return list({id(each): each for each in outputs + inputs if isinstance(each, fd.Function)}.values())

@@ -7,6 +7,7 @@ from pde_tr.backend.internals.tapes import replay_by_plain_solve, solve_blocks
 from pde_tr.errors import ProblemError, raise_mistakes
 from pde_tr.fem.recording import ancestors, label_mistakes, write_quadrature
 from pde_tr.models.tapes.blocks import describe, keywords_of, parameters_of
+from pde_tr.models.tapes.boundary_expressions import record_boundary_expressions
 from pde_tr.models.tapes.copied_numbers import copied_numbers
 from pde_tr.models.tapes.restricted import connect_restricted_solves
 from pde_tr.models.tapes.zeroed_rows import keep_zeroed_rows
@@ -31,6 +32,7 @@ def prepare_tape(functional: ReducedFunctional) -> None:
         connect_restricted_solves(functional)  # it knows them by their solver objects
         for block in with_rules:
             replay_by_plain_solve(block)
+        record_boundary_expressions(functional)
         for block in tape.get_blocks():
             _fit_adjoint_keywords(block)
         needed = ancestors(tape, functional.functional.block_variable)

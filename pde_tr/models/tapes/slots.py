@@ -33,6 +33,8 @@ class Slots:
         self.new_points = count(1)
         self.is_gradient = True
         """Otherwise an adjoint sweep is one of many with other sources, and leaves nothing for a Hessian action."""
+        self.has_offsets = True
+        """Whether the integrals of a coarse tape add theirs."""
         self.fields: dict[int, Field] = {}
         self.layouts: dict[Hashable, Field] = {}
 

@@ -23,6 +23,7 @@ from pde_tr.models.tapes.slots import Slots
 from pde_tr.models.tapes.stand_ins import FormBlock
 from pde_tr.models.tapes.templates import EquationTemplate
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.types import FunctionSpace
 from pde_tr.trust_region.vectors import Array, total
 
 
@@ -67,6 +68,7 @@ class Solve(FormBlock):
         self.start = next((each for each in stock.get_dependencies() if each.output is stock.func), None)
         self.guess: tuple[Array, Array | None] | None = None
         """A solution at a nearby point, and what the script would have started from there."""
+        self.recorded: tuple[Array, Array | None] | None = None
         self.adjoint: Array | None = None
         self.is_weighted = False
 
@@ -117,7 +119,7 @@ class Solve(FormBlock):
         """As far as the user's tolerances allow. A solver that is inexact on purpose defines the problem, and stays."""
         own, recorded = self.template, self.slots.value(self.output)
         noise = 0.0 if may_stop_short(parameters_of(self.stock)) else noise_of(self.stock)
-        self.guess = (recorded, self._start()) if self.slots.keeps else None
+        self.guess = self.recorded = (recorded, self._start()) if self.slots.keeps else None
         self.load()
         boundary = self._boundary_values()
         if are_close(own.comm, own.corrected(recorded, boundary), recorded, noise / 10):
@@ -183,13 +185,20 @@ class Solve(FormBlock):
         self._pull_back(own.solve_linearised(-load, self.slots.accuracy, True, keep=True), load, "hessian_value")
 
 
+def _spaces(solves: Sequence[Solve]) -> list[FunctionSpace]:
+    return [each.template.state.value.space for each in solves]
+
+
+def are_alike(solves: Sequence[Solve], others: Sequence[Solve]) -> bool:
+    return len(solves) == len(others) and all(map(have_same_elements, _spaces(solves), _spaces(others)))
+
+
 def start_from(solves: Sequence[Solve], below: Sequence[Solve], prolongations: Prolongations) -> None:
     """Each solve gets its guesses from its counterpart on a coarser level, if the two tapes are alike."""
-    spaces = [[each.template.state.value.space for each in own] for own in (below, solves)]
-    if len(solves) != len(below) or not all(map(have_same_elements, *spaces)):
+    if not are_alike(solves, below):
         return
     between = cache(prolongations.between)
-    for fine, coarse, *pair in zip(solves, below, *spaces, strict=True):
+    for fine, coarse, *pair in zip(solves, below, _spaces(below), _spaces(solves), strict=True):
         if coarse.guess is not None:
             prolong, (state, start) = between(*pair).prolong, coarse.guess
             fine.guess = prolong(state), None if start is None else prolong(start)

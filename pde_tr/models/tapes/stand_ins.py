@@ -184,7 +184,7 @@ class Assembly(FormBlock):
 
     def _read(self, source: BlockVariable) -> Array:
         values = self.slots.value(source)
-        return values + self.offsets[source] if source in self.offsets else values
+        return values + self.offsets[source] if source in self.offsets and self.slots.has_offsets else values
 
     def value(self) -> float:
         self.load()

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -39,6 +40,7 @@ from pde_tr.models.tapes.blocks import (
     parameters_of,
 )
 from pde_tr.models.tapes.outlines import Outline, Outlines
+from pde_tr.models.tapes.schedule import Schedule
 from pde_tr.models.tapes.slots import Slots
 from pde_tr.models.tapes.solve import Condition, Solve
 from pde_tr.models.tapes.stand_ins import (
@@ -106,7 +108,13 @@ class SwappedTape:
 
     def in_place(self) -> AbstractContextManager[None]:
         """For the length of one sweep. The tape is the user's again afterwards."""
+        if self.is_scheduled:
+            return self.schedule.in_place()
         return blocks_replaced(self.tape, self.blocks) if self.is_changed else nullcontext()
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self.tape, self.blocks)
 
     def snapshot(self) -> Snapshot | None:
         return (self.slots.point, [each.checkpoint for each in self.variables]) if self.can_restore else None
@@ -123,11 +131,16 @@ class SwappedTape:
                 block.is_replayed = True
 
     def forget(self) -> None:
-        """The user's own blocks cannot read our arrays. And a solve is to start where the script has."""
+        """The user's own blocks cannot read our arrays."""
         for block in self.blocks:
             block.reset_variables(("adjoint", "tlm", "hessian"))
+        self.rewind()
+
+    def rewind(self) -> None:
+        """The next replay is at the recorded control."""
+        for block in self.blocks:
             if isinstance(block, Solve):
-                block.guess = None
+                block.guess = block.recorded
 
     def _swap(self) -> None:
         outlines, alike = Outlines(self.context), defaultdict[Hashable, list[tuple[int, Outline]]](list)

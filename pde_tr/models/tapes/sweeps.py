@@ -1,45 +1,24 @@
 """Tangent and adjoint sweeps between a tape's controls and some terms of its objective. No callback of the user's sees them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from pyadjoint import Block, ReducedFunctional
+from pyadjoint import ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
-from pde_tr.backend.internals.tapes import blocks_replaced
 from pde_tr.models.tapes.objective import TapedTerm
+from pde_tr.models.tapes.schedule import Visit
+from pde_tr.models.tapes.solve import Solve
 from pde_tr.models.tapes.stand_ins import StandIn
 from pde_tr.models.tapes.swap import SwappedTape
 from pde_tr.problem.types import Taped
 
-Visit = Callable[[Any], None]
 
-
-class Visited:
-    """A schedule holds a block's values only while it is at that step. So other work rides along with its sweeps."""
-
-    def __init__(self, block: Block, after: Visit | None, backwards: Visit | None = None) -> None:
-        self.block, self.after, self.backwards = block, after, backwards
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.block, name)
-
-    def recompute(self, markings: bool = False) -> None:
-        self.block.recompute()
-        if self.after:
-            self.after(self.block)
-
-    def evaluate_adj(self, markings: bool = False) -> None:
-        if self.backwards:
-            self.backwards(self.block)
-
-
-def replay_visiting(functional: ReducedFunctional, blocks: Sequence[Any], visit: Visit) -> None:
-    """At the control that the tape holds."""
+def replay_visiting(functional: ReducedFunctional, swapped: SwappedTape, visit: Visit) -> None:
+    """Under its schedule, at the control that the tape holds."""
     bare = ReducedFunctional(functional.functional, list(functional.controls), tape=functional.tape)
-    with blocks_replaced(functional.tape, [Visited(each, visit) for each in blocks]):
-        bare([each.tape_value() for each in functional.controls])
+    swapped.schedule.sweep(lambda: bare([each.tape_value() for each in functional.controls]), after=visit)
 
 
 class Sweeps:
@@ -58,6 +37,7 @@ class Sweeps:
             if not needed.isdisjoint(outputs):
                 self.swept.add(id(block))
                 read = [each for each in block.get_dependencies() if id(each) in swapped.reached]
+                read += [value for value, *_ in block.controlled] if isinstance(block, Solve) else []
             if read:
                 self.blocks.append(block)
                 self.last_read[id(block)] = [each for each in read if id(each) not in needed]
@@ -118,12 +98,8 @@ class Sweeps:
             return [each.adj_value for each in self.controls]
 
     def _by_schedule(self, forwards: Visit, backwards: Visit | None) -> None:
-        functional, tape, blocks = self.functional, self.functional.tape, self.swapped.blocks
-        replay_visiting(functional, blocks, forwards)
+        functional, tape = self.functional, self.functional.tape
+        replay_visiting(functional, self.swapped, forwards)
         if backwards:
-            with (
-                tape.marked_functional_dependencies(functional.functional),
-                functional.marked_controls(),
-                blocks_replaced(tape, [Visited(each, None, backwards) for each in blocks]),
-            ):
-                tape.evaluate_adj(markings=True)
+            with tape.marked_functional_dependencies(functional.functional), functional.marked_controls():
+                self.swapped.schedule.sweep(lambda: tape.evaluate_adj(markings=True), backwards=backwards)
