@@ -35,7 +35,11 @@ def record_boundary_expressions(functional: ReducedFunctional) -> None:
         if type(block) is not stock.DirichletBCBlock or block.get_dependencies():
             continue
         bc, solve = (use := block.get_outputs()[0]).output, readers.get(use)
-        if not solve or not _can_be_recorded(bc, solve) or changing.isdisjoint(map(id, functions_in(boundary_value(bc)))):
+        if (
+            not solve
+            or not _can_be_recorded(bc, solve)
+            or changing.isdisjoint(map(id, functions_in(boundary_value(bc))))
+        ):
             continue
         if id(bc) not in recorded:
             recorded[id(bc)] = _with_interpolant(bc)
