@@ -107,6 +107,15 @@ def test_the_gauss_newton_hessian_is_that_of_the_residuals(tape):
     assert action.array == pytest.approx(here.gauss_newton(direction).array)
 
 
+@pytest.mark.parametrize("square", [lambda u: dot(u, 2 * u), lambda u: inner(sym(grad(u)), sym(grad(u)))])
+def test_the_squares_of_tensors_are_found(tape, square):
+    def script(start):
+        *_, u = marched(start)
+        return assemble(square(as_vector([u, u**2 - 1])) * dx)
+
+    assert model_of(recorded(script)).is_sum_of_squares
+
+
 @pytest.mark.two_ranks
 def test_older_factors_give_the_same_derivatives(tape, monkeypatch):
     functional, found = recorded(fit), []

@@ -7,8 +7,9 @@ from operator import mul
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.algorithms.remove_component_tensors import remove_component_tensors
 
 from pde_tr.fem.forms import Variable, along, by, differentiate
 from pde_tr.fem.nodal import Part
@@ -42,7 +43,8 @@ class Summands:
             Summand(integral, weight, base, is_square, self._read_by(base))
             for integral in form.integrals()
             for weight, base, is_square in self._split(
-                ufl.as_ufl(1.0), expand_indices(remove_complex_nodes(expand_derivatives(integral.integrand())))
+                ufl.as_ufl(1.0),
+                remove_component_tensors(remove_complex_nodes(expand_derivatives(integral.integrand()))),
             )
         )
 
@@ -64,6 +66,9 @@ class Summands:
             yield from self._square(weight, operands[0])
         elif isinstance(node, classes.Sum):
             yield from (each for operand in operands for each in self._split(weight, operand))
+        elif isinstance(node, classes.IndexSum):
+            vector = ufl.as_vector(operands[0], node.index())
+            yield from (each for part in vector for each in self._split(weight, remove_component_tensors(part)))
         else:
             yield weight, node, False
 
