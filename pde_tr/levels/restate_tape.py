@@ -5,7 +5,7 @@ Nothing is solved or assembled meanwhile, so none of Firedrake's own kernels is 
 
 from collections.abc import Callable, Hashable
 from copy import copy
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -41,7 +41,7 @@ from pde_tr.models.tapes.wrappers import RestatedTape
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.statement import Constraint, Control, as_list
 from pde_tr.problem.types import Mesh, Taped
-from pde_tr.trust_region.vectors import Array
+from pde_tr.trust_region.vectors import Array, count
 
 RESTATED = (
     AdjFloatExprBlock,
@@ -143,6 +143,8 @@ class TapeRestatement(Restatement):
         blocks = varying_blocks(functional)
         self.boundary_values, wanted = condition_values(functional.tape.get_blocks()), set(map(id, blocks))
         self.reached = descendants(functional.tape, [each.block_variable for each in functional.controls])
+        solves = [each.get_outputs()[0] for each in blocks if isinstance(each, stock.GenericSolveBlock)]
+        self.states = descendants(functional.tape, solves) - {id(each.block_variable) for each in functional.controls}
         # Forms whose coefficients are in the same order share their kernels.
         read = {id(each.output): each.output for block in blocks for each in block.get_dependencies()}
         written = {id(each.output): each.output for block in blocks for each in block.get_outputs()}
@@ -176,10 +178,20 @@ class TapeRestatement(Restatement):
         for given, own in self.controls:
             self.of_data.functions[given, None] = own
             self.of_data.unknowns.add(given)
-        limits = self.of_data([Control(0.0, lower=lower, upper=upper) for lower, upper in bounds])
-        found.bounds = functional.controls.delist([(each.lower, each.upper) for each in limits])
+        found.bounds = functional.controls.delist([self._bounds(*pair) for pair in bounds])
         found.constraints, found.observed = self.of_data(constraints), self.observed
         return found
+
+    def _bounds(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """Equal bounds are how a tape confines a control to a part of the mesh. They are not averaged with the others."""
+        are_fields = all(isinstance(each, fd.Function) and mesh_of(each) is self.source for each in (lower, upper))
+        if are_fields and lower.function_space() == upper.function_space():
+            free = Field(lower).read() < Field(upper).read()
+            if count(self.source.comm, free) and count(self.source.comm, ~free):
+                carry = partial(self.of_data.function, role=(id(lower), id(upper)), is_monotone=True, rows=free)
+                return carry(lower), carry(upper)
+        limits = self.of_data(Control(0.0, lower=lower, upper=upper))
+        return limits.lower, limits.upper
 
     def terms(self, terms: list[Any]) -> list[Any]:
         """Of the controls of the tape that has been restated."""
@@ -189,9 +201,11 @@ class TapeRestatement(Restatement):
         riesz_map = control.riesz_map
         if isinstance(riesz_map, fd.RieszMap):
             form, bcs = riesz_form(riesz_map)
-            riesz_map = (
-                form if isinstance(form, str) else fd.RieszMap(self.of_data(form), bcs=self.of_data(as_list(bcs)))
-            )
+            if not isinstance(form, str):
+                form = self._once(
+                    id(riesz_map), lambda: fd.RieszMap(self.of_data(form), bcs=self.of_data(as_list(bcs)))
+                )
+            riesz_map = form
         own = self._read(control.block_variable)
         own.output.block_variable = own
         return pyadjoint.Control(own.output, riesz_map=riesz_map)
@@ -260,8 +274,7 @@ class TapeRestatement(Restatement):
         if type(block) is not stock.AssembleBlock or not isinstance(block.get_outputs()[0].output, AdjFloat):
             return
         for each in block.get_dependencies():
-            own, is_control = self.variables[each], any(each is one.block_variable for one in functional.controls)
-            if isinstance(own.output, fd.Function) and id(each) in self.reached and not is_control:
+            if isinstance((own := self.variables[each]).output, fd.Function) and id(each) in self.states:
                 if isinstance(functional, RestatedTape):
                     values = function_with(functional.observed[each], each.output.function_space())
                 else:

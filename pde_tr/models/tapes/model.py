@@ -2,21 +2,18 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
-import ufl
 from firedrake.adjoint_utils.checkpointing import stop_disk_checkpointing
 from pyadjoint import AdjFloat, set_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from pde_tr.backend.interface import Field
-from pde_tr.backend.internals.objects import riesz_form
 from pde_tr.backend.internals.tapes import blocks_replaced, finish_schedule, has_checkpoint_schedule, is_checkpointed
 from pde_tr.errors import NoHessian, ProblemError, SolveError, raise_mistakes
 from pde_tr.fem.context import Context
@@ -24,13 +21,13 @@ from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.orientation import Orientation
 from pde_tr.fem.recording import agreed, agreed_value, ancestors
 from pde_tr.models.constraints import Penalty
-from pde_tr.models.control_block import Block, NumberBlock
 from pde_tr.models.controls import Controls
 from pde_tr.models.model import Guess, Model, Solution
 from pde_tr.models.regulariser import Regulariser
 from pde_tr.models.tapes.blame import Audited, values_on, worst
 from pde_tr.models.tapes.blocks import are_close, describe, is_interpolation, noise_of
 from pde_tr.models.tapes.comparison import compare, tapes_in
+from pde_tr.models.tapes.controls import TapedBlocks
 from pde_tr.models.tapes.mistakes import CallbackInputs, control_mistakes, unrecorded_inputs
 from pde_tr.models.tapes.objective import TapedObjective, TapedTerm
 from pde_tr.models.tapes.recorded import Recording
@@ -44,9 +41,8 @@ from pde_tr.models.tapes.solve import Solve, start_from
 from pde_tr.models.tapes.swap import Snapshot, SwappedTape
 from pde_tr.models.tapes.sweeps import Sweeps, replay_visiting
 from pde_tr.models.tapes.wrappers import RestatedTape, unwrapped
-from pde_tr.problem.expressions import is_number_space, label, mesh_of
-from pde_tr.problem.statement import Control, as_list
-from pde_tr.problem.types import Expr, Given, Mesh
+from pde_tr.problem.expressions import mesh_of
+from pde_tr.problem.types import Given, Mesh
 from pde_tr.trust_region.model import EXACT_ACTION, Hessian
 from pde_tr.trust_region.probes import own_hessian
 from pde_tr.trust_region.space import Metric
@@ -100,8 +96,9 @@ class TapedModel(Model):
         self.level = 0 if self.mesh is None else numbered_level(self.mesh)
         self.dofs = max((each.function_space().dim() for each in fields), default=0)
         varied = getattr(self.inner, "derivative_components", None) or range(len(bounds))
+        block_for = TapedBlocks(self.comm, context)
         blocks = [
-            self._block(control, *(bounds[index] if index in varied else [control.tape_value()] * 2))
+            block_for(control, *(bounds[index] if index in varied else [control.tape_value()] * 2))
             for index, control in enumerate(handles)
         ]
         self.controls = Controls(blocks, handles.listed)
@@ -119,33 +116,6 @@ class TapedModel(Model):
         """What `TapedMisfit` has found. It serves the whole level."""
         self.script: Script | None = None
         """The user's function that has recorded the tape, if we hold it."""
-
-    def _block(self, handle: pyadjoint.Control, lower: Given, upper: Given) -> Block:
-        value = handle.tape_value()
-        if not isinstance(value, fd.Function):
-            return NumberBlock(Control(float(value), lower=lower, upper=upper, norm="l2"), self.comm)
-        function = fd.Function(value, name=handle.control.name())
-        control = Control(function, lower=lower, upper=upper)
-        riesz_map = handle.riesz_map or "L2"
-        if not isinstance(riesz_map, fd.RieszMap):
-            if str(riesz_map) not in ("L2", "H1", "l2"):
-                raise ProblemError(
-                    f'{label(function)}: its riesz_map is not "L2", "H1", "l2" or a RieszMap. Use one of those.'
-                )
-            if str(riesz_map) == "l2" or not is_number_space(function.function_space()):
-                return Block(replace(control, norm=str(riesz_map)), self.context)
-            riesz_map = fd.RieszMap(function.function_space(), "L2")
-        form, bcs = riesz_form(riesz_map)
-        held = fd.Function(function.function_space())
-        for bc in as_list(bcs):
-            fd.DirichletBC(bc.function_space(), 1, bc.sub_domain).apply(held)
-
-        def norm(a: Expr, b: Expr) -> ufl.Form:
-            return ufl.replace(form, dict(zip(form.arguments(), (b, a), strict=True)))
-
-        return Block(
-            replace(control, norm="l2" if isinstance(form, str) else norm), self.context, held=Field(held).read() != 0
-        )
 
     @contextmanager
     def _refusing_together(self) -> Iterator[None]:

@@ -152,7 +152,7 @@ class TapedObjective:
         slots, is_changed = self.swapped.slots, False
         for term in self.misfits if self.is_sum_of_squares else ():
             if isinstance(term, IntegralTerm):
-                states = [each for each in term.sources if id(each) not in self.of_controls]
+                states = [each for each in term.sources if each in observed and id(each) not in self.of_controls]
                 term.block.offsets = {each: observed[each] - slots.value(each) for each in states}
                 is_changed |= any(each.any() for each in term.block.offsets.values())
         return is_changed

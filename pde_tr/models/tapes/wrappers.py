@@ -24,7 +24,7 @@ class RestatedTape(ReducedFunctional):
     bounds: object
     constraints: list[Constraint]
     observed: dict[BlockVariable, Array]
-    """The fields that its integrals read, as the user's mesh has them at the recorded control."""
+    """The states that its integrals read, as the user's mesh has them at the recorded control."""
 
 
 @dataclass(frozen=True)
