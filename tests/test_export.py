@@ -18,6 +18,12 @@ import pde_tr as tr
 from pde_tr.examples import cantilever
 
 RADIUS = 0.3
+CUBES = {
+    "tetrahedra": lambda: UnitCubeMesh(10, 10, 10),
+    "hexahedra": lambda: UnitCubeMesh(10, 10, 10, hexahedral=True),
+    "prisms": lambda: ExtrudedMesh(UnitSquareMesh(10, 10), 10),
+    "extruded_squares": lambda: ExtrudedMesh(UnitSquareMesh(10, 10, quadrilateral=True), 10),
+}
 
 
 @cache
@@ -91,16 +97,16 @@ def test_a_stepped_hole_comes_out_round_in_every_plane_format(quadrilateral, fam
 
 @pytest.mark.long
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("hexahedral", [False, True])
-def test_a_solid_with_a_cavity_is_watertight(hexahedral, shared_folder):
-    density = with_hole(UnitCubeMesh(10, 10, 10, hexahedral=hexahedral), "DG", 0)
+@pytest.mark.parametrize("kind", CUBES)
+def test_a_solid_with_a_cavity_is_watertight(kind, shared_folder):
+    density = with_hole(CUBES[kind](), "DG", 0)
     for suffix in ("stl", "msh"):
         holding(density).export(shared_folder / f"part.{suffix}")
     solid, part = trimesh.load(shared_folder / "part.stl"), Mesh(str(shared_folder / "part.msh"))
     assert solid.is_watertight and solid.is_winding_consistent and solid.euler_number == 4
     assert solid.volume == pytest.approx(assemble(density * dx), rel=1e-2)
     assert assemble(1 * dx(part)) == pytest.approx(solid.volume, rel=1e-6)
-    assert assemble(SpatialCoordinate(part)[2] * ds(6)) == pytest.approx(1, rel=1e-9)
+    assert assemble(SpatialCoordinate(part)[1] * ds(4)) == pytest.approx(1, rel=1e-9)
     assert worst_quality(shared_folder / "part.msh") > 0.1
 
 
@@ -171,3 +177,15 @@ def test_the_command_line_writes_a_watertight_cantilever(tmp_path):
         assert solid.is_volume
         assert solid.volume == pytest.approx(0.4 * 0.75, rel=0.15)
         assert solid.bounds == pytest.approx(np.array([[0, 0, 0], [1.5, 1, 0.5]]), abs=1e-6)
+
+
+@pytest.mark.long
+def test_a_cantilever_is_as_stiff_as_its_density(tmp_path):
+    """The solid is the same problem at full density."""
+    mesh = RectangleMesh(96, 64, 1.5, 1, quadrilateral=True)
+    result = solve_quietly(example("cantilever", radius=0.008), mesh, rtol=1e-2)
+    result.export(tmp_path / "part.msh")
+    part = Mesh(str(tmp_path / "part.msh"))
+    assert assemble(1 * dx(part)) == pytest.approx(assemble(result.control * dx), rel=0.02)
+    black_and_white = tr.simulate(example("cantilever", radius=0.0, power=1.0), mesh, result.control).objective
+    assert tr.simulate(example("cantilever"), part, 1.0).objective == pytest.approx(black_and_white, rel=0.05)

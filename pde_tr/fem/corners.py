@@ -19,7 +19,7 @@ def corners_of(mesh: Mesh) -> Array:
 
 def corner_space(mesh: Mesh) -> FunctionSpace:
     """Its unknowns are each cell's values at its vertices."""
-    family = "DQ" if mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") else "DG"
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     return fd.FunctionSpace(mesh, family, 1, variant="equispaced")
 
 

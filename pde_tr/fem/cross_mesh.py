@@ -22,7 +22,7 @@ INWARD = 1e-6  # of the way to a cell's centre: a node on a slit or an interface
 NEGLIGIBLE = 1e-9  # of a weight: what the round-off of the coordinates leaves of a zero
 
 
-def _cell_nodes(space: FunctionSpace) -> Indices:
+def cell_nodes(space: FunctionSpace) -> Indices:
     """By cell of the base mesh, layer and node."""
     nodes, layers = space.cell_node_list[:, None, :], np.arange(layers_of(space.mesh()))[:, None]
     if not space.extruded:
@@ -65,7 +65,7 @@ class MeshPair:
 
     def _location(self, space: FunctionSpace) -> Location:
         """Of this rank's nodes. On an extruded mesh, the cells count layer by layer within each column."""
-        nodes, dimension = _cell_nodes(space), base_of(self.target).topological_dimension
+        nodes, dimension = cell_nodes(space), base_of(self.target).topological_dimension
         places = np.empty(local_nodes(space), dtype=np.int64)
         places[nodes.reshape(-1)] = np.arange(nodes.size)
         owners, layers, local = np.unravel_index(places[: owned_nodes(space)], nodes.shape)
@@ -84,7 +84,7 @@ class MeshPair:
 
     def rows(self, source: FunctionSpace, target: FunctionSpace, margin: float = 0.0) -> Sparse:
         """For one component, with global columns. The source is extrapolated by this share of a cell at most."""
-        columns = self._received(global_nodes(source)[_cell_nodes(source)])
+        columns = self._received(global_nodes(source)[cell_nodes(source)])
         shape = owned_nodes(target), source.dim() // source.block_size
         if not shape[0]:
             return sparse.csr_matrix(shape)

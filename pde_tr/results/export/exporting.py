@@ -52,9 +52,9 @@ def _check(mesh: Mesh, path: Path) -> None:
         raise ProblemError(
             "export: the mesh is a line or a surface in space, which bounds no part. Use the ParaView files."
         )
-    if mesh.extruded or mesh.coordinates.ufl_element().sobolev_space != ufl.H1:
+    if (mesh.extruded and mesh.extruded_periodic) or mesh.coordinates.ufl_element().sobolev_space != ufl.H1:
         raise ProblemError(
-            "export: the mesh is extruded or periodic. Interpolate the density onto a plain mesh, and give that as field=."
+            "export: the mesh is periodic. Interpolate the density onto a plain mesh, and give that as field=."
         )
     if path.suffix.lower() not in WRITERS[size]:
         raise ProblemError(f"export: {path} has no suffix for a part in {size}D. Use {' or '.join(WRITERS[size])}.")
