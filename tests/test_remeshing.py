@@ -10,6 +10,7 @@ from shape_problems import HOLE, OUTER, discs, holed, points_on, torsion, travel
 
 import pde_tr as tr
 from pde_tr.fem.hierarchy import cell_count
+from pde_tr.models.shapes.contact import overlaps
 
 
 def assert_has_arrived(result, mesh, tolerance):
@@ -136,3 +137,21 @@ def test_data_on_a_larger_mesh_stay_where_they_are():
     result = solve_quietly(torsion(mesh, constraints=lambda u, x: (), objective=lambda *_: data * dx(mesh)))
     assert result.converged and "beyond" not in result.message
     assert np.linalg.norm(points_on(result.mesh, "on_boundary") - [0.5, 0], axis=1) == pytest.approx(0.8, abs=0.025)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_a_hole_that_would_split_in_two_stops_where_its_sides_meet():
+    mesh = holed(16, 2)
+    x, y = SpatialCoordinate(mesh)
+    cost = (0.09 - (abs(x + 1) - 0.4) ** 2 - y**2) * dx(degree=2)
+    parts = {
+        "control": lambda *_: tr.Shape(mesh, fixed=OUTER),
+        "constraints": lambda *_: (),
+        "objective": lambda *_: cost,
+    }
+    result = solve_quietly(torsion(mesh, **parts))
+    assert result.status == "poor_mesh" and "has met itself" in result.message, result.message
+    assert not overlaps(result.mesh)
+    waist = points_on(result.mesh, HOLE)
+    assert np.abs(waist[np.abs(waist[:, 0] + 1) < 0.1, 1]).min() < 0.02

@@ -47,7 +47,9 @@ class MeshHistory:
     shrinkage: float = 1.0
     """Of the surfaces, on all earlier meshes."""
     contacts: int = 0
-    """How often the boundary has touched itself."""
+    """How often no step has been left, because the boundary touches itself."""
+    has_touched: bool = False
+    """Whether a step on this mesh has been rejected for that."""
     least_fitness: float = 1.0
     """The multiple of `POOR` and `UNEVEN` below which to mesh anew. It halves when that fails."""
     spurious_strain: float = 0.0
@@ -82,10 +84,9 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
 
         if (verdict := sources(state, gently)) is None:
             return None
-        trial, memory.is_settling = (
-            verdict.trial,
-            verdict.trial.failure == MESH_ONLY or (memory.is_settling and is_spurious),
-        )
+        trial = verdict.trial
+        memory.is_settling = trial.failure == MESH_ONLY or (memory.is_settling and is_spurious)
+        memory.has_touched |= trial.failure == TOUCHING
         if trial.failure == MESH_ONLY:
             return replace(verdict, radius=trial.length * SLIGHT / 2 / min(strain, MOST_STRAIN))
         if trial.failure == TOUCHING and strain < SLIGHT:
@@ -125,7 +126,7 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
             reason = "The shape is as good as this mesh can tell. Refine the mesh, or leave out rtol and gtol."
             return Ending(Status.stalled, reason)
         if (is_blocked or is_touching) and not state.is_coarse:
-            return Ending(Status.poor_mesh, IN_CONTACT if self.memory.contacts else "")
+            return Ending(Status.poor_mesh, IN_CONTACT if self.memory.has_touched else "")
         if not is_blocked:
             return None
         # A finer level would inherit the poor cells, and may have no need of them.
@@ -134,8 +135,8 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
 
     def _on_new_mesh(self, state: State[Solution], is_blocked: bool) -> State[Solution] | None:
         here, memory = cast(ShapeSolution, state.here), self.memory
-        # New quadrilaterals and hexahedra are pieces of simplices, and worse than old ones that are merely poor.
         fitness = min(here.deformation.quality / POOR, here.deformation.evenness / UNEVEN)
+        # New quadrilaterals and hexahedra are pieces of simplices, and worse than old ones that are merely poor.
         is_poor = fitness < memory.least_fitness and here.model.mesh.ufl_cell().is_simplex
         if not (is_poor or is_blocked) or memory.shrinkage < SMALLEST:
             return None

@@ -22,20 +22,14 @@ class StiffSurfaces(Exact):
     def completed(self, state: State[Solution], step: Step) -> Step | None:
         here = cast(ShapeSolution, state.here)
         strain, model = here.strain(step.vector), here.model
-        is_cut, has_touched = (
-            step.on_boundary or strain > MOST_STRAIN,
-            state.last is not None and state.last.failure == TOUCHING,
-        )
+        is_cut = step.on_boundary or strain > MOST_STRAIN
+        has_touched = state.last is not None and state.last.failure == TOUCHING
         if (direction := here.boundary_descent() if has_touched else here.stiff_descent() if is_cut else None) is None:
             return step
         own = shortened(state, step, MOST_STRAIN / strain) if strain > MOST_STRAIN else step
         # The other controls keep their part of the step.
-        rest, hessian, slope = (
-            own.vector - model.embedded(model.part(own.vector), Primal),
-            self.hessian(here),
-            here.derivative,
-        )
-        slope = slope + hessian(rest) if len(model.controls.blocks) > 1 else slope
+        rest, hessian = own.vector - model.embedded(model.part(own.vector), Primal), self.hessian(here)
+        slope = here.derivative + hessian(rest) if len(model.controls.blocks) > 1 else here.derivative
         if not (descent := -slope(direction)) > 0:
             return step
         curvature, base = (action := hessian(direction))(direction), -(here.derivative + slope)(rest) / 2

@@ -5,13 +5,13 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import owned_cells
-from pde_tr.fem.coarsening.arrays import MeshArrays, whole
 from pde_tr.backend.internals.objects import base_of
+from pde_tr.fem.coarsening.arrays import MeshArrays, whole
+from pde_tr.fem.coarsening.extraction import gathered
 from pde_tr.fem.coarsening.splitting import into_simplices
+from pde_tr.fem.corners import corner_space
 from pde_tr.fem.cross_mesh import cell_nodes
 from pde_tr.fem.hierarchy import layers_of
-from pde_tr.fem.coarsening.extraction import gathered
-from pde_tr.fem.corners import corner_space
 from pde_tr.problem.expressions import functions_in
 from pde_tr.problem.types import Expr, Mesh
 from pde_tr.trust_region.vectors import Array, Indices
@@ -41,7 +41,9 @@ def with_values(mesh: Mesh, density: Expr) -> tuple[MeshArrays, Array] | None:
     least, most, rows[vertices] = np.full(len(rows), np.inf), np.full(len(rows), -np.inf), table
     np.minimum.at(least, vertices, table[..., 0])
     np.maximum.at(most, vertices, table[..., 0])
-    return _extruded(arrays, layers_of(mesh), rows[:, 2:]) if mesh.extruded else arrays, np.clip(rows[:, 1], least, most)
+    return _extruded(arrays, layers_of(mesh), rows[:, 2:]) if mesh.extruded else arrays, np.clip(
+        rows[:, 1], least, most
+    )
 
 
 def _stacked(entities: Indices, layers: int) -> Indices:
