@@ -153,6 +153,9 @@ class Oracle:
                 misfit, weight = self.basis @ state - self.target, tableau[-1][index]
                 value += weight / 2 * (self.weights @ misfit**2 + case.alpha * own @ self.gram @ own)
                 derivative += weight * (self.tested @ misfit @ tangent + case.alpha * (self.gram @ own) @ feed)
+                # A control in time could otherwise break a limit on the state between the nodes, for free.
+                if case.varies_in_time and case.constraint != "mean control" and index < len(tableau) - 1:
+                    limited.append(self._limited(state, tangent, control, feed))
             limited.append(self._limited(state, tangent, control, feed))
         if case.constraint == "mean control" and case.varies_in_time:
             limited.append(self._limited(state, tangent, control, self._feed(0)))
