@@ -1,7 +1,7 @@
 """The Gauss-Newton Hessian of a weakly regularised fit to data at points: as the model, or as a preconditioner for Newton's.
 
 Both need a `DataKernel`, which costs a solve or two for each of its rows. So it is first made when other steps have cost as
-much, and from then on at the optimum of the level below, unless one that was made on that level gave fast steps to the end.
+much, and from then on at the optimum of the level below, unless that is dear and that level's own gave fast steps.
 
 In time all rows may cost only a few sweeps. They are then the model itself, and its steps need no solve of the equations.
 """
@@ -24,6 +24,7 @@ from pde_tr.levels.data_kernel import (
     solves_without_rows,
 )
 from pde_tr.levels.data_space import DataFace, DataSpace
+from pde_tr.levels.levels import cost_of
 from pde_tr.models.least_squares import ROW_ACCURACY, LeastSquares, is_linear_fit
 from pde_tr.models.model import Model, Solution
 from pde_tr.strategies.exact import ASSEMBLED_FORCING, Exact, quadratic
@@ -34,6 +35,7 @@ from pde_tr.trust_region.radius import ACCEPTABLE, GOOD, LOOSEST_FORCING, MARGIN
 from pde_tr.trust_region.state import State, Verdict
 from pde_tr.trust_region.vectors import Array, Mask, Primal, count
 
+STEP_SOLVES = 6  # of each experiment: two adjoints and a tangent for the step, two states for its trial, and their adjoint
 SLOW, SLOW_STEPS = 0.5, 2  # so many steps in a row that leave this share of the criticality need second derivatives
 
 
@@ -103,7 +105,7 @@ class GaussNewton(Curvature[Solution]):
             self.is_affine, self.is_linear = (is_linear_fit(fit.model, with_losses=each) for each in (True, False))
             is_own_cheap = fit.model.steps and price_of_rows(fit.model) <= COARSE_STEPS
             if earlier and below and may_be_coarse and below.size == fit.size and not is_own_cheap:
-                self.data_space = DataSpace(earlier.kernel if is_proven else _kernel(below, rank), fit.model)
+                self.data_space = DataSpace(earlier.kernel if is_proven and _is_dear(below, fit, rank) else _kernel(below, rank), fit.model)
                 self.weights = below.residual
                 return
         # A kernel has paid off below, but that of another level cannot serve here.
@@ -207,6 +209,12 @@ def _price(fit: LeastSquares, rank: int) -> float:
     if fit.model.has_sweeps:
         return min(_price_of_all_data(fit), 2 * rank)
     return fit.size if has_few_data(fit) else min(_price_of_all_data(fit), 2 * rank * fit.experiments)
+
+
+def _is_dear(below: LeastSquares, fit: LeastSquares, rank: int) -> bool:
+    """Whether a new kernel on the level below costs more than the step that it may save."""
+    lower, own = (cost_of(each.model.dofs, each.model.steps) for each in (below, fit))
+    return _price(below, rank) * lower > STEP_SOLVES * (1 if fit.model.has_sweeps else fit.experiments) * own
 
 
 def _kernel(fit: LeastSquares, rank: int) -> DataKernel:

@@ -11,7 +11,8 @@ from pde_tr.trust_region.vectors import Array, total
 from pde_tr.uncertainty.density import Density, Visit
 from pde_tr.uncertainty.laplace import Gaussian
 
-ACCEPTED = 0.7  # the share of trajectories at which one costs least (Beskos and others 2013 find 0.65, and it is flat)
+ACCEPTED = 0.9  # on a Gaussian 0.65 costs least, but elsewhere a chain then sticks where the posterior is stiffer
+SHORTEST = 0.5  # of the step: its length is drawn for each trajectory, for the same reason
 MOST_LEAPS = 200  # a longer trajectory gains less than a new velocity would
 DIVERGED = 1000.0  # above the objective's usual values, as in Stan
 
@@ -86,17 +87,18 @@ class HamiltonianMove(Move):
     def __call__(self, here: Visit, shared: np.random.Generator) -> Visit:
         """About a quarter of an ellipse, after which the Gaussian has forgotten its start."""
         velocity = self.gaussian.deviates(1)[0]
-        duration = min(pi / 2, MOST_LEAPS * self.step) * shared.uniform(0.7, 1.3)
+        step = self.step * shared.uniform(SHORTEST, 2 - SHORTEST)
+        duration = min(pi / 2, MOST_LEAPS * step) * shared.uniform(0.7, 1.3)
         try:
-            there, last = self._trajectory(here, velocity, duration)
+            there, last = self._trajectory(here, velocity, duration, ceil(duration / step))
             gain = here.value + self.gaussian.energy(velocity) - there.value - self.gaussian.energy(last)
         except SolveError:
             there, gain = here, -inf
         self.chance = exp(min(gain, 0.0)) if self.density.is_allowed(there) else 0.0
         return there if shared.random() < self.chance else here
 
-    def _trajectory(self, visit: Visit, velocity: Array, duration: float) -> tuple[Visit, Array]:
-        leaps, box, offset = ceil(duration / self.step), self.density.box, visit.point - self.centre
+    def _trajectory(self, visit: Visit, velocity: Array, duration: float, leaps: int) -> tuple[Visit, Array]:
+        box, offset = self.density.box, visit.point - self.centre
         step = duration / leaps
         velocity = velocity - step / 2 * self._force(visit)
         for left in reversed(range(leaps)):
