@@ -35,7 +35,9 @@ from pde_tr.trust_region.radius import ACCEPTABLE, GOOD, LOOSEST_FORCING, MARGIN
 from pde_tr.trust_region.state import State, Verdict
 from pde_tr.trust_region.vectors import Array, Mask, Primal, count
 
-STEP_SOLVES = 6  # of each experiment: two adjoints and a tangent for the step, two states for its trial, and their adjoint
+STEP_SOLVES = (
+    6  # of each experiment: two adjoints and a tangent for the step, two states for its trial, and their adjoint
+)
 SLOW, SLOW_STEPS = 0.5, 2  # so many steps in a row that leave this share of the criticality need second derivatives
 
 
@@ -105,7 +107,9 @@ class GaussNewton(Curvature[Solution]):
             self.is_affine, self.is_linear = (is_linear_fit(fit.model, with_losses=each) for each in (True, False))
             is_own_cheap = fit.model.steps and price_of_rows(fit.model) <= COARSE_STEPS
             if earlier and below and may_be_coarse and below.size == fit.size and not is_own_cheap:
-                self.data_space = DataSpace(earlier.kernel if is_proven and _is_dear(below, fit, rank) else _kernel(below, rank), fit.model)
+                self.data_space = DataSpace(
+                    earlier.kernel if is_proven and _is_dear(below, fit, rank) else _kernel(below, rank), fit.model
+                )
                 self.weights = below.residual
                 return
         # A kernel has paid off below, but that of another level cannot serve here.

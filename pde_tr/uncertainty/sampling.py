@@ -17,7 +17,7 @@ from pde_tr.uncertainty.tuning import Tuner, Tuning
 CHAINS, R_HAT = 4, 1.01  # as Vehtari and others (2021) advise
 APART = 4  # steps that part the chains at their start
 PROBES = 8  # unknowns of each control and rank, whose traces stand for all
-FEWEST_DRAWS = 8  # of a chain, for ArviZ to judge it
+FEWEST_DRAWS = 16  # of a chain: ArviZ halves it, and sees no correlation in fewer than five draws
 MOST_DRAWS = 200  # for each effective one: beyond that, even their number cannot be trusted
 TRUSTED = 20  # effective samples
 
