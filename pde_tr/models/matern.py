@@ -60,7 +60,7 @@ class Elliptic:
 
     @cached_property
     def variances(self) -> Array:
-        return variances(self.matrix, self.masses, self.kappa**2)
+        return variances(self.matrix, self.masses)
 
     def variance_at(self, marks: Array) -> float:
         """At the unknown with the largest mark."""
@@ -113,7 +113,7 @@ def root_in_time(times: Array, duration: float) -> Sparse:
     diagonal[[0, -1]] += ROBIN[1] * kappa
     operator = (stiffness_in_time(times) + sparse.diags(diagonal)).tocsr().sorted_indices()
     own = Matrix(from_rows(operator.indptr, operator.indices, operator.data, len(times), fd.COMM_SELF))
-    return (sparse.diags(masses**-0.5) @ operator @ sparse.diags(variances(own, masses, kappa**2) ** 0.5)).tocsc()
+    return (sparse.diags(masses**-0.5) @ operator @ sparse.diags(variances(own, masses) ** 0.5)).tocsc()
 
 
 def _kappa(dimension: int, length: float) -> float:
