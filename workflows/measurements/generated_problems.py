@@ -142,9 +142,9 @@ def taped(mesh: Mesh, case: Case) -> pyadjoint.ReducedFunctional:
         fd.Function(space),
     )
     residual = forms.residual + forms.weigh(Constant(steps) * (forms.state - old)) if case.scheme else forms.residual
-    options = {
-        "solver_parameters": {"snes_atol": 0.0, "snes_stol": 1e-11, "snes_max_it": 100, "snes_divergence_tolerance": -3}
-    }
+    # A boundary value can make up nearly all of the first residual. The usual 1e-8 of that would miss the oracle's state.
+    tolerances = {"snes_atol": 0.0, "snes_rtol": 1e-12, "snes_stol": 1e-11}
+    options = {"solver_parameters": {**tolerances, "snes_max_it": 100, "snes_divergence_tolerance": -3}}
     solve = partial(fd.solve, residual == 0, forms.state, bcs, **options)
     if case.tape == "solver":
         solve = fd.NonlinearVariationalSolver(
