@@ -6,9 +6,10 @@ from math import inf
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import poisson, solve_quietly, triangles
+from helpers import example, poisson, solve_quietly, triangles
 
 import pde_tr as tr
+from pde_tr.examples import heat_sink
 from pde_tr.trust_region.remaining import Descent
 
 SECANTS = tr.Newton(hessian="limited-memory")
@@ -45,6 +46,20 @@ def test_the_way_off_a_plateau_gathers_pace():
 
 
 @pytest.mark.two_ranks
+def test_a_design_ends_by_itself_and_goes_on_under_a_tolerance(shared_folder):
+    run = partial(
+        solve_quietly, example("heat_sink", radius=0.04), MeshHierarchy(heat_sink.mesh(), 1), output=shared_folder
+    )
+    result = run()
+    assert result.converged
+    assert is_default(result)
+    assert run().iterations == result.iterations
+    further = run(rtol=1e-6, max_iterations=result.iterations + 10)
+    assert further.iterations > result.iterations
+    assert 0 < result.objective - further.objective < 0.01 * result.objective
+
+
+@pytest.mark.long
 def test_an_unregularised_control_ends_within_a_tenth_of_the_error(shared_folder):
     run = partial(solve_quietly, unregularised, triangles(4), method=SECANTS, max_iterations=400)
     result = run(output=shared_folder)
