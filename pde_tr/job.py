@@ -34,7 +34,7 @@ from pde_tr.results.folder import (
     read_summary,
 )
 from pde_tr.slurm import seconds_until_warning
-from pde_tr.trust_region.status import Status
+from pde_tr.optimize.status import Status
 
 PRE_EMPTIONS = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP, signal.SIGXCPU)
 KEY, LOG_LINES, CAUSE_LINES = "job.key", 200, 8

@@ -14,7 +14,7 @@ import pde_tr as tr
 from pde_tr.examples import thermistor
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
-from pde_tr.models.constraints import Penalty
+from pde_tr.terms.constraints import Penalty
 
 METHODS = ["newton", "projected", "hierarchical", "auto", "rom"]
 

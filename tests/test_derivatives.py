@@ -8,7 +8,7 @@ from helpers import assert_taylor_orders, example, poisson, random_like, squares
 from steady_problems import KINDS, conductivity, dirichlet_control, labelled_square, logarithm, subdomain
 
 import pde_tr as tr
-from pde_tr.models.tapes.stock import stock_functional
+from pde_tr.tapes.stock import stock_functional
 
 EXAMPLES = ["neumann", "convection", "semilinear", "bilinear"]
 

@@ -14,7 +14,7 @@ from pde_tr.fem.bordered import BorderedMatrix
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import prepare
 from pde_tr.fem.matrices import Matrix, from_rows
-from pde_tr.models.steady import SteadyModel
+from pde_tr.objective.steady import SteadyModel
 from pde_tr.results.fields import load_fields, save_fields
 from pde_tr.results.sketch import sketch_of
 from pde_tr.solvers.direct import direct_solvers

@@ -10,7 +10,7 @@ from shape_problems import HOLE, OUTER, discs, holed, points_on, torsion, travel
 
 import pde_tr as tr
 from pde_tr.fem.hierarchy import cell_count
-from pde_tr.models.shapes.contact import overlaps
+from pde_tr.shapes.contact import overlaps
 
 
 def assert_has_arrived(result, mesh, tolerance):

@@ -12,7 +12,7 @@ from steady_problems import stokes
 
 import pde_tr as tr
 from pde_tr.levels import garbage
-from pde_tr.models.steady import SteadyModel
+from pde_tr.objective.steady import SteadyModel
 
 METHODS = ["newton", "hierarchical", "auto"]
 

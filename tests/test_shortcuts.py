@@ -17,8 +17,8 @@ from pde_tr.fem.context import Context
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import model_of
 from pde_tr.levels.two_level import CoarseSolver, TwoLevel
-from pde_tr.models.in_time.forecast import Forecast
-from pde_tr.trust_region.vectors import Primal
+from pde_tr.equations.in_time.forecast import Forecast
+from pde_tr.optimize.vectors import Primal
 from workflows.measurements import others
 
 

@@ -12,7 +12,7 @@ from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
 from pde_tr.solvers import multigrid, saddle
 from pde_tr.solvers.triangular import groups_in_order
-from pde_tr.trust_region.vectors import length
+from pde_tr.optimize.vectors import length
 from workflows.measurements import others
 
 FACTORS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}

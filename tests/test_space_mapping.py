@@ -14,11 +14,11 @@ from time_problems import heat
 import pde_tr as tr
 from pde_tr.examples.ginzburg_landau import wave
 from pde_tr.mapping import surrogate
-from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.broyden import Broyden
-from pde_tr.trust_region.feasible import FeasibleSet
-from pde_tr.trust_region.space import Diagonal, Space
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.optimize.box import Box
+from pde_tr.optimize.broyden import Broyden
+from pde_tr.optimize.feasible import FeasibleSet
+from pde_tr.optimize.space import Diagonal, Space
+from pde_tr.optimize.vectors import Dual, Primal
 
 ginzburg_landau = example("ginzburg_landau")
 

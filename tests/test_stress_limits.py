@@ -12,7 +12,7 @@ import pde_tr as tr
 from pde_tr.examples import bracket
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import Levels
-from pde_tr.models.designs import is_limited_everywhere
+from pde_tr.objective.designs import is_limited_everywhere
 
 
 @cache

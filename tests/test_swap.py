@@ -9,10 +9,10 @@ from pyadjoint import Control, ReducedFunctional
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
-from pde_tr.models.tapes.assignments import Combination
-from pde_tr.models.tapes.model import TapedModel
-from pde_tr.models.tapes.solve import Solve
-from pde_tr.models.tapes.stand_ins import Assembly
+from pde_tr.tapes.assignments import Combination
+from pde_tr.tapes.model import TapedModel
+from pde_tr.tapes.solve import Solve
+from pde_tr.tapes.stand_ins import Assembly
 
 
 def filtered(V, q, **solver):

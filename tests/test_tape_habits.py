@@ -11,7 +11,7 @@ from pyadjoint import Control, ReducedFunctional
 from test_tapes import record
 
 import pde_tr as tr
-from pde_tr.models.tapes import outlines
+from pde_tr.tapes import outlines
 
 pytestmark = pytest.mark.long
 

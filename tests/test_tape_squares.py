@@ -10,10 +10,10 @@ from helpers import solve_quietly, values
 from pyadjoint import Control, ReducedFunctional
 
 from pde_tr.fem.context import Context
-from pde_tr.models.least_squares import LeastSquares
-from pde_tr.models.tapes import templates
-from pde_tr.models.tapes.model import TapedModel
-from pde_tr.models.tapes.stand_ins import StandIn
+from pde_tr.fits.least_squares import LeastSquares
+from pde_tr.tapes import templates
+from pde_tr.tapes.model import TapedModel
+from pde_tr.tapes.stand_ins import StandIn
 
 STEPS = 6
 GAUGES = [(0.2, 0.3), (0.8, 0.7), (0.5, 0.1)]

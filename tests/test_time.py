@@ -13,7 +13,7 @@ from time_problems import algebraic, everything, fitted_order, heat, linearly_im
 import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
-from pde_tr.models.in_time.continuous_adjoint import InexactSolution
+from pde_tr.objective.in_time.continuous_adjoint import InexactSolution
 
 ORDERS = {
     "sdirk2": ("sdirk2", 2),

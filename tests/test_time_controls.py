@@ -15,7 +15,7 @@ from time_problems import fitted_order
 import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
-from pde_tr.models.constraints import Penalty
+from pde_tr.terms.constraints import Penalty
 from pde_tr.problem.time_grid import SCHEMES
 from pde_tr.results import saves
 

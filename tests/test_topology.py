@@ -12,9 +12,9 @@ from helpers import example, solve_quietly, values
 import pde_tr as tr
 from pde_tr.examples import cantilever, diffuser, heat_sink
 from pde_tr.fem.context import Context, private_tape
-from pde_tr.models.steady import SteadyModel
-from pde_tr.models.tapes.stock import stock_functional
-from pde_tr.trust_region.vectors import Primal
+from pde_tr.objective.steady import SteadyModel
+from pde_tr.tapes.stock import stock_functional
+from pde_tr.optimize.vectors import Primal
 from workflows.measurements import design_speed
 
 sink = example("heat_sink", radius=0.04)

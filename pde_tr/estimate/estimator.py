@@ -20,12 +20,12 @@ from pde_tr.estimate.strided import StridedSolution, strides
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormModel, Levels, forms_of
 from pde_tr.levels.refinement import Curves, check_refinable
-from pde_tr.models.model import Model, Solution
+from pde_tr.objective.model import Model, Solution
 from pde_tr.problem.parts import related_meshes
 from pde_tr.problem.residual import form_of, loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.problem.time_grid import is_explicit, is_wave
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 # A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
 SAFETY = 1.25

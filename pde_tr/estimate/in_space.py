@@ -16,17 +16,17 @@ from pde_tr.estimate.richer import Richer, degree_of
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.levels.levels import FormModel
-from pde_tr.models.constraints import loaded
-from pde_tr.models.in_time.stages import combine
-from pde_tr.models.in_time.sweeps import Slots
-from pde_tr.models.in_time.transient import TransientSolution
-from pde_tr.models.model import Guess, Solution
-from pde_tr.models.steady import SteadySolution
+from pde_tr.terms.constraints import loaded
+from pde_tr.equations.in_time.stages import combine
+from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.objective.in_time.transient import TransientSolution
+from pde_tr.objective.model import Guess, Solution
+from pde_tr.objective.steady import SteadySolution
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.trust_region.model import EXACT_ACTION
-from pde_tr.trust_region.vectors import Array, Primal, total
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.vectors import Array, Primal, total
 
 CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the square
 

@@ -17,13 +17,13 @@ from pde_tr.estimate.marking import split_steps
 from pde_tr.estimate.reconstruction import Reconstruction
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
-from pde_tr.models.in_time.stages import combine
-from pde_tr.models.in_time.transient import TransientModel, TransientSolution
-from pde_tr.models.model import Guess, Model
+from pde_tr.equations.in_time.stages import combine
+from pde_tr.objective.in_time.transient import TransientModel, TransientSolution
+from pde_tr.objective.model import Guess, Model
 from pde_tr.problem.statement import Statement, as_list
 from pde_tr.problem.time_grid import is_wave, tableau_of
-from pde_tr.trust_region.model import EXACT_ACTION
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.vectors import Array, total
 
 
 def order_of(model: Model) -> int:

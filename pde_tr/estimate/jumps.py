@@ -16,7 +16,7 @@ from pde_tr.problem.expressions import functions_in, is_number_space, is_traject
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.statement import Observation, Statement, as_list, controls_of
 from pde_tr.problem.types import Expr, Mesh
-from pde_tr.trust_region.vectors import Mask
+from pde_tr.optimize.vectors import Mask
 
 # Smooth data change by less and less across a cell, so any share would tell them from a jump in the end.
 JUMP = 0.25

@@ -15,13 +15,13 @@ from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size
 from pde_tr.estimate.in_space import errors_from
 from pde_tr.estimate.richer import Richer, Surplus, degree_of
 from pde_tr.levels.levels import Levels, tape_of
-from pde_tr.models.model import Model, Solution
-from pde_tr.models.summed import SummedSolution
-from pde_tr.models.tapes.constrained import ConstrainedSolution
-from pde_tr.models.tapes.objective import IntegralTerm
-from pde_tr.models.tapes.solve import Solve, are_alike
-from pde_tr.trust_region.model import EXACT_ACTION
-from pde_tr.trust_region.vectors import Array
+from pde_tr.objective.model import Model, Solution
+from pde_tr.objective.summed import SummedSolution
+from pde_tr.tapes.constrained import ConstrainedSolution
+from pde_tr.tapes.objective import IntegralTerm
+from pde_tr.tapes.solve import Solve, are_alike
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.vectors import Array
 
 
 def check_tape(levels: Levels, instead: str) -> None:

@@ -5,10 +5,10 @@ Debrabant and Lang's Hermite interpolant needs rates, which algebraic fields and
 
 import numpy as np
 
-from pde_tr.models.in_time.stages import TimeStep, combine
-from pde_tr.models.in_time.sweeps import Slots
-from pde_tr.models.in_time.transient import TransientSolution
-from pde_tr.trust_region.vectors import Array
+from pde_tr.equations.in_time.stages import TimeStep, combine
+from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.objective.in_time.transient import TransientSolution
+from pde_tr.optimize.vectors import Array
 
 NODES = 4
 

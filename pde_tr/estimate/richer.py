@@ -17,14 +17,14 @@ from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels, model_of, tape_of
 from pde_tr.levels.refinement import Curves, parents_of, refined, refines_locally
-from pde_tr.models.model import Model
+from pde_tr.objective.model import Model
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints, Observation, Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.multigrid import CONTINUOUS, DISCONTINUOUS
-from pde_tr.trust_region.vectors import Array, count, total
+from pde_tr.optimize.vectors import Array, count, total
 
 # Two more halvings at jumps leave an eighth of their error unseen, which the safety factor covers. They may make the
 # richer mesh a few times larger. A sliver hides best in large cells, so a small mesh gets more, up to so many cells.

@@ -8,7 +8,7 @@ from scipy.ndimage import grey_opening
 from scipy.optimize import brentq
 
 from pde_tr.estimate.marking import split_steps
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 # The paper has 0.2, 0.9 and 1.2. But half the error takes 1.4 times the steps, and a second pass takes four solves.
 LEAST_FACTOR, MOST_FACTOR, SAFETY = 0.05, 0.9, 2.0

@@ -11,7 +11,7 @@ from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import Nodal, add, nodal_reader
 from pde_tr.problem.expressions import boundary_value, depends_on
 from pde_tr.problem.types import Expr, FunctionSpace
-from pde_tr.trust_region.vectors import Array, Indices
+from pde_tr.optimize.vectors import Array, Indices
 
 
 class Boundary:

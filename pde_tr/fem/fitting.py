@@ -6,7 +6,7 @@ import numpy as np
 
 from pde_tr.fem.matrices import Matrix, squared
 from pde_tr.problem.types import Comm
-from pde_tr.trust_region.vectors import Array, Mask, count, total
+from pde_tr.optimize.vectors import Array, Mask, count, total
 
 ITERATIONS, FITTED = 60, 1e-12  # the normal equations are about as well conditioned as a mass matrix
 

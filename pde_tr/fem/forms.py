@@ -17,7 +17,7 @@ from pde_tr.fem.quadrature import pinned
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import functions_in, is_number_space, mesh_of
 from pde_tr.problem.types import Direction, Expr, Mesh, Symbolic
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 class Variable:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pde_tr.fem.corners import mean_of, vertex_weights
-from pde_tr.trust_region.vectors import Array, Indices
+from pde_tr.optimize.vectors import Array, Indices
 
 CANDIDATES = 1, 4, 32  # cells with the nearest centres: most points lie in the first, and nearly all in these
 INSIDE = 1e-10  # in reference coordinates

@@ -19,7 +19,7 @@ from pde_tr.problem.arrays import as_given
 from pde_tr.problem.expressions import as_expression, constants_in, functions_in, has_numbers, is_number_space, mesh_of
 from pde_tr.problem.statement import is_list
 from pde_tr.problem.types import Expr, FunctionSpace, Given
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.optimize.vectors import Array, total
 
 WITHOUT_POINT_VALUES = ("Hermite", "Argyris", "Morley", "Bell", "Bernstein")
 Part = Callable[[], Array] | None

@@ -5,7 +5,7 @@ import numpy as np
 
 from pde_tr.backend.interface import interpolator
 from pde_tr.problem.types import Mesh
-from pde_tr.trust_region.vectors import count
+from pde_tr.optimize.vectors import count
 
 
 class Orientation:

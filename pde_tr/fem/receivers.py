@@ -10,7 +10,7 @@ from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.nodal import Nodal
 from pde_tr.problem.expressions import is_number_space
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 class Receivers(Nodal):

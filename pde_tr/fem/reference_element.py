@@ -7,7 +7,7 @@ import numpy as np
 from finat import EnrichedElement, TensorProductElement
 
 from pde_tr.problem.types import FunctionSpace
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 def _factors(element: Any) -> list[Any]:

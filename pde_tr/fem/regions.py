@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pde_tr.problem.types import Mesh
-from pde_tr.trust_region.vectors import Indices
+from pde_tr.optimize.vectors import Indices
 
 CELLS, FACETS = "Cell Sets", "Face Sets"
 MATERIALS = "Materials"

@@ -12,11 +12,11 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.levels.data_kernel import DataKernel
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.least_squares import ROW_ACCURACY, LeastSquares
-from pde_tr.models.model import Model
-from pde_tr.trust_region.model import Step
-from pde_tr.trust_region.polytope import inverse_of
-from pde_tr.trust_region.vectors import Array, Communicator, Dual, Mask, Primal, count, total
+from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares
+from pde_tr.objective.model import Model
+from pde_tr.optimize.model import Step
+from pde_tr.optimize.polytope import inverse_of
+from pde_tr.optimize.vectors import Array, Communicator, Dual, Mask, Primal, count, total
 
 SOLVES, MOST_ITERATIONS = 1e-3, 12  # beyond that, K is too poor
 LEFT = 0.03  # of the model's decrease, which a step may miss

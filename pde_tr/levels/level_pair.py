@@ -10,13 +10,13 @@ from pde_tr.fem.trajectory import interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.levels.degrees import is_lowered
 from pde_tr.levels.multipliers import MultiplierTransfer
-from pde_tr.models.constraints import Penalty
-from pde_tr.models.control_block import Block
-from pde_tr.models.model import Guess, Model, Solution
-from pde_tr.models.prior import PriorTerm
-from pde_tr.models.summed import Guesses
-from pde_tr.trust_region.space import EXACT
-from pde_tr.trust_region.vectors import Array, Dual, Primal
+from pde_tr.terms.constraints import Penalty
+from pde_tr.controls.block import Block
+from pde_tr.objective.model import Guess, Model, Solution
+from pde_tr.terms.prior import PriorTerm
+from pde_tr.objective.summed import Guesses
+from pde_tr.optimize.space import EXACT
+from pde_tr.optimize.vectors import Array, Dual, Primal
 
 M = TypeVar("M", bound=Model, covariant=True)
 SMOOTH = 1e-2  # of the prior's slope: two levels differ by more

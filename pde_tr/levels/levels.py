@@ -21,19 +21,19 @@ from pde_tr.levels.restate import Restatement, obstacle_to_restating
 from pde_tr.levels.restate_tape import TapeRestatement, obstacle_in_tape
 from pde_tr.levels.statements import Stated, Statements, bound_pairs
 from pde_tr.levels.tape_memory import share_that_fits
-from pde_tr.models.in_time.transient import TransientModel, TransientSolution
-from pde_tr.models.linear_limits import LinearLimits
-from pde_tr.models.members import Members
-from pde_tr.models.model import Model
-from pde_tr.models.shape_data import ShapeData
-from pde_tr.models.shapes.model import ShapeModel, with_shape
-from pde_tr.models.steady import SteadyModel, SteadySolution
-from pde_tr.models.summed import SummedModel
-from pde_tr.models.tapes.constrained import ConstrainedTape
-from pde_tr.models.tapes.model import TapedModel
-from pde_tr.models.tapes.statement import Tape, unpacked
-from pde_tr.models.tapes.summed import SummedTape
-from pde_tr.models.tapes.terms import terms_of, with_terms
+from pde_tr.objective.in_time.transient import TransientModel, TransientSolution
+from pde_tr.objective.linear_limits import LinearLimits
+from pde_tr.objective.members import Members
+from pde_tr.objective.model import Model
+from pde_tr.operators.shape_data import ShapeData
+from pde_tr.shapes.model import ShapeModel, with_shape
+from pde_tr.objective.steady import SteadyModel, SteadySolution
+from pde_tr.objective.summed import SummedModel
+from pde_tr.tapes.constrained import ConstrainedTape
+from pde_tr.tapes.model import TapedModel
+from pde_tr.tapes.statement import Tape, unpacked
+from pde_tr.tapes.summed import SummedTape
+from pde_tr.tapes.terms import terms_of, with_terms
 from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.interpolation import interpolations_in
@@ -42,7 +42,7 @@ from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import L1, Prior, Statement, as_list, is_list
 from pde_tr.problem.time_grid import own_grid, time_grid
 from pde_tr.problem.types import Mesh
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 FEWEST_STEPS = 8  # fewer resolve nothing, and save nothing beside a level's set-up
 OVERHEAD = 1000  # a solve on a tiny mesh costs as much as this many unknowns

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pde_tr.backend.interface import owned_cells
 from pde_tr.problem.types import Mesh
-from pde_tr.trust_region.vectors import Indices
+from pde_tr.optimize.vectors import Indices
 
 Names: TypeAlias = NDArray[np.uint64]
 Marks: TypeAlias = str | None

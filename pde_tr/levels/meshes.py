@@ -18,7 +18,7 @@ from pde_tr.levels.refinement import IMBALANCE, balanced, refined
 from pde_tr.machine import BYTES_PER_CELL, memory_here
 from pde_tr.problem.statement import is_list
 from pde_tr.problem.types import Mesh
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 CELLS_TO_SHARE = 20  # for each rank: one more or less is then 5%
 

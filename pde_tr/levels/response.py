@@ -4,11 +4,11 @@ import numpy as np
 
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.model import Model
-from pde_tr.models.steady import SteadySolution
+from pde_tr.objective.model import Model
+from pde_tr.objective.steady import SteadySolution
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.trust_region.subspace import ACCURACY, Effect, Response
-from pde_tr.trust_region.vectors import Array, Dual, Primal
+from pde_tr.optimize.subspace import ACCURACY, Effect, Response
+from pde_tr.optimize.vectors import Array, Dual, Primal
 
 
 class LevelResponse(Response):

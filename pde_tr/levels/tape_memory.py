@@ -6,8 +6,8 @@ from pyadjoint import ReducedFunctional
 
 from pde_tr.fem.context import Context
 from pde_tr.levels.restate_tape import varying_blocks
-from pde_tr.models.tapes.blocks import is_interpolation
-from pde_tr.models.tapes.factors import SpareMemory
+from pde_tr.tapes.blocks import is_interpolation
+from pde_tr.tapes.factors import SpareMemory
 from pde_tr.problem.types import Comm
 
 FOOTPRINT = 2**28  # bytes: about what each rank needs for Firedrake, its compilers and a tape's blocks

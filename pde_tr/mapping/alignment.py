@@ -14,15 +14,15 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import forms_of
-from pde_tr.models.family import steady_models
-from pde_tr.models.model import Guess, Model, Solution
-from pde_tr.models.steady import SteadyModel, SteadySolution
+from pde_tr.objective.family import steady_models
+from pde_tr.objective.model import Guess, Model, Solution
+from pde_tr.objective.steady import SteadyModel, SteadySolution
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.solvers.metric import MatrixMetric, mass_metric
-from pde_tr.trust_region.plain import Descent
-from pde_tr.trust_region.space import EXACT
-from pde_tr.trust_region.vectors import Array, Dual, Primal, total
+from pde_tr.optimize.plain import Descent
+from pde_tr.optimize.space import EXACT
+from pde_tr.optimize.vectors import Array, Dual, Primal, total
 
 ACCURACY, MAX_ITERATIONS = 1e-6, 30  # as for any run; a least-squares problem that needs more is ill-posed
 FROM_FORECAST = 1e-3  # Broyden's image misses by a few per cent of the step, of which this leaves nothing to see

@@ -6,8 +6,8 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.levels.restate import obstacle_to_restating
 from pde_tr.mapping.models import linearised
-from pde_tr.models.linear_limits import LinearLimits
-from pde_tr.models.model import Model
+from pde_tr.objective.linear_limits import LinearLimits
+from pde_tr.objective.model import Model
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.problem.problem import Problem

@@ -12,11 +12,11 @@ import numpy as np
 
 from pde_tr.fem.hierarchy import are_nested
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.model import Model, Solution
-from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.feasible import FeasibleSet
-from pde_tr.trust_region.space import Space, euclidean
-from pde_tr.trust_region.vectors import Array, Dual, Primal, total
+from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.box import Box
+from pde_tr.optimize.feasible import FeasibleSet
+from pde_tr.optimize.space import Space, euclidean
+from pde_tr.optimize.vectors import Array, Dual, Primal, total
 
 UNSEEN = 1e-8  # of a direction: a smaller remainder is the error of its projection
 

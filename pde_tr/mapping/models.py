@@ -13,14 +13,14 @@ from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.forms import differentiate, prepare
 from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.recording import agreed
-from pde_tr.models.constraints import Penalty
-from pde_tr.models.model import Guess
-from pde_tr.models.steady import SteadyModel, SteadySolution
+from pde_tr.terms.constraints import Penalty
+from pde_tr.objective.model import Guess
+from pde_tr.objective.steady import SteadyModel, SteadySolution
 from pde_tr.problem.interpolation import lowered, placeholder
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.residual import form_of, loads_of
 from pde_tr.problem.types import Expr
-from pde_tr.trust_region.vectors import Array, Primal, count
+from pde_tr.optimize.vectors import Array, Primal, count
 
 
 def linearised(problem: Problem) -> tuple[Problem, Field]:

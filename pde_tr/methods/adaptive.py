@@ -10,17 +10,17 @@ from pde_tr.errors import ProblemError
 from pde_tr.estimate.estimator import check_estimable
 from pde_tr.methods.climbing import climbing
 from pde_tr.methods.setting import Setting
-from pde_tr.models.in_time.continuous_adjoint import check_integrable
-from pde_tr.models.model import Solution
+from pde_tr.objective.in_time.continuous_adjoint import check_integrable
+from pde_tr.objective.model import Solution
 from pde_tr.problem.options import ROM, Adaptive
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import is_wave
 from pde_tr.strategies.cauchy import CauchyDecrease
-from pde_tr.strategies.conditions import FieldConditions, GoalConditions
-from pde_tr.strategies.gauss_newton import GaussNewton
-from pde_tr.strategies.refine import Refine
-from pde_tr.trust_region.plan import Plan
+from pde_tr.strategies.adaptivity.conditions import FieldConditions, GoalConditions
+from pde_tr.curvature.gauss_newton import GaussNewton
+from pde_tr.strategies.adaptivity.refine import Refine
+from pde_tr.optimize.plan import Plan
 
 
 def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Plan[Solution]:

@@ -17,24 +17,24 @@ from pde_tr.methods.rom import rom
 from pde_tr.methods.setting import Setting
 from pde_tr.methods.shapes import for_shapes
 from pde_tr.methods.space_mapping import space_mapping
-from pde_tr.models.designs import is_limited_everywhere, may_be_design
-from pde_tr.models.model import Solution
-from pde_tr.models.steady import SteadyModel
+from pde_tr.objective.designs import is_limited_everywhere, may_be_design
+from pde_tr.objective.model import Solution
+from pde_tr.objective.steady import SteadyModel
 from pde_tr.problem.options import Options
 from pde_tr.strategies.between_nodes import BetweenNodes
 from pde_tr.strategies.certificate import Certificate
-from pde_tr.strategies.corrections import Corrections
+from pde_tr.strategies.constraints.corrections import Corrections
 from pde_tr.strategies.default_tolerance import DefaultTolerance
-from pde_tr.strategies.dual_newton import DualNewton
-from pde_tr.strategies.gradual_multipliers import GradualMultipliers
-from pde_tr.strategies.held_limits import HeldLimits
+from pde_tr.strategies.constraints.dual_newton import DualNewton
+from pde_tr.strategies.constraints.gradual_multipliers import GradualMultipliers
+from pde_tr.strategies.constraints.held_limits import HeldLimits
 from pde_tr.strategies.ladder import LEVEL_RATIO
-from pde_tr.strategies.multipliers import Multipliers
-from pde_tr.strategies.refine import Refine
+from pde_tr.strategies.constraints.multipliers import Multipliers
+from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.strategies.script_check import ScriptCheck
-from pde_tr.trust_region.goal import Criticality
-from pde_tr.trust_region.plan import Plan
-from pde_tr.trust_region.probes import differenced
+from pde_tr.optimize.goal import Criticality
+from pde_tr.optimize.plan import Plan
+from pde_tr.optimize.probes import differenced
 
 METHODS: dict[str, Callable[[Any, Setting], Plan[Any]]] = {
     "auto": auto,

@@ -16,17 +16,17 @@ from pde_tr.mapping.first import first_merit
 from pde_tr.mapping.models import BlackBox
 from pde_tr.mapping.surrogate import Merit
 from pde_tr.methods.setting import Setting
-from pde_tr.models.model import Model, Solution, should_assemble
-from pde_tr.models.steady import SteadyModel
+from pde_tr.objective.model import Model, Solution, should_assemble
+from pde_tr.objective.steady import SteadyModel
 from pde_tr.problem.options import SpaceMapping
-from pde_tr.strategies.coarse_hessian import CoarseHessian
-from pde_tr.strategies.exact import Exact
+from pde_tr.curvature.coarse_hessian import CoarseHessian
+from pde_tr.curvature.exact import Exact
 from pde_tr.strategies.start import Start, point_from
-from pde_tr.trust_region.plan import Goal, Plan, Reviser, Source, Try
-from pde_tr.trust_region.quasi_newton import LimitedMemory
-from pde_tr.trust_region.state import Columns, Criterion, State, Verdict
-from pde_tr.trust_region.status import Ending, Status
-from pde_tr.trust_region.vectors import Primal, largest
+from pde_tr.optimize.plan import Goal, Plan, Reviser, Source, Try
+from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.optimize.state import Columns, Criterion, State, Verdict
+from pde_tr.optimize.status import Ending, Status
+from pde_tr.optimize.vectors import Primal, largest
 
 PATIENCE = 6  # rejected steps in a row, each of which costs a fine solve
 USUAL_STEPS = 4  # the paper's, each of which assembles the fine objective

@@ -9,7 +9,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from pde_tr.errors import ProblemError
-from pde_tr.trust_region.vectors import Array, Mask
+from pde_tr.optimize.vectors import Array, Mask
 
 TEXT = "holds text. Convert it to numbers, with NaN for a missing value."
 DATES = "holds dates or durations. Give numbers in the problem's unit of time, such as (times - start) / np.timedelta64(1, 's')."

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from pde_tr.problem.types import Expr
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pde_tr.problem.expressions import (
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, as_list, guess_of
 from pde_tr.problem.types import Mesh, Symbolic
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 def constrained(constraint: Constraint) -> Symbolic:

@@ -5,7 +5,7 @@ from scipy.linalg.blas import dtbsv
 
 from pde_tr.errors import SolveError
 from pde_tr.problem.types import Sparse
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 class Sweeps:

@@ -14,12 +14,12 @@ from pde_tr.fem.gram import energy_gram
 from pde_tr.fem.nodal import add, carry_all, or_zeros
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.levels.levels import FormSolution
-from pde_tr.models.in_time.transient import AdjointStep
+from pde_tr.objective.in_time.transient import AdjointStep
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.stages import NotReducible, Stages
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.trust_region.space import EXACT
-from pde_tr.trust_region.vectors import Array, count, length, total
+from pde_tr.optimize.space import EXACT
+from pde_tr.optimize.vectors import Array, count, length, total
 
 MOST_SNAPSHOTS, KEPT_STEPS = 80, 10  # spread over the steps, whose neighbours are nearly alike
 FADING = 0.5  # the weight that earlier snapshots keep at each enrichment

@@ -6,7 +6,7 @@ that vanishes off the picked rows, so only the entities round them are assembled
 
 import numpy as np
 
-from pde_tr.trust_region.vectors import Array, Communicator, total
+from pde_tr.optimize.vectors import Array, Communicator, total
 
 
 class Interpolation:

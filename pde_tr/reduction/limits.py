@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from pde_tr.fem.forms import Variable
-from pde_tr.models.constraints import Constrained
+from pde_tr.terms.constraints import Constrained
 from pde_tr.reduction.sampled import Coefficients
 from pde_tr.reduction.stages import Stages
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.optimize.vectors import Array, total
 
 
 class ReducedLimit:

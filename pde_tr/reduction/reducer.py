@@ -3,14 +3,14 @@
 from typing import cast
 
 from pde_tr.levels.levels import FormModel, FormSolution
-from pde_tr.models.in_time.transient import TransientModel
+from pde_tr.objective.in_time.transient import TransientModel
 from pde_tr.problem.options import ROM
 from pde_tr.reduction.accuracy import ErrorEstimator, Offline, Online
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.reduction.projection import Projector
 from pde_tr.reduction.stages import NotReducible, stages_of
-from pde_tr.trust_region.vectors import total
+from pde_tr.optimize.vectors import total
 
 SAMPLING = 30  # the samples' tolerance over the basis's: they serve the nonlinear part alone
 MATRICES_PER_STAGE = 20  # two banded Jacobians and the making of a third

@@ -6,7 +6,7 @@ Unlike DEIM's interpolation, positive weights keep a monotone term monotone, so 
 import numpy as np
 from scipy.optimize import nnls
 
-from pde_tr.trust_region.vectors import Array, Indices
+from pde_tr.optimize.vectors import Array, Indices
 
 MOST_CANDIDATES, AT_ONCE = 3000, 8  # both keep the choice cheaper than a full solve
 

@@ -17,19 +17,19 @@ from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.fem.nodal import add
 from pde_tr.levels.levels import FormModel
-from pde_tr.models.in_time.differences import EarlierValues
-from pde_tr.models.in_time.formulation import Initial
-from pde_tr.models.in_time.objective import Sample
-from pde_tr.models.in_time.stages import Stage, TimeStep
-from pde_tr.models.in_time.transient import AdjointStep, TransientModel, TransientSolution
-from pde_tr.models.loads import Loads
-from pde_tr.models.steady import SteadyModel, SteadySolution
-from pde_tr.models.terms import FormTerm
+from pde_tr.equations.in_time.differences import EarlierValues
+from pde_tr.equations.in_time.formulation import Initial
+from pde_tr.equations.in_time.stage_terms import Sample
+from pde_tr.equations.in_time.stages import Stage, TimeStep
+from pde_tr.objective.in_time.transient import AdjointStep, TransientModel, TransientSolution
+from pde_tr.operators.loads import Loads
+from pde_tr.objective.steady import SteadyModel, SteadySolution
+from pde_tr.terms.term import FormTerm
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.time_grid import is_explicit, is_wave
 from pde_tr.problem.types import Sparse
 from pde_tr.solvers.jacobian import Jacobian
-from pde_tr.trust_region.vectors import Array, Primal
+from pde_tr.optimize.vectors import Array, Primal
 
 
 class NotReducible(Exception):

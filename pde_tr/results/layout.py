@@ -3,7 +3,7 @@
 from pydantic import BaseModel, ValidationError
 
 from pde_tr.results.types import Json
-from pde_tr.trust_region.status import Status
+from pde_tr.optimize.status import Status
 
 
 class Stored(BaseModel):

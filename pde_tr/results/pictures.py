@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pde_tr.results.folder import READINGS, reading
 from pde_tr.results.plots import as_image
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 def pictures_in(path: Path) -> list[tuple[str, str]]:

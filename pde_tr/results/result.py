@@ -21,8 +21,8 @@ from pde_tr.results.answers import readings_in
 from pde_tr.results.fields import as_drawn, draw_fields, load_fields, save_fields, writing
 from pde_tr.results.sketch import sketch_of
 from pde_tr.results.types import Json, Row, flattened, state_in
-from pde_tr.trust_region.status import Status
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.status import Status
+from pde_tr.optimize.vectors import Array
 from pde_tr.versions import installed
 
 SCALARS = (

@@ -19,7 +19,7 @@ from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Mesh
 from pde_tr.results.types import Fields, Json
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 MOST_POLYGONS, FRAMES = 60_000, 3
 MOST_STATES, MOST_LINES = 2, 8  # of many experiments, and of a vector of numbers: more would crowd out all else

@@ -19,10 +19,10 @@ from pde_tr.levels.levels import Levels
 from pde_tr.levels.new_mesh import go_to_mesh_of
 from pde_tr.methods.plans import add_coarse_levels, plan_for
 from pde_tr.methods.setting import Setting
-from pde_tr.models.members import Members
-from pde_tr.models.model import Solution
-from pde_tr.models.tapes.stock import StockModel
-from pde_tr.models.tapes.terms import with_terms
+from pde_tr.objective.members import Members
+from pde_tr.objective.model import Solution
+from pde_tr.tapes.stock import StockModel
+from pde_tr.tapes.terms import with_terms
 from pde_tr.problem.choice import method_options
 from pde_tr.problem.observation_checks import check_weighted
 from pde_tr.problem.options import Options, Stopping
@@ -38,11 +38,11 @@ from pde_tr.running.resume import identity_of
 from pde_tr.running.saver import Saver
 from pde_tr.strategies.refit import REFIT
 from pde_tr.strategies.start import Earlier, Start, earlier_from_fields
-from pde_tr.trust_region.loop import Loop
-from pde_tr.trust_region.plan import Plan
-from pde_tr.trust_region.state import State
-from pde_tr.trust_region.status import Ending, Status
-from pde_tr.trust_region.stopwatch import Stopwatch
+from pde_tr.optimize.loop import Loop
+from pde_tr.optimize.plan import Plan
+from pde_tr.optimize.state import State
+from pde_tr.optimize.status import Ending, Status
+from pde_tr.optimize.stopwatch import Stopwatch
 
 
 def minimize(

@@ -12,14 +12,14 @@ from pyadjoint.block_variable import BlockVariable
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import FormModel, objective_of
-from pde_tr.models.model import Solution
-from pde_tr.models.shapes.model import ShapeModel
-from pde_tr.models.summed import SummedModel
+from pde_tr.objective.model import Solution
+from pde_tr.shapes.model import ShapeModel
+from pde_tr.objective.summed import SummedModel
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import L1, as_list
 from pde_tr.problem.types import Taped
-from pde_tr.trust_region.vectors import Dual, Primal, count
+from pde_tr.optimize.vectors import Dual, Primal, count
 
 ACCURACY = 1e-12  # its callers run Taylor tests
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pde_tr.backend.interface import Field
 from pde_tr.fem.data_error import DataError
-from pde_tr.trust_region.vectors import Array, Indices, length, total
+from pde_tr.optimize.vectors import Array, Indices, length, total
 
 BALANCED = 1e-6  # of the data: tables in single precision are no better
 ROUND_OFF = 1e-13  # of the terms that cancel in a residual

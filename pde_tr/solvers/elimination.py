@@ -16,7 +16,7 @@ from pde_tr.solvers.blocks import System
 from pde_tr.solvers.krylov import Krylov
 from pde_tr.solvers.linear import Accuracy, is_symmetric
 from pde_tr.solvers.multigrid import multigrid_for
-from pde_tr.trust_region.vectors import Array, length, total
+from pde_tr.optimize.vectors import Array, length, total
 
 SHIFT = 1e-10  # of the diagonal: far below the lowest eigenvalue that is not zero, and far above round-off
 INNER = 1e-16 / SHIFT  # the accuracy that round-off allows in a solve with the shifted block

@@ -34,7 +34,7 @@ from pde_tr.solvers.multigrid import GEOMETRIC_FROM, multigrid_for
 from pde_tr.solvers.saddle import SADDLE_FROM, Saddle
 from pde_tr.solvers.triangular import OneAfterAnother, groups_in_order
 from pde_tr.solvers.user_solver import UserSolver, linear_parameters
-from pde_tr.trust_region.vectors import Array, Indices, length
+from pde_tr.optimize.vectors import Array, Indices, length
 
 REUSE = 12  # solves, beyond which a factorisation's memory and its substitutions decide
 

@@ -21,7 +21,7 @@ from pde_tr.solvers.direct import ZERO_PIVOT
 from pde_tr.solvers.krylov import AlgebraicCycle, Cycle, algebraic_options
 from pde_tr.solvers.linear import Accuracy, apply, is_symmetric
 from pde_tr.solvers.multigrid import cycle_for
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.optimize.vectors import Array, total
 
 Operation = Callable[[Array], Array]
 

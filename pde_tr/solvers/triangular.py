@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.linear import Accuracy, LinearSolver
-from pde_tr.trust_region.vectors import Array, Indices
+from pde_tr.optimize.vectors import Array, Indices
 
 Turn = tuple[Sequence[int], Indices, Callable[[Array, Accuracy, bool], Array]]
 """Some fields, their rows, and a solve with their diagonal block."""

@@ -11,7 +11,7 @@ from pde_tr.fem.hierarchy import ready_for_multigrid
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.user_solver import solver_keywords
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 class UserNewton:

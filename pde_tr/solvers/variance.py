@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pde_tr.fem.matrices import Matrix
 from pde_tr.problem.types import Sparse
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 SMALLEST_BLOCK = 32  # smaller blocks cost more in calls than in arithmetic
 

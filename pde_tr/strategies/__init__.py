@@ -1,1 +1,1 @@
-"""The parts from which methods are built: sources of steps, revisers, guards and accuracies. One file for each."""
+"""The parts from which methods are built: revisers, guards, accuracies, and the steps for designs."""

@@ -3,13 +3,13 @@
 from contextlib import suppress
 
 from pde_tr.errors import SolveError
-from pde_tr.models.model import Solution
-from pde_tr.strategies.exact import quadratic
-from pde_tr.trust_region.bounded import cauchy_step
-from pde_tr.trust_region.model import Step
-from pde_tr.trust_region.plan import Attempt, Guard, Try
-from pde_tr.trust_region.probes import own_hessian
-from pde_tr.trust_region.state import State, Trial, Verdict
+from pde_tr.objective.model import Solution
+from pde_tr.curvature.exact import quadratic
+from pde_tr.optimize.bounded import cauchy_step
+from pde_tr.optimize.model import Step
+from pde_tr.optimize.plan import Attempt, Guard, Try
+from pde_tr.optimize.probes import own_hessian
+from pde_tr.optimize.state import State, Trial, Verdict
 
 CAUCHY = 1e-4  # κ1
 

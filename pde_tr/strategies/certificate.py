@@ -1,12 +1,12 @@
 """The last checks before a run may end as converged: that the derivative is the objective's, and the state exists."""
 
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.models.model import Guess, Model, Solution
-from pde_tr.trust_region.differences import probe_step, wrong_slope
-from pde_tr.trust_region.plan import Reviser
-from pde_tr.trust_region.state import State
-from pde_tr.trust_region.status import Ending, Status
-from pde_tr.trust_region.vectors import Primal
+from pde_tr.objective.model import Guess, Model, Solution
+from pde_tr.optimize.differences import probe_step, wrong_slope
+from pde_tr.optimize.plan import Reviser
+from pde_tr.optimize.state import State
+from pde_tr.optimize.status import Ending, Status
+from pde_tr.optimize.vectors import Primal
 
 PENALISED = 1e-4  # of a singular equation's data: what a constraint that balances them leaves, if a penalty holds it
 

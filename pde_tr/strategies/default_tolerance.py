@@ -6,11 +6,11 @@ from typing import ClassVar
 
 from pde_tr.estimate.coarser import error_from_coarser_level
 from pde_tr.levels.levels import Levels
-from pde_tr.models.designs import material_worth
-from pde_tr.models.model import Solution
-from pde_tr.trust_region.plan import Reviser
-from pde_tr.trust_region.remaining import Descent, duality_gap
-from pde_tr.trust_region.state import State
+from pde_tr.objective.designs import material_worth
+from pde_tr.objective.model import Solution
+from pde_tr.optimize.plan import Reviser
+from pde_tr.optimize.remaining import Descent, duality_gap
+from pde_tr.optimize.state import State
 
 OF_ERROR = 0.1
 # Of the gain so far. A mesh that resolves nothing has an error that would excuse anything, even the start.

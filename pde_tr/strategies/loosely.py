@@ -5,11 +5,11 @@ A point that may be the last is solved in full, and so is every point after two 
 
 from math import inf
 
-from pde_tr.models.model import Model, Solution
-from pde_tr.trust_region.model import Step
-from pde_tr.trust_region.plan import Inexactness
-from pde_tr.trust_region.radius import LOOSEST_FORCING
-from pde_tr.trust_region.state import State
+from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.model import Step
+from pde_tr.optimize.plan import Inexactness
+from pde_tr.optimize.radius import LOOSEST_FORCING
+from pde_tr.optimize.state import State
 
 WORTH_LOOSENING = 20_000  # unknowns: smaller systems are factored, or cheap anyway
 PLANNED, ALLOWED = 1e-4, 1e-2  # a solve's error, for each relative criticality: as forecast, and as it turns out

@@ -16,14 +16,14 @@ from pde_tr.errors import ProblemError, SolveError
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
 from pde_tr.levels.multipliers import to_user
-from pde_tr.models.model import Model, Solution
-from pde_tr.models.readings import Readings
-from pde_tr.models.summed import SummedSolution
+from pde_tr.objective.model import Model, Solution
+from pde_tr.fits.readings import Readings
+from pde_tr.objective.summed import SummedSolution
 from pde_tr.strategies.start import Earlier, Start
-from pde_tr.trust_region.goal import Criticality
-from pde_tr.trust_region.plan import Reviser
-from pde_tr.trust_region.state import State
-from pde_tr.trust_region.status import Ending, Status
+from pde_tr.optimize.goal import Criticality
+from pde_tr.optimize.plan import Reviser
+from pde_tr.optimize.state import State
+from pde_tr.optimize.status import Ending, Status
 from pde_tr.uncertainty.evidence import UNDETERMINED, Maximum
 from pde_tr.uncertainty.laplace import COARSEST, SMALL
 from pde_tr.uncertainty.sensitivity import Sensitivity

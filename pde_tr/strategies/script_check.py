@@ -1,12 +1,12 @@
 """Runs the function that recorded a tape again: after the first step, so that a fault shows early, and at the end."""
 
 from pde_tr.errors import SolveError
-from pde_tr.models.model import Solution
-from pde_tr.trust_region.differences import LONGEST, probe_step
-from pde_tr.trust_region.plan import Reviser
-from pde_tr.trust_region.state import State
-from pde_tr.trust_region.status import Ending, Status
-from pde_tr.trust_region.vectors import Primal, count
+from pde_tr.objective.model import Solution
+from pde_tr.optimize.differences import LONGEST, probe_step
+from pde_tr.optimize.plan import Reviser
+from pde_tr.optimize.state import State
+from pde_tr.optimize.status import Ending, Status
+from pde_tr.optimize.vectors import Primal, count
 
 
 class ScriptCheck(Reviser[Solution]):

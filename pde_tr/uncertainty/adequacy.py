@@ -12,8 +12,8 @@ from itertools import islice
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.models.model import Solution
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.objective.model import Solution
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.uncertainty.approximation import Approximation
 from pde_tr.uncertainty.density import Density
 from pde_tr.uncertainty.laplace import Gaussian

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.model import Guess
-from pde_tr.models.summed import SummedModel, SummedSolution
-from pde_tr.trust_region.vectors import Array, Dual, Primal, count, total
+from pde_tr.objective.model import Guess
+from pde_tr.objective.summed import SummedModel, SummedSolution
+from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
 from pde_tr.uncertainty.laplace import Gaussian, OnLevel, Priors, on_level
 from pde_tr.uncertainty.limited_values import bounds_of
 from pde_tr.uncertainty.restricted import Restricted, is_limited

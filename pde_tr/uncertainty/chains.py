@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 from scipy.special import log_ndtr, ndtri_exp
 
-from pde_tr.trust_region.vectors import Array, Indices
+from pde_tr.optimize.vectors import Array, Indices
 
 MOST_VALUES = 5000  # every rank holds a few square matrices of this size, of 200 MB each
 DEPENDENT = 1e-6  # of a deviation: its square is the round-off of a Cholesky factorisation of that size

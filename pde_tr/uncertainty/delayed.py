@@ -11,8 +11,8 @@ from scipy.linalg import eigh_tridiagonal
 
 from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.model import Model
-from pde_tr.trust_region.vectors import Array, Dual, Primal, length, total
+from pde_tr.objective.model import Model
+from pde_tr.optimize.vectors import Array, Dual, Primal, length, total
 from pde_tr.uncertainty.density import Density, Visit
 from pde_tr.uncertainty.laplace import Priors
 from pde_tr.uncertainty.moves import Move, accepts

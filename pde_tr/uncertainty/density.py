@@ -6,8 +6,8 @@ from math import inf
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.models.model import Solution
-from pde_tr.trust_region.vectors import Array, count
+from pde_tr.objective.model import Solution
+from pde_tr.optimize.vectors import Array, count
 from pde_tr.uncertainty.limited_values import bounds_of, constraints_of
 
 LOOSENESS = 1e-8  # of the states: data that are known to five digits then give the objective to a thousandth

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.special import ndtri
 
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 
 # A prior of this deviation on each logarithm keeps the guess where the evidence is flat. It moves a factor that the data
 # know to 20% by 0.1% at most, from a guess that is wrong by four orders of magnitude.

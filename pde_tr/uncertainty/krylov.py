@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from pde_tr.errors import ProblemError
-from pde_tr.trust_region.vectors import Array, Communicator, largest, total
+from pde_tr.optimize.vectors import Array, Communicator, largest, total
 from pde_tr.uncertainty.low_rank import ROUND_OFF, LowRank
 
 BLOCK, GROWTH = (

@@ -12,17 +12,17 @@ from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.levels.data_kernel import DataKernel, has_cheap_rows, whole_kernel
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
-from pde_tr.models.least_squares import is_linear_fit
-from pde_tr.models.model import Model
-from pde_tr.models.summed import SummedModel, SummedSolution
-from pde_tr.models.tapes.statement import unpacked
-from pde_tr.models.tapes.terms import terms_of
+from pde_tr.fits.least_squares import is_linear_fit
+from pde_tr.objective.model import Model
+from pde_tr.objective.summed import SummedModel, SummedSolution
+from pde_tr.tapes.statement import unpacked
+from pde_tr.tapes.terms import terms_of
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import label
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import L1, Prior, as_list, controls_of
-from pde_tr.trust_region.vectors import Array, Dual, Primal, largest, total
+from pde_tr.optimize.vectors import Array, Dual, Primal, largest, total
 from pde_tr.uncertainty.krylov import from_actions
 from pde_tr.uncertainty.low_rank import LowRank, deviations
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pde_tr.trust_region.vectors import Array, Communicator, total
+from pde_tr.optimize.vectors import Array, Communicator, total
 
 ROUND_OFF = 1e-13  # of the largest eigenvalue
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pde_tr.errors import ProblemError
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 from pde_tr.uncertainty.density import Density
 from pde_tr.uncertainty.laplace import Gaussian
 from pde_tr.uncertainty.moves import IndependentMove

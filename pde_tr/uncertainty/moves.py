@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.uncertainty.density import Density, Visit
 from pde_tr.uncertainty.laplace import Gaussian
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from pde_tr.errors import SolveError
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 from pde_tr.uncertainty.working_set import WorkingSet
 
 MOST_CONSTRAINTS = 10  # each costs a solve for each draw

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.uncertainty.truncated import Truncated
 from pde_tr.uncertainty.working_set import WorkingSet
 

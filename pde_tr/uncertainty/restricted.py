@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.models.model import Model, Solution
-from pde_tr.trust_region.vectors import Array, Primal, count, largest, total
+from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.vectors import Array, Primal, count, largest, total
 from pde_tr.uncertainty.laplace import SOLVES, Gaussian
 from pde_tr.uncertainty.limited_values import LimitedValues, bounds_of, constraints_of
 from pde_tr.uncertainty.projection import ConstraintProjection

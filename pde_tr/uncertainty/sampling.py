@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from pde_tr.errors import ProblemError
-from pde_tr.models.members import Members
-from pde_tr.trust_region.subspace import MOST_ENTRIES
-from pde_tr.trust_region.vectors import Array, total
+from pde_tr.objective.members import Members
+from pde_tr.optimize.subspace import MOST_ENTRIES
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.uncertainty.density import Visit
 from pde_tr.uncertainty.tuning import Tuner, Tuning
 

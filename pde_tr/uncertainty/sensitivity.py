@@ -7,14 +7,14 @@ from math import exp
 import numpy as np
 
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.models.fitted_prior import FittedPrior
-from pde_tr.models.least_squares import ROW_ACCURACY, LeastSquares, misfit_at_points
-from pde_tr.models.model import Solution
-from pde_tr.models.prior import PriorTerm
-from pde_tr.models.readings import Readings
-from pde_tr.models.summed import SummedSolution
+from pde_tr.terms.fitted_prior import FittedPrior
+from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, misfit_at_points
+from pde_tr.objective.model import Solution
+from pde_tr.terms.prior import PriorTerm
+from pde_tr.fits.readings import Readings
+from pde_tr.objective.summed import SummedSolution
 from pde_tr.problem.fitted import Factors, fitted_in
-from pde_tr.trust_region.vectors import Array, Primal, total
+from pde_tr.optimize.vectors import Array, Primal, total
 from pde_tr.uncertainty.evidence import LinearFit, Maximum, PriorPart, maximise_evidence
 from pde_tr.uncertainty.laplace import SOLVES, Priors, prior_mean, spectrum
 from pde_tr.uncertainty.low_rank import LowRank

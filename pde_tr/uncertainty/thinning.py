@@ -6,7 +6,7 @@ the whole field reaches than they do. That leaves an error of second order (Broa
 
 import numpy as np
 
-from pde_tr.trust_region.vectors import Array, Mask, largest, total
+from pde_tr.optimize.vectors import Array, Mask, largest, total
 from pde_tr.uncertainty.working_set import BLOCK, WorkingSet
 
 GREEDY = 0.25  # of the largest variance that is left: nodes with less wait, which spreads the chosen ones evenly

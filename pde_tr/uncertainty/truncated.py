@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from pde_tr.errors import ProblemError
-from pde_tr.trust_region.vectors import Array, Communicator, Indices, total
+from pde_tr.optimize.vectors import Array, Communicator, Indices, total
 from pde_tr.uncertainty.chains import DEPENDENT, Chains
 
 IN_CACHE = 2**15  # entries of all the chains together; NumPy's calls cost more than the arithmetic on fewer

@@ -11,8 +11,8 @@ import numpy as np
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels, cost_of
-from pde_tr.models.summed import SummedModel
-from pde_tr.trust_region.vectors import Array, count, total
+from pde_tr.objective.summed import SummedModel
+from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.uncertainty.adequacy import FEW_UNKNOWNS, Adequacy, recentred
 from pde_tr.uncertainty.approximation import Approximation
 from pde_tr.uncertainty.delayed import DelayedMove

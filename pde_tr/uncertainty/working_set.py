@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from pde_tr.errors import ProblemError
-from pde_tr.trust_region.subspace import MOST_ENTRIES
-from pde_tr.trust_region.vectors import Array, Indices, total
+from pde_tr.optimize.subspace import MOST_ENTRIES
+from pde_tr.optimize.vectors import Array, Indices, total
 from pde_tr.uncertainty.chains import MOST_VALUES
 from pde_tr.uncertainty.laplace import SOLVES, Gaussian
 from pde_tr.uncertainty.limited_values import LimitedValues

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import optimize
 
 from pde_tr.errors import SolveError
-from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.feasible import FeasibleSet
-from pde_tr.trust_region.model import Evaluation
-from pde_tr.trust_region.space import Space, euclidean
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.optimize.box import Box
+from pde_tr.optimize.feasible import FeasibleSet
+from pde_tr.optimize.model import Evaluation
+from pde_tr.optimize.space import Space, euclidean
+from pde_tr.optimize.vectors import Dual, Primal
 
 
 class Alone:

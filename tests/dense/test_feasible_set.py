@@ -9,12 +9,12 @@ from scipy import optimize, sparse
 from test_loop import Newton, minimise
 from test_nonsmooth import EYE, SIZE, TERMS, Case, Fit
 
-from pde_tr.trust_region.feasible import FeasibleSet
-from pde_tr.trust_region.polytope import Polytope
-from pde_tr.trust_region.quasi_newton import LimitedMemory
-from pde_tr.trust_region.space import Diagonal
-from pde_tr.trust_region.status import Status
-from pde_tr.trust_region.vectors import Primal
+from pde_tr.optimize.feasible import FeasibleSet
+from pde_tr.optimize.polytope import Polytope
+from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.optimize.space import Diagonal
+from pde_tr.optimize.status import Status
+from pde_tr.optimize.vectors import Primal
 
 
 @dataclass

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 from dense_models import Rosenbrock
 
-from pde_tr.trust_region.bounded import solve_subproblem
-from pde_tr.trust_region.differences import probe_step, wrong_slope
-from pde_tr.trust_region.goal import Criticality
-from pde_tr.trust_region.loop import Loop
-from pde_tr.trust_region.model import Quadratic
-from pde_tr.trust_region.plan import Guard, Plan, Reviser, Source
-from pde_tr.trust_region.quasi_newton import LimitedMemory
-from pde_tr.trust_region.radius import classical_verdict, forcing
-from pde_tr.trust_region.status import Ending, Status
+from pde_tr.optimize.bounded import solve_subproblem
+from pde_tr.optimize.differences import probe_step, wrong_slope
+from pde_tr.optimize.goal import Criticality
+from pde_tr.optimize.loop import Loop
+from pde_tr.optimize.model import Quadratic
+from pde_tr.optimize.plan import Guard, Plan, Reviser, Source
+from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.optimize.radius import classical_verdict, forcing
+from pde_tr.optimize.status import Ending, Status
 
 START = np.array([-1.2, 1.0])
 

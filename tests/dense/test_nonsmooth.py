@@ -10,18 +10,18 @@ from dense_models import Alone
 from scipy import optimize
 from test_loop import Newton, minimise
 
-from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.coupled import Coupled
-from pde_tr.trust_region.feasible import FeasibleSet
-from pde_tr.trust_region.lengths import Lengths
-from pde_tr.trust_region.model import Evaluation
-from pde_tr.trust_region.orthants import Orthants
-from pde_tr.trust_region.plateaus import Anchors
-from pde_tr.trust_region.polytope import Polytope
-from pde_tr.trust_region.quasi_newton import LimitedMemory
-from pde_tr.trust_region.space import Space, euclidean
-from pde_tr.trust_region.status import Status
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.optimize.box import Box
+from pde_tr.optimize.coupled import Coupled
+from pde_tr.optimize.feasible import FeasibleSet
+from pde_tr.optimize.lengths import Lengths
+from pde_tr.optimize.model import Evaluation
+from pde_tr.optimize.orthants import Orthants
+from pde_tr.optimize.plateaus import Anchors
+from pde_tr.optimize.polytope import Polytope
+from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.optimize.space import Space, euclidean
+from pde_tr.optimize.status import Status
+from pde_tr.optimize.vectors import Dual, Primal
 
 SIZE = 12
 EYE, STEPS = np.eye(SIZE), np.diff(np.eye(SIZE), axis=0)

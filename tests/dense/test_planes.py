@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from dense_models import Alone
 
-from pde_tr.trust_region.bounded import solve_subproblem
-from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.feasible import FeasibleSet
-from pde_tr.trust_region.model import Quadratic
-from pde_tr.trust_region.polytope import Polytope
-from pde_tr.trust_region.space import Diagonal, Space
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.optimize.bounded import solve_subproblem
+from pde_tr.optimize.box import Box
+from pde_tr.optimize.feasible import FeasibleSet
+from pde_tr.optimize.model import Quadratic
+from pde_tr.optimize.polytope import Polytope
+from pde_tr.optimize.space import Diagonal, Space
+from pde_tr.optimize.vectors import Dual, Primal
 
 SIZE, ALONE = 30, Alone()
 

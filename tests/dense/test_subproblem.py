@@ -7,14 +7,14 @@ from dense_models import Alone
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pde_tr.trust_region.bounded import solve_subproblem
-from pde_tr.trust_region.box import Box
-from pde_tr.trust_region.feasible import FeasibleSet
-from pde_tr.trust_region.lbfgs import LBFGS
-from pde_tr.trust_region.model import Quadratic
-from pde_tr.trust_region.quadratic_program import QuadraticProgram
-from pde_tr.trust_region.space import Space
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.optimize.bounded import solve_subproblem
+from pde_tr.optimize.box import Box
+from pde_tr.optimize.feasible import FeasibleSet
+from pde_tr.optimize.lbfgs import LBFGS
+from pde_tr.optimize.model import Quadratic
+from pde_tr.optimize.quadratic_program import QuadraticProgram
+from pde_tr.optimize.space import Space
+from pde_tr.optimize.vectors import Dual, Primal
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import Levels
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 from .ipopt_peer import interpreter
 from .peers import Reached

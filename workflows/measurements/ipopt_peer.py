@@ -16,7 +16,7 @@ from scipy import sparse
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
-from pde_tr.models.steady import SteadyModel
+from pde_tr.objective.steady import SteadyModel
 
 NEAR, FEASIBLE = (
     1e-4,

@@ -13,8 +13,8 @@ from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.statement import as_list, controls_of
-from pde_tr.trust_region.space import lumped
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.optimize.space import lumped
+from pde_tr.optimize.vectors import Dual, Primal
 
 from . import peers
 

@@ -12,11 +12,11 @@ import ufl
 import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import model_of
-from pde_tr.models.in_time.controls import TimeBlock
+from pde_tr.equations.in_time.controls import TimeBlock
 from pde_tr.problem.expressions import time_derivatives
 from pde_tr.problem.statement import as_list
-from pde_tr.trust_region.space import lumped
-from pde_tr.trust_region.vectors import Dual, Primal
+from pde_tr.optimize.space import lumped
+from pde_tr.optimize.vectors import Dual, Primal
 
 from . import peers
 

@@ -12,7 +12,7 @@ from pyop2.global_kernel import compile_global_kernel
 from pde_tr.backend.fast.loops import checked_assembler
 from pde_tr.backend.fast.storage import Field, is_global
 from pde_tr.backend.numbers import AS_ONE
-from pde_tr.trust_region.vectors import Array, Indices
+from pde_tr.optimize.vectors import Array, Indices
 
 
 def can_sample(integral: ufl.Integral) -> bool:

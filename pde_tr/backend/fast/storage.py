@@ -7,7 +7,7 @@ import numpy as np
 from pyop2 import op2
 
 from pde_tr.backend.reference import storage as reference
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 class Field(reference.Field):

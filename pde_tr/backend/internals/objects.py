@@ -10,7 +10,7 @@ import ufl
 
 from pde_tr.backend.interface import Field
 from pde_tr.problem.types import FunctionSpace, Mesh
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 def basis_vectors(basis: fd.VectorSpaceBasis) -> list[fd.Function]:

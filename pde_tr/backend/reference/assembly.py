@@ -20,7 +20,7 @@ from pde_tr.backend.numbers import Border, substituted, substituted_form, unmixe
 from pde_tr.backend.reference.storage import Field, constant_setter
 from pde_tr.problem.expressions import constants_in, has_numbers
 from pde_tr.problem.types import Expr, FunctionSpace, Patterns, Symbolic
-from pde_tr.trust_region.vectors import Array, Mask
+from pde_tr.optimize.vectors import Array, Mask
 
 
 class _Assembled:

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.problem.expressions import is_number_space, mesh_of
-from pde_tr.trust_region.vectors import Array, lengths
+from pde_tr.optimize.vectors import Array, lengths
 
 
 class Field:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 
 CUT = -1  # the region of a facet at which a part ends, though the domain does not
 

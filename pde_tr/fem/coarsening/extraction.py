@@ -8,7 +8,7 @@ from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, joined, rounded, uniqu
 from pde_tr.fem.corners import corners_of
 from pde_tr.fem.regions import FACETS, cell_regions, regions_of
 from pde_tr.problem.types import Mesh
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 
 
 def own_part(mesh: Mesh) -> MeshArrays:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, unique_rows
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 
 PROCESS = Path(__file__).with_name("mmg_process.py")
 DEVIATION = 1 / 16  # of the usual width, from a curved boundary: a circle of that radius keeps nine edges

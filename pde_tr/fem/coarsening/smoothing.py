@@ -10,7 +10,7 @@ import numpy as np
 
 from pde_tr.fem.coarsening.arrays import MeshArrays, unique_rows
 from pde_tr.fem.coarsening.surface import area_vectors
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 
 STEP, STEPS = 0.25, 80  # the longest that overshoots no wave, and enough to level a wave of six edges
 CRUSHED = 1 / 3  # of a cell's volume: a step of half a cell can be levelled, and the cell stays fit to solve on

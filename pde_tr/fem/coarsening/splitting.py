@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from pde_tr.fem.coarsening.arrays import MeshArrays, unique_rows
-from pde_tr.trust_region.vectors import Indices
+from pde_tr.optimize.vectors import Indices
 
 
 def into_simplices(mesh: MeshArrays) -> MeshArrays:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pde_tr.fem.coarsening.arrays import MeshArrays
 from pde_tr.problem.types import Comm
-from pde_tr.trust_region.vectors import Indices
+from pde_tr.optimize.vectors import Indices
 
 FORMAT = 1
 

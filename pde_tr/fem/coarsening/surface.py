@@ -6,7 +6,7 @@ import numpy as np
 
 from pde_tr.fem.coarsening.arrays import MeshArrays, unique_rows
 from pde_tr.fem.coarsening.curves import CORNER
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 
 
 def area_vectors(points: Array, facets: Indices) -> Array:

@@ -22,7 +22,7 @@ from pde_tr.results.export.formats import WRITERS, Solid
 from pde_tr.results.export.level_set import solid_of
 from pde_tr.results.export.vertex_values import with_values
 from pde_tr.results.folder import on_rank_zero
-from pde_tr.trust_region.vectors import Array
+from pde_tr.optimize.vectors import Array
 
 
 def export(control: object, state: object, final: Mesh, target: object, level: float, field: object) -> None:

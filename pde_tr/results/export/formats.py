@@ -12,7 +12,7 @@ import numpy as np
 from pde_tr.fem.coarsening.arrays import MeshArrays
 from pde_tr.fem.coarsening.splitting import into_simplices
 from pde_tr.fem.coarsening.surface import surface_of
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 
 # By dimension and vertices: meshio's name, the order of the vertices, and the order that mirrors the cell.
 KINDS = {

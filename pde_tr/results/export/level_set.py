@@ -15,7 +15,7 @@ from pde_tr.fem.coarsening.remeshing import remeshed
 from pde_tr.fem.coarsening.smoothing import smoothed
 from pde_tr.fem.coarsening.splitting import into_simplices
 from pde_tr.fem.coarsening.surface import are_among, creases, surface_of
-from pde_tr.trust_region.vectors import Array, Indices, Mask
+from pde_tr.optimize.vectors import Array, Indices, Mask
 
 NEAREST = 0.01  # of an edge, between a cut and its ends: no piece is flat, and the surface touches itself nowhere
 

@@ -1,0 +1,1 @@
+"""The controls' unknowns, as the optimiser's vectors hold them."""

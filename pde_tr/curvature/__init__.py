@@ -1,0 +1,1 @@
+"""The models of the Hessian from which steps come."""

@@ -1,0 +1,1 @@
+"""An objective as a fit to data: the residuals, and their derivatives."""

@@ -1,0 +1,111 @@
+"""The adjoint equation discretised on its own: backwards by the default scheme, along the interpolated state.
+
+Its gradient converges to the true one with second order, but is not the gradient of the discrete objective.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.nodal import add, or_zeros
+from pde_tr.terms.constraints import Penalty
+from pde_tr.equations.in_time.stage_terms import Sample
+from pde_tr.equations.in_time.stage_controls import ControlSum
+from pde_tr.equations.in_time.stages import Stage, TimeStep, combine
+from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.objective.in_time.transient import TransientSolution, Weights
+from pde_tr.problem.expressions import depends_on, time_derivatives
+from pde_tr.problem.residual import form_of
+from pde_tr.problem.statement import Statement, controls_of
+from pde_tr.problem.time_grid import SCHEMES, integrates_rates
+from pde_tr.optimize.vectors import Array, Dual, Primal
+
+
+def check_integrable(problem: Statement) -> None:
+    if integrates_rates(problem):
+        raise ProblemError(
+            'adjoint="continuous" cannot serve an objective with Dt of the state. Use adjoint="discrete".'
+        )
+    rates = time_derivatives(form_of(problem))
+    if any(each.in_time and depends_on(rate, each.function) for each in controls_of(problem) for rate in rates):
+        raise ProblemError('adjoint="continuous" cannot serve a control in time inside Dt. Use adjoint="discrete".')
+
+
+def _with_terms(step: TimeStep, is_kept: Callable[[Sample], bool]) -> TimeStep:
+    return TimeStep([replace(stage, terms=list(filter(is_kept, stage.terms))) for stage in step.stages], step.outputs)
+
+
+@dataclass(eq=False)
+class InexactSolution(TransientSolution):
+    @classmethod
+    def of(cls, exact: TransientSolution) -> Self:
+        inexact = cls(*(getattr(exact, each.name) for each in fields(exact)))
+        inexact.full = exact
+        return inexact
+
+    @cached_property
+    def full(self) -> TransientSolution:
+        return TransientSolution(*(getattr(self, each.name) for each in fields(self)))
+
+    def under(self, penalties: Sequence[Penalty]) -> Self:
+        return self.of(self.model.evaluate(self.point, self.guess, penalties))
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> Self:
+        return self.of(self.model.evaluate(point, self.guess, self.penalties))
+
+    @cached_property
+    def derivative(self) -> Dual:
+        model = self.model
+        model.context.count("adjoint_solves", model.level)
+        total, costate = ControlSum(model.controls), np.zeros(model.state.value.size)
+        weights: Weights = [None]
+        for index, slots, _ in self.backwards():
+            step = model.grid[index]
+            if any(stage.is_inner for stage in step.stages):
+                # No other scheme tells the multipliers within a step from those at its ends, so theirs is discrete.
+                limited = _with_terms(step, lambda sample: sample.index == model.term_count)
+                weights, _ = model.stepper.retreat(limited, slots, weights, total, model.context.accuracy, keep=False)
+                step = _with_terms(step, lambda sample: sample.index < model.term_count)
+            running, at_start, at_end = self._sources(step, slots, total)
+            costate = self._retreat(index, slots, costate + at_end, running, total) + at_start
+        return self.finish(total, [add(costate, weights[0])])
+
+    def _sources(self, step: TimeStep, slots: Slots, total: ControlSum) -> Array:
+        """The objective's derivative by the state: integrated over the step, and at its two nodes."""
+        stepper, forms = self.model.stepper, self.model.formulation
+        sources = np.zeros((3, stepper.zero.size))
+        for stage in filter(lambda stage: stage.terms, step.stages):
+            stepper.load(stage, slots)
+            total.add(stage, [stepper.sampled(stage, "gradient", control) for control in forms.inputs])
+            for sample in stage.terms:
+                if (part := stepper.sampled(replace(stage, terms=[sample]), "gradient", forms.state)) is not None:
+                    sources[0 if sample.is_running else 1 + (stage.share == 1)] += part
+        return sources
+
+    def _retreat(self, index: int, slots: Slots, costate: Array, running: Array, total: ControlSum) -> Array:
+        model, scheme = self.model, SCHEMES["sdirk2"]
+        stepper = model.chain_rule_stepper()
+        start, length = model.times[index], model.times[index + 1] - model.times[index]
+        ends = [slots[0].copy(), combine(model.grid[index].outputs[0], slots)]
+        for field in model.algebraic if index == 0 else []:
+            part = model.state.value.parts[field]
+            ends[0][part] = ends[1][part]
+        rate, slopes = (ends[1] - ends[0]) / length, list[Array]()
+        for i, back in enumerate(scheme.c):
+            diagonal, share = length * scheme.A[i][i], 1 - back
+            stage = Stage(start + share * length, index, share, (), (), (1.0, 1 / diagonal), -1 - i, scheme.A[i][i])
+            stepper.load_values(stage, ends[0] + share * length * rate, rate)
+            known = costate + length * sum(scheme.A[i][j] * slopes[j] for j in range(i))
+            sources: list[Array | None] = [None] * len(model.formulation.variables)
+            _, reaction = stepper.through_stage(
+                stage, running / length + known / diagonal, sources, model.context.accuracy, False
+            )
+            reached = -or_zeros(sources[1], costate.size)
+            slopes.append((reached - known) / diagonal)
+            parts = map(add, sources[2:], stepper.through_boundary(stage, reaction))
+            total.add(stage, [None if part is None else length * scheme.b[i] * part for part in parts])
+        return np.asarray(reached)

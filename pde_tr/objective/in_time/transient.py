@@ -1,0 +1,341 @@
+"""A finished time integration: its exact discrete adjoint and its Hessian actions, from kept or recomputed states."""
+
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple, cast
+
+import numpy as np
+from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
+
+from pde_tr.errors import SolveError
+from pde_tr.fem.forms import Variable
+from pde_tr.fem.nodal import or_zeros
+from pde_tr.fem.trajectory import RowsOnDisk, from_rows
+from pde_tr.terms.constraints import Constrained, Penalty, loaded
+from pde_tr.objective.form_solution import FormSolution
+from pde_tr.equations.in_time.controls import TimeBlock
+from pde_tr.objective.in_time.integration import Integration
+from pde_tr.equations.in_time.stage_terms import Sample
+from pde_tr.objective.in_time.rows import DataRows
+from pde_tr.equations.in_time.stage_controls import ControlSum
+from pde_tr.equations.in_time.stages import Stage, TimeStep, combine
+from pde_tr.equations.in_time.sweeps import Multipliers, Slots, handed_on
+from pde_tr.objective.model import Guess
+from pde_tr.terms.term import Term
+from pde_tr.solvers.balance import share_unmet
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.space import Metric
+from pde_tr.optimize.vectors import Array, Dual, Primal, count
+
+Weights = Sequence[Array | None]
+"""Derivatives by the slots that a step is handed. `None` stands for zero."""
+
+
+class AdjointStep(NamedTuple):
+    number: int
+    slots: Slots
+    multipliers: Multipliers
+    weights: Weights
+    """Of the objective from here on. Known on a first sweep."""
+
+
+class _FirstOrder(NamedTuple):
+    """All that an adjoint sweep asks of a term."""
+
+    gradient: Callable[[Variable], Array | None]
+
+
+class TransientModel(Integration):
+    @cached_property
+    def data_rows(self) -> DataRows:
+        return DataRows(self)
+
+    def evaluate(
+        self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
+    ) -> "TransientSolution":
+        """Always in full: errors add up over the steps."""
+        penalties = loaded(self.limits, penalties)
+        self.context.count("state_solves", self.level)
+        values, records, accrued = np.zeros(self.term_count + 1), [], [0.0]
+        for slots in self.integrate(point, values, guess.records if guess else None):
+            accrued.append(values.sum())
+            if self.budget.checkpoints is None:
+                records.append(slots)
+        if not np.isfinite(values).all():
+            raise SolveError("the objective is not finite")
+        constraints = [limit.met(penalty) for limit, penalty in zip(self.limits, penalties, strict=True)]
+        terms = values[:-1].tolist()
+        return TransientSolution(
+            self, point, terms, records or None, np.array(accrued), float(values.sum()), constraints
+        )
+
+
+@dataclass(eq=False)
+class TransientSolution(FormSolution):
+    model: "TransientModel"
+    point: Primal
+    terms: list[float]
+    records: list[Slots] | None
+    """Every step's slots, unless they have to be recomputed."""
+    accrued: Array
+    """The objective's value up to each node."""
+    value: float
+    constraints: Sequence[Constrained] = ()
+    _swept: tuple[Dual, dict[int, Multipliers], Weights] | None = None
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(records=self.records)
+
+    def forwards(self) -> Iterator[tuple[TimeStep, Slots]]:
+        self.model.load(self)
+        return zip(self.model.grid, self.records or self.model.integrate(self.point), strict=True)
+
+    def states(self) -> Iterator[Array]:
+        """At each node."""
+        for index, (step, slots) in enumerate(self.forwards()):
+            if index == 0:
+                first, parts = slots[0].copy(), self.model.state.value.parts
+                for field in self.model.algebraic:  # it has no value at the start, so the first stage's is shown
+                    first[parts[field]] = slots[len(self.model.initials)][parts[field]]
+                yield first
+            yield combine(step.outputs[0], slots)
+
+    def user_state(self) -> object:
+        model, layout = self.model, self.model.state.value
+        rows: list[Array] | RowsOnDisk = [] if self.records else RowsOnDisk(layout.size)
+        for state in self.states():
+            rows.append(state)
+        return from_rows(model.times, layout.space, model.state.original.name(), rows)
+
+    def _first_changes(self) -> Slots:
+        model = self.model
+        model.stepper.enter(first := model.grid[0].stages[0])
+        model.stepper.direction.write(first)
+        return [each.tangent() for each in model.initials]
+
+    def tangents(self, direction: Primal, accuracy: float) -> Iterator[tuple[TimeStep, Slots, Slots]]:
+        """`forwards`, with the slots' changes along the direction."""
+        stepper, steps = self.model.stepper, self.forwards()
+        stepper.set_direction(direction)
+        carried = self._first_changes()
+        for step, slots in steps:
+            yield step, slots, (changes := stepper.tangent(step, slots, carried, accuracy))
+            carried = handed_on(step, changes)
+
+    def backwards(
+        self, tangent: Callable[[TimeStep, Slots, Slots], Slots] | None = None
+    ) -> Iterator[tuple[int, Slots, Slots | None]]:
+        """Each step's slots and their changes, from the last step to the first."""
+        model, stepper = self.model, self.model.stepper
+        model.load(self)
+        carried: Slots = model.start() if self.records is None else []
+        changes = self._first_changes() if tangent else []
+        stepper.later.clear()
+
+        def advance(index: int) -> tuple[int, Slots, Slots | None]:
+            nonlocal carried, changes
+            step = model.grid[index]
+            slots = self.records[index] if self.records else stepper.advance(step, carried)
+            moved = tangent(step, slots, changes) if tangent else None
+            carried, changes = [] if self.records else handed_on(step, slots), handed_on(step, moved) if moved else []
+            return index, slots, moved
+
+        if self.records or model.steps == 1:
+            yield from reversed([advance(index) for index in range(model.steps)])
+            return
+        saved: dict[int, tuple[Slots, Slots]] = {}
+        for action in MultistageCheckpointSchedule(model.steps, model.budget.checkpoints, 0):
+            if isinstance(action, Forward):
+                if action.write_ics:
+                    saved[action.n0] = carried, changes
+                for index in range(action.n0, action.n1):
+                    latest = advance(index)
+            elif isinstance(action, Reverse):
+                yield latest
+                if latest[0] == 0:
+                    return
+            elif isinstance(action, Copy | Move):
+                carried, changes = saved[action.n] if isinstance(action, Copy) else saved.pop(action.n)
+                stepper.forget_trend()
+
+    def finish(self, total: ControlSum, weights: Weights, first_order: Weights | None = None) -> Dual:
+        """Add what the controls contribute through the initial values, and what the stages have deferred."""
+        model, stage = self.model, self.model.grid[0].stages[0]
+        size, controls = model.state.value.size, model.formulation.controls
+        model.stepper.enter(stage)
+        for lumped, deferred in total.deferred.items():
+            total.add(stage, [lumped.deferred_part(control, deferred) for control in controls])
+        for slot, initial in enumerate(model.initials):
+            if initial.controlled:
+                total.add(stage, [initial.pull_back(each, or_zeros(weights[slot], size)) for each in controls])
+            if initial.controlled and first_order is not None:
+                model.stepper.direction.write(stage)
+                total.add(stage, [initial.curvature(each, or_zeros(first_order[slot], size)) for each in controls])
+        dual = total.dual()
+        if count(model.comm, ~np.isfinite(dual.array)):
+            raise SolveError("a derivative is not finite")
+        return dual
+
+    def adjoint_steps(self, guesses: Iterator[Mapping[int, Array]] | None = None) -> Iterator[AdjointStep]:
+        """From the last step to the first. Once that is passed, the derivative is known. `guesses` are by slot."""
+        model, stepper = self.model, self.model.stepper
+        if self._swept is not None and self.records:
+            for index in reversed(range(model.steps)):
+                yield AdjointStep(index, self.records[index], self._swept[1][index], ())
+            return
+        model.context.count("adjoint_solves", model.level)
+        total, kept = ControlSum(model.controls), {}
+        weights: Weights = []
+        for index, slots, _ in self.backwards():
+            accuracy = max(model.context.accuracy, model.context.sweep_accuracy)
+            keep = stepper.solver.has_cheap_factors and model.has_hessians
+            known = next(guesses) if guesses else None
+            weights, multipliers = stepper.retreat(
+                model.grid[index], slots, weights, total, accuracy, keep, guesses=known
+            )
+            if self.records:
+                kept[index] = multipliers
+            yield AdjointStep(index, slots, multipliers, weights)
+        self._swept = self.finish(total, weights), kept, weights[: len(model.initials)]
+
+    @property
+    def _adjoint(self) -> tuple[Dual, dict[int, Multipliers], Weights]:
+        if self._swept is None:
+            deque(self.adjoint_steps(), maxlen=0)
+        assert self._swept is not None
+        return self._swept
+
+    @cached_property
+    def derivative(self) -> Dual:
+        return self._adjoint[0]
+
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        model, stepper = self.model, self.model.stepper
+        model.context.count("hessian_actions", model.level)
+        _, kept, at_start = self._adjoint
+        model.has_hessians = True
+        stepper.set_direction(direction)
+        total, unused = ControlSum(model.controls), ControlSum(model.controls)
+        first: Weights = []
+        second: Weights = []
+        for index, slots, changes in self.backwards(partial(stepper.tangent, tolerance=accuracy)):
+            step, multipliers = model.grid[index], kept.get(index)
+            if multipliers is None:
+                first, multipliers = stepper.retreat(step, slots, first, unused, accuracy, keep=False)
+            second, _ = stepper.retreat(step, slots, second, total, accuracy, True, changes, multipliers)
+        return self.finish(total, second, at_start)
+
+    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        model, stepper = self.model, self.model.stepper
+        model.context.count("hessian_actions", model.level)
+        stepper.set_direction(direction)
+        total = ControlSum(model.controls)
+        weights: Weights = []
+        for index, slots, changes in self.backwards(partial(stepper.tangent, tolerance=accuracy)):
+            weights, _ = stepper.retreat(model.grid[index], slots, weights, total, accuracy, True, changes)
+        return self.finish(total, weights)
+
+    def derivative_of(self, gradients: Mapping[Term, Callable[[Variable], Array | None]], accuracy: float) -> Dual:
+        """Of a sum of other terms than the objective's. They stand where these stand, and have these gradients."""
+        model, total = self.model, ControlSum(self.model.controls)
+        weights: Weights = []
+
+        def in_place_of(samples: list[Sample]) -> list[Sample]:
+            ours = (each for each in samples if each.term in gradients)
+            return [Sample(each.index, cast(Term, _FirstOrder(gradients[each.term])), 1.0) for each in ours]
+
+        for index, slots, _ in self.backwards():
+            stages = [replace(stage, terms=in_place_of(stage.terms)) for stage in model.grid[index].stages]
+            if weights or any(stage.terms for stage in stages):
+                step = replace(model.grid[index], stages=stages)
+                weights, _ = model.stepper.retreat(step, slots, weights, total, accuracy, keep=True)
+        return self.finish(total, weights or [None] * len(model.initials))
+
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        context, limit = self.model.context, self.model.limits[place]
+        context.count("adjoint_solves", self.model.level)
+        pairs = zip(limit.terms, np.outer(limit.durations, limit.weights) * multipliers, strict=True)
+        gradients = {cast(Term, term): partial(limit.observed.pull_back, weights=each) for term, each in pairs}
+        return self.derivative_of(gradients, max(context.accuracy, context.sweep_accuracy))
+
+    @cached_property
+    def _end(self) -> tuple[Stage, Slots]:
+        """The stage that holds the last node, and its step's slots."""
+        ((step, slots),) = deque(self.forwards(), maxlen=1)
+        return next(stage for stage in reversed(step.stages) if stage.node is not None), slots
+
+    def _load_end(self) -> Stage:
+        stage, slots = self._end
+        self.model.load(self)
+        self.model.stepper.load(stage, slots)
+        return stage
+
+    def outputs(self) -> dict[str, float]:
+        if self.model.outputs:
+            self._load_end()
+        return {name: each.value() for name, each in self.model.outputs.items()}
+
+    def output_derivative(self, name: str) -> Dual:
+        model, output, end = self.model, self.model.outputs[name], self._load_end()
+        total, weights = ControlSum(model.controls), cast(Weights, [])
+        if all(output.gradient(each) is None for each in model.formulation.unknowns):
+            total.add(end, list(map(output.gradient, model.formulation.controls)))
+            return total.dual()
+        model.context.count("adjoint_solves", model.level)
+        sample = Sample(0, cast(Term, output), 1.0)
+        for index, slots, _ in self.backwards():
+            stages = [replace(each, terms=[sample] * (each is end)) for each in model.grid[index].stages]
+            step = replace(model.grid[index], stages=stages)
+            weights, _ = model.stepper.retreat(step, slots, weights, total, model.context.accuracy, keep=True)
+        return self.finish(total, weights)
+
+    def imbalance(self) -> float:
+        stepper = self.model.stepper
+        if not self.model.formulation.options.get("nullspace"):
+            return 0.0
+        stages = (
+            (stage, slots) for step, slots in self.forwards() for stage in step.stages if stage.shift and stage.kind
+        )
+        balances = [balance for each in stages if (balance := stepper.balance(*each))]
+        return share_unmet(balances) if balances else 0.0
+
+    def _load(self) -> None:
+        self.model.load(self)
+
+    def _regularisation(self, direction: Primal) -> Dual:
+        return self.curvature_of(self.model.terms_of_controls, direction)
+
+    def curvature_of(self, terms: Collection[Term], direction: Primal) -> Dual:
+        """At a fixed state."""
+        model, stepper = self.model, self.model.stepper
+        total, inputs = ControlSum(model.controls), model.formulation.inputs
+        if not terms:
+            return total.dual()
+        stepper.set_direction(direction)
+        for variable in model.formulation.unknowns:
+            variable.change.write(stepper.zero)
+        for step, slots in self.forwards():
+            for stage in step.stages:
+                if own := [sample for sample in stage.terms if sample.term in terms]:
+                    stepper.load(stage, slots)
+                    stepper.direction.write(stage)
+                    total.add(stage, [stepper.sampled(replace(stage, terms=own), "hessian", each) for each in inputs])
+        return total.dual()
+
+    def _regularisation_of(self, control: int, values: Array) -> Array:
+        direction, at = 0.0 * self.point, self.space.blocks[control]
+        direction.array[at] = values
+        return self._regularisation(direction).array[at]
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        model, is_new = self.model, self.model.stiff is None
+        found = super().stiff_metrics()
+        for index, slope in model.formulation.slopes.items() if is_new else ():
+            block, action = cast(TimeBlock, model.controls.blocks[index]), partial(self._regularisation_of, index)
+            is_read = any(term.gradient_form(slope) is not None for term in model.terms)
+            if is_read and (metric := block.with_slopes(found.get(index), action)):
+                found[index] = metric
+        return found

@@ -1,0 +1,161 @@
+"""Interpolants of the controls, such as those of a control on a mesh of its own. To the experiments they are more controls."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.form_structure import identity_of
+from pde_tr.fem.forms import Variable
+from pde_tr.fem.matrices import Matrix
+from pde_tr.fem.motion import following, in_coordinates
+from pde_tr.fem.nodal import Nodal, add
+from pde_tr.controls.controls import Controls
+from pde_tr.terms.formulation import Formulation
+from pde_tr.operators.shape_data import ShapeData, StillData, check_still
+from pde_tr.problem.expressions import depends_on, functions_in, mesh_of
+from pde_tr.problem.interpolation import lowered, operand_of, rewritten
+from pde_tr.problem.problem import Problem, changed
+from pde_tr.problem.shape_checks import mapping_of
+from pde_tr.problem.statement import as_list, controls_of
+from pde_tr.optimize.vectors import Array, Dual, Primal
+
+Linked: TypeAlias = ufl.Interpolate | fd.Function
+UNCOVERED = (
+    "interpolate(...) reads a function at points outside its mesh. Make that mesh cover the whole domain, or pass "
+    "allow_missing_dofs=True."
+)
+
+
+def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], dict[fd.Function, Linked]]:
+    """Statements with a `Function` for each interpolation that does not contain the state, and what the new controls are.
+
+    Data that stay in space while a `Shape` moves the nodes are such interpolants too.
+    """
+    links: dict[fd.Function, Linked] = {}
+    for data in ShapeData.of(problems).still:
+        check_still(data)
+        links[
+            fd.Function(data.function_space().collapse().reconstruct(mesh=mesh_of(problems[0].state)), name=data.name())
+        ] = data
+    at_nodes = {data: function for function, data in links.items()}
+    made: dict[Hashable, fd.Function] = {}
+    controls = [control.function for control in controls_of(problems[0])]
+
+    def stand_in(node: ufl.Interpolate) -> fd.Function | None:
+        operand, space = operand_of(node), node.ufl_function_space()
+        if any(depends_on(operand, each.state) for each in problems):
+            return None
+        if (key := (identity_of(operand), space, repr(node.options))) not in made:
+            try:
+                made[key] = fd.assemble(node)
+            except fd.DofNotDefinedError:
+                raise ProblemError(UNCOVERED) from None
+            if any(depends_on(operand, each) for each in (*controls, *links)):
+                links[made[key]] = node
+        return made[key]
+
+    def rewrite(value: Any) -> Any:
+        has_data = any(each in at_nodes for each in functions_in(value))
+        return lowered(ufl.replace(value, at_nodes) if has_data else value, stand_in)
+
+    bare = [changed(each, **rewritten(each, rewrite)) for each in problems]
+    if links and any(
+        callable(term) and not isinstance(term, ufl.Form) for each in bare for term in as_list(each.objective)
+    ):
+        raise ProblemError("a term that is a function cannot be combined with interpolate(control, ...). Use forms.")
+    return [changed(each, control=[*as_list(each.control), *links]) if links else each for each in bare], links
+
+
+class Across:
+    """A control's interpolant on another mesh, as a matrix. It answers as `Nodal` does."""
+
+    def __init__(self, node: ufl.Interpolate, source: Variable) -> None:
+        trial = fd.TrialFunction(source.value.space)
+        options = {"allow_missing_dofs": node.options.allow_missing_dofs}
+        self.matrix = Matrix(
+            fd.assemble(fd.interpolate(trial, node.ufl_function_space(), **options), mat_type="aij").petscmat
+        )
+        self.source = source
+
+    def value(self) -> Array:
+        return self.matrix.multiply(self.source.value.read())
+
+    def tangent(self) -> Array:
+        return self.matrix.multiply(self.source.change.read())
+
+    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+        return self.matrix.multiply(weights, transpose=True) if variable is self.source else None
+
+    def curvature(self, variable: Variable, weights: Array) -> None:
+        return None
+
+
+class Links:
+    """From the controls to those of the experiments: the same, followed by the interpolants."""
+
+    def __init__(self, nodes: dict[fd.Function, Linked], forms: Formulation, controls: Controls) -> None:
+        self.controls, self.variables = controls, list(forms.controls)
+        self.maps: list[tuple[Variable, Nodal | Across | StillData]] = []
+        for function, node in nodes.items():
+            found = self._map(function, node, forms)
+            self.variables.append(Variable(function))
+            self.maps.append((self.variables[-1], found))
+
+    def _map(self, function: fd.Function, node: Linked, forms: Formulation) -> Nodal | Across | StillData:
+        space = function.function_space()
+        if forms.shape and isinstance(node, fd.Function):
+            return StillData(node, function, forms.shape)
+        source = next((each for each in self.variables if each.original is operand_of(node)), None)
+        if source and mesh_of(source.original) is not mesh_of(function) and node.options.default_missing_val is None:
+            return Across(node, source)
+        operand = ufl.replace(operand_of(node), {each.original: each.value.function for each in self.variables})
+        if forms.shape:
+            operand = following(
+                ufl.replace(operand, in_coordinates(forms.mesh)), forms.shape.value.function, mapping_of(space)
+            )
+        return Nodal(operand, space, list(self.variables))
+
+    def load(self, point: Primal, direction: Primal | None = None) -> None:
+        """Let the variables see them. Controls that vary in time are in no interpolant, and are left out."""
+        for is_change, vector in enumerate([point] if direction is None else [point, direction]):
+            for variable, (block, part) in zip(self.variables, self.controls.split(vector), strict=False):
+                if block.times is None:
+                    (variable.change if is_change else variable.value).write(block.filled(part, not is_change))
+        for variable, interpolant in self.maps:
+            variable.value.write(interpolant.value())
+            if direction is not None:
+                variable.change.write(interpolant.tangent())
+
+    def point(self, point: Primal) -> Primal:
+        if not self.maps:
+            return point
+        self.load(point)
+        return point.like(np.concatenate([point.array, *(variable.value.read() for variable, _ in self.maps)]))
+
+    def direction(self, point: Primal, direction: Primal) -> Primal:
+        if not self.maps:
+            return direction
+        self.load(point, direction)
+        return point.like(np.concatenate([direction.array, *(variable.change.read() for variable, _ in self.maps)]))
+
+    def pull_back(self, inner: Dual, first: Dual | None = None) -> Dual:
+        """At what was last loaded. With `first`, a derivative, `inner` is its change, and the interpolants' curvature counts."""
+        if not self.maps:
+            return inner
+        (own, sums), (_, slopes) = self._split(inner), self._split(first or inner)
+        for index, (variable, interpolant) in reversed(list(enumerate(self.maps))):
+            for source in self.variables[: len(self.controls.blocks) + index]:
+                sums[source] = add(sums.get(source), interpolant.pull_back(source, sums[variable]))
+                if first:
+                    sums[source] = add(sums[source], interpolant.curvature(source, slopes[variable]))
+                    slopes[source] = add(slopes.get(source), interpolant.pull_back(source, slopes[variable]))
+        return own + self.controls.dual([sums.get(each) for each in self.variables[: len(self.controls.blocks)]])
+
+    def _split(self, inner: Dual) -> tuple[Dual, dict[Variable, Any]]:
+        sizes = [sum(block.size for block in self.controls.blocks), *(variable.value.size for variable, _ in self.maps)]
+        own, *parts = np.split(inner.array, np.cumsum(sizes)[:-1])
+        return inner.like(own), {variable: part for (variable, _), part in zip(self.maps, parts, strict=True)}

@@ -1,0 +1,345 @@
+"""A sum of experiments, and of the terms that contain only the controls: priors, regularisers and `L1` terms."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import chain, islice
+from math import isfinite
+from typing import Any, TypeVar
+
+import firedrake as fd
+
+from pde_tr.backend.interface import Field
+from pde_tr.errors import SolveError
+from pde_tr.fem.context import Context
+from pde_tr.fem.trajectory import Trajectory, from_rows
+from pde_tr.terms.constraints import Constrained, Penalty
+from pde_tr.controls.controls import Controls
+from pde_tr.objective.family import steady_models
+from pde_tr.terms.formulation import Formulation
+from pde_tr.equations.in_time.controls import TimeBlock
+from pde_tr.objective.in_time.transient import TransientModel
+from pde_tr.objective.links import Links, without_interpolation
+from pde_tr.objective.members import Members
+from pde_tr.objective.model import Differentiable, Guess, Model, Solution
+from pde_tr.objective.of_controls import ControlTerms, apart
+from pde_tr.terms.regulariser import Regulariser
+from pde_tr.problem.experiments import Experiments
+from pde_tr.problem.fitted import Factors
+from pde_tr.problem.outputs import output_owners
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import as_list, controls_of, is_list
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.space import Metric
+from pde_tr.optimize.vectors import Array, Dual, Primal
+
+T = TypeVar("T")
+SOLVES = ("linear_solves", "matrices", "reduced")  # the other counts are of all the experiments together
+
+
+@dataclass(frozen=True)
+class Guesses(Guess):
+    parts: Sequence[Guess | None] = ()
+
+
+class SummedModel(Model):
+    own: ControlTerms
+
+    def __init__(
+        self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], members: Members
+    ) -> None:
+        self.stated, self.context, self.members = stated, context, members
+        problems, nodes = without_interpolation(stated.problems)
+        problems, pulled = apart(problems, stated.problems[0])
+        # The optimiser handles every constraint, so every member solves the experiments that have any.
+        self.common = [index for index, each in enumerate(problems) if as_list(each.constraints)]
+        others = [index for index in range(len(problems)) if index not in self.common]
+        self.common += others if len(others) < members.comm.size else []
+        self.indices = sorted({*self.common, *others[members.comm.rank :: members.comm.size]})
+        self.counted = [index not in self.common or members.comm.rank == 0 for index in self.indices]
+        self.inner, self.problems = replace(context, counts=Counter()), problems
+        self.parts = members.agreed(partial(self._parts, depth, grids))
+        first, own = self.parts[0], stated.problems[0]
+        self.controls = Controls(first.controls.blocks[: len(controls_of(own))], is_list(own.control))
+        for index, block in enumerate(self.controls.blocks):
+            if isinstance(block, TimeBlock):  # any experiment may be the one that reads the control at the start
+                block.is_start_idle = all(
+                    self._joined([part.controls.blocks[index].is_start_idle for part in self.parts])
+                )
+        self.formulation = Formulation(own)
+        self.links = Links(nodes, self.formulation, self.controls)
+        self.own = ControlTerms.of(pulled, self.formulation, self.links, stated.problems)
+        if self.own.l1:
+            self.controls.restrict(l1=self.own.l1.nonsmooth())
+        self.mesh, self.level, self.comm, self.state_space = first.mesh, first.level, first.comm, first.state_space
+        sizes = self._joined([(part.dofs, part.steps or 0, part.is_derived) for part in self.parts])
+        dofs, steps, derived = zip(*sizes, strict=True)
+        self.dofs, self.steps, self.is_derived = max(dofs), max(steps) or None, all(derived)
+        self.times = max((grid for grid in grids if grid is not None), key=len, default=None)
+        self.limits = [limit for part in self.parts for limit in part.limits]
+        for index, part in zip(self.indices, self.parts, strict=True):
+            part.is_checked = True  # a control may serve only some of the experiments
+            for limit in part.limits if stated.listed else ():
+                limit.name += f" of experiment {index}"
+
+    def _parts(self, depth: int, grids: Sequence[Array | None]) -> list[Any]:
+        ours = [(self.problems[index], grids[index]) for index in self.indices]
+        steady = iter(steady_models([each for each, _ in ours if each.time is None], self.inner, strict=depth == 0))
+        return [
+            next(steady) if each.time is None else TransientModel(each, self.inner, depth, grid) for each, grid in ours
+        ]
+
+    @property
+    def experiments(self) -> Sequence[Model]:
+        return self.parts
+
+    @property
+    def statement(self) -> Problem | list[Problem]:
+        return list(self.stated.problems) if self.stated.listed else self.stated.problems[0]
+
+    def for_experiments(self, point: Primal) -> Primal:
+        return self.links.point(point)
+
+    def set_factors(self, factors: Factors) -> None:
+        self.own, self.stiff = self.own.under(factors), None
+        for part in self.parts:
+            part.set_factors(factors)
+
+    def check_outputs(self) -> None:
+        self.each(lambda: [part.check_outputs() for part in self.parts])
+
+    def guess_of(self, guesses: Sequence[Guess | None]) -> Guess:
+        return Guesses(parts=guesses)
+
+    def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> "SummedSolution":
+        return SummedSolution(self, point, experiments, self.own)
+
+    def sum_of(self, point: Primal, parts: Sequence[Differentiable], own: ControlTerms | None) -> "Total":
+        return Total(self, point, parts, own or self.own.without(forms=True, priors=True, l1=True))
+
+    def _joined(self, ours: Sequence[T]) -> list[T]:
+        """From something for each of this member's experiments, to one for each of all."""
+        found: dict[int, T] = {}
+        for each in self.members.gathered(dict(zip(self.indices, ours, strict=True))):
+            found |= each
+        return [found[index] for index in sorted(found)]
+
+    def each(self, work: Callable[[], T]) -> T:
+        """All members count all solves."""
+        try:
+            return self.members.agreed(work)
+        finally:
+            for counts in self.members.gathered(self.inner.counts):
+                self.context.counts.update({key: value for key, value in counts.items() if key.startswith(SOLVES)})
+            self.inner.counts.clear()
+
+    def joined(self, work: Callable[[], Sequence[T]]) -> list[T]:
+        return self._joined(self.each(work))
+
+    def summed(self, items: Sequence[T], work: Callable[[T], Any]) -> Any:
+        """Of arrays, over all experiments."""
+        (own,) = self.each(lambda: [sum(counts * work(item) for item, counts in zip(items, self.counted, strict=True))])
+        return own if self.members.comm.size == 1 else self.members.comm.allreduce(own)
+
+    def shared_out(self, penalties: Sequence[Penalty]) -> list[list[Penalty]]:
+        remaining = iter(penalties)
+        return [list(islice(remaining, len(part.limits))) for part in self.parts]
+
+    def evaluate(
+        self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
+    ) -> "SummedSolution":
+        return self.solved(point, guess, penalties, looseness, self.own)
+
+    def solved(
+        self, point: Primal, guess: Guess | None, penalties: Sequence[Penalty], looseness: float, terms: ControlTerms
+    ) -> "SummedSolution":
+        self.context.count("state_solves", self.level)
+        inner, guesses = (
+            self.links.point(point),
+            guess.parts if isinstance(guess, Guesses) else [None] * len(self.parts),
+        )
+        tasks = zip(self.parts, guesses, self.shared_out(penalties), strict=True)
+        parts = self.each(lambda: [part.evaluate(inner, first, own, looseness) for part, first, own in tasks])
+        return SummedSolution(self, point, parts, terms, looseness).valued()
+
+    def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> "SummedSolution":
+        inner, tasks = (
+            self.links.point(point),
+            zip(self.parts, self.shared_out(penalties), above.experiments, strict=True),
+        )
+        return self.solution_of(point, self.each(lambda: [part.linearised(inner, *rest) for part, *rest in tasks]))
+
+    def guess_from(self, state: object) -> Guess | None:
+        states = state if isinstance(state, list) else [state]
+        if len(states) != len(self.problems):
+            return None
+        return Guesses(
+            parts=[part.guess_from(states[index]) for index, part in zip(self.indices, self.parts, strict=True)]
+        )
+
+    def blame(self, here: Solution, step: Primal, defect: float) -> str:
+        return " ".join(part.blame(here, step, defect) for part in self.parts if not part.is_derived)
+
+    def notice_new_data(self) -> bool:
+        changes = [part.notice_new_data() for part in self.parts]
+        return self.formulation.has_new_data() or any(changes)
+
+
+class Total:
+    """The sum at one point. The chain rule takes the parts' derivatives through the interpolants to the controls."""
+
+    def __init__(self, model: SummedModel, point: Primal, parts: Sequence[Any], own: ControlTerms) -> None:
+        self.model, self.point, self.parts, self.own = model, point, parts, own
+
+    @cached_property
+    def value(self) -> float:
+        return float(self.model.summed(self.parts, lambda part: part.value) + self.own.value(self.point))
+
+    def _sum(self, work: Callable[[Any], Dual]) -> Dual:
+        return Dual(self.model.summed(self.parts, lambda part: work(part).array), self.point.comm)
+
+    @cached_property
+    def _inner_derivative(self) -> Dual:
+        return self._sum(lambda part: part.derivative)
+
+    @cached_property
+    def derivative(self) -> Dual:
+        inner = self._inner_derivative
+        self.model.for_experiments(self.point)
+        return self.model.links.pull_back(inner) + self.own.slope(self.point)
+
+    def hessian(self, direction: Primal) -> Dual:
+        return self.action(direction, lambda part, inner: part.hessian(inner), self._inner_derivative)
+
+    def action(self, direction: Primal, work: Callable[[Any, Primal], Dual], first: Dual | None = None) -> Dual:
+        links = self.model.links
+        inner = links.direction(self.point, direction)
+        found = links.pull_back(self._sum(lambda part: work(part, inner)), first)
+        return found + self.own.action(self.point, direction)
+
+
+class SummedSolution(Total, Solution):
+    parts: Sequence[Solution]
+    terms: list[float]
+
+    def __init__(
+        self, model: SummedModel, point: Primal, parts: Sequence[Solution], own: ControlTerms, looseness: float = 0.0
+    ) -> None:
+        super().__init__(model, point, parts, own)
+        self.looseness, self.terms = looseness, []
+        self.constraints: Sequence[Constrained] = [each for part in parts for each in part.constraints]
+
+    def valued(self) -> "SummedSolution":
+        values, terms = zip(
+            *self.model.joined(lambda: [(part.value, list(part.terms)) for part in self.parts]), strict=True
+        )
+        own = self.own.values(self.point)
+        self.terms = [own.get(place, value) for place, value in enumerate(chain(*terms))]
+        self.value = float(sum(values) + sum(own.values()))
+        if not isfinite(self.value):
+            raise SolveError("the objective is not finite")
+        return self
+
+    @property
+    def experiments(self) -> Sequence[Solution]:
+        return self.parts
+
+    def _with(self, own: ControlTerms) -> "SummedSolution":
+        if own == self.own:
+            return self
+        found = SummedSolution(self.model, self.point, self.parts, own, self.looseness).valued()
+        if "_inner_derivative" in vars(self):
+            found._inner_derivative = self._inner_derivative
+        return found
+
+    def smooth(self) -> "SummedSolution":
+        return self._with(self.own.without(l1=True))
+
+    def without_priors(self) -> "SummedSolution":
+        return self._with(self.own.without(priors=True, l1=True))
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> "SummedSolution":
+        return self.model.solved(point, self.guess, self.penalties, looseness, self.own)
+
+    @property
+    def guess(self) -> Guess:
+        return Guesses(parts=[part.guess for part in self.parts])
+
+    def under(self, penalties: Sequence[Penalty]) -> "SummedSolution":
+        pairs = zip(self.parts, self.model.shared_out(penalties), strict=True)
+        parts = self.model.each(
+            lambda: [part.under(own) if part.constraints or part.looseness else part for part, own in pairs]
+        )
+        return SummedSolution(self.model, self.point, parts, self.own).valued()
+
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        model = self.model
+        part, own = [(each, index) for each in self.parts for index in range(len(each.constraints))][place]
+        (inner,) = model.each(lambda: [part.constraint_derivative(own, multipliers)])
+        model.links.load(self.point)
+        return model.links.pull_back(inner)
+
+    def outputs(self) -> dict[str, float]:
+        values = self.model.joined(lambda: [part.outputs() for part in self.parts])
+        return {name: values[index][name] for name, index in output_owners(self.model.problems).items()}
+
+    def output_derivative(self, name: str) -> Dual:
+        model, owner = self.model, output_owners(self.model.problems)[name]
+        inner = model.summed(
+            list(zip(model.indices, self.parts, strict=True)),
+            lambda own: own[1].output_derivative(name).array if own[0] == owner else 0.0 * own[1].point.array,
+        )
+        model.links.load(self.point)
+        return model.links.pull_back(Dual(inner, model.comm))
+
+    def user_state(self) -> object:
+        model, states = self.model, [part.user_state() for part in self.parts]
+        if model.members.comm.size > 1:
+            sent = model.joined(lambda: [_packed(each) for each in states])
+            states = [_unpacked(problem.state, *each) for problem, each in zip(model.problems, sent, strict=True)]
+        return states if model.stated.listed else states[0]
+
+    def imbalance(self) -> float:
+        return max(self.model.joined(lambda: [part.imbalance() for part in self.parts]))
+
+    @cached_property
+    def _inner_derivative(self) -> Dual:
+        self.model.context.count("adjoint_solves", self.model.level)
+        return self._sum(lambda part: part.derivative)
+
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        self.model.context.count("hessian_actions", self.model.level)
+        return self.action(direction, lambda part, inner: part.hessian(inner, accuracy), self._inner_derivative)
+
+    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        self.model.context.count("hessian_actions", self.model.level)
+        return self.action(direction, lambda part, inner: part.gauss_newton(inner, accuracy))
+
+    @cached_property
+    def regulariser(self) -> Regulariser:
+        action = partial(self.action, work=lambda part, inner: part.regulariser.action(inner))
+        return Regulariser.of_action(self.model.controls, action)
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        model = self.model
+        if model.stiff is None:
+            # A regulariser in time, or in one form with the state, stays with its experiment, which other members lack.
+            parts = self.parts if model.members.comm.size == 1 else []
+            inner = {index: each for part in parts for index, each in part.stiff_metrics().items()}
+            model.stiff = {i: each for i, each in inner.items() if i < len(model.controls.blocks)}
+            model.stiff |= model.own.metrics(self.point)
+        return model.stiff
+
+
+def _packed(state: Any) -> tuple[Array | None, list[Array]]:
+    is_in_time = isinstance(state, Trajectory)
+    return state.times if is_in_time else None, [Field(each).read() for each in (state if is_in_time else [state])]
+
+
+def _unpacked(like: fd.Function, times: Array | None, rows: list[Array]) -> object:
+    if times is not None:
+        return from_rows(times, like.function_space(), like.name(), rows)
+    state = Field(fd.Function(like.function_space(), name=like.name()))
+    state.write(rows[0])
+    return state.function

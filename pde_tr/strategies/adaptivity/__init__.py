@@ -1,0 +1,1 @@
+"""When to refine the grids, and where."""

@@ -1,0 +1,40 @@
+"""The optimum on the richer grids of an error estimate. Its steps are no part of the run's history."""
+
+from dataclasses import replace
+
+from pde_tr.errors import SolveError
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.objective.model import Solution, should_assemble
+from pde_tr.curvature.coarse_hessian import CoarseHessian
+from pde_tr.curvature.exact import Exact
+from pde_tr.curvature.gauss_newton import GaussNewton
+from pde_tr.optimize.goal import Criticality
+from pde_tr.optimize.loop import Loop
+from pde_tr.optimize.plan import Plan
+from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.optimize.state import State
+from pde_tr.optimize.status import Status
+
+MOST_ITERATIONS = 60  # as on any coarse level
+REDUCTION = 1e-3  # of the criticality at its start, if that is tighter than the run's tolerance: the way is what counts
+
+
+def richer_optimum(state: State[Solution], start: Solution) -> Solution:
+    """Under the penalties of the run's `state`."""
+    pair, assemble = LevelPair(state.here.full.model, start.model), should_assemble(start.model.controls, None)
+    first = state.moved_up(start, pair.prolong_point(state.origin))
+    tolerance = min(first.tolerance, REDUCTION * start.criticality)
+    criterion = replace(first.criterion, rtol=0.0, gtol=tolerance, is_doubted=False)
+    first = replace(first, criterion=criterion, iteration=0, below=state.here.full)
+    fits = [] if start.model.controls.are_numbers else [GaussNewton()]
+    plan = Plan(
+        lambda: first, [*fits, CoarseHessian(assemble), Exact(assemble), LimitedMemory()], Criticality(0.0, tolerance)
+    )
+    last, stop = Loop(plan, MOST_ITERATIONS).iterate(first)
+    if (
+        stop
+        and stop.status is Status.max_iterations
+        and last.criticality > max(state.tolerance, REDUCTION * start.criticality)
+    ):
+        raise SolveError("the optimum is not found")
+    return last.here

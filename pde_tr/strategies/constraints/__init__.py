@@ -1,0 +1,1 @@
+"""Multipliers and penalties round any method."""

@@ -1,0 +1,261 @@
+"""Constraints around any method: between its steps, multipliers are updated and penalties raised.
+
+The default is an augmented Lagrangian. The cubic Moreau-Yosida penalty of Ulbrich's slides has no multipliers to update,
+and its weight γ rises whenever the criticality has fallen below a(γ) = (γ / first γ)^(-1/2), relative to the start.
+A constraint has no penalty until it is first violated. Each component of a vector counts as a constraint of its own.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import inf
+from typing import ClassVar
+
+import numpy as np
+
+from pde_tr.terms.constraints import Constrained, Limit, Penalty
+from pde_tr.objective.model import Model, Solution
+from pde_tr.strategies.constraints.calibration import LEAST_SPAN, STIFFNESS, calibration, control_span
+from pde_tr.strategies.constraints.dual_newton import DualNewton
+from pde_tr.optimize.plan import Reviser
+from pde_tr.optimize.probes import Probe
+from pde_tr.optimize.state import MOST_IDLE, Columns, Criterion, State
+from pde_tr.optimize.status import Ending, Status
+from pde_tr.optimize.vectors import Array
+
+FIELD_TOLERANCE, NUMBER_TOLERANCE = 1e-4, 1e-6  # of how much the constrained quantity varies
+COARSE_TOLERANCE = 1e-3  # the next level will be off by more
+ROUND_OFF = 1e-14  # of the constrained values, offset and all
+# A round ends at this relative criticality for each relative defect, or when so many steps have gained nothing.
+ROUND, IDLE_IN_ROUND = 0.3, 5
+# The usual rule of Birgin and Martínez, with the faster progress that Newton steps allow.
+ENOUGH_PROGRESS, GROWTH = 0.2, 10.0
+ELSEWHERE = 3.0  # a factor on the reference and on the control's norm, past which a penalty is calibrated anew
+SLIDES_RULE = 10.0  # the slides leave open the factor between the criticality and a(γ)
+# Infeasible: so many raises in a row have left this share of the violation, although the penalty dwarfs the objective.
+STUCK_RAISES, STUCK, DWARFED, MOST_RAISES = 3, 0.95, 1e4, 24
+
+
+@dataclass
+class Course:
+    """What has become of one constraint."""
+
+    first_weight: float = 0.0
+    sensitivity: float = 0.0
+    """How fast its values change with the control, on the level where that was measured."""
+    variation: float = 0.0
+    reference: float = 0.0
+    size: float = 0.0
+    """The reference for the criticality, and the control's norm, at that time."""
+    defect: float = inf
+    violations: list[float] = field(default_factory=list)
+    """At each raise of the penalty on this level."""
+
+
+@dataclass
+class Courses:
+    key: ClassVar[str] = "multipliers"
+    courses: list[Course]
+    is_level_seen: bool = True
+    objective: float = inf
+    worth: float = 0.0
+    """For a design: the objective at the last update, and what its material is worth."""
+
+
+@dataclass(frozen=True)
+class Member:
+    """One component of a constraint, at a solution."""
+
+    place: int
+    component: int
+    met: Constrained
+    course: Course
+
+    @property
+    def defect(self) -> float:
+        return float(self.met.defects[self.component])
+
+    @property
+    def violation(self) -> float:
+        return float(self.met.violations[self.component])
+
+    @property
+    def weight(self) -> float:
+        return float(self.met.penalty.weights[self.component])
+
+    @property
+    def scale(self) -> float:
+        """The control's span may be all offset, or nothing where the constraint holds it at a start of zero. So it is
+        held against what shows at the constraint itself: its values' spread, and how far the objective pushes them."""
+        limit, values = self.met.limit, self.met.values
+        multiplier = float(limit.maxima(np.abs(self.met.penalty.multipliers))[self.component])
+        spanned = min(self.course.variation, float(self.met.sizes[self.component]) or inf)
+        if self.course.first_weight and not (limit.is_cubic or limit.is_number):  # a number's tolerance has that margin
+            spread = float((limit.maxima(values) + limit.maxima(-values))[self.component])
+            pushed = STIFFNESS * multiplier / self.course.first_weight + self.violation
+            spanned = float(np.clip(max(pushed, spread), LEAST_SPAN * spanned, spanned))
+        return max(spanned, multiplier / (self.weight or inf))
+
+    @property
+    def tolerance(self) -> float:
+        limit = self.met.limit
+        noise = ROUND_OFF * float(limit.maxima(np.abs(self.met.values))[self.component])
+        return limit.stated.tolerance or max(
+            (NUMBER_TOLERANCE if limit.is_number else FIELD_TOLERANCE) * self.scale, noise
+        )
+
+    def allowed(self, is_coarse: bool) -> float:
+        return max(self.tolerance, is_coarse * COARSE_TOLERANCE * self.scale)
+
+    @property
+    def slides_level(self) -> float:
+        """a(γ)."""
+        return (self.course.first_weight / self.weight) ** 0.5 if self.weight else 1.0
+
+
+class Multipliers(Reviser[Solution]):
+    memory: Courses
+
+    def __init__(self, limits: Sequence[Limit], probe: Probe, newton: DualNewton | None = None) -> None:
+        self.probe, self.newton = probe, newton
+        self.memory = Courses([Course() for limit in limits for _ in range(limit.components)])
+        self.model: Model | None = None
+        self.round_began = -1, inf
+        """The revision, and its first criticality."""
+
+    def _items(self, here: Solution) -> Iterator[Member]:
+        courses = iter(self.memory.courses)
+        for place, met in enumerate(here.constraints):
+            yield from (Member(place, component, met, next(courses)) for component in range(met.limit.components))
+
+    def _unmet(self, state: State[Solution]) -> list[Member]:
+        return [each for each in self._penalisable(state.here) if each.defect > each.allowed(state.is_coarse)]
+
+    def _penalisable(self, here: Solution) -> list[Member]:
+        return [each for each in self._items(here) if not each.met.limit.is_exact]
+
+    def assess(self, state: State[Solution]) -> State[Solution]:
+        if self.model is not state.here.model:
+            self.memory.is_level_seen, self.model = self.model is None, state.here.model
+            for course in self.memory.courses:
+                course.defect, course.violations, course.sensitivity = inf, [], 0.0
+        for course in self.memory.courses:
+            if course.sensitivity and (span := control_span(state)):
+                course.variation = course.sensitivity * span
+        unmet = [each for each in self._unmet(state) if each.weight and each.scale]
+        shares = [each.slides_level / SLIDES_RULE for each in unmet if each.met.limit.is_cubic]
+        share = (
+            min(shares) if shares else ROUND * min(max((each.defect / each.scale for each in unmet), default=0.0), 1.0)
+        )
+        if self.round_began[0] != state.revision:
+            self.round_began = state.revision, state.criticality
+        milestone = max(min(share * state.criterion.reference, ROUND * self.round_began[1]), state.tolerance)
+        return replace(state, is_feasible=not self._unmet(state), milestone=milestone)
+
+    def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
+        items, reference = (
+            list(self._items(state.here)),
+            state.criterion.balanced_reference or state.criterion.reference,
+        )
+        sizes = [each.course.size for each in items if each.course.reference > ELSEWHERE * reference > 0]
+        if any(not size / ELSEWHERE < state.here.space.norm(state.here.point) < size * ELSEWHERE for size in sizes):
+            self.memory.courses = [Course() for _ in items]
+            return state.revised(state.here.under(()))
+        unmet, newton = self._unmet(state), self.newton if self.newton and self.newton.is_in_charge(state) else None
+        if unknown := [each for each in unmet if not each.course.variation or not (each.weight or newton)]:
+            return self._calibrated(state, unknown)
+        if newton:
+            self.memory.is_level_seen = True
+            rows = np.array([[each.allowed(state.is_coarse), each.course.first_weight] for each in items]).T
+            ends = np.cumsum([each.limit.components for each in state.here.constraints])[:-1]
+            return newton.revise(state, np.split(rows[0], ends), np.split(rows[1], ends))
+        if not self.memory.is_level_seen:
+            self.memory.is_level_seen = True
+            if relaxed := self._relaxed(state):
+                return relaxed
+        is_over = (
+            state.shortfall <= 1
+            or state.idle >= (IDLE_IN_ROUND if state.last and state.last.accepted else MOST_IDLE)
+            or state.is_spent
+            or (state.last and state.criticality <= state.milestone)
+        )
+        if state.is_feasible or not is_over:
+            return None
+        if not any(map(is_stuck, items)):
+            return self._updated(state)
+        if not state.is_coarse:
+            return Ending(Status.infeasible)
+        return None if state.is_spent else replace(state, is_spent=True)  # a finer level may do better
+
+    def _calibrated(self, state: State[Solution], items: list[Member]) -> State[Solution]:
+        weights = [each.weights.copy() for each in state.here.penalties]
+        for item in items:
+            first_weight = self._calibration(state, item)
+            weights[item.place][item.component] = item.weight or first_weight
+        revised = self._under(state, weights, [each.multipliers for each in state.here.penalties])
+        criterion = state.criterion
+        if criterion.reference < 1e-3 * revised.criticality:  # at the objective's own minimum its slope is no measure
+            criterion = Criterion(criterion.rtol, criterion.gtol, 0.0, 0.0)
+        for item in items:
+            item.course.reference, item.course.size = (
+                criterion.balanced_reference or criterion.reference,
+                state.here.space.norm(state.here.point),
+            )
+        return replace(revised, criterion=criterion)
+
+    def _calibration(self, state: State[Solution], item: Member) -> float:
+        """Sets its course, and returns its first weight."""
+        found, course = calibration(state, item.place, item.component, self.probe), item.course
+        course.sensitivity, course.variation = found.sensitivity, found.variation
+        course.first_weight = found.weight / (item.scale if item.met.limit.is_cubic else 1.0)
+        return course.first_weight
+
+    def _relaxed(self, state: State[Solution]) -> State[Solution] | None:
+        """A new level finds new violations, which the last level's penalty would meet with far more than their multipliers."""
+        weights, is_changed = [each.weights.copy() for each in state.here.penalties], False
+        for item in self._penalisable(state.here):
+            if item.violation > item.tolerance and not item.met.limit.is_cubic:
+                largest_multiplier = item.met.limit.maxima(np.abs(item.met.penalty.multipliers))[item.component]
+                if (weight := max(largest_multiplier / item.violation, item.course.first_weight)) < item.weight / 3:
+                    weights[item.place][item.component], is_changed = weight, True
+        return self._under(state, weights, [each.multipliers for each in state.here.penalties]) if is_changed else None
+
+    def _updated(self, state: State[Solution]) -> State[Solution]:
+        weights = [each.weights.copy() for each in state.here.penalties]
+        for item in self._penalisable(state.here):
+            course = item.course
+            if item.defect > item.tolerance and (
+                item.met.limit.is_cubic or item.defect > ENOUGH_PROGRESS * course.defect
+            ):
+                weights[item.place][item.component] *= GROWTH
+                course.violations.append(item.violation)
+            course.defect = item.defect
+        multipliers = [
+            each.penalty.multipliers if each.limit.is_cubic else each.estimates for each in state.here.constraints
+        ]
+        return self._under(state, weights, multipliers)
+
+    def _under(self, state: State[Solution], weights: list[Array], multipliers: list[Array]) -> State[Solution]:
+        return state.revised(state.here.under([Penalty(*each) for each in zip(weights, multipliers, strict=True)]))
+
+    def resume(self, state: State[Solution], fields: Mapping[str, object]) -> State[Solution]:
+        self.model = state.here.model
+        return state
+
+    def columns(self, state: State[Solution]) -> Columns:
+        return {"violation": state.here.violation, "penalty": max(each.weight for each in self._items(state.here))}
+
+    def remarks(self, state: State[Solution]) -> list[str]:
+        places = [
+            each.met.worst_place(each.component)
+            for each in self._penalisable(state.here)
+            if each.violation > each.tolerance
+        ]
+        return [f"At this control, {', and '.join(places)}."] if places else []
+
+
+def is_stuck(item: Member) -> bool:
+    course, raises = item.course, len(item.course.violations)
+    is_flat = raises >= STUCK_RAISES and item.violation > STUCK * max(course.violations[-STUCK_RAISES:])
+    return item.violation > item.tolerance and (
+        (is_flat and item.weight >= DWARFED * course.first_weight) or raises >= MOST_RAISES
+    )

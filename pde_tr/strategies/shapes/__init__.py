@@ -1,0 +1,1 @@
+"""What keeps a moving mesh sound, and on its geometric constraints."""

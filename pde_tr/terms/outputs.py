@@ -1,0 +1,52 @@
+"""A problem's outputs, as terms that are not summed. Only their values and first derivatives are asked for."""
+
+import numpy as np
+
+from pde_tr.errors import ProblemError
+from pde_tr.fem.forms import Variable
+from pde_tr.fem.nodal import Nodal
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.term import FormTerm
+from pde_tr.problem.outputs import number_among_controls
+from pde_tr.problem.statement import AtPoints, Statement
+from pde_tr.optimize.vectors import Array, total
+
+
+class PointSum:
+    def __init__(self, nodal: Nodal) -> None:
+        self.nodal = nodal
+
+    def value(self) -> float:
+        return float(total(self.nodal.weights.comm, self.nodal.value().sum()))
+
+    def gradient(self, variable: Variable) -> Array | None:
+        return self.nodal.pull_back(variable, np.ones(self.nodal.weights.size))
+
+
+class ControlEntry:
+    def __init__(self, control: Variable, entry: int) -> None:
+        self.control, self.unit = control, 1.0 * (np.arange(control.value.size) == entry)  # rank 0 holds all entries
+
+    def value(self) -> float:
+        return float(total(self.control.value.comm, self.unit @ self.control.value.read()))
+
+    def gradient(self, variable: Variable) -> Array | None:
+        return self.unit if variable is self.control else None
+
+
+Output = FormTerm | PointSum | ControlEntry
+
+
+def outputs_of(forms: Formulation, problem: Statement) -> dict[str, Output]:
+    found: dict[str, Output] = {}
+    for name, stated in (problem.outputs or {}).items():
+        if number := number_among_controls(problem, stated):
+            found[name] = ControlEntry(forms.controls[number[0]], number[1])
+        elif isinstance(stated, AtPoints):
+            try:
+                found[name] = PointSum(forms.observed(stated)[1])
+            except ProblemError as error:
+                raise ProblemError(f"outputs[{name!r}]: {error}") from None
+        else:
+            found[name] = FormTerm(forms.form(stated), forms.variables)
+    return found
