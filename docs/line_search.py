@@ -3,14 +3,14 @@
 from dataclasses import replace
 from math import inf
 
+from pde_tr.curvature.exact import quadratic
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Solution
-from pde_tr.problem.options import Options
-from pde_tr.curvature.exact import quadratic
 from pde_tr.optimize.bounded import solve_subproblem
 from pde_tr.optimize.plan import Plan, Source, Try
 from pde_tr.optimize.radius import forcing
 from pde_tr.optimize.state import State, Verdict
+from pde_tr.problem.options import Options
 
 ARMIJO, HALVINGS = 1e-4, 30
 

@@ -19,6 +19,7 @@ from pathlib import Path
 from pde_tr.errors import ProblemError
 from pde_tr.inputs import RECORD, File, change_since, inputs_from
 from pde_tr.launcher import launched
+from pde_tr.optimize.status import Status
 from pde_tr.reads import accesses, prepare
 from pde_tr.results.disk import flush, make_folder, write_whole
 from pde_tr.results.folder import (
@@ -34,7 +35,6 @@ from pde_tr.results.folder import (
     read_summary,
 )
 from pde_tr.slurm import seconds_until_warning
-from pde_tr.optimize.status import Status
 
 PRE_EMPTIONS = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP, signal.SIGXCPU)
 KEY, LOG_LINES, CAUSE_LINES = "job.key", 200, 8

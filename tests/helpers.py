@@ -9,6 +9,8 @@ import pyadjoint
 from firedrake import *
 
 import pde_tr as tr
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import objective_of
 from workflows.measurements.timing import outside_mpi
 
 solve_quietly = partial(tr.minimize, verbose=False)
@@ -45,6 +47,11 @@ def poisson(mesh, *, alpha=1e-4, scale=1.0, target=None, objective=None, keyword
         objective=tracking if objective is None else objective(u, q),
         **(keywords or {}),
     )
+
+
+def experiment_of(problem, **accuracy):
+    """A single problem's equation and the terms that read its state."""
+    return objective_of(problem, Context(**accuracy)).experiments[0]
 
 
 def is_rule(value):

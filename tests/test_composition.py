@@ -16,7 +16,6 @@ from test_matrix import meshes, models_in, optimum
 import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import objective_of
-from pde_tr.problem.experiments import experiments_of
 from pde_tr.reduction.objective import Reduction
 from pde_tr.running.taylor import check_derivatives
 
@@ -44,7 +43,7 @@ def nonlinear(mesh):
 
 @pytest.mark.two_ranks
 def test_a_reduced_sum_has_its_taylor_orders_and_the_full_slope_at_its_centre():
-    model = objective_of(experiments_of(nonlinear(meshes()[-1])), Context())
+    model = objective_of(nonlinear(meshes()[-1]), Context())
     here = model.evaluate(model.controls.start)
     start = (reduction := Reduction(model, tr.ROM())).about(here, 1e-3)
     assert list(reduction.kept_full) == [2]
@@ -205,7 +204,7 @@ def with_independent_nodes(mesh):
         (on_other_times, "adaptive", "one time grid"),
         (with_independent_nodes, "adaptive", "no limit under refinement"),
         (with_features("L1"), tr.Adaptive(relative=False), "knows bounds and no L1"),
-        (with_features("list", "time"), tr.Adaptive(adjoint="continuous"), "takes no list"),
+        (with_features("point source", "time"), tr.Adaptive(adjoint="continuous"), "takes no AtPoints"),
         (with_features("prior"), tr.SpaceMapping(fine=lambda control: control[0]), "only for one Problem"),
         (with_features("list"), tr.SpaceMapping(coarse=with_features()), "one for each experiment"),
     ],
@@ -213,3 +212,22 @@ def with_independent_nodes(mesh):
 def test_options_that_do_not_fit_are_refused_before_any_step(problem, method, words):
     with pytest.raises(tr.ProblemError, match=words):
         solve_quietly(problem, meshes(), method=method, callback=pytest.fail)
+
+
+@pytest.mark.parametrize(
+    ("feature", "scheme"),
+    [*((each, "sdirk2") for each in ("list", "prior", "interpolate", "L1")), ("list", "implicit-euler")],
+)
+def test_the_continuous_adjoint_serves_any_sum(feature, scheme):
+    def problem(mesh):
+        found = stated(frozenset([feature, "time"]), mesh)
+        return [with_scheme(each) for each in found] if feature == "list" else with_scheme(found)
+
+    def with_scheme(experiment):
+        return dataclasses.replace(experiment, time=dataclasses.replace(experiment.time, scheme=scheme))
+
+    runs = []
+    for adjoint in ("continuous", "discrete"):
+        runs.append(solve_quietly(problem, meshes(8, 0), method=tr.Adaptive(error=5e-4, adjoint=adjoint)))
+        assert runs[-1].converged
+    assert runs[0].objective == pytest.approx(runs[1].objective, abs=5e-4)

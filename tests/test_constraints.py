@@ -13,7 +13,7 @@ from time_problems import heat
 import pde_tr as tr
 from pde_tr.examples import thermistor
 from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
+from pde_tr.levels.levels import objective_of
 from pde_tr.terms.constraints import Penalty
 
 METHODS = ["newton", "projected", "hierarchical", "auto", "rom"]
@@ -174,7 +174,7 @@ def test_the_penalised_objective_has_exact_derivatives():
             tr.Constraint(as_vector([u, q]), lower=(3, None), penalty="moreau-yosida"),
         ]
 
-    model = model_of(string(rod(1)[-1], constrain), Context())
+    model = objective_of(string(rod(1)[-1], constrain), Context())
     penalties = [Penalty(2.0 + np.arange(each.components), each.unpenalised.multipliers + 0.3) for each in model.limits]
     point, direction = (model.controls.start.like(np.random.default_rng(seed).uniform(1, 2, 9)) for seed in (0, 1))
     here, ahead, behind = (model.evaluate(point + step * direction, None, penalties) for step in (0, 1e-5, -1e-5))
@@ -187,7 +187,7 @@ def test_the_penalised_objective_has_exact_derivatives():
 def test_a_constraint_has_its_own_derivative(in_time):
     mesh, random = rod(1)[-1], np.random.default_rng(0)
     limits = partial(string, constrain=lambda u, q, x: [tr.Constraint(u**3 * q * dx, upper=-1)])
-    model = model_of(warmed(mesh, integral=False) if in_time else limits(mesh), Context())
+    model = objective_of(warmed(mesh, integral=False) if in_time else limits(mesh), Context())
     start, (limit,) = model.controls.start, model.limits
     point, direction = (start.like(random.uniform(1, 2, start.array.size)) for _ in range(2))
     here, ahead, behind = (model.evaluate(point + step * direction) for step in (0, 1e-4, -1e-4))

@@ -12,9 +12,9 @@ from test_time_controls import TABLEAUX, graded, mostly_long
 from time_problems import everything
 
 import pde_tr as tr
+from pde_tr.fits.least_squares import LeastSquares, is_linear_fit
 from pde_tr.levels import data_kernel
 from pde_tr.levels.data_kernel import DataKernel
-from pde_tr.fits.least_squares import LeastSquares, is_linear_fit
 
 TIMES = np.linspace(0, 1, 7)
 

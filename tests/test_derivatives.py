@@ -1,5 +1,7 @@
 """Gradients and Hessian actions of steady problems: Taylor orders, and the stock tape as the oracle."""
 
+import dataclasses
+
 import numpy as np
 import pyadjoint
 import pytest
@@ -93,3 +95,12 @@ def test_simulation_converges_at_second_order():
         exact = sin(pi * x) * sin(pi * y)
         errors.append(errornorm(exact, tr.simulate(poisson, mesh, 2 * pi**2 * exact + exact**3).state))
     assert np.log2(errors[:-1] / np.array(errors[1:])) == pytest.approx([2, 2], abs=0.1)
+
+
+@pytest.mark.two_ranks
+def test_an_interpolant_of_the_state_within_another():
+    stated = poisson(triangles(2)[-1])
+    u, q, V = stated.state, stated.control.function, stated.state.function_space()
+    inner_one = interpolate(exp(u) + q * u, FunctionSpace(V.mesh(), "DG", 0))
+    objective = interpolate(sin(inner_one) * q, FunctionSpace(V.mesh(), "DG", 1)) ** 2 * dx
+    assert_taylor_orders(tr.reduced_functional(dataclasses.replace(stated, objective=objective)))

@@ -11,9 +11,9 @@ from test_experiments import HEADS, pumping
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
+from pde_tr.fits.least_squares import MOST_DATA, LeastSquares
 from pde_tr.levels.data_kernel import NEGLIGIBLE, DataKernel
 from pde_tr.levels.levels import Levels
-from pde_tr.fits.least_squares import MOST_DATA, LeastSquares
 
 GAUGES, TIMES = [(0.15,), (0.5,), (0.9,)], np.linspace(0, 1, 17)[1:]
 RECORDS = np.outer(np.sin(5 * TIMES), [0.1, -0.05, 0.08])

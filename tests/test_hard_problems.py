@@ -86,3 +86,27 @@ def test_a_weakly_regularised_fit_is_found_in_the_space_of_its_data(problem):
     assert ours.objective == pytest.approx(newton.objective, rel=1e-5)
     assert errornorm(newton.control, ours.control) < 0.01 * norm(newton.control)
     assert on_finest(ours, "hessian_actions") == 0 < on_finest(newton, "hessian_actions")
+
+
+def capped_sum(mesh, kind):
+    """`poisson` under a limit on its state, as an objective with more parts."""
+    stated = limited(lambda u, q: tr.Constraint(u, upper=0.2))(mesh)
+    u, q, V = stated.state, stated.control.function, stated.state.function_space()
+    if kind == "prior":
+        return dataclasses.replace(stated, objective=[stated.objective, tr.Prior(q, sigma=300, length=0.5)])
+    if kind == "interpolate":
+        return dataclasses.replace(stated, residual=replace(stated.residual, {q: interpolate(q + q**2 / 400, V)}))
+    other = Function(V)
+    parts = {key: replace(getattr(stated, key), {u: other, q: 2 * q}) for key in ("residual", "objective")}
+    return [stated, dataclasses.replace(stated, state=other, constraints=tr.Constraint(other, upper=0.3), **parts)]
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("kind", ["list", "prior", "interpolate"])
+def test_no_other_feature_brings_the_penalty_back(kind):
+    problem = partial(capped_sum, kind=kind)
+    ours, newton = (solve_quietly(problem, triangles(4), method=method) for method in ("auto", "newton"))
+    assert ours.converged
+    assert ours.history[-1]["penalty"] == 0
+    assert ours.objective == pytest.approx(newton.objective, rel=1e-4)
+    assert on_finest(ours, "linear_solves") < on_finest(newton, "linear_solves")

@@ -14,7 +14,7 @@ from pde_tr.fem.bordered import BorderedMatrix
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import prepare
 from pde_tr.fem.matrices import Matrix, from_rows
-from pde_tr.objective.steady import SteadyModel
+from pde_tr.objective.steady import SteadyExperiment
 from pde_tr.results.fields import load_fields, save_fields
 from pde_tr.results.sketch import sketch_of
 from pde_tr.solvers.direct import direct_solvers
@@ -143,7 +143,7 @@ def test_multigrid_round_a_multiplier_for_the_mean(wind, is_fixed):
     (r, u), (s, v) = split(w), TestFunctions(W)
     residual = (inner(grad(u), grad(v)) + (Constant(wind) * u.dx(0) + r - q) * v + u * s) * dx
     bcs = [DirichletBC(W.sub(1), 0, 1)] * is_fixed
-    model = SteadyModel(tr.Problem(state=w, control=q, residual=residual, bcs=bcs, objective=u**2 * dx), Context())
+    model = SteadyExperiment(tr.Problem(state=w, control=q, residual=residual, bcs=bcs, objective=u**2 * dx), Context())
     jacobian = model.equation.jacobian
     exact = jacobian.interior(randomised(Function(W)).read())
     for transpose in (False, True):
@@ -206,7 +206,7 @@ def test_a_conductivity_for_each_label():
 def test_derivatives_by_a_vector_of_numbers_are_those_by_the_list():
     found = []
     for as_one in (False, True):
-        model = SteadyModel(sources(triangles(1)[1], as_one=as_one, is_tangled=True), Context())
+        model = SteadyExperiment(sources(triangles(1)[1], as_one=as_one, is_tangled=True), Context())
         point = model.controls.start.like(np.array([0.5, 1, 2, 3])[: model.controls.start.array.size])
         solution = model.evaluate(point)
         found.append([solution.derivative.array, solution.hessian(point).array])

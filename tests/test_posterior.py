@@ -43,8 +43,8 @@ def test_the_prior_has_the_matern_covariance_and_its_deviation_up_to_the_boundar
 def test_on_large_meshes_the_deviation_is_still_sigma(levels):
     mesh = triangles(levels)[-1] if levels else UnitSquareMesh(180, 180)
     m = Function(FunctionSpace(mesh, "CG", 1))
-    from pde_tr.fem.context import Context
     from pde_tr.controls.block import Block
+    from pde_tr.fem.context import Context
     from pde_tr.terms.matern import Matern
 
     prior, points = Matern(Block(tr.Control(m), Context()), np.ones(len(m.dat.data)), 0.3), mesh.coordinates.dat.data_ro

@@ -5,7 +5,7 @@ from functools import cache, partial
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import example, solve_quietly, squares, triangles
+from helpers import example, experiment_of, solve_quietly, squares, triangles
 from hypothesis import given
 from hypothesis import strategies as st
 from irksome import Dt
@@ -15,9 +15,7 @@ from time_problems import algebraic, everything, fitted_order, linearly_implicit
 
 import pde_tr as tr
 from pde_tr.examples import heat_flux, radiation
-from pde_tr.fem.context import Context
 from pde_tr.fem.forms import prepare
-from pde_tr.levels.levels import model_of
 from pde_tr.reduction.deim import Interpolation
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.reducer import Reducer
@@ -82,7 +80,7 @@ def test_a_form_splits_into_its_linear_terms_and_the_others():
 
 
 def reduced_model(problem, tolerance, **options):
-    model = model_of(problem, Context())
+    model = experiment_of(problem)
     here = model.evaluate(model.controls.box.clip(model.controls.start.like(model.controls.start.array + 0.2)))
     _ = here.derivative
     reducer = Reducer(model, tr.ROM(**options))

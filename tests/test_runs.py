@@ -12,7 +12,7 @@ from steady_problems import stokes
 
 import pde_tr as tr
 from pde_tr.levels import garbage
-from pde_tr.objective.steady import SteadyModel
+from pde_tr.objective.steady import SteadyExperiment
 
 METHODS = ["newton", "hierarchical", "auto"]
 
@@ -260,6 +260,6 @@ def test_large_runs_are_collected_without_being_asked(monkeypatch):
     try:
         for _ in range(4):
             solve_quietly(example("bilinear"), squares(2), method="newton")
-        assert sum(isinstance(each, SteadyModel) and each.dofs == 81 for each in gc.get_objects()) <= 1
+        assert sum(isinstance(each, SteadyExperiment) and each.dofs == 81 for each in gc.get_objects()) <= 1
     finally:
         gc.enable()

@@ -29,8 +29,8 @@ from shape_problems import (
 
 import pde_tr as tr
 from pde_tr.examples import obstacle
-from pde_tr.shapes.contact import overlaps
 from pde_tr.running.taylor import check_derivatives
+from pde_tr.shapes.contact import overlaps
 
 
 def skewed():

@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import example, independent_criticality, poisson, solve_quietly, squares, triangles
+from helpers import example, experiment_of, independent_criticality, poisson, solve_quietly, squares, triangles
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pde_tr as tr
+from pde_tr.equations.in_time.forecast import Forecast
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_numbers
 from pde_tr.examples import navier_stokes, radiation_cubic
 from pde_tr.fem.context import Context
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import model_of
+from pde_tr.levels.levels import objective_of
 from pde_tr.levels.two_level import CoarseSolver, TwoLevel
-from pde_tr.equations.in_time.forecast import Forecast
 from pde_tr.optimize.vectors import Primal
 from workflows.measurements import others
 
@@ -30,7 +30,7 @@ def noise(model):
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("norm", ["L2", "H1"])
 def test_loose_gram_solves_give_norms_to_five_digits(norm):
-    model = model_of(poisson(triangles(6)[-1], norm=norm), Context())
+    model = objective_of(poisson(triangles(6)[-1], norm=norm), Context())
     space, smooth = model.controls.space, model.controls.start.like(np.ones(model.controls.start.array.size))
     for direction in (noise(model), smooth):
         assert space.dual_norm(space.gram(direction)) == pytest.approx(space.norm(direction), rel=1e-5)
@@ -39,7 +39,7 @@ def test_loose_gram_solves_give_norms_to_five_digits(norm):
 @pytest.mark.two_ranks
 def test_the_split_step_solves_the_two_level_model_and_a_second_one_recycles_the_first():
     context = Context()
-    pair = LevelPair(*(model_of(poisson(triangles(4)[level]), context) for level in (2, 4)))
+    pair = LevelPair(*(objective_of(poisson(triangles(4)[level]), context) for level in (2, 4)))
     space = pair.fine.controls.space
     here = pair.fine.evaluate(noise(pair.fine))
     below = pair.linearise(here)
@@ -75,7 +75,7 @@ def test_extrapolated_numbers_are_optimal_without_a_step():
 
 @pytest.mark.two_ranks
 def test_an_adjoint_by_nearby_factors_is_the_exact_one():
-    kept, fresh = (model_of(others.channel(UnitSquareMesh(34, 34, reorder=False)), Context()) for _ in range(2))
+    kept, fresh = (objective_of(others.channel(UnitSquareMesh(34, 34, reorder=False)), Context()) for _ in range(2))
     start = kept.evaluate(kept.controls.start)
     _, point = start.derivative, 0.01 * noise(kept)
     before = kept.context.counts["matrices"]
@@ -88,7 +88,7 @@ def test_an_adjoint_by_nearby_factors_is_the_exact_one():
 @pytest.mark.two_ranks
 def test_multigrid_on_a_large_first_mesh_factors_nothing():
     meshes = MeshHierarchy(UnitSquareMesh(100, 100), 1)
-    model = model_of(poisson(meshes[-1]), Context())
+    model = experiment_of(poisson(meshes[-1]))
     model.evaluate(noise(model))
     (_, cycle), *_ = model.equation.jacobian.solver.backend.sides.values()
     assert cycle.pc.getMGCoarseSolve().pc.getType() in ("hypre", "gamg")
@@ -153,7 +153,7 @@ def test_a_forecast_does_not_magnify_a_jump():
 def test_forecast_stages_keep_value_and_derivative_within_their_accuracy():
     found = []
     for accuracy in (1e-9, 1e-14):
-        model = model_of(radiation_cubic.problem(UnitSquareMesh(4, 4), steps=200), Context(accuracy=accuracy))
+        model = objective_of(radiation_cubic.problem(UnitSquareMesh(4, 4), steps=200), Context(accuracy=accuracy))
         first = model.evaluate(model.controls.start)
         here = model.evaluate(first.point.like(first.point.array + 0.01), first.guess)
         found.append([first.value, here.value, here.derivative])

@@ -5,14 +5,12 @@ from functools import partial
 
 import pytest
 from firedrake import *
-from helpers import triangles
+from helpers import experiment_of, triangles
 
 import pde_tr as tr
-from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
+from pde_tr.optimize.vectors import length
 from pde_tr.solvers import multigrid, saddle
 from pde_tr.solvers.triangular import groups_in_order
-from pde_tr.optimize.vectors import length
 from workflows.measurements import others
 
 FACTORS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
@@ -76,7 +74,7 @@ def test_state_and_derivative_are_those_of_a_factorisation(monkeypatch, problem,
         monkeypatch.setitem(limits, 2, 1000)
     stated, found = problem(mesh()), []
     for each in (dataclasses.replace(stated, solver_parameters=FACTORS), stated):
-        model = model_of(each, Context())
+        model = experiment_of(each)
         here = model.evaluate(model.controls.start.like(model.controls.start.array + 1))
         found.append((here.objective, here.derivative.array))
     (objective, derivative), (ours, our_derivative) = found

@@ -5,13 +5,11 @@ from functools import partial
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import squares, triangles
+from helpers import experiment_of, squares, triangles
 from irksome import Dt
 
 import pde_tr as tr
 from pde_tr.fem import tables
-from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
 
 
 def steady(mesh, rate=None, variant=None):
@@ -57,7 +55,7 @@ CASES = {
 @pytest.mark.parametrize("case", [pytest.param("triangles", marks=pytest.mark.two_ranks), *list(CASES)[1:]])
 def test_tables_change_no_value_gradient_or_hessian(case, monkeypatch):
     state, sizes = CASES[case]
-    build = partial(model_of, context=Context(accuracy=1e-13))
+    build = partial(experiment_of, accuracy=1e-13)
     expected = derivatives(build(state()))
     monkeypatch.setattr(tables, "WORTH_A_TABLE", 0)
     model = build(state())
@@ -70,10 +68,10 @@ def test_tables_change_no_value_gradient_or_hessian(case, monkeypatch):
 def test_the_objective_reads_its_table_and_still_follows_a_constant(monkeypatch):
     monkeypatch.setattr(tables, "WORTH_A_TABLE", 0)
     mesh, rate = triangles(2)[-1], Constant(1)
-    model = model_of(steady(mesh, rate), Context())
+    model = experiment_of(steady(mesh, rate))
     derivatives(model)
     rate.assign(2)
-    assert derivatives(model) == pytest.approx(derivatives(model_of(steady(mesh, Constant(2)), Context())))
+    assert derivatives(model) == pytest.approx(derivatives(experiment_of(steady(mesh, Constant(2)))))
     assert "sin" in str(model.terms[0].form)
     assert "sin" not in str(model.formulation.tables(model.terms[0].gradient_form(model.state)))
 
@@ -81,4 +79,4 @@ def test_the_objective_reads_its_table_and_still_follows_a_constant(monkeypatch)
 def test_a_table_too_large_for_its_problem_is_not_made(monkeypatch):
     monkeypatch.setattr(tables, "WORTH_A_TABLE", 0)
     monkeypatch.setattr(tables, "LARGEST_TABLE", 10)
-    assert list(model_of(steady(triangles(2)[-1]), Context()).formulation.tables.columns) == [4]
+    assert list(experiment_of(steady(triangles(2)[-1])).formulation.tables.columns) == [4]

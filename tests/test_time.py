@@ -12,8 +12,8 @@ from time_problems import algebraic, everything, fitted_order, heat, linearly_im
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
-from pde_tr.objective.in_time.continuous_adjoint import InexactSolution
+from pde_tr.levels.levels import objective_of
+from pde_tr.objective.continuous_adjoint import InexactSolution
 
 ORDERS = {
     "sdirk2": ("sdirk2", 2),
@@ -75,10 +75,10 @@ def test_ros3p_refuses_what_would_cost_it_its_order():
 def test_the_continuous_adjoint_converges_to_the_discrete_one(kind):
     errors = []
     for steps in (16, 32, 64):
-        model = model_of(kind(rod()[0], steps=steps), Context())
+        model = objective_of(kind(rod()[0], steps=steps), Context())
         here = model.evaluate(model.controls.start)
         smooth = here.point.like(np.ones_like(here.point.array))
-        errors.append((InexactSolution.of(here).derivative - here.derivative)(smooth))
+        errors.append((InexactSolution(here).derivative - here.derivative)(smooth))
     assert abs(errors[-1]) < 0.002 * abs(here.derivative(smooth))
     assert fitted_order(errors) > 1.7
 
@@ -126,7 +126,7 @@ def test_derivatives_do_not_depend_on_the_memory_budget(kind, scheme):
         answers.append(
             [float(functional(point)), values(functional.derivative()), values(functional.hessian(direction))]
         )
-        model = functional.tape.get_blocks()[0].model
+        (model,) = functional.tape.get_blocks()[0].model.experiments
         plans.append((model.budget.checkpoints is not None, len(model.stepper.solver.kept) > 2))
     assert plans == [(False, True), (False, False), (True, False)]
     for other in answers[1:]:

@@ -14,10 +14,10 @@ from time_problems import fitted_order
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
-from pde_tr.terms.constraints import Penalty
+from pde_tr.levels.levels import objective_of
 from pde_tr.problem.time_grid import SCHEMES
 from pde_tr.results import saves
+from pde_tr.terms.constraints import Penalty
 
 TABLEAUX = {name: name for name in SCHEMES} | {
     "midpoint": GaussLegendre(1),
@@ -148,7 +148,7 @@ def test_derivatives_through_the_inner_stage(name):
     y, q, v = problem.state, problem.control.function, problem.residual.arguments()[0]
     problem = dataclasses.replace(problem, residual=problem.residual + q * y**2 * v * dx)
     assert_taylor_orders(tr.reduced_functional(problem))
-    model = model_of(dataclasses.replace(problem, constraints=tr.Constraint(y * q, upper=-1)), Context())
+    model = objective_of(dataclasses.replace(problem, constraints=tr.Constraint(y * q, upper=-1)), Context())
     penalties = [Penalty(np.ones(1), each.unpenalised.multipliers + 0.3) for each in model.limits]
     point, direction = (model.controls.start.like(np.random.default_rng(seed).uniform(1, 2, 4)) for seed in (0, 1))
     here, ahead, behind = (model.evaluate(point + step * direction, None, penalties) for step in (0, 1e-4, -1e-4))

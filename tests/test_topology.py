@@ -12,9 +12,9 @@ from helpers import example, solve_quietly, values
 import pde_tr as tr
 from pde_tr.examples import cantilever, diffuser, heat_sink
 from pde_tr.fem.context import Context, private_tape
-from pde_tr.objective.steady import SteadyModel
-from pde_tr.tapes.stock import stock_functional
+from pde_tr.objective.steady import SteadyExperiment
 from pde_tr.optimize.vectors import Primal
+from pde_tr.tapes.stock import stock_functional
 from workflows.measurements import design_speed
 
 sink = example("heat_sink", radius=0.04)
@@ -98,7 +98,7 @@ def test_a_filtered_design_is_certified_by_the_stock_tape():
 
 @pytest.mark.two_ranks
 def test_fields_that_are_solved_in_turn_have_exact_derivatives_and_the_filter_is_set_up_once():
-    model = SteadyModel(sink(plates(1)[0]), Context())
+    model = SteadyExperiment(sink(plates(1)[0]), Context())
     size, comm = model.controls.start.array.size, model.comm
     point, direction = (Primal(np.random.default_rng(seed).uniform(0.2, 0.8, size), comm) for seed in (0, 1))
     here, ahead, behind = (model.evaluate(point + step * direction) for step in (0, 1e-5, -1e-5))
@@ -118,7 +118,7 @@ def test_a_self_adjoint_objective_needs_no_adjoint_solve(objective, is_self_adjo
     stated = tr.Problem(
         state=u, control=k, residual=(k * inner(grad(u), grad(v)) - v) * dx, bcs=DirichletBC(V, 0, 1), objective=form
     )
-    model = SteadyModel(stated, Context())
+    model = SteadyExperiment(stated, Context())
     start = model.controls.start
     here = model.evaluate(start)
     # The state is inversely proportional to the conductivity.
@@ -222,7 +222,7 @@ def test_a_filter_before_a_flow_with_a_nullspace():
 
     mesh = UnitSquareMesh(4, 4)
     whole = {"solver_parameters": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}}
-    models = [SteadyModel(problem(mesh, **keywords), Context()) for keywords in ({}, whole)]
+    models = [SteadyExperiment(problem(mesh, **keywords), Context()) for keywords in ({}, whole)]
     ours, theirs = (each.evaluate(each.controls.start) for each in models)
     assert len(models[0].equation.stages) == 2
     assert ours.value == pytest.approx(theirs.value, rel=1e-9)

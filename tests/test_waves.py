@@ -18,7 +18,7 @@ from time_problems import fitted_order, heat
 import pde_tr as tr
 from pde_tr.examples import seismic
 from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
+from pde_tr.levels.levels import objective_of
 from pde_tr.strategies import ladder
 
 replace = dataclasses.replace  # Firedrake exports another
@@ -84,7 +84,7 @@ def coupled(mesh, steps):
 
 
 def evaluated(problem, seed=None):
-    model = model_of(problem, Context())
+    model = objective_of(problem, Context())
     start = model.controls.start
     return model.evaluate(start if seed is None else start + 0.5 * direction(start, seed))
 
@@ -161,7 +161,7 @@ def test_fields_of_lower_order_keep_the_second_order():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_linear_wave_has_exact_derivatives_also_from_checkpoints(scheme):
     kept, recomputed = (evaluated(string(rod(), scheme=scheme, memory=memory)) for memory in (None, 8000))
-    assert kept.records and not recomputed.records
+    assert kept.experiments[0].records and not recomputed.experiments[0].records
     assert_exact_derivatives(kept)
     step = direction(kept.point, 0)
     assert recomputed.derivative(step) == pytest.approx(kept.derivative(step), rel=1e-9)

@@ -8,9 +8,9 @@ import numpy as np
 from ufl.domain import extract_domains
 
 from pde_tr.backend.numbers import is_uniform
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import constants_in, functions_in
 from pde_tr.problem.types import Comm, Symbolic
-from pde_tr.optimize.vectors import Array, total
 
 
 def version(data: Any) -> Hashable:

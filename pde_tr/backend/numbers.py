@@ -9,9 +9,9 @@ import ufl
 from ufl import classes
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import functions_in, has_numbers, is_number_space
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Symbolic
-from pde_tr.optimize.vectors import Array
 
 FEW = 2  # numbers: a kernel for each is then at most one more than for all, and they need not be gathered
 AS_ONE = "numbers as one"  # the name of a mixed space that stands for a vector of them

@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pde_tr.errors import ProblemError
 from pde_tr.controls.block import Block
-from pde_tr.problem.types import Taped
+from pde_tr.errors import ProblemError
 from pde_tr.optimize.box import Box
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.feasible import FeasibleSet
@@ -16,6 +15,7 @@ from pde_tr.optimize.orthants import Orthants
 from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, largest
+from pde_tr.problem.types import Taped
 
 
 class Controls:

@@ -6,18 +6,18 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.backend.interface import owned_nodes
+from pde_tr.controls.block import Block
 from pde_tr.errors import ProblemError
 from pde_tr.fem.coarsening.renewal import renewal_of
 from pde_tr.fem.context import Context
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.planes import Planes, nodes_on, normal_of
-from pde_tr.controls.block import Block
+from pde_tr.optimize.vectors import Array, Mask, total
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import Control
 from pde_tr.problem.types import Given
-from pde_tr.optimize.vectors import Array, Mask, total
 
 
 class ShapeBlock(Block):

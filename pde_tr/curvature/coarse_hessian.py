@@ -6,12 +6,12 @@ from functools import partial
 from math import inf
 from typing import ClassVar
 
+from pde_tr.curvature.exact import ASSEMBLED_FORCING, Exact, action_accuracy, quadratic
 from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import cost_of
 from pde_tr.levels.two_level import PRECONDITIONING, CoarseSolver, TwoLevel
 from pde_tr.objective.model import Model, Solution
-from pde_tr.curvature.exact import ASSEMBLED_FORCING, Exact, action_accuracy, quadratic
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.model import Hessian, Quadratic, Step
 from pde_tr.optimize.radius import MARGIN, forcing

@@ -6,10 +6,10 @@ There an action would cost as much as a gradient, and a gradient gives both a st
 from dataclasses import replace
 from functools import partial
 
-from pde_tr.errors import SolveError
-from pde_tr.objective.model import Model, Solution
 from pde_tr.curvature.coarse_hessian import CoarseHessian
 from pde_tr.curvature.exact import quadratic
+from pde_tr.errors import SolveError
+from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.curvature import Subproblem
 from pde_tr.optimize.lbfgs import LBFGS
 from pde_tr.optimize.model import Step

@@ -11,14 +11,14 @@ from dataclasses import replace
 from pde_tr.errors import SolveError
 from pde_tr.levels.levels import forms_of
 from pde_tr.objective.model import Model, Solution
-from pde_tr.terms.point_term import RobustPointTerm
-from pde_tr.problem.losses import ROBUST
 from pde_tr.optimize.goal import Criticality
 from pde_tr.optimize.loop import Loop
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Plan, Source, Try
 from pde_tr.optimize.radius import GOOD
 from pde_tr.optimize.state import State, Verdict
+from pde_tr.problem.losses import ROBUST
+from pde_tr.terms.point_term import RobustPointTerm
 
 MOST_STEPS = 20  # reweighted squares gain a fixed share at each step, and Cauchy's loss moves the optimum anyway
 LIKELY = 1.0  # a gain in the log-likelihood that the noise itself gives

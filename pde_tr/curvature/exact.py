@@ -4,13 +4,13 @@ from functools import cache
 
 from pde_tr.errors import SolveError
 from pde_tr.objective.model import Model, Solution
-from pde_tr.terms.regulariser import preconditioning_space
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.model import EXACT_ACTION, Hessian, Quadratic
 from pde_tr.optimize.probes import ROUGH_ACTION
 from pde_tr.optimize.radius import forcing
 from pde_tr.optimize.space import FOR_PRECONDITIONING
 from pde_tr.optimize.state import State
+from pde_tr.terms.regulariser import preconditioning_space
 
 ASSEMBLED_FORCING = 1e-10  # actions of an assembled Hessian cost nothing
 ACTION_SHARE = 0.01  # of a step's own accuracy, for the solves within its Hessian actions

@@ -13,7 +13,9 @@ from typing import cast
 
 import numpy as np
 
+from pde_tr.curvature.exact import ASSEMBLED_FORCING, Exact, quadratic
 from pde_tr.errors import SolveError
+from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, is_linear_fit
 from pde_tr.levels.data_kernel import (
     COARSE_STEPS,
     FEWEST_SOLVES,
@@ -25,9 +27,7 @@ from pde_tr.levels.data_kernel import (
 )
 from pde_tr.levels.data_space import DataFace, DataSpace
 from pde_tr.levels.levels import cost_of
-from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, is_linear_fit
 from pde_tr.objective.model import Model, Solution
-from pde_tr.curvature.exact import ASSEMBLED_FORCING, Exact, quadratic
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.model import EXACT_ACTION, Evaluation, Step

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
-from pde_tr.errors import SolveError
-from pde_tr.objective.model import Model, Solution
 from pde_tr.curvature.coarse_hessian import FAST
 from pde_tr.curvature.exact import Exact, action_accuracy, quadratic
 from pde_tr.curvature.gauss_newton import SLOW_STEPS
+from pde_tr.errors import SolveError
+from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.radius import GOOD, forcing
 from pde_tr.optimize.state import State, Verdict

@@ -9,22 +9,22 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import ClassVar
 
+from pde_tr.curvature.coarse_hessian import BEST_FORCING, FAST
+from pde_tr.curvature.exact import quadratic
 from pde_tr.errors import SolveError
 from pde_tr.levels.levels import OVERHEAD, forms_of
 from pde_tr.objective.model import Model, Solution
-from pde_tr.problem.options import ROM
-from pde_tr.problem.statement import as_list
-from pde_tr.problem.time_grid import is_wave
-from pde_tr.reduction.objective import ReducedPoint, Reduction
-from pde_tr.reduction.stages import NotReducible
-from pde_tr.curvature.coarse_hessian import BEST_FORCING, FAST
-from pde_tr.curvature.exact import quadratic
 from pde_tr.optimize.loop import reduction
 from pde_tr.optimize.model import Hessian, Step
 from pde_tr.optimize.plain import Descent, Within
 from pde_tr.optimize.plan import Source, Try, numbered
 from pde_tr.optimize.radius import MARGIN, classical_verdict
 from pde_tr.optimize.state import Columns, State, Verdict
+from pde_tr.problem.options import ROM
+from pde_tr.problem.statement import as_list
+from pde_tr.problem.time_grid import is_wave
+from pde_tr.reduction.objective import ReducedPoint, Reduction
+from pde_tr.reduction.stages import NotReducible
 
 REDUCED_ITERATIONS = 30  # a Newton method that needs more has left the range of its basis
 # Enough snapshots for a basis to be a saving: if the control is fixed in time, and if not.

@@ -10,16 +10,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from pde_tr.levels.level_pair import LevelPair
 from pde_tr.fits.least_squares import LeastSquares
+from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Model, Solution
-from pde_tr.terms.regulariser import preconditioning_space
 from pde_tr.optimize.curvature import Subproblem
 from pde_tr.optimize.lbfgs import MEMORY, Secant
 from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.vectors import Dual, Primal
+from pde_tr.terms.regulariser import preconditioning_space
 
 STEPS_FOR_A_DIGIT = 2 * MEMORY  # with more, CG does better: it forgets nothing
 QUADRATIC = 1e-6  # of the second derivative's part in a step's gain: a third's part that is below the usual tolerance

@@ -10,10 +10,10 @@ from pde_tr.backend.internals.objects import basis_vectors, has_constants, null_
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.fem.linear_fields import LINEAR, LinearFields
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import orthonormal
-from pde_tr.optimize.vectors import Array
 
 
 def varies_in_space(options: SolverOptions, layout: Field) -> bool:

@@ -14,12 +14,12 @@ import ufl
 from firedrake.formmanipulation import ExtractSubBlock, split_form
 
 from pde_tr.backend.interface import Field, vector_assembler
+from pde_tr.equations.state_equation import StateEquation
 from pde_tr.errors import SolveError
-from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import along, differentiate
-from pde_tr.terms.formulation import Formulation
-from pde_tr.equations.state_equation import StateEquation
+from pde_tr.operators.boundary import Boundary
+from pde_tr.optimize.vectors import Array, Mask, count
 from pde_tr.problem.expressions import depends_on, has_numbers
 from pde_tr.problem.statement import as_list
 from pde_tr.solvers.blocks import System
@@ -28,7 +28,7 @@ from pde_tr.solvers.linear import Accuracy, Backend, LinearSolver
 from pde_tr.solvers.nonlinear import newton
 from pde_tr.solvers.self_adjoint import SelfAdjoint
 from pde_tr.solvers.triangular import groups_in_order, in_turn
-from pde_tr.optimize.vectors import Array, Mask, count
+from pde_tr.terms.formulation import Formulation
 
 
 def equation_for(forms: Formulation, boundary: Boundary, context: Context, sharers: int = 0) -> StateEquation:

@@ -8,15 +8,14 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.backend.interface import vector_assembler
+from pde_tr.equations.moving_nullspace import MovingNullspace, varies_in_space
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import along, differentiate
 from pde_tr.fem.nodal import Part, add, or_zeros
-from pde_tr.terms.formulation import Formulation
+from pde_tr.operators.boundary import Boundary
 from pde_tr.operators.loads import Loads
-from pde_tr.equations.moving_nullspace import MovingNullspace, varies_in_space
-from pde_tr.terms.term import run, vector_part
+from pde_tr.optimize.vectors import Array, length
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.solver_checks import unfinished_newton
@@ -28,7 +27,8 @@ from pde_tr.solvers.nonlinear import newton
 from pde_tr.solvers.self_adjoint import SelfAdjoint
 from pde_tr.solvers.user_newton import UserNewton
 from pde_tr.solvers.user_solver import has_nonlinear_parameters
-from pde_tr.optimize.vectors import Array, length
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.term import run, vector_part
 
 # A multigrid set-up outlives changes of this relative size in the state and the controls.
 SLIGHT_CHANGE = 0.03

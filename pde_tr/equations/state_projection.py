@@ -6,10 +6,10 @@ import numpy as np
 from pde_tr.backend.interface import Field, vector_assembler
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import prepare
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.metric import mass_metric
-from pde_tr.optimize.vectors import Array, Indices
 
 
 class StateProjection:

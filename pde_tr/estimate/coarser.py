@@ -8,9 +8,9 @@ from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels, tape_of
-from pde_tr.terms.constraints import Penalty
 from pde_tr.objective.designs import may_be_design
 from pde_tr.objective.model import Model, Solution
+from pde_tr.terms.constraints import Penalty
 
 
 def error_from_coarser_level(levels: Levels, here: Solution) -> float | None:

@@ -9,17 +9,17 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field, vector_assembler
+from pde_tr.controls.block import Block
 from pde_tr.estimate.errors import ControlError, Request, Size, normalised
 from pde_tr.fem.gram import measures
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.two_level import CoarseSolver, TwoLevel
-from pde_tr.controls.block import Block
 from pde_tr.objective.model import Model, Solution
-from pde_tr.terms.regulariser import preconditioning_space
 from pde_tr.optimize.bounded import solve_subproblem
 from pde_tr.optimize.model import Quadratic
 from pde_tr.optimize.space import lumped
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
+from pde_tr.terms.regulariser import preconditioning_space
 
 # A control's part below this share of the other errors needs only a rough value. In time, a Hessian action is dear.
 NEGLIGIBLE, NEGLIGIBLE_IN_TIME = 0.05, 0.5

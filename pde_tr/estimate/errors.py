@@ -9,9 +9,9 @@ import numpy as np
 from pde_tr.backend.interface import Field
 from pde_tr.fem.gram import energy_gram
 from pde_tr.objective.model import Solution
-from pde_tr.problem.types import Comm
 from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.vectors import Array, Dual, total
+from pde_tr.problem.types import Comm
 
 
 @dataclass(frozen=True)

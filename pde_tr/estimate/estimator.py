@@ -18,14 +18,14 @@ from pde_tr.estimate.residuals import check_derivable
 from pde_tr.estimate.richer import Richer, richer_in_space
 from pde_tr.estimate.strided import StridedSolution, strides
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import FormModel, Levels, forms_of
+from pde_tr.levels.levels import FormExperiment, Levels, forms_of
 from pde_tr.levels.refinement import Curves, check_refinable
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.parts import related_meshes
 from pde_tr.problem.residual import form_of, loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.problem.time_grid import is_explicit, is_wave
-from pde_tr.optimize.vectors import Array
 
 # A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
 SAFETY = 1.25
@@ -166,7 +166,7 @@ def _check_experiments(whole: Model, levels: Levels) -> None:
         _check_experiment(model, whole, levels)
 
 
-def _check_experiment(model: FormModel, whole: Model, levels: Levels) -> None:
+def _check_experiment(model: FormExperiment, whole: Model, levels: Levels) -> None:
     if not model.is_derived:
         raise ProblemError(
             f"no error estimator can be derived for a term that is a function. Use forms and Observations, {INSTEAD}"
@@ -194,7 +194,7 @@ def _check_experiment(model: FormModel, whole: Model, levels: Levels) -> None:
     _check_gauge(model)
 
 
-def _check_gauge(model: FormModel) -> None:
+def _check_gauge(model: FormExperiment) -> None:
     """A nullspace is removed node by node, so on a graded mesh the state's level is an accident of the grading."""
     basis, state = model.formulation.options.get("nullspace"), model.state.value
     saved = state.read()

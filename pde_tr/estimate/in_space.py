@@ -9,24 +9,24 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import owned_cells
+from pde_tr.equations.in_time.stages import combine
+from pde_tr.equations.in_time.sweeps import Slots
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size, blended, normalised
 from pde_tr.estimate.residuals import residual_indicators
 from pde_tr.estimate.richer import Richer, degree_of
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.nodal import or_zeros
-from pde_tr.levels.levels import FormModel
-from pde_tr.terms.constraints import loaded
-from pde_tr.equations.in_time.stages import combine
-from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.levels.levels import FormExperiment
 from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.objective.model import Guess, Solution
 from pde_tr.objective.steady import SteadySolution
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.vectors import Array, Primal, total
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.optimize.model import EXACT_ACTION
-from pde_tr.optimize.vectors import Array, Primal, total
+from pde_tr.terms.constraints import loaded
 
 CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the square
 
@@ -92,7 +92,7 @@ def control_by_cell(richer: Richer, shares: Array, between_nodes: Array | None) 
     return np.abs(cells)
 
 
-def norms_for(model: FormModel, skipped: list[int]) -> tuple[EnergyNorm, EnergyNorm]:
+def norms_for(model: FormExperiment, skipped: list[int]) -> tuple[EnergyNorm, EnergyNorm]:
     """For the state and the adjoint."""
     norms = {
         each: EnergyNorm(model.state.value, skipped, gradients=not each) for each in sorted(set(_are_singular(model)))
@@ -101,7 +101,7 @@ def norms_for(model: FormModel, skipped: list[int]) -> tuple[EnergyNorm, EnergyN
     return state, adjoint
 
 
-def _are_singular(model: FormModel) -> tuple[bool, bool]:
+def _are_singular(model: FormExperiment) -> tuple[bool, bool]:
     """The state of a point source has no finite gradient norm. Nor has the adjoint of a point value, observed or bounded."""
     terms = [*model.terms, *(limit.terms[0] for limit in model.limits)]
     return any(isinstance(each, AtPoints) for each in loads_of(model.problem)), any(each.is_pointwise for each in terms)

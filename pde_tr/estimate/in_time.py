@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 from mpi4py import MPI
 
+from pde_tr.equations.in_time.stages import combine
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import Errors, Request, Size, blended
 from pde_tr.estimate.in_space import mean_adjoint, norms_for
@@ -17,13 +18,12 @@ from pde_tr.estimate.marking import split_steps
 from pde_tr.estimate.reconstruction import Reconstruction
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
-from pde_tr.equations.in_time.stages import combine
-from pde_tr.objective.in_time.transient import TransientModel, TransientSolution
+from pde_tr.objective.in_time.transient import TransientExperiment, TransientSolution
 from pde_tr.objective.model import Guess, Model
-from pde_tr.problem.statement import Statement, as_list
-from pde_tr.problem.time_grid import is_wave, tableau_of
 from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.statement import Statement, as_list
+from pde_tr.problem.time_grid import is_wave, tableau_of
 
 
 def order_of(model: Model) -> int:
@@ -72,7 +72,7 @@ def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
     return Errors(change, control, Size.of_all(states), Size.of_all(adjoints), indicators, local)
 
 
-def _guess(here: Any, halved: TransientModel) -> Guess | None:
+def _guess(here: Any, halved: TransientExperiment) -> Guess | None:
     if not halved.steps:
         return cast(Guess, here.guess)
     is_known = here.records and not is_wave(halved.problem)

@@ -12,11 +12,11 @@ import ufl
 from ufl.algorithms import extract_type
 
 from pde_tr.backend.interface import owned_cells
+from pde_tr.optimize.vectors import Mask
 from pde_tr.problem.expressions import functions_in, is_number_space, is_trajectory, mesh_of
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.statement import Observation, Statement, as_list, controls_of
 from pde_tr.problem.types import Expr, Mesh
-from pde_tr.optimize.vectors import Mask
 
 # Smooth data change by less and less across a cell, so any share would tell them from a jump in the end.
 JUMP = 0.25

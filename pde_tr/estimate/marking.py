@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pde_tr.problem.types import Comm
 from pde_tr.optimize.vectors import Array, Indices, count, largest, total
+from pde_tr.problem.types import Comm
 
 BISECTIONS = 40  # of sixteen orders of magnitude, to well within TIES
 TIES = 1e-6  # indicators that differ by round-off alone, as on a symmetric mesh, are marked together

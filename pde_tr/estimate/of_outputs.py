@@ -22,9 +22,9 @@ from pde_tr.fem.context import Context
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.of_controls import NOTHING
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.statement import AtPoints, Observation, is_list
-from pde_tr.optimize.vectors import Array
 
 SAFETY = 2.0  # a value at a point converges erratically, as the point's place in its cell changes
 FAR = 1e6  # times its error: a datum so far from a value makes their misfit linear in it, and keeps ten digits

@@ -16,12 +16,12 @@ from pde_tr.estimate.in_space import errors_from
 from pde_tr.estimate.richer import Richer, Surplus, degree_of
 from pde_tr.levels.levels import Levels, tape_of
 from pde_tr.objective.model import Model, Solution
-from pde_tr.objective.summed import SummedSolution
+from pde_tr.objective.objective import ObjectiveSolution
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.vectors import Array
 from pde_tr.tapes.constrained import ConstrainedSolution
 from pde_tr.tapes.objective import IntegralTerm
 from pde_tr.tapes.solve import Solve, are_alike
-from pde_tr.optimize.model import EXACT_ACTION
-from pde_tr.optimize.vectors import Array
 
 
 def check_tape(levels: Levels, instead: str) -> None:
@@ -41,7 +41,7 @@ def check_tape(levels: Levels, instead: str) -> None:
 
 def _solves_of(here: Solution) -> list[Solve]:
     """With the states and adjoints of this solution."""
-    own: Any = here.parts[0] if isinstance(here, SummedSolution) else here
+    own: Any = here.parts[0] if isinstance(here, ObjectiveSolution) else here
     own = own.inner if isinstance(own, ConstrainedSolution) else own
     own.model.hold_with_adjoints(own)
     return list(own.model.solves)

@@ -17,9 +17,9 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from pde_tr.backend.interface import Field, vector_assembler
 from pde_tr.errors import ProblemError
 from pde_tr.fem.gram import cell_volumes
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Expr, Mesh
-from pde_tr.optimize.vectors import Array, Indices
 
 INSIDE = 1e-9  # in cell widths: a coefficient that jumps on a facet is read just inside each cell
 

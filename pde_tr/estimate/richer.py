@@ -15,16 +15,17 @@ from pde_tr.estimate.jumps import cells_at_jumps
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import Levels, model_of, tape_of
+from pde_tr.levels.levels import Levels, tape_of
 from pde_tr.levels.refinement import Curves, parents_of, refined, refines_locally
 from pde_tr.objective.model import Model
+from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
+from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.residual import loads_of
-from pde_tr.problem.statement import AtPoints, Observation, Statement, as_list, controls_of, is_list
-from pde_tr.problem.types import FunctionSpace
+from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement, as_list, controls_of, is_list
+from pde_tr.problem.types import Expr, FunctionSpace
 from pde_tr.solvers.multigrid import CONTINUOUS, DISCONTINUOUS
-from pde_tr.optimize.vectors import Array, count, total
 
 # Two more halvings at jumps leave an eighth of their error unseen, which the safety factor covers. They may make the
 # richer mesh a few times larger. A sliver hides best in large cells, so a small mesh gets more, up to so many cells.
@@ -63,12 +64,8 @@ class Richer:
             return 2.0  # a jump inside cells leaves the first order
         return 4 / 3 if self.is_refined and degree_of(self.pair.coarse) == 1 else 1.0
 
-    @property
-    def experiments(self) -> list["Richer"]:
-        return self._experiments if self.pair.fine.own else [self]
-
     @cached_property
-    def _experiments(self) -> list["Richer"]:
+    def experiments(self) -> list["Richer"]:
         return [replace(self, pair=each) for each in self.pair.experiments]
 
     @cached_property
@@ -108,9 +105,11 @@ def richer_in_space(levels: Levels, model: Model, curves: Curves) -> Richer:
         return Richer(LevelPair(model, levels.build(stated, 1, None, model.context.for_errors())))
     at_jumps = np.any([cells_at_jumps(each, mesh) for each in problems], axis=0)
     share = count(mesh.comm, at_jumps) / total(mesh.comm, len(at_jumps))
-    if not share and curves is None and model.own is None and _degree_can_rise(problems[0]):
-        raised = _raised(problems[0], model.context.prolongations)
-        return Richer(LevelPair(model, model_of(raised, model.context.for_errors(), 1, times)))
+    if not share and curves is None and all(map(_degree_can_rise, problems)):
+        mapping: dict[Expr, Expr] = {}
+        raised = [_raised(each, mapping, model.context.prolongations) for each in problems]
+        stated = raised if is_list(model.statement) else raised[0]
+        return Richer(LevelPair(model, levels.build(stated, 1, times, model.context.for_errors())))
     rounds = None
     if share and curves is None and refines_locally(mesh):
         growth, work = 2**mesh.topological_dimension, count(mesh.comm, at_jumps) * (model.steps or 1)
@@ -126,11 +125,8 @@ def _degree_can_rise(problem: Statement) -> bool:
     controls = controls_of(problem)
     unknowns = [problem.state, *(control.function for control in controls)]
     given = [value for c in controls for bound in (c.lower, c.upper) for value in as_list(bound)]
-    observed = [
-        term.data
-        for term in [*as_list(problem.objective), *as_list(problem.final_objective)]
-        if isinstance(term, Observation) and term.points is None
-    ]
+    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    observed = [term.data for term in terms if isinstance(term, Observation) and term.points is None]
     targets = [*expressions_of(problem), *given, *(each for data in observed for each in as_list(data))]
     symbolic = [each for each in targets if isinstance(each, ufl.Form | ufl.core.expr.Expr)]
     integrals = [integral for each in symbolic if isinstance(each, ufl.Form) for integral in each.integrals()]
@@ -141,6 +137,8 @@ def _degree_can_rise(problem: Statement) -> bool:
     geometry = [quantity for each in symbolic for quantity in extract_type(each, ufl.classes.GeometricQuantity)]
     return (
         families[0] in CONTINUOUS
+        and not any(isinstance(term, Prior | L1) for term in terms)
+        and not any(map(interpolations_in, expressions_of(problem)))
         and all(family in (*CONTINUOUS, *DISCONTINUOUS, "Real") for family in families)
         and all(function.ufl_element().variant() is None for function in unknowns)
         and not (
@@ -153,11 +151,11 @@ def _degree_can_rise(problem: Statement) -> bool:
     )
 
 
-def _raised(problem: Statement, prolongations: Prolongations) -> Statement:
-    mapping = {}
+def _raised(problem: Statement, mapping: dict[Expr, Expr], prolongations: Prolongations) -> Statement:
+    """The experiments of a list share the `mapping`, and so their controls."""
     for function in [problem.state, *(control.function for control in controls_of(problem))]:
         space = function.function_space()
-        if not is_number_space(space):
+        if function not in mapping and not is_number_space(space):
             higher = space.reconstruct(degree=space.ufl_element().degree() + 1)
             mapping[function] = fd.Function(higher, name=function.name())
             Field(mapping[function]).write(prolongations.raise_degree(space, higher).multiply(Field(function).read()))

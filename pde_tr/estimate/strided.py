@@ -13,11 +13,11 @@ from pde_tr.levels.levels import Levels, forms_of
 from pde_tr.levels.multipliers import MultiplierTransfer
 from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.model import Hessian
+from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, is_list
 from pde_tr.problem.time_grid import is_wave, with_observations
-from pde_tr.optimize.model import Hessian
-from pde_tr.optimize.vectors import Array, Dual, Primal
 
 FEWEST_STEPS = 12  # which follow a smooth course to within the next constant
 LIKENESS = 0.05  # of how much the state varies: the estimate is then off by about as much

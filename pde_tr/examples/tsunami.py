@@ -23,7 +23,7 @@ import pde_tr as tr
 GRAVITY, OPEN_SEA, EPICENTRE = 9.81, 100, (690e3, 4240e3)
 
 
-class Records(NamedTuple):
+class Observed(NamedTuple):
     gauges: np.ndarray
     times: np.ndarray
     levels: np.ndarray
@@ -79,7 +79,7 @@ def numbers(path: Path, *names: str, gaps_from: int | None = None) -> np.ndarray
     return np.transpose(table)
 
 
-def read(folder: Path, V: Any) -> tuple[Function, Records]:
+def read(folder: Path, V: Any) -> tuple[Function, Observed]:
     """Each node takes the depth of the nearest sounding."""
     soundings, names = numbers(folder / "depth.csv", "x", "y", "depth"), columns(folder / "gauges.csv", "name")["name"]
     if soundings[:, 2].min() <= 0:
@@ -92,7 +92,7 @@ def read(folder: Path, V: Any) -> tuple[Function, Records]:
     )
     depth.dat.data_wo[:] = soundings[KDTree(soundings[:, :2]).query(nodes.dat.data_ro)[1], 2]
     table = numbers(folder / "records.csv", "seconds", *names, gaps_from=1)
-    return depth, Records(numbers(folder / "gauges.csv", "x", "y"), table[:, 0], table[:, 1:])
+    return depth, Observed(numbers(folder / "gauges.csv", "x", "y"), table[:, 0], table[:, 1:])
 
 
 def waves(source: Function, depth: Any, end: float, step: float, open_sea: int) -> dict[str, Any]:
@@ -111,7 +111,7 @@ def shelf(V: Any) -> Function:
 
 
 @cache
-def made_up() -> Records:
+def made_up() -> Observed:
     """A ridge beside a trough, on a finer mesh and with noise. Each rank simulates them for itself."""
     V = FunctionSpace(mesh(cells=96, comm=COMM_SELF), "CG", 1)
     x, y = SpatialCoordinate(V.mesh()) - Constant(EPICENTRE)
@@ -121,7 +121,7 @@ def made_up() -> Records:
     gauges = np.array([(x, y) for x in (560e3, 900e3, 1200e3) for y in (4000e3, 4250e3, 4500e3)])
     times, evaluator = np.arange(60.0, 3601, 60), PointEvaluator(V.mesh(), gauges)
     levels = np.array([evaluator.evaluate(sea.at(each)) for each in times])
-    return Records(
+    return Observed(
         gauges, times, levels + np.random.default_rng(0).normal(0, 0.2 * abs(levels).max(axis=0), levels.shape)
     )
 

@@ -15,9 +15,9 @@ from pde_tr.backend.interface import interpolator, vector_assembler
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.fem.nodal import is_nodal
+from pde_tr.optimize.vectors import Array, Indices, total
 from pde_tr.problem.expressions import depends_on, functions_in, is_number_space
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Sparse
-from pde_tr.optimize.vectors import Array, Indices, total
 
 
 @dataclass(frozen=True)

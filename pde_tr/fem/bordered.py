@@ -7,9 +7,9 @@ from firedrake.petsc import PETSc
 from pde_tr.backend.interface import BorderedVector
 from pde_tr.backend.numbers import Border, substituted_form
 from pde_tr.fem.matrices import FormMatrix, Matrix
+from pde_tr.optimize.vectors import Indices
 from pde_tr.problem.expressions import has_numbers
 from pde_tr.problem.types import Patterns
-from pde_tr.optimize.vectors import Indices
 
 
 class BorderedMatrix(Matrix):

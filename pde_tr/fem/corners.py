@@ -5,8 +5,8 @@ import numpy as np
 from finat.element_factory import as_fiat_cell
 
 from pde_tr.fem.reference_element import basis_at
-from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import FunctionSpace, Mesh
 
 
 def corners_of(mesh: Mesh) -> Array:

@@ -15,8 +15,8 @@ from pde_tr.fem.hierarchy import layers_of
 from pde_tr.fem.location import Location, Locator
 from pde_tr.fem.reference_element import basis_at, nodes_of
 from pde_tr.fem.regions import cell_regions
-from pde_tr.problem.types import FunctionSpace, Mesh, Sparse
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.problem.types import FunctionSpace, Mesh, Sparse
 
 INWARD = 1e-6  # of the way to a cell's centre: a node on a slit or an interface is looked for on its own side
 NEGLIGIBLE = 1e-9  # of a weight: what the round-off of the coordinates leaves of a zero

@@ -7,9 +7,9 @@ from ufl.algorithms.analysis import has_type
 
 from pde_tr.backend.interface import Field
 from pde_tr.fem.forms import differentiate
+from pde_tr.optimize.vectors import count
 from pde_tr.problem.expressions import functions_in, is_number_space, mesh_of
 from pde_tr.problem.types import Given
-from pde_tr.optimize.vectors import count
 
 
 def is_uniform(expression: Given) -> bool:

@@ -8,9 +8,9 @@ import ufl
 
 from pde_tr.backend.interface import Field
 from pde_tr.fem.quadrature import pinned
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import functions_in, mesh_of
 from pde_tr.problem.types import Expr, FunctionSpace
-from pde_tr.optimize.vectors import Array
 
 Condition = tuple[fd.DirichletBC, Expr]
 """With its value, in the same functions as the residual."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pde_tr.fem.matrices import Matrix, squared
-from pde_tr.problem.types import Comm
 from pde_tr.optimize.vectors import Array, Mask, count, total
+from pde_tr.problem.types import Comm
 
 ITERATIONS, FITTED = 60, 1e-12  # the normal equations are about as well conditioned as a mass matrix
 

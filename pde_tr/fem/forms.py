@@ -14,10 +14,10 @@ from pde_tr.backend.changes import remembered
 from pde_tr.backend.interface import Field
 from pde_tr.backend.numbers import FEW, argument_for, components, numbers_on, shaped_as, substituted_form
 from pde_tr.fem.quadrature import pinned
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import functions_in, is_number_space, mesh_of
 from pde_tr.problem.types import Direction, Expr, Mesh, Symbolic
-from pde_tr.optimize.vectors import Array
 
 
 class Variable:

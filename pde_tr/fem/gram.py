@@ -13,9 +13,9 @@ from pde_tr.backend.numbers import argument_for
 from pde_tr.fem.bordered import matrix_for
 from pde_tr.fem.forms import prepare
 from pde_tr.fem.matrices import Matrix
+from pde_tr.optimize.vectors import Array, Mask, count, largest, total
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Patterns
-from pde_tr.optimize.vectors import Array, Mask, count, largest, total
 
 
 def norm_form(

@@ -9,8 +9,8 @@ import numpy as np
 from firedrake.mg.utils import get_level, set_level
 
 from pde_tr.backend.interface import local_nodes, owned_cells, owned_nodes
-from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.problem.types import FunctionSpace, Mesh
 
 _FIRST_NUMBERS: WeakKeyDictionary[Mesh, int] = WeakKeyDictionary()
 

@@ -5,9 +5,9 @@ import numpy as np
 
 from pde_tr.backend.interface import Field, interpolator
 from pde_tr.fem.reference_element import has_point_values
+from pde_tr.optimize.vectors import Array, largest, total
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import FunctionSpace
-from pde_tr.optimize.vectors import Array, largest, total
 
 LINEAR = 1e-8  # of a field's size: a fit far from the origin leaves less
 

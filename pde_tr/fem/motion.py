@@ -13,9 +13,9 @@ from ufl.algorithms import expand_derivatives, extract_type
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import writable_coordinates
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.types import Expr, Mesh
-from pde_tr.optimize.vectors import Array
 
 _AT_REST: dict[Mesh, Array] = {}
 """The user's coordinates, for each mesh that is moved just now."""

@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.backend.interface import interpolator
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import count
+from pde_tr.problem.types import Mesh
 
 
 class Orientation:

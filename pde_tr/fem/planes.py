@@ -8,8 +8,8 @@ import ufl
 
 from pde_tr.backend.interface import constant_setter, local_nodes, owned_nodes, scalar_assembler
 from pde_tr.fem.regions import has_label
-from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.optimize.vectors import Array, Mask
+from pde_tr.problem.types import FunctionSpace, Mesh
 
 FLAT = (
     1e-8  # of the mean squared angle between normals: coordinates in single precision leave less, and a curve far more

@@ -5,8 +5,8 @@ import numpy as np
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import parent_mesh_of
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.types import Mesh
 
 
 class PointOrder:

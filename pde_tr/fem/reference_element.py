@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from finat import EnrichedElement, TensorProductElement
 
-from pde_tr.problem.types import FunctionSpace
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import FunctionSpace
 
 
 def _factors(element: Any) -> list[Any]:

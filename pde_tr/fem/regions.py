@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import Indices
+from pde_tr.problem.types import Mesh
 
 CELLS, FACETS = "Cell Sets", "Face Sets"
 MATERIALS = "Materials"

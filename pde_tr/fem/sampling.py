@@ -16,8 +16,8 @@ from pde_tr.fem.fitting import ranges
 from pde_tr.fem.location import Locator
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.reference_element import basis_at
-from pde_tr.problem.expressions import mesh_of
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.expressions import mesh_of
 
 MARGIN = 2.0  # of a cell, by which a field is extrapolated: the grid of a point on the boundary reaches no further
 

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.arrays import as_floats, float_type
 from pde_tr.problem.time_grid import covers
 from pde_tr.problem.types import FunctionSpace, Sparse
-from pde_tr.optimize.vectors import Array, Indices
 
 
 class Rows(Protocol):

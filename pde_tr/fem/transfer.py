@@ -23,9 +23,9 @@ from pde_tr.fem.hierarchy import (
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.reference_element import basis_at, has_point_values, nodes_of
+from pde_tr.optimize.vectors import Array, Mask, count
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Element, FunctionSpace, Mesh, PetscMatrix, Sparse, Symbolic
-from pde_tr.optimize.vectors import Array, Mask, count
 
 EXTRAPOLATION = (
     0.5  # of a cell: a curved boundary lies nearer, and what is farther is a part that the coarse mesh lacks

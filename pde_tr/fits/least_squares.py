@@ -10,26 +10,26 @@ import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.nodal import add, or_zeros
-from pde_tr.terms.formulation import Formulation
 from pde_tr.objective.in_time.misfit import TransientMisfit
-from pde_tr.objective.in_time.transient import TransientModel, TransientSolution
-from pde_tr.objective.links import Across
+from pde_tr.objective.in_time.transient import TransientExperiment, TransientSolution
 from pde_tr.objective.model import Model, Solution
-from pde_tr.terms.point_term import PointTerm
-from pde_tr.terms.regulariser import Regulariser, multiples_of, preconditioning_space
+from pde_tr.objective.objective import Objective, ObjectiveSolution
 from pde_tr.objective.steady import SteadySolution
-from pde_tr.objective.summed import SummedModel, SummedSolution
-from pde_tr.tapes.constrained import ConstrainedSolution
-from pde_tr.tapes.misfit import TapedMisfit
-from pde_tr.tapes.model import TapedSolution
-from pde_tr.terms.term import Sum, Term
+from pde_tr.operators.across_meshes import Across
+from pde_tr.optimize.space import Space
+from pde_tr.optimize.subspace import MOST_ENTRIES
+from pde_tr.optimize.vectors import Array, Dual, Indices, Mask, Primal, total
 from pde_tr.problem.expressions import depends_on
 from pde_tr.solvers.jacobian import REUSE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.solvers.multigrid import GEOMETRIC_FROM
-from pde_tr.optimize.space import Space
-from pde_tr.optimize.subspace import MOST_ENTRIES
-from pde_tr.optimize.vectors import Array, Dual, Indices, Mask, Primal, total
+from pde_tr.tapes.constrained import ConstrainedSolution
+from pde_tr.tapes.misfit import TapedMisfit
+from pde_tr.tapes.model import TapedSolution
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.point_term import PointTerm
+from pde_tr.terms.regulariser import Regulariser, multiples_of, preconditioning_space
+from pde_tr.terms.term import Sum, Term
 
 ROW_ACCURACY = 1e-8
 MOST_DATA = 4000  # every rank holds a square matrix of that size
@@ -56,7 +56,7 @@ class Misfit:
         parts = np.split(weights, np.cumsum([term.size for term in self.squares]))
         self.model.load(self.here)
         source, *direct = (
-            add(*(term.pull_back(each, own) for term, own in zip(self.squares, parts, strict=False)))
+            add(*(term.adjoint(each, own) for term, own in zip(self.squares, parts, strict=False)))
             for each in self.model.formulation.variables
         )
         return self.here.pulled_back(or_zeros(source, self.here.state.size), direct, accuracy)
@@ -76,10 +76,10 @@ class Misfit:
                     continue
                 unit, key = np.eye(1, term.size, index)[0], (term.observed, index)
                 if key not in known or not is_linear:
-                    source = or_zeros(term.pull_back_unscaled(model.state, unit), self.here.state.size)
+                    source = or_zeros(term.adjoint_unscaled(model.state, unit), self.here.state.size)
                     adjoint = jacobian.solve(-source, Accuracy(accuracy), transpose=True, kept=known[jacobian])
                     known[key] = adjoint, source if model.boundary.controlled else 0.0
-                direct = (term.pull_back_unscaled(each, unit) for each in model.formulation.controls)
+                direct = (term.adjoint_unscaled(each, unit) for each in model.formulation.controls)
                 yield scale * model.controls.dual(list(map(add, model.through_equation(*known[key]), direct)))
 
 
@@ -104,11 +104,11 @@ def _sweeps_of(misfit: AnyMisfit) -> float:
     return misfit.data.sweeps if isinstance(misfit, TransientMisfit) else misfit.size * misfit.model.has_sweeps
 
 
-def _has_no_other_terms(misfit: AnyMisfit, is_summed: bool) -> bool:
-    """Than regularisers. A sum has taken those out of its steady experiments."""
+def _has_no_other_terms(misfit: AnyMisfit) -> bool:
+    """Than regularisers. The objective has taken those out of its steady experiments."""
     if isinstance(misfit, TapedMisfit):  # or it would have no data
         return True
-    if is_summed and isinstance(misfit, Misfit):
+    if isinstance(misfit, Misfit):
         return _are_empty(misfit.others.terms)
     return _are_regularisers(misfit.others.terms, misfit.model.formulation)
 
@@ -126,11 +126,11 @@ def is_linear_fit(model: Model, with_losses: bool = False) -> bool:
     """Whether the forms show squares of data in time that are affine in the controls, and regularisers beside them."""
 
     def is_linear(each: Model) -> bool:
-        if not isinstance(each, TransientModel) or ((data := each.data_rows).has_losses and not with_losses):
+        if not isinstance(each, TransientExperiment) or ((data := each.data_rows).has_losses and not with_losses):
             return False
         return _are_regularisers(data.others, each.formulation) and bool(data.size) and data.is_affine
 
-    if isinstance(model, SummedModel) and not all(isinstance(each, Across) for _, each in model.links.maps):
+    if isinstance(model, Objective) and not all(isinstance(each, Across) for each in model.links.maps.operators):
         return False
     return (
         bool(model.steps) and not model.moves_mesh and all(model.joined(lambda: [*map(is_linear, model.experiments)]))
@@ -138,7 +138,7 @@ def is_linear_fit(model: Model, with_losses: bool = False) -> bool:
 
 
 class LeastSquares:
-    """Of a plain problem. Constraints and `L1` terms are no part of it."""
+    """Of a tape alone. Constraints and `L1` terms are no part of it."""
 
     def __init__(self, here: Any, misfits: list[Any]) -> None:
         self.here, self.model, self.misfits = here, here.model, misfits
@@ -147,15 +147,15 @@ class LeastSquares:
     @staticmethod
     def of(here: Solution) -> "LeastSquares | None":
         smooth = here.smooth()
-        if isinstance(smooth, SummedSolution):
+        if isinstance(smooth, ObjectiveSolution):
             misfits = list(map(_misfit_of, smooth.parts))
             found = SummedLeastSquares(smooth, misfits)
-            is_all = found.size and all(smooth.model.joined(lambda: [_has_no_other_terms(m, True) for m in misfits]))
+            is_all = found.size and all(smooth.model.joined(lambda: [*map(_has_no_other_terms, misfits)]))
             return found if is_all else None
-        if not isinstance(smooth, SteadySolution | TransientSolution | TapedSolution | ConstrainedSolution):
+        if not isinstance(smooth, TapedSolution | ConstrainedSolution):
             return None
         misfit = _misfit_of(smooth)
-        return LeastSquares(smooth, [misfit]) if misfit.size and _has_no_other_terms(misfit, False) else None
+        return LeastSquares(smooth, [misfit]) if misfit.size else None
 
     @cached_property
     def largest_rank(self) -> int:
@@ -190,13 +190,8 @@ class LeastSquares:
         return space
 
     def regularisation(self, direction: Primal) -> Dual:
-        """In time: the regulariser's Hessian itself."""
-        return cast(TransientMisfit, self.misfits[0]).regularisation(direction)
-
-    @cached_property
-    def regularisers_slope(self) -> Dual:
-        self.model.load(self.here, with_jacobian=False)
-        return self.model.controls.dual([self.misfits[0].others.gradient(q) for q in self.model.formulation.controls])
+        """The regulariser's Hessian itself."""
+        return cast(Dual, self.here.regulariser.action(direction))
 
     def _count_sweeps(self, adjoints: int) -> None:
         """A steady problem's show among its linear solves."""
@@ -249,14 +244,12 @@ class LeastSquares:
         return self.misfits[0].backward(weights, accuracy)
 
     def slope_with(self, weights: Array, accuracy: float) -> Dual:
-        """The derivative, if these were the residuals. The solve's error is in proportion to what it is given."""
-        if self.model.has_sweeps or np.linalg.norm(weights - self.residual) < np.linalg.norm(weights):
-            return self.here.derivative + self.backward(weights - self.residual, accuracy)
-        return self.regularisers_slope + self.backward(weights, accuracy)
+        """The derivative, if these were the residuals."""
+        return cast(Dual, self.here.derivative + self.backward(weights - self.residual, accuracy))
 
 
 class SummedLeastSquares(LeastSquares):
-    def __init__(self, here: SummedSolution, misfits: list[AnyMisfit]) -> None:
+    def __init__(self, here: ObjectiveSolution, misfits: list[AnyMisfit]) -> None:
         super().__init__(here, misfits)
         sizes = self.model.joined(lambda: [each.size for each in misfits])
         self.size, self.experiments, self.ends = sum(sizes), len(sizes), np.cumsum(sizes)
@@ -265,15 +258,19 @@ class SummedLeastSquares(LeastSquares):
     def residual(self) -> Array:
         return np.concatenate(self.model.joined(lambda: [each.residual() for each in self.misfits]))
 
-    @cached_property
-    def regularisers_slope(self) -> Dual:
-        return self.model.own.slope(self.here.point)
+    def slope_with(self, weights: Array, accuracy: float) -> Dual:
+        """A solve's error is in proportion to what it is given, so the smaller source is taken."""
+        if self.model.has_sweeps or np.linalg.norm(weights - self.residual) < np.linalg.norm(weights):
+            return super().slope_with(weights, accuracy)
+        return cast(Dual, self.model.own.slope(self.here.point) + self.backward(weights, accuracy))
 
     @cached_property
     def has_priors_alone(self) -> bool:
         """As its regulariser."""
-        return not self.model.own.forms and all(
-            self.model.joined(lambda: [_are_empty(m.others.terms) for m in self.misfits])
+        return (
+            bool(self.model.own.priors)
+            and not self.model.own.forms
+            and all(self.model.joined(lambda: [_are_empty(m.others.terms) for m in self.misfits]))
         )
 
     def regularisation(self, direction: Primal) -> Dual:
@@ -284,7 +281,7 @@ class SummedLeastSquares(LeastSquares):
                 else 0.0 * Dual(inner.array, inner.comm)
             )
 
-        return cast(SummedSolution, self.here).action(direction, of_part)
+        return cast(ObjectiveSolution, self.here).action(direction, of_part)
 
     def _tables(self) -> Iterator[tuple[Indices, Array]]:
         model, known, starts = self.model, dict[Hashable, Any](), np.append(0, self.ends)
@@ -293,7 +290,7 @@ class SummedLeastSquares(LeastSquares):
         def of_experiment(misfit: AnyMisfit, index: int) -> Iterator[tuple[Indices, Array]]:
             for indices, table in _tables_of(misfit, known):
                 if model.links.maps:
-                    table = np.array([model.links.pull_back(Dual(row, model.comm)).array for row in table])
+                    table = np.array([model.links.adjoint(Dual(row, model.comm)).array for row in table])
                 yield starts[index] + indices, table
 
         ours = list(map(of_experiment, self.misfits, model.indices))
@@ -315,9 +312,9 @@ class SummedLeastSquares(LeastSquares):
         pairs = [(each, parts[index]) for each, index in zip(self.misfits, self.model.indices, strict=True)]
         inner = self.model.summed(pairs, lambda pair: pair[0].backward(pair[1], accuracy).array)
         self.model.links.load(self.here.point)
-        return self.model.links.pull_back(Dual(inner, self.model.comm))
+        return self.model.links.adjoint(Dual(inner, self.model.comm))
 
 
-def misfit_at_points(here: SummedSolution) -> SummedLeastSquares:
+def misfit_at_points(here: ObjectiveSolution) -> SummedLeastSquares:
     """Of an objective that may have other terms too."""
     return SummedLeastSquares(here, list(map(_misfit_of, here.parts)))

@@ -8,9 +8,9 @@ from scipy.special import ndtri
 
 from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.objective.model import Solution
-from pde_tr.terms.point_term import PointTerm
 from pde_tr.objective.steady import SteadySolution
 from pde_tr.optimize.vectors import Array, Mask
+from pde_tr.terms.point_term import PointTerm
 
 FALSE_ALARM = 0.05  # the chance that Gaussian noise makes any datum an outlier
 

@@ -10,15 +10,15 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 
 from pde_tr.errors import SolveError
-from pde_tr.levels.levels import cost_of
-from pde_tr.objective.in_time.transient import TransientModel
 from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, SummedLeastSquares, is_linear_fit
+from pde_tr.levels.levels import cost_of
+from pde_tr.objective.in_time.transient import TransientExperiment
 from pde_tr.objective.model import Model, Solution
-from pde_tr.problem.statement import as_list
-from pde_tr.problem.time_grid import is_wave
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.polytope import inverse_of
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, rows_in_cache, total
+from pde_tr.problem.statement import as_list
+from pde_tr.problem.time_grid import is_wave
 
 WEAKEST = 1e12  # for the trace of K: beyond that, round-off hides the identity beside it
 NEGLIGIBLE = 0.3  # an eigenvalue of K: with such ones left out, each iteration of CG still gains a digit
@@ -47,7 +47,7 @@ def price_of_rows(model: Model) -> float:
     """
 
     def price(each: Model) -> float:
-        if not isinstance(each, TransientModel):
+        if not isinstance(each, TransientExperiment):
             return 0.0
         data, share = each.data_rows, each.dofs / cost_of(each.dofs, 1)
         rest = len(data.data) * (3 + total(each.comm, sum(block.size for block in each.controls.blocks)) / each.dofs)

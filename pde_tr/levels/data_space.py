@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from pde_tr.errors import SolveError
+from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares
 from pde_tr.levels.data_kernel import DataKernel
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares
 from pde_tr.objective.model import Model
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.polytope import inverse_of

@@ -5,18 +5,18 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from pde_tr.controls.block import Block
 from pde_tr.fem.hierarchy import have_same_elements
 from pde_tr.fem.trajectory import interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.levels.degrees import is_lowered
 from pde_tr.levels.multipliers import MultiplierTransfer
-from pde_tr.terms.constraints import Penalty
-from pde_tr.controls.block import Block
 from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.terms.prior import PriorTerm
-from pde_tr.objective.summed import Guesses
+from pde_tr.objective.objective import Guesses
 from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, Dual, Primal
+from pde_tr.terms.constraints import Penalty
+from pde_tr.terms.prior import PriorTerm
 
 M = TypeVar("M", bound=Model, covariant=True)
 SMOOTH = 1e-2  # of the prior's slope: two levels differ by more
@@ -150,20 +150,15 @@ class LevelPair(Generic[M]):
         return [transfer.freeze(each) if frozen else transfer.spread(each) for transfer, each in pairs]
 
     @cached_property
-    def _experiments(self) -> list["LevelPair[Model]"]:
-        coarse, fine = self.coarse.experiments, self.fine.experiments
-        return [LevelPair(*pair) for pair in zip(coarse, fine, strict=True)]
-
-    @property
     def experiments(self) -> list["LevelPair[Any]"]:
-        return self._experiments if self.fine.own or self.coarse.own else [self]
+        return [LevelPair(*pair) for pair in zip(self.coarse.experiments, self.fine.experiments, strict=True)]
 
     def prolong_guess(self, guess: Guess) -> Guess:
         """Not a time integration's stages: a step's own extrapolation is as good."""
         if not self.fine.experiments:  # a tape knows its solves, and prolongs theirs
             return guess
         if isinstance(guess, Guesses):
-            pairs = zip(self._experiments, guess.parts, strict=True)
+            pairs = zip(self.experiments, guess.parts, strict=True)
             return Guesses(parts=[each and pair.prolong_guess(each) for pair, each in pairs])
         return Guess(*(None if part is None else self.states.prolong(part) for part in (guess.state, guess.adjoint)))
 

@@ -21,63 +21,50 @@ from pde_tr.levels.restate import Restatement, obstacle_to_restating
 from pde_tr.levels.restate_tape import TapeRestatement, obstacle_in_tape
 from pde_tr.levels.statements import Stated, Statements, bound_pairs
 from pde_tr.levels.tape_memory import share_that_fits
-from pde_tr.objective.in_time.transient import TransientModel, TransientSolution
+from pde_tr.objective.in_time.transient import TransientExperiment, TransientSolution
 from pde_tr.objective.linear_limits import LinearLimits
 from pde_tr.objective.members import Members
 from pde_tr.objective.model import Model
-from pde_tr.operators.shape_data import ShapeData
-from pde_tr.shapes.model import ShapeModel, with_shape
-from pde_tr.objective.steady import SteadyModel, SteadySolution
-from pde_tr.objective.summed import SummedModel
+from pde_tr.objective.objective import Objective
+from pde_tr.objective.steady import SteadyExperiment, SteadySolution
+from pde_tr.optimize.vectors import Array
+from pde_tr.problem.experiments import Experiments
+from pde_tr.problem.fitted import Factors
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.shape_checks import shape_of
+from pde_tr.problem.statement import as_list, is_list
+from pde_tr.problem.time_grid import own_grid, time_grid
+from pde_tr.problem.types import Mesh
+from pde_tr.shapes.model import ShapeModel
 from pde_tr.tapes.constrained import ConstrainedTape
 from pde_tr.tapes.model import TapedModel
 from pde_tr.tapes.statement import Tape, unpacked
 from pde_tr.tapes.summed import SummedTape
 from pde_tr.tapes.terms import terms_of, with_terms
-from pde_tr.problem.experiments import Experiments
-from pde_tr.problem.fitted import Factors
-from pde_tr.problem.interpolation import interpolations_in
-from pde_tr.problem.parts import expressions_of
-from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import L1, Prior, Statement, as_list, is_list
-from pde_tr.problem.time_grid import own_grid, time_grid
-from pde_tr.problem.types import Mesh
-from pde_tr.optimize.vectors import Array
 
 FEWEST_STEPS = 8  # fewer resolve nothing, and save nothing beside a level's set-up
 OVERHEAD = 1000  # a solve on a tiny mesh costs as much as this many unknowns
 FEWEST_TO_COARSEN = 2 * OVERHEAD  # unknowns: with fewer, a coarser level's solves are no cheaper
-FormModel = SteadyModel | TransientModel
+FormExperiment = SteadyExperiment | TransientExperiment
 FormSolution = SteadySolution | TransientSolution
 
 
-def model_of(problem: Statement, context: Context, depth: int = 0, times: Array | None = None) -> FormModel:
-    """`depth` counts the levels above this one. `times` replaces the problem's own time grid."""
-    if problem.time is None:
-        return SteadyModel(problem, context, strict=depth == 0)
-    return TransientModel(problem, context, depth, times)
-
-
 def objective_of(
-    stated: Experiments,
+    stated: Problem | Sequence[Problem],
     context: Context,
     depth: int = 0,
     grids: Sequence[Array | None] = (),
     members: Members | None = None,
-) -> FormModel | SummedModel | ShapeModel:
-    """A plain problem needs no sum round it."""
-    first = stated.problems[0]
-    grids = grids or [time_grid(each) if each.time else None for each in stated.problems]
-    terms = [*as_list(first.objective), *as_list(first.final_objective)]
-    has_own_terms = any(isinstance(term, Prior | L1) for term in terms)
-    has_links = any(map(interpolations_in, expressions_of(first))) or ShapeData.of([first]).still
-    if stated.listed or has_own_terms or has_links:
-        return with_shape(SummedModel(stated, context, depth, grids, members or Members()), stated.problems)
-    return with_shape(model_of(first, context, depth, grids[0]), stated.problems)
+) -> Objective | ShapeModel:
+    """`depth` counts the levels above this one. `grids` replace the experiments' own time grids."""
+    problems = as_list(stated)
+    grids = grids or [time_grid(each) if each.time else None for each in problems]
+    objective = Objective(Experiments(problems, is_list(stated)), context, depth, grids, members or Members())
+    return objective if shape_of(problems[0]) is None else ShapeModel(objective, problems)
 
 
-def forms_of(model: Model) -> Sequence[FormModel]:
-    return cast(Sequence[FormModel], model.experiments)
+def forms_of(model: Model) -> Sequence[FormExperiment]:
+    return cast(Sequence[FormExperiment], model.experiments)
 
 
 def tape_of(model: Model) -> TapedModel:
@@ -341,8 +328,7 @@ class Levels:
             raise ProblemError(
                 "the problem function returns more experiments on one mesh than on another. Make them agree."
             )
-        experiments = Experiments(problems, is_list(stated))
-        return objective_of(experiments, context or self.context, depth, grids, self.members)
+        return objective_of(stated, context or self.context, depth, grids, self.members)
 
     def _taped(self, stated: Tape, context: Context) -> TapedModel:
         functional, bounds, constraints = unpacked(stated, self.statements.bounds, self.constraints)
@@ -354,11 +340,11 @@ class Levels:
             check_untangled(taped.mesh)
         return taped
 
-    def with_forms(self, refusal: str) -> Model:
+    def with_forms(self, refusal: str) -> Objective:
         """The finest level, for a method that derives something from its experiments' forms."""
         if not self.finest.experiments:
             raise ProblemError(refusal)
-        return self.finest
+        return cast(Objective, self.finest)
 
     def place_of(self, model: Model) -> "Place":
         times = None if model.times is None else model.times.tolist()

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pde_tr.backend.interface import owned_cells
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import Indices
+from pde_tr.problem.types import Mesh
 
 Names: TypeAlias = NDArray[np.uint64]
 Marks: TypeAlias = str | None

@@ -16,9 +16,9 @@ from pde_tr.fem.hierarchy import Refinements, cell_count, meshes_up_to, vertex_p
 from pde_tr.fem.orientation import Orientation
 from pde_tr.levels.refinement import IMBALANCE, balanced, refined
 from pde_tr.machine import BYTES_PER_CELL, memory_here
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.statement import is_list
 from pde_tr.problem.types import Mesh
-from pde_tr.optimize.vectors import Array
 
 CELLS_TO_SHARE = 20  # for each rank: one more or less is then 5%
 

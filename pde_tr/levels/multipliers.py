@@ -11,13 +11,13 @@ from pde_tr.fem.gram import submatrix
 from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.trajectory import from_rows, interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer
-from pde_tr.terms.constraints import Constrained, Limit, Penalty
+from pde_tr.optimize.space import EXACT
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import is_trajectory
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Sparse, Taped
 from pde_tr.solvers.metric import MatrixMetric
-from pde_tr.optimize.space import EXACT
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.terms.constraints import Constrained, Limit, Penalty
 
 
 class MultiplierTransfer:

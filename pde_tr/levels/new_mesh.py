@@ -17,12 +17,12 @@ from pde_tr.levels.levels import Levels
 from pde_tr.levels.restate import Restatement, obstacle_to_restating
 from pde_tr.levels.statements import Stated
 from pde_tr.operators.shape_data import SOURCES, ShapeData
-from pde_tr.shapes.model import ShapeModel
-from pde_tr.shapes.surfaces import label_kinds
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Mesh
-from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.shapes.model import ShapeModel
+from pde_tr.shapes.surfaces import label_kinds
 
 SAME_AREA = 1e-9  # of a fixed boundary
 

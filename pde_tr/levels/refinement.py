@@ -22,8 +22,8 @@ from pde_tr.fem.hierarchy import (
 )
 from pde_tr.fem.orientation import Orientation
 from pde_tr.levels.marks import copy_marks, remember_marks
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.problem.types import Mesh
 
 # A rebalanced mesh has no coarser levels for multigrid, so a rank must be well over its share: by a factor, and cells.
 IMBALANCE, SPARE_CELLS = 1.25, 200

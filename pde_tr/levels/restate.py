@@ -14,13 +14,13 @@ from ufl.measure import MeasureSum
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import basis_vectors, has_constants
 from pde_tr.errors import ProblemError
-from pde_tr.fem.boundary import unknowns_of
 from pde_tr.fem.cross_mesh import nearest_points
 from pde_tr.fem.gram import measures
 from pde_tr.fem.linear_fields import LinearFields
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.degrees import lowered
+from pde_tr.operators.boundary import unknowns_of
 from pde_tr.problem.expressions import boundary_value, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, operand_of
 from pde_tr.problem.parts import expressions_of, observation_points, related_meshes

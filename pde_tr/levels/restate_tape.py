@@ -35,13 +35,13 @@ from pde_tr.fem.point_order import PointOrder
 from pde_tr.fem.recording import ancestors, descendants
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.restate import OF_THE_EQUATION, Carry, Restatement
-from pde_tr.tapes.blocks import condition_values, describe, is_interpolation, keywords_of, parameters_of
-from pde_tr.tapes.terms import on_other_controls
-from pde_tr.tapes.wrappers import RestatedTape
+from pde_tr.optimize.vectors import Array, count
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.statement import Constraint, Control, as_list
 from pde_tr.problem.types import Mesh, Taped
-from pde_tr.optimize.vectors import Array, count
+from pde_tr.tapes.blocks import condition_values, describe, is_interpolation, keywords_of, parameters_of
+from pde_tr.tapes.terms import on_other_controls
+from pde_tr.tapes.wrappers import RestatedTape
 
 RESTATED = (
     AdjFloatExprBlock,

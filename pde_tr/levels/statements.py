@@ -9,15 +9,15 @@ from pyadjoint import annotate_tape
 from pde_tr.errors import ProblemError
 from pde_tr.levels.meshes import check_untangled
 from pde_tr.objective.members import Members
-from pde_tr.tapes.script import Script
-from pde_tr.tapes.statement import Tape
-from pde_tr.tapes.terms import with_terms
 from pde_tr.problem.arrays import as_given
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import controls_of, is_list
 from pde_tr.problem.types import Given, Mesh
+from pde_tr.tapes.script import Script
+from pde_tr.tapes.statement import Tape
+from pde_tr.tapes.terms import with_terms
 
 Stated: TypeAlias = Problem | Sequence[Problem] | Tape
 

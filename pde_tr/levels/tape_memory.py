@@ -6,9 +6,9 @@ from pyadjoint import ReducedFunctional
 
 from pde_tr.fem.context import Context
 from pde_tr.levels.restate_tape import varying_blocks
+from pde_tr.problem.types import Comm
 from pde_tr.tapes.blocks import is_interpolation
 from pde_tr.tapes.factors import SpareMemory
-from pde_tr.problem.types import Comm
 
 FOOTPRINT = 2**28  # bytes: about what each rank needs for Firedrake, its compilers and a tape's blocks
 # Of each solution: those at the present point and at a trial point, an adjoint and a tangent, and the sums made of them.

@@ -8,12 +8,12 @@ import numpy as np
 
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Model, Solution
-from pde_tr.terms.regulariser import Regulariser, is_definite
 from pde_tr.optimize.directions import Directions
 from pde_tr.optimize.model import Hessian, Quadratic, Step
 from pde_tr.optimize.space import FOR_NORMS
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Dual, Primal, count
+from pde_tr.terms.regulariser import Regulariser, is_definite
 
 PROJECTIONS = 1e-8  # the accuracy of coarse Gram solves
 RECYCLED_DIRECTIONS = 240  # a few solves' worth: coarse vectors are small

@@ -14,15 +14,15 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import forms_of
-from pde_tr.objective.family import steady_models
+from pde_tr.objective.family import steady_experiments
 from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.objective.steady import SteadyModel, SteadySolution
-from pde_tr.problem.expressions import is_number_space, mesh_of
-from pde_tr.problem.problem import Problem, changed
-from pde_tr.solvers.metric import MatrixMetric, mass_metric
+from pde_tr.objective.steady import SteadyExperiment, SteadySolution
 from pde_tr.optimize.plain import Descent
 from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
+from pde_tr.problem.expressions import is_number_space, mesh_of
+from pde_tr.problem.problem import Problem, changed
+from pde_tr.solvers.metric import MatrixMetric, mass_metric
 
 ACCURACY, MAX_ITERATIONS = 1e-6, 30  # as for any run; a least-squares problem that needs more is ill-posed
 FROM_FORECAST = 1e-3  # Broyden's image misses by a few per cent of the step, of which this leaves nothing to see
@@ -31,7 +31,7 @@ FROM_FORECAST = 1e-3  # Broyden's image misses by a few per cent of the step, of
 class StateRestriction:
     """The L2 projection of the fields that both states have: those that agree in shape, taken in order."""
 
-    def __init__(self, coarse: SteadyModel, fine: SteadyModel) -> None:
+    def __init__(self, coarse: SteadyExperiment, fine: SteadyExperiment) -> None:
         low, high = coarse.state.value, fine.state.value
         self.size, self.fine_size, self.comm = low.size, high.size, coarse.comm
         self.fields: list[tuple[int, slice, slice, Transfer, MatrixMetric, MatrixMetric]] = []
@@ -85,7 +85,7 @@ class Alignment:
         self.restrictions = self.coarse.each(lambda: [StateRestriction(e.coarse, e.fine) for e in pair.experiments])
         self.targets = [Field(fd.Function(each.state_space)) for each in self.experiments]
         problems = map(_tracking, (each.statement for each in self.experiments), self.restrictions, self.targets)
-        self.tracking = steady_models(list(problems), self.experiments[0].context, strict=False)
+        self.tracking = steady_experiments(list(problems), self.experiments[0].context, strict=False)
         unbounded = np.full(sum(self.coarse.controls.space.sizes), np.inf)
         self.space = self.coarse.controls.space.boxed(-unbounded, unbounded)
         self.weights = (1.0, 1.0, 0.0)

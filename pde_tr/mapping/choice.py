@@ -27,7 +27,7 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
             "takes no constraints but integrals that are linear in the control, and that some control within the bounds "
             'meets. Use method="auto"'
         )
-    elif options.fine is not None and finest.own:
+    elif options.fine is not None and not finest.is_one_problem_of_forms:
         reason = "takes fine= only for one Problem with no Prior, L1 term or interpolate(...). Write those as forms"
     elif options.level is not None and options.level >= len(levels):
         reason = f"was given level={options.level}, but the finest level is {len(levels) - 1}. Choose a lower one"

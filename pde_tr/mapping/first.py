@@ -7,9 +7,9 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.mapping.alignment import Alignment, states_of
 from pde_tr.mapping.surrogate import Merit, Surrogate, preconditioner
 from pde_tr.objective.model import Model, Solution
-from pde_tr.problem.options import SpaceMapping
 from pde_tr.optimize.plain import Descent
 from pde_tr.optimize.vectors import Primal, total
+from pde_tr.problem.options import SpaceMapping
 
 VALUE_WEIGHT = 1e-7  # the paper's α3 over its α1
 ACCURACY, MAX_ITERATIONS = 1e-6, 100  # of the coarse optimum, as for any run

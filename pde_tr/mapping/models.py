@@ -10,17 +10,20 @@ import ufl
 
 from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate, prepare
 from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.recording import agreed
-from pde_tr.terms.constraints import Penalty
 from pde_tr.objective.model import Guess
-from pde_tr.objective.steady import SteadyModel, SteadySolution
+from pde_tr.objective.objective import Objective, ObjectiveSolution
+from pde_tr.objective.of_controls import ControlTerms
+from pde_tr.objective.steady import SteadyExperiment, SteadySolution
+from pde_tr.optimize.vectors import Array, Primal, count
 from pde_tr.problem.interpolation import lowered, placeholder
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.residual import form_of, loads_of
 from pde_tr.problem.types import Expr
-from pde_tr.optimize.vectors import Array, Primal, count
+from pde_tr.terms.constraints import Penalty
 
 
 def linearised(problem: Problem) -> tuple[Problem, Field]:
@@ -36,11 +39,27 @@ def linearised(problem: Problem) -> tuple[Problem, Field]:
     return replace(problem, residual=[residual, *loads_of(problem)]), Field(about)
 
 
-class BlackBox(SteadyModel):
+class BlackBox(Objective):
     """A problem's controls and objective, with the states that a function returns. It has no derivatives."""
 
-    def __init__(self, stated: SteadyModel, function: Callable[..., fd.Function]) -> None:
-        super().__init__(stated.problem, stated.context)
+    def __init__(self, stated: Objective, function: Callable[..., fd.Function]) -> None:
+        self.function = function
+        super().__init__(stated.stated, stated.context, 0, [None], stated.members)
+
+    def _parts(self, depth: int, grids: Sequence[Array | None]) -> list[SteadyExperiment]:
+        return [_GivenStates(self.problems[0], self.inner, self.function)]
+
+    def solved(
+        self, point: Primal, guess: Guess | None, penalties: Sequence[Penalty], looseness: float, terms: ControlTerms
+    ) -> ObjectiveSolution:
+        solution = super().solved(point, guess, penalties, 0.0, terms)
+        solution.criticality = nan
+        return solution
+
+
+class _GivenStates(SteadyExperiment):
+    def __init__(self, problem: Problem, context: Context, function: Callable[..., fd.Function]) -> None:
+        super().__init__(problem, context)
         self.function = function
 
     def evaluate(
@@ -58,9 +77,7 @@ class BlackBox(SteadyModel):
         for limit in self.limits:
             limit.terms[0].value()
         constraints = [limit.met(limit.unpenalised) for limit in self.limits]
-        solution = SteadySolution(self, point, state, terms, None, sum(terms), constraints)
-        solution.criticality = nan
-        return solution
+        return SteadySolution(self, point, state, terms, None, sum(terms), constraints)
 
     def _entries(self, state: fd.Function) -> Array:
         space = self.state.value.space

@@ -9,7 +9,6 @@ from pde_tr.errors import SolveError
 from pde_tr.mapping.alignment import Alignment, states_of
 from pde_tr.mapping.frame import Frame, FramedModel, FramedStep, can_be_framed
 from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.terms.regulariser import preconditioning_space
 from pde_tr.optimize.box import Box
 from pde_tr.optimize.broyden import Broyden
 from pde_tr.optimize.feasible import FeasibleSet
@@ -20,6 +19,7 @@ from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import noise_in
 from pde_tr.optimize.vectors import Dual, Primal, count, largest
+from pde_tr.terms.regulariser import preconditioning_space
 
 # Each is resolved to a share of its own change too, so the solves grow more exact as the steps shrink.
 FINE_SOLVES = 1e-3

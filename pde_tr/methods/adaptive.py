@@ -6,21 +6,19 @@ errors (S1, S2) and refines (S3, S4). A step (S6) has the Cauchy decrease, and m
 
 from dataclasses import replace
 
+from pde_tr.curvature.gauss_newton import GaussNewton
 from pde_tr.errors import ProblemError
 from pde_tr.estimate.estimator import check_estimable
 from pde_tr.methods.climbing import climbing
 from pde_tr.methods.setting import Setting
-from pde_tr.objective.in_time.continuous_adjoint import check_integrable
+from pde_tr.objective.continuous_adjoint import check_integrable
 from pde_tr.objective.model import Solution
-from pde_tr.problem.options import ROM, Adaptive
-from pde_tr.problem.residual import loads_of
-from pde_tr.problem.statement import as_list
-from pde_tr.problem.time_grid import is_wave
-from pde_tr.strategies.cauchy import CauchyDecrease
-from pde_tr.strategies.adaptivity.conditions import FieldConditions, GoalConditions
-from pde_tr.curvature.gauss_newton import GaussNewton
-from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.optimize.plan import Plan
+from pde_tr.problem.options import ROM, Adaptive
+from pde_tr.problem.statement import as_list
+from pde_tr.strategies.adaptivity.conditions import FieldConditions, GoalConditions
+from pde_tr.strategies.adaptivity.refine import Refine
+from pde_tr.strategies.cauchy import CauchyDecrease
 
 
 def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Plan[Solution]:
@@ -31,14 +29,9 @@ def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Pla
             f"the first grids have {first.dofs} unknowns and {first.steps or 0} steps, which is above max_dofs or "
             "max_steps already. Start from coarser ones, or raise the limit."
         )
-    if options.adjoint == "continuous" and first.steps:
-        (problem, *_) = as_list(first.statement)
-        if first.own or loads_of(problem) or is_wave(problem):
-            raise ProblemError(
-                'adjoint="continuous" takes no list of experiments, Prior, L1 term, interpolate(...), AtPoints or Dt(u, 2). '
-                'Use adjoint="discrete".'
-            )
-        check_integrable(problem)
+    for problem in as_list(first.statement):
+        if options.adjoint == "continuous" and problem.time:
+            check_integrable(problem)
     if first.controls.l1 and not (options.error or options.relative):
         raise ProblemError(
             "the paper's condition on the control knows bounds and no L1 term. Leave out relative=False."

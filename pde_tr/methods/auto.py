@@ -7,20 +7,20 @@ below, the level's own, and else a limited-memory model.
 
 from dataclasses import replace
 
+from pde_tr.curvature.convex_start import ConvexStart
+from pde_tr.curvature.exact import Exact
+from pde_tr.curvature.gauss_newton import GaussNewton
 from pde_tr.levels.data_kernel import is_solved_directly
 from pde_tr.methods.climbing import climbing
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.designs import may_be_design
 from pde_tr.objective.model import Solution, should_assemble
+from pde_tr.optimize.plan import Plan, Source
+from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.problem.options import Auto
-from pde_tr.curvature.convex_start import ConvexStart
-from pde_tr.curvature.exact import Exact
-from pde_tr.curvature.gauss_newton import GaussNewton
 from pde_tr.strategies.ladder import design_schedule
 from pde_tr.strategies.loosely import Loosely
 from pde_tr.strategies.mirror import Mirror
-from pde_tr.optimize.plan import Plan, Source
-from pde_tr.optimize.quasi_newton import LimitedMemory
 
 
 def auto(options: Auto, setting: Setting) -> Plan[Solution]:

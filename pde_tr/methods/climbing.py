@@ -4,23 +4,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from pde_tr.methods.setting import Setting
-from pde_tr.fits.least_squares import is_linear_fit
-from pde_tr.objective.model import Solution, should_assemble
-from pde_tr.problem.options import ROM
 from pde_tr.curvature.coarse_hessian import CoarseHessian
 from pde_tr.curvature.coarse_secants import CoarseSecants
 from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton_actions import GaussNewtonActions
-from pde_tr.strategies.ladder import Ladder, schedule
-from pde_tr.strategies.loosely import Loosely
 from pde_tr.curvature.reduced import Reduced, may_be_reduced
-from pde_tr.strategies.resolution import has_waves
 from pde_tr.curvature.secants import WaveSecants
+from pde_tr.fits.least_squares import is_linear_fit
+from pde_tr.methods.setting import Setting
+from pde_tr.objective.model import Solution, should_assemble
 from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.plan import Exactly, Plan, Source
 from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.state import State
+from pde_tr.problem.options import ROM
+from pde_tr.strategies.ladder import Ladder, schedule
+from pde_tr.strategies.loosely import Loosely
+from pde_tr.strategies.resolution import has_waves
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """Steihaug's trust region on the finest mesh."""
 
+from pde_tr.curvature.exact import Exact
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Solution, should_assemble
-from pde_tr.problem.options import Newton
-from pde_tr.curvature.exact import Exact
 from pde_tr.optimize.plan import Plan
 from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.problem.options import Newton
 
 
 def newton(options: Newton, setting: Setting) -> Plan[Solution]:

@@ -19,22 +19,21 @@ from pde_tr.methods.shapes import for_shapes
 from pde_tr.methods.space_mapping import space_mapping
 from pde_tr.objective.designs import is_limited_everywhere, may_be_design
 from pde_tr.objective.model import Solution
-from pde_tr.objective.steady import SteadyModel
-from pde_tr.problem.options import Options
-from pde_tr.strategies.between_nodes import BetweenNodes
-from pde_tr.strategies.certificate import Certificate
-from pde_tr.strategies.constraints.corrections import Corrections
-from pde_tr.strategies.default_tolerance import DefaultTolerance
-from pde_tr.strategies.constraints.dual_newton import DualNewton
-from pde_tr.strategies.constraints.gradual_multipliers import GradualMultipliers
-from pde_tr.strategies.constraints.held_limits import HeldLimits
-from pde_tr.strategies.ladder import LEVEL_RATIO
-from pde_tr.strategies.constraints.multipliers import Multipliers
-from pde_tr.strategies.adaptivity.refine import Refine
-from pde_tr.strategies.script_check import ScriptCheck
 from pde_tr.optimize.goal import Criticality
 from pde_tr.optimize.plan import Plan
 from pde_tr.optimize.probes import differenced
+from pde_tr.problem.options import Options
+from pde_tr.strategies.adaptivity.refine import Refine
+from pde_tr.strategies.between_nodes import BetweenNodes
+from pde_tr.strategies.certificate import Certificate
+from pde_tr.strategies.constraints.corrections import Corrections
+from pde_tr.strategies.constraints.dual_newton import DualNewton
+from pde_tr.strategies.constraints.gradual_multipliers import GradualMultipliers
+from pde_tr.strategies.constraints.held_limits import HeldLimits
+from pde_tr.strategies.constraints.multipliers import Multipliers
+from pde_tr.strategies.default_tolerance import DefaultTolerance
+from pde_tr.strategies.ladder import LEVEL_RATIO
+from pde_tr.strategies.script_check import ScriptCheck
 
 METHODS: dict[str, Callable[[Any, Setting], Plan[Any]]] = {
     "auto": auto,
@@ -82,9 +81,12 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
         return replace(plan, revisers=[*plan.revisers, *held], successor=successor)
     is_gradual = is_auto and is_limited_everywhere(setting.levels.finest)
     if not all(each.is_exact for each in limits):
-        # A forecast of multipliers knows no kinks, is made from one problem's forms, and needs a convex Lagrangian.
+        # A forecast of multipliers knows no kinks, is made from all experiments' forms, and needs a convex Lagrangian.
         finest = setting.levels.finest
-        may_forecast = isinstance(finest, SteadyModel) and finest.controls.feasible.is_box and not may_be_design(finest)
+        has_forms = finest.experiments and not (
+            finest.steps or finest.moves_mesh or setting.levels.members.comm.size > 1
+        )
+        may_forecast = has_forms and finest.controls.feasible.is_box and not may_be_design(finest)
         forecasts = DualNewton() if is_auto and may_forecast else None
         # A shortened step leaves a shape's curved constraints, so it must pass the guards that bring it back.
         guards = [Corrections(), *plan.guards] if finest.moves_mesh else [*plan.guards, Corrections()]

@@ -12,12 +12,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from pde_tr.controls.controls import Controls
 from pde_tr.errors import NoHessian, SolveError
 from pde_tr.methods.setting import Setting
-from pde_tr.controls.controls import Controls
 from pde_tr.objective.model import Solution
-from pde_tr.terms.regulariser import preconditioning_space
-from pde_tr.problem.options import Projected
 from pde_tr.optimize.faces import Face, face_of, on_face, tangential
 from pde_tr.optimize.loop import reduction
 from pde_tr.optimize.model import Hessian, Quadratic, Step
@@ -27,6 +25,8 @@ from pde_tr.optimize.space import Diagonal, lumped
 from pde_tr.optimize.state import Columns, State, Trial, Verdict
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, largest, total
+from pde_tr.problem.options import Projected
+from pde_tr.terms.regulariser import preconditioning_space
 
 MOST_RETRIES = 40  # halvings of the radius, which make twelve orders of magnitude
 EPSILON = 1e-3  # of the control's size: about the paper's h / 2

@@ -4,8 +4,8 @@ from pde_tr.methods.adaptive import adaptive
 from pde_tr.methods.climbing import climbing
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Solution
-from pde_tr.problem.options import ROM
 from pde_tr.optimize.plan import Plan
+from pde_tr.problem.options import ROM
 
 
 def rom(options: ROM, setting: Setting) -> Plan[Solution]:

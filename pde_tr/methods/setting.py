@@ -6,12 +6,12 @@ from functools import partial
 
 from pde_tr.levels.levels import Levels
 from pde_tr.objective.model import Solution
-from pde_tr.problem.options import Stopping
-from pde_tr.strategies.start import Start
 from pde_tr.optimize.goal import Criticality
 from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.probes import Probe, own_hessian
 from pde_tr.optimize.state import State
+from pde_tr.problem.options import Stopping
+from pde_tr.strategies.start import Start
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.coarsening.renewal import renewal_of
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Solution
-from pde_tr.shapes.model import ShapeModel
+from pde_tr.optimize.plan import Plan
 from pde_tr.problem.options import Options
-from pde_tr.strategies.shapes.exact_geometry import ExactGeometry
+from pde_tr.shapes.model import ShapeModel
 from pde_tr.strategies.ladder import Ladder
+from pde_tr.strategies.shapes.exact_geometry import ExactGeometry
 from pde_tr.strategies.shapes.remeshing import Remeshing, shape_schedule
 from pde_tr.strategies.shapes.sound_mesh import SoundMesh
 from pde_tr.strategies.shapes.stiff_surfaces import StiffSurfaces
-from pde_tr.optimize.plan import Plan
 
 WHY_NOT = {
     "hierarchical": "a coarse level cannot take the fine one's shape, so its Hessian is of another domain",

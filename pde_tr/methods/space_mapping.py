@@ -7,6 +7,8 @@ from math import inf
 from typing import Any, ClassVar, cast
 
 from pde_tr.backend.interface import Field
+from pde_tr.curvature.coarse_hessian import CoarseHessian
+from pde_tr.curvature.exact import Exact
 from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import forms_of
@@ -17,16 +19,14 @@ from pde_tr.mapping.models import BlackBox
 from pde_tr.mapping.surrogate import Merit
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Model, Solution, should_assemble
-from pde_tr.objective.steady import SteadyModel
-from pde_tr.problem.options import SpaceMapping
-from pde_tr.curvature.coarse_hessian import CoarseHessian
-from pde_tr.curvature.exact import Exact
-from pde_tr.strategies.start import Start, point_from
+from pde_tr.objective.objective import Objective
 from pde_tr.optimize.plan import Goal, Plan, Reviser, Source, Try
 from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.state import Columns, Criterion, State, Verdict
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Primal, largest
+from pde_tr.problem.options import SpaceMapping
+from pde_tr.strategies.start import Start, point_from
 
 PATIENCE = 6  # rejected steps in a row, each of which costs a fine solve
 USUAL_STEPS = 4  # the paper's, each of which assembles the fine objective
@@ -39,7 +39,7 @@ def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:
     levels = setting.levels
     check_mappable(levels, options)
     if options.fine is not None:
-        levels.models[len(levels) - 1] = levels.held(BlackBox(cast(SteadyModel, levels.finest), options.fine))
+        levels.models[len(levels) - 1] = levels.held(BlackBox(cast(Objective, levels.finest), options.fine))
     mapping = MappedSteps(options, setting)
     plan: Plan[Any] = Plan(mapping.begin, [mapping], mapping, [mapping])
     if not options.hand_over:

@@ -5,12 +5,12 @@ from typing import cast
 
 import numpy as np
 
-from pde_tr.objective.model import Model, Solution
 from pde_tr.equations.one_way import blocks_of
-from pde_tr.objective.steady import SteadyModel
-from pde_tr.terms.term import FormTerm
-from pde_tr.problem.expressions import depends_on
+from pde_tr.objective.model import Model, Solution
+from pde_tr.objective.steady import SteadyExperiment
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.expressions import depends_on
+from pde_tr.terms.term import FormTerm
 
 
 def may_be_design(model: Model) -> bool:
@@ -28,7 +28,7 @@ def is_limited_everywhere(model: Model) -> bool:
     has_field = any(not (limit.is_number or limit.is_cubic) for limit in model.limits)
     if not has_field or any(limit.is_cubic for limit in model.limits) or not may_be_design(model):
         return False
-    return _ask_all(model, _is_material)
+    return _has_no_cost_of_effort(model) and _ask_all(model, _is_material)
 
 
 def material_worth(here: Solution, material: Array | None = None) -> float:
@@ -40,19 +40,23 @@ def material_worth(here: Solution, material: Array | None = None) -> float:
 
 def _prices_material(model: Model) -> bool:
     """The objective counts the material, and leaves the physics to the limits."""
-    own = model.own.forms.values() if model.own else ()
-    if model.priors or not all(isinstance(term, FormTerm) and _is_affine_in_controls(term, 0) for term in own):
+    if model.priors or not _has_no_cost_of_effort(model):
         return False
     return _ask_all(model, lambda each: _is_material(each) and _ignores_a_field(each))
 
 
-def _ask_all(model: Model, question: Callable[[SteadyModel], bool]) -> bool:
+def _has_no_cost_of_effort(model: Model) -> bool:
+    own = model.own.forms.values() if model.own else ()
+    return all(isinstance(term, FormTerm) and _is_affine_in_controls(term, 0) for term in own)
+
+
+def _ask_all(model: Model, question: Callable[[SteadyExperiment], bool]) -> bool:
     if model.steps or not model.experiments:
         return False
-    return all(model.joined(lambda: [question(cast(SteadyModel, each)) for each in model.experiments]))
+    return all(model.joined(lambda: [question(cast(SteadyExperiment, each)) for each in model.experiments]))
 
 
-def _is_material(model: SteadyModel) -> bool:
+def _is_material(model: SteadyExperiment) -> bool:
     """Whether the controls may change the equation's operator, directly or through a filter, and have no cost of effort."""
     operator, controls = model.equation.jacobian.form, model.formulation.controls
     if len(model.state.value.space) == 1 and not any(depends_on(operator, each.value.function) for each in controls):
@@ -66,6 +70,6 @@ def _is_affine_in_controls(term: FormTerm, states: int) -> bool:
     return not any(depends_on(slope, each.value.function) for slope in slopes for each in controls)
 
 
-def _ignores_a_field(model: SteadyModel) -> bool:
+def _ignores_a_field(model: SteadyExperiment) -> bool:
     read = {field for term in model.terms for field in blocks_of(term.gradient_form(model.state))}
     return len(read) < len(model.state.value.space)

@@ -14,13 +14,12 @@ import ufl
 from pde_tr.backend.changes import version
 from pde_tr.backend.interface import Field, constant_setter
 from pde_tr.backend.internals.objects import null_vectors
+from pde_tr.equations.one_way import OneWay, equation_for
 from pde_tr.fem.context import Context
 from pde_tr.fem.form_structure import merged, structure_of
 from pde_tr.fem.forms import on_mesh
-from pde_tr.terms.constraints import limits_of
-from pde_tr.equations.one_way import OneWay, equation_for
-from pde_tr.objective.steady import SteadyModel, SteadySolution
-from pde_tr.terms.term import FormTerm, Term
+from pde_tr.objective.steady import SteadyExperiment, SteadySolution
+from pde_tr.optimize.vectors import Array, Primal
 from pde_tr.problem.expressions import boundary_value, depends_on, mesh_of
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.problem import Problem, changed
@@ -28,18 +27,21 @@ from pde_tr.problem.residual import form_of
 from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.statement import Statement, as_list, controls_of
 from pde_tr.problem.types import Expr, Symbolic
-from pde_tr.optimize.vectors import Array, Primal
+from pde_tr.terms.constraints import limits_of
+from pde_tr.terms.term import FormTerm, Term
 
 
-def steady_models(problems: Sequence[Problem], context: Context, strict: bool) -> list[SteadyModel]:
+def steady_experiments(problems: Sequence[Problem], context: Context, strict: bool) -> list[SteadyExperiment]:
     families: dict[Hashable, list[int]] = defaultdict(list)
     for index, problem in enumerate(problems):
         families[_kind_of(problem) if len(problems) > 1 else None].append(index)
-    models: dict[int, SteadyModel] = {}
+    models: dict[int, SteadyExperiment] = {}
     for indices in families.values():
         chosen = [problems[index] for index in indices]
         made = (
-            _Family(chosen, context, strict).members if len(chosen) > 1 else [SteadyModel(chosen[0], context, strict)]
+            _Family(chosen, context, strict).members
+            if len(chosen) > 1
+            else [SteadyExperiment(chosen[0], context, strict)]
         )
         models.update(zip(indices, made, strict=True))
     return [models[index] for index in range(len(problems))]
@@ -85,7 +87,7 @@ class _Family:
         residual = self._merged({index: form_of(problems[index]) for index in everyone})
         bcs = [self._condition(group) for group in zip(*(as_list(each.bcs) for each in problems), strict=True)]
         template = changed(first, residual=residual, bcs=bcs, objective=(), constraints=())
-        self.shared = shared = SteadyModel(template, context, strict)
+        self.shared = shared = SteadyExperiment(template, context, strict)
         forms = shared.formulation
         forms.replacements |= dict.fromkeys((each.state for each in problems), shared.state.value.function)
         equation = shared.equation
@@ -93,8 +95,8 @@ class _Family:
         is_linear = all(each.is_linear for each in (equation.stages if isinstance(equation, OneWay) else [equation]))
         is_shared = is_linear and not any(depends_on(equation.jacobian.form, each) for each in self.slots.values())
         self.equation = equation_for(forms, shared.boundary, context, len(problems)) if is_shared else None
-        self.active: Member | None = None
-        self.members = [Member(self, index, terms) for index, terms in enumerate(self._terms())]
+        self.active: FamilyMember | None = None
+        self.members = [FamilyMember(self, index, terms) for index, terms in enumerate(self._terms())]
         for slot in self.slots.values():  # they are ours, so their changes are not the user's
             forms.data.pop(slot, None)
         forms.data |= {each: version(each) for each in self.sources}
@@ -150,7 +152,7 @@ def _copy(read: Callable[[], Array], write: Callable[[Array], None]) -> None:
     write(read())
 
 
-class Member(SteadyModel):
+class FamilyMember(SteadyExperiment):
     """It has the family's forms, with its own data, loads and objective."""
 
     def __init__(self, family: _Family, index: int, terms: Sequence[Term]) -> None:

@@ -5,16 +5,16 @@ from typing import cast
 
 import numpy as np
 
+from pde_tr.equations.one_way import OneWay
 from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
-from pde_tr.terms.constraints import Constrained, Limit, Penalty, Row
 from pde_tr.objective.model import Model, Solution
-from pde_tr.equations.one_way import OneWay
-from pde_tr.terms.rate_limits import pointwise_rows
-from pde_tr.objective.steady import SteadyModel
+from pde_tr.objective.steady import SteadyExperiment
 from pde_tr.optimize.polytope import ACTIVE, MISS, Polytope, stacked
 from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, count
+from pde_tr.terms.constraints import Constrained, Limit, Penalty, Row
+from pde_tr.terms.rate_limits import pointwise_rows
 
 
 class LinearLimits:
@@ -62,10 +62,10 @@ def _row_of(model: Model, limit: Limit, is_known: bool) -> Row | None:
     owner = next((each for each in model.experiments if any(limit is own for own in each.limits)), None)
     if owner is None or owner.steps or len(owner.controls.blocks) > len(model.controls.blocks):
         return None
-    return _through_filter(cast(SteadyModel, owner), limit)
+    return _through_filter(cast(SteadyExperiment, owner), limit)
 
 
-def _through_filter(model: SteadyModel, limit: Limit) -> Row | None:
+def _through_filter(model: SteadyExperiment, limit: Limit) -> Row | None:
     """The volume of a filtered density is linear in the controls too. That takes the filter's solves alone to find."""
     equation, start = model.equation, model.controls.start
     if not isinstance(equation, OneWay) or (term := limit.affine_term()) is None:

@@ -7,21 +7,23 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.controls.controls import Controls
 from pde_tr.errors import ProblemError
 from pde_tr.fem.form_structure import identity_of
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.motion import following, in_coordinates
-from pde_tr.fem.nodal import Nodal, add
-from pde_tr.controls.controls import Controls
-from pde_tr.terms.formulation import Formulation
+from pde_tr.operators.across_meshes import Across
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.operator import Composition, Operator
 from pde_tr.operators.shape_data import ShapeData, StillData, check_still
+from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.expressions import depends_on, functions_in, mesh_of
-from pde_tr.problem.interpolation import lowered, operand_of, rewritten
+from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of, rewritten
+from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.shape_checks import mapping_of
 from pde_tr.problem.statement import as_list, controls_of
-from pde_tr.optimize.vectors import Array, Dual, Primal
+from pde_tr.terms.formulation import Formulation
 
 Linked: TypeAlias = ufl.Interpolate | fd.Function
 UNCOVERED = (
@@ -41,6 +43,8 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
         links[
             fd.Function(data.function_space().collapse().reconstruct(mesh=mesh_of(problems[0].state)), name=data.name())
         ] = data
+    if not links and not any(interpolations_in(each) for problem in problems for each in expressions_of(problem)):
+        return list(problems), {}
     at_nodes = {data: function for function, data in links.items()}
     made: dict[Hashable, fd.Function] = {}
     controls = [control.function for control in controls_of(problems[0])]
@@ -70,42 +74,19 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
     return [changed(each, control=[*as_list(each.control), *links]) if links else each for each in bare], links
 
 
-class Across:
-    """A control's interpolant on another mesh, as a matrix. It answers as `Nodal` does."""
-
-    def __init__(self, node: ufl.Interpolate, source: Variable) -> None:
-        trial = fd.TrialFunction(source.value.space)
-        options = {"allow_missing_dofs": node.options.allow_missing_dofs}
-        self.matrix = Matrix(
-            fd.assemble(fd.interpolate(trial, node.ufl_function_space(), **options), mat_type="aij").petscmat
-        )
-        self.source = source
-
-    def value(self) -> Array:
-        return self.matrix.multiply(self.source.value.read())
-
-    def tangent(self) -> Array:
-        return self.matrix.multiply(self.source.change.read())
-
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
-        return self.matrix.multiply(weights, transpose=True) if variable is self.source else None
-
-    def curvature(self, variable: Variable, weights: Array) -> None:
-        return None
-
-
 class Links:
     """From the controls to those of the experiments: the same, followed by the interpolants."""
 
     def __init__(self, nodes: dict[fd.Function, Linked], forms: Formulation, controls: Controls) -> None:
         self.controls, self.variables = controls, list(forms.controls)
-        self.maps: list[tuple[Variable, Nodal | Across | StillData]] = []
+        parts = []
         for function, node in nodes.items():
             found = self._map(function, node, forms)
             self.variables.append(Variable(function))
-            self.maps.append((self.variables[-1], found))
+            parts.append((self.variables[-1], found))
+        self.maps = Composition(parts)
 
-    def _map(self, function: fd.Function, node: Linked, forms: Formulation) -> Nodal | Across | StillData:
+    def _map(self, function: fd.Function, node: Linked, forms: Formulation) -> Operator:
         space = function.function_space()
         if forms.shape and isinstance(node, fd.Function):
             return StillData(node, function, forms.shape)
@@ -125,37 +106,31 @@ class Links:
             for variable, (block, part) in zip(self.variables, self.controls.split(vector), strict=False):
                 if block.times is None:
                     (variable.change if is_change else variable.value).write(block.filled(part, not is_change))
-        for variable, interpolant in self.maps:
-            variable.value.write(interpolant.value())
-            if direction is not None:
-                variable.change.write(interpolant.tangent())
+        self.maps.write_values()
+        if direction is not None:
+            self.maps.write_tangents()
 
     def point(self, point: Primal) -> Primal:
         if not self.maps:
             return point
         self.load(point)
-        return point.like(np.concatenate([point.array, *(variable.value.read() for variable, _ in self.maps)]))
+        return point.like(np.concatenate([point.array, *(each.value.read() for each in self.maps.outputs)]))
 
     def direction(self, point: Primal, direction: Primal) -> Primal:
         if not self.maps:
             return direction
         self.load(point, direction)
-        return point.like(np.concatenate([direction.array, *(variable.change.read() for variable, _ in self.maps)]))
+        return point.like(np.concatenate([direction.array, *(each.change.read() for each in self.maps.outputs)]))
 
-    def pull_back(self, inner: Dual, first: Dual | None = None) -> Dual:
+    def adjoint(self, inner: Dual, first: Dual | None = None) -> Dual:
         """At what was last loaded. With `first`, a derivative, `inner` is its change, and the interpolants' curvature counts."""
         if not self.maps:
             return inner
-        (own, sums), (_, slopes) = self._split(inner), self._split(first or inner)
-        for index, (variable, interpolant) in reversed(list(enumerate(self.maps))):
-            for source in self.variables[: len(self.controls.blocks) + index]:
-                sums[source] = add(sums.get(source), interpolant.pull_back(source, sums[variable]))
-                if first:
-                    sums[source] = add(sums[source], interpolant.curvature(source, slopes[variable]))
-                    slopes[source] = add(slopes.get(source), interpolant.pull_back(source, slopes[variable]))
-        return own + self.controls.dual([sums.get(each) for each in self.variables[: len(self.controls.blocks)]])
+        own, weights = self._split(inner)
+        inputs, slopes = self.variables[: len(self.controls.blocks)], self._split(first)[1].get if first else None
+        return own + self.controls.dual(self.maps.adjoint(inputs, weights.get, slopes))
 
-    def _split(self, inner: Dual) -> tuple[Dual, dict[Variable, Any]]:
-        sizes = [sum(block.size for block in self.controls.blocks), *(variable.value.size for variable, _ in self.maps)]
+    def _split(self, inner: Dual) -> tuple[Dual, dict[Variable, Array]]:
+        sizes = [sum(block.size for block in self.controls.blocks), *(each.value.size for each in self.maps.outputs)]
         own, *parts = np.split(inner.array, np.cumsum(sizes)[:-1])
-        return inner.like(own), {variable: part for (variable, _), part in zip(self.maps, parts, strict=True)}
+        return inner.like(own), dict(zip(self.maps.outputs, parts, strict=True))

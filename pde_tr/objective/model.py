@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
+from pde_tr.controls.controls import Controls
 from pde_tr.errors import NoHessian, ProblemError
 from pde_tr.fem.context import Context
-from pde_tr.terms.constraints import Constrained, Limit, Penalty, Row
-from pde_tr.controls.controls import Controls
 from pde_tr.objective.of_controls import ControlTerms
-from pde_tr.terms.prior import PriorTerm
-from pde_tr.terms.regulariser import Regulariser
-from pde_tr.problem.fitted import Factors
-from pde_tr.problem.problem import Problem
-from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.optimize.model import EXACT_ACTION, Evaluation, Hessian
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
+from pde_tr.problem.fitted import Factors
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.types import FunctionSpace, Mesh
+from pde_tr.terms.constraints import Constrained, Limit, Penalty, Row
+from pde_tr.terms.prior import PriorTerm
+from pde_tr.terms.regulariser import Regulariser
 
 T = TypeVar("T")
 FEW_NUMBERS = 10  # assembling takes a solve for each, and CG as many Hessian actions of two solves

@@ -8,19 +8,19 @@ import numpy as np
 import ufl
 
 from pde_tr.fem.forms import Variable
-from pde_tr.terms.fitted_prior import FittedPrior, prior_term
-from pde_tr.terms.formulation import Formulation
-from pde_tr.terms.l1_terms import L1Terms
 from pde_tr.objective.links import Links
-from pde_tr.terms.prior import PriorTerm
-from pde_tr.terms.regulariser import stiff_metrics
-from pde_tr.terms.term import Sum, Term
+from pde_tr.optimize.space import Metric
+from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.statement import L1, Prior, Statement, as_list, controls_of
-from pde_tr.optimize.space import Metric
-from pde_tr.optimize.vectors import Array, Dual, Primal
+from pde_tr.terms.fitted_prior import FittedPrior, prior_term
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.l1_terms import L1Terms
+from pde_tr.terms.prior import PriorTerm
+from pde_tr.terms.regulariser import stiff_metrics
+from pde_tr.terms.term import Sum, Term
 
 NOTHING = ufl.Form([])
 
@@ -82,6 +82,10 @@ class ControlTerms:
             for place, (index, each) in self.priors.items()
         }
         return replace(self, priors=priors)
+
+    @property
+    def has_smooth_terms(self) -> bool:
+        return bool(self.forms or self.priors)
 
     @property
     def variables(self) -> list[Variable]:

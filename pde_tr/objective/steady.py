@@ -13,29 +13,28 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.backend.interface import Field
-from pde_tr.errors import SolveError, raise_mistakes
-from pde_tr.fem.boundary import Boundary
+from pde_tr.controls.controls import Controls
+from pde_tr.controls.displacements import block_for
+from pde_tr.equations.one_way import equation_for
+from pde_tr.equations.state_projection import StateProjection
+from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.nodal import add, carry_over, or_zeros
-from pde_tr.terms.constraints import Constrained, Limit, Penalty, limits_of, loaded
-from pde_tr.controls.controls import Controls
-from pde_tr.objective.form_solution import FormSolution, HasForms
-from pde_tr.terms.formulation import Formulation
+from pde_tr.objective.experiment import Experiment, ExperimentSolution
 from pde_tr.objective.model import Guess, Solution
-from pde_tr.equations.one_way import equation_for
-from pde_tr.controls.displacements import block_for
-from pde_tr.equations.state_projection import StateProjection
-from pde_tr.terms.term import FormTerm, Sum, Term, weighted_by
-from pde_tr.problem.checks import unused_controls
+from pde_tr.operators.boundary import Boundary
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
 from pde_tr.problem.statement import Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.optimize.model import EXACT_ACTION
-from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
+from pde_tr.terms.constraints import Constrained, Limit, Penalty, limits_of, loaded
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.term import FormTerm, Sum, Term, weighted_by
 
 
-class SteadyModel(HasForms):
+class SteadyExperiment(Experiment):
     keeps_states = True
 
     def __init__(self, problem: Statement, context: Context, strict: bool = True) -> None:
@@ -60,7 +59,7 @@ class SteadyModel(HasForms):
     def set_objective(self, terms: Sequence[Term], limits: Sequence[Limit]) -> None:
         self.terms, self.limits = terms, limits
         self.penalised = Sum([*terms, *(limit.terms[0] for limit in limits)])
-        self.is_checked = self.is_derived = self.penalised.is_derived
+        self.is_derived = self.penalised.is_derived
 
     @cached_property
     def weighted_residual(self) -> FormTerm:
@@ -83,20 +82,11 @@ class SteadyModel(HasForms):
         values = [term.value() for term in self.penalised.terms]
         if not isfinite(sum(values)):
             raise SolveError("the objective is not finite")
-        self._check_reach()
         constraints = [limit.met(penalty) for limit, penalty in zip(self.limits, penalties, strict=True)]
         self.loaded = SteadySolution(
             self, point, state, values[: len(self.terms)], guess.adjoint, sum(values), constraints, looseness
         )
         return self.loaded
-
-    def _check_reach(self) -> None:
-        """What a term that is a function depends on shows only once it has run."""
-        if self.is_checked:
-            return
-        self.is_checked = True
-        reached = {variable.original for term in self.terms for variable in term.reached}
-        raise_mistakes(unused_controls([self.problem], list(reached)))
 
     def linearise(
         self, point: Primal, state: Array, adjoint: Array | None, penalties: Sequence[Penalty] = ()
@@ -188,14 +178,14 @@ class SteadyModel(HasForms):
             return parts
         reaction = source + self.transposed(multiplier)
         return [
-            add(part, self.boundary.pull_back(q, reaction))
+            add(part, self.boundary.adjoint(q, reaction))
             for part, q in zip(parts, self.formulation.controls, strict=True)
         ]
 
 
 @dataclass(eq=False)
-class SteadySolution(FormSolution):
-    model: SteadyModel
+class SteadySolution(ExperimentSolution):
+    model: SteadyExperiment
     point: Primal
     state: Array
     terms: list[float]
@@ -261,7 +251,7 @@ class SteadySolution(FormSolution):
         model, limit = self.model, self.model.limits[place]
         model.load(self, with_jacobian=False)
         weights = limit.weights * multipliers[0]
-        return self._derivative_of(*(limit.observed.pull_back(each, weights) for each in model.formulation.variables))
+        return self._derivative_of(*(limit.observed.adjoint(each, weights) for each in model.formulation.variables))
 
     def outputs(self) -> dict[str, float]:
         if self.model.outputs:
@@ -305,7 +295,7 @@ class SteadySolution(FormSolution):
         by_controls = [add(part, model.equation.loads.hessian(control, adjoint)) for part, control in pairs]
         if model.boundary.controlled:
             pairs = zip(by_controls, model.formulation.controls, strict=True)
-            by_controls = [add(part, model.boundary.curvature(control, self._reaction)) for part, control in pairs]
+            by_controls = [add(part, model.boundary.second_adjoint(control, self._reaction)) for part, control in pairs]
         return change, or_zeros(by_state, self.state.size), by_controls
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:

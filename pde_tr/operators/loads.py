@@ -10,10 +10,11 @@ from ufl.algorithms.analysis import extract_arguments
 from pde_tr.backend.changes import version
 from pde_tr.backend.interface import Field
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.nodal import Nodal, add, or_zeros
+from pde_tr.fem.nodal import add, or_zeros
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import constants_in, depends_on, functions_in
 from pde_tr.problem.types import Expr, FunctionSpace
-from pde_tr.optimize.vectors import Array, Indices
 
 
 class Loads:
@@ -49,10 +50,10 @@ class Loads:
 
     def gradient(self, variable: Variable, multiplier: Array) -> Array | None:
         """Of the residual's product with a multiplier."""
-        return add(*(each.weighted(multiplier).pull_back(variable, each.ones) for each in self.controlled))
+        return add(*(each.weighted(multiplier).adjoint(variable, each.ones) for each in self.controlled))
 
     def hessian(self, variable: Variable, multiplier: Array) -> Array | None:
-        return add(*(each.weighted(multiplier).curvature(variable, each.ones) for each in self.controlled))
+        return add(*(each.weighted(multiplier).second_adjoint(variable, each.ones) for each in self.controlled))
 
 
 class _AtPoints:
@@ -65,10 +66,10 @@ class _AtPoints:
         self.ones = np.ones(self.nodal.weights.size)
 
     def residual(self) -> Array | None:
-        return self.nodal.pull_back(self.multiplier, self.ones)
+        return self.nodal.adjoint(self.multiplier, self.ones)
 
     def change(self) -> Array | None:
-        return self.nodal.curvature(self.multiplier, self.ones)
+        return self.nodal.second_adjoint(self.multiplier, self.ones)
 
     def weighted(self, multiplier: Array) -> Nodal:
         self.multiplier.value.write(multiplier)

@@ -19,10 +19,11 @@ from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.reference_element import has_point_values
 from pde_tr.fem.sampling import SmoothSamples
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.operators.operator import Operator
+from pde_tr.optimize.vectors import Array, Mask, count, largest
 from pde_tr.problem.expressions import boundary_value, mesh_of
 from pde_tr.problem.shape_checks import data_fields, shape_of, symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
-from pde_tr.optimize.vectors import Array, Mask, count, largest
 
 MOST_MATERIALS = 64  # each costs a pass over the facets at every step
 ROUND_OFF = 1e-10  # of a field that is uniform
@@ -114,8 +115,8 @@ def check_still(data: fd.Function) -> None:
         )
 
 
-class StillData:
-    """The values of some data at the nodes of a moved mesh. It answers as `Nodal` does."""
+class StillData(Operator):
+    """The values of some data at the nodes of a moved mesh."""
 
     def __init__(self, data: fd.Function, target: fd.Function, shape: Variable) -> None:
         self.source, self.shape, space = SOURCES.get(data, data), shape, target.function_space()
@@ -149,10 +150,10 @@ class StillData:
     def tangent(self) -> Array:
         return np.asarray(np.einsum("nci,ni->nc", self.gradients, self._at_nodes(self.shape.change)).ravel())
 
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
         return self._transposed(self.gradients, weights) if variable is self.shape else None
 
-    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+    def second_adjoint(self, variable: Variable, weights: Array) -> Array | None:
         if variable is not self.shape:
             return None
         return self._transposed(np.einsum("ncij,nj->nci", self.hessians, self._at_nodes(self.shape.change)), weights)

@@ -75,8 +75,6 @@ def interpolation_mistakes(problem: Statement) -> Iterator[str]:
                     "interpolate(...) of the state can only stand in a form of a steady objective. Elsewhere, make it "
                     "a field of a mixed state with an equation of its own, or use tr.Observation."
                 )
-            elif any(depends_on(inner, problem.state) for inner in interpolations_in(operand)):
-                yield "interpolate(...) of the state stands inside another. Interpolate once."
             elif problem.time and (time_derivatives(operand) or depends_on(operand, problem.time.t)):
                 yield "interpolate(...) contains the time. Interpolate only the factors that do not change in time."
             elif any(control.in_time and depends_on(operand, control.function) for control in controls):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
-from pde_tr.problem.types import Expr
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import Expr
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pde_tr.errors import ProblemError
-from pde_tr.problem.arrays import as_floats, float_type, floats_and_mask, has_expression, is_list
 from pde_tr.optimize.vectors import Mask
+from pde_tr.problem.arrays import as_floats, float_type, floats_and_mask, has_expression, is_list
 
 
 def arranged(expression: object, data: Any, weight: Any, **places: Any) -> dict[str, Any]:

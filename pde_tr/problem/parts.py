@@ -5,6 +5,7 @@ import numpy as np
 import ufl
 
 from pde_tr.errors import ProblemError
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.arrays import as_floats
 from pde_tr.problem.expressions import (
     as_expression,
@@ -13,7 +14,6 @@ from pde_tr.problem.expressions import (
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, as_list, guess_of
 from pde_tr.problem.types import Mesh, Symbolic
-from pde_tr.optimize.vectors import Array
 
 
 def constrained(constraint: Constraint) -> Symbolic:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pde_tr.errors import ProblemError, suggest
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.arrays import as_floats, float_type, rounding
 from pde_tr.problem.expressions import depends_on, is_trajectory, time_derivatives
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Observation, Statement, Time, as_list, controls_of
-from pde_tr.optimize.vectors import Array
 
 SAME_TIME = 1e-9  # as a share of the whole interval
 UNITS = {"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12, "kib": 2**10, "mib": 2**20, "gib": 2**30}

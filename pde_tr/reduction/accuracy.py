@@ -13,11 +13,11 @@ import numpy as np
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.objective.in_time.transient import AdjointStep
-from pde_tr.terms.term import Term
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.terms.term import Term
 
 CHECKED_STEPS = 3  # early, halfway and late: each costs a full residual
 ROUGH, FOR_TABLES = Accuracy(0.1), Accuracy(1e-10)  # a table's columns nearly cancel in a residual

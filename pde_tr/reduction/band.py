@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg.blas import dtbsv
 
 from pde_tr.errors import SolveError
-from pde_tr.problem.types import Sparse
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import Sparse
 
 
 class Sweeps:

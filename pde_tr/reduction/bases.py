@@ -15,11 +15,11 @@ from pde_tr.fem.nodal import add, carry_all, or_zeros
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.levels.levels import FormSolution
 from pde_tr.objective.in_time.transient import AdjointStep
+from pde_tr.optimize.space import EXACT
+from pde_tr.optimize.vectors import Array, count, length, total
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.stages import NotReducible, Stages
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.optimize.space import EXACT
-from pde_tr.optimize.vectors import Array, count, length, total
 
 MOST_SNAPSHOTS, KEPT_STEPS = 80, 10  # spread over the steps, whose neighbours are nearly alike
 FADING = 0.5  # the weight that earlier snapshots keep at each enrichment
@@ -159,11 +159,11 @@ class Snapshots:
                 felt[0].append(add(stages.weighted.gradient(variable), stages.loads.gradient(variable, mode)))
                 if stages.boundary.controlled:
                     reaction = or_zeros(stages.weighted.gradient(stages.forms.state), mode.size)
-                    felt[0].append(stages.boundary.pull_back(variable, reaction))
+                    felt[0].append(stages.boundary.adjoint(variable, reaction))
             if stages.is_linear_in(variable):
                 break
         if stages.initial:
-            felt[1] = [stages.initial.pull_back(variable, dual) for dual in test_duals]
+            felt[1] = [stages.initial.adjoint(variable, dual) for dual in test_duals]
         whole, gradient = model.controls.split(self.last.derivative)[index]
         gradient = gradient.reshape(whole.nodes, block.size)
         families = [[row[block.index] for row in rows if row is not None] for rows in felt]

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from pde_tr.fem.forms import Variable
-from pde_tr.terms.constraints import Constrained
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.reduction.sampled import Coefficients
 from pde_tr.reduction.stages import Stages
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.terms.constraints import Constrained
 
 
 class ReducedLimit:
@@ -23,7 +23,7 @@ class ReducedLimit:
         for variable in stages.forms.variables:
             for each in stages.forms.variables:
                 each.change.write(np.zeros(each.change.size))
-            if limit.observed.pull_back(variable, limit.weights) is not None:
+            if limit.observed.adjoint(variable, limit.weights) is not None:
                 rows = []
                 for mode in modes[variable]:
                     variable.change.write(mode)

@@ -15,11 +15,11 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.fem.forms import Variable
 from pde_tr.levels.levels import FormSolution
+from pde_tr.optimize.model import Hessian
+from pde_tr.optimize.vectors import Array, Dual, Primal, total
 from pde_tr.reduction.band import Sweeps
 from pde_tr.reduction.projection import Projection, Projector
 from pde_tr.reduction.sampled import Coefficients, Sampled, Tables
-from pde_tr.optimize.model import Hessian
-from pde_tr.optimize.vectors import Array, Dual, Primal, total
 
 MAX_ITERATIONS, ACCURACY, KEEP_JACOBIAN = 40, 1e-9, 0.2
 

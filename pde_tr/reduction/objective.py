@@ -10,11 +10,11 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.levels.levels import FormSolution, forms_of
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.space import Space
+from pde_tr.optimize.vectors import Dual, Primal
 from pde_tr.problem.options import ROM
 from pde_tr.reduction.reducer import Reducer
 from pde_tr.reduction.stages import NotReducible
-from pde_tr.optimize.space import Space
-from pde_tr.optimize.vectors import Dual, Primal
 
 CANDIDATES = 8  # for a greedy enrichment: each costs a reduced solve, and together they cost less than the full one
 

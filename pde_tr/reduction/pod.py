@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pde_tr.problem.types import Comm
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.types import Comm
 
 # A correlation matrix resolves singular values down to the square root of the precision, and no further.
 RESOLUTION = 3e-7

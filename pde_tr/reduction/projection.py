@@ -13,8 +13,7 @@ from pde_tr.backend.interface import can_sample
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.levels.levels import FormSolution
-from pde_tr.terms.point_term import PointTerm
-from pde_tr.terms.term import FormTerm, Term, run, vector_part
+from pde_tr.optimize.vectors import Array, length, total
 from pde_tr.problem.expressions import depends_on, is_number_space
 from pde_tr.reduction.bases import Bases, Snapshots
 from pde_tr.reduction.deim import Interpolation
@@ -24,7 +23,8 @@ from pde_tr.reduction.sampled import Coefficients, Sampled, SampledIntegral
 from pde_tr.reduction.sampling import candidates_among, choose
 from pde_tr.reduction.splitting import is_affine, split_form
 from pde_tr.reduction.stages import NotReducible, Stages
-from pde_tr.optimize.vectors import Array, length, total
+from pde_tr.terms.point_term import PointTerm
+from pde_tr.terms.term import FormTerm, Term, run, vector_part
 
 SAMPLES_PER_MODE, TRAINING_ROWS = 4, 16  # a cubature needs several points, and conditions, for each mode
 

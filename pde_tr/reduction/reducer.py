@@ -2,15 +2,15 @@
 
 from typing import cast
 
-from pde_tr.levels.levels import FormModel, FormSolution
-from pde_tr.objective.in_time.transient import TransientModel
+from pde_tr.levels.levels import FormExperiment, FormSolution
+from pde_tr.objective.in_time.transient import TransientExperiment
+from pde_tr.optimize.vectors import total
 from pde_tr.problem.options import ROM
 from pde_tr.reduction.accuracy import ErrorEstimator, Offline, Online
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.reduction.projection import Projector
 from pde_tr.reduction.stages import NotReducible, stages_of
-from pde_tr.optimize.vectors import total
 
 SAMPLING = 30  # the samples' tolerance over the basis's: they serve the nonlinear part alone
 MATRICES_PER_STAGE = 20  # two banded Jacobians and the making of a third
@@ -18,7 +18,7 @@ LEAST_MEMORY = 200e6
 
 
 class Reducer:
-    def __init__(self, model: FormModel, options: ROM) -> None:
+    def __init__(self, model: FormExperiment, options: ROM) -> None:
         self.model, self.stages = model, stages_of(model)
         self.projector, self.snapshots = (
             Projector(self.stages, options.sampling == "deim"),
@@ -43,7 +43,7 @@ class Reducer:
         if size >= 0.9 * (self.model.dofs - total(self.model.comm, len(self.stages.boundary.fixed))):
             raise NotReducible(f"a basis of {size} modes is no cheaper")
         if self.model.steps and 8 * MATRICES_PER_STAGE * size**2 * self.stages.blocks > max(
-            cast(TransientModel, self.model).budget.share, LEAST_MEMORY
+            cast(TransientExperiment, self.model).budget.share, LEAST_MEMORY
         ):
             raise NotReducible(f"a basis of {size} modes does not fit into the memory budget")
         projection = self.projector.project(self.snapshots, bases, min(SAMPLING * tolerance, 0.03))

@@ -13,10 +13,10 @@ import ufl
 
 from pde_tr.backend.interface import Field, LocalLoops, storage_keys
 from pde_tr.fem.forms import Variable, along, by, differentiate
-from pde_tr.terms.term import FormTerm
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import depends_on
 from pde_tr.reduction.deim import Interpolation
-from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.terms.term import FormTerm
 
 Tables = dict[int, Array]
 """By the key of a kernel's input: its values, with a row for each stage."""

@@ -13,23 +13,23 @@ import ufl
 from scipy import sparse
 
 from pde_tr.backend.interface import Field, vector_assembler
-from pde_tr.fem.boundary import Boundary
-from pde_tr.fem.forms import Variable, along, differentiate
-from pde_tr.fem.nodal import add
-from pde_tr.levels.levels import FormModel
 from pde_tr.equations.in_time.differences import EarlierValues
 from pde_tr.equations.in_time.formulation import Initial
 from pde_tr.equations.in_time.stage_terms import Sample
 from pde_tr.equations.in_time.stages import Stage, TimeStep
-from pde_tr.objective.in_time.transient import AdjointStep, TransientModel, TransientSolution
+from pde_tr.fem.forms import Variable, along, differentiate
+from pde_tr.fem.nodal import add
+from pde_tr.levels.levels import FormExperiment
+from pde_tr.objective.in_time.transient import AdjointStep, TransientExperiment, TransientSolution
+from pde_tr.objective.steady import SteadyExperiment, SteadySolution
+from pde_tr.operators.boundary import Boundary
 from pde_tr.operators.loads import Loads
-from pde_tr.objective.steady import SteadyModel, SteadySolution
-from pde_tr.terms.term import FormTerm
+from pde_tr.optimize.vectors import Array, Primal
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.time_grid import is_explicit, is_wave
 from pde_tr.problem.types import Sparse
 from pde_tr.solvers.jacobian import Jacobian
-from pde_tr.optimize.vectors import Array, Primal
+from pde_tr.terms.term import FormTerm
 
 
 class NotReducible(Exception):
@@ -43,7 +43,7 @@ class Stages(ABC):
 
     def __init__(
         self,
-        model: FormModel,
+        model: FormExperiment,
         grid: list[TimeStep],
         equation: ufl.Form,
         boundary: Boundary,
@@ -191,10 +191,10 @@ class Stages(ABC):
 
 
 class SteadyStage(Stages):
-    model: SteadyModel
+    model: SteadyExperiment
     is_steady = True
 
-    def __init__(self, model: SteadyModel) -> None:
+    def __init__(self, model: SteadyExperiment) -> None:
         samples = [Sample(index, term, 1.0) for index, term in enumerate(model.penalised.terms)]
         grid = [TimeStep([Stage(0.0, 0, 0.0, (), (), (1.0, 0.0), 1, terms=samples)], [])]
         super().__init__(
@@ -218,9 +218,9 @@ class SteadyStage(Stages):
 
 
 class StagesInTime(Stages):
-    model: TransientModel
+    model: TransientExperiment
 
-    def __init__(self, model: TransientModel) -> None:
+    def __init__(self, model: TransientExperiment) -> None:
         stepper, self.initial, self.initial_blocks = model.stepper, model.initial, len(model.initials)
         if is_wave(model.problem) and is_explicit(model.problem.time.scheme):
             raise NotReducible("the explicit scheme lumps the mass, which is no form")
@@ -258,8 +258,8 @@ class StagesInTime(Stages):
         return row
 
 
-def stages_of(model: FormModel) -> Stages:
-    return StagesInTime(cast(TransientModel, model)) if model.steps else SteadyStage(cast(SteadyModel, model))
+def stages_of(model: FormExperiment) -> Stages:
+    return StagesInTime(cast(TransientExperiment, model)) if model.steps else SteadyStage(cast(SteadyExperiment, model))
 
 
 def _slope_shares(lengths: Array, stage: Stage) -> tuple[float, float]:

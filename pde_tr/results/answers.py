@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from pde_tr.optimize.vectors import Array
 from pde_tr.results.folder import READINGS, SKETCH, path_of, reading
 from pde_tr.results.types import Json
-from pde_tr.optimize.vectors import Array
 
 MOST_LISTED = 20  # outliers; the plots show all
 BARS = 2  # deviations each way

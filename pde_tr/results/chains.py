@@ -8,10 +8,10 @@ from zipfile import BadZipFile
 import numpy as np
 
 from pde_tr.errors import ProblemError
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Comm
 from pde_tr.results.disk import make_folder, write_whole
 from pde_tr.results.folder import FULL_DISK, POSTERIOR, SAME_OBJECTIVE
-from pde_tr.optimize.vectors import Array
 
 CHAINS, FORMAT = ".chains", 1
 

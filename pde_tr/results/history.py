@@ -5,9 +5,9 @@ from math import isclose, isfinite
 from time import perf_counter
 
 from pde_tr.objective.model import Solution
+from pde_tr.optimize.state import State
 from pde_tr.problem.types import Comm
 from pde_tr.results.types import Row
-from pde_tr.optimize.state import State
 
 # Key, heading and format of each column of the live table.
 COLUMNS = (

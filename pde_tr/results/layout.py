@@ -2,8 +2,8 @@
 
 from pydantic import BaseModel, ValidationError
 
-from pde_tr.results.types import Json
 from pde_tr.optimize.status import Status
+from pde_tr.results.types import Json
 
 
 class Stored(BaseModel):

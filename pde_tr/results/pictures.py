@@ -9,9 +9,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
+from pde_tr.optimize.vectors import Array
 from pde_tr.results.folder import READINGS, reading
 from pde_tr.results.plots import as_image
-from pde_tr.optimize.vectors import Array
 
 
 def pictures_in(path: Path) -> list[tuple[str, str]]:

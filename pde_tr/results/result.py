@@ -15,14 +15,14 @@ from pyadjoint import stop_annotating
 
 import pde_tr
 from pde_tr.backend.selection import chosen
+from pde_tr.optimize.status import Status
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results import folder as files
 from pde_tr.results.answers import readings_in
 from pde_tr.results.fields import as_drawn, draw_fields, load_fields, save_fields, writing
 from pde_tr.results.sketch import sketch_of
 from pde_tr.results.types import Json, Row, flattened, state_in
-from pde_tr.optimize.status import Status
-from pde_tr.optimize.vectors import Array
 from pde_tr.versions import installed
 
 SCALARS = (

@@ -16,10 +16,10 @@ import numpy as np
 from pde_tr.fem.corners import corner_space
 from pde_tr.fem.hierarchy import Refinements, meshes_up_to
 from pde_tr.fem.trajectory import Trajectory
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Mesh
 from pde_tr.results.types import Fields, Json
-from pde_tr.optimize.vectors import Array
 
 MOST_POLYGONS, FRAMES = 60_000, 3
 MOST_STATES, MOST_LINES = 2, 8  # of many experiments, and of a vector of numbers: more would crowd out all else

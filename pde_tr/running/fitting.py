@@ -8,11 +8,11 @@ from pde_tr.errors import ProblemError, SolveError
 from pde_tr.levels.levels import Levels
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Solution
-from pde_tr.problem.fitted import fitted_units, terms_in
-from pde_tr.strategies.refit import REFIT, Refit
 from pde_tr.optimize.plan import Plan
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Ending, Status
+from pde_tr.problem.fitted import fitted_units, terms_in
+from pde_tr.strategies.refit import REFIT, Refit
 from pde_tr.uncertainty.laplace import check_priors
 
 Ended = tuple[Plan[Solution], State[Solution], Ending]

@@ -21,8 +21,11 @@ from pde_tr.methods.plans import add_coarse_levels, plan_for
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.members import Members
 from pde_tr.objective.model import Solution
-from pde_tr.tapes.stock import StockModel
-from pde_tr.tapes.terms import with_terms
+from pde_tr.optimize.loop import Loop
+from pde_tr.optimize.plan import Plan
+from pde_tr.optimize.state import State
+from pde_tr.optimize.status import Ending, Status
+from pde_tr.optimize.stopwatch import Stopwatch
 from pde_tr.problem.choice import method_options
 from pde_tr.problem.observation_checks import check_weighted
 from pde_tr.problem.options import Options, Stopping
@@ -38,11 +41,8 @@ from pde_tr.running.resume import identity_of
 from pde_tr.running.saver import Saver
 from pde_tr.strategies.refit import REFIT
 from pde_tr.strategies.start import Earlier, Start, earlier_from_fields
-from pde_tr.optimize.loop import Loop
-from pde_tr.optimize.plan import Plan
-from pde_tr.optimize.state import State
-from pde_tr.optimize.status import Ending, Status
-from pde_tr.optimize.stopwatch import Stopwatch
+from pde_tr.tapes.stock import StockModel
+from pde_tr.tapes.terms import with_terms
 
 
 def minimize(

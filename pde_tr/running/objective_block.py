@@ -11,15 +11,15 @@ from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
-from pde_tr.levels.levels import FormModel, objective_of
+from pde_tr.levels.levels import objective_of
 from pde_tr.objective.model import Solution
-from pde_tr.shapes.model import ShapeModel
-from pde_tr.objective.summed import SummedModel
+from pde_tr.objective.objective import Objective
+from pde_tr.optimize.vectors import Dual, Primal, count
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import L1, as_list
 from pde_tr.problem.types import Taped
-from pde_tr.optimize.vectors import Dual, Primal, count
+from pde_tr.shapes.model import ShapeModel
 
 ACCURACY = 1e-12  # its callers run Taylor tests
 
@@ -27,7 +27,7 @@ ACCURACY = 1e-12  # its callers run Taylor tests
 class ObjectiveBlock(pyadjoint.Block):
     """From the controls to the objective. It keeps its solution, so a Hessian action is always the current point's."""
 
-    def __init__(self, model: FormModel | SummedModel | ShapeModel, controls: Sequence[fd.Function]) -> None:
+    def __init__(self, model: Objective | ShapeModel, controls: Sequence[fd.Function]) -> None:
         super().__init__()
         self.model, self.controls = model, model.controls
         self.solution: Solution | None = None
@@ -127,7 +127,7 @@ def reduced_functional(problem: Problem | Sequence[Problem]) -> pyadjoint.Reduce
             "an L1 term has no derivative at zero, which a tape would need. Use tr.minimize, or leave it out."
         )
     with private_tape(annotate=False):
-        model = objective_of(stated, Context(accuracy=ACCURACY))
+        model = objective_of(problem, Context(accuracy=ACCURACY))
         controls = model.controls
         functions = [each for block, part in controls.split(controls.unclipped_start) for each in block.to_tape(part)]
         riesz_maps = [each for block in controls.blocks for each in block.riesz_maps()]

@@ -4,20 +4,20 @@ from collections.abc import Iterator
 from math import isnan
 from time import perf_counter
 
+from pde_tr.fits.readings import Readings
 from pde_tr.levels.multipliers import to_user
 from pde_tr.objective.linear_limits import with_multipliers
 from pde_tr.objective.model import Solution
-from pde_tr.fits.readings import Readings
-from pde_tr.shapes.model import ShapeSolution
+from pde_tr.optimize.plan import Plan
+from pde_tr.optimize.state import State
+from pde_tr.optimize.status import Ending
 from pde_tr.results.folder import filled
 from pde_tr.results.history import History
 from pde_tr.results.result import Result
 from pde_tr.results.types import Json
+from pde_tr.shapes.model import ShapeSolution
 from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.strategies.start import Earlier
-from pde_tr.optimize.plan import Plan
-from pde_tr.optimize.state import State
-from pde_tr.optimize.status import Ending
 
 TOTALS = ("state_solves", "adjoint_solves", "hessian_actions", "linear_solves")
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context, private_tape
+from pde_tr.fits.readings import Readings
 from pde_tr.levels.levels import Levels
 from pde_tr.objective.members import Members
-from pde_tr.fits.readings import Readings
-from pde_tr.objective.summed import SummedModel
-from pde_tr.tapes.terms import with_terms
+from pde_tr.objective.objective import Objective
+from pde_tr.optimize.vectors import Primal, count
 from pde_tr.problem.choice import check_samples
 from pde_tr.problem.outputs import output_owners
 from pde_tr.results.chains import ChainFiles
@@ -28,7 +28,7 @@ from pde_tr.results.posterior import save_posterior
 from pde_tr.results.result import Result
 from pde_tr.running.fitting import use_fitted
 from pde_tr.strategies.start import point_from
-from pde_tr.optimize.vectors import Primal, count
+from pde_tr.tapes.terms import with_terms
 from pde_tr.uncertainty.adequacy import Adequacy, adequacy_of
 from pde_tr.uncertainty.approximation import Approximation
 from pde_tr.uncertainty.laplace import SOLVES, check_priors, laplace
@@ -236,7 +236,7 @@ def _check_arguments(rtol: object, seed: object, samples: object) -> None:
 
 def _approximation(levels: Levels, control: object, rtol: float, seed: int) -> Approximation:
     model = levels.finest
-    assert isinstance(model, SummedModel)
+    assert isinstance(model, Objective)
     model.check_recording()
     model.check_outputs()
     guess = model.guess_from(control.state) if isinstance(control, Result) else None

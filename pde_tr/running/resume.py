@@ -15,8 +15,10 @@ from pde_tr.levels.marks import Marks, have_same_cells, marks_between
 from pde_tr.levels.multipliers import from_user, to_user
 from pde_tr.levels.new_mesh import restated_on
 from pde_tr.methods.setting import Setting
-from pde_tr.terms.constraints import Penalty
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.plan import Plan, numbered
+from pde_tr.optimize.state import Criterion, Outcome, State
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.types import Mesh
 from pde_tr.results.folder import ANOTHER_PROBLEM, SAME_OBJECTIVE, AnotherRun
@@ -25,9 +27,7 @@ from pde_tr.results.types import Json
 from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.strategies.shapes.sound_mesh import NEW_MESH
 from pde_tr.strategies.start import point_from
-from pde_tr.optimize.plan import Plan, numbered
-from pde_tr.optimize.state import Criterion, Outcome, State
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.terms.constraints import Penalty
 
 SAME_SUM = 1e-12  # a hundred times the round-off of a pairwise sum of 1e9 positive numbers
 RULES = 2

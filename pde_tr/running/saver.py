@@ -17,16 +17,16 @@ from pde_tr.errors import ProblemError
 from pde_tr.levels.levels import Levels
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.plan import Plan
+from pde_tr.optimize.state import State
+from pde_tr.optimize.stopwatch import Stopwatch
+from pde_tr.optimize.vectors import Primal
 from pde_tr.results import folder as files
 from pde_tr.results.disk import make_folder
 from pde_tr.results.history import History
 from pde_tr.results.saves import Save, discard_saves, read_record, read_save, saves_in, set_aside, write_save
 from pde_tr.results.types import Json, Row
 from pde_tr.running.resume import resumed, save_of
-from pde_tr.optimize.plan import Plan
-from pde_tr.optimize.state import State
-from pde_tr.optimize.stopwatch import Stopwatch
-from pde_tr.optimize.vectors import Primal
 
 FREE_SECONDS, SHARE = 2.0, 0.1  # saving may take this long, and this share of the run besides
 WAIT_FOR_LOCK = 15.0  # seconds: the ranks of a job that was killed may linger

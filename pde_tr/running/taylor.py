@@ -9,13 +9,13 @@ import numpy as np
 from pde_tr.errors import NoHessian, SolveError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
-from pde_tr.shapes.model import ShapeSolution
-from pde_tr.problem.types import Mesh
-from pde_tr.strategies.start import Start
 from pde_tr.optimize.model import Evaluation
 from pde_tr.optimize.roundoff import inward, magnitudes
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Primal
+from pde_tr.problem.types import Mesh
+from pde_tr.shapes.model import ShapeSolution
+from pde_tr.strategies.start import Start
 
 STEPS = [0.1 * 0.25**power for power in range(10)]  # in multiples of each control's own size
 AGREEMENT, ROUND_OFF = 1e-4, 1e-8

@@ -7,8 +7,8 @@ import numpy as np
 
 from pde_tr.backend.interface import Field, interpolator
 from pde_tr.fem.motion import at_rest
-from pde_tr.problem.types import Comm, Mesh
 from pde_tr.optimize.vectors import Array, largest, total
+from pde_tr.problem.types import Comm, Mesh
 
 FLATTEST = 0.01  # the least quality: a cell squeezed 200 to 1, whose matrix is 40,000 times worse conditioned
 SMALLEST = (

@@ -6,8 +6,8 @@ from finat.element_factory import as_fiat_cell
 from pde_tr.backend.interface import owned_cells
 from pde_tr.fem.corners import corners_of, mean_of
 from pde_tr.fem.location import Locator
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import count
+from pde_tr.problem.types import Mesh
 
 # Of a cell: a point lies this far outside a facet, and this far from its vertex. A notch of half a degree counts as shut.
 OUTSIDE, ALONG = 1e-3, 0.1

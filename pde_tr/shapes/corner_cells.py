@@ -11,9 +11,9 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field, global_nodes, owned_cells, owned_nodes, vector_assembler
-from pde_tr.shapes.cells import FLATTEST, Deformation
-from pde_tr.problem.types import Expr, FunctionSpace, Mesh
 from pde_tr.optimize.vectors import Mask
+from pde_tr.problem.types import Expr, FunctionSpace, Mesh
+from pde_tr.shapes.cells import FLATTEST, Deformation
 
 NEARLY_FLAT = 5 * FLATTEST  # a right angle has then opened to 174 degrees, and one step cannot reach the limit
 

@@ -7,15 +7,15 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_type
 
+from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.fem.gram import measures
 from pde_tr.fem.motion import moved
 from pde_tr.fem.planes import normal_of
-from pde_tr.terms.constraints import Limit
-from pde_tr.controls.displacements import ShapeBlock
+from pde_tr.optimize.vectors import Array, count, largest
 from pde_tr.problem.expressions import depends_on, functions_in
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import as_list
-from pde_tr.optimize.vectors import Array, count, largest
+from pde_tr.terms.constraints import Limit
 
 MET = 1e-10  # of the coordinates: a mesh file's digits
 

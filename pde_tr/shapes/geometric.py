@@ -13,15 +13,15 @@ import ufl
 from scipy.optimize import lsq_linear
 
 from pde_tr.backend.interface import scalar_assembler
+from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.fem.motion import at_rest, moved
 from pde_tr.fem.nodal import or_zeros
-from pde_tr.terms.constrained_values import Integral
-from pde_tr.terms.constraints import Limit
-from pde_tr.controls.displacements import ShapeBlock
-from pde_tr.shapes.metric import ShapeMetric
+from pde_tr.optimize.vectors import Array, Mask, largest, total
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import depends_on
-from pde_tr.optimize.vectors import Array, Mask, largest, total
+from pde_tr.shapes.metric import ShapeMetric
+from pde_tr.terms.constrained_values import Integral
+from pde_tr.terms.constraints import Limit
 
 ROUND_OFF = 1e-12  # of the integral of the integrand's magnitude, which is a sum over up to millions of cells
 LAST_BITS = 2e-15  # of a coordinate

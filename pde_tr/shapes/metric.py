@@ -14,16 +14,16 @@ import ufl
 from scipy import sparse
 
 from pde_tr.backend.interface import Field, scalar_assembler
+from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.fem.forms import prepare
 from pde_tr.fem.gram import cell_volumes, submatrix
 from pde_tr.fem.matrices import FormMatrix, Matrix, from_rows
 from pde_tr.fem.motion import at_rest, moved
-from pde_tr.controls.displacements import ShapeBlock
+from pde_tr.optimize.vectors import Array, Indices, Mask, count
 from pde_tr.shapes.cells import Deformation
 from pde_tr.shapes.surfaces import Surfaces
 from pde_tr.solvers.direct import direct_solvers
 from pde_tr.solvers.linear import Accuracy, LinearSolver
-from pde_tr.optimize.vectors import Array, Indices, Mask, count
 
 BULK = 0.1  # the stiffness against swelling over that against shear: cells keep their angles before their size
 ANCHOR = 0.01  # of the stiffness: it holds a body that nothing fixes, and hardly bends it

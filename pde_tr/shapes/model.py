@@ -10,45 +10,32 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.backend.interface import Field
+from pde_tr.controls.displacements import ShapeBlock
+from pde_tr.equations.moving_nullspace import varies_in_space
 from pde_tr.errors import NoHessian, ProblemError, SolveError
 from pde_tr.fem.motion import at_rest, carried_along, moved, moved_copy
 from pde_tr.fem.trajectory import Trajectory, in_space
-from pde_tr.terms.constraints import Constrained, Penalty
-from pde_tr.objective.in_time.transient import TransientModel
 from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.equations.moving_nullspace import varies_in_space
-from pde_tr.terms.regulariser import Regulariser
-from pde_tr.controls.displacements import ShapeBlock
+from pde_tr.objective.objective import Objective
 from pde_tr.operators.shape_data import StillData
+from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.space import Space
+from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, total
+from pde_tr.problem.expressions import mesh_of
+from pde_tr.problem.statement import Statement
+from pde_tr.problem.types import Mesh
 from pde_tr.shapes.cells import Cells
 from pde_tr.shapes.contact import overlaps
 from pde_tr.shapes.flat_limits import as_flat
 from pde_tr.shapes.geometric import Geometric, Tangency, TangentMetric, is_geometric
 from pde_tr.shapes.metric import Body, BoundaryMetric, ShapeMetric
 from pde_tr.shapes.surfaces import Surfaces
-from pde_tr.objective.steady import SteadyModel
-from pde_tr.objective.summed import SummedModel
-from pde_tr.problem.expressions import mesh_of
-from pde_tr.problem.shape_checks import shape_of
-from pde_tr.problem.statement import Statement
-from pde_tr.problem.types import Mesh
-from pde_tr.optimize.model import EXACT_ACTION
-from pde_tr.optimize.space import Space
-from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, total
+from pde_tr.terms.constraints import Constrained, Penalty
+from pde_tr.terms.regulariser import Regulariser
 
-M = TypeVar("M", bound=Model)
 V = TypeVar("V", Primal, Dual)
 INVERTED, FLATTENED = "the displacement turns a cell inside out", "the displacement all but flattens a cell"
 TOUCHING = "two parts of the boundary would pass through each other"
-
-
-def with_shape(model: M, problems: Sequence[Statement]) -> "M | ShapeModel":
-    """`model` stands for the sum of the `problems`."""
-    return (
-        model
-        if shape_of(problems[0]) is None
-        else ShapeModel(cast(SteadyModel | TransientModel | SummedModel, model), problems)
-    )
 
 
 @dataclass(frozen=True)
@@ -61,7 +48,7 @@ class _Elsewhere(Guess):
 class ShapeModel(Model):
     moves_mesh = True
 
-    def __init__(self, inner: SteadyModel | TransientModel | SummedModel, problems: Sequence[Statement]) -> None:
+    def __init__(self, inner: Objective, problems: Sequence[Statement]) -> None:
         self.inner, self.problems, self.context, self.controls = inner, problems, inner.context, inner.controls
         self.mesh, self.level, self.dofs = inner.mesh, inner.level, inner.dofs
         self.limits, self.state_space, self.steps, self.times = (
@@ -281,11 +268,10 @@ class ShapeSolution(Solution):
         return float(total(self.point.comm, one @ other))
 
     def data_left_behind(self) -> list[str]:
-        if not isinstance(inner := self.model.inner, SummedModel):
-            return []
+        links = self.model.inner.links
         with self._moved():
-            inner.links.load(self.point)
-        still = [each for _, each in inner.links.maps if isinstance(each, StillData)]
+            links.load(self.point)
+        still = [each for each in links.maps.operators if isinstance(each, StillData)]
         return [each.source.name() for each in still if each.is_left_behind()]
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:

@@ -13,19 +13,19 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field, vector_assembler
+from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.errors import ProblemError
 from pde_tr.fem.motion import at_rest, moved
 from pde_tr.fem.planes import FLAT
 from pde_tr.fem.regions import has_label
-from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.operators.shape_data import ShapeData
-from pde_tr.shapes.cells import Deformation
-from pde_tr.shapes.corner_cells import CornerCells, is_interface
+from pde_tr.optimize.vectors import Array, Indices, Mask, count, largest, total
 from pde_tr.problem.expressions import boundary_value
 from pde_tr.problem.shape_checks import symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
 from pde_tr.problem.types import Expr, Mesh
-from pde_tr.optimize.vectors import Array, Indices, Mask, count, largest, total
+from pde_tr.shapes.cells import Deformation
+from pde_tr.shapes.corner_cells import CornerCells, is_interface
 
 ROUND_OFF = 1e-10  # of a node's share of its facets
 APART = 0.01  # of the eigenvalues of a node's directions: two that are less than 11 degrees apart count as one

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from pde_tr.backend.interface import Field
 from pde_tr.fem.matrices import Matrix
-from pde_tr.problem.types import FunctionSpace
 from pde_tr.optimize.vectors import Array, Indices, count
+from pde_tr.problem.types import FunctionSpace
 
 
 @dataclass

@@ -10,9 +10,9 @@ from scipy.linalg import qr
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix, from_rows
+from pde_tr.optimize.vectors import Array, count, length, total
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import OUT_OF_MEMORY, Accuracy, Backend, apply, is_symmetric, petsc_options
-from pde_tr.optimize.vectors import Array, count, length, total
 
 # Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
 PLAIN_LU_LIMIT = 6000

@@ -11,12 +11,12 @@ import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.optimize.vectors import Array, length, total
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.krylov import Krylov
 from pde_tr.solvers.linear import Accuracy, is_symmetric
 from pde_tr.solvers.multigrid import multigrid_for
-from pde_tr.optimize.vectors import Array, length, total
 
 SHIFT = 1e-10  # of the diagonal: far below the lowest eigenvalue that is not zero, and far above round-off
 INNER = 1e-16 / SHIFT  # the accuracy that round-off allows in a solve with the shifted block

@@ -16,6 +16,7 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.matrices import FormMatrix
+from pde_tr.optimize.vectors import Array, Indices, length
 from pde_tr.problem.expressions import has_numbers
 from pde_tr.problem.types import FunctionSpace, SolverOptions
 from pde_tr.solvers.blocks import System
@@ -34,7 +35,6 @@ from pde_tr.solvers.multigrid import GEOMETRIC_FROM, multigrid_for
 from pde_tr.solvers.saddle import SADDLE_FROM, Saddle
 from pde_tr.solvers.triangular import OneAfterAnother, groups_in_order
 from pde_tr.solvers.user_solver import UserSolver, linear_parameters
-from pde_tr.optimize.vectors import Array, Indices, length
 
 REUSE = 12  # solves, beyond which a factorisation's memory and its substitutions decide
 

@@ -8,10 +8,10 @@ from firedrake.petsc import PETSc
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix
-from pde_tr.problem.types import PetscMatrix, SolverOptions
-from pde_tr.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, petsc_options
 from pde_tr.optimize.space import ROUGH
 from pde_tr.optimize.vectors import Array, length, lengths, total
+from pde_tr.problem.types import PetscMatrix, SolverOptions
+from pde_tr.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, petsc_options
 
 KRYLOV_ITERATIONS = 60  # a cycle that needs more is dearer than a factorisation
 

@@ -12,8 +12,8 @@ from firedrake.petsc import PETSc
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix
-from pde_tr.problem.types import Comm, SolverOptions
 from pde_tr.optimize.vectors import Array, count, length, total
+from pde_tr.problem.types import Comm, SolverOptions
 
 OUT_OF_MEMORY = "it ran out of memory, so it needs more of that, a coarser mesh, or iterative solver_parameters"
 PETSC_ERR_MEM = 55

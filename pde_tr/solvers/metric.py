@@ -12,13 +12,13 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.gram import submatrix
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.optimize.space import ROUGH
+from pde_tr.optimize.vectors import Array, Mask, count, total
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, Direct, direct_solvers
 from pde_tr.solvers.linear import Accuracy, Backend, LinearSolver, apply, petsc_options
 from pde_tr.solvers.multigrid import multigrid_for
-from pde_tr.optimize.space import ROUGH
-from pde_tr.optimize.vectors import Array, Mask, count, total
 
 POOR_CYCLE = 0.75  # the share of an error that one cycle leaves
 

@@ -11,12 +11,12 @@ from firedrake.petsc import PETSc
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.fem.matrices import Matrix, squared
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import FunctionSpace, PetscMatrix, SolverOptions
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, has_positive_diagonal
 from pde_tr.solvers.krylov import AlgebraicCycle, Cycle, Krylov, algebraic_options
 from pde_tr.solvers.linear import petsc_options
-from pde_tr.optimize.vectors import Array
 
 # By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
 GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}

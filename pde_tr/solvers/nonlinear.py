@@ -10,9 +10,9 @@ import numpy as np
 
 from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
+from pde_tr.optimize.vectors import Array, length, total
 from pde_tr.problem.types import Comm
 from pde_tr.solvers.linear import Accuracy, or_unlimited, share_of_correction
-from pde_tr.optimize.vectors import Array, length, total
 
 MAX_ITERATIONS, MAX_HALVINGS = 60, 14  # a shorter step of the optimiser is cheaper than going on
 KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor

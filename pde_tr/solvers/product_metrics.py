@@ -11,10 +11,10 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import SuperLU, splu
 
 from pde_tr.fem.matrices import Matrix
-from pde_tr.problem.types import Sparse
-from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Communicator, Mask, count
+from pde_tr.problem.types import Sparse
+from pde_tr.solvers.metric import MatrixMetric
 
 SPREAD = 4.0  # of the shifts that share one matrix: CG's preconditioner is then right to a factor of 2
 

@@ -7,10 +7,10 @@ from firedrake.petsc import PETSc
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix, from_rows
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Comm, Sparse
 from pde_tr.solvers.direct import PLAIN_LU_LIMIT, Direct
 from pde_tr.solvers.linear import cause_of
-from pde_tr.optimize.vectors import Array
 
 
 class SparseRows(Matrix):

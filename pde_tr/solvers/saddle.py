@@ -16,12 +16,12 @@ from pde_tr.errors import SolveError
 from pde_tr.fem.gram import form_matrix, norm_form
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.direct import ZERO_PIVOT
 from pde_tr.solvers.krylov import AlgebraicCycle, Cycle, algebraic_options
 from pde_tr.solvers.linear import Accuracy, apply, is_symmetric
 from pde_tr.solvers.multigrid import cycle_for
-from pde_tr.optimize.vectors import Array, total
 
 Operation = Callable[[Array], Array]
 

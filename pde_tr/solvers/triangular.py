@@ -6,9 +6,9 @@ from graphlib import TopologicalSorter
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.linear import Accuracy, LinearSolver
-from pde_tr.optimize.vectors import Array, Indices
 
 Turn = tuple[Sequence[int], Indices, Callable[[Array, Accuracy, bool], Array]]
 """Some fields, their rows, and a solve with their diagonal block."""

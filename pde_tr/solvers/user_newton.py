@@ -9,9 +9,9 @@ from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
 from pde_tr.fem.hierarchy import ready_for_multigrid
 from pde_tr.fem.nodal import or_zeros
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.user_solver import solver_keywords
-from pde_tr.optimize.vectors import Array
 
 
 class UserNewton:

@@ -11,9 +11,9 @@ from petsctools import flatten_parameters
 from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
 from pde_tr.fem.hierarchy import ready_for_multigrid
+from pde_tr.optimize.vectors import Array, length
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import Accuracy
-from pde_tr.optimize.vectors import Array, length
 
 REFINEMENTS = 12  # enough for a solver that gains a single digit
 NONLINEAR_PREFIXES = ("snes_", "npc_", "fas_")

@@ -11,8 +11,8 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pde_tr.fem.matrices import Matrix
-from pde_tr.problem.types import Sparse
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import Sparse
 
 SMALLEST_BLOCK = 32  # smaller blocks cost more in calls than in arithmetic
 

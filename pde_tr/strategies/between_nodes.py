@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import firedrake as fd
 import numpy as np
 
-from pde_tr.fem.nodal import nodal_values
 from pde_tr.controls.block import Block
+from pde_tr.fem.nodal import nodal_values
 from pde_tr.objective.model import Solution
-from pde_tr.problem.types import FunctionSpace
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.state import State
 from pde_tr.optimize.vectors import Array, largest
+from pde_tr.problem.types import FunctionSpace
 
 SAMPLES = 3  # for each interval between nodes, which finds all but a ninth of a parabola's overshoot
 NOTICEABLE = 1e-6  # of the distance between the bounds

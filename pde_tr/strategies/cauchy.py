@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 
+from pde_tr.curvature.exact import quadratic
 from pde_tr.errors import SolveError
 from pde_tr.objective.model import Solution
-from pde_tr.curvature.exact import quadratic
 from pde_tr.optimize.bounded import cauchy_step
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Attempt, Guard, Try

@@ -8,16 +8,16 @@ from typing import ClassVar
 from pde_tr.errors import SolveError
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapolated_numbers
 from pde_tr.fem.hierarchy import cell_count
+from pde_tr.fits.least_squares import LeastSquares
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import OVERHEAD, Levels
 from pde_tr.objective.designs import may_be_design
-from pde_tr.fits.least_squares import LeastSquares
 from pde_tr.objective.model import Model, Solution, should_assemble
-from pde_tr.strategies.loosely import Loosely
-from pde_tr.strategies.resolution import BELOW_ERROR, KEPT_PROMISE, SLOPE_ERROR, has_waves, slope_error
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.state import Criterion, State
 from pde_tr.optimize.vectors import Primal, count
+from pde_tr.strategies.loosely import Loosely
+from pde_tr.strategies.resolution import BELOW_ERROR, KEPT_PROMISE, SLOPE_ERROR, has_waves, slope_error
 
 LEVEL_RATIO, TIME_LEVEL_RATIO = 7.0, 2.5  # in cost: closer levels cost more to set up than they save
 DESIGN_RATIO = 12.0  # in unknowns: the fifty steps that find a design then cost a few solves on the finest level

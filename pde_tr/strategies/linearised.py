@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pde_tr.terms.constraints import Constrained
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.polytope import Polytope, stacked
 from pde_tr.optimize.vectors import Array, Dual, total
+from pde_tr.terms.constraints import Constrained
 
 
 @dataclass(frozen=True)

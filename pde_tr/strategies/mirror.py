@@ -13,14 +13,14 @@ import numpy as np
 
 from pde_tr.objective.designs import is_limited_everywhere
 from pde_tr.objective.model import Model, Solution
-from pde_tr.strategies.linearised import Linearised
-from pde_tr.strategies.start import point_from
 from pde_tr.optimize.entropy import Entropy
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.momentum import Momentum
 from pde_tr.optimize.plan import Source, Try, numbered
 from pde_tr.optimize.state import State, Trial, Verdict
 from pde_tr.optimize.vectors import Array, Dual, total
+from pde_tr.strategies.linearised import Linearised
+from pde_tr.strategies.start import point_from
 
 ARMIJO, BACKTRACKS = 1e-4, 8  # each halves the step
 # The share of the last step that is repeated. More would freeze members before they have found their places. Once they

@@ -13,17 +13,17 @@ from typing import cast
 import numpy as np
 
 from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fits.readings import Readings
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
 from pde_tr.levels.multipliers import to_user
 from pde_tr.objective.model import Model, Solution
-from pde_tr.fits.readings import Readings
-from pde_tr.objective.summed import SummedSolution
-from pde_tr.strategies.start import Earlier, Start
+from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.optimize.goal import Criticality
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Ending, Status
+from pde_tr.strategies.start import Earlier, Start
 from pde_tr.uncertainty.evidence import UNDETERMINED, Maximum
 from pde_tr.uncertainty.laplace import COARSEST, SMALL
 from pde_tr.uncertainty.sensitivity import Sensitivity
@@ -90,7 +90,7 @@ class Refit(Reviser[Solution]):
                     self.trusted = sensitivity
                     return found
                 before = found
-        self.latest = Sensitivity(cast(SummedSolution, here.unpenalised()), self.factors)
+        self.latest = Sensitivity(cast(ObjectiveSolution, here.unpenalised()), self.factors)
         found = self.latest.maximum(here, readings, self.factors)
         if before and found.distance(before.change) <= AGREED:
             self.trusted = self.latest
@@ -111,7 +111,7 @@ class Refit(Reviser[Solution]):
                     model = levels[level]
                     if not (self.latest and self.latest.model is model and self._is_current(self.latest)):
                         point = model.controls.space.clip(LevelPair(model, here.model).project(here.point))
-                        self.latest = Sensitivity(cast(SummedSolution, model.evaluate(point)), self.factors)
+                        self.latest = Sensitivity(cast(ObjectiveSolution, model.evaluate(point)), self.factors)
                     yield self.latest
 
     @staticmethod

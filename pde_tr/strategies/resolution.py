@@ -3,9 +3,9 @@
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.objective.model import Solution
+from pde_tr.optimize.vectors import Dual
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import is_wave
-from pde_tr.optimize.vectors import Dual
 
 # With an inexact slope, a trust region still descends if the error is below 1 - η of that slope (Carter, 1991). Here
 # η, the share of the promised decrease that the finer level must find, is a half.

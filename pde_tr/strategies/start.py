@@ -12,15 +12,15 @@ from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.levels.multipliers import from_user
-from pde_tr.terms.constraints import Penalty
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.goal import Criticality
+from pde_tr.optimize.state import State
+from pde_tr.optimize.vectors import Primal, count
 from pde_tr.problem.arrays import as_given
 from pde_tr.problem.expressions import is_trajectory, mesh_of
 from pde_tr.problem.statement import as_list, is_list
 from pde_tr.strategies.certificate import check_derivative, probe_near
-from pde_tr.optimize.goal import Criticality
-from pde_tr.optimize.state import State
-from pde_tr.optimize.vectors import Primal, count
+from pde_tr.terms.constraints import Penalty
 
 SAME_OBJECTIVE, SAME_CRITICALITY = 1e-9, 0.01  # what the solves of two runs may differ by
 AS_FINE = 0.75  # of the unknowns that its cells suggest: the next coarser level has about half at most

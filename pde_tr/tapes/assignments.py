@@ -10,12 +10,12 @@ from ufl import classes
 
 from pde_tr.backend.interface import is_component
 from pde_tr.fem.nodal import add, is_nodal, or_zeros
+from pde_tr.optimize.vectors import Array
+from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.types import Expr, FunctionSpace
 from pde_tr.tapes.blocks import are_close
 from pde_tr.tapes.slots import Slots
 from pde_tr.tapes.stand_ins import Linear, scaled
-from pde_tr.problem.expressions import is_number_space
-from pde_tr.problem.types import Expr, FunctionSpace
-from pde_tr.optimize.vectors import Array
 
 Weights = dict[BlockVariable | None, np.float64]
 """Of the fields in an affine combination. That of `None` is its offset."""

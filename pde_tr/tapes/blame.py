@@ -9,10 +9,10 @@ import firedrake as fd
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from pde_tr.tapes.blocks import entries, has_entries
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Comm
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.tapes.blocks import entries, has_entries
 
 
 def values_on(blocks: Sequence[Block]) -> dict[BlockVariable, Array]:

@@ -11,10 +11,10 @@ from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.optimize.vectors import Array, length, total
 from pde_tr.problem.expressions import boundary_value, constants_in
 from pde_tr.problem.solver_checks import all_parameters
 from pde_tr.problem.types import Comm, Expr
-from pde_tr.optimize.vectors import Array, length, total
 
 DIRECT = ("lu", "cholesky")
 DEFAULT_KRYLOV_TOLERANCE = 1e-7  # Firedrake's

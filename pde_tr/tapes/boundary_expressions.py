@@ -15,9 +15,9 @@ from pde_tr.backend.internals.tapes import has_checkpoint_schedule, insert_block
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.fem.recording import fresh_block_variables
-from pde_tr.tapes.blocks import keywords_of
 from pde_tr.problem.expressions import boundary_value, functions_in, is_restricted
 from pde_tr.problem.solver_checks import CALLBACKS
+from pde_tr.tapes.blocks import keywords_of
 
 
 def record_boundary_expressions(functional: ReducedFunctional) -> None:

@@ -11,14 +11,14 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.recording import agreed, agreed_value, ancestors
+from pde_tr.optimize.differences import ROUND_OFF
+from pde_tr.problem.statement import as_list
+from pde_tr.problem.types import Comm
 from pde_tr.tapes.blocks import AGREEMENT, are_close, changed_in_place, describe, entries, has_entries, noise_of
 from pde_tr.tapes.recorded import SCHEDULED_AGREEMENT, copy_of
 from pde_tr.tapes.repairs import prepare_tape
 from pde_tr.tapes.terms import without_terms
 from pde_tr.tapes.wrappers import unwrapped
-from pde_tr.problem.statement import as_list
-from pde_tr.problem.types import Comm
-from pde_tr.optimize.differences import ROUND_OFF
 
 CURE = (
     "A value leaves the tape, as through float(...), .dat.data or a Constant; something is changed off the tape; or the "

@@ -15,20 +15,20 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.fem.context import Context
-from pde_tr.terms.constraints import Constrained, Limit, NumberLimit, Penalty, Row, loaded
-from pde_tr.terms.formulation import Formulation
 from pde_tr.objective.model import Guess, Solution
-from pde_tr.terms.regulariser import Regulariser
-from pde_tr.tapes.constraint_functions import ComponentValue, ConstraintFunction, Foreign, Functional
-from pde_tr.tapes.model import TapedModel, TapedSolution
-from pde_tr.tapes.statement import as_form, mistakes_in
-from pde_tr.problem.statement import Constraint, Statement
-from pde_tr.problem.types import Given
 from pde_tr.optimize.differences import probe_step, wrong_slope
 from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.roundoff import inward, magnitudes
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, length, total
+from pde_tr.problem.statement import Constraint, Statement
+from pde_tr.problem.types import Given
+from pde_tr.tapes.constraint_functions import ComponentValue, ConstraintFunction, Foreign, Functional
+from pde_tr.tapes.model import TapedModel, TapedSolution
+from pde_tr.tapes.statement import as_form, mistakes_in
+from pde_tr.terms.constraints import Constrained, Limit, NumberLimit, Penalty, Row, loaded
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.regulariser import Regulariser
 
 SAME = 1e-7  # between two derivatives of a linear function, which may each have come through a solve
 PROBES = 0.3, 0.9  # of the way to the farther bound, or of the control's size: far apart, so that a kink lies between
@@ -41,9 +41,9 @@ class Values(Protocol):
 
     def tangent(self, direction: Primal) -> Array: ...
 
-    def pull_back(self, weights: Array) -> Dual: ...
+    def adjoint(self, weights: Array) -> Dual: ...
 
-    def curvature(self, direction: Primal, weights: Array) -> Dual: ...
+    def second_adjoint(self, direction: Primal, weights: Array) -> Dual: ...
 
 
 class ConstrainedTape(TapedModel):
@@ -181,10 +181,10 @@ class _OfConstraintFunction(Values):
     def tangent(self, direction: Primal) -> Array:
         return self._owned(self.reading.derivative(direction))
 
-    def pull_back(self, weights: Array) -> Dual:
+    def adjoint(self, weights: Array) -> Dual:
         return float(total(self.comm, weights.sum())) * self.reading.derivative
 
-    def curvature(self, direction: Primal, weights: Array) -> Dual:
+    def second_adjoint(self, direction: Primal, weights: Array) -> Dual:
         return float(total(self.comm, weights.sum())) * self.reading.hessian(direction)
 
 
@@ -206,13 +206,15 @@ class _OfForm(Values):
         self._show(direction)
         return self.observed.tangent()
 
-    def pull_back(self, weights: Array) -> Dual:
+    def adjoint(self, weights: Array) -> Dual:
         self._show()
-        return self.controls.dual([self.observed.pull_back(each, weights) if each else None for each in self.variables])
+        return self.controls.dual([self.observed.adjoint(each, weights) if each else None for each in self.variables])
 
-    def curvature(self, direction: Primal, weights: Array) -> Dual:
+    def second_adjoint(self, direction: Primal, weights: Array) -> Dual:
         self._show(direction)
-        return self.controls.dual([self.observed.curvature(each, weights) if each else None for each in self.variables])
+        return self.controls.dual(
+            [self.observed.second_adjoint(each, weights) if each else None for each in self.variables]
+        )
 
 
 @dataclass(eq=False)
@@ -252,21 +254,21 @@ class ConstrainedSolution(Solution):
 
     @cached_property
     def derivative(self) -> Dual:
-        parts = [each.values.pull_back(each.slope) for each in self.acting]
+        parts = [each.values.adjoint(each.slope) for each in self.acting]
         return reduce(add, parts, self.inner.derivative)
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         action = self.inner.hessian(direction, accuracy)
         for each in self.acting:
-            action = action + each.values.pull_back(each.curvature * each.values.tangent(direction))
-            action = action + each.values.curvature(direction, each.slope)
+            action = action + each.values.adjoint(each.curvature * each.values.tangent(direction))
+            action = action + each.values.second_adjoint(direction, each.slope)
         return action
 
     def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         return self.inner.gauss_newton(direction, accuracy)
 
     def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
-        return self.values[place].pull_back(self.model.limits[place].weights * multipliers[0])
+        return self.values[place].adjoint(self.model.limits[place].weights * multipliers[0])
 
     @cached_property
     def regulariser(self) -> Regulariser:

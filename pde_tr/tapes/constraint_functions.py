@@ -14,11 +14,11 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.tapes import is_checkpointed
 from pde_tr.errors import NoHessian, ProblemError, SolveError
-from pde_tr.tapes.model import TapedModel
 from pde_tr.optimize.model import EXACT_ACTION, Evaluation
 from pde_tr.optimize.probes import differenced
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Array, Dual, Primal, count
+from pde_tr.tapes.model import TapedModel
 
 T = TypeVar("T")
 MOST_COMPONENTS = 100  # each has a dense row of the Jacobian, and a penalty of its own

@@ -10,15 +10,15 @@ import ufl
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import riesz_form
+from pde_tr.controls.block import Block, NumberBlock
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
-from pde_tr.controls.block import Block, NumberBlock
+from pde_tr.optimize.space import Metric
+from pde_tr.optimize.vectors import Mask
 from pde_tr.problem.expressions import is_number_space, label
 from pde_tr.problem.statement import Control, as_list
 from pde_tr.problem.types import Comm, Expr, Given
 from pde_tr.solvers.metric import MatrixMetric
-from pde_tr.optimize.space import Metric
-from pde_tr.optimize.vectors import Mask
 
 
 class TapedBlock(Block):

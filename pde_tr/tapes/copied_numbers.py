@@ -11,8 +11,8 @@ from pyadjoint import AdjFloat, Block, ReducedFunctional
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from pde_tr.fem.recording import descendants, forms_of
-from pde_tr.tapes.blocks import describe, is_interpolation
 from pde_tr.problem.types import Expr
+from pde_tr.tapes.blocks import describe, is_interpolation
 
 # Fractions with denominators up to the first come within the second of one in 1e4 computed numbers. They are left out,
 # since a typed number, such as a volume's share, may well equal them without being a copy.

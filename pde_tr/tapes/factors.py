@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
+from pde_tr.equations.in_time.budget import factors_that_fit, plan
 from pde_tr.fem.context import Context
 from pde_tr.fem.matrices import Matrix
-from pde_tr.equations.in_time.budget import factors_that_fit, plan
 from pde_tr.problem.types import Comm
 from pde_tr.solvers.direct import direct_solvers
 from pde_tr.solvers.jacobian import Jacobian

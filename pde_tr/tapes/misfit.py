@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 
 from pde_tr.errors import SolveError
-from pde_tr.fem.nodal import Nodal
 from pde_tr.fem.point_order import PointOrder
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.tapes.model import TapedModel, TapedSolution
 from pde_tr.tapes.objective import IntegralTerm, SquaredNumber, TapedTerm
 from pde_tr.tapes.squares import Summand
-from pde_tr.optimize.vectors import Array, Dual, Primal
 
 
 class _AtPoints:
@@ -34,12 +34,12 @@ class _AtPoints:
         self.block.load()
         return self._listed(self.nodal.tangent()) if self.block.aim() else np.zeros(self.size)
 
-    def pull_back(self, weights: Array) -> None:
+    def adjoint(self, weights: Array) -> None:
         if weights.any():  # then a datum's adjoint sweep starts at its own time
             self.block.load()
             own = self.scale * self.order.ours(weights.reshape(-1, self.width))
             for source, variable in self.block.pairs:
-                self.block.slots.add(source, "adj_value", self.nodal.pull_back(variable, own))
+                self.block.slots.add(source, "adj_value", self.nodal.adjoint(variable, own))
 
 
 class _OfNumber:
@@ -54,7 +54,7 @@ class _OfNumber:
     def change(self) -> Array:
         return np.array([self.scale * float(self.number.tlm_value or 0.0)])
 
-    def pull_back(self, weights: Array) -> None:
+    def adjoint(self, weights: Array) -> None:
         if weights.any():
             self.number.add_adj_output(self.scale * float(weights[0]))
 
@@ -115,7 +115,7 @@ class TapedMisfit:
     def backward(self, weights: Array, accuracy: float) -> Dual:
         own = dict(zip(self.parts, np.split(weights, self._ends), strict=True))
         return self.model.sweep_misfits(
-            self.here, None, lambda term: self.parts[id(term.block)].pull_back(own[id(term.block)]), accuracy
+            self.here, None, lambda term: self.parts[id(term.block)].adjoint(own[id(term.block)]), accuracy
         )
 
     def rows(self, known: dict[Hashable, Any], accuracy: float) -> Iterator[Dual]:

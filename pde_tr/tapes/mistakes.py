@@ -12,10 +12,10 @@ from pyadjoint.block_variable import BlockVariable
 from pde_tr.backend.changes import version
 from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import ancestors, descendants, forms_of, reaches
-from pde_tr.tapes.blocks import boundary_expressions, boundary_values, describe, keywords_of, live_constants
 from pde_tr.problem.expressions import constants_in, functions_in, label
 from pde_tr.problem.solver_checks import CALLBACKS
 from pde_tr.problem.types import Comm
+from pde_tr.tapes.blocks import boundary_expressions, boundary_values, describe, keywords_of, live_constants
 
 USE_A_FUNCTION = 'Use a Function in FunctionSpace(mesh, "R", 0) in its place, whose assign is taped.'
 INTERPOLATE = "Interpolate the expression into a Function first, whenever it changes, and give that to DirichletBC."

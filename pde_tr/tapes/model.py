@@ -15,15 +15,19 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.backend.internals.tapes import blocks_replaced, finish_schedule, has_checkpoint_schedule, is_checkpointed
+from pde_tr.controls.controls import Controls
 from pde_tr.errors import NoHessian, ProblemError, SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.orientation import Orientation
 from pde_tr.fem.recording import agreed, agreed_value, ancestors
-from pde_tr.terms.constraints import Penalty
-from pde_tr.controls.controls import Controls
 from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.terms.regulariser import Regulariser
+from pde_tr.optimize.model import EXACT_ACTION, Hessian
+from pde_tr.optimize.probes import own_hessian
+from pde_tr.optimize.space import Metric
+from pde_tr.optimize.vectors import Array, Dual, Primal, count, length
+from pde_tr.problem.expressions import mesh_of
+from pde_tr.problem.types import Given, Mesh
 from pde_tr.tapes.blame import Audited, values_on, worst
 from pde_tr.tapes.blocks import are_close, describe, is_interpolation, noise_of
 from pde_tr.tapes.comparison import compare, tapes_in
@@ -41,12 +45,8 @@ from pde_tr.tapes.solve import Solve, start_from
 from pde_tr.tapes.swap import Snapshot, SwappedTape
 from pde_tr.tapes.sweeps import Sweeps, replay_visiting
 from pde_tr.tapes.wrappers import RestatedTape, unwrapped
-from pde_tr.problem.expressions import mesh_of
-from pde_tr.problem.types import Given, Mesh
-from pde_tr.optimize.model import EXACT_ACTION, Hessian
-from pde_tr.optimize.probes import own_hessian
-from pde_tr.optimize.space import Metric
-from pde_tr.optimize.vectors import Array, Dual, Primal, count, length
+from pde_tr.terms.constraints import Penalty
+from pde_tr.terms.regulariser import Regulariser
 
 T = TypeVar("T")
 REWRITE = (

@@ -11,12 +11,12 @@ from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.internals.tapes import symbolic_of
+from pde_tr.optimize.vectors import Array
 from pde_tr.tapes.assignments import Assignment
 from pde_tr.tapes.solve import Solve
 from pde_tr.tapes.squares import Summand
 from pde_tr.tapes.stand_ins import Assembly, Interpolation, Passive, scaled
 from pde_tr.tapes.swap import SwappedTape
-from pde_tr.optimize.vectors import Array
 
 
 @dataclass(frozen=True)

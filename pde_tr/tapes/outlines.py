@@ -13,12 +13,12 @@ from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 from pde_tr.backend.internals.tapes import solve_blocks, solver_of
 from pde_tr.fem.context import Context
 from pde_tr.fem.form_structure import structure_of
-from pde_tr.tapes.blocks import DIRECT, is_interpolation, keywords_of, parameters_of
-from pde_tr.tapes.templates import BlockTemplate, EquationTemplate, IntegralTemplate, InterpolationTemplate
 from pde_tr.problem.expressions import constants_in, functions_in, has_numbers, is_restricted
 from pde_tr.problem.solver_checks import HONOURED, NULLSPACES
 from pde_tr.problem.types import Taped
 from pde_tr.solvers.jacobian import is_worth_factoring
+from pde_tr.tapes.blocks import DIRECT, is_interpolation, keywords_of, parameters_of
+from pde_tr.tapes.templates import BlockTemplate, EquationTemplate, IntegralTemplate, InterpolationTemplate
 
 KEPT_OPTIONS = (*NULLSPACES, "form_compiler_parameters")
 # These change the way to the root, and not the root.

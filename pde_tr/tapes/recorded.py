@@ -17,6 +17,9 @@ from pde_tr.backend.interface import constant_setter
 from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.recording import agreed, ancestors, descendants
+from pde_tr.optimize.vectors import Array, count
+from pde_tr.problem.expressions import boundary_value, constants_in, functions_in
+from pde_tr.problem.types import Comm, Taped
 from pde_tr.tapes.blocks import (
     are_close,
     changed_in_place,
@@ -26,9 +29,6 @@ from pde_tr.tapes.blocks import (
     live_constants,
     noise_of,
 )
-from pde_tr.problem.expressions import boundary_value, constants_in, functions_in
-from pde_tr.problem.types import Comm, Taped
-from pde_tr.optimize.vectors import Array, count
 
 UNTAPED = (
     "Something that the script did was not taped, such as bc.apply, a write to .dat.data, an assignment with "

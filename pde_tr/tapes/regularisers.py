@@ -3,18 +3,18 @@
 import firedrake as fd
 import ufl
 
-from pde_tr.fem.forms import Variable
 from pde_tr.controls.controls import Controls
-from pde_tr.terms.regulariser import stiff_metrics
+from pde_tr.fem.forms import Variable
+from pde_tr.optimize.space import Metric
+from pde_tr.optimize.vectors import Primal
+from pde_tr.problem.expressions import mesh_of
+from pde_tr.problem.types import Expr
 from pde_tr.tapes.assignments import Combination
 from pde_tr.tapes.objective import TapedObjective
 from pde_tr.tapes.solve import Solve
 from pde_tr.tapes.stand_ins import Interpolation
+from pde_tr.terms.regulariser import stiff_metrics
 from pde_tr.terms.term import FormTerm
-from pde_tr.problem.expressions import mesh_of
-from pde_tr.problem.types import Expr
-from pde_tr.optimize.space import Metric
-from pde_tr.optimize.vectors import Primal
 
 
 def metrics_of(

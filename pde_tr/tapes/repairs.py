@@ -6,12 +6,12 @@ from pyadjoint import Block, ReducedFunctional, stop_annotating
 from pde_tr.backend.internals.tapes import replay_by_plain_solve, solve_blocks
 from pde_tr.errors import ProblemError, raise_mistakes
 from pde_tr.fem.recording import ancestors, label_mistakes, write_quadrature
+from pde_tr.problem.solver_checks import CHANGING_THE_MESH, NULLSPACES
 from pde_tr.tapes.blocks import describe, keywords_of, parameters_of
 from pde_tr.tapes.boundary_expressions import record_boundary_expressions
 from pde_tr.tapes.copied_numbers import copied_numbers
 from pde_tr.tapes.restricted import connect_restricted_solves
 from pde_tr.tapes.zeroed_rows import keep_zeroed_rows
-from pde_tr.problem.solver_checks import CHANGING_THE_MESH, NULLSPACES
 
 # All that a solve with an assembled matrix takes. Firedrake hands it the forward solve's keywords, and fails on others.
 ADJOINT_KEYWORDS = (*NULLSPACES, "solver_parameters", "options_prefix", "appctx", "pre_apply_bcs")

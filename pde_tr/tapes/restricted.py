@@ -21,10 +21,10 @@ from pde_tr.backend.internals.tapes import (
 )
 from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import descendants
-from pde_tr.tapes.blocks import describe, entries
+from pde_tr.optimize.vectors import count
 from pde_tr.problem.expressions import boundary_value, is_number_space, is_restricted, mesh_of
 from pde_tr.problem.types import FunctionSpace
-from pde_tr.optimize.vectors import count
+from pde_tr.tapes.blocks import describe, entries
 
 
 def connect_restricted_solves(functional: ReducedFunctional) -> None:

@@ -11,14 +11,14 @@ from pyadjoint import Block
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import null_vectors
-from pde_tr.fem.boundary import unknowns_of
 from pde_tr.fem.data_error import DataError
-from pde_tr.tapes.blocks import keywords_of
+from pde_tr.operators.boundary import unknowns_of
+from pde_tr.optimize.vectors import Array, Indices, length
 from pde_tr.problem.expressions import boundary_value
 from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.types import Symbolic
 from pde_tr.solvers.balance import ROUND_OFF, Balance, Sums, share_unmet
-from pde_tr.optimize.vectors import Array, Indices, length
+from pde_tr.tapes.blocks import keywords_of
 
 
 def is_singular(block: Block) -> bool:

@@ -10,8 +10,8 @@ from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.tapes import ArrayCheckpoint, function_with, source_of, stored
-from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.expressions import is_number_space, mesh_of
 
 
 class Slots:

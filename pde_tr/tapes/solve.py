@@ -17,14 +17,14 @@ from pde_tr.errors import SolveError
 from pde_tr.fem.hierarchy import have_same_elements
 from pde_tr.fem.nodal import add, is_nodal, or_zeros
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.types import FunctionSpace
 from pde_tr.tapes.assignments import is_plain_function, is_same_space
 from pde_tr.tapes.blocks import are_close, may_stop_short, noise_of, parameters_of
 from pde_tr.tapes.slots import Slots
 from pde_tr.tapes.stand_ins import FormBlock
 from pde_tr.tapes.templates import EquationTemplate
-from pde_tr.problem.expressions import is_number_space
-from pde_tr.problem.types import FunctionSpace
-from pde_tr.optimize.vectors import Array, total
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from ufl.algorithms.remove_component_tensors import remove_component_tensors
 
 from pde_tr.fem.forms import Variable, along, by, differentiate
 from pde_tr.fem.nodal import Part
-from pde_tr.terms.term import run, vector_part
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import functions_in
 from pde_tr.problem.types import Expr
-from pde_tr.optimize.vectors import Array
+from pde_tr.terms.term import run, vector_part
 
 
 @dataclass(frozen=True, eq=False)

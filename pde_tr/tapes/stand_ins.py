@@ -14,10 +14,10 @@ from pyadjoint.block_variable import BlockVariable
 from pde_tr.backend.interface import Field, constant_setter, interpolator
 from pde_tr.backend.internals.tapes import keep_in_step
 from pde_tr.fem.nodal import add, or_zeros
+from pde_tr.optimize.vectors import Array, length, total
 from pde_tr.tapes.blocks import are_close
 from pde_tr.tapes.slots import Slots
 from pde_tr.tapes.templates import IntegralTemplate, InterpolationTemplate
-from pde_tr.optimize.vectors import Array, length, total
 
 SHAKE = 1e-13  # some hundred times the round-off, as sums over cells and solves leave it
 
@@ -157,7 +157,7 @@ class Interpolation(FormBlock):
         if weights is not None:
             self.load()
             for source, variable in self.pairs:
-                self.slots.add(source, slot, self.template.nodal.pull_back(variable, weights))
+                self.slots.add(source, slot, self.template.nodal.adjoint(variable, weights))
 
     def evaluate_adj(self, markings: bool = False) -> None:
         self._pull_back(weights := self.slots.take(self.output, "adj_value"), "adj_value")
@@ -174,7 +174,7 @@ class Interpolation(FormBlock):
         if self.adjoint is not None and self.aim():
             self.load()
             for source, variable in self.pairs:
-                self.slots.add(source, "hessian_value", self.template.nodal.curvature(variable, self.adjoint))
+                self.slots.add(source, "hessian_value", self.template.nodal.second_adjoint(variable, self.adjoint))
 
 
 class Assembly(FormBlock):

@@ -12,16 +12,16 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import descendants
-from pde_tr.tapes.mistakes import control_mistakes
-from pde_tr.tapes.model import TapedModel
-from pde_tr.tapes.repairs import prepare_tape
-from pde_tr.tapes.terms import TapeWithTerms, without_terms
-from pde_tr.tapes.wrappers import RestatedTape, unwrapped
 from pde_tr.problem.constraint_checks import bound_mistakes, expression_mistakes, region_of
 from pde_tr.problem.expressions import functions_in, is_number_space
 from pde_tr.problem.labels import integral_mistakes
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, as_list, is_list
+from pde_tr.tapes.mistakes import control_mistakes
+from pde_tr.tapes.model import TapedModel
+from pde_tr.tapes.repairs import prepare_tape
+from pde_tr.tapes.terms import TapeWithTerms, without_terms
+from pde_tr.tapes.wrappers import RestatedTape, unwrapped
 
 Tape: TypeAlias = AbstractReducedFunctional | OptimizationProblem | TapeWithTerms
 ON_A_FUNCTIONAL = "Give Constraint(ReducedFunctional(assemble(form), controls), ...) instead."

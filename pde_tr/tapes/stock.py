@@ -1,6 +1,6 @@
 """A steady problem recorded with Firedrake's stock blocks: slow, but it shares no derivative code with ours."""
 
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import pyadjoint
@@ -12,19 +12,19 @@ from pde_tr.backend.numbers import components
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import private_tape
 from pde_tr.fem.recording import agreed, fresh_block_variables, on_loan
-from pde_tr.terms.formulation import Formulation
 from pde_tr.objective.model import Model
-from pde_tr.terms.point_term import Points
-from pde_tr.shapes.model import ShapeModel
-from pde_tr.objective.steady import SteadyModel
-from pde_tr.tapes.model import TapedModel
-from pde_tr.tapes.summed import SummedTape
+from pde_tr.objective.objective import Objective
+from pde_tr.optimize.vectors import Primal
 from pde_tr.problem.expressions import boundary_value, functions_in
 from pde_tr.problem.losses import ROBUST
 from pde_tr.problem.parts import observation_points
 from pde_tr.problem.statement import Observation, Statement, as_list, is_list
 from pde_tr.problem.types import Expr, FunctionSpace, Taped
-from pde_tr.optimize.vectors import Primal
+from pde_tr.shapes.model import ShapeModel
+from pde_tr.tapes.model import TapedModel
+from pde_tr.tapes.summed import SummedTape
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.point_term import Points
 
 TIGHT = {"snes_rtol": 1e-13, "snes_atol": 0.0, "snes_stol": 1e-10}
 
@@ -90,9 +90,9 @@ class StockModel(TapedModel):
 
     swaps = False
 
-    def __init__(self, ours: SteadyModel) -> None:
+    def __init__(self, ours: Objective) -> None:
         self.ours = ours
-        functional = stock_functional(ours.problem, ours.controls.to_user(ours.controls.start))
+        functional = stock_functional(ours.stated.problems[0], ours.controls.to_user(ours.controls.start))
         super().__init__(functional, [(None, None)] * len(ours.controls.blocks), ours.context)
         self.controls, self.dofs, self.is_checked = ours.controls, ours.dofs, True
 
@@ -103,17 +103,21 @@ class StockModel(TapedModel):
             return model
         if isinstance(model, ShapeModel):
             raise ProblemError('tape="stock" cannot record a Shape. Leave it out.')
-        if not isinstance(model, SteadyModel | TapedModel):
+        if model.steps:
             raise ProblemError('tape="stock" is for steady problems. Tape the time loop yourself, or leave it out.')
         if model.limits:
             raise ProblemError('tape="stock" cannot record constraints. Leave it out.')
-        if isinstance(model, SteadyModel):
+        if isinstance(model, Objective):
+            if not model.is_one_problem_of_forms:
+                raise ProblemError(
+                    'tape="stock" records one Problem with no Prior, L1 term or interpolate(...). Leave it out.'
+                )
             return cls(model)
-        model.swaps = False
+        cast(TapedModel, model).swaps = False
         return model
 
     def outputs_at(self, point: Primal) -> dict[str, float]:
-        return self.ours.evaluate(point).outputs() if self.ours.outputs else {}
+        return self.ours.evaluate(point).outputs() if self.ours.stated.problems[0].outputs else {}
 
     def state_at(self, point: Primal) -> fd.Function:
         return self.ours.evaluate(point).user_state()

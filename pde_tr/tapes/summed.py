@@ -1,38 +1,37 @@
 """The sum of a tape and of terms that contain only its controls."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 
+from pde_tr.controls.controls import Controls
 from pde_tr.errors import raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.recording import descendants
-from pde_tr.terms.constraints import Limit, Row
-from pde_tr.controls.controls import Controls
-from pde_tr.terms.formulation import Formulation
 from pde_tr.objective.links import Links
 from pde_tr.objective.members import Members
 from pde_tr.objective.model import Guess, Model
+from pde_tr.objective.objective import Objective
 from pde_tr.objective.of_controls import NOTHING, ControlTerms
-from pde_tr.objective.summed import SummedModel
-from pde_tr.tapes.model import TapedModel
-from pde_tr.tapes.terms import on_other_controls, term_mistakes
+from pde_tr.optimize.vectors import Primal
 from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.statement import Statement
-from pde_tr.optimize.vectors import Primal
+from pde_tr.tapes.model import TapedModel
+from pde_tr.tapes.terms import on_other_controls, term_mistakes
+from pde_tr.terms.constraints import Limit, Row
+from pde_tr.terms.formulation import Formulation
 
 
-class SummedTape(SummedModel):
+class SummedTape(Objective):
     """The tape stands in the place of the one experiment."""
 
     is_derived = False
 
     def __init__(self, taped: Callable[[Context], TapedModel], terms: Sequence[Any], context: Context) -> None:
-        self.context, self.inner, self.members = context, replace(context, counts=Counter()), Members()
-        self.taped = tape = taped(self.inner)
+        self.context, self.members = context, Members()
+        self.taped = tape = taped(context)
         self.parts, self.indices, self.counted, self.stated = [tape], [0], [True], Experiments([], listed=False)
         self.problems = []
         self.mesh, self.level, self.comm, self.dofs = tape.mesh, tape.level, tape.comm, tape.dofs
@@ -88,10 +87,10 @@ class SummedTape(SummedModel):
         return self.taped.noise()
 
     def check_recording(self) -> None:
-        self.each(self.taped.check_recording)
+        self.taped.check_recording()
 
     def check_script(self, point: Primal) -> None:
-        self.each(lambda: self.taped.check_script(point))
+        self.taped.check_script(point)
 
     def row_of(self, limit: Limit, is_known: bool) -> Row | None:
         return self.taped.row_of(limit, is_known)

@@ -28,6 +28,9 @@ from pde_tr.backend.internals.tapes import (
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.recording import descendants
+from pde_tr.optimize.vectors import Array, length
+from pde_tr.problem.expressions import functions_in
+from pde_tr.problem.types import Comm
 from pde_tr.tapes.assignments import Combination, Merge, Subfunction
 from pde_tr.tapes.blocks import (
     are_close,
@@ -53,9 +56,6 @@ from pde_tr.tapes.stand_ins import (
     Unreached,
 )
 from pde_tr.tapes.templates import EquationTemplate, IntegralTemplate
-from pde_tr.problem.expressions import functions_in
-from pde_tr.problem.types import Comm
-from pde_tr.optimize.vectors import Array, length
 
 MOST_TEMPLATES = 64  # each holds a matrix and its factors
 DIFFERENTIABLE = (fd.Function, fd.DirichletBC)

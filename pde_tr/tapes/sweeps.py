@@ -7,12 +7,12 @@ from typing import Any
 from pyadjoint import ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.problem.types import Taped
 from pde_tr.tapes.objective import TapedTerm
 from pde_tr.tapes.schedule import Visit
 from pde_tr.tapes.solve import Solve
 from pde_tr.tapes.stand_ins import StandIn
 from pde_tr.tapes.swap import SwappedTape
-from pde_tr.problem.types import Taped
 
 
 def replay_visiting(functional: ReducedFunctional, swapped: SwappedTape, visit: Visit) -> None:

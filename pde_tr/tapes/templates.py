@@ -11,19 +11,17 @@ import ufl
 from firedrake.formmanipulation import split_form
 
 from pde_tr.backend.interface import Field, constant_setter, vector_assembler
+from pde_tr.equations.in_time.stage_solver import CHEAP_FACTORS, KEEP_DEAR_FACTORS
+from pde_tr.equations.state_equation import StateEquation
 from pde_tr.errors import SolveError
-from pde_tr.fem.boundary import Boundary
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, along, differentiate, prepare
 from pde_tr.fem.gram import has_derivatives
-from pde_tr.fem.nodal import Nodal, or_zeros
-from pde_tr.fem.receivers import fastest_reader
-from pde_tr.terms.formulation import Formulation
-from pde_tr.equations.in_time.stage_solver import CHEAP_FACTORS, KEEP_DEAR_FACTORS
-from pde_tr.equations.state_equation import StateEquation
-from pde_tr.tapes.factors import KeptFactors
-from pde_tr.tapes.squares import Summands
-from pde_tr.terms.term import FormTerm, weighted_by
+from pde_tr.fem.nodal import or_zeros
+from pde_tr.operators.boundary import Boundary
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.receivers import fastest_reader
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import constants_in, depends_on, functions_in, mesh_of
 from pde_tr.problem.statement import Statement
 from pde_tr.problem.types import Expr, FunctionSpace, Taped
@@ -31,7 +29,10 @@ from pde_tr.solvers.jacobian import REUSE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.solvers.nonlinear import LOOSEST_SOLVE, newton
 from pde_tr.solvers.triangular import groups_in_order
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.tapes.factors import KeptFactors
+from pde_tr.tapes.squares import Summands
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.term import FormTerm, weighted_by
 
 
 class BlockTemplate:

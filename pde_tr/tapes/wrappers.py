@@ -13,9 +13,9 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from pde_tr.backend.internals.tapes import transformed_functional
 from pde_tr.errors import ProblemError
 from pde_tr.fem.recording import agreed
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.statement import Constraint
 from pde_tr.problem.types import Comm
-from pde_tr.optimize.vectors import Array
 
 
 class RestatedTape(ReducedFunctional):

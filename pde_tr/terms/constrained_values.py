@@ -1,4 +1,4 @@
-"""The values that a constraint bounds: those of an expression at nodes, or one integral. They answer as `Nodal` does."""
+"""The values that a constraint bounds: those of an expression at nodes, or one integral."""
 
 from collections.abc import Sequence
 
@@ -11,15 +11,16 @@ from ufl.algorithms.analysis import has_type
 from pde_tr.backend.interface import Field, constant_setter, vector_assembler
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import measures
-from pde_tr.fem.nodal import Nodal
-from pde_tr.terms.term import FormTerm
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.operator import Operator
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import functions_in, is_number_space
 from pde_tr.problem.types import Expr, Mesh
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.terms.term import FormTerm
 
 
-class Integral:
+class Integral(Operator):
     """Like a value in R, it belongs to rank 0."""
 
     def __init__(self, form: ufl.Form, variables: Sequence[Variable], mesh: Mesh) -> None:
@@ -39,10 +40,10 @@ class Integral:
     def _weighted(self, part: Array | None, weights: Array) -> Array | None:
         return None if part is None else total(self.comm, weights.sum()) * part
 
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
         return self._weighted(self.term.gradient(variable), weights)
 
-    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+    def second_adjoint(self, variable: Variable, weights: Array) -> Array | None:
         return self._weighted(self.term.hessian(variable), weights)
 
 
@@ -68,16 +69,16 @@ class OfNumbers(Integral):
         self._follow_mesh()
         return super().tangent()
 
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
         self._follow_mesh()
-        return None if isinstance(variable.original, Displacement) else super().pull_back(variable, weights)
+        return None if isinstance(variable.original, Displacement) else super().adjoint(variable, weights)
 
-    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+    def second_adjoint(self, variable: Variable, weights: Array) -> Array | None:
         self._follow_mesh()
-        return None if isinstance(variable.original, Displacement) else super().curvature(variable, weights)
+        return None if isinstance(variable.original, Displacement) else super().second_adjoint(variable, weights)
 
 
-class StateField:
+class StateField(Operator):
     """One field of the state itself, which needs no kernel."""
 
     def __init__(self, state: Variable, index: int) -> None:
@@ -89,14 +90,14 @@ class StateField:
     def tangent(self) -> Array:
         return self.state.change.read()[self.part]
 
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
         if variable is not self.state:
             return None
         result = np.zeros(self.state.value.size)
         result[self.part] = weights
         return result
 
-    def curvature(self, variable: Variable, weights: Array) -> None:
+    def second_adjoint(self, variable: Variable, weights: Array) -> None:
         return None
 
 

@@ -10,25 +10,25 @@ import ufl
 from scipy import sparse
 from ufl.algorithms import extract_type
 
+from pde_tr.controls.block import Block
+from pde_tr.controls.controls import Controls
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import form_matrix, norm_form, support
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.nodal import add, nodal_reader, node_namer, or_zeros
-from pde_tr.terms.constrained_values import Integral, Observed, at_nodes
-from pde_tr.controls.block import Block
-from pde_tr.controls.controls import Controls
-from pde_tr.terms.formulation import Formulation
-from pde_tr.terms.term import FormTerm, Term
+from pde_tr.optimize.augmented_lagrangian import AugmentedLagrangian
+from pde_tr.optimize.polytope import Normals
+from pde_tr.optimize.space import lumped
+from pde_tr.optimize.vectors import Array, Indices, Mask, count, total
 from pde_tr.problem.expressions import depends_on, is_number_space
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import Constraint, Statement, as_list
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Comm
-from pde_tr.optimize.augmented_lagrangian import AugmentedLagrangian
-from pde_tr.optimize.polytope import Normals
-from pde_tr.optimize.space import lumped
-from pde_tr.optimize.vectors import Array, Indices, Mask, count, total
+from pde_tr.terms.constrained_values import Integral, Observed, at_nodes
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.term import FormTerm, Term
 
 # A value within a step is an order less accurate than one at a node, and nearly depends on its neighbours. Its last
 # digit would take the stiffest penalties, and mean nothing.
@@ -322,15 +322,15 @@ class LimitTerm(Term):
 
     def gradient(self, variable: Variable) -> Array | None:
         slope = self._pieces(self.observed.value())[1]
-        return self.observed.pull_back(variable, slope) if count(self.limit.comm, slope != 0) else None
+        return self.observed.adjoint(variable, slope) if count(self.limit.comm, slope != 0) else None
 
     def hessian(self, variable: Variable) -> Array | None:
         _, slope, curvature = self._pieces(self.observed.value())
         if not count(self.limit.comm, (slope != 0) | (curvature != 0)):
             return None
         return add(
-            self.observed.pull_back(variable, curvature * self.observed.tangent()),
-            self.observed.curvature(variable, slope),
+            self.observed.adjoint(variable, curvature * self.observed.tangent()),
+            self.observed.second_adjoint(variable, slope),
         )
 
 

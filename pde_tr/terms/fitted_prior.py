@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from pde_tr.controls.block import Block
-from pde_tr.terms.prior import PriorTerm
 from pde_tr.problem.fitted import Factors, fitted_in, with_factors
 from pde_tr.problem.statement import Prior
+from pde_tr.terms.prior import PriorTerm
 
 
 class FittedPrior(PriorTerm):

@@ -19,15 +19,12 @@ from pde_tr.fem.form_structure import identity_of
 from pde_tr.fem.forms import Variable, on_mesh, prepare, variables_for
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.motion import following, in_coordinates, with_sided_facets
-from pde_tr.fem.nodal import Nodal
-from pde_tr.fem.receivers import fastest_reader
 from pde_tr.fem.tables import Tables
-from pde_tr.terms.chained_term import ChainedTerm
-from pde_tr.terms.function_term import FunctionTerm
+from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.loads import Loads
-from pde_tr.terms.misfit_term import MisfitTerm
-from pde_tr.terms.point_term import Points, check_read, point_term
-from pde_tr.terms.term import FormTerm, Term
+from pde_tr.operators.operator import Composition
+from pde_tr.operators.receivers import fastest_reader
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import as_expression, boundary_value, constants_in, functions_in, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of
@@ -37,7 +34,11 @@ from pde_tr.problem.residual import loads_of
 from pde_tr.problem.shape_checks import mapping_of
 from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import Expr, FunctionSpace, Given, Symbolic
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.terms.chained_term import ChainedTerm
+from pde_tr.terms.function_term import FunctionTerm
+from pde_tr.terms.misfit_term import MisfitTerm
+from pde_tr.terms.point_term import Points, check_read, point_term
+from pde_tr.terms.term import FormTerm, Term
 
 
 class Formulation:
@@ -162,12 +163,12 @@ class Formulation:
 
         def stand_in(node: ufl.Interpolate) -> Expr:
             variable = Variable(fd.Function(node.ufl_function_space()))
-            inner[variable] = Nodal(self.expression(operand_of(node)), variable.value.space, self.variables)
+            inner[variable] = Nodal(self.expression(operand_of(node)), variable.value.space, [*self.variables, *inner])
             self.replacements[variable.value.function] = variable.value.function
             return variable.value.function
 
         bare = self.form(lowered(form, stand_in))
-        return ChainedTerm(FormTerm(bare, [*self.variables, *inner]), inner)
+        return ChainedTerm(FormTerm(bare, [*self.variables, *inner]), Composition(list(inner.items())))
 
     def observation(self, term: Observation, data: Given) -> Term:
         if (

@@ -22,9 +22,9 @@ from pde_tr.fem.recording import (
     on_loan,
     reaches,
 )
-from pde_tr.terms.term import Term
-from pde_tr.problem.types import Taped
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import Taped
+from pde_tr.terms.term import Term
 
 
 class FunctionTerm(Term):

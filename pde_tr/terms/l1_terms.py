@@ -8,22 +8,22 @@ import numpy as np
 import ufl
 from scipy import sparse
 
+from pde_tr.controls.block import Block
+from pde_tr.controls.controls import Controls
 from pde_tr.errors import ProblemError
 from pde_tr.fem.affine import Samples, sampler
 from pde_tr.fem.forms import Variable, along, differentiate, on_mesh, rate_of
 from pde_tr.fem.gram import measures
-from pde_tr.controls.block import Block
-from pde_tr.controls.controls import Controls
-from pde_tr.problem.expressions import as_expression, depends_on, functions_in, time_derivatives
-from pde_tr.problem.statement import L1, Statement, as_list
-from pde_tr.problem.time_grid import own_grid, trapezoid_weights
-from pde_tr.problem.types import Expr, Mesh, Sparse
-from pde_tr.solvers.rows import SparseRows
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.lengths import Lengths
 from pde_tr.optimize.orthants import Orthants
 from pde_tr.optimize.plateaus import Anchors
 from pde_tr.optimize.vectors import Array, Indices, Primal, count, total
+from pde_tr.problem.expressions import as_expression, depends_on, functions_in, time_derivatives
+from pde_tr.problem.statement import L1, Statement, as_list
+from pde_tr.problem.time_grid import own_grid, trapezoid_weights
+from pde_tr.problem.types import Expr, Mesh, Sparse
+from pde_tr.solvers.rows import SparseRows
 
 
 @dataclass(frozen=True)

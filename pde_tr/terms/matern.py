@@ -14,18 +14,18 @@ import ufl
 from firedrake.petsc import PETSc
 from scipy import sparse
 
+from pde_tr.controls.block import Block
 from pde_tr.fem.context import Context
 from pde_tr.fem.gram import form_matrix, measures, norm_form, submatrix
 from pde_tr.fem.hierarchy import cell_count, meshes_up_to, numbered_level
 from pde_tr.fem.matrices import Matrix, from_rows
-from pde_tr.controls.block import Block
+from pde_tr.optimize.space import lumped
+from pde_tr.optimize.vectors import Array, Mask, count, largest, total
 from pde_tr.problem.statement import Control
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Mesh, Sparse
 from pde_tr.solvers.product_metrics import stiffness_in_time
 from pde_tr.solvers.variance import variances
-from pde_tr.optimize.space import lumped
-from pde_tr.optimize.vectors import Array, Mask, count, largest, total
 
 # By dimension, in κ: the Robin coefficient that gives a flat boundary the variance of the interior.
 ROBIN = {1: sqrt(2) - 1, 2: 0.5509, 3: 1.0}

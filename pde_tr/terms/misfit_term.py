@@ -8,10 +8,10 @@ import ufl
 from pde_tr.backend.numbers import components, shaped_as
 from pde_tr.fem.forms import Variable, along, by, differentiate
 from pde_tr.fem.tables import Tables
-from pde_tr.terms.term import FormTerm, run, vector_part
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.losses import Loss
 from pde_tr.problem.types import Expr
-from pde_tr.optimize.vectors import Array
+from pde_tr.terms.term import FormTerm, run, vector_part
 
 
 class MisfitTerm(FormTerm):

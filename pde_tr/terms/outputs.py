@@ -4,12 +4,12 @@ import numpy as np
 
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.nodal import Nodal
-from pde_tr.terms.formulation import Formulation
-from pde_tr.terms.term import FormTerm
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.outputs import number_among_controls
 from pde_tr.problem.statement import AtPoints, Statement
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.term import FormTerm
 
 
 class PointSum:
@@ -20,7 +20,7 @@ class PointSum:
         return float(total(self.nodal.weights.comm, self.nodal.value().sum()))
 
     def gradient(self, variable: Variable) -> Array | None:
-        return self.nodal.pull_back(variable, np.ones(self.nodal.weights.size))
+        return self.nodal.adjoint(variable, np.ones(self.nodal.weights.size))
 
 
 class ControlEntry:

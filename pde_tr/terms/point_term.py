@@ -9,14 +9,15 @@ import numpy as np
 from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.nodal import Nodal, add
-from pde_tr.terms.term import Squares
+from pde_tr.fem.nodal import add
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.losses import ROBUST, Loss
 from pde_tr.problem.observation_checks import ALL_MISSING
 from pde_tr.problem.statement import Fitted, Observation
 from pde_tr.problem.types import FunctionSpace, Mesh
-from pde_tr.optimize.vectors import Array, count, total
+from pde_tr.terms.term import Squares
 
 
 class Points:
@@ -111,11 +112,11 @@ class PointTerm(Squares):
     def residual_change(self) -> Array:
         return np.zeros(self.size) if self.observed.change is None else self._listed(self.observed.tangent())
 
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
-        return self.pull_back_unscaled(variable, self.scales * weights)
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
+        return self.adjoint_unscaled(variable, self.scales * weights)
 
-    def pull_back_unscaled(self, variable: Variable, weights: Array) -> Array | None:
-        return self.observed.pull_back(variable, self.points.ours(weights.reshape(-1, *self.shape)))
+    def adjoint_unscaled(self, variable: Variable, weights: Array) -> Array | None:
+        return self.observed.adjoint(variable, self.points.ours(weights.reshape(-1, *self.shape)))
 
     def _listed(self, values: Array) -> Array:
         return self.points.listed(self._present_weight() ** 0.5 * values, self.shape).reshape(-1)
@@ -130,17 +131,17 @@ class PointTerm(Squares):
         return float(total(self.observed.weights.comm, self.weight @ self._misfit() ** 2)) / 2
 
     def gradient(self, variable: Variable) -> Array | None:
-        return self.observed.pull_back(variable, self._present_weight() * self._misfit())
+        return self.observed.adjoint(variable, self._present_weight() * self._misfit())
 
     def gauss_newton(self, variable: Variable) -> Array | None:
         if self.observed.change is None:
             return None
-        return self.observed.pull_back(variable, self._present_weight() * self.observed.tangent())
+        return self.observed.adjoint(variable, self._present_weight() * self.observed.tangent())
 
     def hessian(self, variable: Variable) -> Array | None:
         if self.observed.change is None:
             return None
-        return add(self.gauss_newton(variable), self.observed.curvature(variable, self.weight * self._misfit()))
+        return add(self.gauss_newton(variable), self.observed.second_adjoint(variable, self.weight * self._misfit()))
 
 
 class RobustPointTerm(PointTerm):
@@ -170,7 +171,7 @@ class RobustPointTerm(PointTerm):
             return None
         weights = self.weight * self.loss.curvature(self._in_noise()) * self.observed.tangent()
         slopes = self._present_weight() * self._misfit()
-        return add(self.observed.pull_back(variable, weights), self.observed.curvature(variable, slopes))
+        return add(self.observed.adjoint(variable, weights), self.observed.second_adjoint(variable, slopes))
 
 
 def point_term(points: Points, observed: Nodal, data: Array, weight: Array, stated: Observation) -> PointTerm:

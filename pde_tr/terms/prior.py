@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pde_tr.errors import ProblemError
 from pde_tr.controls.block import Block
-from pde_tr.terms.matern import Matern, root_in_time
-from pde_tr.problem.statement import Prior
-from pde_tr.solvers.product_metrics import ProductMetric, StiffInTime, along_space, along_time
+from pde_tr.errors import ProblemError
 from pde_tr.optimize.space import Diagonal
 from pde_tr.optimize.vectors import Array, Mask, count, total
+from pde_tr.problem.statement import Prior
+from pde_tr.solvers.product_metrics import ProductMetric, StiffInTime, along_space, along_time
+from pde_tr.terms.matern import Matern, root_in_time
 
 
 class Independent(Diagonal):

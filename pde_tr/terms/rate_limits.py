@@ -8,13 +8,13 @@ import ufl
 from scipy import sparse
 from ufl.algorithms import extract_type
 
-from pde_tr.fem.forms import Variable
-from pde_tr.fem.nodal import Nodal
-from pde_tr.terms.constraints import Limit, Row
 from pde_tr.controls.block import Block
 from pde_tr.controls.controls import Controls
+from pde_tr.fem.forms import Variable
+from pde_tr.operators.interpolant import Nodal
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.types import FunctionSpace
+from pde_tr.terms.constraints import Limit, Row
 
 MOST_ROWS = 200_000  # every rank holds all their values, and factors a sparse matrix of that size
 

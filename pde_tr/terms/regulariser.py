@@ -9,17 +9,17 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from pde_tr.controls.block import Block
+from pde_tr.controls.controls import Controls
 from pde_tr.errors import SolveError
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.gram import has_derivatives, submatrix
 from pde_tr.fem.matrices import FormMatrix
-from pde_tr.controls.block import Block
-from pde_tr.controls.controls import Controls
-from pde_tr.terms.term import Term
-from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.space import FOR_PRECONDITIONING, Metric, Space
 from pde_tr.optimize.vectors import Dual, Primal, length, total
+from pde_tr.solvers.metric import MatrixMetric
+from pde_tr.terms.term import Term
 
 EXACT_MULTIPLE = 1e-9  # round-off of an assembled form
 

@@ -54,7 +54,7 @@ class Squares(Term, ABC):
         """Along the variables' changes."""
 
     @abstractmethod
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
         """The transpose of `residual_change`."""
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Guess
-from pde_tr.objective.summed import SummedModel, SummedSolution
+from pde_tr.objective.objective import Objective, ObjectiveSolution
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
 from pde_tr.uncertainty.laplace import Gaussian, OnLevel, Priors, on_level
 from pde_tr.uncertainty.limited_values import bounds_of
@@ -17,7 +17,7 @@ from pde_tr.uncertainty.restricted import Restricted, is_limited
 class Approximation:
     def __init__(
         self,
-        model: SummedModel,
+        model: Objective,
         point: Primal,
         guess: Guess | None,
         found: OnLevel,
@@ -41,7 +41,7 @@ class Approximation:
             self.output_covariance = restricted.output_covariance
 
     @cached_property
-    def here(self) -> SummedSolution:
+    def here(self) -> ObjectiveSolution:
         return self.model.evaluate(self.point, self.guess) if self.pair else self.lowest.here
 
     @cached_property

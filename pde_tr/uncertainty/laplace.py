@@ -9,20 +9,20 @@ from math import log2
 import numpy as np
 
 from pde_tr.errors import ProblemError, SolveError, raise_mistakes
+from pde_tr.fits.least_squares import is_linear_fit
 from pde_tr.levels.data_kernel import DataKernel, has_cheap_rows, whole_kernel
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
-from pde_tr.fits.least_squares import is_linear_fit
 from pde_tr.objective.model import Model
-from pde_tr.objective.summed import SummedModel, SummedSolution
-from pde_tr.tapes.statement import unpacked
-from pde_tr.tapes.terms import terms_of
+from pde_tr.objective.objective import Objective, ObjectiveSolution
+from pde_tr.optimize.vectors import Array, Dual, Primal, largest, total
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import label
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import L1, Prior, as_list, controls_of
-from pde_tr.optimize.vectors import Array, Dual, Primal, largest, total
+from pde_tr.tapes.statement import unpacked
+from pde_tr.tapes.terms import terms_of
 from pde_tr.uncertainty.krylov import from_actions
 from pde_tr.uncertainty.low_rank import LowRank, deviations
 
@@ -64,7 +64,7 @@ def prior_mean(model: Model) -> Array:
 class Priors:
     """Of all the controls of one level together."""
 
-    def __init__(self, model: SummedModel, generator: np.random.Generator) -> None:
+    def __init__(self, model: Objective, generator: np.random.Generator) -> None:
         self.comm, self.generator, self.blocks = model.comm, generator, model.controls.space.blocks
         self.size, self.mean = sum(model.controls.space.sizes), prior_mean(model)
         self.parts = [prior.precision for _, prior in sorted(model.own.priors.values(), key=lambda each: each[0])]
@@ -95,14 +95,14 @@ class Priors:
 
 @dataclass(frozen=True)
 class OnLevel:
-    model: SummedModel
+    model: Objective
     low_rank: LowRank
     deviation: Primal
     prior_deviation: Primal
     output_rows: Array
     """The derivative of each output."""
     output_covariance: Array
-    here: SummedSolution
+    here: ObjectiveSolution
 
 
 class Gaussian:
@@ -144,7 +144,7 @@ def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Gen
                 are_levels_of_one_problem(model := levels[level], finest)
                 and levels.rungs[level][0] < levels.rungs[level + 1][0]
             ):
-                assert isinstance(model, SummedModel)
+                assert isinstance(model, Objective)
                 here = on_level(model, LevelPair(model, finest).project(point), below, rtol, generator)
                 if below:
                     trend, change = _trend(below, here)
@@ -158,7 +158,7 @@ def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Gen
                         return replace(here, deviation=here.deviation.like(deviation), output_covariance=covariance)
                     last_change = change
                 below = here
-    assert isinstance(finest, SummedModel)
+    assert isinstance(finest, Objective)
     return on_level(finest, point, below, rtol, generator)
 
 
@@ -179,7 +179,7 @@ def _trend(below: OnLevel, here: OnLevel) -> tuple[Array, float]:
 
 
 def spectrum(
-    here: SummedSolution, prior: Priors, first: Iterable[Array], rtol: float, watched: Callable[[LowRank], Array]
+    here: ObjectiveSolution, prior: Priors, first: Iterable[Array], rtol: float, watched: Callable[[LowRank], Array]
 ) -> tuple[LowRank, DataKernel | None]:
     """From the kernel of all data, which is returned too; or else from actions, as in `from_actions`."""
     model = here.model
@@ -193,7 +193,7 @@ def spectrum(
 
 
 def on_level(
-    model: SummedModel, point: Primal, below: OnLevel | None, rtol: float, generator: np.random.Generator
+    model: Objective, point: Primal, below: OnLevel | None, rtol: float, generator: np.random.Generator
 ) -> OnLevel:
     here, prior, comm = model.evaluate(point), Priors(model, generator), model.comm
     outputs = [here.output_derivative(name).array for name in output_owners(model.statement)]

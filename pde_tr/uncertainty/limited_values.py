@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pde_tr.terms.constraints import Limit
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.box import Box
 from pde_tr.optimize.vectors import Array, Indices, Mask, count, total
+from pde_tr.terms.constraints import Limit
 
 
 def _bounded_control(model: Model, limit: Limit) -> int | None:

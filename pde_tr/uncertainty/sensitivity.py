@@ -6,15 +6,15 @@ from math import exp
 
 import numpy as np
 
-from pde_tr.levels.level_pair import LevelPair
-from pde_tr.terms.fitted_prior import FittedPrior
 from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, misfit_at_points
-from pde_tr.objective.model import Solution
-from pde_tr.terms.prior import PriorTerm
 from pde_tr.fits.readings import Readings
-from pde_tr.objective.summed import SummedSolution
-from pde_tr.problem.fitted import Factors, fitted_in
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.objective.model import Solution
+from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.optimize.vectors import Array, Primal, total
+from pde_tr.problem.fitted import Factors, fitted_in
+from pde_tr.terms.fitted_prior import FittedPrior
+from pde_tr.terms.prior import PriorTerm
 from pde_tr.uncertainty.evidence import LinearFit, Maximum, PriorPart, maximise_evidence
 from pde_tr.uncertainty.laplace import SOLVES, Priors, prior_mean, spectrum
 from pde_tr.uncertainty.low_rank import LowRank
@@ -25,7 +25,7 @@ SPECTRUM = 1e-2  # its error, which is less than the standard error of a factor 
 class Sensitivity:
     """Its coordinates are the eigenvectors' coefficients, which the prior makes standard normal at these `factors`."""
 
-    def __init__(self, here: SummedSolution, factors: Factors) -> None:
+    def __init__(self, here: ObjectiveSolution, factors: Factors) -> None:
         model = here.model
         self.model, self.factors, self.priors, self.comm = model, dict(factors), model.priors, model.comm
         prior = Priors(model, np.random.default_rng([0, model.comm.rank]))

@@ -11,7 +11,7 @@ import numpy as np
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels, cost_of
-from pde_tr.objective.summed import SummedModel
+from pde_tr.objective.objective import Objective
 from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.uncertainty.adequacy import FEW_UNKNOWNS, Adequacy, recentred
 from pde_tr.uncertainty.approximation import Approximation
@@ -77,7 +77,7 @@ class Tuner:
         own = self.approximation
         if level == self.top:
             return Density(own.here, heeds_constraints=not self.is_restricted), Gaussian(own.on_finest, self.generator)
-        if not are_levels_of_one_problem(model := cast(SummedModel, self.levels[level]), own.model):
+        if not are_levels_of_one_problem(model := cast(Objective, self.levels[level]), own.model):
             raise SolveError("it is another problem")
         point = bounds_of(model).clip(LevelPair(model, own.model).project(own.point))
         found = own.lowest if own.lowest.model is model else on_level(model, point, None, own.rtol, self.generator)

@@ -16,7 +16,7 @@ from scipy import sparse
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
-from pde_tr.objective.steady import SteadyModel
+from pde_tr.objective.steady import SteadyExperiment
 
 NEAR, FEASIBLE = (
     1e-4,
@@ -42,7 +42,7 @@ class System:
 
     def __init__(self, stated: Any, goal: float) -> None:
         self.began, self.seconds, self.stated, self.goal = perf_counter(), inf, stated, goal
-        self.model = model = SteadyModel(stated, Context())
+        self.model = model = SteadyExperiment(stated, Context())
         self.fields, self.block = (stated.state, stated.control.function), model.controls.blocks[0]
         self.size, self.fixed = model.dofs, model.boundary.fixed
         self.columns = np.append(np.arange(self.size), self.size + np.flatnonzero(self.block.unknown))

@@ -11,7 +11,7 @@ from irksome import Dt
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
+from pde_tr.levels.levels import forms_of, objective_of
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.stages import stages_of as reduction_stages
 
@@ -176,7 +176,7 @@ def _rows(result: Any) -> list[list[Any]]:
 
 def _singular_values(problem: Any) -> list[float]:
     """Of the state and the adjoint at the start, each scaled to a norm of 1."""
-    model = model_of(problem, Context())
+    (model,) = forms_of(objective_of(problem, Context()))
     snapshots = Snapshots(reduction_stages(model), 60)
     snapshots.learn(model.evaluate(model.controls.start))
     return list(np.asarray(snapshots.fields[0].values, dtype=float))

@@ -7,7 +7,7 @@ import firedrake as fd
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
+from pde_tr.levels.levels import forms_of, objective_of
 from pde_tr.reduction.reducer import Reducer
 
 from .limits import limit_of
@@ -18,7 +18,7 @@ MATCHING = 3e-3  # what this leaves of the objective is shown beside the discret
 
 def step_costs(problem: Any) -> list[Any]:
     """Microseconds for each time step: of a full simulation, and of the reduced sweeps."""
-    model = model_of(problem, Context(accuracy=1e-10))
+    (model,) = forms_of(objective_of(problem, Context(accuracy=1e-10)))
     here, reducer = model.evaluate(model.controls.start), Reducer(model, tr.ROM())
     reduced = reducer.about(here, 1e-4)
     direction = model.controls.space.riesz(here.derivative)

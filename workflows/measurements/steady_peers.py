@@ -10,11 +10,11 @@ from firedrake.petsc import PETSc
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
-from pde_tr.problem.expressions import is_number_space
-from pde_tr.problem.statement import as_list, controls_of
+from pde_tr.levels.levels import objective_of
 from pde_tr.optimize.space import lumped
 from pde_tr.optimize.vectors import Dual, Primal
+from pde_tr.problem.expressions import is_number_space
+from pde_tr.problem.statement import as_list, controls_of
 
 from . import peers
 
@@ -76,7 +76,7 @@ def peer_seconds(
     name: str, state: Callable[[], Any], rtol: float, limit: float, record: Callable[[Any], Any] = stock_functional
 ) -> float:
     """Infinite if the peer has not reached the criticality by the limit."""
-    controls = model_of(state(), Context()).controls
+    controls = objective_of(state(), Context()).controls
     space, box, first = controls.space, controls.box, controls_of(state())[0]
     masses = np.concatenate([lumped(space.comm, mass.diagonal, mass.apply) for mass in space.metrics])
     is_bounded = first.lower is not None

@@ -29,14 +29,16 @@ def measure(steps: Sequence[int], megabytes: float) -> dict[str, Any]:
 
 def _work(steps: int, megabytes: float) -> tuple[str, float, float]:
     from pde_tr.fem.context import Context
-    from pde_tr.levels.levels import model_of
+    from pde_tr.levels.levels import objective_of
     from pde_tr.levels.meshes import refine
 
     mesh = refine(example("radiation")[0](), 1)
 
     def build(count: int) -> Any:
         problem = example("radiation", steps=count)[1](mesh)
-        return model_of(replace(problem, time=replace(problem.time, memory=f"{megabytes} MB")), Context(accuracy=1e-10))
+        return objective_of(
+            replace(problem, time=replace(problem.time, memory=f"{megabytes} MB")), Context(accuracy=1e-10)
+        ).experiments[0]
 
     def differentiate(model: Any) -> None:
         start = model.controls.start

@@ -10,13 +10,13 @@ import pyadjoint
 import ufl
 
 import pde_tr as tr
-from pde_tr.fem.context import Context
-from pde_tr.levels.levels import model_of
 from pde_tr.equations.in_time.controls import TimeBlock
-from pde_tr.problem.expressions import time_derivatives
-from pde_tr.problem.statement import as_list
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import objective_of
 from pde_tr.optimize.space import lumped
 from pde_tr.optimize.vectors import Dual, Primal
+from pde_tr.problem.expressions import time_derivatives
+from pde_tr.problem.statement import as_list
 
 from . import peers
 
@@ -63,7 +63,7 @@ class Layout:
     """Between our unknowns, and all the entries of a `Function` for each time node."""
 
     def __init__(self, stated: Any) -> None:
-        self.controls = model_of(stated, Context()).controls
+        self.controls = objective_of(stated, Context()).controls
         self.block, box = cast(TimeBlock, self.controls.blocks[0]), self.controls.box
         mass = self.block.mass
         self.is_unknown = self.filled(mass.diagonal) > 0

@@ -16,8 +16,8 @@ from pde_tr.backend.fast.bordered import BorderedVector
 from pde_tr.backend.fast.loops import Kernels, SharedKernels, checked_assembler
 from pde_tr.backend.fast.storage import Field, is_global
 from pde_tr.backend.fast.templates import needs_templates, templates_of, with_table
-from pde_tr.problem.types import Expr, Symbolic
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.types import Expr, Symbolic
 
 
 def scalar_assembler(form: ufl.Form) -> Callable[[], float]:

@@ -11,8 +11,8 @@ from pde_tr.backend.fast.loops import SharedKernels, checked_assembler, summing
 from pde_tr.backend.fast.storage import Field, constant_setter
 from pde_tr.backend.fast.templates import templates_of
 from pde_tr.backend.numbers import Border, substituted_form
-from pde_tr.problem.types import FunctionSpace
 from pde_tr.optimize.vectors import Array, Mask, total
+from pde_tr.problem.types import FunctionSpace
 
 
 class BorderedVector:

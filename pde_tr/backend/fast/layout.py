@@ -3,8 +3,8 @@
 import firedrake as fd
 from pyop2 import op2
 
-from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.optimize.vectors import Indices
+from pde_tr.problem.types import FunctionSpace, Mesh
 
 
 def owned_cells(mesh: Mesh) -> int:

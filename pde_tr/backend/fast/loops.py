@@ -14,8 +14,8 @@ from pyop2.global_kernel import compile_global_kernel
 from pde_tr.backend.compile_errors import compiling
 from pde_tr.backend.fast.storage import is_global
 from pde_tr.backend.fast.templates import Gather, Template
-from pde_tr.problem.types import Expr
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import Expr
 
 
 def checked_assembler(form: ufl.Form, **options: Any) -> Any:

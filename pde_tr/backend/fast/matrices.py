@@ -11,8 +11,8 @@ from scipy import sparse
 
 from pde_tr.backend.fast.loops import Kernels, SharedKernels, checked_assembler
 from pde_tr.backend.fast.templates import needs_templates, templates_of
-from pde_tr.problem.types import Comm, FunctionSpace, Patterns, PetscMatrix, Sparse
 from pde_tr.optimize.vectors import Indices
+from pde_tr.problem.types import Comm, FunctionSpace, Patterns, PetscMatrix, Sparse
 
 
 class _Unallocated:

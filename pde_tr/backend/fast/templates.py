@@ -15,9 +15,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from pde_tr.backend.fast.storage import constant_setter
 from pde_tr.backend.numbers import FEW, is_uniform, literal_places, substituted, substituted_form, unmixed
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import functions_in, has_numbers, is_number_space
 from pde_tr.problem.types import Expr, Mesh, Symbolic
-from pde_tr.optimize.vectors import Array
 
 FEW_LABELS = 7  # the sides of a box, and everywhere: those seldom have integrals of one shape
 

@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field
-from pde_tr.problem.types import FunctionSpace, Mesh
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import FunctionSpace, Mesh
 
 
 def basis_vectors(basis: fd.VectorSpaceBasis) -> list[fd.Function]:

@@ -19,8 +19,8 @@ from sympy import Pow
 
 from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
-from pde_tr.problem.solver_checks import CALLBACKS
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.solver_checks import CALLBACKS
 from pde_tr.versions import FIREDRAKE
 
 

@@ -18,9 +18,9 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from pde_tr.backend.compile_errors import compiling
 from pde_tr.backend.numbers import Border, substituted, substituted_form, unmixed
 from pde_tr.backend.reference.storage import Field, constant_setter
+from pde_tr.optimize.vectors import Array, Mask
 from pde_tr.problem.expressions import constants_in, has_numbers
 from pde_tr.problem.types import Expr, FunctionSpace, Patterns, Symbolic
-from pde_tr.optimize.vectors import Array, Mask
 
 
 class _Assembled:

@@ -15,9 +15,9 @@ from pde_tr.backend.numbers import AS_ONE, components, is_uniform, shaped_as, su
 from pde_tr.backend.reference.assembly import vector_assembler
 from pde_tr.backend.reference.layout import owned_cells
 from pde_tr.backend.reference.storage import Field, constant_setter
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import constants_in, has_numbers
 from pde_tr.problem.types import Expr, FunctionSpace
-from pde_tr.optimize.vectors import Array, Indices
 
 CELLS = 0  # the key of the table that says where the others were gathered
 

@@ -5,8 +5,8 @@ from itertools import accumulate, pairwise
 import firedrake as fd
 import numpy as np
 
-from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.optimize.vectors import Array, lengths
+from pde_tr.problem.expressions import is_number_space, mesh_of
 
 
 class Field:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 
 from pde_tr.backend.interface import Field
-from pde_tr.fem.forms import Variable
 from pde_tr.equations.in_time.differences import Differences
 from pde_tr.equations.in_time.stage_controls import ControlSum, StageControls
 from pde_tr.equations.in_time.stage_solver import Residual
 from pde_tr.equations.in_time.stages import Stage
 from pde_tr.equations.in_time.sweeps import Slots, Stepper, spread
+from pde_tr.fem.forms import Variable
 from pde_tr.optimize.vectors import Array, Primal
 
 

@@ -9,11 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from pde_tr.backend.interface import interpolator
-from pde_tr.fem.nodal import nodal_reader
-from pde_tr.fem.trajectory import from_rows
 from pde_tr.controls.block import Block
 from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.equations.in_time.stages import TimeStep
+from pde_tr.fem.nodal import nodal_reader
+from pde_tr.fem.trajectory import from_rows
+from pde_tr.optimize.space import EXACT, Metric, euclidean
+from pde_tr.optimize.vectors import Array, Indices, Mask, total
 from pde_tr.problem.expressions import depends_on, is_trajectory, mesh_of, time_derivatives
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
@@ -22,8 +24,6 @@ from pde_tr.problem.time_grid import slope_order, trapezoid_weights
 from pde_tr.problem.types import Given, Taped
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.solvers.product_metrics import ProductMetric, StiffInBoth, StiffInTime, mass_in_time, stiffness_in_time
-from pde_tr.optimize.space import EXACT, Metric, euclidean
-from pde_tr.optimize.vectors import Array, Indices, Mask, total
 
 
 @dataclass(frozen=True)

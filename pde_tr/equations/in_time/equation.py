@@ -8,14 +8,14 @@ import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
 from pde_tr.backend.interface import Field
+from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.fem.matrices import FormMatrix
 from pde_tr.fem.nodal import Part, add, or_zeros
-from pde_tr.equations.in_time.formulation import TimeFormulation
-from pde_tr.terms.term import FormTerm, run, vector_part, weighted_by
-from pde_tr.problem.expressions import depends_on, is_number_space
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.expressions import depends_on, is_number_space
+from pde_tr.terms.term import FormTerm, run, vector_part, weighted_by
 
 
 class Integrals:

@@ -9,17 +9,18 @@ import ufl
 from ufl.algorithms import extract_type
 
 from pde_tr.backend.interface import Field, constant_setter
-from pde_tr.fem.forms import Variable, differentiate, rate_of, variables_for
-from pde_tr.fem.nodal import Nodal, add, by_field, nodal_reader, shaped
-from pde_tr.fem.receivers import Identity
-from pde_tr.fem.trajectory import Trajectory, values_at
-from pde_tr.terms.formulation import Formulation
 from pde_tr.equations.in_time.differences import Differences, saturated
+from pde_tr.fem.forms import Variable, differentiate, rate_of, variables_for
+from pde_tr.fem.nodal import add, by_field, nodal_reader, shaped
+from pde_tr.fem.trajectory import Trajectory, values_at
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.receivers import Identity
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import as_expression, depends_on, is_number_space, time_derivatives
 from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_wave, slope_order
 from pde_tr.problem.types import Expr, Given, Symbolic
-from pde_tr.optimize.vectors import Array
+from pde_tr.terms.formulation import Formulation
 
 
 class TimeFormulation(Formulation):
@@ -192,8 +193,8 @@ class Initial:
             change[part] = nodal.tangent()
         return change
 
-    def pull_back(self, control: Variable, weights: Array) -> Array | None:
-        return add(*(nodal.pull_back(control, weights[part]) for part, nodal in self.controlled))
+    def adjoint(self, control: Variable, weights: Array) -> Array | None:
+        return add(*(nodal.adjoint(control, weights[part]) for part, nodal in self.controlled))
 
-    def curvature(self, control: Variable, weights: Array) -> Array | None:
-        return add(*(nodal.curvature(control, weights[part]) for part, nodal in self.controlled))
+    def second_adjoint(self, control: Variable, weights: Array) -> Array | None:
+        return add(*(nodal.second_adjoint(control, weights[part]) for part, nodal in self.controlled))

@@ -7,14 +7,14 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field
+from pde_tr.equations.in_time.equation import Integrals
+from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.gram import has_derivatives
 from pde_tr.fem.nodal import add, is_nodal, or_zeros
-from pde_tr.equations.in_time.equation import Integrals
-from pde_tr.equations.in_time.formulation import TimeFormulation
-from pde_tr.problem.types import FunctionSpace
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.types import FunctionSpace
 
 ROUND_OFF = 1e-9  # of tabulated quadrature rules, with a margin
 

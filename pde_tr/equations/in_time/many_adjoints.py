@@ -10,17 +10,17 @@ from typing import cast
 import firedrake as fd
 import numpy as np
 
-from pde_tr.fem.forms import Variable, differentiate
-from pde_tr.fem.matrices import FormMatrix
-from pde_tr.fem.nodal import add
 from pde_tr.equations.in_time.equation import Integrals, Matrices
 from pde_tr.equations.in_time.formulation import Initial
 from pde_tr.equations.in_time.lumping import Lumped
 from pde_tr.equations.in_time.stage_controls import ControlSums
 from pde_tr.equations.in_time.stages import Stage, TimeStep, scaled
 from pde_tr.equations.in_time.sweeps import Slots, Stepper, Summand, spread
-from pde_tr.problem.expressions import has_numbers, is_number_space
+from pde_tr.fem.forms import Variable, differentiate
+from pde_tr.fem.matrices import FormMatrix
+from pde_tr.fem.nodal import add
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.expressions import has_numbers, is_number_space
 
 Tables = list[Array | None]
 """`None` stands for zero."""
@@ -87,7 +87,7 @@ class ManyAdjoints:
             reactions = scaled(stage.held, cast(Array, add(source, _by_own_slot(stage, gradients))))
             with stepper.at_boundary(stage):
                 parts = [
-                    self._transposed(each, reactions, partial(boundary.pull_back, each), boundary.tangent)
+                    self._transposed(each, reactions, partial(boundary.adjoint, each), boundary.tangent)
                     for each in self.forms.controls
                 ]
             sums.add(stage.ahead or stage, parts)
@@ -123,14 +123,14 @@ class ManyAdjoints:
         self,
         variable: Variable,
         table: Array,
-        pull_back: Callable[[Array], Array | None],
+        adjoint: Callable[[Array], Array | None],
         tangent: Callable[[], Array | None],
     ) -> Array | None:
         """Row by row; or for fewer numbers than rows, by the `tangent` along each number."""
         change, space = variable.change, variable.value.space
         if not is_number_space(space) or space.value_size >= len(table):
-            first = pull_back(table[0].copy())
-            return None if first is None else np.array([first, *(pull_back(row.copy()) for row in table[1:])])
+            first = adjoint(table[0].copy())
+            return None if first is None else np.array([first, *(adjoint(row.copy()) for row in table[1:])])
         found = np.zeros((len(table), space.value_size))
         for index, unit in enumerate(np.eye(space.value_size)):
             change.write(unit[: change.size])
@@ -145,7 +145,7 @@ class ManyAdjoints:
         for initial, table in zip(initials, weights, strict=False):
             if initial.controlled and table is not None:
                 parts = [
-                    self._transposed(each, table, partial(initial.pull_back, each), initial.tangent)
+                    self._transposed(each, table, partial(initial.adjoint, each), initial.tangent)
                     for each in self.forms.controls
                 ]
                 sums.add(first, parts)

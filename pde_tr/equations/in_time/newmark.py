@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from pde_tr.equations.in_time.stages import INNER, Combination, Factor, Stage, TimeStep, Traits, lengths_of
-from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.time_grid import trapezoid_weights
 
 Masks = tuple[Array, Array, Array]
 """Of the unknowns whose highest derivative in time is of order 0, 1 and 2."""

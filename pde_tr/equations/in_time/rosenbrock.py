@@ -10,19 +10,19 @@ import firedrake as fd
 import ufl
 
 from pde_tr.backend.interface import Field, constant_setter
-from pde_tr.errors import ProblemError
-from pde_tr.fem.context import Context
-from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.controls.controls import Controls
 from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.equations.in_time.stage_controls import ControlSum, StageControls
 from pde_tr.equations.in_time.stages import Stage, combine
 from pde_tr.equations.in_time.sweeps import Slots, Stepper, spread
+from pde_tr.errors import ProblemError
+from pde_tr.fem.context import Context
+from pde_tr.fem.forms import Variable, differentiate
+from pde_tr.optimize.vectors import Array, Primal
 from pde_tr.problem.expressions import boundary_value, depends_on
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints, as_list, controls_of
 from pde_tr.problem.time_grid import integrates_rates
-from pde_tr.optimize.vectors import Array, Primal
 
 
 class LinearisedForms(TimeFormulation):

@@ -5,8 +5,8 @@ from math import inf, log, sqrt
 
 import numpy as np
 
-from pde_tr.problem.types import Comm
 from pde_tr.optimize.vectors import Array, length, total
+from pde_tr.problem.types import Comm
 
 RISK = 1e-3  # that a random start hides the highest frequency by more than the margin
 ROUNDS = (10, 20, 40, 80)  # after the last, the margin of the step is 0.3% for 10,000 unknowns and 0.4% for a million

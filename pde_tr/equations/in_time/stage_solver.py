@@ -18,13 +18,14 @@ from ufl.algorithms import preprocess_form
 
 from pde_tr.backend.interface import Field, constant_setter, vector_assembler
 from pde_tr.backend.internals.objects import null_vectors
+from pde_tr.equations.in_time.budget import factors_that_fit
+from pde_tr.equations.in_time.formulation import TimeFormulation
+from pde_tr.equations.in_time.stages import Stage
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate
 from pde_tr.fem.matrices import Matrix
-from pde_tr.equations.in_time.budget import factors_that_fit
-from pde_tr.equations.in_time.formulation import TimeFormulation
-from pde_tr.equations.in_time.stages import Stage
+from pde_tr.optimize.vectors import Array, Indices, length
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.solver_checks import unfinished_newton
@@ -36,7 +37,6 @@ from pde_tr.solvers.linear import Accuracy, LinearSolver
 from pde_tr.solvers.nonlinear import KEEP_JACOBIAN, Contraction, newton
 from pde_tr.solvers.user_newton import UserNewton
 from pde_tr.solvers.user_solver import has_nonlinear_parameters
-from pde_tr.optimize.vectors import Array, Indices, length
 
 # Beyond this many unknowns a factorisation costs so many back-substitutions that slower iterations are worth it.
 CHEAP_FACTORS, KEEP_DEAR_FACTORS = 2000, 0.1

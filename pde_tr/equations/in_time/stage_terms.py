@@ -14,17 +14,17 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field
-from pde_tr.fem.nodal import nodal_reader
-from pde_tr.fem.trajectory import from_rows
 from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.equations.in_time.stages import Stage
-from pde_tr.terms.point_term import PointTerm, check_read, point_term
-from pde_tr.terms.term import Term
+from pde_tr.fem.nodal import nodal_reader
+from pde_tr.fem.trajectory import from_rows
+from pde_tr.optimize.vectors import Array, count
 from pde_tr.problem.expressions import as_expression, is_trajectory
 from pde_tr.problem.parts import weights_of
 from pde_tr.problem.statement import Observation, as_list, is_list, with_guess
 from pde_tr.problem.time_grid import is_integrated, is_wave, observation_times, trapezoid_weights
-from pde_tr.optimize.vectors import Array, count
+from pde_tr.terms.point_term import PointTerm, check_read, point_term
+from pde_tr.terms.term import Term
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pde_tr.problem.time_grid import SCHEMES, Tableau
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.time_grid import SCHEMES, Tableau
 
 Factor = float | Array
 Combination = tuple[tuple[int, Factor], ...]

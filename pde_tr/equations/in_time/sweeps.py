@@ -10,11 +10,6 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import vector_assembler
-from pde_tr.errors import SolveError
-from pde_tr.fem.boundary import Boundary
-from pde_tr.fem.context import Context
-from pde_tr.fem.forms import Variable
-from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.controls.controls import Controls
 from pde_tr.equations.in_time.equation import Integrals, Matrices, fastest
 from pde_tr.equations.in_time.forecast import Forecast
@@ -22,10 +17,15 @@ from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.equations.in_time.stage_controls import ControlSum, StageControls
 from pde_tr.equations.in_time.stage_solver import Residual, StageSolver
 from pde_tr.equations.in_time.stages import Combination, Stage, TimeStep, combine, scaled
+from pde_tr.errors import SolveError
+from pde_tr.fem.context import Context
+from pde_tr.fem.forms import Variable
+from pde_tr.fem.nodal import add, or_zeros
+from pde_tr.operators.boundary import Boundary
+from pde_tr.optimize.vectors import Array, Primal
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
 from pde_tr.solvers.balance import Balance, Sums
-from pde_tr.optimize.vectors import Array, Primal
 
 Slots = list[Array]
 Multipliers = dict[int, tuple[Array, Array | None]]
@@ -261,8 +261,8 @@ class Stepper:
         with self.at_boundary(stage, changes=earlier is not None):
             return [
                 add(
-                    self.boundary.pull_back(control, reaction),
-                    None if earlier is None else self.boundary.curvature(control, earlier),
+                    self.boundary.adjoint(control, reaction),
+                    None if earlier is None else self.boundary.second_adjoint(control, earlier),
                 )
                 for control in self.forms.controls
             ]

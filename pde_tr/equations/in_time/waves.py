@@ -5,9 +5,6 @@ from math import ceil
 import numpy as np
 import ufl
 
-from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.context import Context
-from pde_tr.fem.forms import Variable
 from pde_tr.controls.controls import Controls
 from pde_tr.equations.in_time.equation import Integrals, is_switched_by, operators_of, without
 from pde_tr.equations.in_time.formulation import TimeFormulation
@@ -17,8 +14,11 @@ from pde_tr.equations.in_time.stage_controls import ControlSum
 from pde_tr.equations.in_time.stage_solver import Residual, StageSolver
 from pde_tr.equations.in_time.stages import Stage
 from pde_tr.equations.in_time.sweeps import Slots, Stepper
-from pde_tr.problem.expressions import depends_on
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.context import Context
+from pde_tr.fem.forms import Variable
 from pde_tr.optimize.vectors import Array, Primal, count
+from pde_tr.problem.expressions import depends_on
 
 WATCH_EVERY = ROUNDS[0]  # steps, if mass or stiffness vary: the usual check then costs as much as the steps between
 

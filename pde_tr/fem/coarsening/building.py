@@ -9,8 +9,8 @@ from firedrake.petsc import PETSc
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, unique_rows
 from pde_tr.fem.regions import CELLS, FACETS, MATERIALS, regions_of
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import Indices
+from pde_tr.problem.types import Mesh
 
 PETSC_ORDER = {(2, 4): [0, 2, 3, 1], (3, 8): [0, 2, 6, 4, 1, 5, 7, 3]}  # of a cube's vertices: round its faces
 

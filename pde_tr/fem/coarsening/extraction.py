@@ -7,8 +7,8 @@ from pde_tr.backend.interface import owned_cells
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, joined, rounded, unique_rows
 from pde_tr.fem.corners import corners_of
 from pde_tr.fem.regions import FACETS, cell_regions, regions_of
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import Array, Indices, Mask
+from pde_tr.problem.types import Mesh
 
 
 def own_part(mesh: Mesh) -> MeshArrays:

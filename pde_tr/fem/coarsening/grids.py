@@ -7,8 +7,8 @@ from math import factorial, prod
 import numpy as np
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, whole
-from pde_tr.problem.types import Comm
 from pde_tr.optimize.vectors import Array, Indices, total
+from pde_tr.problem.types import Comm
 
 SAME_LINE = 1e-9  # of the grid's extent: files keep about so many digits
 FEWEST_PERIODIC = 3  # cells along a periodic axis: two would have the same vertices

@@ -22,8 +22,8 @@ from pde_tr.fem.coarsening.surface import are_among, area_vectors, creases, surf
 from pde_tr.fem.motion import moved
 from pde_tr.fem.planes import FLAT
 from pde_tr.fem.regions import FACETS, regions_of
-from pde_tr.problem.types import Mesh
 from pde_tr.optimize.vectors import Array, Indices, Mask
+from pde_tr.problem.types import Mesh
 
 GRADING = 1.5  # between neighbouring edges, round a surface that has shrunk or is fixed
 QUALITIES = 0.01, 0.1  # the worst new cell must have the first, and needs no more than the second

@@ -8,8 +8,8 @@ from zipfile import BadZipFile
 import numpy as np
 
 from pde_tr.fem.coarsening.arrays import MeshArrays
-from pde_tr.problem.types import Comm
 from pde_tr.optimize.vectors import Indices
+from pde_tr.problem.types import Comm
 
 FORMAT = 1
 

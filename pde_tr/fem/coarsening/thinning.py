@@ -10,8 +10,8 @@ from scipy.spatial import Delaunay, KDTree
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, rounded, unique_rows, whole
 from pde_tr.fem.corners import mean_of
-from pde_tr.problem.types import Comm
 from pde_tr.optimize.vectors import Array, Indices, total
+from pde_tr.problem.types import Comm
 
 SHIFT = np.sqrt([2.0, 3.0]) % 1  # of the bins, so that no cell of a regular mesh lies between two
 OPENING = 1e-3  # of its edges' length: a slit's two sides must be apart to be triangulated

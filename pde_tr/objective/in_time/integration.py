@@ -8,37 +8,37 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
-from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.context import Context
-from pde_tr.fem.hierarchy import numbered_level
-from pde_tr.terms.constraints import Limit, loaded, named_constraints
 from pde_tr.controls.block import Block
 from pde_tr.controls.controls import Controls
-from pde_tr.objective.form_solution import HasForms
+from pde_tr.controls.displacements import block_for
 from pde_tr.equations.in_time.budget import plan
 from pde_tr.equations.in_time.conservative import Conservative
 from pde_tr.equations.in_time.controls import TimeBlock
 from pde_tr.equations.in_time.formulation import Initial, TimeFormulation
 from pde_tr.equations.in_time.newmark import Masks, average_acceleration, central_differences
-from pde_tr.equations.in_time.stage_terms import Sample, schedule_terms
 from pde_tr.equations.in_time.rosenbrock import LinearisedForms, Rosenbrock
 from pde_tr.equations.in_time.stage_solver import check_index_one, check_nullspaces, orders_of
+from pde_tr.equations.in_time.stage_terms import Sample, schedule_terms
 from pde_tr.equations.in_time.stages import Stage, Traits, steps_of
 from pde_tr.equations.in_time.sweeps import Slots, Stepper, handed_on
 from pde_tr.equations.in_time.waves import CentralDifferences, Newmark, UnstableStep
+from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.context import Context
+from pde_tr.fem.hierarchy import numbered_level
+from pde_tr.objective.experiment import Experiment
 from pde_tr.objective.model import Records, Solution
-from pde_tr.terms.point_term import PointTerm
-from pde_tr.controls.displacements import block_for
-from pde_tr.terms.term import Term
+from pde_tr.optimize.vectors import Array, Primal, count
 from pde_tr.problem.expressions import boundary_value, depends_on, is_trajectory, label
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Control, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_explicit, is_integrated, is_wave, slope_order, tableau_of, time_grid
-from pde_tr.optimize.vectors import Array, Primal, count
+from pde_tr.terms.constraints import Limit, loaded, named_constraints
+from pde_tr.terms.point_term import PointTerm
+from pde_tr.terms.term import Term
 
 
-class Integration(HasForms):
+class Integration(Experiment):
     formulation: TimeFormulation
     steps: int
     times: Array

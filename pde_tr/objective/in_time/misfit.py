@@ -8,9 +8,9 @@ import numpy as np
 from pde_tr.equations.in_time.stages import TimeStep
 from pde_tr.equations.in_time.sweeps import Slots
 from pde_tr.objective.in_time.transient import TransientSolution
+from pde_tr.optimize.vectors import Array, Dual, Indices, Primal
 from pde_tr.terms.point_term import PointTerm
 from pde_tr.terms.term import Sum
-from pde_tr.optimize.vectors import Array, Dual, Indices, Primal
 
 
 class TransientMisfit:
@@ -39,7 +39,7 @@ class TransientMisfit:
 
     def backward(self, weights: Array, accuracy: float) -> Dual:
         gradients = {
-            term: partial(term.pull_back, weights=scale * weights[at])
+            term: partial(term.adjoint, weights=scale * weights[at])
             for term, (at, scale) in self.places.items()
             if weights[at].any()
         }

@@ -15,17 +15,17 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
-from pde_tr.fem.forms import Variable, along, differentiate
-from pde_tr.objective.in_time.integration import Integration
 from pde_tr.equations.in_time.many_adjoints import ManyAdjoints, Tables
 from pde_tr.equations.in_time.stage_controls import ControlSums
 from pde_tr.equations.in_time.stages import Stage, TimeStep
 from pde_tr.equations.in_time.sweeps import Slots
-from pde_tr.terms.point_term import PointTerm
-from pde_tr.problem.expressions import depends_on
-from pde_tr.problem.types import Symbolic
+from pde_tr.fem.forms import Variable, along, differentiate
+from pde_tr.objective.in_time.integration import Integration
 from pde_tr.optimize.subspace import MOST_ENTRIES
 from pde_tr.optimize.vectors import Array, Indices, rows_in_cache
+from pde_tr.problem.expressions import depends_on
+from pde_tr.problem.types import Symbolic
+from pde_tr.terms.point_term import PointTerm
 
 VECTORS = 40  # of the state's size, for each row: a stage has about ten at a time, and they get a quarter of the memory
 Backwards = Callable[[], Iterator[tuple[int, Slots, Slots | None]]]
@@ -232,7 +232,7 @@ class DataRows:
         """Its few entries."""
         term = datum.term
         if (key := (term.observed, datum.entry, variable)) not in self.sensors or self._varies(term.observed.change):
-            found = term.pull_back_unscaled(variable, np.eye(1, term.size, datum.entry)[0])
+            found = term.adjoint_unscaled(variable, np.eye(1, term.size, datum.entry)[0])
             self.sensors[key] = None if found is None else (np.flatnonzero(found), found[found != 0])
         return self.sensors[key]
 

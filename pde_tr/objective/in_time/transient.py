@@ -9,25 +9,25 @@ from typing import NamedTuple, cast
 import numpy as np
 from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
 
+from pde_tr.equations.in_time.controls import TimeBlock
+from pde_tr.equations.in_time.stage_controls import ControlSum
+from pde_tr.equations.in_time.stage_terms import Sample
+from pde_tr.equations.in_time.stages import Stage, TimeStep, combine
+from pde_tr.equations.in_time.sweeps import Multipliers, Slots, handed_on
 from pde_tr.errors import SolveError
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.fem.trajectory import RowsOnDisk, from_rows
-from pde_tr.terms.constraints import Constrained, Penalty, loaded
-from pde_tr.objective.form_solution import FormSolution
-from pde_tr.equations.in_time.controls import TimeBlock
+from pde_tr.objective.experiment import ExperimentSolution
 from pde_tr.objective.in_time.integration import Integration
-from pde_tr.equations.in_time.stage_terms import Sample
 from pde_tr.objective.in_time.rows import DataRows
-from pde_tr.equations.in_time.stage_controls import ControlSum
-from pde_tr.equations.in_time.stages import Stage, TimeStep, combine
-from pde_tr.equations.in_time.sweeps import Multipliers, Slots, handed_on
 from pde_tr.objective.model import Guess
-from pde_tr.terms.term import Term
-from pde_tr.solvers.balance import share_unmet
 from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal, count
+from pde_tr.solvers.balance import share_unmet
+from pde_tr.terms.constraints import Constrained, Penalty, loaded
+from pde_tr.terms.term import Term
 
 Weights = Sequence[Array | None]
 """Derivatives by the slots that a step is handed. `None` stands for zero."""
@@ -47,7 +47,7 @@ class _FirstOrder(NamedTuple):
     gradient: Callable[[Variable], Array | None]
 
 
-class TransientModel(Integration):
+class TransientExperiment(Integration):
     @cached_property
     def data_rows(self) -> DataRows:
         return DataRows(self)
@@ -73,8 +73,8 @@ class TransientModel(Integration):
 
 
 @dataclass(eq=False)
-class TransientSolution(FormSolution):
-    model: "TransientModel"
+class TransientSolution(ExperimentSolution):
+    model: "TransientExperiment"
     point: Primal
     terms: list[float]
     records: list[Slots] | None
@@ -170,10 +170,10 @@ class TransientSolution(FormSolution):
             total.add(stage, [lumped.deferred_part(control, deferred) for control in controls])
         for slot, initial in enumerate(model.initials):
             if initial.controlled:
-                total.add(stage, [initial.pull_back(each, or_zeros(weights[slot], size)) for each in controls])
+                total.add(stage, [initial.adjoint(each, or_zeros(weights[slot], size)) for each in controls])
             if initial.controlled and first_order is not None:
                 model.stepper.direction.write(stage)
-                total.add(stage, [initial.curvature(each, or_zeros(first_order[slot], size)) for each in controls])
+                total.add(stage, [initial.second_adjoint(each, or_zeros(first_order[slot], size)) for each in controls])
         dual = total.dual()
         if count(model.comm, ~np.isfinite(dual.array)):
             raise SolveError("a derivative is not finite")
@@ -258,7 +258,7 @@ class TransientSolution(FormSolution):
         context, limit = self.model.context, self.model.limits[place]
         context.count("adjoint_solves", self.model.level)
         pairs = zip(limit.terms, np.outer(limit.durations, limit.weights) * multipliers, strict=True)
-        gradients = {cast(Term, term): partial(limit.observed.pull_back, weights=each) for term, each in pairs}
+        gradients = {cast(Term, term): partial(limit.observed.adjoint, weights=each) for term, each in pairs}
         return self.derivative_of(gradients, max(context.accuracy, context.sweep_accuracy))
 
     @cached_property

@@ -15,6 +15,7 @@ from pde_tr.fem.coarsening.arrays import MeshArrays
 from pde_tr.fem.coarsening.extraction import gathered
 from pde_tr.fem.motion import moved_like
 from pde_tr.fem.regions import CELLS, FACETS, regions_of
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Mesh
 from pde_tr.results.disk import make_folder, publish
 from pde_tr.results.export.choice import density_of
@@ -22,7 +23,6 @@ from pde_tr.results.export.formats import WRITERS, Solid
 from pde_tr.results.export.level_set import solid_of
 from pde_tr.results.export.vertex_values import with_values
 from pde_tr.results.folder import on_rank_zero
-from pde_tr.optimize.vectors import Array
 
 
 def export(control: object, state: object, final: Mesh, target: object, level: float, field: object) -> None:

@@ -12,9 +12,9 @@ from pde_tr.fem.coarsening.splitting import into_simplices
 from pde_tr.fem.corners import corner_space
 from pde_tr.fem.cross_mesh import cell_nodes
 from pde_tr.fem.hierarchy import layers_of
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import functions_in
 from pde_tr.problem.types import Expr, Mesh
-from pde_tr.optimize.vectors import Array, Indices
 
 MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
 

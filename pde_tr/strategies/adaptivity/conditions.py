@@ -14,9 +14,9 @@ from pde_tr.estimate.marking import rounds_of_refinement, split_steps
 from pde_tr.estimate.richer import degree_of
 from pde_tr.estimate.step_control import MOST_FACTOR, controlled, merged, reduction_for
 from pde_tr.objective.model import Model
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.types import Comm
-from pde_tr.optimize.vectors import Array
 
 SUFFICIENT, POWER = 0.01, 0.9  # ξ and ω of (26), which the paper leaves open
 TIME_SHARE = 1 / 30  # of the mesh's error: the paper's first grids have that, and steps are cheap beside cells

@@ -10,13 +10,13 @@ from pde_tr.levels.marks import Marks, rounds_from
 from pde_tr.levels.refinement import balanced, refined, refines_locally
 from pde_tr.levels.statements import Stated
 from pde_tr.objective.model import Model
-from pde_tr.tapes.model import fields_on
-from pde_tr.tapes.statement import Tape, unpacked
-from pde_tr.tapes.wrappers import unwrapped
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Mesh
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.tapes.model import fields_on
+from pde_tr.tapes.statement import Tape, unpacked
+from pde_tr.tapes.wrappers import unwrapped
 
 MOST_ROUNDS = 3  # halvings at once: an indicator says little about cells that are smaller still
 LEAST_GROWTH = 1.15  # with less room than this below a limit, another level is not worth its cost

@@ -8,6 +8,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
+from pde_tr.equations.in_time.budget import OverBudget
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.estimate.errors import Errors, Request
 from pde_tr.estimate.estimator import Estimate, Estimator, Reading
@@ -16,22 +17,21 @@ from pde_tr.estimate.step_control import deepened
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import Levels
 from pde_tr.levels.marks import Marks
-from pde_tr.equations.in_time.budget import OverBudget
-from pde_tr.objective.in_time.continuous_adjoint import InexactSolution
-from pde_tr.objective.in_time.transient import TransientSolution
+from pde_tr.objective.continuous_adjoint import InexactSolution
 from pde_tr.objective.linear_limits import lagrangian_of
 from pde_tr.objective.model import Model, Solution
+from pde_tr.objective.objective import ObjectiveSolution
+from pde_tr.optimize.model import Hessian
+from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
+from pde_tr.optimize.state import Columns, State, Verdict
+from pde_tr.optimize.status import Ending, Status
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.types import Mesh
 from pde_tr.strategies.adaptivity.conditions import Conditions
 from pde_tr.strategies.adaptivity.grids import finer_grids, refined_again
 from pde_tr.strategies.adaptivity.richer_optimum import richer_optimum
-from pde_tr.optimize.model import Hessian
-from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
-from pde_tr.optimize.state import Columns, State, Verdict
-from pde_tr.optimize.status import Ending, Status
-from pde_tr.optimize.vectors import Array
 
 LOOSEST_TOLERANCE = 1e-3  # relative to the start: the estimators assume a point near the optimum
 GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01  # of the grids' errors, which an unfinished optimisation may add to them
@@ -85,7 +85,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         if state.is_coarse:
             return state
         if self.memory.is_inexact and state.here.full is state.here:
-            state = replace(state, here=InexactSolution.of(cast(TransientSolution, state.here)))
+            state = replace(state, here=InexactSolution(cast(ObjectiveSolution, state.here)))
         if not state.criterion.discretisation:
             state = self._with_tolerance(state)
         is_finished, estimate = self._is_finished(state), self._current(state)

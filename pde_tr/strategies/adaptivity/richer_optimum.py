@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from pde_tr.errors import SolveError
-from pde_tr.levels.level_pair import LevelPair
-from pde_tr.objective.model import Solution, should_assemble
 from pde_tr.curvature.coarse_hessian import CoarseHessian
 from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton import GaussNewton
+from pde_tr.errors import SolveError
+from pde_tr.levels.level_pair import LevelPair
+from pde_tr.objective.model import Solution, should_assemble
 from pde_tr.optimize.goal import Criticality
 from pde_tr.optimize.loop import Loop
 from pde_tr.optimize.plan import Plan

@@ -14,14 +14,14 @@ import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.levels.response import LevelResponse
-from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.objective.model import Model, Solution
-from pde_tr.terms.regulariser import is_definite
-from pde_tr.objective.steady import SteadySolution
-from pde_tr.strategies.constraints.forecast import MultiplierForecast
+from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.optimize.quadratic_program import PRICED
 from pde_tr.optimize.state import State
 from pde_tr.optimize.vectors import Array
+from pde_tr.strategies.constraints.forecast import MultiplierForecast
+from pde_tr.terms.constraints import Constrained, Penalty
+from pde_tr.terms.regulariser import is_definite
 
 ENOUGH_PROGRESS, FAILED_ROUNDS = 0.5, 2  # a round under a penalty gains about that, for ten times the solves
 NEARLY = 4.0  # in tolerances: below that, another try is likelier to end the run than a fresh start
@@ -111,7 +111,7 @@ class _Attempt:
             if about.is_penalised:
                 about = about.under(_alone(about, [each.estimates for each in about.constraints]))
             self.forecast = MultiplierForecast(
-                LevelResponse(cast(SteadySolution, about), here.model), about, state.criterion.weights
+                LevelResponse(cast(ObjectiveSolution, about), here.model), about, state.criterion.weights
             )
         there = here.under(_alone(here, self.forecast.multipliers(here, defect, tolerances, first_weights)))
         _ = there.derivative

@@ -10,11 +10,11 @@ from math import inf
 import numpy as np
 
 from pde_tr.objective.model import Solution
-from pde_tr.terms.regulariser import preconditioning_space
 from pde_tr.optimize.quadratic_program import QuadraticProgram
 from pde_tr.optimize.radius import MARGIN
 from pde_tr.optimize.subspace import MOST_DIRECTIONS, Response, Subspace
 from pde_tr.optimize.vectors import Array, Dual, Mask, count, largest
+from pde_tr.terms.regulariser import preconditioning_space
 
 NEAR = 3.0  # in defects: constraints that are further from their bounds are only checked afterwards
 GAIN = 0.1  # of the defect: aiming lower makes the multipliers rougher than a coarse level can follow

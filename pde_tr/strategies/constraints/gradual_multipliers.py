@@ -10,10 +10,10 @@ import numpy as np
 
 from pde_tr.objective.designs import material_worth
 from pde_tr.objective.model import Solution
-from pde_tr.strategies.mirror import NOTABLE
-from pde_tr.strategies.constraints.multipliers import GROWTH, Member, Multipliers, is_stuck
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Ending, Status
+from pde_tr.strategies.constraints.multipliers import GROWTH, ConstraintComponent, Multipliers, is_stuck
+from pde_tr.strategies.mirror import NOTABLE
 
 # The paper's first weight and its growth, for an objective and a limit of size one on a domain of size one.
 FIRST_WEIGHT, GENTLE_GROWTH = 10.0, 1.1
@@ -21,7 +21,7 @@ SETTLED_GROWTH = 2.0  # once the design no longer moves, so that three rounds ga
 
 
 class GradualMultipliers(Multipliers):
-    def _unmet(self, state: State[Solution]) -> list[Member]:
+    def _unmet(self, state: State[Solution]) -> list[ConstraintComponent]:
         return [each for each in self._penalisable(state.here) if _defect(each) > each.allowed(state.is_coarse)]
 
     def assess(self, state: State[Solution]) -> State[Solution]:
@@ -49,7 +49,7 @@ class GradualMultipliers(Multipliers):
             weights[member.place][member.component] = min(member.weight, GROWTH * member.course.first_weight)
         return self._under(state, weights, [each.multipliers for each in state.here.penalties])
 
-    def _calibration(self, state: State[Solution], member: Member) -> float:
+    def _calibration(self, state: State[Solution], member: ConstraintComponent) -> float:
         if member.met.limit.is_number:  # a step allows for its tangent, so it may be stiff
             return super()._calibration(state, member)
         limit, values, component = member.met.limit, member.met.values, member.component
@@ -82,7 +82,7 @@ class GradualMultipliers(Multipliers):
         return replace(updated, is_spent=state.is_coarse and has_settled)
 
 
-def _defect(member: Member) -> float:
+def _defect(member: ConstraintComponent) -> float:
     """The violation, or the mean slack under the multipliers. Among so many values, some are always about to let go."""
     met, limit = member.met, member.met.limit
     price = float(limit.integrals(np.abs(met.estimates))[member.component])

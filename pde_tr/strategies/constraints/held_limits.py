@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pde_tr.objective.model import Solution
-from pde_tr.strategies.constraints.multipliers import NUMBER_TOLERANCE, ROUND_OFF
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.state import Columns, State
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import total
+from pde_tr.strategies.constraints.multipliers import NUMBER_TOLERANCE, ROUND_OFF
 
 
 class HeldLimits(Reviser[Solution]):

@@ -12,15 +12,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from pde_tr.terms.constraints import Constrained, Limit, Penalty
 from pde_tr.objective.model import Model, Solution
-from pde_tr.strategies.constraints.calibration import LEAST_SPAN, STIFFNESS, calibration, control_span
-from pde_tr.strategies.constraints.dual_newton import DualNewton
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.probes import Probe
 from pde_tr.optimize.state import MOST_IDLE, Columns, Criterion, State
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Array
+from pde_tr.strategies.constraints.calibration import LEAST_SPAN, STIFFNESS, calibration, control_span
+from pde_tr.strategies.constraints.dual_newton import DualNewton
+from pde_tr.terms.constraints import Constrained, Limit, Penalty
 
 FIELD_TOLERANCE, NUMBER_TOLERANCE = 1e-4, 1e-6  # of how much the constrained quantity varies
 COARSE_TOLERANCE = 1e-3  # the next level will be off by more
@@ -62,7 +62,7 @@ class Courses:
 
 
 @dataclass(frozen=True)
-class Member:
+class ConstraintComponent:
     """One component of a constraint, at a solution."""
 
     place: int
@@ -122,15 +122,17 @@ class Multipliers(Reviser[Solution]):
         self.round_began = -1, inf
         """The revision, and its first criticality."""
 
-    def _items(self, here: Solution) -> Iterator[Member]:
+    def _items(self, here: Solution) -> Iterator[ConstraintComponent]:
         courses = iter(self.memory.courses)
         for place, met in enumerate(here.constraints):
-            yield from (Member(place, component, met, next(courses)) for component in range(met.limit.components))
+            yield from (
+                ConstraintComponent(place, component, met, next(courses)) for component in range(met.limit.components)
+            )
 
-    def _unmet(self, state: State[Solution]) -> list[Member]:
+    def _unmet(self, state: State[Solution]) -> list[ConstraintComponent]:
         return [each for each in self._penalisable(state.here) if each.defect > each.allowed(state.is_coarse)]
 
-    def _penalisable(self, here: Solution) -> list[Member]:
+    def _penalisable(self, here: Solution) -> list[ConstraintComponent]:
         return [each for each in self._items(here) if not each.met.limit.is_exact]
 
     def assess(self, state: State[Solution]) -> State[Solution]:
@@ -186,7 +188,7 @@ class Multipliers(Reviser[Solution]):
             return Ending(Status.infeasible)
         return None if state.is_spent else replace(state, is_spent=True)  # a finer level may do better
 
-    def _calibrated(self, state: State[Solution], items: list[Member]) -> State[Solution]:
+    def _calibrated(self, state: State[Solution], items: list[ConstraintComponent]) -> State[Solution]:
         weights = [each.weights.copy() for each in state.here.penalties]
         for item in items:
             first_weight = self._calibration(state, item)
@@ -202,7 +204,7 @@ class Multipliers(Reviser[Solution]):
             )
         return replace(revised, criterion=criterion)
 
-    def _calibration(self, state: State[Solution], item: Member) -> float:
+    def _calibration(self, state: State[Solution], item: ConstraintComponent) -> float:
         """Sets its course, and returns its first weight."""
         found, course = calibration(state, item.place, item.component, self.probe), item.course
         course.sensitivity, course.variation = found.sensitivity, found.variation
@@ -253,7 +255,7 @@ class Multipliers(Reviser[Solution]):
         return [f"At this control, {', and '.join(places)}."] if places else []
 
 
-def is_stuck(item: Member) -> bool:
+def is_stuck(item: ConstraintComponent) -> bool:
     course, raises = item.course, len(item.course.violations)
     is_flat = raises >= STUCK_RAISES and item.violation > STUCK * max(course.violations[-STUCK_RAISES:])
     return item.violation > item.tolerance and (

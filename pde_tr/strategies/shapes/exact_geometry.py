@@ -7,14 +7,14 @@ import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.objective.model import Solution
-from pde_tr.shapes.geometric import Tangency
-from pde_tr.shapes.model import ShapeModel, ShapeSolution
-from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, shortened
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
 from pde_tr.optimize.state import Criterion, State, Trial, Verdict
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Array, Mask, Primal, total
+from pde_tr.shapes.geometric import Tangency
+from pde_tr.shapes.model import ShapeModel, ShapeSolution
+from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, shortened
 
 NEWTON_STEPS = 8  # they converge quadratically, or the step was too long
 APPROACHES = 60  # each may shrink a cell by a third, so by then the mesh has reached its limit

@@ -22,13 +22,13 @@ from pde_tr.levels.multipliers import to_user
 from pde_tr.levels.new_mesh import can_be_renewed, renewed, restated_on
 from pde_tr.levels.restate import Restatement
 from pde_tr.objective.model import Model, Solution
-from pde_tr.shapes.contact import overlaps
-from pde_tr.shapes.model import ShapeModel, ShapeSolution
-from pde_tr.problem.types import Mesh
-from pde_tr.strategies.ladder import Ladder, schedule
-from pde_tr.strategies.start import Earlier, Start, origin_of
 from pde_tr.optimize.state import State
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.types import Mesh
+from pde_tr.shapes.contact import overlaps
+from pde_tr.shapes.model import ShapeModel, ShapeSolution
+from pde_tr.strategies.ladder import Ladder, schedule
+from pde_tr.strategies.start import Earlier, Start, origin_of
 
 THINNEST = 1 / 3  # of the cells for each facet of the user's boundary: a disc that has become an ellipse of 20 to 1
 SAME_AREA = 0.1  # a circle has eight edges then

@@ -10,15 +10,15 @@ import firedrake as fd
 
 from pde_tr.fem.coarsening.renewal import renewal_of
 from pde_tr.objective.model import Solution
-from pde_tr.shapes.cells import SMALLEST
-from pde_tr.shapes.model import FLATTENED, TOUCHING, ShapeSolution
-from pde_tr.strategies.shapes.remeshing import Remeshing
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
 from pde_tr.optimize.probes import ROUGH_ACTION
 from pde_tr.optimize.state import MOST_IDLE, Columns, State, Trial, Verdict
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Primal
+from pde_tr.shapes.cells import SMALLEST
+from pde_tr.shapes.model import FLATTENED, TOUCHING, ShapeSolution
+from pde_tr.strategies.shapes.remeshing import Remeshing
 
 MOST_STRAIN = 0.7  # of one step in any cell: below 1, none can invert
 NEAR_LIMIT = 2.0  # a margin that one such step uses up

@@ -9,13 +9,13 @@ next step descends in the boundary's own metric, which draws its tip back.
 from math import inf
 from typing import cast
 
-from pde_tr.objective.model import Solution
-from pde_tr.shapes.model import TOUCHING, ShapeSolution
 from pde_tr.curvature.exact import Exact
-from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, shortened
+from pde_tr.objective.model import Solution
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.state import State
 from pde_tr.optimize.vectors import Primal
+from pde_tr.shapes.model import TOUCHING, ShapeSolution
+from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, shortened
 
 
 class StiffSurfaces(Exact):

@@ -1,41 +1,48 @@
-"""A sum of experiments, and of the terms that contain only the controls: priors, regularisers and `L1` terms."""
+"""The objective on one level: a sum of experiments, and of the terms that contain only the controls.
+
+Those are priors, regularisers and `L1` terms. A single problem is a sum of one experiment.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain, islice
-from math import isfinite
+from math import ceil, isfinite
 from typing import Any, TypeVar
 
 import firedrake as fd
+import numpy as np
 
 from pde_tr.backend.interface import Field
-from pde_tr.errors import SolveError
+from pde_tr.controls.controls import Controls
+from pde_tr.equations.in_time.controls import TimeBlock
+from pde_tr.errors import SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.trajectory import Trajectory, from_rows
-from pde_tr.terms.constraints import Constrained, Penalty
-from pde_tr.controls.controls import Controls
-from pde_tr.objective.family import steady_models
-from pde_tr.terms.formulation import Formulation
-from pde_tr.equations.in_time.controls import TimeBlock
-from pde_tr.objective.in_time.transient import TransientModel
+from pde_tr.objective.family import steady_experiments
+from pde_tr.objective.in_time.transient import TransientExperiment
 from pde_tr.objective.links import Links, without_interpolation
 from pde_tr.objective.members import Members
 from pde_tr.objective.model import Differentiable, Guess, Model, Solution
 from pde_tr.objective.of_controls import ControlTerms, apart
-from pde_tr.terms.regulariser import Regulariser
-from pde_tr.problem.experiments import Experiments
-from pde_tr.problem.fitted import Factors
-from pde_tr.problem.outputs import output_owners
-from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal
+from pde_tr.problem.checks import unused_controls
+from pde_tr.problem.experiments import Experiments
+from pde_tr.problem.fitted import Factors
+from pde_tr.problem.interpolation import interpolations_in
+from pde_tr.problem.outputs import output_owners
+from pde_tr.problem.parts import expressions_of
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import as_list, controls_of, is_list
+from pde_tr.terms.constraints import Constrained, Penalty
+from pde_tr.terms.formulation import Formulation
+from pde_tr.terms.regulariser import Regulariser
 
 T = TypeVar("T")
-SOLVES = ("linear_solves", "matrices", "reduced")  # the other counts are of all the experiments together
+SOLVES = ("linear_solves", "matrices", "reduced")  # these counts add up over the experiments
 
 
 @dataclass(frozen=True)
@@ -43,8 +50,11 @@ class Guesses(Guess):
     parts: Sequence[Guess | None] = ()
 
 
-class SummedModel(Model):
+class Objective(Model):
     own: ControlTerms
+    copies: int = 1
+    """Of experiments, on all members together."""
+    is_checked: bool = True
 
     def __init__(
         self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], members: Members
@@ -58,7 +68,8 @@ class SummedModel(Model):
         self.common += others if len(others) < members.comm.size else []
         self.indices = sorted({*self.common, *others[members.comm.rank :: members.comm.size]})
         self.counted = [index not in self.common or members.comm.rank == 0 for index in self.indices]
-        self.inner, self.problems = replace(context, counts=Counter()), problems
+        self.copies = sum(members.gathered(len(self.indices)))
+        self.inner, self.problems = replace(context, counts=Counter()) if self.copies > 1 else context, problems
         self.parts = members.agreed(partial(self._parts, depth, grids))
         first, own = self.parts[0], stated.problems[0]
         self.controls = Controls(first.controls.blocks[: len(controls_of(own))], is_list(own.control))
@@ -76,18 +87,21 @@ class SummedModel(Model):
         sizes = self._joined([(part.dofs, part.steps or 0, part.is_derived) for part in self.parts])
         dofs, steps, derived = zip(*sizes, strict=True)
         self.dofs, self.steps, self.is_derived = max(dofs), max(steps) or None, all(derived)
+        self.is_checked = self.is_derived
         self.times = max((grid for grid in grids if grid is not None), key=len, default=None)
         self.limits = [limit for part in self.parts for limit in part.limits]
         for index, part in zip(self.indices, self.parts, strict=True):
-            part.is_checked = True  # a control may serve only some of the experiments
             for limit in part.limits if stated.listed else ():
                 limit.name += f" of experiment {index}"
 
     def _parts(self, depth: int, grids: Sequence[Array | None]) -> list[Any]:
         ours = [(self.problems[index], grids[index]) for index in self.indices]
-        steady = iter(steady_models([each for each, _ in ours if each.time is None], self.inner, strict=depth == 0))
+        steady = iter(
+            steady_experiments([each for each, _ in ours if each.time is None], self.inner, strict=depth == 0)
+        )
         return [
-            next(steady) if each.time is None else TransientModel(each, self.inner, depth, grid) for each, grid in ours
+            next(steady) if each.time is None else TransientExperiment(each, self.inner, depth, grid)
+            for each, grid in ours
         ]
 
     @property
@@ -97,6 +111,12 @@ class SummedModel(Model):
     @property
     def statement(self) -> Problem | list[Problem]:
         return list(self.stated.problems) if self.stated.listed else self.stated.problems[0]
+
+    @property
+    def is_one_problem_of_forms(self) -> bool:
+        """With no `Prior`, `L1` term or interpolation."""
+        has_interpolation = any(map(interpolations_in, expressions_of(self.stated.problems[0])))
+        return not (self.stated.listed or self.own.priors or self.own.l1 or has_interpolation)
 
     def for_experiments(self, point: Primal) -> Primal:
         return self.links.point(point)
@@ -112,8 +132,8 @@ class SummedModel(Model):
     def guess_of(self, guesses: Sequence[Guess | None]) -> Guess:
         return Guesses(parts=guesses)
 
-    def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> "SummedSolution":
-        return SummedSolution(self, point, experiments, self.own)
+    def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> "ObjectiveSolution":
+        return ObjectiveSolution(self, point, experiments, self.own)
 
     def sum_of(self, point: Primal, parts: Sequence[Differentiable], own: ControlTerms | None) -> "Total":
         return Total(self, point, parts, own or self.own.without(forms=True, priors=True, l1=True))
@@ -126,12 +146,14 @@ class SummedModel(Model):
         return [found[index] for index in sorted(found)]
 
     def each(self, work: Callable[[], T]) -> T:
-        """All members count all solves."""
+        """All members count all work. A state, an adjoint or a Hessian action is one of every experiment."""
+        if self.copies == 1:
+            return work()
         try:
             return self.members.agreed(work)
         finally:
-            for counts in self.members.gathered(self.inner.counts):
-                self.context.counts.update({key: value for key, value in counts.items() if key.startswith(SOLVES)})
+            for key, value in sum(self.members.gathered(self.inner.counts), Counter[str]()).items():
+                self.context.counts[key] += value if key.startswith(SOLVES) else ceil(value / self.copies)
             self.inner.counts.clear()
 
     def joined(self, work: Callable[[], Sequence[T]]) -> list[T]:
@@ -139,31 +161,48 @@ class SummedModel(Model):
 
     def summed(self, items: Sequence[T], work: Callable[[T], Any]) -> Any:
         """Of arrays, over all experiments."""
+        if self.copies == 1:
+            return work(items[0])
         (own,) = self.each(lambda: [sum(counts * work(item) for item, counts in zip(items, self.counted, strict=True))])
         return own if self.members.comm.size == 1 else self.members.comm.allreduce(own)
 
-    def shared_out(self, penalties: Sequence[Penalty]) -> list[list[Penalty]]:
-        remaining = iter(penalties)
+    def shared_out(self, by_constraint: Sequence[T]) -> list[list[T]]:
+        """Among the experiments."""
+        remaining = iter(by_constraint)
         return [list(islice(remaining, len(part.limits))) for part in self.parts]
 
     def evaluate(
         self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
-    ) -> "SummedSolution":
+    ) -> "ObjectiveSolution":
         return self.solved(point, guess, penalties, looseness, self.own)
 
     def solved(
         self, point: Primal, guess: Guess | None, penalties: Sequence[Penalty], looseness: float, terms: ControlTerms
-    ) -> "SummedSolution":
-        self.context.count("state_solves", self.level)
+    ) -> "ObjectiveSolution":
         inner, guesses = (
             self.links.point(point),
             guess.parts if isinstance(guess, Guesses) else [None] * len(self.parts),
         )
         tasks = zip(self.parts, guesses, self.shared_out(penalties), strict=True)
         parts = self.each(lambda: [part.evaluate(inner, first, own, looseness) for part, first, own in tasks])
-        return SummedSolution(self, point, parts, terms, looseness).valued()
+        if not self.is_checked:
+            self._check_reach()
+        return ObjectiveSolution(self, point, parts, terms, looseness).valued()
 
-    def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> "SummedSolution":
+    def _check_reach(self) -> None:
+        """What a term that is a function depends on shows only once it has run."""
+        self.is_checked, problems = True, self.stated.problems
+        places = self._joined(
+            [
+                [part.formulation.variables.index(each) for term in part.terms for each in term.reached]
+                for part in self.parts
+            ]
+        )
+        unknowns = [[each.state, *(control.function for control in controls_of(each))] for each in problems]
+        reached = [own[place] for own, found in zip(unknowns, places, strict=True) for place in found]
+        raise_mistakes(unused_controls(problems, reached))
+
+    def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> "ObjectiveSolution":
         inner, tasks = (
             self.links.point(point),
             zip(self.parts, self.shared_out(penalties), above.experiments, strict=True),
@@ -189,7 +228,7 @@ class SummedModel(Model):
 class Total:
     """The sum at one point. The chain rule takes the parts' derivatives through the interpolants to the controls."""
 
-    def __init__(self, model: SummedModel, point: Primal, parts: Sequence[Any], own: ControlTerms) -> None:
+    def __init__(self, model: Objective, point: Primal, parts: Sequence[Any], own: ControlTerms) -> None:
         self.model, self.point, self.parts, self.own = model, point, parts, own
 
     @cached_property
@@ -205,32 +244,41 @@ class Total:
 
     @cached_property
     def derivative(self) -> Dual:
-        inner = self._inner_derivative
+        found = self.of_controls(self._inner_derivative)
+        return found + self.own.slope(self.point) if self.own.has_smooth_terms else found
+
+    def of_controls(self, inner: Dual) -> Dual:
+        """From a derivative by the experiments' controls."""
         self.model.for_experiments(self.point)
-        return self.model.links.pull_back(inner) + self.own.slope(self.point)
+        return self.model.links.adjoint(inner)
 
     def hessian(self, direction: Primal) -> Dual:
-        return self.action(direction, lambda part, inner: part.hessian(inner), self._inner_derivative)
+        return self.exact_action(direction, lambda part, inner: part.hessian(inner))
+
+    def exact_action(self, direction: Primal, work: Callable[[Any, Primal], Dual]) -> Dual:
+        """`action`, with the interpolants' curvature."""
+        return self.action(direction, work, self._inner_derivative if self.model.links.maps else None)
 
     def action(self, direction: Primal, work: Callable[[Any, Primal], Dual], first: Dual | None = None) -> Dual:
+        """Of the Hessian that has this `work` for each experiment's."""
         links = self.model.links
         inner = links.direction(self.point, direction)
-        found = links.pull_back(self._sum(lambda part: work(part, inner)), first)
-        return found + self.own.action(self.point, direction)
+        found = links.adjoint(self._sum(lambda part: work(part, inner)), first)
+        return found + self.own.action(self.point, direction) if self.own.has_smooth_terms else found
 
 
-class SummedSolution(Total, Solution):
+class ObjectiveSolution(Total, Solution):
     parts: Sequence[Solution]
     terms: list[float]
 
     def __init__(
-        self, model: SummedModel, point: Primal, parts: Sequence[Solution], own: ControlTerms, looseness: float = 0.0
+        self, model: Objective, point: Primal, parts: Sequence[Solution], own: ControlTerms, looseness: float = 0.0
     ) -> None:
         super().__init__(model, point, parts, own)
         self.looseness, self.terms = looseness, []
         self.constraints: Sequence[Constrained] = [each for part in parts for each in part.constraints]
 
-    def valued(self) -> "SummedSolution":
+    def valued(self) -> "ObjectiveSolution":
         values, terms = zip(
             *self.model.joined(lambda: [(part.value, list(part.terms)) for part in self.parts]), strict=True
         )
@@ -245,40 +293,39 @@ class SummedSolution(Total, Solution):
     def experiments(self) -> Sequence[Solution]:
         return self.parts
 
-    def _with(self, own: ControlTerms) -> "SummedSolution":
+    def with_terms(self, own: ControlTerms) -> "ObjectiveSolution":
         if own == self.own:
             return self
-        found = SummedSolution(self.model, self.point, self.parts, own, self.looseness).valued()
+        found = ObjectiveSolution(self.model, self.point, self.parts, own, self.looseness).valued()
         if "_inner_derivative" in vars(self):
             found._inner_derivative = self._inner_derivative
         return found
 
-    def smooth(self) -> "SummedSolution":
-        return self._with(self.own.without(l1=True))
+    def smooth(self) -> "ObjectiveSolution":
+        return self.with_terms(self.own.without(l1=True))
 
-    def without_priors(self) -> "SummedSolution":
-        return self._with(self.own.without(priors=True, l1=True))
+    def without_priors(self) -> "ObjectiveSolution":
+        return self.with_terms(self.own.without(priors=True, l1=True))
 
-    def nearby(self, point: Primal, looseness: float = 0.0) -> "SummedSolution":
+    def nearby(self, point: Primal, looseness: float = 0.0) -> "ObjectiveSolution":
         return self.model.solved(point, self.guess, self.penalties, looseness, self.own)
 
     @property
     def guess(self) -> Guess:
         return Guesses(parts=[part.guess for part in self.parts])
 
-    def under(self, penalties: Sequence[Penalty]) -> "SummedSolution":
+    def under(self, penalties: Sequence[Penalty]) -> "ObjectiveSolution":
         pairs = zip(self.parts, self.model.shared_out(penalties), strict=True)
         parts = self.model.each(
             lambda: [part.under(own) if part.constraints or part.looseness else part for part, own in pairs]
         )
-        return SummedSolution(self.model, self.point, parts, self.own).valued()
+        return ObjectiveSolution(self.model, self.point, parts, self.own).valued()
 
     def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
         model = self.model
         part, own = [(each, index) for each in self.parts for index in range(len(each.constraints))][place]
         (inner,) = model.each(lambda: [part.constraint_derivative(own, multipliers)])
-        model.links.load(self.point)
-        return model.links.pull_back(inner)
+        return self.of_controls(inner)
 
     def outputs(self) -> dict[str, float]:
         values = self.model.joined(lambda: [part.outputs() for part in self.parts])
@@ -290,8 +337,7 @@ class SummedSolution(Total, Solution):
             list(zip(model.indices, self.parts, strict=True)),
             lambda own: own[1].output_derivative(name).array if own[0] == owner else 0.0 * own[1].point.array,
         )
-        model.links.load(self.point)
-        return model.links.pull_back(Dual(inner, model.comm))
+        return self.of_controls(Dual(inner, model.comm))
 
     def user_state(self) -> object:
         model, states = self.model, [part.user_state() for part in self.parts]
@@ -303,18 +349,17 @@ class SummedSolution(Total, Solution):
     def imbalance(self) -> float:
         return max(self.model.joined(lambda: [part.imbalance() for part in self.parts]))
 
-    @cached_property
-    def _inner_derivative(self) -> Dual:
-        self.model.context.count("adjoint_solves", self.model.level)
-        return self._sum(lambda part: part.derivative)
-
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        self.model.context.count("hessian_actions", self.model.level)
-        return self.action(direction, lambda part, inner: part.hessian(inner, accuracy), self._inner_derivative)
+        return self.exact_action(direction, lambda part, inner: part.hessian(inner, accuracy))
 
     def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        self.model.context.count("hessian_actions", self.model.level)
         return self.action(direction, lambda part, inner: part.gauss_newton(inner, accuracy))
+
+    def hessian_matrix(self, basis: list[Primal]) -> Array:
+        inner = [self.model.links.direction(self.point, each) for each in basis]
+        rest = [self.exact_action(each, lambda _, own: Dual(np.zeros_like(own.array), own.comm)) for each in basis]
+        experiments = self.model.summed(self.parts, lambda part: part.hessian_matrix(inner))
+        return np.asarray(experiments + np.array([[action(row) for row in basis] for action in rest]))
 
     @cached_property
     def regulariser(self) -> Regulariser:

@@ -6,26 +6,31 @@ Its gradient converges to the true one with second order, but is not the gradien
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
-from pde_tr.errors import ProblemError
-from pde_tr.fem.nodal import add, or_zeros
-from pde_tr.terms.constraints import Penalty
-from pde_tr.equations.in_time.stage_terms import Sample
+from pde_tr.equations.in_time.controls import TimeBlock
 from pde_tr.equations.in_time.stage_controls import ControlSum
+from pde_tr.equations.in_time.stage_terms import Sample
 from pde_tr.equations.in_time.stages import Stage, TimeStep, combine
 from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.errors import ProblemError
+from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.objective.in_time.transient import TransientSolution, Weights
-from pde_tr.problem.expressions import depends_on, time_derivatives
-from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import Statement, controls_of
-from pde_tr.problem.time_grid import SCHEMES, integrates_rates
+from pde_tr.objective.model import Solution
+from pde_tr.objective.objective import ObjectiveSolution
+from pde_tr.objective.of_controls import ControlTerms
 from pde_tr.optimize.vectors import Array, Dual, Primal
+from pde_tr.problem.expressions import depends_on, time_derivatives
+from pde_tr.problem.residual import form_of, loads_of
+from pde_tr.problem.statement import Statement, controls_of
+from pde_tr.problem.time_grid import SCHEMES, integrates_rates, is_wave
+from pde_tr.terms.constraints import Penalty
 
 
 def check_integrable(problem: Statement) -> None:
+    if loads_of(problem) or is_wave(problem):
+        raise ProblemError('adjoint="continuous" takes no AtPoints or Dt(u, 2). Use adjoint="discrete".')
     if integrates_rates(problem):
         raise ProblemError(
             'adjoint="continuous" cannot serve an objective with Dt of the state. Use adjoint="discrete".'
@@ -35,28 +40,43 @@ def check_integrable(problem: Statement) -> None:
         raise ProblemError('adjoint="continuous" cannot serve a control in time inside Dt. Use adjoint="discrete".')
 
 
-def _with_terms(step: TimeStep, is_kept: Callable[[Sample], bool]) -> TimeStep:
+def _keeping_terms(step: TimeStep, is_kept: Callable[[Sample], bool]) -> TimeStep:
     return TimeStep([replace(stage, terms=list(filter(is_kept, stage.terms))) for stage in step.stages], step.outputs)
 
 
+class InexactSolution(ObjectiveSolution):
+    """Its experiments in time have the continuous adjoint."""
+
+    def __init__(self, exact: ObjectiveSolution) -> None:
+        parts = [*map(_with_continuous_adjoint, exact.parts)]
+        super().__init__(exact.model, exact.point, parts, exact.own)
+        self.exact, self.terms, self.value = exact, exact.terms, exact.value
+
+    @property
+    def full(self) -> ObjectiveSolution:
+        return self.exact
+
+    def with_terms(self, own: ControlTerms) -> ObjectiveSolution:
+        return self if own == self.own else InexactSolution(self.exact.with_terms(own))
+
+    def under(self, penalties: Sequence[Penalty]) -> "InexactSolution":
+        return InexactSolution(self.exact.under(penalties))
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> "InexactSolution":
+        return InexactSolution(self.exact.nearby(point))
+
+
+def _with_continuous_adjoint(exact: Solution) -> Solution:
+    """Implicit Euler reads a control at the nodes alone. Only its own adjoint, which is the discrete one, agrees with that."""
+    if not isinstance(exact, TransientSolution):
+        return exact
+    if any(isinstance(each, TimeBlock) and each.is_start_idle for each in exact.model.controls.blocks):
+        return exact
+    return _ContinuousAdjoint(*(getattr(exact, each.name) for each in fields(exact)))
+
+
 @dataclass(eq=False)
-class InexactSolution(TransientSolution):
-    @classmethod
-    def of(cls, exact: TransientSolution) -> Self:
-        inexact = cls(*(getattr(exact, each.name) for each in fields(exact)))
-        inexact.full = exact
-        return inexact
-
-    @cached_property
-    def full(self) -> TransientSolution:
-        return TransientSolution(*(getattr(self, each.name) for each in fields(self)))
-
-    def under(self, penalties: Sequence[Penalty]) -> Self:
-        return self.of(self.model.evaluate(self.point, self.guess, penalties))
-
-    def nearby(self, point: Primal, looseness: float = 0.0) -> Self:
-        return self.of(self.model.evaluate(point, self.guess, self.penalties))
-
+class _ContinuousAdjoint(TransientSolution):
     @cached_property
     def derivative(self) -> Dual:
         model = self.model
@@ -67,9 +87,9 @@ class InexactSolution(TransientSolution):
             step = model.grid[index]
             if any(stage.is_inner for stage in step.stages):
                 # No other scheme tells the multipliers within a step from those at its ends, so theirs is discrete.
-                limited = _with_terms(step, lambda sample: sample.index == model.term_count)
+                limited = _keeping_terms(step, lambda sample: sample.index == model.term_count)
                 weights, _ = model.stepper.retreat(limited, slots, weights, total, model.context.accuracy, keep=False)
-                step = _with_terms(step, lambda sample: sample.index < model.term_count)
+                step = _keeping_terms(step, lambda sample: sample.index < model.term_count)
             running, at_start, at_end = self._sources(step, slots, total)
             costate = self._retreat(index, slots, costate + at_end, running, total) + at_start
         return self.finish(total, [add(costate, weights[0])])

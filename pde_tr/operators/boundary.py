@@ -8,10 +8,11 @@ import ufl
 
 from pde_tr.backend.interface import Field, owned_nodes
 from pde_tr.fem.forms import Variable
-from pde_tr.fem.nodal import Nodal, add, nodal_reader
+from pde_tr.fem.nodal import add, nodal_reader
+from pde_tr.operators.interpolant import Nodal
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import boundary_value, depends_on
 from pde_tr.problem.types import Expr, FunctionSpace
-from pde_tr.optimize.vectors import Array, Indices
 
 
 class Boundary:
@@ -69,11 +70,11 @@ class Boundary:
             change[rows] = nodal.tangent()[entries]
         return change
 
-    def pull_back(self, control: Variable, reaction: Array) -> Array | None:
-        return add(*(nodal.pull_back(control, weights) for nodal, weights in self._weights(reaction)))
+    def adjoint(self, control: Variable, reaction: Array) -> Array | None:
+        return add(*(nodal.adjoint(control, weights) for nodal, weights in self._weights(reaction)))
 
-    def curvature(self, control: Variable, reaction: Array) -> Array | None:
-        return add(*(nodal.curvature(control, weights) for nodal, weights in self._weights(reaction)))
+    def second_adjoint(self, control: Variable, reaction: Array) -> Array | None:
+        return add(*(nodal.second_adjoint(control, weights) for nodal, weights in self._weights(reaction)))
 
     def _weights(self, reaction: Array) -> list[tuple[Nodal, Array]]:
         pairs = []

@@ -1,24 +1,24 @@
-"""What steady solutions and those in time share: their forms show the regulariser."""
+"""One state equation with the terms that read its state: what steady experiments and those in time share."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Self, cast
 
-from pde_tr.terms.formulation import Formulation
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.space import Metric
+from pde_tr.optimize.vectors import Dual, Primal
+from pde_tr.problem.fitted import Factors
+from pde_tr.problem.problem import Problem
+from pde_tr.problem.statement import Statement
+from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.outputs import Output, outputs_of
 from pde_tr.terms.point_term import PointTerm
 from pde_tr.terms.regulariser import Regulariser, stiff_metrics
 from pde_tr.terms.term import Term
-from pde_tr.problem.fitted import Factors
-from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import Statement
-from pde_tr.optimize.space import Metric
-from pde_tr.optimize.vectors import Dual, Primal
 
 
-class HasForms(Model):
+class Experiment(Model):
     problem: Statement
     formulation: Formulation
     terms: Sequence[Term]
@@ -44,11 +44,11 @@ class HasForms(Model):
         _ = self.outputs
 
 
-class FormSolution(Solution):
+class ExperimentSolution(Solution):
     if TYPE_CHECKING:
 
         @property
-        def model(self) -> HasForms: ...
+        def model(self) -> Experiment: ...
 
     @property
     def experiments(self) -> Sequence[Self]:

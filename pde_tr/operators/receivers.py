@@ -8,9 +8,9 @@ import ufl
 
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.matrices import Matrix
-from pde_tr.fem.nodal import Nodal
-from pde_tr.problem.expressions import is_number_space
+from pde_tr.operators.interpolant import Nodal
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.expressions import is_number_space
 
 
 class Receivers(Nodal):
@@ -30,10 +30,10 @@ class Receivers(Nodal):
     def tangent(self) -> Callable[[], Array]:
         return lambda: self.matrix.multiply(self.variable.change.read())
 
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
         return self.matrix.multiply(weights, transpose=True) if variable is self.variable else None
 
-    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+    def second_adjoint(self, variable: Variable, weights: Array) -> Array | None:
         return None
 
 
@@ -52,10 +52,10 @@ class Identity(Nodal):
     def tangent(self) -> Callable[[], Array]:
         return self.variable.change.read
 
-    def pull_back(self, variable: Variable, weights: Array) -> Array | None:
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
         return weights if variable is self.variable else None
 
-    def curvature(self, variable: Variable, weights: Array) -> Array | None:
+    def second_adjoint(self, variable: Variable, weights: Array) -> Array | None:
         return None
 
 

@@ -1,0 +1,89 @@
+"""The interpolant of an expression of the variables, as an `Operator`."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import firedrake as fd
+import numpy as np
+from ufl.algorithms import extract_arguments
+
+from pde_tr.backend.changes import remembered
+from pde_tr.backend.interface import Field, constant_setter, interpolator
+from pde_tr.backend.numbers import Border, substituted
+from pde_tr.fem.forms import Pool, Variable, along, by, differentiate, for_each_variable
+from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.expressions import constants_in, has_numbers
+from pde_tr.problem.types import Expr, FunctionSpace
+
+
+class Nodal:
+    """A boundary value, an initial value, or values at points."""
+
+    def __init__(self, expression: Expr, space: FunctionSpace, variables: Sequence[Variable]) -> None:
+        self.expression, self.space, self.variables = expression, space, variables
+        self.change = differentiate(expression, along(variables))
+        self.weights = Field(fd.Cofunction(space.dual()))
+        self._adjoint, self._second_adjoint = (
+            for_each_variable(partial(_derivative, each), self._transpose, self.weights.function)
+            for each in (expression, self.change)
+        )
+
+    @cached_property
+    def value(self) -> Callable[[], Array]:
+        return interpolator(self.expression, self.space)
+
+    @cached_property
+    def tangent(self) -> Callable[[], Array]:
+        return interpolator(self.change, self.space)
+
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
+        self.weights.write(weights)
+        return self._adjoint(variable)
+
+    def second_adjoint(self, variable: Variable, weights: Array) -> Array | None:
+        self.weights.write(weights)
+        return self._second_adjoint(variable)
+
+    def _transpose(self, derivative: Expr) -> Callable[[], Array]:
+        (test,) = extract_arguments(derivative)
+        if not has_numbers(test.function_space()):
+            return interpolator(derivative, self.weights.function)
+        border = Border(test.function_space())
+        in_fields, in_numbers = (
+            substituted(derivative, {test: each}) for each in (border.in_fields(), border.in_numbers())
+        )
+        fields = interpolator(in_fields, self.weights.function) if extract_arguments(in_fields) else None
+        columns = _NumberColumns(in_numbers, border.markers, self.space)
+        return lambda: border.joined(fields() if fields else None, columns.transposed(self.weights.read()))
+
+
+def _derivative(expression: Expr, variable: Variable | Pool) -> Expr:
+    return differentiate(expression, by(variable))
+
+
+class _NumberColumns:
+    """The interpolants of the coefficients of some markers, in an expression that is linear in them.
+
+    Firedrake cannot transpose an interpolation from R, and need not: it has a single column for each number.
+    """
+
+    def __init__(self, expression: Expr, markers: Sequence[fd.Constant], space: FunctionSpace) -> None:
+        present, self.count, self.comm = set(constants_in(expression)), len(markers), space.mesh().comm
+        self.markers = {row: constant_setter(each) for row, each in enumerate(markers) if each in present}
+        if self.markers:
+            self.interpolate = interpolator(expression, space)
+            self.columns = remembered(self._columns, expression, self.comm)
+
+    def _columns(self) -> Array:
+        columns = []
+        for value in self.markers.values():
+            value[0] = 1.0
+            columns.append(self.interpolate())
+            value[0] = 0.0
+        return np.array(columns)
+
+    def transposed(self, weights: Array) -> Array:
+        sums = np.zeros(self.count)
+        if self.markers:
+            sums[list(self.markers)] = total(self.comm, self.columns() @ weights)
+        return sums
