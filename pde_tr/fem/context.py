@@ -36,7 +36,7 @@ class Context:
     is_linearised: bool = False
     """Whether a time integration takes one linear solve for each stage, about a guess that is nearly right."""
     listeners: list[Callable[[str], None]] = field(default_factory=list)
-    prolongations: Prolongations = field(default_factory=Prolongations)
+    coarsener: Coarsener = field(default_factory=lambda: Coarsener(Prolongations()))
     patterns: Patterns = field(default_factory=dict)
     masses: WeakValueDictionary[FunctionSpace, Matrix] = field(default_factory=WeakValueDictionary)
     kept: dict[Hashable, Any] = field(default_factory=dict)
@@ -50,9 +50,8 @@ class Context:
         check_build()
 
     @property
-    def coarsener(self) -> Coarsener:
-        found: Coarsener = self.kept.setdefault(Coarsener, Coarsener(self.prolongations))
-        return found
+    def prolongations(self) -> Prolongations:
+        return self.coarsener.prolongations
 
     def count(self, what: str, level: int, times: int = 1) -> None:
         self.counts[what] += times

@@ -9,6 +9,7 @@ from math import log2
 from typing import Any, cast
 
 import numpy as np
+from pyadjoint import ReducedFunctional
 
 from pde_tr.backend.internals.tapes import has_checkpoint_schedule
 from pde_tr.errors import ProblemError
@@ -34,7 +35,7 @@ from pde_tr.problem.problem import Problem
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import as_list, is_list
 from pde_tr.problem.time_grid import own_grid, time_grid
-from pde_tr.problem.types import Mesh
+from pde_tr.problem.types import Given, Mesh
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.tapes.constrained import ConstrainedTape
 from pde_tr.tapes.model import TapedModel
@@ -136,7 +137,7 @@ class Levels:
         The cells of ours grow in width by these `ratios`, of which the last repeats. A run that resumes keeps its
         `count` of added levels.
         """
-        finest, stated, self.ratios = self.finest, self.stated(len(self.meshes) - 1), ratios
+        finest, stated, self.ratios = self.finest, self.finest_stated, ratios
         if finest.mesh is None or not finest.has_levels or count == 0 or (self.is_listed and len(self.given) == 1):
             return
         meshes = self.meshes if len(self.meshes) > 1 else [finest.mesh]  # a function may extrude what it is given
@@ -188,7 +189,7 @@ class Levels:
     @cached_property
     def users_own(self) -> tuple[Mesh, Stated]:
         """The finest mesh that they gave, and the problem on it."""
-        return self.finest.mesh, self.stated(len(self.meshes) - 1)
+        return self.finest.mesh, self.finest_stated
 
     def move_to(self, mesh: Mesh, stated: Stated, count: int | None = None) -> None:
         """A shape's new mesh takes the finest one's place, and coarser ones are made from it as `descend` did."""
@@ -200,10 +201,15 @@ class Levels:
         if self.ratios:
             self.descend(self.ratios, count)
 
+    def _parts_of(self, stated: Tape) -> tuple[ReducedFunctional, Sequence[tuple[Given, Given]], Any]:
+        """Its functional, each control's bounds, and the constraints."""
+        functional, bounds, constraints = unpacked(stated, self.statements.bounds, self.constraints)
+        return functional, bound_pairs(bounds, len(functional.controls), functional.controls.listed), constraints
+
     def _obstacle(self, stated: Stated, mesh: Mesh) -> str | None:
         if not isinstance(stated, Tape):
             return obstacle_to_restating(stated, mesh)
-        functional, _, constraints = unpacked(stated, self.statements.bounds, self.constraints)
+        functional, _, constraints = self._parts_of(stated)
         return obstacle_in_tape(functional, constraints, mesh)
 
     def _restated(self, index: int) -> Stated:
@@ -213,8 +219,7 @@ class Levels:
         if not isinstance(above, Tape):
             lowering = 0 if index else self.lowering
             return cast(Stated, Restatement(*meshes, self.context.prolongations, lowering=lowering)(above))
-        functional, bounds, constraints = unpacked(above, self.statements.bounds, self.constraints)
-        pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
+        functional, pairs, constraints = self._parts_of(above)
         restatement = TapeRestatement(*meshes, self.context.prolongations)
         replay = tape_of(self[index + 1]).replay_showing if has_checkpoint_schedule(functional.tape) else None
         found = restatement.tape(functional, list(pairs), constraints, replay)
@@ -267,7 +272,7 @@ class Levels:
         ]
         share = 1.0
         if self.lowering and level == 0:
-            degree = highest_degree(self.stated(len(self.meshes) - 1))
+            degree = highest_degree(self.finest_stated)
             share = (1 - self.lowering / degree) ** self.finest.mesh.topological_dimension
         return share * self.finest.dofs * cells[0] / cells[1]
 
@@ -285,13 +290,17 @@ class Levels:
             )
         return self.problems[depth]
 
+    @property
+    def finest_stated(self) -> Stated:
+        return self.stated(len(self.meshes) - 1)
+
     def statement(self, mesh: Mesh) -> Stated:
         """On a mesh that is none of the levels."""
         if self.statements.is_function:
             return self.statements.on(mesh)
         own = self.finest.mesh
         restate = Restatement(own, mesh, self.context.prolongations, is_finer=cell_count(mesh) >= cell_count(own))
-        return cast(Stated, restate(self.stated(len(self.meshes) - 1)))
+        return cast(Stated, restate(self.finest_stated))
 
     @property
     def finest(self) -> Model:
@@ -331,8 +340,7 @@ class Levels:
         return objective_of(stated, context or self.context, depth, grids, self.members)
 
     def _taped(self, stated: Tape, context: Context) -> TapedModel:
-        functional, bounds, constraints = unpacked(stated, self.statements.bounds, self.constraints)
-        pairs = bound_pairs(bounds, len(functional.controls), functional.controls.listed)
+        functional, pairs, constraints = self._parts_of(stated)
         kind = partial(ConstrainedTape, constraints=constraints) if constraints else TapedModel
         taped = kind(functional, pairs, context=context)
         taped.script = self.statements.scripts.get(id(stated))
@@ -355,7 +363,7 @@ class Levels:
         if place.rung is not None:
             return self[place.rung]
         number_as(mesh, place.level)
-        stated = self.statement(mesh) if place.is_mesh_adapted else self.stated(len(self.meshes) - 1)
+        stated = self.statement(mesh) if place.is_mesh_adapted else self.finest_stated
         return self.held(self.build(stated, 0, None if place.times is None else np.array(place.times)))
 
     def close(self) -> None:

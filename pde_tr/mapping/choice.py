@@ -36,7 +36,7 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
     elif (
         options.mesh is not None
         and not (levels.statements.is_function or callable(options.coarse))
-        and (obstacle := obstacle_to_restating(levels.stated(len(levels.meshes) - 1), finest.mesh))
+        and (obstacle := obstacle_to_restating(levels.finest_stated, finest.mesh))
     ):
         reason = f"cannot state the problem on another mesh, since {obstacle}. Pass a function of the mesh"
     elif options.remedy == "coarse-step" and not finest.controls.feasible.is_everything:

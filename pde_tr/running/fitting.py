@@ -20,13 +20,13 @@ Ended = tuple[Plan[Solution], State[Solution], Ending]
 
 def use_fitted(levels: Levels, values: Mapping[str, float]) -> list[str]:
     """Those of an earlier result. Returns the names that it lacks."""
-    units = fitted_units(terms_in(levels.stated(len(levels.meshes) - 1)))
+    units = fitted_units(terms_in(levels.finest_stated))
     levels.set_factors({name: values[name] / unit for name, unit in units.items() if name in values})
     return [name for name in units if name not in values]
 
 
 def refit_for(levels: Levels) -> Refit | None:
-    stated = levels.stated(len(levels.meshes) - 1)
+    stated = levels.finest_stated
     if not (units := fitted_units(terms_in(stated))):
         return None
     try:

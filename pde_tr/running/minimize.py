@@ -118,7 +118,7 @@ def run(
             if getattr(options, "tape", None) == "stock":
                 levels.models[len(levels) - 1] = StockModel.of(levels.finest)
             comm = levels.finest.controls.comm
-            check_weighted(levels.stated(len(levels.meshes) - 1))
+            check_weighted(levels.finest_stated)
             refit = refit_for(levels)
             chosen = options.model_dump(mode="json", exclude_defaults=True) | stopping.model_dump()
             if origin and bounds is not None:  # from the command line, so a literal
@@ -136,12 +136,13 @@ def run(
                 )
             with saver.guarding() if saver else nullcontext():
                 earlier = _earlier(start, levels)
-                is_own_start = bool(saver) and isinstance(start, str | PathLike) and Path(start).samefile(output)
-                add_coarse_levels(options, levels, saver.added_levels(is_own_start) if saver else None)
+                if saver:
+                    saver.read(is_own_start=isinstance(start, str | PathLike) and Path(start).samefile(output))
+                add_coarse_levels(options, levels, saver.added_levels if saver else None)
                 keep_meshes(context.coarsener.store, output)
                 setting = Setting(levels, stopping, Start(earlier))
                 plan = watched(plan_for(options, setting), refit)
-                resumed = saver.resume(setting, plan, is_own_start) if saver else None
+                resumed = saver.resume(setting, plan) if saver else None
                 follow = partial(_follow, setting, history=history, stopwatch=stopwatch, saver=saver)
                 ended = follow(plan, resumed)
                 if refit:

@@ -202,7 +202,7 @@ def posterior_within(
     _check_arguments(rtol, seed, samples)
     members = Members.of(ensemble)
     levels = Levels(problem, mesh, bounds, Context(accuracy=SOLVES), Members() if samples else members)
-    check_priors(levels.stated(len(levels.meshes) - 1))
+    check_priors(levels.finest_stated)
     if unknown := use_fitted(levels, control.fitted if isinstance(control, Result) else {}):
         raise ProblemError(
             f"the problem has Fitted({unknown[0]!r}), whose value only a run of it can tell. Give that run's whole result "

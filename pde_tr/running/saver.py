@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -45,6 +45,10 @@ class Saver:
         """The control that `start=` gives on a level."""
         self.has_lost_start = False
         """Whether it resumes without the start that it began from."""
+        self.is_own_start = self.has_save = False
+        self.earlier: Save | None = None
+        """The save to go on from, between `read` and `resume`."""
+        self.damaged: dict[Path, str] = {}
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -80,23 +84,26 @@ class Saver:
                 return None
         raise ProblemError(f"another run is writing to {self.folder}. {files.IN_USE}")
 
-    def added_levels(self, is_own_start: bool) -> int | None:
+    @property
+    def added_levels(self) -> int | None:
         """How many the run had made, if it resumes. Its save counts the levels from the coarsest of those."""
-        save, _ = self._last_whole_save
-        is_new = save is None or (is_own_start and save.record["has_ended"])
-        return None if save is None or is_new else int(save.record.get("added_levels", 0))
+        return int(self.earlier.record.get("added_levels", 0)) if self.earlier else None
 
-    def resume(self, setting: Setting, plan: Plan[Solution], is_own_start: bool) -> Resumed | None:
+    def read(self, is_own_start: bool) -> None:
         """A run that starts from its own folder is a new one, unless the same run was cut short there."""
-        save, damaged = self._last_whole_save
-        del self._last_whole_save
+        save, self.damaged = self._last_whole_save()
+        self.is_own_start, self.has_save = is_own_start, save is not None
+        self.earlier = None if save and is_own_start and save.record["has_ended"] else save
+
+    def resume(self, setting: Setting, plan: Plan[Solution]) -> Resumed | None:
+        save, self.earlier, damaged, is_own_start = self.earlier, None, self.damaged, self.is_own_start
         found = None
         if setting.start.earlier is not None and not is_own_start:
             self.start = cast(Callable[[Model], Primal], lru_cache(maxsize=1)(setting.start.point))
         with suppress(*[files.AnotherRun] * is_own_start):
-            if save is None:
+            if not self.has_save:
                 files.on_rank_zero(self.comm, self._check_result)
-            elif not (is_own_start and save.record["has_ended"]):
+            elif save:
                 files.check_same_run(self.folder, save.record["identity"], self.identity)
                 found = self._go_on(setting, plan, save, is_last=not damaged)
         # Only now is the folder known to be this run's.
@@ -110,7 +117,6 @@ class Saver:
             self.history.announce(f"Resuming after iteration {found[2].iteration}, from {self.folder}.")
         return found
 
-    @cached_property
     def _last_whole_save(self) -> tuple[Save | None, dict[Path, str]]:
         """And what is wrong with each later one."""
         damaged: dict[Path, str] = {}

@@ -14,7 +14,7 @@ BELOW_ERROR = 0.1  # of a level's error in the slope: a smaller criticality only
 
 
 def has_waves(levels: Levels) -> bool:
-    return any(map(is_wave, as_list(levels.stated(len(levels.meshes) - 1))))
+    return any(map(is_wave, as_list(levels.finest_stated)))
 
 
 def slope_error(coarse: Solution, above: Solution, finest_slope: Dual) -> tuple[float, Dual]:
