@@ -5,10 +5,11 @@ from functools import cache, partial
 from itertools import combinations
 from pathlib import Path
 
+import numpy as np
 import pytest
 from firedrake import *
 from helpers import solve_quietly
-from matrix_problem import Dense, stated
+from matrix_problem import UPPER, Dense, stated
 
 import pde_tr as tr
 
@@ -63,16 +64,6 @@ MODELS = {
 }
 QUICK = {("rom", "list", "L1"), ("adaptive", "list", "L1"), ("space-mapping", "list", "L1")}
 TWO_RANKS = {(method, "list", "prior") for method in ("rom", "adaptive", "space-mapping")}
-KNOWN = {
-    (
-        "adaptive",
-        "point data",
-        "state constraint",
-    ): "the estimate misses how far the state passes its bound between nodes",
-    ("projected", "prior", "bounds"): "it ends stalled",
-    ("adaptive", "time", "linear constraint"): "slow: the estimate does not fall as the time grid is refined",
-    ("hierarchical", "time", "state constraint"): "it converges, but no coarse Hessian gives a step",
-}
 ERRORS = {"time": 5e-4, "wave": 1e-4, None: 3e-6}  # asked of `adaptive`: a few refinements each
 
 
@@ -80,8 +71,6 @@ def cases():
     sets = [each for size in range(3) for each in combinations(FEATURES, size) if each != ("time", "wave")]
     for case in ((method, *features) for features in sets for method in METHODS):
         marks = [pytest.mark.long] * (case not in QUICK) + [pytest.mark.two_ranks] * (case in TWO_RANKS)
-        if reason := KNOWN.get(case):
-            marks.append(pytest.mark.xfail(reason=reason, strict=True, run=not reason.startswith("slow")))
         yield pytest.param(case[0], frozenset(case[1:]), id="+".join(case).replace(" ", "_"), marks=marks)
 
 
@@ -159,6 +148,32 @@ def test_the_limits_and_kinks_of_the_matrix_are_met_by_its_optimum(feature, kind
     is_held = dense.point == 0 if feature == "L1" else dense.excesses(dense.point[None]) > -1e-3
     assert is_held.any()
     assert dataclasses.replace(dense, features=frozenset(kind)).criticality(0.0) > 1e-3
+
+
+def assert_each_estimate_holds(problem, error, limit):
+    result = solve_quietly(problem, meshes(8, 0), method=tr.Adaptive(error=error, max_dofs=2000))
+    assert result.converged
+    assert abs(result.objective - limit) <= result.error_estimate <= error
+    for row in result.history:
+        assert abs(row["objective"] - limit) <= 1.5 * (row["error_estimate"] or np.inf)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_adaptive_sees_the_state_pass_its_bound_between_nodes_and_what_its_penalty_leaves():
+    problem = partial(stated, frozenset(["point data", "state constraint"]))
+    exact = problem(meshes(640, 3)[-1])  # the sensors are nodes of this mesh
+    exact = dataclasses.replace(exact, constraints=dataclasses.replace(exact.constraints[0], tolerance=1e-9))
+    assert_each_estimate_holds(problem, 1e-7, solve_quietly(exact, method="newton", rtol=1e-8).objective)
+
+
+@pytest.mark.long
+def test_adaptive_takes_a_constraint_on_the_control_as_it_takes_a_bound():
+    def problem(mesh):
+        plain = stated(frozenset(), mesh)
+        return dataclasses.replace(plain, constraints=tr.Constraint(plain.control[0].function, upper=UPPER))
+
+    assert_each_estimate_holds(problem, 3e-6, true_optimum(frozenset(["bounds"])))
 
 
 def test_the_manual_lists_the_same_refusals():

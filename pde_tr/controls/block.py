@@ -184,6 +184,9 @@ class Block:
         """Sensible values for the unknowns that nothing reads."""
         return unknowns
 
+    def tidy_transposed(self, dual: Array) -> Array:
+        return dual
+
     def to_tape(self, unknowns: Array, dual: bool = False) -> list[Taped]:
         """The `Function`s, or `Cofunction`s, that stand for this control on a tape."""
         return [self.to_user(unknowns, not dual, dual)]

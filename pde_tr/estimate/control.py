@@ -37,13 +37,15 @@ def control_error(pair: LevelPair, request: Request, there: Solution, beside: fl
     if multiples is not None and min(multiples) > 0 and all(block.control.norm == "L2" for block in space.blocks):
         # On what the given level cannot represent, the Hessian is hardly more than the regulariser.
         curvature = np.repeat(multiples, [block.size for block in space.blocks]) * diagonal
-        steepest = free if space.l1 else slope
+        steepest = slope if space.feasible.is_box else free
         step = room.clip(there.point.like(-steepest.array / curvature))
         shares = -(steepest.array + curvature * step.array / 2) * step.array
     negligible = NEGLIGIBLE_IN_TIME if here.model.steps else NEGLIGIBLE
     if hessian is None:
         step, shares = step or 0.0 * there.point, np.zeros(diagonal.size)
-    elif step is None or total(space.comm, np.abs(shares).sum()) > negligible * (abs(beside) + request.beside):
+    elif step is None or saturation * total(space.comm, np.abs(shares).sum()) > negligible * (
+        abs(beside) + request.beside
+    ):
         weighted = space.space.balanced(weights)
         precondition = preconditioning_space(weighted, there.stiff_metrics()).riesz
         model = Quadratic(

@@ -76,10 +76,12 @@ class Errors:
     """Indicators of the objective's error, by cell or by step."""
     local: Mapping[str, Array]
     """Those of the squared errors of the "state", the "adjoint", the "control" and its "projection", each in units of its own."""
+    between_nodes: float = 0.0
+    """The most that the optimal value rises if the constraints hold everywhere."""
 
     @property
     def bound(self) -> float:
-        return abs(self.objective) + abs(self.control.gain)
+        return abs(self.objective) + abs(self.control.gain) + self.between_nodes
 
     @property
     def sizes(self) -> dict[str, Size]:

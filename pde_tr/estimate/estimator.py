@@ -84,7 +84,8 @@ class Estimate:
 
     @property
     def error(self) -> float:
-        return max(self.safety * abs(self.change), LEAST_SHARE * self.bound, (self.drift or 0.0) / 4)
+        most = self.change + sum(part.between_nodes for part in self.parts.values())
+        return max(self.safety * max(abs(self.change), abs(most)), LEAST_SHARE * self.bound, (self.drift or 0.0) / 4)
 
     @property
     def limit(self) -> float | None:

@@ -13,6 +13,7 @@ from pde_tr.equations.in_time.stages import combine
 from pde_tr.equations.in_time.sweeps import Slots
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size, blended, normalised
+from pde_tr.estimate.of_constraints import cost_between_nodes
 from pde_tr.estimate.residuals import residual_indicators
 from pde_tr.estimate.richer import Richer, degree_of
 from pde_tr.fem.gram import cell_volumes
@@ -77,7 +78,8 @@ def errors_from(
         state, adjoint = map(Size.of_all, sizes)
         local["projection"] = control_by_cell(richer, control.projection, None)
         local["state"], local["adjoint"] = map(partial(blended, comm), sizes, indicators)
-    return Errors(change, control, state, adjoint, cells + of_control, local)
+    between = cost_between_nodes(richer, here, there)
+    return Errors(change, control, state, adjoint, cells + of_control + between, local, total(comm, between.sum()))
 
 
 def control_by_cell(richer: Richer, shares: Array, between_nodes: Array | None) -> Array:

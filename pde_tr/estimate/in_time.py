@@ -44,14 +44,16 @@ def halved_in_time(levels: Levels, model: Model) -> LevelPair[Model]:
     times = split_steps(model.times, [1] * (len(model.times) - 1))
     # No interpolant gives a wave's stages closely enough to linearise about, so it is solved in full.
     context = model.context if any(map(is_wave, as_list(model.statement))) else model.context.for_errors()
-    return LevelPair(model, levels.build(model.statement, 1, times, context))
+    # Multipliers at the old nodes would leave a control in time free to break a linear constraint at the new ones.
+    return LevelPair(model, levels.held(levels.build(model.statement, 1, times, context)))
 
 
 def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
     here, halved, saturation = request.here, pair.fine, 1 / (1 - 2.0 ** -order_of(pair.coarse))
     tasks = list(zip(pair.experiments, cast(list[Any], here.experiments), strict=True))
     about = [_guess(part, own.fine) for own, part in tasks]
-    point = pair.under_priors(here.point, True, EXACT_ACTION)  # a prior in time would take the kinks for an error
+    # A prior in time would take the kinks for an error. The first half step sees a start that no whole step reads.
+    point = pair.under_priors(pair.coarse.controls.tidy(here.point), True, EXACT_ACTION)
     there = halved.evaluate(point, halved.guess_of(about), pair.penalties(here, frozen=True))
     found = halved.joined(
         lambda: [

@@ -101,7 +101,9 @@ def of_outputs(estimator: Estimator, estimate: Estimate, optimum: Callable[[Solu
             )
             indicators = indicators + normalised(comm, own.for_objective, largest)
         control = replace(errors.control, gain=0.0)
-        parts[kind] = replace(errors, objective=float(np.abs(whole).max()), control=control, for_objective=indicators)
+        parts[kind] = replace(
+            errors, objective=float(np.abs(whole).max()), control=control, for_objective=indicators, between_nodes=0.0
+        )
         changes.append(whole)
     return OutputEstimate(here, parts, estimate.earlier, True, np.sum(changes, axis=0))
 

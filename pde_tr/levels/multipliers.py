@@ -1,5 +1,6 @@
 """Multipliers on their way between levels, and to and from the user. Each is a measure, held as a density at nodes."""
 
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -12,8 +13,8 @@ from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.trajectory import from_rows, interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.optimize.space import EXACT
-from pde_tr.optimize.vectors import Array, total
-from pde_tr.problem.expressions import is_trajectory
+from pde_tr.optimize.vectors import Array, Mask, total
+from pde_tr.problem.expressions import is_number_space, is_trajectory
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Sparse, Taped
 from pde_tr.solvers.metric import MatrixMetric
@@ -49,18 +50,30 @@ class MultiplierTransfer:
         weights = self.coarse.unpenalised.weights if frozen else above.penalty.weights
         return Penalty(weights, _densities(self.coarse, self._down(_masses(self.fine) * above.estimates)))
 
-    def freeze(self, below: Constrained) -> Penalty:
-        """The very same point masses on the finer level, as a fixed term of its Lagrangian."""
-        densities = below.estimates
-        probe, prolong = (
-            np.random.default_rng(self.coarse.comm.rank).uniform(1, 2, densities.shape),
-            self.in_space.prolong,
-        )
-        is_shared = np.abs(prolong(probe) ** 2 - prolong(probe**2)) < 1e-12  # entries that copy a single node
+    @cached_property
+    def _shared(self) -> tuple[Mask, Array]:
+        """The finer level's entries that copy a single node, and how many copies each node has."""
+        probe = np.random.default_rng(self.coarse.comm.rank).uniform(1, 2, (1, self.coarse.weights.size))
+        is_shared = np.abs(self.in_space.prolong(probe) ** 2 - self.in_space.prolong(probe**2)) < 1e-12
         is_shared &= self.fine.weights > 0
-        copies = np.maximum(self.in_space.restrict(is_shared.astype(float)), 1.0)
-        masses = is_shared * prolong(_masses(self.coarse) * densities / copies)
-        if self.fine.grid is not None:  # a step's slope is the mean of those of its parts
+        return is_shared, np.maximum(self.in_space.restrict(is_shared.astype(float)), 1.0)
+
+    def interpolant(self, table: Array) -> Array:
+        """Of the finer level's values, from those at the coarser one's nodes in space."""
+        is_shared, copies = self._shared
+        return self.in_space.prolong(self.in_space.restrict(is_shared * table) / copies)
+
+    def freeze(self, below: Constrained) -> Penalty:
+        """The very same point masses on the finer level, as a fixed term of its Lagrangian.
+
+        Where the constraint reads a control they stay a density, or the control would be free at the new nodes.
+        """
+        controls, (is_shared, copies) = self.fine.controls_read, self._shared
+        if any(not is_number_space(each.function.function_space()) for each in controls):
+            masses = np.outer(self.coarse.durations, self.fine.weights) * self.in_space.prolong(below.estimates)
+        else:
+            masses = is_shared * self.in_space.prolong(_masses(self.coarse) * below.estimates / copies)
+        if any(each.in_time for each in controls):
             masses = self.fine.durations[:, None] * (self.in_time @ (masses / self.coarse.durations[:, None]))
         elif self.coarse.times is not None and self.fine.times is not None:  # a time that it lacks is shared out
             masses = interpolation_in_time(self.fine.times, self.coarse.times).T @ masses

@@ -62,9 +62,13 @@ class TwoLevel:
         )
 
     def __call__(self, direction: Primal) -> Dual:
-        projected = self.pair.project(direction, PROJECTIONS)
+        # An unknown that nothing reads has no regulariser either, so it must not reach the coarse level.
+        controls = self.pair.fine.controls
+        tidy = controls.primal([block.tidy(part) for block, part in controls.split(direction)])
+        projected = self.pair.project(tidy, PROJECTIONS)
         rest = self.hessian(projected) - self.coarse_part(projected)
-        return self.fine_part(direction) + self.pair.lift(rest, PROJECTIONS)
+        parts = [block.tidy_transposed(part) for block, part in controls.split(self.pair.lift(rest, PROJECTIONS))]
+        return self.fine_part(direction) + rest.like(np.concatenate(parts))
 
     @cached_property
     def splits(self) -> bool:

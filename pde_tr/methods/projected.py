@@ -21,7 +21,7 @@ from pde_tr.optimize.loop import reduction
 from pde_tr.optimize.model import Hessian, Quadratic, Step
 from pde_tr.optimize.plan import Plan, Source, Try
 from pde_tr.optimize.roundoff import magnitudes
-from pde_tr.optimize.space import Diagonal, lumped
+from pde_tr.optimize.space import Diagonal, Metric, lumped
 from pde_tr.optimize.state import Columns, State, Trial, Verdict
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, largest, total
@@ -96,7 +96,11 @@ class ProjectedSteps(Source[Solution]):
         """Without an L2 regulariser there is no smoother, and a plain gradient step is tried."""
         blocks, multiples = here.model.controls.blocks, None
         with suppress(NoHessian):
-            multiples = [self.options.alpha] * len(blocks) if self.options.alpha else here.regulariser.multiples
+            multiples = (
+                [self.options.alpha] * len(blocks)
+                if self.options.alpha
+                else here.without_priors().regulariser.multiples
+            )
         for block, weight, alpha in zip(blocks, self.space.weights, multiples or [0.0] * len(blocks), strict=True):
             is_smoother = alpha > 0 and (block.control.norm == "L2" or block.is_number)
             yield np.ones(block.size) * (weight / alpha if is_smoother else 1 / self.memory.curvature)
@@ -104,8 +108,18 @@ class ProjectedSteps(Source[Solution]):
     def _projected_step(self, here: Solution, length: float | Array) -> Primal:
         """P(u - length * gradient) - u, free of cancellation."""
         face, room = self._face(here), self.polytope.seen_from(here.point.array)
+        if stiff := here.stiff_metrics():  # a longer step would magnify the rough modes, and no decrease would suffice
+            length = np.minimum(length, self._stable_lengths(stiff))
         target, diagonal = -length * self.space.riesz(here.derivative).array, self.space.diagonal / length
         return here.point.like(room.nearest(target, diagonal, face.multipliers)[0])
+
+    def _stable_lengths(self, stiff: dict[int, Metric]) -> Array:
+        """Those of Jacobi's iteration, for the controls whose regulariser has derivatives."""
+        lengths = np.full(self.space.diagonal.size, inf)
+        for index, metric in stiff.items():
+            at = self.space.blocks[index]
+            lengths[at] = self.space.diagonal[at] / metric.diagonal
+        return lengths
 
     def _face(self, here: Solution) -> Face:
         return face_of(self.polytope, self.space.diagonal, here.point, here.derivative)

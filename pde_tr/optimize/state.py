@@ -89,6 +89,8 @@ class State(Generic[E]):
     leeway: float = 1.0
     """The multiple of the tolerance that is enough on this level."""
     is_feasible: bool = True
+    defect_cost: float = inf
+    """The most that the constraints' defects may change the objective, at their multipliers."""
     milestone: float = 0.0
     """The criticality at which the penalties will change next. No step need aim lower."""
 

@@ -23,7 +23,7 @@ from pde_tr.optimize.space import lumped
 from pde_tr.optimize.vectors import Array, Indices, Mask, count, total
 from pde_tr.problem.expressions import depends_on, is_number_space
 from pde_tr.problem.parts import constrained
-from pde_tr.problem.statement import Constraint, Statement, as_list
+from pde_tr.problem.statement import Constraint, Control, Statement, as_list, controls_of
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Comm
 from pde_tr.terms.constrained_values import Integral, Observed, at_nodes
@@ -96,6 +96,12 @@ class Limit:
         self.components = 1 if self.is_number else self.space.block_size
         self.unpenalised = Penalty(np.zeros(self.components), np.zeros((len(self.durations), self.weights.size)))
         self.terms = [LimitTerm(self, node) for node in range(len(self.durations))]
+
+    @cached_property
+    def controls_read(self) -> list[Control]:
+        forms = getattr(self, "forms", None)  # a tape's constraint may have none
+        controls = controls_of(forms.problem) if forms else []
+        return [each for each in controls if depends_on(constrained(self.stated), each.function)]
 
     @cached_property
     def mass(self) -> Matrix:

@@ -162,6 +162,10 @@ class TimeBlock(Block):
         rows = unknowns.reshape(self.shape)
         return np.concatenate([rows[1:2], rows[1:]]).reshape(-1) if self.is_start_idle else unknowns
 
+    def tidy_transposed(self, dual: Array) -> Array:
+        rows = dual.reshape(self.shape)
+        return np.concatenate([0 * rows[0], rows[0] + rows[1], *rows[2:]]) if self.is_start_idle else dual
+
     def to_user(self, unknowns: Array, background: bool = True, dual: bool = False) -> Taped:
         rows = _FilledRows(unknowns.reshape(self.shape).copy(), self.spatial.index, self.spatial.values * background)
         return from_rows(self.times, self.space, self.control.function.name(), rows)

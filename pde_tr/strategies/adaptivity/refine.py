@@ -105,7 +105,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
                 self.passed, self.refined = [], None
                 return replace(moved, below=state.below, radius=state.radius)
             self.is_first = False
-            return self._with_tolerance(state)
+            return self._with_defect_cost(self._with_tolerance(state), estimate)
         return state
 
     def _estimate(self, state: State[Solution], is_whole: bool) -> Estimate:
@@ -151,6 +151,13 @@ class Refine(Reviser[Solution], Guard[Solution]):
             objective = sqrt(2 * OBJECTIVE_SHARE * min(multiples) * self.estimate.error)
             enough = min(enough, share * GRADIENT_SHARE * gradient, share * objective)
         return replace(state, criterion=replace(state.criterion, discretisation=enough))
+
+    def _with_defect_cost(self, state: State[Solution], estimate: Estimate) -> State[Solution]:
+        """On the last grids, the violations that penalties leave get what the grids' errors have left of the goal."""
+        goal = self.options.error
+        if goal is None or estimate.error <= goal or self.conditions.violated(0.0, state.criterion.reference):
+            return state
+        return replace(state, defect_cost=max(goal - estimate.bound, OBJECTIVE_SHARE * goal) / estimate.safety)
 
     def revise(self, state: State[Solution]) -> State[Solution] | None:
         if state.is_coarse:

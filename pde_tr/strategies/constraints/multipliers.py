@@ -69,6 +69,8 @@ class ConstraintComponent:
     component: int
     met: Constrained
     course: Course
+    cost: float = inf
+    """The most that its defect may change the objective."""
 
     @property
     def defect(self) -> float:
@@ -99,9 +101,11 @@ class ConstraintComponent:
     def tolerance(self) -> float:
         limit = self.met.limit
         noise = ROUND_OFF * float(limit.maxima(np.abs(self.met.values))[self.component])
-        return limit.stated.tolerance or max(
+        usual = limit.stated.tolerance or max(
             (NUMBER_TOLERANCE if limit.is_number else FIELD_TOLERANCE) * self.scale, noise
         )
+        mass = float(limit.integrals(np.abs(self.met.estimates))[self.component]) if self.cost < inf else 0.0
+        return min(usual, max(self.cost / mass, noise)) if mass else usual
 
     def allowed(self, is_coarse: bool) -> float:
         return max(self.tolerance, is_coarse * COARSE_TOLERANCE * self.scale)
@@ -119,14 +123,15 @@ class Multipliers(Reviser[Solution]):
         self.probe, self.newton = probe, newton
         self.memory = Courses([Course() for limit in limits for _ in range(limit.components)])
         self.model: Model | None = None
-        self.round_began = -1, inf
+        self.defect_cost, self.round_began = inf, (-1, inf)
         """The revision, and its first criticality."""
 
     def _items(self, here: Solution) -> Iterator[ConstraintComponent]:
-        courses = iter(self.memory.courses)
+        courses, cost = iter(self.memory.courses), self.defect_cost / len(self.memory.courses)
         for place, met in enumerate(here.constraints):
             yield from (
-                ConstraintComponent(place, component, met, next(courses)) for component in range(met.limit.components)
+                ConstraintComponent(place, component, met, next(courses), cost)
+                for component in range(met.limit.components)
             )
 
     def _unmet(self, state: State[Solution]) -> list[ConstraintComponent]:
@@ -136,6 +141,7 @@ class Multipliers(Reviser[Solution]):
         return [each for each in self._items(here) if not each.met.limit.is_exact]
 
     def assess(self, state: State[Solution]) -> State[Solution]:
+        self.defect_cost = state.defect_cost
         if self.model is not state.here.model:
             self.memory.is_level_seen, self.model = self.model is None, state.here.model
             for course in self.memory.courses:
