@@ -1,11 +1,12 @@
 """One linear problem on an interval that can have every feature, and the same problem in NumPy alone."""
 
-from dataclasses import dataclass
+import dataclasses
 from functools import cache
 
 import numpy as np
 from firedrake import *
 from irksome import Dt
+from scipy.interpolate import BSpline
 from scipy.optimize import lsq_linear
 
 import pde_tr as tr
@@ -17,8 +18,13 @@ STEP = 1e-30  # of the complex-step derivative
 
 
 @cache
-def mesh_of_its_own():
-    return UnitIntervalMesh(4)
+def mesh_of_its_own(left, right):
+    return IntervalMesh(4, left, right)
+
+
+def ends_of_m(features):
+    """Its own mesh covers all shapes."""
+    return (-0.25, 1.75) if "shape" in features else (0, 1)
 
 
 def target(x, height):
@@ -32,7 +38,9 @@ def stated(features, mesh, steps=16):
     controls = [tr.Control(q, upper=UPPER if "bounds" in features else None, in_time="time" in features)]
     own, source = [alpha * q**2 * dx], q
     if {"prior", "interpolate"} & features:
-        m = Function(FunctionSpace(mesh_of_its_own(), "CG", 1) if "interpolate" in features else V, name="m")
+        m = Function(
+            FunctionSpace(mesh_of_its_own(*ends_of_m(features)), "CG", 1) if "interpolate" in features else V, name="m"
+        )
         controls.append(m)
         source = q + (interpolate(m, V) if "interpolate" in features else m)
         own.append(tr.Prior(m, sigma=SIGMA / 10, length=LENGTH) if "prior" in features else alpha * m**2 * dx)
@@ -99,7 +107,7 @@ def matern_precision(nodes):
     return scales[:, None] * precision * scales
 
 
-@dataclass
+@dataclasses.dataclass
 class Dense:
     """The discrete problem on a result's grids. Its functions take rows of unknowns, real or complex."""
 
@@ -108,6 +116,8 @@ class Dense:
     times: np.ndarray | None
     point: np.ndarray
     ends: np.ndarray
+    origins: np.ndarray
+    """The nodes before a shape has moved them."""
 
     @classmethod
     def at(cls, features, result):
@@ -118,7 +128,8 @@ class Dense:
         parts.append(by_position(others.pop(0))[1] if {"prior", "interpolate"} & features else [])
         parts.append([float(others.pop(0))] if "point source" in features else [])
         nodes = by_position(state if times is None else state[0])[0]
-        return cls(features, nodes, times, np.concatenate(parts), np.cumsum([len(each) for each in parts[:2]]))
+        origins = by_position(q[0] if "time" in features else q)[0]
+        return cls(features, nodes, times, np.concatenate(parts), np.cumsum([len(each) for each in parts[:2]]), origins)
 
     @property
     def durations(self):
@@ -130,7 +141,26 @@ class Dense:
 
     @property
     def nodes_of_m(self):
-        return np.linspace(0, 1, 5) if "interpolate" in self.features else self.nodes
+        return np.linspace(*ends_of_m(self.features), 5) if "interpolate" in self.features else self.nodes
+
+    @property
+    def reading_of_m(self):
+        """From its values to those at the nodes. Nodes that move read them through a quadratic B-spline."""
+        if not self.features >= {"shape", "interpolate"}:
+            return hats(self.nodes_of_m, self.nodes)
+        widths = np.diff(self.origins)
+        spacings = np.minimum(np.append(widths, np.inf), np.append(np.inf, widths)) / 2
+        places, spline = (self.nodes - self.origins) / spacings, BSpline.basis_element([-1.5, -0.5, 0.5, 1.5])
+        knots = [places.round() + each for each in (-1, 0, 1)]
+        return sum(spline(places - each) * hats(self.nodes_of_m, self.origins + spacings * each) for each in knots)
+
+    def stretched(self, factor):
+        """The interval grows beyond its last point, so that no node passes one."""
+        first = SENSORS[-1] if "point data" in self.features else SOURCE * ("point source" in self.features)
+        first = self.nodes[self.nodes >= first][0]
+        return dataclasses.replace(
+            self, nodes=np.where(self.nodes > first, first + factor * (self.nodes - first), self.nodes)
+        )
 
     def split(self, rows):
         q, m, s = np.split(rows, self.ends, axis=1)
@@ -139,7 +169,7 @@ class Dense:
     def states(self, rows, conductivity):
         """By row, time and node."""
         (q, m, s), (mass, stiffness) = self.split(rows), mass_and_stiffness(self.nodes)
-        loads = q @ mass + ((m @ hats(self.nodes_of_m, self.nodes) @ mass)[:, None] if m.size else 0)
+        loads = q @ mass + ((m @ self.reading_of_m @ mass)[:, None] if m.size else 0)
         loads = (loads + (s[:, None] * hats(self.nodes, [SOURCE])[:, 0] if s.size else 0))[..., 1:]
         mass, operator = mass[1:, 1:], (mass + conductivity * stiffness)[1:, 1:]
         found = [loads[:, 0] @ np.linalg.inv(operator) if self.times is None else 0 * loads[:, 0]]
@@ -162,7 +192,10 @@ class Dense:
     def smooth(self, rows):
         (q, m, s), nodes, features = self.split(rows), self.nodes, self.features
         lengths = self.masses_of_q.sum(axis=1) / nodes[-1]
-        value = ALPHA / 2 * (q @ mass_and_stiffness(nodes)[0] * q).sum(axis=2) @ lengths + (s**2).sum(axis=1) / 2
+        value = (
+            ALPHA / 2 * (q @ mass_and_stiffness(nodes)[0] * q).sum(axis=2) @ lengths
+            + nodes[-1] * (s**2).sum(axis=1) / 2
+        )
         if m.size:
             theirs = self.nodes_of_m
             gram = matern_precision(theirs) if "prior" in features else ALPHA * mass_and_stiffness(theirs)[0]

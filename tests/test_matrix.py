@@ -30,21 +30,13 @@ FEATURES = {
 }
 # The method or any, the features, words of the error, and the manual's reason. The first row that fits is the one raised.
 REFUSALS = [
-    (None, ["shape", "point data"], "have kinks", "the objective has a kink wherever a cell's edge passes a point"),
     (
         None,
-        ["shape", "point source"],
-        "do not follow",
-        "the objective has a kink wherever a cell's edge passes a point",
+        ["shape", "prior"],
+        "another distribution on each domain",
+        "if it has a length or varies in space, it is another distribution on each domain, and those have no common "
+        "density; [a field on a mesh of its own](design/shape.md#other-controls) takes one",
     ),
-    (
-        None,
-        ["shape", "interpolate"],
-        "lives on another mesh",
-        "not built, if it takes the state, or a control on another mesh",
-    ),
-    (None, ["shape", "prior"], "Prior with a length", "not built, if the prior has a length or varies in space"),
-    (None, ["shape", "L1"], "L1 does not follow", "not built"),
     ("hierarchical", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
     ("projected", ["shape"], "cannot take a Shape", "the paper's smoothing step would move the nodes freely"),
     ("projected", ["L1"], "cannot take an L1", "the paper's active set and smoothing step know bounds alone"),
@@ -69,6 +61,11 @@ ERRORS = {"time": 5e-4, "wave": 1e-4, None: 3e-6}  # asked of `adaptive`: a few 
 
 def cases():
     sets = [each for size in range(3) for each in combinations(FEATURES, size) if each != ("time", "wave")]
+    sets += [
+        ("prior", "interpolate", "shape"),
+        ("time", "L1", "shape"),
+        ("point data", "point source", "time", "shape"),
+    ]
     for case in ((method, *features) for features in sets for method in METHODS):
         marks = [pytest.mark.long] * (case not in QUICK) + [pytest.mark.two_ranks] * (case in TWO_RANKS)
         yield pytest.param(case[0], frozenset(case[1:]), id="+".join(case).replace(" ", "_"), marks=marks)
@@ -109,7 +106,8 @@ def expected_model(method, features):
 
 @pytest.mark.parametrize(("method", "features"), list(cases()))
 def test_each_method_with_each_pair_of_features(method, features):
-    words = [words for name, needs, words, _ in REFUSALS if name in (None, method) and features >= set(needs)]
+    moving = features - {"prior"} if "interpolate" in features else features
+    words = [words for name, needs, words, _ in REFUSALS if name in (None, method) and moving >= set(needs)]
     error, rows = next(each for key, each in ERRORS.items() if key in {None, *features}), []
     options, mesh = (tr.Adaptive(error=error), meshes(8, 0)) if method == "adaptive" else (method, meshes())
     run = partial(solve_quietly, partial(stated, features), mesh, method=options, callback=rows.append)
@@ -134,7 +132,7 @@ def test_each_method_with_each_pair_of_features(method, features):
     else:
         assert dense.criticality(slack) < 1e-4
     if "shape" in features and not is_penalised:  # the interval's length is best too
-        stretched = [dataclasses.replace(dense, nodes=factor * dense.nodes).value() for factor in (0.995, 1.005)]
+        stretched = [dense.stretched(factor).value() for factor in (0.995, 1.005)]
         assert min(stretched) > result.objective
 
 

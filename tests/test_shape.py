@@ -463,7 +463,7 @@ REFUSED = {
     "not that of the state": {"control": lambda u, v, x: tr.Shape(UnitSquareMesh(1, 1))},
     "mesh is a Function": {"control": lambda u, v, x: tr.Shape(u)},
     "periodic": {"control": lambda u, v, x: tr.Shape(PeriodicUnitSquareMesh(3, 3))},
-    "values at points": {"objective": lambda u, v, x: tr.Observation(u, [0.0], points=[(0.5, 0.5)])},
+    "shares a cell with a point": {"objective": lambda u, v, x: tr.Observation(u, [0.0], points=[(0.4, 0.4)])},
     "is a function": {"objective": lambda u, v, x: lambda state, control: assemble(state * dx)},
     "cannot be read where the nodes move to": {
         "objective": lambda u, v, x: (
@@ -476,7 +476,7 @@ REFUSED = {
     "no derivative of MaxFacetEdgeLength": {
         "objective": lambda u, v, x: MaxFacetEdgeLength(u.function_space().mesh()) * u * ds
     },
-    "AtPoints": {"residual": lambda u, v, x: [inner(grad(u), grad(v)) * dx, tr.AtPoints(v, [(0.5, 0.5)])]},
+    "Cofunction": {"residual": lambda u, v, x: [inner(grad(u), grad(v)) * dx, assemble(v * dx)]},
     "initial value in the state": {
         "residual": lambda u, v, x: (Dt(u) * v + inner(grad(u), grad(v)) - v) * dx,
         "time": lambda u, v, x: tr.Time(Constant(0), end=1, steps=2, initial=u),

@@ -1,5 +1,6 @@
 """The unknowns of a `Shape`: the displacements of the nodes that are not fixed."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import firedrake as fd
@@ -20,6 +21,12 @@ from pde_tr.problem.statement import Control
 from pde_tr.problem.types import Given
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HeldShape(Control):
+    is_held: Mask
+    """By node: those that stay besides the fixed ones."""
+
+
 class ShapeBlock(Block):
     def __init__(self, control: Control, context: Context) -> None:
         space = control.function.function_space()
@@ -27,6 +34,8 @@ class ShapeBlock(Block):
         """By node."""
         for marker in control.function.fixed:
             self.is_fixed |= nodes_on(space, marker)
+        self.is_held = ~self.is_fixed & (isinstance(control, HeldShape) and control.is_held)
+        self.is_fixed |= self.is_held
         super().__init__(control, context, np.repeat(self.is_fixed, space.block_size))
         self.name = "the shape"
         self.normals: dict[int, Array] = {}

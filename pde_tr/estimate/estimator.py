@@ -22,7 +22,7 @@ from pde_tr.levels.levels import FormExperiment, Levels, forms_of
 from pde_tr.levels.refinement import Curves, check_refinable
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.vectors import Array
-from pde_tr.problem.parts import related_meshes
+from pde_tr.problem.parts import own_meshes
 from pde_tr.problem.residual import form_of, loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.problem.time_grid import is_explicit, is_wave
@@ -182,10 +182,9 @@ def _check_experiment(model: FormExperiment, whole: Model, levels: Levels) -> No
         )
     if model.times is not None and not np.array_equal(model.times, cast(Array, whole.times)):
         raise ProblemError(f"adaptive refinement keeps one time grid. Give all experiments the same times, {INSTEAD}")
-    mesh, related = levels.meshes[-1] or whole.mesh, related_meshes(model.problem)
+    mesh, apart = levels.meshes[-1] or whole.mesh, own_meshes(model.problem)
     controls = [field.mesh() for block in model.controls.blocks for field in block.space]
-    # A control on a mesh that has nothing to do with the state's is read through an interpolant, and keeps that mesh.
-    bound = [each for each in controls if each in related or getattr(each, "submesh_parent", None) is not None]
+    bound = [each for each in controls if each not in apart]
     if any(each is not mesh for each in [*bound, *(field.mesh() for field in model.state.value.space)]):
         raise ProblemError(
             "adaptive refinement needs the problem on the very mesh that it is given, not on a submesh or a copy. "

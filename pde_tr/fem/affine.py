@@ -29,6 +29,8 @@ class Samples:
     values: Array
     """Of the rows, at the variables' present values."""
     weights: Array
+    nodes: FunctionSpace | None = None
+    """If the weights are the integrals of this space's basis functions."""
 
 
 def sampler(
@@ -149,13 +151,14 @@ def _sampled(
     vector: Expr,
     weights: Callable[[], Array],
     variables: Sequence[Variable],
+    nodes: FunctionSpace | None,
 ) -> Callable[[], Samples]:
     values, slopes = reader(vector), [reader(_slope(vector, each)) for each in variables]
 
     def sample() -> Samples:
         found = values()
         pairs = zip(slopes, variables, strict=True)
-        return Samples([_probed(read, each, len(vector), found.size) for read, each in pairs], found, weights())
+        return Samples([_probed(read, each, len(vector), found.size) for read, each in pairs], found, weights(), nodes)
 
     return sample
 
@@ -164,7 +167,9 @@ def _at_nodes(
     vector: Expr, nodes: FunctionSpace, weights: Callable[[], Array], variables: Sequence[Variable]
 ) -> Callable[[], Samples]:
     target = fd.VectorFunctionSpace(nodes.mesh(), nodes.ufl_element(), dim=len(vector))
-    return _sampled(partial(interpolator, target=target), vector, weights, variables)
+    return _sampled(
+        partial(interpolator, target=target), vector, weights, variables, nodes if _degree(nodes) <= 1 else None
+    )
 
 
 def _as_one(vector: Expr, weight: ufl.Form, variables: Sequence[Variable]) -> Callable[[], Samples]:
@@ -176,7 +181,9 @@ def _as_one(vector: Expr, weight: ufl.Form, variables: Sequence[Variable]) -> Ca
         read = interpolator(expression, cells)
         return lambda: np.concatenate(mesh.comm.allgather(read()[:width]))[: ours * width]
 
-    return _sampled(reader, vector, lambda: np.full(ours, float(fd.assemble(weight))), variables)
+    return _sampled(
+        reader, vector, lambda: np.full(ours, float(fd.assemble(weight))), variables, fd.FunctionSpace(mesh, "R", 0)
+    )
 
 
 def _broken_space(mesh: Mesh, measure: ufl.Measure, degree: int, width: int) -> FunctionSpace:

@@ -117,7 +117,9 @@ def differentiate(target: Symbolic, directions: Sequence[Direction]) -> Symbolic
         parts = [ufl.derivative(target, *pair) for pair in pairs]
     for function, direction in directions if isinstance(target, ufl.Form) and not target.empty() else ():
         if isinstance(function, Displacement):
-            parts.append(ufl.derivative(target, ufl.SpatialCoordinate(mesh_of(function)), direction))
+            moving = ufl.Form([each for each in target.integrals() if each.ufl_domain() is mesh_of(function)])
+            if not moving.empty():
+                parts.append(ufl.derivative(moving, ufl.SpatialCoordinate(mesh_of(function)), direction))
     if not parts:
         return None
     result = apply_derivatives(apply_algebra_lowering(sum(parts[1:], parts[0])))

@@ -4,19 +4,22 @@ Its own derivative jumps from cell to cell, which would give an objective a kink
 through a quadratic B-spline on a small grid of its own. That keeps linear fields, and makes no new extremes.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from itertools import product
 
 import firedrake as fd
 import numpy as np
 
 from pde_tr.backend.changes import version
-from pde_tr.backend.interface import owned_cells
+from pde_tr.backend.interface import Field, global_nodes, owned_cells, owned_nodes
 from pde_tr.fem.corners import corners_of
 from pde_tr.fem.fitting import ranges
 from pde_tr.fem.location import Locator
+from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.reference_element import basis_at
-from pde_tr.optimize.vectors import Array
+from pde_tr.optimize.vectors import Array, Indices, Mask, count
 from pde_tr.problem.expressions import mesh_of
 
 MARGIN = 2.0  # of a cell, by which a field is extrapolated: the grid of a point on the boundary reaches no further
@@ -37,30 +40,40 @@ class PointValues:
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """A row for each point, and how many cells it lies outside."""
         table = self.function.dat.data_ro_with_halos.reshape(-1, self.space.block_size)
-        gaps = np.array(
-            [np.linalg.norm(np.maximum(low - points, points - high).clip(min=0), axis=1) for low, high in self.boxes]
-        )
-        found = np.full((len(points), 2 + table.shape[1]), np.inf)
-        is_asked = gaps == gaps.min(axis=0)
-        for _ in range(2):  # a box that is further away may still hold a nearer cell
-            asked = self.comm.alltoall([points[each] for each in is_asked])
-            for chosen, rows in zip(
-                is_asked, self.comm.alltoall([self._own(each, table) for each in asked]), strict=True
-            ):
-                found[chosen] = np.where(rows[:, :1] < found[chosen, :1], rows, found[chosen])
-            is_asked = ~is_asked & (gaps < found[:, 0])
+        found = self._nearest(points, table.shape[1], lambda nodes, basis: np.einsum("nk,nkc->nc", basis, table[nodes]))
         least, most = ranges(self.comm, table, table.shape[1])
         limits = np.where(least >= 0, least / 2, -np.inf), np.where(most <= 0, most / 2, np.inf)
         return np.clip(found[:, 2:], *limits), found[:, 1]
 
-    def _own(self, points: Array, table: Array) -> Array:
-        """By point: its distance from this rank's cells, the same in cells, and the values."""
+    def stencils(self, points: Array) -> Array:
+        """A row for each point: the global numbers of its cell's nodes, and then their basis functions there."""
+        numbers, width = global_nodes(self.space), 2 * self.space.cell_node_list.shape[1]
+        return self._nearest(points, width, lambda nodes, basis: np.column_stack([numbers[nodes], basis]))[:, 2:]
+
+    def _nearest(self, points: Array, width: int, read: Callable[[Indices, Array], Array]) -> Array:
+        """The rows of `_own`, from the rank that has the nearest cell."""
+        gaps = np.array(
+            [np.linalg.norm(np.maximum(low - points, points - high).clip(min=0), axis=1) for low, high in self.boxes]
+        )
+        found = np.full((len(points), 2 + width), np.inf)
+        is_asked = gaps == gaps.min(axis=0)
+        for _ in range(2):  # a box that is further away may still hold a nearer cell
+            asked = self.comm.alltoall([points[each] for each in is_asked])
+            for chosen, rows in zip(
+                is_asked, self.comm.alltoall([self._own(each, width, read) for each in asked]), strict=True
+            ):
+                found[chosen] = np.where(rows[:, :1] < found[chosen, :1], rows, found[chosen])
+            is_asked = ~is_asked & (gaps < found[:, 0])
+        return found
+
+    def _own(self, points: Array, width: int, read: Callable[[Indices, Array], Array]) -> Array:
+        """By point: its distance from this rank's cells, the same in cells, and what is read from nodes and basis."""
         if self.locator is None or not len(points):
-            return np.full((len(points), 2 + table.shape[1]), np.inf)
+            return np.full((len(points), 2 + width), np.inf)
         cells = self.locator.cells_of(points)
         reference = self.locator.reference(cells, points)
         basis = basis_at(self.space, self.locator.clamped(reference, MARGIN))
-        values = np.einsum("nk,nkc->nc", basis, table[self.space.cell_node_list[cells]])
+        values = read(self.space.cell_node_list[cells], basis)
         beyond = np.abs(reference - self.locator.clamped(reference)).max(axis=1)
         return np.column_stack([self.locator.distances(cells, points), beyond, values])
 
@@ -73,11 +86,11 @@ class SmoothSamples:
         self.centres, self.version = np.full(origins.shape, np.nan), version(function)
         self.samples = np.zeros((len(origins), len(self.offsets), function.function_space().block_size))
 
-    def at(self, points: Array) -> tuple[Array, Array, Array]:
-        """By point and component: the value, the gradient and the Hessian. Collective."""
+    def move_to(self, points: Array) -> None:
+        """Sets the `samples`, and the `splines`: their weights, with the gradients and the Hessians of those. Collective."""
         places = (points - self.origins) / self.spacings
         self._sample(centres := np.round(places))
-        t, size = (places - centres)[:, :, None], points.shape[1]
+        t, axes = (places - centres)[:, :, None], range(points.shape[1])
         widths, ones = self.spacings[:, :, None], np.ones_like(t)
         splines = [
             np.concatenate([(t - 0.5) ** 2 / 2, 0.75 - t**2, (t + 0.5) ** 2 / 2], axis=2),
@@ -85,18 +98,50 @@ class SmoothSamples:
             np.concatenate([ones, -2 * ones, ones], axis=2) / widths**2,
         ]
 
-        def derivative(*axes: int) -> Array:
-            weights = np.prod(
-                [splines[axes.count(axis)][:, axis, self.offsets[:, axis] + 1] for axis in range(size)], axis=0
-            )
-            return np.asarray(np.einsum("nk,nkc->nc", weights, self.samples))
+        def derivative(*along: int) -> Array:
+            return np.asarray(np.prod([splines[along.count(i)][:, i, self.offsets[:, i] + 1] for i in axes], axis=0))
 
-        hessians = [np.stack([derivative(one, other) for other in range(size)], axis=2) for one in range(size)]
-        return derivative(), np.stack([derivative(axis) for axis in range(size)], axis=2), np.stack(hessians, axis=2)
+        hessians = [np.stack([derivative(one, other) for other in axes], axis=2) for one in axes]
+        self.splines = derivative(), np.stack([derivative(axis) for axis in axes], axis=2), np.stack(hessians, axis=2)
+
+    def derivatives(self, samples: Array, order: int) -> Array:
+        """By point and component: the value, the gradient or the Hessian."""
+        return np.asarray(np.einsum("nk...,nkc->nc...", self.splines[order], samples))
 
     def _sample(self, centres: Array) -> None:
         before, self.version = self.version, version(self.read.function)
         is_new = (centres != self.centres).any(axis=1) | any(self.read.comm.allgather(before != self.version))
-        grids = self.origins[is_new, None] + self.spacings[is_new, None] * (centres[is_new, None] + self.offsets)
-        self.samples[is_new] = self.read(grids.reshape(-1, centres.shape[1]))[0].reshape(-1, *self.samples.shape[1:])
+        self.samples[is_new] = self.read(self._grids(centres, is_new))[0].reshape(-1, *self.samples.shape[1:])
         self.centres = centres
+
+    def _grids(self, centres: Array, chosen: Mask) -> Array:
+        grids = self.origins[chosen, None] + self.spacings[chosen, None] * (centres[chosen, None] + self.offsets)
+        return np.asarray(grids.reshape(-1, centres.shape[1]))
+
+
+class LinearSamples(SmoothSamples):
+    """For a field that changes. Its samples are a matrix times its values, so beyond its mesh it may change its sign."""
+
+    @cached_property
+    def stencils(self) -> Array:
+        return np.zeros((*self.samples.shape[:2], 2 * self.read.space.cell_node_list.shape[1]))
+
+    def _sample(self, centres: Array) -> None:
+        if count(self.read.comm, is_new := (centres != self.centres).any(axis=1)):
+            self.stencils[is_new] = self.read.stencils(self._grids(centres, is_new)).reshape(
+                -1, *self.stencils.shape[1:]
+            )
+            nodes, basis = np.split(self.stencils.reshape(-1, self.stencils.shape[2]), 2, axis=1)
+            order, starts = nodes.argsort(axis=1), nodes.shape[1] * np.arange(len(nodes) + 1)
+            columns, entries = (np.take_along_axis(each, order, axis=1).ravel() for each in (nodes, basis))
+            self.matrix = Matrix(
+                from_rows(starts, columns.astype(int), entries, owned_nodes(self.read.space), self.read.comm)
+            )
+        self.centres, self.samples = centres, self.of(Field(self.read.function).read())
+
+    def of(self, values: Array) -> Array:
+        """The samples of a field with these values."""
+        return self.matrix.multiply(values.reshape(-1, self.samples.shape[2]).T).T.reshape(self.samples.shape)
+
+    def transposed(self, samples: Array) -> Array:
+        return self.matrix.multiply(samples.reshape(-1, samples.shape[2]).T, transpose=True).T.ravel()

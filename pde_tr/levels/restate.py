@@ -23,7 +23,7 @@ from pde_tr.levels.degrees import lowered
 from pde_tr.operators.boundary import unknowns_of
 from pde_tr.problem.expressions import boundary_value, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, operand_of
-from pde_tr.problem.parts import expressions_of, observation_points, related_meshes
+from pde_tr.problem.parts import expressions_of, observation_points, own_meshes, related_meshes
 from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.statement import (
     L1,
@@ -51,7 +51,8 @@ def obstacle_to_restating(stated: object, mesh: Mesh) -> str | None:
         if any(callable(each) and not isinstance(each, ufl.Form | ufl.core.expr.Expr | ufl.BaseForm) for each in parts):
             return "a term of its objective is a function"
         integrals = [integral for each in parts if isinstance(each, ufl.Form) for integral in each.integrals()]
-        if any(each.ufl_domain() is not mesh for each in integrals) or set(related_meshes(problem)) != {mesh}:
+        domains = {each.ufl_domain() for each in integrals} - set(own_meshes(problem))
+        if domains | set(related_meshes(problem)) != {mesh}:
             return "it is stated on several meshes"
         if any(each.subdomain_data() is not None for each in integrals):
             return "an integral is over a list of cells"

@@ -1,6 +1,7 @@
 """Interpolants of the controls, such as those of a control on a mesh of its own. To the experiments they are more controls."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -15,7 +16,7 @@ from pde_tr.fem.motion import following, in_coordinates
 from pde_tr.operators.across_meshes import Across
 from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.operator import Composition, Operator
-from pde_tr.operators.shape_data import ShapeData, StillData, check_still
+from pde_tr.operators.shape_data import ShapeData, StillControl, StillData, check_still
 from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.expressions import depends_on, functions_in, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of, rewritten
@@ -38,11 +39,10 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
     Data that stay in space while a `Shape` moves the nodes are such interpolants too.
     """
     links: dict[fd.Function, Linked] = {}
+    mesh = mesh_of(problems[0].state)
     for data in ShapeData.of(problems).still:
         check_still(data)
-        links[
-            fd.Function(data.function_space().collapse().reconstruct(mesh=mesh_of(problems[0].state)), name=data.name())
-        ] = data
+        links[fd.Function(data.function_space().collapse().reconstruct(mesh=mesh), name=data.name())] = data
     if not links and not any(interpolations_in(each) for problem in problems for each in expressions_of(problem)):
         return list(problems), {}
     at_nodes = {data: function for function, data in links.items()}
@@ -63,10 +63,16 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
         return made[key]
 
     def rewrite(value: Any) -> Any:
+        if (
+            at_nodes
+            and isinstance(value, ufl.Form)
+            and (apart := [i for i in value.integrals() if i.ufl_domain() is not mesh])
+        ):
+            return ufl.Form(apart) + rewrite(ufl.Form([i for i in value.integrals() if i.ufl_domain() is mesh]))
         has_data = any(each in at_nodes for each in functions_in(value))
         return lowered(ufl.replace(value, at_nodes) if has_data else value, stand_in)
 
-    bare = [changed(each, **rewritten(each, rewrite)) for each in problems]
+    bare = [changed(each, **rewritten(each, rewrite, partial(lowered, stand_in=stand_in))) for each in problems]
     if links and any(
         callable(term) and not isinstance(term, ufl.Form) for each in bare for term in as_list(each.objective)
     ):
@@ -91,6 +97,9 @@ class Links:
         if forms.shape and isinstance(node, fd.Function):
             return StillData(node, function, forms.shape)
         source = next((each for each in self.variables if each.original is operand_of(node)), None)
+        if forms.shape and source and mesh_of(source.original) is not mesh_of(function):
+            check_still(source.original)
+            return StillControl(source, function, forms.shape)
         if source and mesh_of(source.original) is not mesh_of(function) and node.options.default_missing_val is None:
             return Across(node, source)
         operand = ufl.replace(operand_of(node), {each.original: each.value.function for each in self.variables})

@@ -21,6 +21,7 @@ from pde_tr.errors import SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.trajectory import Trajectory, from_rows
 from pde_tr.objective.family import steady_experiments
+from pde_tr.objective.held_points import holding_points
 from pde_tr.objective.in_time.transient import TransientExperiment
 from pde_tr.objective.links import Links, without_interpolation
 from pde_tr.objective.members import Members
@@ -60,7 +61,7 @@ class Objective(Model):
         self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], members: Members
     ) -> None:
         self.stated, self.context, self.members = stated, context, members
-        problems, nodes = without_interpolation(stated.problems)
+        problems, nodes = without_interpolation(holding_points(stated.problems))
         problems, pulled = apart(problems, stated.problems[0])
         # The optimiser handles every constraint, so every member solves the experiments that have any.
         self.common = [index for index, each in enumerate(problems) if as_list(each.constraints)]

@@ -16,13 +16,14 @@ from pde_tr.fem.data import has_gaps
 from pde_tr.fem.fitting import ranges
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import cell_volumes
+from pde_tr.fem.nodal import add
 from pde_tr.fem.reference_element import has_point_values
-from pde_tr.fem.sampling import SmoothSamples
+from pde_tr.fem.sampling import LinearSamples, SmoothSamples
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.operators.operator import Operator
 from pde_tr.optimize.vectors import Array, Mask, count, largest
 from pde_tr.problem.expressions import boundary_value, mesh_of
-from pde_tr.problem.shape_checks import data_fields, shape_of, symbolic_parts
+from pde_tr.problem.shape_checks import data_fields, is_held, shape_of, symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
 
 MOST_MATERIALS = 64  # each costs a pass over the facets at every step
@@ -68,7 +69,7 @@ def _read_where_nodes_move(problem: Statement) -> list[fd.Function]:
     read = [
         each.integrand() if isinstance(each, ufl.Integral) else each
         for each in parts
-        if not (_is_held(each, fixed) if isinstance(each, ufl.Integral) else any(each is value for value in held))
+        if not (is_held(each, shape) if isinstance(each, ufl.Integral) else any(each is value for value in held))
     ]
     read += [each for part in parts for each in extract_type(part, ufl.classes.Derivative)]  # they reach inside
     foreign = [
@@ -76,13 +77,6 @@ def _read_where_nodes_move(problem: Statement) -> list[fd.Function]:
     ]
     return sorted(
         {*foreign, *(each for part in read for each in data_fields(problem, part))}, key=lambda each: each.count()
-    )
-
-
-def _is_held(integral: ufl.Integral, fixed: set[int | str]) -> bool:
-    is_boundary = integral.integral_type() == "exterior_facet"
-    return integral.integral_type() != "cell" and (
-        set(as_list(integral.subdomain_id())) <= fixed or (is_boundary and "on_boundary" in fixed)
     )
 
 
@@ -110,13 +104,15 @@ def check_still(data: fd.Function) -> None:
     is_plain = not mesh.extruded and mesh.topological_dimension == mesh.geometric_dimension
     if len(space) > 1 or not is_plain or not has_point_values(space) or has_gaps(data):
         raise ProblemError(
-            f'Shape: the data "{data.name()}" cannot be read where the nodes move to. Give them as one Function without '
-            "gaps, in a Lagrange or DG space on a plain mesh, or as an expression in SpatialCoordinate."
+            f'Shape: the values of "{data.name()}" cannot be read where the nodes move to. Give them as one '
+            "Function without gaps, in a Lagrange or DG space on a plain mesh; data may also be an expression in x."
         )
 
 
 class StillData(Operator):
     """The values of some data at the nodes of a moved mesh."""
+
+    sampled = SmoothSamples
 
     def __init__(self, data: fd.Function, target: fd.Function, shape: Variable) -> None:
         self.source, self.shape, space = SOURCES.get(data, data), shape, target.function_space()
@@ -132,7 +128,7 @@ class StillData(Operator):
         )
         # Half the distance between nodes blurs less than interpolation does. A step needs a whole cell to become a slope.
         spacings = spacings[: owned_nodes(space)] / max(2 * int(np.max(space.ufl_element().degree())), 1)
-        self.samples, self.seen = SmoothSamples(self.source, self.origins, spacings), (np.full(0, np.nan), object())
+        self.samples, self.seen = self.sampled(self.source, self.origins, spacings), (np.full(0, np.nan), object())
 
     def _at_nodes(self, field: Field) -> Array:
         return self.to_nodes.prolong(field.read()).reshape(-1, self.size)
@@ -141,7 +137,10 @@ class StillData(Operator):
         now = self.shape.value.read(), version(self.source)
         if any(self.shape.value.comm.allgather(not np.array_equal(now[0], self.seen[0]) or now[1] != self.seen[1])):
             self.points, self.seen = self.origins + self._at_nodes(self.shape.value), now
-            self.values, self.gradients, self.hessians = self.samples.at(self.points)
+            self.samples.move_to(self.points)
+            self.values, self.gradients, self.hessians = (
+                self.samples.derivatives(self.samples.samples, order) for order in range(3)
+            )
 
     def value(self) -> Array:
         self._refresh()
@@ -165,3 +164,36 @@ class StillData(Operator):
         """Whether some node is over a cell away from the data's mesh."""
         self._refresh()
         return count(self.shape.value.comm, self.samples.read(self.points)[1] > 1) > 0
+
+
+class StillControl(StillData):
+    """The same for a control on a mesh of its own."""
+
+    sampled = LinearSamples
+    samples: LinearSamples
+
+    def __init__(self, control: Variable, target: fd.Function, shape: Variable) -> None:
+        super().__init__(control.value.function, target, shape)
+        self.control = control
+
+    def _change(self, order: int) -> Array:
+        return self.samples.derivatives(self.samples.of(self.control.change.read()), order)
+
+    def _by_control(self, splines: Array, weights: Array) -> Array:
+        return self.samples.transposed(splines[:, :, None] * weights.reshape(len(splines), 1, self.values.shape[1]))
+
+    def tangent(self) -> Array:
+        return super().tangent() + self._change(0).ravel()
+
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
+        if variable is self.control:
+            return self._by_control(self.samples.splines[0], weights)
+        return super().adjoint(variable, weights)
+
+    def second_adjoint(self, variable: Variable, weights: Array) -> Array | None:
+        if variable is self.control:
+            motion = self._at_nodes(self.shape.change)
+            return self._by_control(np.einsum("nki,ni->nk", self.samples.splines[1], motion), weights)
+        if variable is self.shape:
+            return add(super().second_adjoint(variable, weights), self._transposed(self._change(1), weights))
+        return None

@@ -45,9 +45,10 @@ def functions_in(value: object) -> list[fd.Function]:
 def depends_on(value: object, function: fd.Function) -> bool:
     if isinstance(function, Displacement) and isinstance(value, ufl.Form):
         return not value.empty()
-    is_moving = isinstance(function, Displacement) and isinstance(value, ufl.core.expr.Expr)
-    if is_moving and extract_type(value, ufl.classes.GeometricQuantity):
-        return True
+    if isinstance(function, Displacement) and isinstance(value, ufl.core.expr.Expr):
+        geometry = extract_type(value, ufl.classes.GeometricQuantity)
+        if any(ufl.domain.extract_unique_domain(each) is mesh_of(function) for each in geometry):
+            return True
     return any(
         each is function for each in (constants_in if isinstance(function, fd.Constant) else functions_in)(value)
     )

@@ -40,8 +40,8 @@ def placeholder(node: ufl.Interpolate) -> Expr:
     return ufl.Coefficient(node.ufl_function_space())
 
 
-def rewritten(problem: Statement, rewrite: Callable[[Any], Any]) -> dict[str, Any]:
-    """Its parts that hold forms and expressions, with each of those rewritten."""
+def rewritten(problem: Statement, rewrite: Callable[[Any], Any], at_points: Callable[[Any], Any]) -> dict[str, Any]:
+    """Its parts that hold forms and expressions, with each of those rewritten. Data that are read `at_points` go apart."""
 
     def part(value: Any) -> Any:
         if is_list(value):
@@ -49,7 +49,8 @@ def rewritten(problem: Statement, rewrite: Callable[[Any], Any]) -> dict[str, An
         if isinstance(value, Mapping):
             return {name: part(each) for name, each in value.items()}
         if isinstance(value, Observation):
-            return replace(value, expression=rewrite(value.expression), data=rewrite(value.data))
+            data = (rewrite if value.points is None else at_points)(value.data)
+            return replace(value, expression=rewrite(value.expression), data=data)
         if isinstance(value, AtPoints | Constraint):
             return replace(value, expression=rewrite(value.expression))
         if isinstance(value, Time):

@@ -10,7 +10,6 @@ from ufl.algorithms import extract_arguments
 from pde_tr.problem.expressions import is_number_space, mesh_of, time_derivatives
 from pde_tr.problem.labels import integral_mistakes
 from pde_tr.problem.parts import points_mistake
-from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import AtPoints, Control, Statement, as_list, controls_of
 from pde_tr.problem.time_grid import is_wave, order_in_time, slope_order
 from pde_tr.problem.types import Expr
@@ -47,8 +46,6 @@ def _mistakes(problem: Statement, output: object) -> Iterator[str]:
         if not isinstance(stated, ufl.core.expr.Expr) or stated.ufl_shape:
             yield "the expression must be a scalar with no measure. Give each component an output of its own."
             return
-        if shape_of(problem) is not None:
-            yield "points do not follow a Shape. Integrate over a boundary, or against a narrow bump round the point."
     elif isinstance(output, ufl.Form):
         yield from integral_mistakes(output.integrals())
         if not all(isinstance(each, ufl.Interpolate) for each in output.base_form_operators()):

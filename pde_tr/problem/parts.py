@@ -12,7 +12,7 @@ from pde_tr.problem.expressions import (
     boundary_value,
 )
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, as_list, guess_of
+from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, as_list, controls_of, guess_of
 from pde_tr.problem.types import Mesh, Symbolic
 
 
@@ -30,6 +30,13 @@ def related_meshes(problem: Statement) -> list[Mesh]:
     if isinstance(form_of(problem), ufl.Form):
         meshes += [integral.ufl_domain() for integral in form_of(problem).integrals()]
     return meshes
+
+
+def own_meshes(problem: Statement) -> list[Mesh]:
+    """Those of controls that have nothing to do with the state's, and are read through an interpolant."""
+    meshes = [space.mesh() for control in controls_of(problem) for space in control.function.function_space()]
+    related = related_meshes(problem)
+    return [each for each in meshes if each not in related and getattr(each, "submesh_parent", None) is None]
 
 
 def observation_points(term: Observation | AtPoints, mesh: Mesh) -> Array:

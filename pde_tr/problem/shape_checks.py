@@ -10,11 +10,19 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.domain import extract_domains, extract_unique_domain
 
 from pde_tr.problem.displacement import Displacement
-from pde_tr.problem.expressions import boundary_value, depends_on, functions_in, is_number_space, is_trajectory, mesh_of
-from pde_tr.problem.interpolation import interpolations_in, operand_of
-from pde_tr.problem.parts import constrained, expressions_of
+from pde_tr.problem.expressions import (
+    as_expression,
+    boundary_value,
+    depends_on,
+    functions_in,
+    is_number_space,
+    is_trajectory,
+    mesh_of,
+)
+from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of, placeholder
+from pde_tr.problem.parts import constrained, expressions_of, own_meshes
 from pde_tr.problem.residual import loads_of
-from pde_tr.problem.statement import L1, Observation, Prior, Statement, as_list, controls_of, is_list
+from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_explicit, is_wave
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Symbolic
 
@@ -53,9 +61,47 @@ def _initial_values(problem: Statement) -> list[Any]:
     return [*as_list(problem.time.initial), *as_list(problem.time.initial_rate)] if problem.time else []
 
 
+def at_points(problem: Statement) -> list[Observation | AtPoints]:
+    parts = [*_all_terms(problem), *loads_of(problem), *(problem.outputs or {}).values()]
+    return [each for each in parts if isinstance(each, Observation | AtPoints) and each.points is not None]
+
+
+def is_held(region: ufl.Integral | ufl.Measure, shape: Displacement) -> bool:
+    """Whether none of it moves."""
+    fixed, is_boundary = set(shape.fixed), region.integral_type() == "exterior_facet"
+    return region.ufl_domain() is not mesh_of(shape) or (
+        region.integral_type() != "cell"
+        and (set(as_list(region.subdomain_id())) <= fixed or (is_boundary and "on_boundary" in fixed))
+    )
+
+
+def _moving_integrals(
+    problem: Statement, mesh: Mesh, measure: ufl.Measure | None, weight: Any = 1
+) -> list[ufl.Integral]:
+    """Of the weight over those parts of a measure on this mesh that move."""
+    shape, one = shape_of(problem), fd.Function(fd.FunctionSpace(mesh, "R", 0), val=1.0)
+    form = one * weight * (fd.dx if measure is None else measure)
+    return [each for each in form.integrals() if shape is not None and not is_held(each, shape)]
+
+
+def _moving_weight(problem: Statement, term: L1) -> list[ufl.Integral]:
+    used = [each.function for each in controls_of(problem) if each.function in functions_in(term.expression)]
+    fields = [each for each in used if not is_number_space(each.function_space())]
+    return _moving_integrals(problem, mesh_of((fields or used)[0]), term.measure, term.weight)
+
+
 def symbolic_parts(problem: Statement) -> list[Symbolic]:
-    data = [each.data for each in _all_terms(problem) if isinstance(each, Observation)]
-    return [each for each in (*expressions_of(problem), *data) if isinstance(each, ufl.Form | classes.Expr)]
+    """Without the integrals over the controls' own meshes, and the data at points, none of which move."""
+    terms, still = _all_terms(problem), own_meshes(problem)
+    data = [each.data for each in terms if isinstance(each, Observation) and each.points is None]
+    weights = [ufl.Form(_moving_weight(problem, each)) for each in terms if isinstance(each, L1)]
+    return [
+        ufl.Form([i for i in each.integrals() if i.ufl_domain() not in still])
+        if still and isinstance(each, ufl.Form)
+        else each
+        for each in (*expressions_of(problem), *data, *weights)
+        if isinstance(each, ufl.Form | classes.Expr)
+    ]
 
 
 def data_fields(problem: Statement, value: object) -> list[fd.Function]:
@@ -86,28 +132,32 @@ def shape_mistakes(problem: Statement, shape: Displacement) -> Iterator[str]:
 
 
 def _terms(problem: Statement) -> Iterator[str]:
-    if loads_of(problem):
-        yield "AtPoints and Cofunctions do not follow a mesh that moves. Write the load as a form."
-    nodes = [node for each in expressions_of(problem) for node in interpolations_in(each)]
-    if any(depends_on(operand_of(each), problem.state) for each in nodes):
-        yield "interpolate(...) of the state has no derivative by the shape. Put its operand into the form itself."
+    if not all(isinstance(each, AtPoints) for each in loads_of(problem)):
+        yield "a Cofunction does not follow a mesh that moves. Write the load as a form."
     for term in _all_terms(problem):
-        if isinstance(term, Observation) and term.points is not None:
-            yield (
-                "values at points have kinks where cells pass over them. Integrate the misfit over a boundary, or "
-                "against a narrow bump round each point."
-            )
-        elif isinstance(term, L1):
-            yield "tr.L1 does not follow a mesh that moves. Write a smooth regulariser as a form."
+        if isinstance(term, L1):
+            yield from _l1(problem, term) if _moving_weight(problem, term) else ()
         elif isinstance(term, Prior):
+            control = next(each for each in controls_of(problem) if each.function is term.function)
             given = [*as_list(term.mean), *as_list(term.sigma)]
-            if term.length is not None or any(_varies_in_space(problem, each) for each in given):
+            if (
+                not is_number_space(term.function.function_space())
+                and _moving_integrals(problem, mesh_of(term.function), control.measure)
+                and (term.length is not None or any(_varies_in_space(problem, each) for each in given))
+            ):
                 yield (
-                    "a tr.Prior with a length, or whose mean or sigma varies in space, does not follow a mesh that moves. "
-                    "Write the regulariser as a form."
+                    "a tr.Prior with a length, or whose mean or sigma varies in space, is another distribution on each "
+                    "domain. Put that field on a mesh of its own, which covers all shapes, and read it by interpolate(...)."
                 )
         elif not isinstance(term, ufl.Form | Observation):
             yield "a term that is a function has no derivative by the shape. Use forms; a state in R can hold an integral."
+
+
+def _l1(problem: Statement, term: L1) -> Iterator[str]:
+    if _varies_in_space(problem, term.expression):
+        yield "L1's expression has data that vary in space, so its kinks would move. Make their difference the control."
+    if data_fields(problem, term.weight) or (problem.time and depends_on(term.weight, problem.time.t)):
+        yield "L1's weight has a Function or the time in it. Write it with SpatialCoordinate and Constants."
 
 
 def _time(problem: Statement) -> Iterator[str]:
@@ -119,7 +169,8 @@ def _time(problem: Statement) -> Iterator[str]:
         yield "an initial value in the state's Function would move with the nodes. Write it with SpatialCoordinate."
     for term in _all_terms(problem):
         data = getattr(term, "data", None)
-        if is_trajectory(data) or (is_list(data) and any(isinstance(each, fd.Function) for each in data)):
+        has_fields = is_trajectory(data) or (is_list(data) and any(isinstance(each, fd.Function) for each in data))
+        if has_fields and term.points is None:
             yield "data in a Trajectory or in Functions would move with the nodes. Write them with SpatialCoordinate and t."
 
 
@@ -133,6 +184,8 @@ def _bounds(problem: Statement, shape: Displacement) -> Iterator[str]:
         bounds = [*as_list(each.lower), *as_list(each.upper)]
         if getattr(each, "function", None) is shape and bounds:
             yield "it takes no bounds. Bound the position with tr.Constraint(x[0], upper=..., measure=ds(...))."
+        elif hasattr(each, "function") and mesh_of(each.function) is not mesh_of(shape):
+            continue
         elif any(depends_on(bound, shape) or data_fields(problem, bound) for bound in bounds):
             yield "a bound varies in space. Move it into a constraint's expression, as in tr.Constraint(u - x[0], upper=0)."
 
@@ -154,8 +207,9 @@ def _spaces(problem: Statement, mesh: Mesh) -> Iterator[str]:
         *controls,
     ]:
         for space in function.function_space():
-            if space.mesh() is not mesh and not is_number_space(space) and any(function is each for each in controls):
-                yield f'the control "{function.name()}" lives on another mesh, which does not move. Put it on the state\'s.'
+            is_control = not is_number_space(space) and any(function is each for each in controls)
+            if is_control and space.mesh() not in (mesh, *own_meshes(problem)):
+                yield f'the control "{function.name()}" lives on a submesh, which does not move. Put it on the state\'s.'
             elif mapping_of(space) not in (*MAPPINGS, *DOUBLE_MAPPINGS) or (
                 not is_number_space(space) and _is_physical(space)
             ):
@@ -165,6 +219,15 @@ def _spaces(problem: Statement, mesh: Mesh) -> Iterator[str]:
                 )
     if any(each.ufl_domain() is not mesh for part in parts if isinstance(part, ufl.Form) for each in part.integrals()):
         yield "a form is integrated over another mesh, which does not move. Use labels of the state's mesh."
+    apart = [each for each in controls if mesh_of(each) is not mesh and not is_number_space(each.function_space())]
+    for node in (node for each in expressions_of(problem) for node in interpolations_in(each)):
+        is_bare = operand_of(node) in apart and node.options.default_missing_val is None
+        read = any(depends_on(lowered(operand_of(node), placeholder), each) for each in apart)
+        if node.ufl_function_space().mesh() is not mesh or (read and not is_bare):
+            yield (
+                "between meshes, interpolate(...) can only take a control as it is, with no default value, to the state's "
+                "mesh. Write exp(interpolate(m, V)) for interpolate(exp(m), V)."
+            )
 
 
 def _is_physical(space: FunctionSpace) -> bool:
@@ -175,7 +238,7 @@ def _is_physical(space: FunctionSpace) -> bool:
 def _geometry(problem: Statement, mesh: Mesh) -> Iterator[str]:
     allowed = DIFFERENTIABLE + SIMPLEX_SIZES * mesh.is_piecewise_linear_simplex_domain()
     for part in symbolic_parts(problem):
-        data = {mesh_of(each) for each in data_fields(problem, part)}
+        data = {mesh_of(each) for each in data_fields(problem, part)} | set(own_meshes(problem))
         positions = {extract_unique_domain(each) for each in extract_type(part, classes.GeometricQuantity)}
         if {*extract_domains(part)} - data - {mesh} or positions - {mesh}:
             yield "a form or value has the coordinates or numbers of another mesh. Build them all on the state's."
@@ -193,6 +256,7 @@ def _nodal_values(problem: Statement) -> Iterator[str]:
     values = [(boundary_value(bc), mapping_of(bc.function_space())) for bc in as_list(problem.bcs)]
     values += [(each, "identity") for each in _initial_values(problem) if isinstance(each, classes.Expr)]
     values += [(constrained(each), "identity") for each in as_list(problem.constraints)]
+    values += [(as_expression(each.expression), "identity") for each in at_points(problem)]
     nodes = [node for each in expressions_of(problem) for node in interpolations_in(each)]
     values += [(operand_of(each), mapping_of(each.ufl_function_space())) for each in nodes]
     for value, mapping in values:
@@ -200,15 +264,16 @@ def _nodal_values(problem: Statement) -> Iterator[str]:
             continue
         if mapping not in MAPPINGS or not _is_plain(expand_derivatives(value)):
             yield (
-                "a boundary or initial value, an interpolant or a pointwise constraint has a normal, a cell's size, a "
+                "a boundary, initial or point value, an interpolant or a pointwise constraint has a normal, a cell's size, a "
                 "second derivative or a Piola-mapped field, whose nodal values have no derivative by the shape. Write it "
                 "with SpatialCoordinate, or impose it weakly in a form."
             )
 
 
 def _is_plain(value: Expr) -> bool:
+    fields = [*functions_in(value), *extract_type(value, classes.Argument)]
     return (
         all(isinstance(each, classes.SpatialCoordinate) for each in extract_type(value, classes.GeometricQuantity))
         and not any(isinstance(each.ufl_operands[0], classes.Grad) for each in extract_type(value, classes.Grad))
-        and all(mapping_of(space) == "identity" for each in functions_in(value) for space in each.function_space())
+        and all(mapping_of(space) == "identity" for each in fields for space in each.function_space())
     )

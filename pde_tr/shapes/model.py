@@ -16,11 +16,12 @@ from pde_tr.errors import NoHessian, ProblemError, SolveError
 from pde_tr.fem.motion import at_rest, carried_along, moved, moved_copy
 from pde_tr.fem.trajectory import Trajectory, in_space
 from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.objective.objective import Objective
+from pde_tr.objective.objective import Objective, ObjectiveSolution
 from pde_tr.operators.shape_data import StillData
+from pde_tr.optimize.feasible import FeasibleSet
 from pde_tr.optimize.model import EXACT_ACTION
-from pde_tr.optimize.space import Space
-from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, total
+from pde_tr.optimize.space import Metric, Space
+from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import Statement
 from pde_tr.problem.types import Mesh
@@ -28,6 +29,7 @@ from pde_tr.shapes.cells import Cells
 from pde_tr.shapes.contact import overlaps
 from pde_tr.shapes.flat_limits import as_flat
 from pde_tr.shapes.geometric import Geometric, Tangency, TangentMetric, is_geometric
+from pde_tr.shapes.l1_weights import L1Weights
 from pde_tr.shapes.metric import Body, BoundaryMetric, ShapeMetric
 from pde_tr.shapes.surfaces import Surfaces
 from pde_tr.terms.constraints import Constrained, Penalty
@@ -70,6 +72,12 @@ class ShapeModel(Model):
         for limit in self.limits:
             limit.is_geometric = is_geometric(limit) or limit in self.flat
         self.geometric = Geometric([each for each in self.limits if is_geometric(each)], self.block)
+        self.l1 = inner.own.l1 and L1Weights(inner, inner.own.l1, self.place)
+        if count(self.block.comm, self.block.is_held):
+            _ = self.body  # it refuses points that would hold a surface
+
+    def check_outputs(self) -> None:
+        self.inner.check_outputs()
 
     @property
     def experiments(self) -> Sequence[Model]:
@@ -132,9 +140,9 @@ class ShapeModel(Model):
     ) -> "ShapeSolution":
         with moved(self.mesh, metric.displacement):
             guess = self.inner.guess_from(guess.given) if isinstance(guess, _Elsewhere) else guess
-            return ShapeSolution(
-                self, self.inner.evaluate(point, guess, penalties, looseness), Tangency(self.geometric, metric)
-            )
+            own = replace(self.inner.own, l1=self.l1.reweighted() if self.l1 else None)
+            found = self.inner.solved(point, guess, penalties, looseness, own)
+            return ShapeSolution(self, found, Tangency(self.geometric, metric))
 
     def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> Solution:
         raise SolveError("a coarser level cannot take the finer one's shape")
@@ -156,7 +164,7 @@ class ShapeSolution(Solution):
     terms: list[float]
     value: float
 
-    def __init__(self, model: ShapeModel, inner: Solution, tangency: Tangency, is_priced: bool = True) -> None:
+    def __init__(self, model: ShapeModel, inner: ObjectiveSolution, tangency: Tangency, is_priced: bool = True) -> None:
         """If it `is_priced`, its derivatives are the Lagrangian's, with the geometric constraints' best multipliers."""
         self.model, self.inner, self.tangency, self.is_priced = model, inner, tangency, is_priced
         self.metric, self.deformation = tangency.metric, tangency.metric.deformation
@@ -166,7 +174,8 @@ class ShapeSolution(Solution):
         return moved(self.model.mesh, self.metric.displacement)
 
     def smooth(self) -> "ShapeSolution":
-        return ShapeSolution(self.model, self.inner, self.tangency, is_priced=False)
+        with self._moved():
+            return ShapeSolution(self.model, self.inner.smooth(), self.tangency, is_priced=False)
 
     def unpenalised(self) -> Solution:
         """The geometric constraints stay. They are no penalties, and a slope that they balance is no measure of anything."""
@@ -201,8 +210,7 @@ class ShapeSolution(Solution):
         """Of the Lagrangian, also across the planes."""
         if not self.is_priced:
             return np.zeros(self.model.block.size)
-        with self._moved():
-            own = self.model.part(self.inner.derivative)
+        own = self.model.part(self._whole_derivative)
         return self.metric.forces(own + self.multipliers @ self.model.geometric.slopes(self.metric.displacement))
 
     def strain(self, step: Primal) -> float:
@@ -212,7 +220,13 @@ class ShapeSolution(Solution):
     def space(self) -> Space:
         metrics = list(self.model.controls.space.metrics)
         metrics[self.model.place] = TangentMetric(self.tangency, self.binding) if self.binding.any() else self.metric
-        return replace(self.model.controls.space, metrics=metrics)
+        feasible, l1 = self.model.controls.feasible, self.inner.own.l1
+        feasible = FeasibleSet(feasible.polytope, l1.nonsmooth()) if l1 else feasible
+        return replace(self.model.controls.space, metrics=metrics, feasible=feasible)
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        with self._moved():
+            return self.inner.stiff_metrics()
 
     def stiff_descent(self) -> Primal | None:
         """The steepest motion if the holes and the interfaces are stiff, and there are any."""
@@ -241,9 +255,14 @@ class ShapeSolution(Solution):
         return self.inner.guess
 
     @cached_property
-    def _inner_derivative(self) -> Dual:
+    def _whole_derivative(self) -> Dual:
         with self._moved():
-            return self.model.within_planes(self.inner.derivative)
+            found, l1 = self.inner.derivative, self.inner.own.l1 and self.model.l1
+            return found + l1.derivative(self.point) if l1 else found
+
+    @cached_property
+    def _inner_derivative(self) -> Dual:
+        return self.model.within_planes(self._whole_derivative)
 
     @cached_property
     def derivative(self) -> Dual:
@@ -278,7 +297,9 @@ class ShapeSolution(Solution):
         model, multipliers = self.model, self.multipliers
         with self._moved():
             curvature = model.geometric.curvature(multipliers, model.displacement(direction))
-            return model.within_planes(self.inner.hessian(direction, accuracy) + model.embedded(curvature, Dual))
+            found, l1 = self.inner.hessian(direction, accuracy), self.inner.own.l1 and model.l1
+            found = found + l1.hessian(self.point, direction) if l1 else found
+            return model.within_planes(found + model.embedded(curvature, Dual))
 
     def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
         with self._moved():

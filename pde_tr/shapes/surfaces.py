@@ -16,6 +16,7 @@ from pde_tr.backend.interface import Field, vector_assembler
 from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.errors import ProblemError
 from pde_tr.fem.motion import at_rest, moved
+from pde_tr.fem.nodal import node_namer
 from pde_tr.fem.planes import FLAT
 from pde_tr.fem.regions import has_label
 from pde_tr.operators.shape_data import ShapeData
@@ -55,6 +56,13 @@ class Surfaces:
         inner = _among(self.mesh, facets, self.mesh.interior_facets.facets)
         inner = [labels for labels in inner if self._moves(self._shares(fd.dS(self.mesh)(labels)) > 0)]
         self._add_interfaces(problems, inner)
+        if count(self.mesh.comm, is_touching := block.is_held & np.any([each for _, each in self.normals], axis=0)):
+            node = node_namer(block.space)(int(is_touching.argmax()) * self.dimension) if is_touching.any() else ""
+            raise ProblemError(
+                f"Shape: the surface{next(filter(None, self.mesh.comm.allgather(node)))} moves, but shares a cell with a "
+                "point of an Observation or AtPoints, whose value has a kink wherever an edge passes it. Fix that part "
+                "of the surface, refine the mesh there, or integrate over the surface instead."
+            )
         if not any(self._moves(nodes) for _, nodes in self.normals):
             raise ProblemError(
                 "Shape: the whole boundary is fixed or sliding, and the forms know no interface, so moving the mesh changes only "

@@ -18,7 +18,7 @@ from pde_tr.fem.data_error import DataError
 from pde_tr.fem.form_structure import identity_of
 from pde_tr.fem.forms import Variable, on_mesh, prepare, variables_for
 from pde_tr.fem.gram import cell_volumes
-from pde_tr.fem.motion import following, in_coordinates, with_sided_facets
+from pde_tr.fem.motion import at_rest, following, in_coordinates, with_sided_facets
 from pde_tr.fem.tables import Tables
 from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.loads import Loads
@@ -140,11 +140,12 @@ class Formulation:
         return found
 
     def source_at_points(self, expression: Expr) -> Expr:
-        return self.expression(expression)
+        return self.at_nodes(expression)
 
     def points(self, coordinates: Array) -> Points:
         if (key := coordinates.tobytes()) not in self.located:
-            self.located[key] = Points(self.mesh, coordinates, self.strict)
+            with at_rest(self.mesh):
+                self.located[key] = Points(self.mesh, coordinates, self.strict)
         return self.located[key]
 
     def term(self, term: Any) -> Term:
@@ -163,7 +164,8 @@ class Formulation:
 
         def stand_in(node: ufl.Interpolate) -> Expr:
             variable = Variable(fd.Function(node.ufl_function_space()))
-            inner[variable] = Nodal(self.expression(operand_of(node)), variable.value.space, [*self.variables, *inner])
+            operand = self.at_nodes(operand_of(node), variable.value.space)
+            inner[variable] = Nodal(operand, variable.value.space, [*self.variables, *inner])
             self.replacements[variable.value.function] = variable.value.function
             return variable.value.function
 
@@ -206,7 +208,7 @@ class Formulation:
 
     def _sensors_for(self, points: Points, stated: Expr) -> tuple[Points, Nodal]:
         """Experiments that observe the same share them."""
-        expression = self.expression(stated)
+        expression = self.at_nodes(stated)
         key = points, identity_of(expression)
         if key not in self.sensors:
             self.sensors[key] = fastest_reader(Nodal(expression, points.space(expression.ufl_shape), self.variables))

@@ -1,7 +1,8 @@
 """A problem's `L1` terms, as lengths of vectors that are affine in the optimiser's unknowns."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 
 import firedrake as fd
 import numpy as np
@@ -20,10 +21,24 @@ from pde_tr.optimize.orthants import Orthants
 from pde_tr.optimize.plateaus import Anchors
 from pde_tr.optimize.vectors import Array, Indices, Primal, count, total
 from pde_tr.problem.expressions import as_expression, depends_on, functions_in, time_derivatives
+from pde_tr.problem.shape_checks import is_held, shape_of
 from pde_tr.problem.statement import L1, Statement, as_list
 from pde_tr.problem.time_grid import own_grid, trapezoid_weights
-from pde_tr.problem.types import Expr, Mesh, Sparse
+from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Sparse
 from pde_tr.solvers.rows import SparseRows
+
+
+@dataclass(frozen=True, eq=False)
+class MovingMeasure:
+    """Of a term on a `Shape`'s mesh, with the space at whose nodes it is sampled."""
+
+    weight: Expr
+    measure: ufl.Measure
+    space: FunctionSpace
+
+    def integral_of(self, values: fd.Function) -> ufl.Form:
+        is_inner = self.measure.integral_type().startswith("interior_facet")
+        return self.weight * (values("+") if is_inner else values) * self.measure
 
 
 @dataclass(frozen=True)
@@ -35,6 +50,10 @@ class _Piece:
     offset: Array
     widths: Indices
     weights: Array
+    nodes: Indices
+    """The numbers of the samples that count."""
+    duration: float
+    moving: MovingMeasure | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +78,7 @@ class L1Terms:
             for term in as_list(terms)
         ]
         self.count = len(listed)
-        pieces = [
+        self.pieces = pieces = [
             piece
             for place, (problem, term, is_final) in enumerate(listed)
             if isinstance(term, L1)
@@ -79,6 +98,11 @@ class L1Terms:
             )
         )
 
+    def with_weights(self, weights: Array) -> "L1Terms":
+        found = copy(self)
+        found.lengths = replace(self.lengths, weights=weights)
+        return found
+
     def nonsmooth(self) -> Orthants | Coupled:
         rows, lengths, entries = self.rows, self.lengths, np.diff(self.rows.indptr)
         alone = np.flatnonzero(entries == 1)
@@ -95,7 +119,7 @@ class L1Terms:
         )
 
     def _pieces(self, place: int, problem: Statement, term: L1, is_final: bool) -> Iterator[_Piece]:
-        blocks = [block for block in self.controls.blocks if depends_on(term.expression, block.control.function)]
+        blocks = [block for block in self.controls.blocks if block.control.function in functions_in(term.expression)]
         mesh, clock = _mesh_of(term, blocks), fd.Constant(0.0)
         rates = time_derivatives(term.expression)
         values = {Variable(block.control.function): block for block in blocks}
@@ -117,18 +141,27 @@ class L1Terms:
         for measure in measures(term.measure, mesh):
             if measure.subdomain_id() != "everywhere" and not fd.assemble(fd.Constant(1.0) * measure):
                 raise ProblemError("L1's measure is empty. Check its label against the mesh's.")
-            sample, samples = sampler(expression, weight, measure, [variable for variable, _ in pairs]), None
+            # A node whose weight is zero here may move to where it is not.
+            moves, moving = (shape := shape_of(problem)) is not None and not is_held(measure, shape), None
+            at_rest = fd.Constant(1.0) if moves else weight
+            sample, samples = sampler(expression, at_rest, measure, [variable for variable, _ in pairs]), None
             for time in _steps(blocks, is_final) if rates else _times(problem, blocks, varies, is_final):
                 if samples is None or varies:
                     clock.assign(time.value)
                     samples = sample()
                     self._check(samples, weight, measure)
+                if moves and samples.nodes is None:
+                    raise ProblemError(
+                        "Shape: on a mesh that moves, L1 takes the values of a control of degree 0 or 1. Write a smooth "
+                        "regulariser as a form."
+                    )
+                moving = moving or (MovingMeasure(weight, measure, samples.nodes) if moves else None)
                 reads = [
                     (matrix * share, first + node * stride)
                     for (variable, _), matrix, (first, stride) in zip(pairs, samples.matrices, numbering, strict=True)
                     for node, share in (time.in_value if variable in values else time.in_slope).items()
                 ]
-                yield self._piece(place, samples, reads, time.duration)
+                yield replace(self._piece(place, samples, reads, time.duration), moving=moving)
 
     def _numbering(self, block: Block) -> tuple[Indices, Indices]:
         """For all ranks' entries of a control's `Function`: the unknown at the first time or -1, and the stride in time."""
@@ -161,8 +194,9 @@ class L1Terms:
         owners = np.repeat(np.arange(samples.weights.size), samples.values.size // max(samples.weights.size, 1))
         kept = (samples.weights[owners] > 0) & ((np.diff(rows.indptr) > 0) | (samples.values != 0))
         widths = np.bincount(owners[kept], minlength=samples.weights.size)
+        nodes = np.flatnonzero(widths)
         return _Piece(
-            place, rows[kept], samples.values[kept], widths[widths > 0], duration * samples.weights[widths > 0]
+            place, rows[kept], samples.values[kept], widths[nodes], duration * samples.weights[nodes], nodes, duration
         )
 
 

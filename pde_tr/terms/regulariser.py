@@ -18,6 +18,7 @@ from pde_tr.fem.matrices import FormMatrix
 from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.space import FOR_PRECONDITIONING, Metric, Space
 from pde_tr.optimize.vectors import Dual, Primal, length, total
+from pde_tr.problem.displacement import Displacement
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.terms.term import Term
 
@@ -84,7 +85,8 @@ def stiff_metrics(
     """Preconditioners for the controls whose regulariser has derivatives that their norm lacks, such as H1 under L2."""
     metrics: dict[int, Metric] = {}
     for index, (block, control) in enumerate(zip(controls.blocks, variables, strict=True)):
-        if block.spatial.is_number or getattr(block.spatial.metric, "stiff", False):
+        has_own_metric = block.spatial.is_number or isinstance(control.original, Displacement)
+        if has_own_metric or getattr(block.spatial.metric, "stiff", False):
             continue
         trial = [(control.value.function, fd.TrialFunction(block.space))]
         forms = [form for term in terms if (form := differentiate(term.gradient_form(control), trial)) is not None]

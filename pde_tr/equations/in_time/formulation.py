@@ -84,7 +84,7 @@ class TimeFormulation(Formulation):
         return (1 - lag) * target + lag * ufl.replace(target, self.differences.earlier[0].replacements | rates)
 
     def source_at_points(self, expression: Expr) -> Expr:
-        return self.expression(self.lagged(as_expression(expression)))
+        return self.at_nodes(self.lagged(as_expression(expression)))
 
     def equation(self, form: ufl.Form) -> ufl.Form:
         return super().equation(self._with_rates(form, is_conserved=True))

@@ -1,0 +1,166 @@
+"""A `Shape` beside points, interpolants, priors and `L1` terms, in two dimensions."""
+
+import dataclasses
+import re
+from functools import partial
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import solve_quietly, values
+from shape_problems import HOLE, OUTER, discs, holed, points_on, torsion, travelling
+
+import pde_tr as tr
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import objective_of
+from pde_tr.running.taylor import check_derivatives
+
+INSIDE, ON_THE_WALL = [(0.41, 0.47), (0.6, 0.5)], [(0.0, 0.3)]
+
+
+def at_points(mesh):
+    """Gradients at points, a dipole, data in a `Function` that the residual reads too, and an interpolant of the state."""
+    V, x = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
+    u, v, s = Function(V), TestFunction(V), Function(FunctionSpace(mesh, "R", 0), val=0.7)
+    return tr.Problem(
+        state=u,
+        control=[tr.Shape(mesh, fixed=1), s],
+        residual=[(inner(grad(u), grad(v)) + (u - x[1]) * v) * dx, tr.AtPoints(s * (v + v.dx(0) / 9), INSIDE[:1])],
+        objective=[
+            tr.Observation(u.dx(1) * x[0], x[1], points=INSIDE + ON_THE_WALL),
+            interpolate(u.dx(0) * x[0], FunctionSpace(mesh, "DG", 0)) ** 2 * dx,
+        ],
+        outputs={"value": tr.AtPoints(u, INSIDE[1:])},
+    )
+
+
+def on_its_own_mesh(mesh):
+    own = RectangleMesh(5, 5, 2, 2, -1, -1)
+    y, V = SpatialCoordinate(own), FunctionSpace(mesh, "CG", 1)
+    m = Function(VectorFunctionSpace(own, "CG", 2)).interpolate(as_vector([y[0] ** 2 - y[1], y[0] * y[1]]))
+    u, v, ours = Function(V), TestFunction(V), interpolate(m, VectorFunctionSpace(mesh, "CG", 1))
+    return tr.Problem(
+        state=u,
+        control=[m, tr.Shape(mesh, fixed=1)],
+        residual=(exp(ours[0]) * inner(grad(u), grad(v)) + (u - ours[1]) * v) * dx(mesh, degree=2),
+        objective=[u**2 * dx + inner(m - y, m - y) / 100 * dx(own), tr.Prior(m, mean=y, sigma=30.0, length=1.0)],
+    )
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("problem", [at_points, on_its_own_mesh])
+def test_derivatives_have_their_taylor_orders(problem, capsys):
+    assert check_derivatives(problem, mesh := UnitSquareMesh(5, 5))
+    orders = [float(each) for each in re.findall(r"falls with order (\S+),", capsys.readouterr().out)]
+    assert mesh.comm.rank or orders == pytest.approx([2, 3], abs=0.15)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_points_stay_where_they_are_in_space():
+    result = solve_quietly(at_points, UnitSquareMesh(5, 5), max_iterations=2)
+    assert np.abs(values(result.control[0])).max() > 0.01
+    again = tr.simulate(at_points, result.mesh, [0, result.control[1]])
+    assert result.objective == pytest.approx(again.objective, rel=1e-8)
+    assert result.outputs["value"] == pytest.approx(PointEvaluator(result.mesh, INSIDE[1:]).evaluate(result.state)[0])
+
+
+def round_a_hole(mesh, points, data):
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    return tr.Problem(
+        state=u,
+        control=tr.Shape(mesh, fixed=OUTER),
+        residual=inner(grad(u), grad(v)) * dx - v * ds(OUTER),
+        bcs=DirichletBC(V, 0, HOLE),
+        objective=[tr.Observation(u, data, points=points), Constant(1e-3) * ds(HOLE, domain=mesh)],
+    )
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_a_hole_is_found_from_sensors_on_the_wall_and_inside():
+    along = np.linspace(-1.9, 1.9, 9)
+    points = [*((x, y) for x in along for y in (-1, 1)), (-2, 0.1), (2, 0.1), (1.3, 0.2), (0.9, -0.4)]
+    truth = holed(16, 2)
+    x, y = truth.coordinates.dat.data.T
+    x += 0.4 * np.interp(x, [-2, -1.5, -0.5, 2], [0, 1, 1, 0]) * np.interp(abs(y), [0.5, 1], [1, 0])
+    state = tr.simulate(round_a_hole(truth, points, np.zeros(len(points)))).state
+    data = PointEvaluator(state.function_space().mesh(), points).evaluate(state)
+    result = solve_quietly(partial(round_a_hole, points=points, data=data), MeshHierarchy(holed(8, 2), 1))
+    assert result.converged
+    assert result.terms[0] < 1e-3
+    assert result.terms[0] == pytest.approx(
+        ((PointEvaluator(result.mesh, points).evaluate(result.state) - data) ** 2).sum() / 2
+    )
+    rim = points_on(result.mesh, HOLE)
+    assert (rim.min(axis=0) + rim.max(axis=0)) / 2 == pytest.approx([-0.6, 0], abs=0.05)
+
+
+@pytest.mark.long
+def test_a_hole_that_would_have_to_swallow_a_sensor_is_not_reported_as_converged():
+    def problem(mesh):
+        plain = travelling(mesh)
+        sensor = tr.Observation(plain.state, [0.0], points=[(0.9, 0.05)], weight=1e-6)
+        return dataclasses.replace(plain, objective=[plain.objective, sensor])
+
+    assert solve_quietly(problem, holed(8, 2)).status == "poor_mesh"
+
+
+def sparse_load(mesh, expression=lambda q, x: q, degree=1, **keywords):
+    V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    u, v, q = Function(V), TestFunction(V), Function(FunctionSpace(mesh, "CG" if degree else "DG", degree))
+    return tr.Problem(
+        state=u,
+        control=[q.interpolate(sin(3 * x[0] + 0.3)), tr.Shape(mesh)],
+        residual=(inner(grad(u), grad(v)) - q * v) * dx,
+        bcs=DirichletBC(V, 0, "on_boundary"),
+        objective=[(q**2 / 2 - u) * dx, tr.L1(expression(q, x), weight=(1 + x[0] ** 2) / 10, **keywords)],
+        constraints=torsion(mesh).constraints,
+    )
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(("degree", "measure"), [(0, dx), (1, dx), (1, ds)])
+def test_an_l1_term_has_its_value_and_its_derivatives_on_the_moved_mesh(degree, measure):
+    mesh, random = discs(0)[0], np.random.default_rng(COMM_WORLD.rank)
+    problem = sparse_load(mesh, lambda q, x: 2 * q - 0.1, degree, measure=measure)
+    model = objective_of(tr.Problem(**vars(problem) | {"constraints": ()}), Context(accuracy=1e-13))
+    start = model.controls.start
+    shift, direction = (start.like(0.02 * random.uniform(-1, 1, start.array.size)) for _ in range(2))
+    here = model.evaluate(start + shift)
+    q = model.controls.to_user(here.point)[0]
+    sizes = Function(q.function_space().reconstruct(mesh=here.mesh), val=np.abs(2 * q.dat.data_ro_with_halos - 0.1))
+    weight = (1 + SpatialCoordinate(here.mesh)[0] ** 2) / 10
+    assert here.terms[1] == pytest.approx(assemble(weight * sizes * measure), rel=1e-12)
+    ends = [here.nearby(here.point + each * direction) for each in (1e-4, -1e-4)]
+    kinks = here.space.nonsmooth_change(ends[1].point, ends[0].point)
+    assert ends[0].value - ends[1].value == pytest.approx(2e-4 * here.derivative(direction) + kinks, rel=1e-6)
+    change = (ends[0].slope - ends[1].slope).array / 2e-4  # no unknown is at a kink, so the slope is the derivative
+    assert here.hessian(direction, 1e-12).array == pytest.approx(change, abs=1e-7 * np.abs(change).max())
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_a_sparse_load_is_optimised_with_the_shape():
+    results = [solve_quietly(sparse_load, discs(2), method=each) for each in ("auto", "newton")]
+    assert all(each.converged for each in results)
+    assert results[0].objective == pytest.approx(results[1].objective, rel=1e-2)
+    assert 0.2 < np.mean(values(results[0].control[0]) == 0) < 0.9
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("words", "keywords"),
+    [
+        ("its kinks would move", {"expression": lambda q, x: q - x[0]}),
+        ("degree 0 or 1", {"degree": 2}),
+        ("degree 0 or 1", {"expression": lambda q, x: grad(q)}),
+        ("couples its unknowns", {"expression": lambda q, x: as_vector([q, q - 1])}),
+    ],
+)
+def test_an_l1_term_that_cannot_follow_the_mesh_is_refused(words, keywords):
+    with pytest.raises(tr.ProblemError, match=words):
+        solve_quietly(partial(sparse_load, **keywords), discs(0), callback=pytest.fail)
