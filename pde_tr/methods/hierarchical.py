@@ -26,6 +26,7 @@ from pde_tr.terms.regulariser import Regulariser
 
 # Of the finest level's cost. A subproblem takes tens of solves on its level, and one more step takes two fine ones.
 NEGLIGIBLE = 0.02
+LEVEL_SET_UP = 30 * OVERHEAD  # forms, sparsities and transfers cost as much as a subproblem with so many unknowns
 COARSE_FORCING = 1e-3  # coarse actions are cheap beside a fine evaluation
 
 
@@ -65,12 +66,19 @@ class HessianOnSomeLevel(Source[Solution]):
         first = lowest + options.level
         if options.by_cost and not options.level:
             first = lowest = max(lowest, _finest_cheap_level(levels))
+            if levels.finest.experiments and not levels.finest.steps and levels.finest.dofs < LEVEL_SET_UP:
+                first = lowest = self.top
+                levels.context.note(
+                    "The Hessian is the finest level's, since so small a mesh does not repay a second level. "
+                    "Hierarchical(by_cost=False) takes a coarser one."
+                )
         self.memory, self.has_no_hessian = Choice(first, lowest), False
         self.pairs: dict[int, LevelPair[Model]] = {}
         self.solvers: tuple[Solution | None, dict[int, CoarseSolver]] = None, {}
         self.regulariser: Regulariser | None = None
         self.is_trying = False
-        self._pair(min(self.memory.level, self.top - 1))
+        if lowest < self.top:
+            self._pair(min(self.memory.level, self.top - 1))
 
     def _pair(self, level: int) -> LevelPair[Model]:
         if level not in self.pairs:
