@@ -10,6 +10,7 @@ import numpy as np
 import pde_tr as tr
 from pde_tr.examples.ginzburg_landau import DELTA, NU, mesh, problem, wave
 
+from . import gauss_seidel_multigrid
 from .claims import claim, span
 from .pictures import pictures_of
 from .timing import median_times, timed
@@ -77,9 +78,12 @@ def measure(level: int, coarsenings: Sequence[int] = (4, 3, 2, 1)) -> dict[str, 
         result, coarse = solve(), tr.minimize(problem, hierarchy[level - coarser], verbose=False)
         residual = residual_of(result.state, result.control)
         multigrid(finest, residual)  # compiles the kernels
-        times = median_times(
-            {"mapping": partial(timed, solve), "multigrid": partial(timed, partial(multigrid, finest, residual))}
-        )
+        contestants: dict[str, Any] = {
+            "mapping": solve,
+            "multigrid": partial(multigrid, finest, residual),
+            "theirs": partial(gauss_seidel_multigrid.solve, nodes + 1, residual),
+        }
+        times = median_times({name: partial(timed, each) for name, each in contestants.items()})
         if sigma and coarser in (coarsenings[0], 2):
             error = on(space, abs(result.control - optimum.control))
             pictures.extend(pictures_of({f"mapped, {coarser} levels down": result.control, "its error": error}))
@@ -89,6 +93,8 @@ def measure(level: int, coarsenings: Sequence[int] = (4, 3, 2, 1)) -> dict[str, 
             times["mapping"] / times["multigrid"],
             residual / prolonged,
             result.objective / optimum.objective,
+            times["mapping"] / times["theirs"],
+            gauss_seidel_multigrid.solve(nodes + 1, residual)[1],
         ]
 
     rows = {(coarser, 0.1): row(coarser, 0.1) for coarser in coarsenings} | {
@@ -100,7 +106,7 @@ def measure(level: int, coarsenings: Sequence[int] = (4, 3, 2, 1)) -> dict[str, 
             coarser,
             f"{(nodes + 1) // 2**coarser - 1}²",
             *(x for pair in zip(ours, TABLE[coarser], strict=False) for x in pair),
-            ours[3],
+            *ours[3:],
         ]
         for (coarser, sigma), ours in rows.items()
         if sigma
@@ -123,7 +129,8 @@ def measure(level: int, coarsenings: Sequence[int] = (4, 3, 2, 1)) -> dict[str, 
             {
                 "text": "Table 8.1, with the paper's constants; its figures are for 255² nodes. The CPU ratio is against "
                 "PETSc's nonlinear multigrid, stopped at the same residual. The residual ratio is against the prolonged "
-                "coarse optimum. We use linear elements where the paper has differences.",
+                "coarse optimum. We use linear elements where the paper has differences. Their multigrid is the paper's "
+                "own baseline, with its differences and its Gauss-Seidel smoother, in NumPy.",
                 "plots": [{"x": "levels", "y": "CPU ratio", "log": "y", "series": sweep}] * (len(coarsenings) > 1),
                 "columns": [
                     "nodes",
@@ -133,6 +140,8 @@ def measure(level: int, coarsenings: Sequence[int] = (4, 3, 2, 1)) -> dict[str, 
                     "residual ratio",
                     "paper",
                     "objective over the optimum",
+                    "CPU ratio to their multigrid",
+                    "its cycles",
                 ],
                 "rows": first,
             },
@@ -166,7 +175,7 @@ def _oscillating(fine: Any, coarse: Any) -> tuple[list[tuple[str, str]], list[fl
 
 def _claims(rows: dict[tuple[int, float], list[Any]], errors: list[float], is_full: bool) -> list[dict[str, Any]]:
     usual = {coarser: row for (coarser, sigma), row in rows.items() if sigma}
-    steps, times, residuals = ([row[column] for row in usual.values()] for column in range(3))
+    steps, times, residuals, _, to_theirs, cycles = map(list, zip(*usual.values(), strict=True))
     new, classical = (rows[max(usual), sigma] for sigma in SIGMAS)
     return [
         claim("It takes four steps", 4, span(steps), all(abs(each - 4) <= 1 for each in steps)),
@@ -179,9 +188,9 @@ def _claims(rows: dict[tuple[int, float], list[Any]], errors: list[float], is_fu
         claim(
             "Its time over nonlinear multigrid's, from the two coarsest models",
             "0.089 and 0.105",
-            " and ".join(f"{each:.2f}" for each in times[:2]),
-            max(times[:2]) <= 1 if is_full else None,
-            "PETSc's multigrid needs one cycle, and a fifth of our time is the exact state and adjoint for the result",
+            "; over PETSc's, ".join(" and ".join(f"{each:.2f}" for each in of[:2]) for of in (to_theirs, times)),
+            max(to_theirs[:2]) <= 1 if is_full else None,
+            f"the paper's multigrid needs {span(cycles[:2])} cycles, which cost less than our fine states",
         ),
         claim(
             "The new update is faster than Broyden's",
