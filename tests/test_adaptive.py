@@ -11,7 +11,7 @@ from steady_problems import logarithm, stokes
 from time_problems import algebraic, heat
 
 import pde_tr as tr
-from pde_tr.examples import corner, heat_flux, radiation
+from pde_tr.examples import corner, heat_flux, radiation, radiation_cubic
 
 
 def adapt(problem, mesh, **options):
@@ -234,6 +234,21 @@ def test_the_papers_conditions_in_time(problem, options):
     assert max(result.history[-1][f"{name}_time_error"] for name in ("state", "adjoint")) <= 3e-3
     fine = solve_quietly(partial(problem, steps=512, memory=None), MeshHierarchy(UnitIntervalMesh(16), 4))
     assert abs(result.objective - fine.objective) < 2 * result.error_estimate
+
+
+@pytest.mark.long
+def test_the_last_mesh_is_spared_a_step_and_an_estimate_in_time():
+    method = tr.Adaptive(relative=False, uniform=True, space_tolerance=4e-4, time_tolerance=1e-4)
+    result = solve_quietly(radiation_cubic.problem, radiation_cubic.mesh(), method=method, rtol=0, gtol=2e-5)
+    assert result.converged
+    last = result.history[-1]
+    assert [row["dofs"] for row in result.history].count(result.dofs) == 1
+    assert last["state_time_error"] == result.history[-2]["state_time_error"]
+    anew = tr.Adaptive(relative=False, space_tolerance=1.0, time_tolerance=1.0)
+    stated = partial(radiation_cubic.problem, steps=result.state.times)
+    check = solve_quietly(stated, result.mesh, method=anew, start=result, rtol=0, gtol=2e-5).history[-1]
+    for name in ("state_time_error", "adjoint_time_error"):
+        assert check[name] == pytest.approx(last[name], rel=0.3)
 
 
 def test_a_mesh_that_outgrows_the_memory_ends_the_refinement_and_keeps_the_result(capsys):

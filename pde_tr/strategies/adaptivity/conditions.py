@@ -48,8 +48,12 @@ class Conditions(Protocol):
     def first_times(self, estimate: Estimate) -> Iterable[Array]:
         """The same before the first step, if the grid that the user gave will not do."""
 
-    def agree(self, one: Errors, other: Errors) -> bool:
-        """Whether two estimates are the same for all that is decided by them."""
+    def agree(self, kind: str, one: Errors, other: Errors) -> bool:
+        """Whether an earlier estimate and the latest are the same for all that is decided by them."""
+
+    def expect(self, share: float) -> None:
+        """The mesh has been refined, which should leave this share of its errors."""
+        return
 
     def fraction(self) -> float: ...
 
@@ -159,9 +163,18 @@ class FieldConditions(Conditions):
                 ]
             )
 
-    def agree(self, one: Errors, other: Errors) -> bool:
-        pairs = [(relative(one.sizes[name]), relative(other.sizes[name])) for name in ("state", "adjoint")]
-        return all(max(pair) <= ALIKE * min(pair) for pair in [*pairs, (one.bound, other.bound)])
+    def agree(self, kind: str, one: Errors, other: Errors) -> bool:
+        gain = min(one.control.gain, other.control.gain)  # steps in between may have taken some of it
+        pairs = [(one.bound - abs(one.control.gain) + abs(gain), other.bound)]
+        for name in ("state", "adjoint"):
+            old, new = relative(one.sizes[name]), relative(other.sizes[name])
+            # All later changes add up to no more than the last. If those cannot reach the floor, they decide nothing.
+            if self.errors[name, kind] * (new + abs(new - old)) > self.floors[kind] * new:
+                pairs.append((old, new))
+        return all(max(pair) <= ALIKE * min(pair) for pair in pairs)
+
+    def expect(self, share: float) -> None:
+        self.errors = {key: share * error if key[1] == "space" else error for key, error in self.errors.items()}
 
     def fraction(self) -> float:
         return self.options.fraction
@@ -228,7 +241,7 @@ class GoalConditions(Conditions):
     def first_times(self, estimate: Estimate) -> Iterable[Array]:
         return ()
 
-    def agree(self, one: Errors, other: Errors) -> bool:
+    def agree(self, kind: str, one: Errors, other: Errors) -> bool:
         return abs(one.objective - other.objective) + abs(one.control.gain - other.control.gain) <= one.bound / 10
 
     def fraction(self) -> float:

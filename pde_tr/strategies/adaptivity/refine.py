@@ -32,6 +32,7 @@ from pde_tr.problem.types import Mesh
 from pde_tr.strategies.adaptivity.conditions import Conditions
 from pde_tr.strategies.adaptivity.grids import finer_grids, refined_again
 from pde_tr.strategies.adaptivity.richer_optimum import richer_optimum
+from pde_tr.strategies.ladder import FINISHED
 
 LOOSEST_TOLERANCE = 1e-3  # relative to the start: the estimators assume a point near the optimum
 GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01  # of the grids' errors, which an unfinished optimisation may add to them
@@ -71,15 +72,26 @@ class Refine(Reviser[Solution], Guard[Solution]):
         self.demanded: list[str] = []
         self.exhausted: set[str] = set()
         self.inherited: dict[str, Errors] = {}
-        self.independent: set[str] = set()
+        self.independent: dict[str, float] = {}
+        """The errors that refining the other grid has once left as they were, and what steps had gained meanwhile."""
+        self.entry = 0, 0.0
+        """The iteration and the value with which these grids were entered."""
         self.is_first = True
         self.refined: tuple[int, str] | None = None
+        self.rise = inf
+        """What a finer mesh is expected to add to the criticality."""
 
     def _current(self, state: State[Solution]) -> Estimate | None:
         return self.estimate if self.estimate and self.estimated_at is state.here.full else None
 
     def _is_finished(self, state: State[Solution]) -> bool:
         return (state.is_done and not state.criterion.is_doubted) or state.idle >= PATIENCE
+
+    def _spares_next_mesh(self, state: State[Solution]) -> bool:
+        """Whether a finer mesh will follow that needs no step, if this one is finished. Steps cost less here."""
+        if not (self.conditions.with_fields and state.here.model.steps) or state.is_spent or "space" in self.exhausted:
+            return False
+        return self.rise < state.tolerance and self.conditions.violated(0.0, state.criterion.reference) == ["space"]
 
     def assess(self, state: State[Solution]) -> State[Solution]:
         if state.is_coarse:
@@ -88,15 +100,18 @@ class Refine(Reviser[Solution], Guard[Solution]):
             state = replace(state, here=InexactSolution(cast(ObjectiveSolution, state.here)))
         if not state.criterion.discretisation:
             state = self._with_tolerance(state)
+        if is_finishing := self._spares_next_mesh(state):  # the rise is of finer modes, so the squares add up
+            state = replace(state, leeway=max(sqrt(1 - (self.rise / state.tolerance) ** 2), FINISHED))
         is_finished, estimate = self._is_finished(state), self._current(state)
         is_about_to_finish = state.is_done and not is_finished and not self.is_first  # once the goal has had its look
         if is_about_to_finish or (estimate and (estimate.is_whole or not is_finished)):
             return state
+        is_due = self.conditions.is_due(max(state.criticality, state.milestone), state.criterion.reference)
         if (
             is_finished
             or self.demanded
             or (self.is_first and self.conditions.with_fields)
-            or self.conditions.is_due(max(state.criticality, state.milestone), state.criterion.reference)
+            or (is_due and not is_finishing)
         ):
             estimate = self._estimate(state, is_finished)
             # The first state solve chooses its own steps (S1).
@@ -113,12 +128,11 @@ class Refine(Reviser[Solution], Guard[Solution]):
         if self.estimator is None or self.estimator.model is not here.model:
             self.estimator = Estimator(self.levels, here.model, self.options.boundary, self.memory.earlier)
         hessian = cache(lambda: next(filter(None, (each(state) for each in self.hessians)))) if is_whole else None
-        # An error that refining the other grid has once left as it was is not estimated anew at the same control.
-        inherited, self.inherited = self.inherited if state.last is None else {}, {}
+        inherited, self.inherited = self.inherited, {}
+        gained = 0.0 if state.iteration == self.entry[0] else abs(self.entry[1] - state.here.value)
         is_same = self.estimate is not None and self.estimate.is_whole >= is_whole
-        known = {
-            kind: part for kind, part in inherited.items() if (kind in self.independent or self.is_first) and is_same
-        }
+        lasting = [kind for kind in inherited if self.is_first or gained <= self.independent.get(kind, -inf)]
+        known = {kind: inherited[kind] for kind in lasting if is_same}
         try:
             request = Request(here, hessian, state.criterion.weights, self.conditions.with_fields)
             estimate = self.estimator(request, {} if self.has_outputs else known)
@@ -132,11 +146,13 @@ class Refine(Reviser[Solution], Guard[Solution]):
             raise SolveError(
                 f"the error cannot be estimated, because on a finer grid {error}. Start from finer grids."
             ) from None
-        anew = {kind: part for kind, part in inherited.items() if kind not in known}
-        self.independent |= {kind for kind, part in anew.items() if self.conditions.agree(part, estimate.parts[kind])}
         if self.memory.first_adjoint is None:
             self.memory.first_adjoint = estimate.parts["space"].adjoint.field.tolist()
         self.conditions.observe(estimate, np.array(self.memory.first_adjoint))
+        for kind in inherited.keys() - lasting:
+            if self.conditions.agree(kind, inherited[kind], estimate.parts[kind]):
+                self.independent[kind] = gained
+        self.rise = estimate.parts["space"].control.criticality
         return estimate
 
     def _with_tolerance(self, state: State[Solution]) -> State[Solution]:
@@ -171,7 +187,8 @@ class Refine(Reviser[Solution], Guard[Solution]):
             wanted = self.demanded or self.conditions.violated(criticality, reference)
         # New nodes in time leave the control something to gain, which costs least before the mesh is refined.
         is_new_in_time = self.refined == (state.revision, "time") and state.last is None
-        if is_new_in_time and wanted == ["space"] and not (is_finished or self.demanded):
+        is_cheaper_here = is_new_in_time or self._spares_next_mesh(state)
+        if is_cheaper_here and wanted == ["space"] and not (is_finished or self.demanded):
             return None
         self.demanded = []
         while estimate and (kinds := [kind for kind in wanted if kind not in self.exhausted]):
@@ -214,6 +231,11 @@ class Refine(Reviser[Solution], Guard[Solution]):
         self.memory.earlier, self.estimator = estimate.readings, None
         self.refined = moved.revision, " and ".join(done)
         self.inherited = {kind: part for kind, part in estimate.parts.items() if kind not in done}
+        if "space" in done and fine.steps:
+            share = NEXT_ERROR ** (np.log2(fine.dofs / here.model.dofs) / fine.mesh.topological_dimension)
+            self.rise *= share
+            conditions.expect(share)
+        self.entry = moved.iteration, moved.here.value
         self.passed.append(here)
         while len(self.passed) > 1 and HESSIAN_RATIO * _size(self.passed[1].model) <= _size(fine):
             del self.passed[0]
