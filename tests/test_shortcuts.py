@@ -9,6 +9,7 @@ from firedrake import *
 from helpers import example, experiment_of, independent_criticality, poisson, solve_quietly, squares, triangles
 from hypothesis import given
 from hypothesis import strategies as st
+from time_problems import heat
 
 import pde_tr as tr
 from pde_tr.equations.in_time.forecast import Forecast
@@ -19,6 +20,7 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import objective_of
 from pde_tr.levels.two_level import CoarseSolver, TwoLevel
 from pde_tr.optimize.vectors import Primal
+from pde_tr.terms.constraints import Penalty
 from workflows.measurements import others
 
 
@@ -130,6 +132,25 @@ def test_early_points_are_solved_loosely_and_the_last_in_full(offset, shared_fol
     result = solve_quietly(stated, output=shared_folder)
     assert result.converged
     assert solve_quietly(stated, method="newton", start=result, max_iterations=0).criticality <= result.tolerance
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("penalty", ["augmented-lagrangian", "moreau-yosida"])
+def test_new_penalties_in_time_take_no_state_solve(penalty):
+    stated = heat(UnitIntervalMesh(8))
+    model = experiment_of(
+        dataclasses.replace(stated, constraints=tr.Constraint(stated.state, upper=0, penalty=penalty))
+    )
+    point, (limit,) = noise(model), model.limits
+    first, second = ([Penalty(np.full(1, each), np.full_like(limit.upper, each / 10))] for each in (1.0, 30.0))
+    before = model.evaluate(point, None, first)
+    _, found = before.derivative, before.under(second)
+    assert model.context.counts["state_solves"] == 1
+    expected = model.evaluate(point, None, second)
+    assert found.value != before.value
+    assert found.value == pytest.approx(expected.value, rel=1e-10)
+    assert found.accrued == pytest.approx(expected.accrued, rel=1e-10)
+    assert model.controls.space.dual_norm(found.derivative - expected.derivative) < 1e-9 * expected.criticality
 
 
 def forecast_after(samples):

@@ -168,6 +168,10 @@ class Block:
         """All entries of the `Function`. Without `background`, those that are no unknowns are zero."""
         if isinstance(self.index, slice):
             return unknowns
+        if unknowns.ndim == 1:  # at every stage in time, where the general indexing below would cost several times more
+            values = self.values.copy() if background else np.zeros(self.values.size)
+            values[self.index] = unknowns
+            return values
         values = np.empty((*unknowns.shape[:-1], self.values.size))
         values[...] = self.values if background else 0.0
         values[..., self.index] = unknowns

@@ -89,9 +89,8 @@ def _of_experiment(
     norms = norms_for(model, model.algebraic) if with_fields else ()
     # At each node: what the objective would gain if the half steps ran up to it, and the whole steps from there on.
     gained = there.accrued[::2] - here.accrued
-    for limit, each in zip(model.limits, here.constraints, strict=True):  # from the penalty to the Lagrangian's term
-        penalty = total(model.comm, limit.durations * (limit.pieces(each.penalty, each.values)[0] @ limit.weights))
-        gained += np.cumsum(penalty - each.priced)[limit.nodes]
+    for each in here.constraints:  # from the penalty to the Lagrangian's term
+        gained += np.cumsum(each.penalised - each.priced)[each.limit.nodes]
     squares = np.zeros((2, 2, model.steps, len(model.state.value.space) - len(model.algebraic)))
     halves = there.adjoint_steps()
     for plain in here.adjoint_steps():

@@ -17,26 +17,19 @@ class Reconstruction:
     """As the slots of each step of another grid, for a solution whose states are kept."""
 
     def __init__(self, solution: TransientSolution, grid: list[TimeStep], times: Array) -> None:
-        self.grid, self.times, self.nodes = grid, times, solution.model.times
-        self.states = list(solution.states())
+        self.grid, self.states, nodes = grid, list(solution.states()), solution.model.times
+        self.degrees, starts, lengths = np.arange(min(NODES, len(nodes))), times[:-1, None], np.diff(times)[:, None]
+        firsts = np.clip(np.searchsorted(nodes, starts, "right") - NODES // 2, 0, len(nodes) - len(self.degrees))
+        shares, self.firsts = (nodes[firsts + self.degrees] - starts) / lengths, firsts[:, 0].tolist()
+        self.powers = np.linalg.inv(shares[:, :, None] ** self.degrees)
+        """By step and power of the share of that step: the weights of the nodes nearby."""
+        self.rates = (self.degrees / lengths)[:, 1:, None] * self.powers[:, 1:]
 
     def __getitem__(self, index: int) -> Slots:
-        start, end = self.times[index : index + 2]
-        first = int(
-            np.clip(np.searchsorted(self.nodes, start, "right") - NODES // 2, 0, max(len(self.nodes) - NODES, 0))
-        )
-        nodes, states = (self.nodes[first : first + NODES] - start) / (end - start), self.states[first : first + NODES]
-        powers, table = np.linalg.inv(np.vander(nodes, increasing=True)), np.array(states)
-
-        def rate(share: float) -> Array:
-            return (
-                np.polynomial.polynomial.polyval(share, np.polynomial.polynomial.polyder(powers))
-                / (end - start)
-                @ table
-            )
-
-        slots = [powers[0] @ table, rate(0.0)][: len(self.grid[index - 1].outputs) if index else 1]
+        first, rates = self.firsts[index], self.rates[index]
+        weights = [self.powers[index, 0], rates[0]][: len(self.grid[index - 1].outputs) if index else 1]
         for stage in self.grid[index].stages:
             if stage.shift:
-                slots.append((rate(stage.share) - combine(stage.rate, slots)) / stage.shift[1])
-        return slots
+                rate = (stage.share ** self.degrees[:-1]).dot(rates)
+                weights.append((rate - combine(stage.rate, weights)) / stage.shift[1])
+        return list(np.dot(weights, self.states[first : first + NODES]))

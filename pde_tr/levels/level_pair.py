@@ -160,7 +160,8 @@ class LevelPair(Generic[M]):
         if isinstance(guess, Guesses):
             pairs = zip(self.experiments, guess.parts, strict=True)
             return Guesses(parts=[each and pair.prolong_guess(each) for pair, each in pairs])
-        return Guess(*(None if part is None else self.states.prolong(part) for part in (guess.state, guess.adjoint)))
+        state, adjoint = (None if part is None else self.states.prolong(part) for part in (guess.state, guess.adjoint))
+        return Guess(state, adjoint)
 
     def carried_up(self, below: Solution, point: Primal | None = None, looseness: float = 0.0) -> Solution:
         """The finer level's solution, from the coarse control, state, adjoint and multipliers."""

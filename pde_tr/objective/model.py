@@ -1,9 +1,9 @@
 """What may be asked of a problem on one mesh, whether it is steady, time-dependent or a user's tape."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Protocol, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Guess:
     state: Array | None = None
     adjoint: Array | None = None
     records: "Records | None" = None
+    multipliers: Mapping[int, Any] | None = None
+    """Those of a time integration's stages, by step."""
 
 
 class Records(Protocol):

@@ -42,12 +42,12 @@ def largest(comm: Communicator, values: Array) -> float:
 
 def length(comm: Communicator, values: Array) -> float:
     """The Euclidean norm."""
-    return float(total(comm, values @ values)) ** 0.5
+    return float(total(comm, values.dot(values))) ** 0.5
 
 
 def lengths(comm: Communicator, values: Array, parts: Sequence[slice]) -> Array:
     """The Euclidean norm of each part."""
-    squares = [float(values[part] @ values[part]) for part in parts]
+    squares = [float((own := values[part]).dot(own)) for part in parts]
     return np.sqrt(squares if comm.size == 1 else np.sum(comm.allgather(squares), axis=0))
 
 

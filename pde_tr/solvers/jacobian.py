@@ -172,16 +172,18 @@ class Jacobian:
 
     def interior(self, values: Array) -> Array:
         values = values.copy()
-        values.T[self.fixed] = 0.0
+        if len(self.fixed):
+            values.T[self.fixed] = 0.0
         return values
 
     def normalised(self, solution: Array, transpose: bool = False) -> Array:
         """Without its part in the nullspace. For an adjoint that matters: a boundary's reaction would see that part."""
-        return without(self.comm, self.left_nullspace if transpose else self.right_nullspace, solution)
+        basis = self.left_nullspace if transpose else self.right_nullspace
+        return without(self.comm, basis, solution) if basis else solution
 
     def compatible(self, rhs: Array, transpose: bool = False) -> Array:
         """The part of a right-hand side that the equations can meet."""
-        return without(self.comm, self.right_nullspace if transpose else self.left_nullspace, self.interior(rhs))
+        return self.normalised(self.interior(rhs), not transpose)
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False, kept: LinearSolver | None = None) -> Array:
         """For a vector, or each row of a table. With `kept`, by the factors of an earlier matrix."""

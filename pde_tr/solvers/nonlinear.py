@@ -68,7 +68,8 @@ def newton(
     defect = length(comm, residual)
     if not isfinite(defect):
         raise SolveError("the residual is not finite at the solver's first guess")
-    measure = _relative_size(layout, state)
+    scales = layout.lengths(state)
+    least = 1e-4 * scales + 1e-150  # a state that tends to zero is measured against the guess
     first_forcing = min(max(1e-4, share_of_correction(tolerance) / 10), LOOSEST_SOLVE)
     goal, last_size, last_length, contraction, was_fresh = tolerance, inf, inf, 0.0, False
     for iteration in range(MAX_ITERATIONS):
@@ -77,32 +78,39 @@ def newton(
         if fresh or (contraction > keep and last_size > NEAR_ROUND_OFF):
             equation.refresh()
             fresh = True
-        scales = layout.lengths(state)
-        forcing = min(LOOSEST_SOLVE, last_size / 10) if iteration else first_forcing if scales.any() else LOOSEST_SOLVE
+        scales = layout.lengths(state) if iteration else scales
+        forcing = (
+            min(LOOSEST_SOLVE, last_size / 10)
+            if iteration
+            else first_forcing
+            if np.count_nonzero(scales)
+            else LOOSEST_SOLVE
+        )
         accuracy = Accuracy(forcing, floor=(goal if iteration else 1e-15) * scales, scale=or_unlimited(scales))
         step = equation.solve(-residual, accuracy)
-        size, step_length = measure(step, state + step), length(comm, step)
+        ahead = state + step
+        measure = partial(_relative_size, layout, np.maximum(layout.lengths(ahead), least))
+        size = measure(step)
         if iteration == 0:
-            change = size if origin is None else measure(state + step - origin, state + step)
+            change = size if origin is None else measure(ahead - origin)
             # Less than this step, so that an old Jacobian must show that it still contracts.
             goal = min(tolerance, share_of_correction(tolerance) * change, size / 2)
             if size < SMALL:  # either a small correction, or a state that is nearly all offset
-                goal = min(goal, OFFSET * tolerance * max(size, measure(_centred(layout, state), state)))
+                variation = _relative_size(layout, np.maximum(scales, least), _centred(layout, state))
+                goal = min(goal, OFFSET * tolerance * max(size, variation))
             goal = max(goal, 1e-15)
         # What this step leaves, if the iteration goes on as fast as it has.
         rate = max(contraction, size / last_size, forcing) if last_size < inf else 1.0
         if known and not iteration:
             rate = max(known.recall(), forcing)
         if size <= goal or (size < 1e-3 and size * rate * 10 <= goal):
-            return state + step
-        attempt = equation, layout, state, step, size, accuracy
+            return ahead
+        attempt, step_length = (equation, layout, state, step, size, accuracy), length(comm, step)
         # A step with an old Jacobian may have left as much as it removed.
         has_stagnated = size > last_size / 2 and ((fresh and was_fresh) or last_size <= NEAR_ROUND_OFF)
         if (has_stagnated or (iteration and size > ALL_NOISE)) and _is_round_off(*attempt):
             return state
-        found = _line_search(
-            equation, state, step, defect, partial(measure, state=state + step), size, MAX_HALVINGS if fresh else 0
-        )
+        found = _line_search(equation, state, step, defect, measure, size, MAX_HALVINGS if fresh else 0)
         if found is None:
             if fresh and _is_round_off(*attempt):
                 return state
@@ -132,14 +140,9 @@ def _centred(layout: Field, state: Array) -> Array:
     return centred
 
 
-def _relative_size(layout: Field, guess: Array) -> Callable[..., float]:
-    # A state that tends to zero is measured against the guess.
-    least = 1e-4 * layout.lengths(guess) + 1e-150
-
-    def measure(step: Array, state: Array) -> float:
-        return float((layout.lengths(step) / np.maximum(layout.lengths(state), least)).max())
-
-    return measure
+def _relative_size(layout: Field, sizes: Array, step: Array) -> float:
+    shares = layout.lengths(step) / sizes
+    return float(shares[shares.argmax()])  # a third of the time of `max`, for so few
 
 
 def _is_round_off(

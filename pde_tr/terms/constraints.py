@@ -287,6 +287,12 @@ class Constrained:
         return np.where(beyond != 0, beyond, -self._slack)
 
     @property
+    def penalised(self) -> Array:
+        """The penalty's term at each node in time."""
+        limit = self.limit
+        return total(limit.comm, limit.durations * (limit.pieces(self.penalty, self.values)[0] @ limit.weights))
+
+    @property
     def priced(self) -> Array:
         """The Lagrangian's term at each node in time."""
         return total(self.limit.comm, self.limit.durations * (self.estimates * self._slack @ self.limit.weights))

@@ -15,6 +15,7 @@ class Field(reference.Field):
 
     def __init__(self, function: fd.Function) -> None:
         super().__init__(function)
+        self.targets = list(zip(self.dats, self.views, self.parts, strict=True))
         self.distributed = [dat for dat in self.dats if not is_global(dat)]
         self.numbers = [dat._data for dat in self.dats if is_global(dat)]
 
@@ -30,7 +31,7 @@ class Field(reference.Field):
         return self.views[0].copy() if len(self.views) == 1 else np.concatenate(self.views)
 
     def write(self, values: Array) -> None:
-        for dat, view, part in zip(self.dats, self.views, self.parts, strict=True):
+        for dat, view, part in self.targets:
             view[:] = values[part]
             dat.increment_dat_version()
         for dat in self.distributed:

@@ -32,7 +32,8 @@ class StageControls:
     def at(self, control: int, step: int, share: float) -> Array:
         _, spatial, rows = self.varying[control]
         before, after = rows[step], rows[step + 1]
-        return spatial.filled(after if share == 1 else before + share * (after - before), self.background)
+        row = after if share == 1 else before + share * (after - before) if share else before
+        return spatial.filled(row, self.background)
 
     def write(self, stage: Stage) -> None:
         for index, (field, _, _) in self.varying.items():
@@ -68,6 +69,8 @@ class ControlSum:
         block = self.controls.blocks[control]
         if part is not None and block.times is None:
             self._add(control, 0, part[..., block.index])
+        elif part is not None and share in (0, 1):
+            self._add(control, step + int(share), part[..., block.spatial.index])
         elif part is not None:
             values = part[..., block.spatial.index]
             self._add(control, step, (1 - share) * values)

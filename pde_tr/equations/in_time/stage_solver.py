@@ -206,7 +206,7 @@ class StageSolver:
             has_factors = size <= KEEP_DEAR_FACTORS * last or not last
             if last and not has_factors:
                 self.assembled_for[self.stage.kind] = None
-            is_small = (self.layout.lengths(step) <= LINEAR_RANGE * self.layout.lengths(guess)).all()
+            is_small = all(self.layout.lengths(step) <= LINEAR_RANGE * self.layout.lengths(guess))
             if is_small and (last or self.unchecked < CHECK_EVERY):
                 self.unchecked *= not last
                 return guess

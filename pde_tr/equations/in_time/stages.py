@@ -5,6 +5,7 @@ solves adds a slot. A stage's state and rate, and what the step hands on, are co
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -123,26 +124,30 @@ def combine(combination: Combination, slots: Sequence[Array]) -> Any:
     """An array, or 0.0 if the combination is empty."""
     result = None
     for slot, coefficient in combination:
-        part = scaled(coefficient, slots[slot])
+        part = slots[slot] if type(coefficient) is float and coefficient == 1 else coefficient * slots[slot]
         result = part if result is None else result + part
     return 0.0 if result is None else result
 
 
 def lengths_of(times: Array) -> list[float]:
     """Steps that differ by round-off get one length, so that they share their factors."""
-    lengths = [0.0]
+    lengths, round_off = [0.0], 1e-12 * abs(times[-1] - times[0])
     for length in np.diff(times):
-        lengths.append(length if abs(length - lengths[-1]) > 1e-12 * abs(times[-1] - times[0]) else lengths[-1])
+        lengths.append(length if abs(length - lengths[-1]) > round_off else lengths[-1])
     return lengths[1:]
 
 
 def steps_of(times: Array, tableau: Tableau, traits: Traits) -> list[TimeStep]:
     steps, is_damped = [], _has_damped_start(tableau, traits)
+    by_length: dict[float, TimeStep] = {}
     carries_rate = tableau.starts_explicitly and not traits.has_differences
     # Unless it is stiffly accurate, a scheme extrapolates the state to the node. That is wrong for the inverse of a
     # nonlinear operand of Dt. And if it does not damp, it adds up what it misses of a control's Dirichlet values.
     closes = traits.has_differences or (traits.has_steered_boundary and not tableau.forgets_stiff_modes)
     for index, ((start, end), length) in enumerate(zip(pairwise(times), lengths_of(times), strict=True)):
+        if length in by_length:
+            steps.append(_moved(by_length[length], index, start, end))
+            continue
         place = index, start, end, length
         own = tableau if index or not is_damped else SCHEMES["sdirk2"] if tableau.points is None else ROS2
         if own.points is not None:
@@ -154,9 +159,21 @@ def steps_of(times: Array, tableau: Tableau, traits: Traits) -> list[TimeStep]:
         if traits.constrains_inner_states and min(own.c) < 1:  # to implicit Euler, a control is constant on each step
             _inner_stage(step.stages, start, end, length, own).is_inner = True
         steps.append(step)
+        if index:
+            by_length[length] = step
     if traits.has_differences:
         _list_earlier(steps, times)
     return steps
+
+
+def _moved(step: TimeStep, index: int, start: float, end: float) -> TimeStep:
+    """After the first, steps of one length differ only in their times."""
+    stages = [copy(stage) for stage in step.stages]
+    for stage in stages:
+        stage.step, stage.terms, stage.time = index, [], start + stage.share * (end - start)
+        if stage.node is not None:
+            stage.node, stage.time = index + 1, end
+    return TimeStep(stages, step.outputs)
 
 
 def _has_damped_start(tableau: Tableau, traits: Traits) -> bool:

@@ -371,12 +371,14 @@ class Stepper:
             return source if multiplier is self.zero else source + self._transposed(stage, multiplier)
 
         self.solver.select(stage)
-        later = None if keep or self.solver.is_constant or guess is not None else self.later[stage.slot]
+        # Extrapolate the multiplier, which holds the length of its step; or its difference from a guess.
+        later = None if keep or self.solver.is_constant else self.later[stage.slot]
+        start = self.zero if guess is None else guess
         if later and (foretold := later.next(self.zero)) is not self.zero:
-            guess = foretold / stage.shift[-1]  # a multiplier holds the length of its step
-        multiplier = self.solver.linear(residual, self.zero if guess is None else guess, tolerance, True, keep)
+            start = start + foretold / stage.shift[-1]
+        multiplier = self.solver.linear(residual, start, tolerance, True, keep)
         if later:
-            later.record(stage.shift[-1] * multiplier)
+            later.record(stage.shift[-1] * (multiplier if guess is None else multiplier - guess))
         for index, variable in enumerate(self.forms.variables):
             if index or stage.state:
                 sources[index] = add(sources[index], self.gradient(variable, multiplier))

@@ -67,8 +67,9 @@ class TransientExperiment(Integration):
             raise SolveError("the objective is not finite")
         constraints = [limit.met(penalty) for limit, penalty in zip(self.limits, penalties, strict=True)]
         terms = values[:-1].tolist()
+        nearby = guess.multipliers if guess else None
         return TransientSolution(
-            self, point, terms, records or None, np.array(accrued), float(values.sum()), constraints
+            self, point, terms, records or None, np.array(accrued), float(values.sum()), constraints, nearby
         )
 
 
@@ -83,11 +84,26 @@ class TransientSolution(ExperimentSolution):
     """The objective's value up to each node."""
     value: float
     constraints: Sequence[Constrained] = ()
+    _nearby: Mapping[int, Multipliers] | None = None
+    """The adjoint of another solution, until this one has its own."""
     _swept: tuple[Dual, dict[int, Multipliers], Weights] | None = None
 
     @property
     def guess(self) -> Guess:
-        return Guess(records=self.records)
+        return Guess(records=self.records, multipliers=self._swept[1] if self._swept else self._nearby)
+
+    def under(self, penalties: Sequence[Penalty]) -> "TransientSolution":
+        """Penalties leave the states as they are."""
+        pairs = zip(self.constraints, loaded(self.model.limits, penalties), strict=True)
+        constraints = [replace(met, penalty=penalty) for met, penalty in pairs]
+        value, accrued = sum(self.terms) + sum(each.penalised.sum() for each in constraints), self.accrued.copy()
+        if not np.isfinite(value):
+            raise SolveError("the objective is not finite")
+        for new, old in zip(constraints, self.constraints, strict=True):
+            accrued[1:] += np.cumsum(new.penalised - old.penalised)[new.limit.nodes][1:]
+        return TransientSolution(
+            self.model, self.point, self.terms, self.records, accrued, float(value), constraints, self.guess.multipliers
+        )
 
     def forwards(self) -> Iterator[tuple[TimeStep, Slots]]:
         self.model.load(self)
@@ -189,10 +205,13 @@ class TransientSolution(ExperimentSolution):
         model.context.count("adjoint_solves", model.level)
         total, kept = ControlSum(model.controls), {}
         weights: Weights = []
+        accuracy = max(model.context.accuracy, model.context.sweep_accuracy)
+        keep = stepper.solver.has_cheap_factors and model.has_hessians
+        nearby, self._nearby = None if keep or stepper.solver.is_constant else self._nearby, None
         for index, slots, _ in self.backwards():
-            accuracy = max(model.context.accuracy, model.context.sweep_accuracy)
-            keep = stepper.solver.has_cheap_factors and model.has_hessians
             known = next(guesses) if guesses else None
+            if nearby and not known:
+                known = {slot: multiplier for slot, (multiplier, _) in nearby[index].items()}
             weights, multipliers = stepper.retreat(
                 model.grid[index], slots, weights, total, accuracy, keep, guesses=known
             )
