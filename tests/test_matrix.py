@@ -40,7 +40,6 @@ REFUSALS = [
     ("hierarchical", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
     ("projected", ["shape"], "cannot take a Shape", "the paper's smoothing step would move the nodes freely"),
     ("projected", ["L1"], "cannot take an L1", "the paper's active set and smoothing step know bounds alone"),
-    ("adaptive", ["shape"], "cannot take a Shape", "not built"),
     ("rom", ["shape"], "cannot take a Shape", "not built"),
     ("space-mapping", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
     ("space-mapping", ["time"], "steady states only", "not built"),

@@ -503,7 +503,7 @@ def test_what_cannot_follow_the_mesh_is_refused(words):
     [
         "hierarchical",
         "projected",
-        "adaptive",
+        tr.Adaptive(relative=False),
         "rom",
         "space-mapping",
         tr.Newton(hessian="limited-memory"),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import solve_quietly, values
-from shape_problems import HOLE, OUTER, discs, holed, points_on, torsion, travelling
+from shape_problems import HOLE, OUTER, discs, holed, points_on, radii, torsion, travelling
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
@@ -164,3 +164,39 @@ def test_a_sparse_load_is_optimised_with_the_shape():
 def test_an_l1_term_that_cannot_follow_the_mesh_is_refused(words, keywords):
     with pytest.raises(tr.ProblemError, match=words):
         solve_quietly(partial(sparse_load, **keywords), discs(0), callback=pytest.fail)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("error", [1e-3, None])
+def test_adaptivity_finds_the_stiffest_bar_within_its_estimate(error):
+    result = solve_quietly(torsion(discs(0)[0]), method=tr.Adaptive(error=error))
+    assert result.converged
+    assert 1 < result.error_estimate / abs(result.objective + pi / 8) < 1.5
+    assert result.error_estimate < 1e-3
+    assert radii(result.mesh) == pytest.approx(1, abs=2e-3)
+
+
+def with_material(mesh):
+    """The inclusion travels as a hole would. Its place at the start says nothing of where it is on a new mesh."""
+    x = SpatialCoordinate(mesh)
+    is_outside = conditional(max_value(abs(x[0] + 1), abs(x[1])) > 0.5, 1, 0)
+    return travelling(mesh, Function(FunctionSpace(mesh, "DG", 0)).interpolate(is_outside))
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_adaptivity_goes_on_from_a_new_mesh_and_resumes(shared_folder):
+    def stop(row):
+        if row["refined"]:
+            raise StopIteration
+
+    mesh, limit = holed(8, 2, is_filled=True), 1 / (2 * pi) - 64 / 3
+    run = partial(solve_quietly, with_material, mesh, method=tr.Adaptive(error=5e-5), output=shared_folder)
+    assert run(callback=stop).status == "interrupted"
+    result = run()
+    assert result.converged
+    assert "meshed anew" in result.message
+    assert abs(result.objective - limit) <= result.error_estimate <= 5e-5
+    again = tr.simulate(with_material, mesh, tr.load(shared_folder).control)
+    assert again.objective == pytest.approx(result.objective, rel=1e-10)

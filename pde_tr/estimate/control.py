@@ -17,8 +17,10 @@ from pde_tr.levels.two_level import CoarseSolver, TwoLevel
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.bounded import solve_subproblem
 from pde_tr.optimize.model import Quadratic
+from pde_tr.optimize.probes import ROUGH_ACTION
 from pde_tr.optimize.space import lumped
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
+from pde_tr.shapes.model import ShapeSolution
 from pde_tr.terms.regulariser import preconditioning_space
 
 # A control's part below this share of the other errors needs only a rough value. In time, a Hessian action is dear.
@@ -31,8 +33,9 @@ def control_error(pair: LevelPair, request: Request, there: Solution, beside: fl
     space, multiples = pair.fine.controls, here.regulariser.multiples
     slope = there.derivative + pair.lift(request.shift) if request.shift else there.derivative
     diagonal = np.concatenate([block.mass.diagonal for block in space.blocks])
-    free = space.space.slope(space.snap(there.point), slope)
-    criticality = sqrt(total(space.comm, free.array**2 @ (1 / diagonal)) / 2)
+    free = there.space.slope(space.snap(there.point), slope)
+    shape = there if isinstance(there, ShapeSolution) else None
+    criticality = there.criticality if shape else sqrt(total(space.comm, free.array**2 @ (1 / diagonal)) / 2)
     room, step, between = space.space.room(there.point), None, None
     if multiples is not None and min(multiples) > 0 and all(block.control.norm == "L2" for block in space.blocks):
         # On what the given level cannot represent, the Hessian is hardly more than the regulariser.
@@ -46,18 +49,22 @@ def control_error(pair: LevelPair, request: Request, there: Solution, beside: fl
     elif step is None or saturation * total(space.comm, np.abs(shares).sum()) > negligible * (
         abs(beside) + request.beside
     ):
-        weighted = space.space.balanced(weights)
+        weighted = there.space.balanced(weights)
         precondition = preconditioning_space(weighted, there.stiff_metrics()).riesz
-        model = Quadratic(
-            weighted, slope, TwoLevel(pair, there, CoarseSolver(here), hessian(), multiples), precondition
-        )
+        # The given level knows nothing of a shape's new nodes, and has no regulariser that could stand in for them.
+        if shape:
+            action = there.curvature(ROUGH_ACTION, assemble=False)
+        else:
+            action = TwoLevel(pair, there, CoarseSolver(here), hessian(), multiples)
+        model = Quadratic(weighted, slope, action, precondition)
         # Bounds hold at the nodes alone, so the control may break them at the richer model's.
         start = space.snap(there.point)
         entry = start - there.point
         feasible = model.move(model.standstill(), entry) if count(space.comm, entry.array != 0) else model.standstill()
-        found = solve_subproblem(replace(model, derivative=feasible.slope), start, weighted.norm(start) or inf, 0.03)
+        radius = inf if shape else weighted.norm(start) or inf  # a displacement's size depends on the start alone
+        found = solve_subproblem(replace(model, derivative=feasible.slope), start, radius, 0.03)
         step = entry + found.vector
-        shares = -(slope + found.slope).array * step.array / 2
+        shares = -(shape.on_surfaces(slope + found.slope) if shape else slope + found.slope).array * step.array / 2
         if space.l1:  # its subgradient says where the gain lies, and its values how large that is
             whole = total(space.comm, shares.sum()) - weighted.nonsmooth_change(there.point, there.point + step)
             shares = normalised(space.comm, np.abs(shares - (free - slope).array * step.array), whole)

@@ -104,7 +104,7 @@ class Estimate:
 class Estimator:
     def __init__(self, levels: Levels, model: Model, curves: Curves, earlier: list[Reading]) -> None:
         self.levels, self.model, self.curves, self.earlier = levels, model, curves, earlier
-        self.strides = strides(model) if model.steps else []
+        self.strides = strides(model) if model.steps and not model.moves_mesh else []
         self.strided: StridedSolution | None = None
         self.richer: Richer | None = None
 
@@ -116,7 +116,9 @@ class Estimator:
         """`known` has the parts that earlier grids have told."""
         parts = dict(known)
         if self.model.steps and "time" not in parts:
-            parts["time"] = time_errors(self.halved, request)
+            halved = self.halved
+            with self.model.at(request.here.point):
+                parts["time"] = time_errors(halved, request)
         elif "time" in parts and request.hessian:
             parts["time"] = self._with_unfinished(parts["time"], request)
         if "space" not in parts:
@@ -130,7 +132,7 @@ class Estimator:
         return replace(errors, control=replace(errors.control, gain=max(errors.control.gain, gain)))
 
     def _in_space(self, request: Request) -> Errors:
-        if self.model.steps:  # what is left of the slope counts with the time grid's part
+        if self.model.steps and not self.model.moves_mesh:  # what is left of the slope counts with the time grid's part
             request = replace(request, shift=-request.here.slope)
         while self.strides:
             self.strided = self.strided or StridedSolution(self.levels, self.model, self.strides[0])

@@ -33,10 +33,15 @@ CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the 
 
 
 def space_errors(richer: Richer, request: Request) -> Errors:
-    here, with_fields, fine = request.here, request.with_fields, richer.pair.fine
-    model = here.model
+    here = request.here
     # A Matérn prior would take the kinks of a prolonged field for an error.
     point = richer.pair.under_priors(here.point, True, EXACT_ACTION)
+    with here.model.at(here.point), richer.pair.fine.at(point):
+        return _errors_at(richer, request, point)
+
+
+def _errors_at(richer: Richer, request: Request, point: Primal) -> Errors:
+    here, with_fields, fine, model = request.here, request.with_fields, richer.pair.fine, request.here.model
     inner, tasks = fine.for_experiments(point), zip(richer.experiments, here.experiments, strict=True)
     found = fine.each(
         lambda: [

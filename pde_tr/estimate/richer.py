@@ -23,6 +23,7 @@ from pde_tr.problem.expressions import as_expression, boundary_value, functions_
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.residual import loads_of
+from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import Expr, FunctionSpace
 from pde_tr.solvers.multigrid import CONTINUOUS, DISCONTINUOUS
@@ -137,6 +138,7 @@ def _degree_can_rise(problem: Statement) -> bool:
     geometry = [quantity for each in symbolic for quantity in extract_type(each, ufl.classes.GeometricQuantity)]
     return (
         families[0] in CONTINUOUS
+        and shape_of(problem) is None
         and not any(isinstance(term, Prior | L1) for term in terms)
         and not any(map(interpolations_in, expressions_of(problem)))
         and all(family in (*CONTINUOUS, *DISCONTINUOUS, "Real") for family in families)

@@ -129,7 +129,7 @@ class Prolongations:
             if mesh in self.below:
                 with at_rest(mesh), at_rest(coarse.mesh()):
                     return self.between_meshes(coarse, fine)
-            with levels_borrowed(mesh), at_rest(mesh), _nested_shape(mesh):
+            with levels_borrowed(mesh), at_rest(mesh), at_rest(coarse.mesh()), _nested_shape(mesh):
                 matrix = _vertex_prolongation(coarse, fine)
                 if matrix is None:
                     matrix = Matrix(_without_zeros(assemble_prolongation_aij(coarse, fine).petscmat))

@@ -1,6 +1,6 @@
 """What `minimize` was given, as a model on each level of a hierarchy. A level is built when it is first used."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -114,6 +114,8 @@ class Levels:
         """Why a tape could not be restated. It is not tried again, since its values have changed."""
         self.lowering = 0
         """By how much the coarsest level's elements are of a lower degree."""
+        self.restate: Callable[[Mesh], Stated] | None = None
+        """Once a shape has a new mesh, the user's function no longer knows where its materials and data are."""
         self.models: dict[int, Model] = {}
         self.problems: dict[int, Stated] = {}
         """By mesh, counted down from the finest."""
@@ -191,8 +193,9 @@ class Levels:
         """The finest mesh that they gave, and the problem on it."""
         return self.finest.mesh, self.finest_stated
 
-    def move_to(self, mesh: Mesh, stated: Stated, count: int | None = None) -> None:
+    def move_to(self, mesh: Mesh, restate: Callable[[Mesh], Stated], count: int | None = None) -> None:
         """A shape's new mesh takes the finest one's place, and coarser ones are made from it as `descend` did."""
+        stated, self.restate = restate(mesh), restate
         number_as(mesh, numbered_level(self.users_own[0]))
         self.is_listed = self.is_listed and len(self.given) == 1
         self.given, self.meshes, self.problems, self.models = [mesh], [mesh], {0: stated}, {}
@@ -296,6 +299,8 @@ class Levels:
 
     def statement(self, mesh: Mesh) -> Stated:
         """On a mesh that is none of the levels."""
+        if self.restate:
+            return self.restate(mesh)
         if self.statements.is_function:
             return self.statements.on(mesh)
         own = self.finest.mesh

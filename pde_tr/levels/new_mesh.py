@@ -1,6 +1,7 @@
 """The user's problem on a mesh that has replaced a `Shape`'s. It is always restated from their own, which keeps all data."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, cast
 
 import firedrake as fd
@@ -107,7 +108,7 @@ def go_to_mesh_of(levels: Levels, control: object, is_start: bool) -> None:
         if (found := renewed(levels, mesh, Field(displacement).read(), keeps_nodes=False)) is None:
             raise ProblemError("start: Mmg cannot mesh that shape anew. State the problem on the result's mesh.")
         mesh = found
-    levels.move_to(mesh, restated_on(levels, mesh))
+    levels.move_to(mesh, partial(restated_on, levels))
 
 
 def _check_fits(model: ShapeModel, mesh: Mesh) -> None:

@@ -11,6 +11,7 @@ from firedrake.mg.utils import get_level
 from pde_tr.backend.interface import Field, owned_cells
 from pde_tr.backend.internals.objects import redistributed
 from pde_tr.errors import ProblemError
+from pde_tr.fem.coarsening.renewal import renewal_of
 from pde_tr.fem.hierarchy import (
     Refinements,
     level_of,
@@ -71,6 +72,8 @@ def refined(mesh: Mesh, rounds: Indices | None = None, curves: Curves = None) ->
         )
     fine = hierarchy[-1]
     remember_marks(mesh, rounds, fine)
+    if renewal_of(mesh):  # the name says from which shape a displacement counts
+        fine.name = f"{mesh.name}_refined"
     fine.topology_dm.setRefineLevel(level + 1)
     hierarchy.straight = dict(getattr(parent, "straight", {}))
     if curves is not None:
@@ -88,6 +91,7 @@ def balanced(mesh: Mesh, spare_cells: int = SPARE_CELLS) -> Mesh:
         copy = redistributed(mesh)
     number_as(copy, numbered_level(mesh))
     copy_marks(mesh, copy)
+    copy.name = mesh.name
     return copy
 
 

@@ -16,12 +16,25 @@ from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Plan
 from pde_tr.problem.options import ROM, Adaptive
 from pde_tr.problem.statement import as_list
-from pde_tr.strategies.adaptivity.conditions import FieldConditions, GoalConditions
+from pde_tr.strategies.adaptivity.conditions import Conditions, FieldConditions, GoalConditions
 from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.strategies.cauchy import CauchyDecrease
 
 
 def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Plan[Solution]:
+    levels, first, conditions = setting.levels, setting.levels.finest, conditions_for(options, setting)
+    # The paper's conditions hold from the first iterate on, so they take no coarser time grids.
+    rungs = [len(levels) - 1] if len(levels.meshes) == 1 and not options.error else None
+    is_exact = options.hessian == "exact"
+    fits = [GaussNewton()] if options.error and not (rom or is_exact or first.controls.are_numbers) else []
+    base = climbing(setting, rom, (rom or options).radius, rungs=rungs, is_exact=is_exact, fits=fits)
+    refine = Refine(levels, options, conditions, base.hessians)
+    cauchy = [] if first.controls.l1 else [CauchyDecrease()]  # a projected gradient takes no heed of kinks
+    return replace(base.plan, revisers=[*base.plan.revisers, refine], guards=[*cauchy, refine])
+
+
+def conditions_for(options: Adaptive, setting: Setting) -> Conditions:
+    """Refuses what cannot be adapted."""
     levels, stopping = setting.levels, setting.stopping
     first = check_estimable(levels)
     if first.dofs > options.max_dofs or (first.steps or 0) > options.max_steps:
@@ -36,14 +49,4 @@ def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Pla
         raise ProblemError(
             "the paper's condition on the control knows bounds and no L1 term. Leave out relative=False."
         )
-    conditions = (
-        GoalConditions(options) if options.error else FieldConditions(options, first, stopping.gtol or stopping.rtol)
-    )
-    # The paper's conditions hold from the first iterate on, so they take no coarser time grids.
-    rungs = [len(levels) - 1] if len(levels.meshes) == 1 and not options.error else None
-    is_exact = options.hessian == "exact"
-    fits = [GaussNewton()] if options.error and not (rom or is_exact or first.controls.are_numbers) else []
-    base = climbing(setting, rom, (rom or options).radius, rungs=rungs, is_exact=is_exact, fits=fits)
-    refine = Refine(levels, options, conditions, base.hessians)
-    cauchy = [] if first.controls.l1 else [CauchyDecrease()]  # a projected gradient takes no heed of kinks
-    return replace(base.plan, revisers=[*base.plan.revisers, refine], guards=[*cauchy, refine])
+    return GoalConditions(options) if options.error else FieldConditions(options, first, stopping.gtol or stopping.rtol)

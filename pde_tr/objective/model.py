@@ -1,6 +1,7 @@
 """What may be asked of a problem on one mesh, whether it is steady, time-dependent or a user's tape."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, cast
@@ -117,6 +118,10 @@ class Model(Protocol):
     def for_experiments(self, point: Primal) -> Primal:
         """Their controls, which may include interpolants of ours."""
         return point
+
+    def at(self, point: Primal) -> AbstractContextManager[None]:
+        """While the `experiments` are worked on directly, their mesh must be where this point has moved it."""
+        return nullcontext()
 
     def each(self, work: Callable[[], T]) -> T:
         """`work` goes through the `experiments`. If it fails for one member of an ensemble, all raise."""

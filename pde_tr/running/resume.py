@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from math import inf, isclose
 from pathlib import Path
 
@@ -154,7 +155,7 @@ def resumed(
         raise _another_problem(folder, "the mesh has changed")
     if NEW_MESH in save.fields:
         mesh = mesh_of(save.fields[NEW_MESH])
-        levels.move_to(mesh, restated_on(levels, mesh), save.record["added_levels"])
+        levels.move_to(mesh, partial(restated_on, levels), save.record["added_levels"])
     for _ in range(progress.phase):
         plan = plan.successor[1] if plan.successor else plan
     model, coarse = _models(levels, plan, progress, save.mesh)

@@ -1,6 +1,6 @@
 """A model whose mesh moves. It is moved only while the model within is at work, so the user never finds it so."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,17 +12,19 @@ import numpy as np
 from pde_tr.backend.interface import Field
 from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.equations.moving_nullspace import varies_in_space
-from pde_tr.errors import NoHessian, ProblemError, SolveError
+from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.motion import at_rest, carried_along, moved, moved_copy
 from pde_tr.fem.trajectory import Trajectory, in_space
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import Objective, ObjectiveSolution
+from pde_tr.objective.of_controls import ControlTerms
 from pde_tr.operators.shape_data import StillData
 from pde_tr.optimize.feasible import FeasibleSet
 from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
 from pde_tr.problem.expressions import mesh_of
+from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import Statement
 from pde_tr.problem.types import Mesh
 from pde_tr.shapes.cells import Cells
@@ -35,6 +37,7 @@ from pde_tr.shapes.surfaces import Surfaces
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.regulariser import Regulariser
 
+T = TypeVar("T")
 V = TypeVar("V", Primal, Dual)
 INVERTED, FLATTENED = "the displacement turns a cell inside out", "the displacement all but flattens a cell"
 TOUCHING = "two parts of the boundary would pass through each other"
@@ -82,6 +85,35 @@ class ShapeModel(Model):
     @property
     def experiments(self) -> Sequence[Model]:
         return self.inner.experiments
+
+    @property
+    def statement(self) -> Problem | list[Problem]:
+        return self.inner.statement
+
+    @property
+    def own(self) -> ControlTerms:  # type: ignore[override]
+        """On the mesh as it is now."""
+        return replace(self.inner.own, l1=self.l1.reweighted() if self.l1 else None)
+
+    def at(self, point: Primal) -> AbstractContextManager[None]:
+        return moved(self.mesh, self.displacement(point))
+
+    def for_experiments(self, point: Primal) -> Primal:
+        return self.inner.for_experiments(point)
+
+    def each(self, work: Callable[[], T]) -> T:
+        return self.inner.each(work)
+
+    def joined(self, work: Callable[[], Sequence[T]]) -> list[T]:
+        return self.inner.joined(work)
+
+    def guess_of(self, guesses: Sequence[Guess | None]) -> Guess:
+        return self.inner.guess_of(guesses)
+
+    def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> "ShapeSolution":
+        with self.at(point):
+            inner = ObjectiveSolution(self.inner, point, experiments, self.own)
+            return ShapeSolution(self, inner, Tangency(self.geometric, self.metric_at(point)))
 
     @cached_property
     def body(self) -> Body:
@@ -140,8 +172,7 @@ class ShapeModel(Model):
     ) -> "ShapeSolution":
         with moved(self.mesh, metric.displacement):
             guess = self.inner.guess_from(guess.given) if isinstance(guess, _Elsewhere) else guess
-            own = replace(self.inner.own, l1=self.l1.reweighted() if self.l1 else None)
-            found = self.inner.solved(point, guess, penalties, looseness, own)
+            found = self.inner.solved(point, guess, penalties, looseness, self.own)
             return ShapeSolution(self, found, Tangency(self.geometric, metric))
 
     def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> Solution:
@@ -172,6 +203,10 @@ class ShapeSolution(Solution):
 
     def _moved(self) -> AbstractContextManager[None]:
         return moved(self.model.mesh, self.metric.displacement)
+
+    @property
+    def experiments(self) -> Sequence[Solution]:
+        return self.inner.experiments
 
     def smooth(self) -> "ShapeSolution":
         with self._moved():
@@ -212,6 +247,11 @@ class ShapeSolution(Solution):
             return np.zeros(self.model.block.size)
         own = self.model.part(self._whole_derivative)
         return self.metric.forces(own + self.multipliers @ self.model.geometric.slopes(self.metric.displacement))
+
+    def on_surfaces(self, derivative: Dual) -> Dual:
+        """With normal forces for the shape's part. They do the same work on every step."""
+        own = self.model.part(derivative)
+        return derivative + self.model.embedded(self.metric.forces(own) - own, Dual)
 
     def strain(self, step: Primal) -> float:
         return self.model.cells.strain(self.deformation, self.model.displacement(step))
@@ -314,7 +354,8 @@ class ShapeSolution(Solution):
 
     @cached_property
     def regulariser(self) -> Regulariser:
-        raise NoHessian("every term depends on the shape, so none is a regulariser")
+        """Every term depends on the shape, so there is none."""
+        return Regulariser(lambda direction: 0.0 * self.derivative, None)
 
     def outputs(self) -> dict[str, float]:
         with self._moved():

@@ -6,6 +6,7 @@ made from the new one, and the run goes on at the level on which it was.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from math import log
 from typing import cast
 
@@ -43,13 +44,14 @@ class Remeshing:
         """And by what factor a surface has shrunk on the old mesh. `None` leaves all as it was."""
         here, levels = cast(ShapeSolution, state.here), self.levels
         finest = cast(ShapeModel, levels.finest)
-        if not can_be_renewed(levels) or (displacement := self._on_finest(here)) is None:
+        is_adapted = levels.rung_of(here.model) is None  # a new mesh would lose the refinement
+        if is_adapted or not can_be_renewed(levels) or (displacement := self._on_finest(here)) is None:
             return None
         if (mesh := renewed(levels, finest.mesh, displacement)) is None or not self._is_sound(mesh):
             return None
         shrinkage, before = finest.body.surfaces.least_width(displacement), dict(vars(levels))
         try:
-            levels.move_to(mesh, restated_on(levels, mesh))
+            levels.move_to(mesh, partial(restated_on, levels))
             _ = cast(ShapeModel, levels.finest).body
             there, ahead = self._carried(here)
         except (ProblemError, SolveError) as error:
