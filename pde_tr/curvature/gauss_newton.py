@@ -64,7 +64,7 @@ class GaussNewton(Curvature[Solution]):
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
         here, fit = state.here, LeastSquares.of(state.here)
         # The solver for total variation factors a preconditioner of its own.
-        if fit is None or isinstance(here.space.feasible.l1, Coupled):
+        if fit is None or isinstance(here.space.feasible.l1, Coupled) or not fit.has_regulariser_matrix:
             return None
         # Where the data cannot be met, their curvature counts. So does that of a constraint.
         is_free, is_constrained = _is_free(here), here.is_constrained

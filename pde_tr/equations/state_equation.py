@@ -22,7 +22,7 @@ from pde_tr.problem.solver_checks import unfinished_newton
 from pde_tr.problem.statement import as_list
 from pde_tr.solvers.balance import Balance, share_unmet
 from pde_tr.solvers.jacobian import Jacobian, correction_accuracy
-from pde_tr.solvers.linear import Accuracy
+from pde_tr.solvers.linear import Accuracy, LinearSolver
 from pde_tr.solvers.nonlinear import newton
 from pde_tr.solvers.self_adjoint import SelfAdjoint
 from pde_tr.solvers.user_newton import UserNewton
@@ -125,9 +125,9 @@ class StateEquation:
     def _with_loads(self) -> Array:
         return or_zeros(add(self._residual(), self.loads.residual()), self.state.size)
 
-    def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
+    def solve(self, rhs: Array, accuracy: Accuracy, factors: LinearSolver | None = None) -> Array:
         self.is_exact &= self.is_current
-        return self.jacobian.solve(rhs, accuracy)
+        return self.jacobian.solve(rhs, accuracy, kept=factors)
 
     @cached_property
     def _balance(self) -> Balance:
@@ -156,9 +156,13 @@ class StateEquation:
             self.state_changed()
             return state
         self.refresh()
+        return self.solve_linear(state, accuracy)
+
+    def solve_linear(self, state: Array, accuracy: float, factors: LinearSolver | None = None) -> Array:
+        """From a state that has the boundary values, with the present Jacobian or with these factors of it."""
         for _ in range(2):
             sizes = self.state.lengths(state)
-            state = state + self.solve(-self.residual(state), correction_accuracy(accuracy, sizes))
+            state = state + self.solve(-self.residual(state), correction_accuracy(accuracy, sizes), factors)
             if (self.state.lengths(state) >= 1e-2 * sizes).all():  # else the guess has cost the solution its digits
                 break
         return state

@@ -145,17 +145,20 @@ class LeastSquares:
         self.size, self.experiments = misfits[0].size, 1
 
     @staticmethod
-    def of(here: Solution) -> "LeastSquares | None":
+    def of(here: Solution, needs_data: bool = True) -> "LeastSquares | None":
+        """A tape whose misfit is of whole fields has no data, and shows only its regulariser."""
         smooth = here.smooth()
         if isinstance(smooth, ObjectiveSolution):
             misfits = list(map(_misfit_of, smooth.parts))
             found = SummedLeastSquares(smooth, misfits)
-            is_all = found.size and all(smooth.model.joined(lambda: [*map(_has_no_other_terms, misfits)]))
+            is_all = (found.size or not needs_data) and all(
+                smooth.model.joined(lambda: [*map(_has_no_other_terms, misfits)])
+            )
             return found if is_all else None
         if not isinstance(smooth, TapedSolution | ConstrainedSolution):
             return None
         misfit = _misfit_of(smooth)
-        return LeastSquares(smooth, [misfit]) if misfit.size else None
+        return LeastSquares(smooth, [misfit]) if misfit.size or not needs_data else None
 
     @cached_property
     def largest_rank(self) -> int:
@@ -189,6 +192,12 @@ class LeastSquares:
             raise SolveError("a control has no regulariser")
         return space
 
+    @property
+    def has_regulariser_matrix(self) -> bool:
+        """Whether `regulariser` is like it. A tape's may go through solves, as that of a recovered gradient does."""
+        here = self.here
+        return bool(self.model.experiments or here.stiff_metrics() or here.regulariser.multiples is not None)
+
     def regularisation(self, direction: Primal) -> Dual:
         """The regulariser's Hessian itself."""
         return cast(Dual, self.here.regulariser.action(direction))
@@ -219,9 +228,9 @@ class LeastSquares:
         """Whether the regulariser is, for many solves."""
         return bool(self.model.dofs <= REUSE * GEOMETRIC_FROM[self.model.mesh.topological_dimension])
 
-    def gradients(self, rows: Array, free: Mask | None = None) -> Array:
-        """In the regulariser's norm."""
-        space = self.regulariser
+    def gradients(self, rows: Array, free: Mask | None = None, space: Space | None = None) -> Array:
+        """In the regulariser's norm, or in that of another space."""
+        space = space or self.regulariser
         if len(rows) <= 1 or not self.is_worth_factoring:
             return np.reshape(
                 [space.riesz(Dual(row, space.comm), free, ROW_ACCURACY).array for row in rows], rows.shape

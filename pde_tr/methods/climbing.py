@@ -8,6 +8,7 @@ from pde_tr.curvature.coarse_hessian import CoarseHessian
 from pde_tr.curvature.coarse_secants import CoarseSecants
 from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton_actions import GaussNewtonActions
+from pde_tr.curvature.preconditioned_actions import PreconditionedActions
 from pde_tr.curvature.reduced import Reduced, may_be_reduced
 from pde_tr.curvature.secants import WaveSecants
 from pde_tr.fits.least_squares import is_linear_fit
@@ -60,6 +61,9 @@ def climbing(
     is_smooth_wave = bool(finest.steps) and not (rom or assemble or finest.limits) and has_waves(levels)
     is_smooth_wave = is_smooth_wave and not (fits and is_linear_fit(finest, with_losses=True))
     first = [WaveSecants(setting.stopping.max_iterations)] if is_smooth_wave else []
-    own = [GaussNewtonActions(exact), exact] if fits and not finest.experiments else [exact]
-    plan = Plan(begin, [*first, *fits, *cheap, *own, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
+    own: list[Source[Solution]] = [*cheap, exact]
+    if fits and not finest.experiments:
+        actions = GaussNewtonActions(exact)
+        own = [PreconditionedActions(actions), *cheap, actions, exact]
+    plan = Plan(begin, [*first, *fits, *own, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
     return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

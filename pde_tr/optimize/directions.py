@@ -7,11 +7,16 @@ from pde_tr.optimize.vectors import Communicator, Dual, Primal, total
 MOST_DIRECTIONS, MOST_ENTRIES = 60, 4_000_000  # the entries on each rank
 
 
+def room_for(comm: Communicator, size: int, most: int) -> int:
+    """How many vectors of this rank's size may be kept. It is the same on all ranks."""
+    return int(1 + min(most, MOST_ENTRIES * comm.size // max(total(comm, size), 1)))
+
+
 class Directions:
     """Conjugate for one Hessian. Once there is no more room, each new one replaces the last."""
 
     def __init__(self, comm: Communicator, size: int, most: int = MOST_DIRECTIONS) -> None:
-        room = 1 + min(most, MOST_ENTRIES * comm.size // max(total(comm, size), 1))
+        room = room_for(comm, size, most)
         self.comm, self.count = comm, 0
         self.vectors, self.actions, self.curvatures = np.empty((room, size)), np.empty((room, size)), np.empty(room)
 

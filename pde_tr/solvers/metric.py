@@ -72,7 +72,10 @@ class MatrixMetric:
             # A mass matrix is close enough to diagonal for the whole inverse to stand in.
             return np.where(free, self.solve(np.where(free, values, 0.0), rtol), 0.0)
         if values.ndim == 1:
-            return self.solver.solve(values, Accuracy(rtol))
+            # Factors that were made for many solves are quicker than cycles.
+            return (self._direct if self.stiff and "_direct" in vars(self) else self.solver).solve(
+                values, Accuracy(rtol)
+            )
         if self.comm.size > 1:
             return self.solver.solve_many(values, Accuracy(rtol))
         if len(self.diagonal) > PLAIN_LU_LIMIT:

@@ -1,6 +1,8 @@
 """Holds a tape, at a control other than the recorded one, to what its script computes there."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from pyadjoint import Block, ReducedFunctional, set_working_tape, stop_annotating
@@ -12,11 +14,14 @@ from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.recording import agreed, agreed_value, ancestors
 from pde_tr.optimize.differences import ROUND_OFF
+from pde_tr.optimize.vectors import Primal
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Comm
 from pde_tr.tapes.blocks import AGREEMENT, are_close, changed_in_place, describe, entries, has_entries, noise_of
 from pde_tr.tapes.recorded import SCHEDULED_AGREEMENT, copy_of
 from pde_tr.tapes.repairs import prepare_tape
+from pde_tr.tapes.replay import ReplayedTape
+from pde_tr.tapes.script import Script
 from pde_tr.tapes.terms import without_terms
 from pde_tr.tapes.wrappers import unwrapped
 
@@ -25,6 +30,26 @@ CURE = (
     'function draws random numbers. Keep to assemble, assign and interpolate, with numbers in FunctionSpace(mesh, "R", 0), '
     "and make fixed data without the control."
 )
+
+
+def compare_with_script(replayed: ReplayedTape, script: Script, point: Primal) -> None:
+    tapes = tapes_in(script.stated)
+    if replayed.inner is None or not tapes or not all(map(script.can_vary, tapes)):
+        return
+    if replayed.loaded is not point or replayed.looseness:
+        replayed.replay(point)
+    for each in tapes:
+        if each.tape is not replayed.tape:
+            values = each.controls.delist([control.tape_value() for control in replayed.inner.controls])
+            with set_working_tape(each.tape):
+                agreed(replayed.comm, partial(each, values))
+    replayed.context.count("state_solves", replayed.level)
+    with replayed.refusing_together(), ExitStack() as loans:
+        stated = agreed(
+            replayed.global_comm or replayed.comm, partial(loans.enter_context, script.run_again(replayed.inner))
+        )
+        for old, new in zip(tapes, tapes_in(stated), strict=True):
+            compare(old, new, replayed.comm, replayed.has_new_data)
 
 
 def tapes_in(stated: Any) -> list[ReducedFunctional]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 from pde_tr.equations.in_time.budget import factors_that_fit, plan
 from pde_tr.fem.context import Context
@@ -31,8 +30,10 @@ class SpareMemory:
 class KeptFactors:
     def __init__(self, jacobian: Jacobian, uses: int) -> None:
         self.jacobian, self.uses = jacobian, uses
-        self.kept: dict[int, tuple[int, Matrix, LinearSolver]] = {}
-        """By block, with the point at which they were made."""
+        self.kept: dict[int, tuple[Matrix, LinearSolver]] = {}
+        """By the block's id."""
+        self.exact_for: dict[int, object] = {}
+        """The block's checkpoint, which each replay makes anew, whose Jacobian they are."""
 
     @cached_property
     def capacity(self) -> int:
@@ -42,23 +43,27 @@ class KeptFactors:
         spare.size *= 1 - min(self.uses / fitting, 1.0) if fitting else 1.0
         return fitting
 
-    def of(self, key: Any, refresh: Callable[[], None] | None) -> LinearSolver | None:
-        """`key` is a block and a point. With `refresh`, which brings the Jacobian up to date, they are made if they fit."""
-        (block, point), jacobian = key, self.jacobian
-        if block in self.kept and self.kept[block][0] == point:
-            return self.kept[block][2]
-        if refresh is None or self.uses == 1 or not jacobian.is_factored:
-            return None
-        if block not in self.kept and len(self.kept) >= self.capacity:
+    def of(self, block: int, checkpoint: object) -> LinearSolver | None:
+        is_exact = checkpoint is not None and self.exact_for.get(block) is checkpoint
+        return self.earlier(block) if is_exact else None
+
+    def earlier(self, block: int) -> LinearSolver | None:
+        """From whichever point."""
+        return self.kept[block][1] if block in self.kept else None
+
+    def renewed(self, block: int, checkpoint: object, refresh: Callable[[], None]) -> LinearSolver | None:
+        """`refresh` brings the Jacobian up to date. `None` if there is no room or no use for them."""
+        jacobian = self.jacobian
+        if self.uses == 1 or not jacobian.is_factored or (block not in self.kept and len(self.kept) >= self.capacity):
             return None
         refresh()
         if block in self.kept:
-            _, matrix, solver = self.kept[block]
+            matrix, solver = self.kept[block]
             jacobian.matrix.petsc.copy(matrix.petsc, structure=True)
             solver.update()
         else:
             matrix = Matrix(jacobian.matrix.petsc.copy())
             backends = partial(direct_solvers, matrix, jacobian.right_nullspace, jacobian.has_numbers)
             solver = LinearSolver(jacobian.comm, backends, jacobian.context.note)
-        self.kept[block] = point, matrix, solver
+        self.kept[block], self.exact_for[block] = (matrix, solver), checkpoint
         return solver

@@ -15,10 +15,10 @@ from pde_tr.operators.interpolant import Nodal
 from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.tapes.model import TapedModel, TapedSolution
 from pde_tr.tapes.objective import IntegralTerm, SquaredNumber, TapedTerm
-from pde_tr.tapes.squares import Summand
+from pde_tr.tapes.squares import IntegrandPart
 
 
-class _AtPoints:
+class _PointResiduals:
     def __init__(self, term: IntegralTerm, nodal: Nodal, order: PointOrder) -> None:
         self.block, self.nodal, self.order, self.width = term.block, nodal, order, len(term.summands)
         self.scale, self.size = (2 * term.weight) ** 0.5, order.count * self.width
@@ -42,7 +42,7 @@ class _AtPoints:
                 self.block.slots.add(source, "adj_value", self.nodal.adjoint(variable, own))
 
 
-class _OfNumber:
+class _NumberResidual:
     size = 1
 
     def __init__(self, term: SquaredNumber) -> None:
@@ -59,7 +59,7 @@ class _OfNumber:
             self.number.add_adj_output(self.scale * float(weights[0]))
 
 
-def _residuals_of(model: TapedModel) -> dict[int, _AtPoints | _OfNumber]:
+def _residuals_of(model: TapedModel) -> dict[int, _PointResiduals | _NumberResidual]:
     """By the id of each term's block. There are none unless they are the whole misfit."""
     terms = model.objective.misfits if model.objective and model.is_sum_of_squares else []
     if not all(isinstance(each, SquaredNumber) or each.is_at_points for each in terms):
@@ -67,15 +67,15 @@ def _residuals_of(model: TapedModel) -> dict[int, _AtPoints | _OfNumber]:
     order_of = cache(PointOrder)
 
     @cache
-    def nodal_of(summands: tuple[Summand, ...], template: Any) -> Nodal:
+    def nodal_of(summands: tuple[IntegrandPart, ...], template: Any) -> Nodal:
         space = fd.VectorFunctionSpace(summands[0].integral.ufl_domain(), "DG", 0, dim=len(summands))
         return Nodal(ufl.as_vector([ufl.sqrt(each.weight) * each.base for each in summands]), space, template.variables)
 
-    def residuals(term: TapedTerm) -> _AtPoints | _OfNumber:
+    def residuals(term: TapedTerm) -> _PointResiduals | _NumberResidual:
         if isinstance(term, SquaredNumber):
-            return _OfNumber(term)
+            return _NumberResidual(term)
         nodal = nodal_of(term.summands, term.block.template)
-        return _AtPoints(term, nodal, order_of(nodal.space.mesh()))
+        return _PointResiduals(term, nodal, order_of(nodal.space.mesh()))
 
     return {id(term.block): residuals(term) for term in terms}
 
@@ -85,7 +85,7 @@ class TapedMisfit:
         self.here, self.model = here, here.model
         if self.model.residuals is None:
             self.model.residuals = _residuals_of(self.model)
-        self.parts: dict[int, _AtPoints | _OfNumber] = self.model.residuals
+        self.parts: dict[int, _PointResiduals | _NumberResidual] = self.model.residuals
         self.size = sum(each.size for each in self.parts.values())
 
     @cached_property

@@ -14,8 +14,8 @@ from pde_tr.backend.internals.tapes import symbolic_of
 from pde_tr.optimize.vectors import Array
 from pde_tr.tapes.assignments import Assignment
 from pde_tr.tapes.solve import Solve
-from pde_tr.tapes.squares import Summand
-from pde_tr.tapes.stand_ins import Assembly, Interpolation, Passive, scaled
+from pde_tr.tapes.squares import IntegrandPart
+from pde_tr.tapes.stand_ins import Assembly, InterpolationBlock, Passive, scaled
 from pde_tr.tapes.swap import SwappedTape
 
 
@@ -23,7 +23,7 @@ from pde_tr.tapes.swap import SwappedTape
 class IntegralTerm:
     block: Assembly
     weight: float
-    summands: tuple[Summand, ...]
+    summands: tuple[IntegrandPart, ...]
 
     @property
     def sources(self) -> list[BlockVariable]:
@@ -112,11 +112,11 @@ class TapedObjective:
             passed = frozenset().union(*(found[each] for each in inputs))
             if isinstance(block, Solve) and block.template not in passed and block.template.is_projection:
                 found[id(block.output)] = passed | {block.template}
-            elif isinstance(block, Assignment | Interpolation | Passive):
+            elif isinstance(block, Assignment | InterpolationBlock | Passive):
                 found[id(block.get_outputs()[0])] = passed
         return found
 
-    def _is_own(self, term: IntegralTerm, summand: Summand) -> bool:
+    def _is_own(self, term: IntegralTerm, summand: IntegrandPart) -> bool:
         sources = [source for source, variable in term.block.pairs if variable in summand.variables]
         return not term.is_at_points and all(id(each) in self.of_controls for each in sources)
 

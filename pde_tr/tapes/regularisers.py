@@ -12,7 +12,7 @@ from pde_tr.problem.types import Expr
 from pde_tr.tapes.assignments import Combination
 from pde_tr.tapes.objective import TapedObjective
 from pde_tr.tapes.solve import Solve
-from pde_tr.tapes.stand_ins import Interpolation
+from pde_tr.tapes.stand_ins import InterpolationBlock
 from pde_tr.terms.regulariser import stiff_metrics
 from pde_tr.terms.term import FormTerm
 
@@ -47,7 +47,10 @@ def _as_expressions(objective: TapedObjective, fields: dict[int, Expr]) -> dict[
     """The variables, by id, that are sums of controls. An interpolant or a projection is taken for the field itself."""
     known, reached = dict(fields), objective.swapped.reached
     for block in objective.swapped.blocks:
-        if not isinstance(block, Combination | Interpolation | Solve) or id(block.output) not in objective.of_controls:
+        if (
+            not isinstance(block, Combination | InterpolationBlock | Solve)
+            or id(block.output) not in objective.of_controls
+        ):
             continue
         if isinstance(block, Combination):
             parts = [(each, weight) for each, weight in block.weights.items() if id(each) in reached]

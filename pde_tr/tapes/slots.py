@@ -1,7 +1,6 @@
 """The values, tangents and adjoints that a tape's block variables hold, as arrays, and the kind of the present sweep."""
 
 from collections.abc import Collection, Hashable
-from itertools import count
 
 import firedrake as fd
 import numpy as np
@@ -28,9 +27,10 @@ class Slots:
         """The ids of the variables whose derivatives Firedrake's own blocks or the user read."""
         self.visible: set[int] = set()
         """Those whose checkpoints a user's callback finds through their `Function`s."""
-        self.accuracy, self.point = 0.0, 0
-        """Of the present sweep's solves, and a number that changes with the tape's values."""
-        self.new_points = count(1)
+        self.accuracy = 0.0
+        """Of the present sweep's solves."""
+        self.expects_actions = False
+        """Whether Hessian actions are likely at the next point, so that its factors will be made in any case."""
         self.is_gradient = True
         """Otherwise an adjoint sweep is one of many with other sources, and leaves nothing for a Hessian action."""
         self.has_offsets = True

@@ -103,13 +103,14 @@ class Solve(FormBlock):
     def solution(self, accuracy: float) -> Array:
         self.load()
         boundary, start = self._boundary_values(), self._start()
+        keeping = (id(self), self.slots.expects_actions) if self.slots.keeps else ()
         if self.guess is None:
-            return self.template.solve(self.template.latest if start is None else start, boundary, accuracy)
+            return self.template.solve(self.template.latest if start is None else start, boundary, accuracy, *keeping)
         guess, before = self.guess
         try:
             # In a time loop, a step's change is more like that at the nearby point than its state is.
             moved = guess if start is None or before is None else guess + (start - before)
-            return self.template.solve(moved, boundary, accuracy)
+            return self.template.solve(moved, boundary, accuracy, *keeping)
         except SolveError:
             if start is None:
                 raise
@@ -129,12 +130,13 @@ class Solve(FormBlock):
 
     def recompute(self, markings: bool = False) -> None:
         self.slots.store(self.output, self.solution(self.slots.accuracy))
-        self.slots.point = next(self.slots.new_points)
+        if self.template.has_exact_factors:
+            self.template.factors.exact_for[id(self)] = self.output.checkpoint
         keep_in_step(self.stock)
 
     def linearised(self) -> EquationTemplate:
         self.load()
-        self.template.show(self.slots.value(self.output), (id(self), self.slots.point))
+        self.template.show(self.slots.value(self.output), id(self), self.output.checkpoint)
         return self.template
 
     def _pull_back(self, multiplier: Array, load: Array, slot: str) -> None:
@@ -157,7 +159,8 @@ class Solve(FormBlock):
         if remembers:  # only a point that is worth a gradient is one to start from
             self.guess, self.is_weighted = (slots.value(self.output), self._start()), source is not None
         if source is not None:
-            guess, keep = self.adjoint if remembers else None, slots.keeps and not slots.is_gradient
+            is_due = not slots.is_gradient or slots.expects_actions or self.template.steps_differ
+            guess, keep = self.adjoint if remembers else None, slots.keeps and is_due
             adjoint = self.linearised().solve_linearised(-source, slots.accuracy, True, guess, keep)
             self.adjoint = adjoint if remembers else self.adjoint
             self._pull_back(adjoint, source, "adj_value")

@@ -20,7 +20,7 @@ from pde_tr.terms.term import run, vector_part
 
 
 @dataclass(frozen=True, eq=False)
-class Summand:
+class IntegrandPart:
     integral: ufl.Integral
     """Where, and by which rule."""
     weight: Expr
@@ -34,13 +34,13 @@ class Summand:
         return ufl.Form([self.integral.reconstruct(self.weight * self.base ** (2 if self.is_square else 1))])
 
 
-class Summands:
+class IntegrandParts:
     """Those of an integral that change with some variables."""
 
     def __init__(self, form: ufl.Form, variables: Sequence[Variable]) -> None:
         self.variables, self._compiled = variables, cache(self._compile)
         self.all = tuple(
-            Summand(integral, weight, base, is_square, self._read_by(base))
+            IntegrandPart(integral, weight, base, is_square, self._read_by(base))
             for integral in form.integrals()
             for weight, base, is_square in self._split(
                 ufl.as_ufl(1.0),
@@ -94,7 +94,7 @@ class Summands:
         else:
             yield node
 
-    def _compile(self, chosen: tuple[Summand, ...], variable: Variable) -> Part:
+    def _compile(self, chosen: tuple[IntegrandPart, ...], variable: Variable) -> Part:
         integrals = []
         for each in chosen:
             test = differentiate(each.base, by(variable))
@@ -107,6 +107,6 @@ class Summands:
                 )
         return vector_part(ufl.algorithms.preprocess_form(ufl.Form(integrals), False) if integrals else None)
 
-    def gauss_newton(self, chosen: tuple[Summand, ...], variable: Variable) -> Array | None:
+    def gauss_newton(self, chosen: tuple[IntegrandPart, ...], variable: Variable) -> Array | None:
         """Along the variables' changes. A summand that is no square has its whole Hessian."""
         return run(self._compiled(chosen, variable))

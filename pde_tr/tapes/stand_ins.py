@@ -138,7 +138,7 @@ class FormBlock(StandIn):
         return any(each is not None for each in changes)
 
 
-class Interpolation(FormBlock):
+class InterpolationBlock(FormBlock):
     template: InterpolationTemplate
     adjoint: Array | None = None
 

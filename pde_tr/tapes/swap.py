@@ -49,7 +49,7 @@ from pde_tr.tapes.solve import Condition, Solve
 from pde_tr.tapes.stand_ins import (
     Assembly,
     FormBlock,
-    Interpolation,
+    InterpolationBlock,
     Passive,
     StandIn,
     TransposedInterpolation,
@@ -67,7 +67,7 @@ ASSIGNMENTS = {
 # These make new objects in a replay, and read nothing but the tape.
 PURE = (AdjFloatExprBlock, stock.AssembleBlock, stock.ConstantAssignBlock, stock.DirichletBCBlock, *ASSIGNMENTS)
 FAILURES = (ProblemError, SolveError, NotImplementedError, PETSc.Error)  # the third is UFL's, for what it cannot derive
-Snapshot = tuple[int, list[object]]
+Snapshot = list[object]
 
 
 class SwappedTape:
@@ -117,11 +117,10 @@ class SwappedTape:
         return Schedule(self.tape, self.blocks)
 
     def snapshot(self) -> Snapshot | None:
-        return (self.slots.point, [each.checkpoint for each in self.variables]) if self.can_restore else None
+        return [each.checkpoint for each in self.variables] if self.can_restore else None
 
     def restore(self, snapshot: Snapshot) -> None:
-        self.slots.point = snapshot[0]
-        set_checkpoints(self.variables, snapshot[1])
+        set_checkpoints(self.variables, snapshot)
 
     def skip_unreached(self, blocks: Sequence[Block]) -> None:
         """These have been shown to be up to date."""
@@ -191,7 +190,7 @@ class SwappedTape:
         template: Any = uses[0][1].template(varies, len(uses))
         self.templates.append(template)
         for (index, _), own in zip(uses, sources, strict=True):
-            block, kind = self.blocks[index], Assembly if isinstance(template, IntegralTemplate) else Interpolation
+            block, kind = self.blocks[index], Assembly if isinstance(template, IntegralTemplate) else InterpolationBlock
             with suppress(*FAILURES):
                 is_solve = isinstance(template, EquationTemplate)
                 found: FormBlock | None = (

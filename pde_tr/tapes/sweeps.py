@@ -21,7 +21,7 @@ def replay_visiting(functional: ReducedFunctional, swapped: SwappedTape, visit: 
     swapped.schedule.sweep(lambda: bare([each.tape_value() for each in functional.controls]), after=visit)
 
 
-class Sweeps:
+class TermSweeps:
     def __init__(
         self, functional: ReducedFunctional, swapped: SwappedTape, terms: Sequence[TapedTerm], replays: bool
     ) -> None:

@@ -26,11 +26,11 @@ from pde_tr.problem.expressions import constants_in, depends_on, functions_in, m
 from pde_tr.problem.statement import Statement
 from pde_tr.problem.types import Expr, FunctionSpace, Taped
 from pde_tr.solvers.jacobian import REUSE
-from pde_tr.solvers.linear import Accuracy
+from pde_tr.solvers.linear import Accuracy, LinearSolver
 from pde_tr.solvers.nonlinear import LOOSEST_SOLVE, newton
 from pde_tr.solvers.triangular import groups_in_order
 from pde_tr.tapes.factors import KeptFactors
-from pde_tr.tapes.squares import Summands
+from pde_tr.tapes.squares import IntegrandParts
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.term import FormTerm, weighted_by
 
@@ -80,8 +80,8 @@ class IntegralTemplate(BlockTemplate):
         self.term = FormTerm(prepare(form, dict(zip(inputs, self.targets, strict=True))), self.variables)
 
     @cached_property
-    def summands(self) -> Summands:
-        return Summands(self.term.form, self.variables)
+    def summands(self) -> IntegrandParts:
+        return IntegrandParts(self.term.form, self.variables)
 
 
 class InterpolationTemplate(BlockTemplate):
@@ -130,7 +130,12 @@ class EquationTemplate(BlockTemplate):
         self.in_operator = [index for index, each in enumerate(self.targets) if id(each) in read_by_operator]
         self.has_new_operator = True
         """Since the block before."""
-        self.shown: object = None
+        self.shown: tuple[int, object] = 0, None
+        """A block's id and its checkpoint."""
+        self.has_exact_factors = False
+        """Whether the last solve has kept those of its solution's Jacobian."""
+        self.lagged = self.refreshed = 0
+        """The solves that have begun with an earlier step's factors, and those of them that then needed new ones."""
         self.latest = np.zeros(self.state.value.size)
 
     @cached_property
@@ -155,22 +160,45 @@ class EquationTemplate(BlockTemplate):
         super().load(values)
 
     @property
+    def steps_differ(self) -> bool:
+        """So much that most need factors of their own, as where an upwind flux turns round."""
+        return self.lagged >= self.uses and 2 * self.refreshed > self.lagged
+
+    @property
     def _lags(self) -> bool:
         """Whether the factors of an earlier step should drive an iteration, as they do in a `Problem` in time."""
         is_dear = self.uses > 1 and self.jacobian.is_factored and self.state.value.space.dim() > CHEAP_FACTORS
-        return is_dear and (not self.equation.is_linear or (self.has_new_operator and not self.equation.is_current))
+        is_stale = not self.equation.is_linear or (self.has_new_operator and not self.equation.is_current)
+        return is_dear and is_stale and not self.steps_differ
 
     def _start(self, guess: Array, boundary_values: Array) -> Array:
-        self.shown, self.equation.given_values = None, boundary_values
+        self.shown, self.equation.given_values = (0, None), boundary_values
         return self.boundary.impose(self.jacobian.normalised(guess), boundary_values)
 
-    def solve(self, guess: Array, boundary_values: Array, accuracy: float) -> Array:
-        start, found = self._start(guess, boundary_values), None
-        if self._lags:
-            with suppress(SolveError):
-                found = newton(self.equation, start, self.state.value, accuracy, keep=KEEP_DEAR_FACTORS)
-            self.equation.state_changed()
-        self.latest = self.equation.solve_state(guess, accuracy) if found is None else found
+    def _iterated(self, equation: "_Lagged", start: Array, accuracy: float) -> Array | None:
+        is_of_another_step, found = equation.factors is None, None
+        with suppress(SolveError):
+            found = newton(equation, start, self.state.value, accuracy, keep=KEEP_DEAR_FACTORS)
+        self.lagged += is_of_another_step
+        self.refreshed += is_of_another_step and equation.is_refreshed
+        return found
+
+    def solve(
+        self, guess: Array, boundary_values: Array, accuracy: float, block: int = 0, is_due: bool = False
+    ) -> Array:
+        """The `block` with this id may keep factors. If those `is_due` in any case, a linear equation makes them now."""
+        start, found, equation = self._start(guess, boundary_values), None, self.equation
+        is_new = equation.is_linear and self.has_new_operator and not equation.is_current
+        is_wanted = block and is_new and (is_due or self.steps_differ)
+        exact = self.factors.renewed(block, None, equation.refresh) if is_wanted else None
+        earlier = None if equation.is_linear else self.factors.earlier(block)
+        if exact:
+            found = equation.solve_linear(start, accuracy, exact)
+        elif earlier or self._lags:
+            found = self._iterated(_Lagged(self, earlier), start, accuracy)
+            equation.state_changed()
+        self.has_exact_factors = exact is not None
+        self.latest = equation.solve_state(guess, accuracy) if found is None else found
         return self.latest
 
     def corrected(self, state: Array, boundary_values: Array) -> Array:
@@ -180,12 +208,11 @@ class EquationTemplate(BlockTemplate):
             self.equation.refresh()
         return start + self.equation.solve(-residual, Accuracy(LOOSEST_SOLVE))
 
-    def show(self, state: Array, key: object) -> None:
-        """`key` tells one block at one point from all others."""
-        if self.shown != key:
+    def show(self, state: Array, block: int, checkpoint: object) -> None:
+        if self.shown[0] != block or self.shown[1] is not checkpoint or checkpoint is None:
             self.state.value.write(state)
             self.equation.state_changed()
-            self.shown = key
+            self.shown = block, checkpoint
 
     @cached_property
     def _response(self) -> Callable[[], Array]:
@@ -200,34 +227,49 @@ class EquationTemplate(BlockTemplate):
         self, rhs: Array, accuracy: float, transpose: bool, guess: Array | None = None, keep: bool = False
     ) -> Array:
         """At the shown state. With `keep`, more such solves will follow, so its factors are worth keeping."""
-        equation, jacobian = self.equation, self.jacobian
+        equation, jacobian, kept = self.equation, self.jacobian, self.factors.of(*self.shown)
+        if keep and not (kept or equation.is_current):
+            kept = self.factors.renewed(*self.shown, equation.refresh)
+        if kept:
+            return jacobian.solve(rhs, Accuracy(accuracy), transpose, kept)
         if not equation.is_current:
-            if kept := self.factors.of(self.shown, equation.refresh if keep else None):
-                return jacobian.solve(rhs, Accuracy(accuracy), transpose, kept)
             if self._lags:
                 start = (
                     np.zeros_like(rhs) if guess is None else jacobian.normalised(jacobian.interior(guess), transpose)
                 )
-                with suppress(SolveError):
-                    lagged = _Linearised(self, rhs, transpose)
-                    return newton(lagged, start, self.state.value, accuracy, keep=KEEP_DEAR_FACTORS)
+                if (found := self._iterated(_LaggedLinearised(self, rhs, transpose), start, accuracy)) is not None:
+                    return found
             equation.refresh()
         return jacobian.correct(None if jacobian.is_factored else guess, rhs, accuracy, transpose)
 
 
-class _Linearised:
-    """A linear equation with the exact Jacobian, for Newton's method with an older one."""
+class _Lagged:
+    """The equation, for Newton's method with these `factors`, or else with the Jacobian at hand, until it asks for a new one."""
 
-    def __init__(self, template: EquationTemplate, rhs: Array, transpose: bool) -> None:
-        self.template, self.rhs, self.transpose, self.comm = template, rhs, transpose, template.comm
+    transpose = is_refreshed = False
+
+    def __init__(self, template: EquationTemplate, factors: LinearSolver | None = None) -> None:
+        self.template, self.factors, self.comm = template, factors, template.comm
 
     def refresh(self) -> None:
+        self.factors, self.is_refreshed = None, True
         self.template.equation.refresh()
+
+    def residual(self, state: Array) -> Array:
+        return self.template.equation.residual(state)
+
+    def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
+        return self.template.jacobian.solve(rhs, accuracy, self.transpose, self.factors)
+
+
+class _LaggedLinearised(_Lagged):
+    """A linear equation with the exact Jacobian."""
+
+    def __init__(self, template: EquationTemplate, rhs: Array, transpose: bool) -> None:
+        super().__init__(template)
+        self.rhs, self.transpose = rhs, transpose
 
     def residual(self, state: Array) -> Array:
         return self.template.jacobian.compatible(
             self.template.multiply(state, self.transpose) - self.rhs, self.transpose
         )
-
-    def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
-        return self.template.jacobian.solve(rhs, accuracy, self.transpose)

@@ -1,5 +1,7 @@
 """The trust-region subproblem, against dense linear algebra."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 from pde_tr.optimize.bounded import solve_subproblem
 from pde_tr.optimize.box import Box
+from pde_tr.optimize.cheap_model import step_by_cheap_model
 from pde_tr.optimize.feasible import FeasibleSet
 from pde_tr.optimize.lbfgs import LBFGS
 from pde_tr.optimize.model import Quadratic
@@ -127,3 +130,37 @@ def test_a_program_with_many_constraints_meets_its_optimality_conditions(seed):
     assert np.abs(slope + program.shares + columns @ (masses * multipliers)).max() < 1e-6
     assert np.abs(values - np.where(multipliers > 0, upper, lower))[multipliers != 0].max() <= 1e-7
     assert np.abs(values - np.clip(values, lower, upper)).max() <= 1e-7
+
+
+@given(seed=seeds, radius=st.sampled_from([0.01, np.inf]))
+def test_a_cheap_model_that_learns_finds_the_bounded_step(seed, radius):
+    rng, comm = np.random.default_rng(seed), Alone()
+    mass, smoothing = graded_mass(rng), rng.normal(size=(3, SIZE))
+    hessian, wrong = (
+        0.01 * mass + mass @ rows.T @ rows @ mass for rows in (smoothing, smoothing + 0.3 * rng.normal(size=(3, SIZE)))
+    )
+    derivative, lower, upper = mass @ rng.normal(size=SIZE), -rng.random(SIZE), rng.random(SIZE)
+    space = Space(comm, [SIZE], [Dense(mass)], [1.0], FeasibleSet.of_box(comm, Box(lower, upper)))
+
+    class Learning:
+        bfgs = LBFGS()
+
+        def add_secant(self, direction, action):
+            self.bfgs = self.bfgs.updated([(direction, action)])
+
+        def damping(self, direction):
+            return Dual(np.zeros(SIZE), comm)
+
+        def quadratic(self, slope):
+            return Quadratic(space, slope, self.bfgs.hessian(lambda s: Dual(wrong @ s.array, comm)), space.riesz)
+
+    model = Quadratic(space, Dual(derivative, comm), lambda s: Dual(hessian @ s.array, comm), space.riesz)
+    here = SimpleNamespace(point=Primal(np.zeros(SIZE), comm), value=0.0, space=space)
+    step = step_by_cheap_model(model, Learning(), here, radius, 1e-3)
+    s = step.vector.array
+    assert np.all((lower <= s) & (s <= upper))
+    assert np.sqrt(s @ mass @ s) <= radius * (1 + 1e-9)
+    assert np.isclose(step.predicted, -(derivative @ s + s @ hessian @ s / 2))
+    assert step.predicted > (
+        0 if step.on_boundary else 0.99 * step_for(derivative, hessian, mass, np.inf, lower, upper)[1]
+    )

@@ -14,7 +14,7 @@ from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Mesh
-from pde_tr.tapes.model import fields_on
+from pde_tr.tapes.replay import fields_on
 from pde_tr.tapes.statement import Tape, unpacked
 from pde_tr.tapes.wrappers import unwrapped
 
