@@ -1,5 +1,6 @@
 """Moves controls, states and adjoints between two levels of one problem."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -14,7 +15,7 @@ from pde_tr.levels.multipliers import MultiplierTransfer
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import Guesses
 from pde_tr.optimize.space import EXACT
-from pde_tr.optimize.vectors import Array, Dual, Primal
+from pde_tr.optimize.vectors import Array, Dual, Primal, rows_in_cache
 from pde_tr.terms.constraints import Penalty
 from pde_tr.terms.prior import PriorTerm
 
@@ -55,19 +56,31 @@ class _BlockTransfer:
         self.in_time = (
             None if coarse.times is None or fine.times is None else interpolation_in_time(coarse.times, fine.times)
         )
+        is_table = self.in_time is not None and self.in_space is not None
+        self.rows = rows_in_cache(self.high.comm, self.high.values.size) if is_table else 0
+
+    def _in_parts(self, transfer: Callable[[Array], Array], table: Array) -> Array:
+        """At all times at once, a control on a boundary would fill in a table as large as all the states."""
+        if not self.rows:
+            return transfer(table)
+        return np.concatenate([transfer(table[first : first + self.rows]) for first in range(0, len(table), self.rows)])
 
     def prolong(self, values: Array, background: bool) -> Array:
         if self.in_time is not None:
             values = values.reshape(self.in_time.shape[1], self.low.size)
-        if self.in_space is not None:
-            values = self.in_space.prolong(self.low.filled(values, background))[..., self.high.index]
+        if in_space := self.in_space:
+            values = self._in_parts(
+                lambda rows: in_space.prolong(self.low.filled(rows, background))[..., self.high.index], values
+            )
         return values if self.in_time is None else (self.in_time @ values).reshape(-1)
 
     def restrict(self, dual: Array) -> Array:
         if self.in_time is not None:
             dual = self.in_time.T @ dual.reshape(self.in_time.shape[0], self.high.size)
-        if self.in_space is not None:
-            dual = self.in_space.restrict(self.high.filled(dual, background=False))[..., self.low.index]
+        if in_space := self.in_space:
+            dual = self._in_parts(
+                lambda rows: in_space.restrict(self.high.filled(rows, False))[..., self.low.index], dual
+            )
         return dual.reshape(-1)
 
 

@@ -241,6 +241,8 @@ class Stepper:
 
     def _on_boundary(self, stage: Stage, guess: Array) -> Array:
         key = (stage.ahead or stage).time if self.boundary_varies else None
+        if not (stage.ahead or self.boundary.controlled or self.boundary.expressions):
+            return self.solver.normalised(guess).copy()
         with self.at_boundary(stage):
             if key not in self.boundary_values:
                 self.boundary_values[key] = self.boundary.given_values()
@@ -341,7 +343,8 @@ class Stepper:
                 multiplier, reaction = self.through_stage(stage, sums[stage.slot], sources, tolerance, keep, guess)
                 multipliers[stage.slot] = multiplier, reaction
                 self.defer(total, multiplier, adjoint)
-                total.add(stage.ahead or stage, self.through_boundary(stage, reaction, earlier))
+                if reaction is not None:
+                    total.add(stage.ahead or stage, self.through_boundary(stage, reaction, earlier))
             self.hand_back(stage, sources, sums, total)
         return sums, multipliers
 
