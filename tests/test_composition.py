@@ -190,7 +190,7 @@ def test_a_number_beside_a_shape_takes_a_prior():
 
 def on_other_times(mesh):
     first, second = stated(frozenset(["list", "wave"]), mesh)
-    return [first, dataclasses.replace(second, time=dataclasses.replace(second.time, steps=8))]
+    return [first, dataclasses.replace(second, time=dataclasses.replace(second.time, end=2.0))]
 
 
 def with_independent_nodes(mesh):

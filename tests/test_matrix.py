@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import solve_quietly
-from matrix_problem import UPPER, Dense, stated
+from irksome import Dt
+from matrix_problem import LENGTH, SENSORS, SIGMA, SOURCE, TIMES, UPPER, WEIGHT, Dense, stated, target
 
 import pde_tr as tr
 
@@ -42,8 +43,6 @@ REFUSALS = [
     ("projected", ["L1"], "cannot take an L1", "the paper's active set and smoothing step know bounds alone"),
     ("rom", ["shape"], "cannot take a Shape", "not built"),
     ("space-mapping", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
-    ("space-mapping", ["time"], "steady states only", "not built"),
-    ("space-mapping", ["wave"], "steady states only", "not built"),
     ("space-mapping", ["state constraint"], "takes no constraints", "not built"),
 ]
 MODELS = {
@@ -171,6 +170,95 @@ def test_adaptive_takes_a_constraint_on_the_control_as_it_takes_a_bound():
         return dataclasses.replace(plain, constraints=tr.Constraint(plain.control[0].function, upper=UPPER))
 
     assert_each_estimate_holds(problem, 3e-6, true_optimum(frozenset(["bounds"])))
+
+
+@pytest.mark.long
+def test_adaptive_takes_experiments_with_other_times():
+    def problem(mesh, steps=4):
+        first, second = stated(frozenset(["list", "wave"]), mesh, steps)
+        return [first, dataclasses.replace(second, time=dataclasses.replace(second.time, steps=6))]
+
+    result = solve_quietly(problem, meshes(8, 0), method=tr.Adaptive(error=ERRORS["wave"]))
+    assert result.converged
+    assert abs(result.objective - true_optimum(frozenset(["list", "wave"]))) <= ERRORS["wave"]
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_space_mapping_takes_a_coarse_model_with_longer_steps():
+    features = frozenset(["list", "wave"])
+    method = tr.SpaceMapping(coarse=partial(stated, features, steps=6))
+    result = solve_quietly(partial(stated, features), meshes(), method=method)
+    assert result.status == "surrogate_converged"
+    assert result.objective - optimum(features) <= 1e-2 * (result.history[0]["objective"] - optimum(features))
+
+
+def with_outputs(problem):
+    return {"outputs": {"total": problem.state * dx, "middle": tr.AtPoints(problem.state, [SOURCE])}}
+
+
+def with_an_outlier(problem, loss):
+    data = target(np.array(SENSORS), 1.0) + np.array([0, 3, 0])
+    given = {"data": [data] * len(TIMES), "times": TIMES} if problem.time else {"data": data}
+    misfit = tr.Observation(problem.state, points=SENSORS, weight=WEIGHT, loss=loss, **given)
+    return {"objective": [misfit, *problem.objective[1:]]}
+
+
+def with_a_prior(problem, sigma=SIGMA, **keywords):
+    prior = tr.Prior(problem.control[0].function, sigma=sigma, length=LENGTH, **keywords)
+    misfit = dataclasses.replace(problem.objective[0], weight=100.0)
+    return {"objective": [misfit, prior, *problem.objective[2:]]}
+
+
+def with_slopes(problem):
+    return {"objective": [*problem.objective, Constant(1e-3) * Dt(problem.control[0].function) ** 2 * dx]}
+
+
+# Each has its own tests against an oracle. The features that it needs, and what it changes in the problem.
+FURTHER = {
+    "outputs": ([], with_outputs),
+    "outputs in time": (["time"], with_outputs),
+    "huber": (["point data"], partial(with_an_outlier, loss="huber")),
+    "cauchy in time": (["point data", "time"], partial(with_an_outlier, loss="cauchy")),
+    "Fitted": (["point data"], partial(with_a_prior, sigma=tr.Fitted("sigma", SIGMA))),
+    "prior in time": (["point data", "time"], partial(with_a_prior, duration=0.5)),
+    "Dt(q)": (["time"], with_slopes),
+}
+
+
+def further(name, mesh, steps=16):
+    needs, change = FURTHER[name]
+    problem = stated(frozenset(needs), mesh, steps)
+    return dataclasses.replace(problem, **change(problem))
+
+
+@cache
+def newtons(name):
+    return solve_quietly(partial(further, name), meshes(), method="newton")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", [each for each in METHODS if each != "newton"])
+@pytest.mark.parametrize("name", FURTHER)
+def test_each_method_agrees_with_newton_on_further_features(name, method):
+    expected, problem = newtons(name), partial(further, name)
+    gain = expected.history[0]["objective"] - expected.objective
+    if method == "adaptive":
+        error = max([2e-2 * abs(gain), *(5e-2 * each for each in expected.outputs.values())])
+        result = solve_quietly(problem, meshes(8, 0), method=tr.Adaptive(error=error, max_dofs=200, max_steps=200))
+        same = problem(result.mesh, getattr(result.state, "times", None))
+        if result.fitted:
+            same = dataclasses.replace(same, **with_a_prior(same, result.fitted["sigma"]))
+        expected = solve_quietly(same, method="newton", start=result.control)
+    else:
+        result = solve_quietly(problem, meshes(), method=method)
+    assert result.status == ("surrogate_converged" if method == "space-mapping" else "converged")
+    share = 3e-2 if method == "space-mapping" else 1e-3 if name == "Fitted" or method == "adaptive" else 1e-6
+    assert result.objective == pytest.approx(expected.objective, abs=share * abs(gain))
+    assert result.outputs == pytest.approx(expected.outputs, rel=share**0.5)
+    model = expected_model(method, FURTHER[name][0])
+    is_fit = method == "auto" and "point data" in FURTHER[name][0]
+    assert {model, "gauss-newton" if is_fit else model} & {None, *models_in(result.history)}
 
 
 def test_the_manual_lists_the_same_refusals():

@@ -127,7 +127,8 @@ def test_numbers_as_controls():
 @pytest.mark.parametrize(
     ("problem", "levels", "options", "words"),
     [
-        (heat, 1, {}, "steady states only"),
+        (heat, 1, {"coarse": "linearised"}, "only for steady states"),
+        (heat, 1, {"coarse": poisson}, "same start and end"),
         (poisson, 0, {}, "needs a cheaper model"),
         (poisson, 1, {"level": 5}, "finest level is 1"),
         (poisson, 1, {"remedy": "coarse-step", "bounds": (0, 1)}, "cannot keep bounds"),

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -21,11 +20,10 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormExperiment, Levels, forms_of
 from pde_tr.levels.refinement import Curves, check_refinable
 from pde_tr.objective.model import Model, Solution
-from pde_tr.optimize.vectors import Array
 from pde_tr.problem.parts import own_meshes
 from pde_tr.problem.residual import form_of, loads_of
-from pde_tr.problem.statement import AtPoints
-from pde_tr.problem.time_grid import is_explicit, is_wave
+from pde_tr.problem.statement import AtPoints, as_list
+from pde_tr.problem.time_grid import interval_of, is_explicit, is_wave
 
 # A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
 SAFETY = 1.25
@@ -150,6 +148,12 @@ class Estimator:
 
 def check_estimable(levels: Levels) -> Model:
     """Returns the model to start from."""
+    ends = [interval_of(each) for each in as_list(levels.finest.statement) if each.time]
+    if any(each != ends[0] for each in ends):
+        raise ProblemError(
+            f"adaptive refinement keeps one time grid. Give all experiments one start and end, {INSTEAD}"
+        )
+    levels.share_times()
     if not (model := levels.finest).experiments:
         check_tape(levels, INSTEAD)
     for index, prior in model.priors.items():
@@ -182,8 +186,6 @@ def _check_experiment(model: FormExperiment, whole: Model, levels: Levels) -> No
         raise ProblemError(
             f"a Cofunction has no meaning on a finer mesh. Assemble it in a function of the mesh, {INSTEAD}"
         )
-    if model.times is not None and not np.array_equal(model.times, cast(Array, whole.times)):
-        raise ProblemError(f"adaptive refinement keeps one time grid. Give all experiments the same times, {INSTEAD}")
     mesh, apart = levels.meshes[-1] or whole.mesh, own_meshes(model.problem)
     controls = [field.mesh() for block in model.controls.blocks for field in block.space]
     bound = [each for each in controls if each not in apart]

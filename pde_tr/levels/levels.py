@@ -34,7 +34,7 @@ from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import as_list, is_list
-from pde_tr.problem.time_grid import own_grid, time_grid
+from pde_tr.problem.time_grid import common_grid, own_grid, time_grid
 from pde_tr.problem.types import Given, Mesh
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.tapes.constrained import ConstrainedTape
@@ -108,6 +108,7 @@ class Levels:
             )
         self.given, self.is_listed = [None] if mesh is None else meshes_for(mesh), is_list(mesh)
         self.meshes = self.given if self.statements.is_function else self.given[-1:]
+        self.shares_times = False
         self.restated = 0
         """How many of the coarsest meshes get their problem from the one above."""
         self.failure: ProblemError | None = None
@@ -248,11 +249,23 @@ class Levels:
     def __getitem__(self, level: int) -> Model:
         level %= len(self)
         if level not in self.models:
-            mesh, halvings = self.rungs[level]
-            # The grids are nested, even if the problem function makes its steps depend on the mesh.
-            grids = [time_grid(each, halvings) if each.time else None for each in self._problems(len(self.meshes) - 1)]
-            self.models[level] = self.held(self.build(self.stated(mesh), len(self) - 1 - level, grids))
+            stated = self.stated(self.rungs[level][0])
+            self.models[level] = self.held(self.build(stated, len(self) - 1 - level, self.grids(level)))
         return self.models[level]
+
+    def grids(self, level: int) -> list[Array | None]:
+        """By experiment. They are nested, even if the problem function makes its steps depend on the mesh."""
+        problems = self._problems(len(self.meshes) - 1)
+        own = [time_grid(each, self.rungs[level][1]) if each.time else None for each in problems]
+        if not self.shares_times:
+            return own
+        common = common_grid([each for each in own if each is not None])
+        return [None if each is None else common for each in own]
+
+    def share_times(self) -> None:
+        """From now on, the experiments have one time grid. Theirs must have the same ends."""
+        if not all(np.array_equal(*pair) for pair in pairwise(each for each in self.grids(-1) if each is not None)):
+            self.shares_times, self.models = True, {}
 
     def set_factors(self, factors: Factors) -> None:
         self.factors = factors

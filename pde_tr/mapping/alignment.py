@@ -11,17 +11,21 @@ import ufl
 
 from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
+from pde_tr.fem.trajectory import from_rows, interpolation_in_time
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import forms_of
+from pde_tr.levels.levels import FormExperiment, FormSolution, forms_of
 from pde_tr.objective.family import steady_experiments
+from pde_tr.objective.in_time.transient import TransientExperiment
 from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.objective.steady import SteadyExperiment, SteadySolution
+from pde_tr.objective.steady import SteadySolution
 from pde_tr.optimize.plain import Descent
 from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.problem import Problem, changed
+from pde_tr.problem.statement import Observation
+from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.solvers.metric import MatrixMetric, mass_metric
 
 ACCURACY, MAX_ITERATIONS = 1e-6, 30  # as for any run; a least-squares problem that needs more is ill-posed
@@ -29,10 +33,19 @@ FROM_FORECAST = 1e-3  # Broyden's image misses by a few per cent of the step, of
 
 
 class StateRestriction:
-    """The L2 projection of the fields that both states have: those that agree in shape, taken in order."""
+    """The L2 projection of the fields that both states have: those that agree in shape, taken in order.
 
-    def __init__(self, coarse: SteadyExperiment, fine: SteadyExperiment) -> None:
+    A state has a row for each node of its time grid, or one if it is steady.
+    """
+
+    def __init__(self, coarse: FormExperiment, fine: FormExperiment) -> None:
         low, high = coarse.state.value, fine.state.value
+        self.in_time, self.durations = np.ones((1, 1)), np.ones(1)
+        if coarse.times is not None and fine.times is not None:
+            self.in_time, self.durations = (
+                interpolation_in_time(fine.times, coarse.times),
+                trapezoid_weights(coarse.times),
+            )
         self.size, self.fine_size, self.comm = low.size, high.size, coarse.comm
         self.fields: list[tuple[int, slice, slice, Transfer, MatrixMetric, MatrixMetric]] = []
         for index, (one, other) in enumerate(zip(low.space, high.space, strict=False)):
@@ -56,25 +69,27 @@ class StateRestriction:
             )
 
     def __call__(self, state: Array) -> Array:
-        result = np.zeros(self.size)
-        for _, part, fine_part, transfer, coarse_mass, fine_mass in self.fields:
-            result[part] = coarse_mass.solve(transfer.restrict(fine_mass.apply(state[fine_part])), EXACT)
+        result = np.zeros((len(self.durations), self.size))
+        for row, given in zip(result, self.in_time @ state, strict=True):
+            for _, part, fine_part, transfer, coarse_mass, fine_mass in self.fields:
+                row[part] = coarse_mass.solve(transfer.restrict(fine_mass.apply(given[fine_part])), EXACT)
         return result
 
     def prolong(self, state: Array) -> Array:
+        """Of a steady state."""
         result = np.zeros(self.fine_size)
         for _, part, fine_part, transfer, _, _ in self.fields:
-            result[fine_part] = transfer.prolong(state[part])
+            result[fine_part] = transfer.prolong(state[0, part])
         return result
 
     def square(self, state: Array) -> float:
-        return float(
-            total(self.comm, sum(state[part] @ mass.apply(state[part]) for _, part, _, _, mass, _ in self.fields))
-        )
+        squares = [sum(row[part] @ mass.apply(row[part]) for _, part, _, _, mass, _ in self.fields) for row in state]
+        return float(total(self.comm, self.durations @ squares))
 
 
 def states_of(solution: Solution) -> list[Array]:
-    return [cast(SteadySolution, each).state for each in solution.experiments]
+    parts = cast(Sequence[FormSolution], solution.experiments)
+    return [each.state[None] if isinstance(each, SteadySolution) else np.array(list(each.states())) for each in parts]
 
 
 class Alignment:
@@ -83,9 +98,12 @@ class Alignment:
     def __init__(self, pair: LevelPair[Model]) -> None:
         self.pair, self.coarse, self.experiments = pair, pair.coarse, forms_of(pair.coarse)
         self.restrictions = self.coarse.each(lambda: [StateRestriction(e.coarse, e.fine) for e in pair.experiments])
-        self.targets = [Field(fd.Function(each.state_space)) for each in self.experiments]
-        problems = map(_tracking, (each.statement for each in self.experiments), self.restrictions, self.targets)
-        self.tracking = steady_experiments(list(problems), self.experiments[0].context, strict=False)
+        steady = [index for index, each in enumerate(self.experiments) if not each.steps]
+        self.targets = {index: Field(fd.Function(self.experiments[index].state_space)) for index in steady}
+        problems = [_tracking(self.experiments[i].statement, self.restrictions[i], self.targets[i]) for i in steady]
+        self.steady = dict(
+            zip(steady, steady_experiments(problems, self.experiments[0].context, strict=False), strict=True)
+        )
         unbounded = np.full(sum(self.coarse.controls.space.sizes), np.inf)
         self.space = self.coarse.controls.space.boxed(-unbounded, unbounded)
         self.weights = (1.0, 1.0, 0.0)
@@ -102,28 +120,41 @@ class Alignment:
 
     def __call__(self, fine: Solution, start: Primal | None = None, guess: Guess | None = None) -> Solution:
         """The coarse solution at the image of a fine one."""
-        for target, state in zip(self.targets, self.restricted(fine), strict=True):
-            target.write(state)
+        self.states = self.restricted(fine)
+        self.tracking = [self._tracker(index, state) for index, state in enumerate(self.states)]
         self.control, self.value = self.pair.project(fine.point), fine.without_priors().value
-        for each in self.tracking:
-            each.notice_new_data()
         first = self.mismatch(start or self.control, guess, [None] * len(self.tracking))
         descent: Descent[_Mismatch] = Descent(
             self.space, self.space.riesz, ACCURACY if start is None else FROM_FORECAST
         )
         return descent.run(first, MAX_ITERATIONS, self.scale).here.inner.coarse
 
+    def _tracker(self, index: int, state: Array) -> FormExperiment:
+        """A coarse experiment whose objective is its distance from this state."""
+        if index in self.steady:
+            self.targets[index].write(state[0])
+            self.steady[index].notice_new_data()
+            return self.steady[index]
+        model, times = self.experiments[index], cast(Array, self.experiments[index].times)
+        fields = ufl.split(model.statement.state)
+        misfits = [
+            Observation(
+                fields[place], from_rows(times, model.state.value.space[place].collapse(), "target", state[:, part])
+            )
+            for place, part, *_ in self.restrictions[index].fields
+        ]
+        stated = changed(model.statement, objective=misfits, final_objective=None, constraints=())
+        return TransientExperiment(stated, model.context, 1, times)
+
     @property
     def scale(self) -> float:
-        return (
-            self.weights[0] * self.square([each.read() for each in self.targets])
-            + self.weights[1] * self.space.norm(self.control) ** 2
-        )
+        return self.weights[0] * self.square(self.states) + self.weights[1] * self.space.norm(self.control) ** 2
 
     def mismatch(self, point: Primal, guess: Guess | None, adjoints: Sequence[Array | None]) -> "_Mismatch":
         """`adjoints` are guesses for the tracking problems."""
         coarse, inner = self.coarse.evaluate(point, guess).without_priors(), self.coarse.for_experiments(point)
-        tasks = zip(self.tracking, map(Guess, states_of(coarse), adjoints), strict=True)
+        guesses = map(Guess, (each.guess.state for each in coarse.experiments), adjoints)
+        tasks = zip(self.tracking, guesses, strict=True)
         return _Mismatch(
             self, point, coarse, self.coarse.each(lambda: [each.evaluate(inner, first) for each, first in tasks])
         )
@@ -141,7 +172,7 @@ class _Mismatch:
     alignment: Alignment
     point: Primal
     coarse: Solution
-    parts: Sequence[SteadySolution]
+    parts: Sequence[FormSolution]
 
     def __post_init__(self) -> None:
         self.tracking = self.alignment.coarse.sum_of(self.point, self.parts, None)

@@ -12,6 +12,7 @@ from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, is_list
+from pde_tr.problem.time_grid import interval_of
 
 WIDER = 3.0  # the least ratio of the two models' cell widths, unless the user says otherwise: two halvings
 
@@ -20,8 +21,8 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
     finest = levels.with_forms(
         'space mapping aligns states, which a tape does not show. Use a tr.Problem, or method="auto".'
     )
-    if finest.steps:
-        reason = 'aligns steady states only. For a time-dependent problem use method="rom" or "auto"'
+    if finest.steps and (options.fine or options.coarse == "linearised" or options.gradient == "hybrid"):
+        reason = 'takes fine=, coarse="linearised" and gradient="hybrid" only for steady states. Leave those out'
     elif not all(each.is_exact for each in finest.limits):
         reason = (
             "takes no constraints but integrals that are linear in the control, and that some control within the bounds "
@@ -29,9 +30,11 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
         )
     elif options.fine is not None and not finest.is_one_problem_of_forms:
         reason = "takes fine= only for one Problem with no Prior, L1 term or interpolate(...). Write those as forms"
-    elif options.level is not None and options.level >= len(levels):
-        reason = f"was given level={options.level}, but the finest level is {len(levels) - 1}. Choose a lower one"
-    elif len(levels) == 1 and options.coarse is None and options.fine is None and options.mesh is None:
+    elif options.level is not None and options.level >= len(levels.meshes):
+        reason = (
+            f"was given level={options.level}, but the finest level is {len(levels.meshes) - 1}. Choose a lower one"
+        )
+    elif len(levels.meshes) == 1 and options.coarse is None and options.fine is None and options.mesh is None:
         reason = 'needs a cheaper model. Give a MeshHierarchy (or --levels), coarse="linearised", or coarse=a problem function'
     elif (
         options.mesh is not None
@@ -49,39 +52,48 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
 def level_pairs(levels: Levels, options: SpaceMapping) -> list[tuple[int, int]]:
     """The coarse and the fine level of each run. In the nested variant both rise together, and then the fine one alone."""
     top = len(levels) - 1
-    coarse = options.level
-    if coarse is None:
+    if options.level is not None:  # below the coarsest mesh there may be levels with longer time steps
+        coarse = options.level + len(levels) - len(levels.meshes)
+    else:
         size = levels.finest.dofs / WIDER**levels.finest.mesh.topological_dimension
         cheap = [level for level in range(top) if levels.unknowns(level) <= size]
         coarse = top if callable(options.coarse) else max(cheap, default=0)
     return [(min(coarse, fine - 1), fine) for fine in range(2, top) if options.nested] + [(coarse, top)]
 
 
+def _is_alike(coarse: object, fine: Problem) -> bool:
+    return isinstance(coarse, Problem) and interval_of(coarse) == interval_of(fine)
+
+
 def models_for(
     levels: Levels, options: SpaceMapping, coarse_level: int, fine_level: int
 ) -> tuple[LevelPair[Model], list[Field]]:
     """The two models, and the states about which the coarse experiments are linearised, if they are."""
-    fine, about = levels[fine_level], list[Field]()
+    fine, about, grids = levels[fine_level], list[Field](), None
     mesh = options.mesh if options.mesh is not None else levels[coarse_level].mesh
     if callable(options.coarse):
         stated = options.coarse(mesh)
         problems = as_list(stated)
-        if len(problems) != len(as_list(fine.statement)) or any(not isinstance(e, Problem) or e.time for e in problems):
+        if len(problems) != len(as_list(fine.statement)) or not all(map(_is_alike, problems, as_list(fine.statement))):
             raise ProblemError(
-                "coarse: the function must return a steady tr.Problem for the mesh that it is given, or a list with one "
-                "for each experiment."
+                "coarse: the function must return a tr.Problem for the mesh that it is given, or a list with one for each "
+                "experiment. Each is steady if the fine one is, and else has the same start and end in time."
             )
         experiments_of(stated)
         stated = levels.statements.bounded(stated)
+    elif options.mesh is None:
+        stated, grids = levels.stated(levels.rungs[coarse_level][0]), levels.grids(fine_level)
     else:
-        stated = levels.stated(coarse_level) if options.mesh is None else levels.statement(mesh)
+        stated = levels.statement(mesh)
     if options.coarse == "linearised":
         problems, about = map(list, zip(*map(linearised, as_list(stated)), strict=True))
         stated = problems if is_list(stated) else problems[0]
-    coarse = levels.build(stated, 1, None)
+    coarse = levels.build(stated, 1, grids)
     if any(levels.members.gathered(list(coarse.indices) != list(fine.indices))):
         raise ProblemError("coarse: in an ensemble, the same experiments must have constraints as in the fine model.")
-    kinds = [[(block.is_number, block.space.value_shape) for block in each.controls.blocks] for each in (coarse, fine)]
+    kinds = [
+        [(b.is_number, b.times is None, b.space.value_shape) for b in each.controls.blocks] for each in (coarse, fine)
+    ]
     if kinds[0] != kinds[1] or coarse.mesh.geometric_dimension != fine.mesh.geometric_dimension:
         raise ProblemError("coarse: its controls differ from the fine ones in number, kind or shape. Make them agree.")
     LinearLimits().hold(coarse)  # its own, which need not be the fine model's

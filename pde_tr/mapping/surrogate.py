@@ -152,12 +152,19 @@ class Merit(Evaluation):
         image = coarse.point + self.surrogate.broyden(point - self.point)
         try:
             coarse = coarse.nearby(image)
-            changes = alignment.prolonged(list(map(np.subtract, states_of(coarse), states_of(self.coarse))))
-            foretold = self.full.model.guess_of(list(map(Guess, map(np.add, states_of(self.full), changes))))
-            fine = self.full.model.evaluate(point, foretold, looseness=FINE_SOLVES)
+            fine = self.full.model.evaluate(point, self._foretold(coarse), looseness=FINE_SOLVES)
         except SolveError:
             fine = self.full.model.evaluate(point, guess, looseness=FINE_SOLVES)
         return Merit(self.surrogate, point, alignment(fine, image, coarse.guess), fine)
+
+    def _foretold(self, coarse: Solution) -> Guess | None:
+        """In time, a step's own extrapolation is as good."""
+        if self.full.model.steps:
+            return None
+        changes = self.surrogate.alignment.prolonged(list(map(np.subtract, states_of(coarse), states_of(self.coarse))))
+        return self.full.model.guess_of(
+            [Guess(old[0] + each) for old, each in zip(states_of(self.full), changes, strict=True)]
+        )
 
     @cached_property
     def pull(self) -> Dual:

@@ -22,7 +22,7 @@ from pde_tr.strategies.cauchy import CauchyDecrease
 
 
 def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Plan[Solution]:
-    levels, first, conditions = setting.levels, setting.levels.finest, conditions_for(options, setting)
+    conditions, levels, first = conditions_for(options, setting), setting.levels, setting.levels.finest
     # The paper's conditions hold from the first iterate on, so they take no coarser time grids.
     rungs = [len(levels) - 1] if len(levels.meshes) == 1 and not options.error else None
     is_exact = options.hessian == "exact"

@@ -38,9 +38,8 @@ def for_shapes(options: Options, setting: Setting) -> Plan[Solution]:
             "a Shape is searched in a subspace that changes with each step, so its Hessian can be neither assembled nor "
             "remembered. Leave out hessian=."
         )
-    plan = _on_given_levels(options, setting)
     if not isinstance(options, Adaptive):
-        return plan
+        return _on_given_levels(options, setting)
     is_for_outputs = options.error and output_owners(setting.levels.finest.statement)
     if options.boundary or options.adjoint == "continuous" or not options.relative or is_for_outputs:
         raise ProblemError(
@@ -48,6 +47,7 @@ def for_shapes(options: Options, setting: Setting) -> Plan[Solution]:
             "objective's and takes no outputs. Leave those out."
         )
     refine = Refine(setting.levels, options, conditions_for(options, setting), [lambda state: state.here.hessian])
+    plan = _on_given_levels(options, setting)
     return replace(plan, revisers=[*plan.revisers, refine], guards=[*plan.guards, refine])
 
 

@@ -102,7 +102,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
     def _linearise_at(self, alignment: Alignment, fine: Solution) -> None:
         if self.about:
             for about, state in zip(self.about, alignment.restricted(fine), strict=True):
-                about.write(state)
+                about.write(state[0])
             for each in alignment.experiments:
                 each.notice_new_data()
 

@@ -184,6 +184,16 @@ def own_grid(time: Time) -> Array:
     return nodes
 
 
+def interval_of(problem: Statement) -> list[float] | None:
+    return problem.time and own_grid(problem.time)[[0, -1]].tolist()
+
+
+def common_grid(grids: Sequence[Array]) -> Array:
+    """With the nodes of all, which have the same ends."""
+    nodes = np.unique(np.concatenate(grids))
+    return np.append(nodes[:-1][np.diff(nodes) > SAME_TIME * np.ptp(nodes)], nodes[-1])
+
+
 def drift(nodes: Array, *given: object) -> float:
     """How far times can be from these nodes, if they were summed step by step in the precision of what is `given`.
 
