@@ -21,6 +21,7 @@ SCHEDULES = {
     "disk": schedules.SingleDiskStorageSchedule,
     "mixed on disk": lambda: schedules.MixedCheckpointSchedule(STEPS, 2, storage=schedules.StorageType.DISK),
     "h-revolve": lambda: schedules.HRevolve(STEPS, 1, 2),
+    "multistage on disk": lambda: schedules.MultistageCheckpointSchedule(STEPS, 1, 2),
     "two-level": lambda: schedules.TwoLevelCheckpointSchedule(3, 1, binomial_storage=schedules.StorageType.RAM),
 }
 

@@ -1,6 +1,7 @@
 """A user's tape on one mesh is recorded anew on coarser ones."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pyadjoint
@@ -125,3 +126,56 @@ def test_a_coarse_misfit_is_the_users_at_the_recorded_control(tape):
         unmatched = gauges(square(12)).functional
     assert first["dofs"] == 13**2
     assert abs(first["objective"] - functional.functional) < 1e-3 * abs(unmatched - functional.functional)
+
+
+class Softened(pyadjoint.Block):
+    """A `tanh` at each node, with no second derivative."""
+
+    def __init__(self, field):
+        super().__init__()
+        self.add_dependency(field)
+        self.space = field.function_space()
+
+    def of(self, values, space=None):
+        found = Function(space or self.space)
+        found.dat.data_wo[:] = values
+        return found
+
+    def recompute_component(self, inputs, *_):
+        return self.of(np.tanh(inputs[0].dat.data_ro))
+
+    def evaluate_tlm_component(self, inputs, changes, *_):
+        return self.of(changes[0].dat.data_ro / np.cosh(inputs[0].dat.data_ro) ** 2)
+
+    def evaluate_adj_component(self, inputs, adjoints, *_):
+        return self.of(adjoints[0].dat.data_ro / np.cosh(inputs[0].dat.data_ro) ** 2, self.space.dual())
+
+
+def with_own_block(mesh):
+    q, control, u, v = control_on(mesh)
+    pyadjoint.get_working_tape().add_block(block := Softened(q))
+    block.add_output((source := block.recompute_component([q])).create_block_variable())
+    solve((inner(grad(u), grad(v)) + (u**3 - 20 * source) * v) * dx == 0, u, DirichletBC(u.function_space(), 0, 1))
+    return ReducedFunctional(assemble((u - 1) ** 2 * dx) + 0.1 * assemble(q**2 * dx), control)
+
+
+def test_a_block_of_the_users_own_runs_between_transfers(tape):
+    meshes, prolongations = [square(cells) for cells in (16, 8, 4)], Prolongations()
+    restated = with_own_block(meshes[0])
+    for pair in pairwise(meshes):
+        restated = TapeRestatement(*pair, prolongations).tape(restated, [(None, None)], [])
+    with pyadjoint.set_working_tape():
+        direct = with_own_block(meshes[-1])
+    with pyadjoint.stop_annotating():  # nested nodes see the same values
+        other = Function(FunctionSpace(meshes[-1], "CG", 1)).interpolate(SpatialCoordinate(meshes[-1])[1])
+        assert restated(other) == pytest.approx(direct(other), rel=1e-6)
+        assert np.allclose(restated.derivative().dat.data_ro, direct.derivative().dat.data_ro, atol=1e-7)
+
+
+@pytest.mark.long
+def test_a_tape_with_a_block_of_the_users_own_gets_levels(tape, capsys):
+    found = tr.minimize(functional := with_own_block(mesh := square(48)))
+    assert COMM_WORLD.rank or "(Softened" in capsys.readouterr().out
+    assert found.converged
+    assert found.history[0]["dofs"] < found.dofs / 4
+    assert found.objective == pytest.approx(solve_quietly(functional, [mesh]).objective, rel=1e-6)

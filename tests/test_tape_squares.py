@@ -139,3 +139,26 @@ def test_a_term_of_the_control_alone_preconditions(tape):
     results = [solve_quietly(recorded(smoothed, cells)) for cells in (8, 32)]
     assert all(each.converged for each in results)
     assert results[1].counts["hessian_actions"] <= 1.5 * results[0].counts["hessian_actions"]
+
+
+@pytest.mark.two_ranks
+def test_an_interpolation_within_an_integral_is_a_residual(tape):
+    points = FunctionSpace(VertexOnlyMesh(space(6).mesh(), GAUGES), "DG", 0)
+
+    data = Function(points).assign(1.0)
+
+    def script(read):
+        return lambda start: sum(assemble((read(u + u**2) - data) ** 2 * dx(points.mesh())) for u in marched(start))
+
+    found = []
+    for read in (lambda u: interpolate(u, points), lambda u: assemble(interpolate(u, points))):
+        with pyadjoint.set_working_tape():
+            pyadjoint.continue_annotation()
+            model = model_of(functional := recorded(script(read)))
+        model.check_recording()
+        here = model.evaluate(direction := random_direction(model))
+        assert LeastSquares.of(here).size == STEPS * len(GAUGES)
+        found.append([here.value, here.derivative(direction), here.gauss_newton(direction)(direction)])
+        model.close()
+        assert functional(*model.controls.to_user(direction)) == pytest.approx(here.value)
+    assert found[0] == pytest.approx(found[1])

@@ -14,6 +14,7 @@ from pde_tr.curvature.gauss_newton import SLOW_STEPS
 from pde_tr.errors import SolveError
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.curvature import Curvature, Subproblem
+from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.radius import GOOD, forcing
 from pde_tr.optimize.state import State, Verdict
 
@@ -34,6 +35,12 @@ class GaussNewtonActions(Curvature[Solution]):
     def __init__(self, exact: Exact) -> None:
         self.exact, self.memory = exact, Hybrid()
         self.has_failed_on: Model | None = None
+
+    def hessian(self, here: Solution) -> Hessian:
+        """For the stopping test's scales, which are not worth compiling the second derivatives for."""
+        if here.model.is_sum_of_squares and not here.is_constrained:
+            return partial(here.gauss_newton, accuracy=action_accuracy(here, 1.0))
+        return self.exact.hessian(here)
 
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
         here, model = state.here, state.here.model

@@ -19,7 +19,7 @@ from pde_tr.levels.degrees import highest_degree, spare_degrees
 from pde_tr.levels.garbage import make_room, retire
 from pde_tr.levels.meshes import check_untangled, meshes_for
 from pde_tr.levels.restate import Restatement, obstacle_to_restating
-from pde_tr.levels.restate_tape import TapeRestatement, obstacle_in_tape
+from pde_tr.levels.restate_tape import TapeRestatement, foreign_block, obstacle_in_tape
 from pde_tr.levels.statements import Stated, Statements, bound_pairs
 from pde_tr.levels.tape_memory import share_that_fits
 from pde_tr.objective.in_time.transient import TransientExperiment, TransientSolution
@@ -150,6 +150,8 @@ class Levels:
         if obstacle := self._obstacle(stated, finest.mesh) if is_large or added else None:
             self.context.note(f"The problem is stated on no coarser mesh, since {obstacle}.")
             return
+        if isinstance(stated, Tape) and (is_large or added) and (own := foreign_block(tape_of(finest).inner)):
+            self.context.note(f"On coarser levels, {own} runs on your mesh, since it is not made of forms.")
         made, growth = [lowest], chain(ratios, repeat(ratios[-1]))
         if isinstance(stated, Tape) and not finest.has_hessian:  # the coarse tapes keep all their values
             most = cell_count(finest.mesh) * share_that_fits(tape_of(finest).functional, self.context, finest.mesh.comm)

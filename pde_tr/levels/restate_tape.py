@@ -35,6 +35,7 @@ from pde_tr.fem.point_order import PointOrder
 from pde_tr.fem.recording import ancestors, descendants
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.restate import OF_THE_EQUATION, Carry, Restatement
+from pde_tr.levels.transfer_block import TransferBlock, runs_between_transfers, variable_like
 from pde_tr.optimize.vectors import Array, count
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.statement import Constraint, Control, as_list
@@ -69,6 +70,16 @@ def varying_blocks(functional: ReducedFunctional) -> list[Block]:
     ]
 
 
+def is_made_of_forms(block: Block) -> bool:
+    return type(block) in (*RESTATED, *solve_blocks())
+
+
+def foreign_block(functional: ReducedFunctional) -> str | None:
+    """The first that is not made of forms."""
+    found = (each for each in varying_blocks(functional) if not is_made_of_forms(each))
+    return next((describe(functional.tape, each) for each in found), None)
+
+
 def obstacle_in_tape(functional: object, constraints: list[Any], mesh: Mesh) -> str | None:
     if not isinstance(functional, ReducedFunctional):
         return f"it is a {type(functional).__name__}"
@@ -77,8 +88,13 @@ def obstacle_in_tape(functional: object, constraints: list[Any], mesh: Mesh) -> 
         for each in constraints
     ):
         return "a constraint is no form or expression"
-    for block in varying_blocks(functional):
-        if type(block) not in (*RESTATED, *solve_blocks()):
+    blocks = varying_blocks(functional)
+    reached = descendants(functional.tape, [each.block_variable for each in functional.controls])
+    # The cost of a block of the user's own is not known. If there are more of them than solves, they may be the solves.
+    solves = sum(type(each) in solve_blocks() and type(each) is not stock.ProjectBlock for each in blocks)
+    are_few = sum(not is_made_of_forms(each) for each in blocks) <= solves
+    for block in blocks:
+        if not (is_made_of_forms(block) or (are_few and runs_between_transfers(block, reached, mesh))):
             return f"{describe(functional.tape, block)} is not made of forms"
         own = block.function_space[0].mesh() if isinstance(block, stock.GenericSolveBlock) else mesh
         if own is not mesh and not _lies_in(own, mesh):
@@ -146,8 +162,9 @@ class TapeRestatement(Restatement):
         solves = [each.get_outputs()[0] for each in blocks if isinstance(each, stock.GenericSolveBlock)]
         self.states = descendants(functional.tape, solves) - {id(each.block_variable) for each in functional.controls}
         # Forms whose coefficients are in the same order share their kernels.
-        read = {id(each.output): each.output for block in blocks for each in block.get_dependencies()}
-        written = {id(each.output): each.output for block in blocks for each in block.get_outputs()}
+        forms = [*filter(is_made_of_forms, blocks)]
+        read = {id(each.output): each.output for block in forms for each in block.get_dependencies()}
+        written = {id(each.output): each.output for block in forms for each in block.get_outputs()}
         for each in sorted((each for each in (read | written).values() if isinstance(each, fd.Function)), key=_age):
             self.function(each)
         controls = [self._control(each) for each in functional.controls]
@@ -155,7 +172,7 @@ class TapeRestatement(Restatement):
         def restate(block: Block) -> None:
             try:
                 if id(block) in wanted and type(block) is not stock.DirichletBCBlock:  # that goes with its solve
-                    self._add(block)
+                    (self._add if is_made_of_forms(block) else self._add_between_transfers)(block)
                     self._observe(block, functional)
             except Exception as error:  # a library may put anything into its forms
                 reason = " ".join(str(error).split())[:200]
@@ -269,6 +286,28 @@ class TapeRestatement(Restatement):
             own.expr = self(block.expr)
         rewire(own, inputs, self._made(output))
         self.restated.add_block(own)
+
+    def _add_between_transfers(self, block: Block) -> None:
+        """It stays on its mesh, and sees the `Function`s that it was recorded with. Their values are on the tape."""
+        inputs, (output,) = [self._on_own_mesh(each) for each in block.get_dependencies()], block.get_outputs()
+        is_field = isinstance(output.output, fd.Function)
+        result = variable_like(output) if is_field else self._made(output)
+        rewire(own := copy(block), inputs, result)
+        self.restated.add_block(own)
+        if is_field and mesh_of(output.output) is self.source:
+            self.restated.add_block(TransferBlock(result, self._made(output), self.prolongations))
+        else:
+            self.variables[output] = result
+
+    def _on_own_mesh(self, variable: BlockVariable) -> BlockVariable:
+        if id(variable) not in self.reached:
+            return variable_like(variable)
+        if not (isinstance(variable.output, fd.Function) and mesh_of(variable.output) is self.source):
+            return self._read(variable)
+        self.restated.add_block(
+            TransferBlock(self._read(variable), found := variable_like(variable), self.prolongations)
+        )
+        return found
 
     def _observe(self, block: Block, functional: ReducedFunctional) -> None:
         if type(block) is not stock.AssembleBlock or not isinstance(block.get_outputs()[0].output, AdjFloat):

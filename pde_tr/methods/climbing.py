@@ -54,7 +54,8 @@ def climbing(
         )
     if rom or (not is_exact and may_be_reduced(finest)):
         cheap[:0] = [Reduced(finest, rom, coarse.is_trusted)]
-    goal = setting.goal(None if rom else exact.hessian)
+    actions = GaussNewtonActions(exact) if fits and not finest.experiments else None
+    goal = setting.goal(None if rom else (actions or exact).hessian)
     opened = partial(setting.start.state, goal=goal, radius=radius)
     ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
@@ -62,8 +63,7 @@ def climbing(
     is_smooth_wave = is_smooth_wave and not (fits and is_linear_fit(finest, with_losses=True))
     first = [WaveSecants(setting.stopping.max_iterations)] if is_smooth_wave else []
     own: list[Source[Solution]] = [*cheap, exact]
-    if fits and not finest.experiments:
-        actions = GaussNewtonActions(exact)
+    if actions:
         own = [PreconditionedActions(actions), *cheap, actions, exact]
     plan = Plan(begin, [*first, *fits, *own, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
     return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

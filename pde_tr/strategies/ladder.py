@@ -229,7 +229,10 @@ class Ladder(Reviser[Solution]):
     def _carried(self, state: State[Solution], pair: LevelPair[Model], loosely: Loosely | None) -> State[Solution]:
         origin, criterion = pair.prolong_point(state.origin), state.criterion
         growth = pair.growth_of_dual_norm()
-        criterion = self._confirmed(criterion.rebased(growth * criterion.reference), pair, origin, growth)
+        # A tape holds its values at its own start, but not at what a coarse level has left of that.
+        is_own = not (pair.fine.experiments or count(pair.comm, state.origin.array != pair.coarse.controls.start.array))
+        start = pair.fine.controls.start if is_own else origin
+        criterion = self._confirmed(criterion.rebased(growth * criterion.reference), pair, start, growth)
         forecast = self.memory.on_entry * pair.coarse.dofs / pair.fine.dofs
         looseness = loosely.on(pair.fine, state, forecast) if loosely else 0.0
         here = pair.carried_up(state.here, self._extrapolated(pair, state.here), looseness)

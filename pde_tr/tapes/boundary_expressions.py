@@ -12,12 +12,11 @@ from pyadjoint import Block, ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.internals.tapes import has_checkpoint_schedule, insert_blocks, replay_by_plain_solve, rewire
-from pde_tr.fem.context import private_tape
 from pde_tr.fem.nodal import is_nodal
-from pde_tr.fem.recording import fresh_block_variables
 from pde_tr.problem.expressions import boundary_value, functions_in, is_restricted
 from pde_tr.problem.solver_checks import CALLBACKS
 from pde_tr.tapes.blocks import keywords_of
+from pde_tr.tapes.inline_interpolations import interpolation_block
 
 
 def record_boundary_expressions(functional: ReducedFunctional) -> None:
@@ -29,7 +28,7 @@ def record_boundary_expressions(functional: ReducedFunctional) -> None:
     # Before the tape has written to a Function, it is what the first block that reads it has found.
     latest = {id(each.output): each for each in (*reversed(readers), *controls) if each not in makers}
     recorded: dict[int, tuple[fd.DirichletBC, Block]] = {}
-    inserted: dict[int, Block] = {}
+    inserted: dict[int, list[Block]] = {}
     for block in blocks:
         latest |= {id(each.output): each for each in (*block.get_dependencies(), *block.get_outputs())}
         if type(block) is not stock.DirichletBCBlock or block.get_dependencies():
@@ -57,7 +56,7 @@ def record_boundary_expressions(functional: ReducedFunctional) -> None:
             ]:
                 each.recompute()
         rewire(block, [value], use)
-        use.output, use.checkpoint, inserted[id(block)] = own, value, interpolation
+        use.output, use.checkpoint, inserted[id(block)] = own, value, [interpolation]
         own.block, solve.bcs = block, [own if each is bc else each for each in solve.bcs]
         replay_by_plain_solve(solve)
     insert_blocks(tape, inserted)
@@ -73,7 +72,5 @@ def _can_be_recorded(bc: fd.DirichletBC, solve: Block) -> bool:
 
 def _with_interpolant(bc: fd.DirichletBC) -> tuple[fd.DirichletBC, Block]:
     """The same condition with a `Function` for its value, and a block that would make that."""
-    value, expression = fd.Function(bc.function_space().collapse(), name="boundary value"), boundary_value(bc)
-    with fresh_block_variables(functions_in(expression)), private_tape(annotate=False):
-        block = stock.AssembleBlock(fd.interpolate(expression, value.function_space()))
+    value, block = interpolation_block(boundary_value(bc), bc.function_space().collapse(), "boundary value")
     return fd.DirichletBC(bc.function_space(), value, bc.sub_domain), block

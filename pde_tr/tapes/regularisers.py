@@ -5,6 +5,7 @@ import ufl
 
 from pde_tr.controls.controls import Controls
 from pde_tr.fem.forms import Variable
+from pde_tr.fem.gram import has_derivatives
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Primal
 from pde_tr.problem.expressions import mesh_of
@@ -21,6 +22,9 @@ def metrics_of(
     objective: TapedObjective, handles: list[object], controls: Controls, point: Primal
 ) -> dict[int, Metric]:
     """`handles` are the controls' block variables."""
+    summands = {each for term in objective.regularisers for each in term.summands}
+    if not any(has_derivatives(each.form) for each in summands):
+        return {}
     variables = [
         Variable(block.control.function) if isinstance(block.control.function, fd.Function) else None
         for block in controls.blocks

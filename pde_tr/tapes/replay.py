@@ -67,7 +67,9 @@ class ReplayedTape:
         self.mesh = mesh_of(fields[0]) if fields else None
         self.comm = fd.COMM_SELF if self.mesh is None else self.mesh.comm
         self.level = 0 if self.mesh is None else numbered_level(self.mesh)
-        self.dofs = max((each.function_space().dim() for each in fields), default=0)
+        # A block of the user's own keeps their mesh on a coarser level too.
+        own = [each for each in fields if self.is_recorded or mesh_of(each) is self.mesh]
+        self.dofs = max((each.function_space().dim() for each in own), default=0)
         varied = getattr(self.inner, "derivative_components", None) or range(len(bounds))
         block_for = TapedBlocks(self.comm, context)
         blocks = [

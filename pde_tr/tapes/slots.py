@@ -8,7 +8,7 @@ from firedrake.adjoint_utils.checkpointing import disk_checkpointing
 from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.interface import Field
-from pde_tr.backend.internals.tapes import ArrayCheckpoint, function_with, source_of, stored
+from pde_tr.backend.internals.tapes import ArrayCheckpoint, source_of, stored
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import is_number_space, mesh_of
 
@@ -36,6 +36,8 @@ class Slots:
         self.has_offsets = True
         """Whether the integrals of a coarse tape add theirs."""
         self.fields: dict[int, Field] = {}
+        self.made: dict[tuple[int, str], Field] = {}
+        """By variable and slot: the last `Function` that was made for a shared derivative."""
         self.layouts: dict[Hashable, Field] = {}
 
     def layout(self, variable: BlockVariable) -> Field:
@@ -68,7 +70,13 @@ class Slots:
 
     def read(self, variable: BlockVariable, slot: str) -> Array | None:
         value = getattr(variable, slot)
-        return value if value is None or type(value) is np.ndarray else Field(value).read()
+        if value is None or type(value) is np.ndarray:
+            return value
+        return (self._made_for(variable, slot) or Field(value)).read()
+
+    def _made_for(self, variable: BlockVariable, slot: str) -> Field | None:
+        field = self.made.get((id(variable), slot))
+        return field if field and field.function is getattr(variable, slot) else None
 
     def take(self, variable: BlockVariable, slot: str) -> Array | None:
         """An adjoint has one reader, the block that has made its variable."""
@@ -82,8 +90,13 @@ class Slots:
             return
         if (earlier := self.read(variable, slot)) is not None:
             values = earlier + values
-        if id(variable) in self.shared:  # a new object, since a user's callback may keep the last
-            space = variable.output.function_space()
-            setattr(variable, slot, function_with(values, space if slot == "tlm_value" else space.dual()))
-        else:
+        if id(variable) not in self.shared:
             setattr(variable, slot, values)
+        elif field := self._made_for(variable, slot):
+            field.write(values)
+        else:  # each sweep begins with none, and gets a new one, since a user's callback may keep the last
+            space = variable.output.function_space()
+            (field := Field(fd.Function(space if slot == "tlm_value" else space.dual()))).write(values)
+            setattr(variable, slot, field.function)
+            if self.keeps:
+                self.made[id(variable), slot] = field

@@ -61,10 +61,10 @@ def blocks_replaced(tape: Tape, blocks: Sequence[Any]) -> Iterator[None]:
             step[:] = own
 
 
-def insert_blocks(tape: Tape, before: Mapping[int, Block]) -> None:
-    """Each goes before the block with that id."""
+def insert_blocks(tape: Tape, before: Mapping[int, Sequence[Block]]) -> None:
+    """Each list goes before the block with that id."""
     for step in tape.timesteps if before else ():
-        step[:] = [each for block in step for each in (before.get(id(block)), block) if each is not None]
+        step[:] = [each for block in step for each in (*before.get(id(block), ()), block)]
     if before:
         list.__init__(tape._blocks, [block for step in tape.timesteps for block in step])
 
