@@ -18,7 +18,7 @@ from pde_tr.optimize.loop import reduction
 from pde_tr.optimize.model import Hessian, Step
 from pde_tr.optimize.plain import Descent, Within
 from pde_tr.optimize.plan import Source, Try, numbered
-from pde_tr.optimize.radius import LOOSEST_FORCING, MARGIN, classical_verdict
+from pde_tr.optimize.radius import MARGIN, classical_verdict
 from pde_tr.optimize.state import Columns, State, Verdict
 from pde_tr.problem.options import ROM
 from pde_tr.problem.statement import as_list
@@ -90,10 +90,6 @@ class Reduced(Source[Solution]):
             return None
         try:
             self.memory.basis_tolerance = tolerance = self.memory.basis_tolerance or self.options.tolerance
-            if (
-                self.memory.progress and not self.is_asked
-            ):  # the changes so far have many modes that a last digit needs not
-                tolerance *= max(LOOSEST_FORCING / max(state.shortfall, 1.0) / self.options.tolerance, 1.0)
             self.reduction = self.reduction or Reduction(state.here.model, self.options)
             found = self.reduction.about(state.here, tolerance)
         except (NotReducible, SolveError) as error:
