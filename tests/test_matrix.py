@@ -39,8 +39,8 @@ REFUSALS = [
         "density; [a field on a mesh of its own](design/shape.md#other-controls) takes one",
     ),
     ("hierarchical", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
-    ("projected", ["shape"], "cannot take a Shape", "the paper's smoothing step would move the nodes freely"),
     ("projected", ["L1"], "cannot take an L1", "the paper's active set and smoothing step know bounds alone"),
+    ("projected", ["shape"], "cannot take a Shape", "the paper's smoothing step would move the nodes freely"),
     ("rom", ["shape"], "cannot take a Shape", "not built"),
     ("space-mapping", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
     ("space-mapping", ["state constraint"], "takes no constraints", "not built"),
@@ -95,11 +95,12 @@ def models_in(history):
     return {row["model"] for row in history if row["accepted"]}
 
 
-def expected_model(method, features):
+def has_its_model(method, features, history):
     """No unrelated feature may take it away. On these few unknowns `auto` needs no cheaper model of a steady problem."""
     if method != "auto":
-        return MODELS.get(method)
-    return "reduced" if "time" in features and "shape" not in features else None
+        return MODELS.get(method) in {None, *models_in(history)}
+    fast = {"reduced", "gauss-newton"} if "point data" in features else {"reduced"}
+    return "time" not in features or "shape" in features or bool(fast & models_in(history))
 
 
 @pytest.mark.parametrize(("method", "features"), list(cases()))
@@ -121,7 +122,7 @@ def test_each_method_with_each_pair_of_features(method, features):
     assert result.status == ("surrogate_converged" if method == "space-mapping" else "converged")
     assert result.objective == pytest.approx(dense.value(), rel=1e-7)
     assert dense.excesses(dense.point[None]).max(initial=0.0) <= slack
-    assert expected_model(method, features) in {None, *models_in(result.history)}
+    assert has_its_model(method, features, result.history)
     if method == "adaptive":
         assert any(row["refined"] for row in result.history)
         assert abs(result.objective - true_optimum(features)) <= error
@@ -256,9 +257,7 @@ def test_each_method_agrees_with_newton_on_further_features(name, method):
     share = 3e-2 if method == "space-mapping" else 1e-3 if name == "Fitted" or method == "adaptive" else 1e-6
     assert result.objective == pytest.approx(expected.objective, abs=share * abs(gain))
     assert result.outputs == pytest.approx(expected.outputs, rel=share**0.5)
-    model = expected_model(method, FURTHER[name][0])
-    is_fit = method == "auto" and "point data" in FURTHER[name][0]
-    assert {model, "gauss-newton" if is_fit else model} & {None, *models_in(result.history)}
+    assert has_its_model(method, FURTHER[name][0], result.history)
 
 
 def test_the_manual_lists_the_same_refusals():
