@@ -51,7 +51,6 @@ def test_the_reference_stands_in_on_a_release_that_lacks_a_private_name(importab
         choose()
 
 
-@pytest.mark.long
 def test_without_the_solve_blocks_a_tape_is_refused_and_forms_are_optimised():
     script = f"""
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional

@@ -125,7 +125,7 @@ def test_differences_keep_the_order_in_a_mixed_space(name):
     order = {"implicit-euler": 1, "alexander": 3, "wso": 3}.get(name, 2)
     runs = [
         tr.simulate(tangled(rod()[0], CONSERVING[name], graded(steps) / 4, is_open=False)[0])
-        for steps in (64, 128, 256)
+        for steps in ((16, 32, 64) if name == "wso" else (64, 128, 256))  # its error soon reaches that of the solves
     ]
     for results in ([run.objective for run in runs], [values(run.state[-1])[0] for run in runs]):
         assert fitted_order(np.diff(results)) > order - 0.3

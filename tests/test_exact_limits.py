@@ -177,9 +177,12 @@ def test_limits_in_time_give_what_a_penalty_tends_to(case, method):
 @pytest.mark.long
 def test_refinement_in_time_keeps_a_budget():
     result = solve_quietly(partial(heated, **IN_TIME["budget"]), UnitIntervalMesh(4), method=tr.Adaptive(error=1e-5))
-    fine = solve_quietly(partial(heated, **IN_TIME["budget"], steps=64), UnitIntervalMesh(64))
+    coarse, fine = (
+        solve_quietly(partial(heated, **IN_TIME["budget"], steps=each), UnitIntervalMesh(each)).objective
+        for each in (64, 128)
+    )
     assert_exact(result)
-    assert 0.2 < abs(result.objective - fine.objective) / result.error_estimate < 1.5
+    assert 0.2 < abs(result.objective - (4 * fine - coarse) / 3) / result.error_estimate < 1.5
 
 
 @pytest.mark.two_ranks

@@ -1,7 +1,7 @@
 """What the coarse levels of a tape with checkpoints may hold: half as much again as Firedrake's own gradient does."""
 
 import firedrake as fd
-from firedrake.adjoint_utils.blocks import GenericSolveBlock
+from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import ReducedFunctional
 
 from pde_tr.fem.context import Context
@@ -18,7 +18,9 @@ COPIES = 6
 def share_that_fits(functional: ReducedFunctional, context: Context, comm: Comm) -> float:
     """Of the tape's unknowns, on the finest level below it. Half the room is for the values, and half for factors."""
     blocks = [
-        each for each in varying_blocks(functional) if isinstance(each, GenericSolveBlock) or is_interpolation(each)
+        each
+        for each in varying_blocks(functional)
+        if isinstance(each, stock.GenericSolveBlock) or is_interpolation(each)
     ]
     fields = [each.get_outputs()[0].output for each in blocks]
     sizes = [8 * each.function_space().dim() / comm.size for each in fields if isinstance(each, fd.Function)]

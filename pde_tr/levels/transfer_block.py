@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import firedrake as fd
-from firedrake.adjoint_utils.blocks import GenericSolveBlock
+from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import AdjFloat, Block
 from pyadjoint.block_variable import BlockVariable
 
@@ -26,7 +26,7 @@ def runs_between_transfers(block: Block, reached: Collection[int], mesh: Mesh) -
         return mesh_of(value) is mesh and len(space := value.function_space()) == 1 and not is_number_space(space)
 
     varying = [*(each for each in block.get_dependencies() if id(each) in reached), *block.get_outputs()]
-    is_one = len(block.get_outputs()) == 1 and not isinstance(block, GenericSolveBlock)
+    is_one = len(block.get_outputs()) == 1 and not isinstance(block, stock.GenericSolveBlock)
     return is_one and all(is_simple(each.output) for each in varying)
 
 

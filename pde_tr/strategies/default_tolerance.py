@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from pde_tr.estimate.coarser import error_from_coarser_level
 from pde_tr.levels.levels import Levels
-from pde_tr.objective.designs import material_worth
+from pde_tr.objective.designs import material_worth, may_be_design
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.remaining import Descent, duality_gap
@@ -16,6 +16,7 @@ OF_ERROR = 0.1
 # Of the gain so far. A mesh that resolves nothing has an error that would excuse anything, even the start.
 OF_GAIN = 1e-3
 OF_WORTH = 1e-2  # of a design's material, under a pointwise limit: its local optima differ by more
+OF_FORCE = 1e-2  # of the slope that penalties balance: their multipliers are then right to about that
 
 
 @dataclass
@@ -60,7 +61,7 @@ class DefaultTolerance(Reviser[Solution]):
         if not 1 < state.shortfall < inf or not state.is_feasible:
             return state
         left = self._left_to_gain(here)
-        if left > self._enough(here) or left > OF_ERROR * self._error(here):
+        if left > self._enough(here) or not _has_settled_multipliers(here) or left > OF_ERROR * self._error(here):
             return state
         self.left, sufficient = left, (1 + 1e-12) * state.shortfall * state.tolerance  # despite its round-off
         return replace(state, criterion=replace(state.criterion, sufficient=sufficient))
@@ -103,3 +104,10 @@ class DefaultTolerance(Reviser[Solution]):
 
     def error_estimate(self, state: State[Solution]) -> float | None:
         return None if self.left is None else self.memory.error
+
+
+def _has_settled_multipliers(here: Solution) -> bool:
+    """A stiff penalty leaves little to gain long before its multipliers are right. A design's go on changing as it creeps."""
+    if not here.is_penalised or may_be_design(here.model):
+        return True
+    return here.criticality <= OF_FORCE * here.space.dual_norm(here.derivative - here.unpenalised().derivative)

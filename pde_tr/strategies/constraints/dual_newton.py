@@ -13,6 +13,7 @@ from typing import cast
 import numpy as np
 
 from pde_tr.errors import SolveError
+from pde_tr.fits.least_squares import LeastSquares
 from pde_tr.levels.response import LevelResponse
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import ObjectiveSolution
@@ -40,7 +41,7 @@ class DualNewton:
         here, below = state.here, state.below
         if self.level is not here.model:
             self.level, self.attempt = here.model, None
-            self.sources = [] if here.model.steps or any(limit.is_cubic for limit in here.model.limits) else [None]
+            self.sources = [] if _keeps_penalties(here) else [None]
             if self.sources and below and below.is_constrained:
                 self.sources.append(below)
                 self._begin(here)
@@ -116,6 +117,13 @@ class _Attempt:
         there = here.under(_alone(here, self.forecast.multipliers(here, defect, tolerances, first_weights)))
         _ = there.derivative
         return there
+
+
+def _keeps_penalties(here: Solution) -> bool:
+    """A fit to point data is convex only near its optimum. Penalties on a few numbers cost it only as many iterations of CG."""
+    limits = here.model.limits
+    is_fit = all(each.is_number for each in limits) and LeastSquares.of(here) is not None
+    return bool(here.model.steps) or is_fit or any(each.is_cubic for each in limits)
 
 
 def _shows(met: Constrained, tolerances: Array) -> bool:
