@@ -216,10 +216,11 @@ def test_a_singular_problem_without_its_nullspace_says_so():
         )
 
 
-def test_an_extruded_hierarchy_is_solved_on_its_finest_mesh():
-    result = solve_quietly(poisson, ExtrudedMeshHierarchy(MeshHierarchy(UnitIntervalMesh(8), 2), 1.0, base_layer=8))
-    assert result.converged
-    assert {row["dofs"] for row in result.history} == {33 * 33}
+def test_an_extruded_hierarchy_has_the_optimum_of_its_finest_mesh():
+    meshes = ExtrudedMeshHierarchy(MeshHierarchy(UnitIntervalMesh(8), 2), 1.0, base_layer=8)
+    result, alone = solve_quietly(poisson, meshes), solve_quietly(poisson, [meshes[-1]])
+    assert (result.converged, result.dofs) == (True, 33 * 33)
+    assert result.objective == pytest.approx(alone.objective, rel=1e-8)
 
 
 def test_auto_leaves_out_levels_that_the_problem_function_cannot_serve(capsys):
