@@ -70,6 +70,7 @@ def test_the_low_rank_misfit_leaves_out_less_than_the_regulariser(tape):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.long
 def test_a_linear_step_is_factored_once_at_each_point(tape):
     functional = initial_state(6)
     with stop_annotating():

@@ -77,12 +77,12 @@ measurements:
   all_peers_in_time:
     kind: time_speed
     cases:
-      radiation: {levels: 0, steps: 32, rtol: 1e-3, own_tape: true}
+      radiation: {levels: 0, steps: 32, rtol: 1e-3}
   fastest_peer_in_time:
     kind: time_speed
     cases:
       heat_flux: {levels: 4, steps: 128, rtol: 1e-4, peers: [SciPy]}
-      radiation: {levels: 2, steps: 64, rtol: 1e-3, peers: [SciPy]}
+      radiation: {levels: 2, steps: 64, rtol: 1e-3, peers: [SciPy], own_tape: true}
       radiation_cubic: {levels: 3, steps: 64, rtol: 3e-3, peers: [SciPy]}
       navier_stokes: {levels: 2, steps: 32, rtol: 1e-4, peers: [SciPy]}
       glass_cooling: {levels: 2, steps: 16, rtol: 1e-4, peers: [SciPy]}
