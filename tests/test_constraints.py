@@ -262,3 +262,23 @@ def test_a_constraint_that_holds_the_control_at_a_start_of_zero_is_met(is_integr
     result = solve_quietly(problem)
     assert result.converged
     assert float(result.control) == pytest.approx(0, abs=1e-6)
+
+
+def test_a_limit_on_the_gradient_of_one_field_of_a_mixed_state():
+    V = FunctionSpace(mesh := UnitIntervalMesh(8), "CG", 1)
+
+    def optimum(space):
+        state, q, test = Function(space), Function(V), TestFunction(space)
+        u, v = split(state)[-1], split(test)[-1]
+        problem = tr.Problem(
+            state=state,
+            control=q,
+            residual=(inner(grad(state), grad(test)) + inner(state, test) - q * v) * dx,
+            objective=((u - SpatialCoordinate(mesh)[0]) ** 2 + 1e-3 * q**2) * dx,
+            constraints=tr.Constraint(u.dx(0), upper=0.5),
+        )
+        return solve_quietly(problem)
+
+    mixed = optimum(V * V)
+    assert mixed.converged
+    assert mixed.objective == pytest.approx(optimum(V).objective, rel=1e-4)

@@ -5,11 +5,12 @@ from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
+from ufl import zero
 from ufl.algorithms import extract_arguments
 
 from pde_tr.backend.changes import remembered
 from pde_tr.backend.interface import Field, constant_setter, interpolator
-from pde_tr.backend.numbers import Border, substituted
+from pde_tr.backend.numbers import Border, components, shaped_as, substituted
 from pde_tr.fem.forms import Pool, Variable, along, by, differentiate, for_each_variable
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import constants_in, has_numbers
@@ -47,14 +48,29 @@ class Nodal:
     def _transpose(self, derivative: Expr) -> Callable[[], Array]:
         (test,) = extract_arguments(derivative)
         if not has_numbers(test.function_space()):
-            return interpolator(derivative, self.weights.function)
+            return self._by_field(derivative)
         border = Border(test.function_space())
         in_fields, in_numbers = (
             substituted(derivative, {test: each}) for each in (border.in_fields(), border.in_numbers())
         )
-        fields = interpolator(in_fields, self.weights.function) if extract_arguments(in_fields) else None
+        fields = self._by_field(in_fields) if extract_arguments(in_fields) else None
         columns = _NumberColumns(in_numbers, border.markers, self.space)
         return lambda: border.joined(fields() if fields else None, columns.transposed(self.weights.read()))
+
+    def _by_field(self, derivative: Expr) -> Callable[[], Array]:
+        """Firedrake would split a mixed space itself, but fails on a field that drops out of a gradient."""
+        (test,) = extract_arguments(derivative)
+        if len(space := test.function_space()) == 1:
+            return interpolator(derivative, self.weights.function)
+        fields, parts = [each.collapse() for each in space], []
+        for index, field in enumerate(fields):
+            tests = [fd.TestFunction(each) if at == index else zero(each.value_shape) for at, each in enumerate(fields)]
+            whole = shaped_as([part for each in tests for part in components(each)], space.value_shape)
+            own, size = substituted(derivative, {test: whole}), Field(fd.Function(field)).size
+            parts.append(
+                interpolator(own, self.weights.function) if extract_arguments(own) else partial(np.zeros, size)
+            )
+        return lambda: np.concatenate([part() for part in parts])
 
 
 def _derivative(expression: Expr, variable: Variable | Pool) -> Expr:
