@@ -9,12 +9,12 @@ from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
-from pde_tr.backend.interface import Field, owned_cells
+from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import writable_coordinates
 from pde_tr.errors import ProblemError
 from pde_tr.fem.hierarchy import Refinements, cell_count, meshes_up_to, vertex_points
 from pde_tr.fem.orientation import Orientation
-from pde_tr.levels.refinement import IMBALANCE, balanced, refined
+from pde_tr.levels.refinement import balanced, excess_share, refined
 from pde_tr.machine import BYTES_PER_CELL, memory_here
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.statement import is_list
@@ -98,6 +98,16 @@ def is_moved(mesh: Mesh) -> bool:
     return stored is not None and any(mesh.comm.allgather(not np.array_equal(stored, Field(mesh.coordinates).read())))
 
 
+def imbalance_of(mesh: Mesh) -> str | None:
+    """For the log. The user's own mesh cannot be shared out anew, since their data and the answer live on it."""
+    if mesh is None or not (share := excess_share(mesh)):
+        return None
+    return (
+        f"One rank has {share:.1f} times its share of the cells, and the others wait for it. A MeshHierarchy keeps the "
+        "shares of its first mesh: begin it with a finer one, or make the finest mesh directly and give that alone."
+    )
+
+
 def refine(mesh: Mesh, levels: int) -> Mesh:
     """The mesh refined uniformly, as the finest level of a hierarchy; or a list of the levels, if one is shared out anew."""
     meshes_for(mesh)
@@ -113,8 +123,7 @@ def refine(mesh: Mesh, levels: int) -> Mesh:
         raise ProblemError("an extruded or curved mesh cannot be refined here. Let mesh() return its MeshHierarchy.")
     # Refinement keeps each rank's share, however uneven. The first level with enough cells to even that out gets its own.
     first = max(ceil(log2(CELLS_TO_SHARE * mesh.comm.size / cell_count(mesh)) / mesh.topological_dimension), 0)
-    sizes = mesh.comm.allgather(owned_cells(mesh))
-    if first > levels or max(sizes) <= IMBALANCE * np.mean(sizes) or not _is_plain(mesh):
+    if first > levels or not excess_share(mesh, 0) or not _is_plain(mesh):
         return _uniformly_refined(mesh, levels)
     *below, uneven = meshes_up_to(_uniformly_refined(mesh, first))
     above = _uniformly_refined(balanced(uneven, spare_cells=0), levels - first)

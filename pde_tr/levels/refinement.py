@@ -26,7 +26,7 @@ from pde_tr.levels.marks import copy_marks, remember_marks
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.types import Mesh
 
-# A rebalanced mesh has no coarser levels for multigrid, so a rank must be well over its share: by a factor, and cells.
+# Sharing a mesh out costs several solves, so a rank must be well over its share: by a factor, and by so many cells.
 IMBALANCE, SPARE_CELLS = 1.25, 200
 Projection = Callable[[Array], object]
 Curves = Projection | Mapping[int, Projection] | None
@@ -82,10 +82,15 @@ def refined(mesh: Mesh, rounds: Indices | None = None, curves: Curves = None) ->
     return fine
 
 
+def excess_share(mesh: Mesh, spare_cells: int = SPARE_CELLS) -> float | None:
+    """The most cells of a rank over the mean, if that is worth mending."""
+    sizes = mesh.comm.allgather(owned_cells(mesh))
+    return float(max(sizes) / np.mean(sizes)) if max(sizes) > IMBALANCE * np.mean(sizes) + spare_cells else None
+
+
 def balanced(mesh: Mesh, spare_cells: int = SPARE_CELLS) -> Mesh:
     """The mesh; or, if refinement has left one rank with much more than its share, a copy that is shared out anew."""
-    sizes = mesh.comm.allgather(owned_cells(mesh))
-    if max(sizes) <= IMBALANCE * np.mean(sizes) + spare_cells:
+    if not excess_share(mesh, spare_cells) or hasattr(mesh, "netgen_mesh"):  # a copy would lose its curved surface
         return mesh
     with _present_shape(mesh):
         copy = redistributed(mesh)

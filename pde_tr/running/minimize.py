@@ -16,6 +16,7 @@ from pde_tr.backend import selection
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.levels.levels import Levels
+from pde_tr.levels.meshes import imbalance_of
 from pde_tr.levels.new_mesh import go_to_mesh_of
 from pde_tr.methods.plans import add_coarse_levels, plan_for
 from pde_tr.methods.setting import Setting
@@ -126,6 +127,8 @@ def run(
             settings = {"method": options.name, "options": chosen, **(origin or {})}
             history = History(members.everyone or comm, callback, verbose, began)
             context.listeners.append(history.announce)
+            if advice := imbalance_of(levels.finest.mesh):
+                context.announce(advice)
             if fallback := selection.chosen().note:
                 context.note(fallback)
             saver, stopwatch = None, Stopwatch()

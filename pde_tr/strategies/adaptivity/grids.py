@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from pde_tr.estimate.estimator import Estimator
 from pde_tr.estimate.marking import rounds_of_refinement
 from pde_tr.estimate.richer import degree_of
-from pde_tr.fem.nodal import is_nodal
+from pde_tr.fem.hierarchy import meshes_up_to
+from pde_tr.fem.nodal import WITHOUT_POINT_VALUES
 from pde_tr.levels.marks import Marks, rounds_from
 from pde_tr.levels.refinement import balanced, refined, refines_locally
 from pde_tr.levels.statements import Stated
@@ -66,11 +67,10 @@ def _finer_statement(
             refined(mesh, rounds_of_refinement(mesh.comm, indicators, fraction, gain, *plan), options.boundary)
             for plan in plans
         )
-        if _may_change_ranks(model):
-            attempts = map(balanced, attempts)
     else:
         return None
-    return next((each for each in map(levels.statement, attempts) if _unknowns(each) <= options.max_dofs), None)
+    statements = (levels.statement(_shared_out(each, model)) for each in attempts)
+    return next((each for each in statements if _unknowns(each) <= options.max_dofs), None)
 
 
 def _unknowns(stated: Stated) -> int:
@@ -80,11 +80,15 @@ def _unknowns(stated: Stated) -> int:
     return int(max(each.state.function_space().dim() for each in as_list(stated)))
 
 
-def _may_change_ranks(model: Model) -> bool:
-    """Only point values can be carried to a mesh on other ranks."""
+def _shared_out(mesh: Mesh, model: Model) -> Mesh:
+    """Evenly, with the levels below it kept for multigrid. Derivatives at nodes cannot be carried to other ranks."""
     states = [each.state.function_space() for each in as_list(model.statement)]
     spaces = [*states, *(block.space for block in model.controls.blocks)]
-    return all(is_nodal(field) for space in spaces for field in space)
+    if any(field.ufl_element().family() in WITHOUT_POINT_VALUES for space in spaces for field in space):
+        return mesh
+    if (copy := balanced(mesh)) is not mesh:
+        model.context.prolongations.below[copy] = meshes_up_to(mesh)[-2]
+    return copy
 
 
 def refined_again(first: Model, marks: list[Marks], options: Adaptive) -> list[Mesh]:
@@ -92,5 +96,5 @@ def refined_again(first: Model, marks: list[Marks], options: Adaptive) -> list[M
     meshes = [first.mesh]
     for each in marks:
         mesh = refined(meshes[-1], rounds_from(each, meshes[-1]), options.boundary)
-        meshes.append(balanced(mesh) if each is not None and _may_change_ranks(first) else mesh)
+        meshes.append(_shared_out(mesh, first))
     return meshes
