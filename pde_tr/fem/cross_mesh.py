@@ -52,8 +52,9 @@ class MeshPair:
         boxes = self.comm.allgather((points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)))
         low, high = corners.min(axis=1), corners.max(axis=1)
         reach = (high - low).max(axis=1, keepdims=True)
-        gaps = [np.maximum(first - high, low - last).max(axis=1, keepdims=True) - reach for first, last in boxes]
-        return [np.flatnonzero(each <= max(each.min(initial=np.inf), 0)) for each in gaps]
+        gaps = (np.maximum(first - high, low - last).max(axis=1, keepdims=True) - reach for first, last in boxes)
+        # A rank with no cells is infinitely far from all, and needs none.
+        return [np.flatnonzero((each <= max(each.min(initial=np.inf), 0)) & np.isfinite(each)) for each in gaps]
 
     def _received(self, by_cell: NDArray[Any]) -> NDArray[Any]:
         return np.concatenate(self.comm.alltoall([by_cell[each] for each in self.sent]))

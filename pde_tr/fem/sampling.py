@@ -4,8 +4,8 @@ Its own derivative jumps from cell to cell, which would give an objective a kink
 through a quadratic B-spline on a small grid of its own. That keeps linear fields, and makes no new extremes.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
 from itertools import product
 
 import firedrake as fd
@@ -52,19 +52,24 @@ class PointValues:
 
     def _nearest(self, points: Array, width: int, read: Callable[[Indices, Array], Array]) -> Array:
         """The rows of `_own`, from the rank that has the nearest cell."""
-        gaps = np.array(
-            [np.linalg.norm(np.maximum(low - points, points - high).clip(min=0), axis=1) for low, high in self.boxes]
-        )
         found = np.full((len(points), 2 + width), np.inf)
-        is_asked = gaps == gaps.min(axis=0)
-        for _ in range(2):  # a box that is further away may still hold a nearer cell
-            asked = self.comm.alltoall([points[each] for each in is_asked])
-            for chosen, rows in zip(
-                is_asked, self.comm.alltoall([self._own(each, width, read) for each in asked]), strict=True
-            ):
+
+        def ask(by_rank: list[Indices]) -> None:
+            asked = self.comm.alltoall([points[each] for each in by_rank])
+            answers = self.comm.alltoall([self._own(each, width, read) for each in asked])
+            for chosen, rows in zip(by_rank, answers, strict=True):
                 found[chosen] = np.where(rows[:, :1] < found[chosen, :1], rows, found[chosen])
-            is_asked = ~is_asked & (gaps < found[:, 0])
+
+        least = reduce(np.minimum, self._gaps(points))
+        ask([np.flatnonzero(each == least) for each in self._gaps(points)])
+        # A box that is further away may still hold a nearer cell.
+        ask([np.flatnonzero((least < each) & (each < found[:, 0])) for each in self._gaps(points)])
         return found
+
+    def _gaps(self, points: Array) -> Iterator[Array]:
+        """To one rank's box at a time, since all together would be as many as all ranks' points."""
+        for low, high in self.boxes:
+            yield np.linalg.norm(np.maximum(low - points, points - high).clip(min=0), axis=1)
 
     def _own(self, points: Array, width: int, read: Callable[[Indices, Array], Array]) -> Array:
         """By point: its distance from this rank's cells, the same in cells, and what is read from nodes and basis."""

@@ -243,15 +243,13 @@ def _vertex_prolongation(coarse: FunctionSpace, fine: FunctionSpace) -> Matrix |
         table[mesh.cell_closure[:, column], : len(vertices)] = nodes[:, vertices]
     parents = table[sources[points]]
     counts = np.count_nonzero(parents >= 0, axis=1)
-    columns = global_nodes(coarse)[parents[parents >= 0]]
-    rows = sparse.csr_matrix(
-        (np.repeat(1 / np.maximum(counts, 1), counts), columns, np.concatenate([[0], counts.cumsum()])),
-        (len(parents), coarse.dim() // coarse.block_size),
-    )
+    weights, starts = np.repeat(1 / np.maximum(counts, 1), counts), np.concatenate([[0], counts.cumsum()])
+    rows = sparse.csr_matrix((weights, parents[parents >= 0], starts), (len(parents), local_nodes(coarse)))
     # Several rounds of local refinement, or a curved boundary, put vertices elsewhere.
     if not _reproduces_coordinates(rows, coarse, fine):
         return None
-    return _distributed(rows, coarse, fine)
+    shape = len(parents), coarse.dim() // coarse.block_size
+    return _distributed(sparse.csr_matrix((weights, global_nodes(coarse)[rows.indices], starts), shape), coarse, fine)
 
 
 def _distributed(rows: Sparse, coarse: FunctionSpace, fine: FunctionSpace) -> Matrix:
@@ -268,7 +266,6 @@ def _reproduces_coordinates(rows: Sparse, coarse: FunctionSpace, fine: FunctionS
     if vertex_points(below.function_space()) is None:
         return False
     slope = np.array([1.0, 0.618, 0.414])[: coarse.mesh().geometric_dimension]
-    heights = np.zeros(rows.shape[1])
-    heights[global_nodes(coarse)] = below.dat.data_ro_with_halos.reshape(-1, len(slope)) @ slope
+    heights = below.dat.data_ro_with_halos.reshape(-1, len(slope)) @ slope
     expected = above.dat.data_ro.reshape(-1, len(slope)) @ slope
     return all(fine.comm.allgather(np.allclose(rows @ heights, expected, 0, 1e-12 * np.abs(heights).max(initial=0))))

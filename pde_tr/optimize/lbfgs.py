@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from pde_tr.optimize.model import Hessian
-from pde_tr.optimize.vectors import Dual, Primal
+from pde_tr.optimize.vectors import Dual, Primal, total
 
 MEMORY = 20  # the upper end of what Nocedal and Wright find useful: a pair is cheap beside a solve
 Secant = tuple[Primal, Dual]
@@ -31,7 +33,10 @@ class LBFGS:
         updates: list[tuple[Dual, float]] = []
 
         def action(direction: Primal) -> Dual:
-            return sum((weight * each(direction) * each for each, weight in updates), first(direction))
+            shares = total(
+                direction.comm, np.array([weight * (each.array @ direction.array) for each, weight in updates])
+            )
+            return sum((share * each for share, (each, _) in zip(shares, updates, strict=True)), first(direction))
 
         for (step, change), curvature in zip(self.secants, self._curvatures, strict=True):
             earlier = action(step)

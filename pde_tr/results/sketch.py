@@ -14,6 +14,7 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.fem.corners import corner_space
+from pde_tr.fem.fitting import ranges
 from pde_tr.fem.hierarchy import Refinements, meshes_up_to
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.optimize.vectors import Array
@@ -86,8 +87,8 @@ class _Outlines:
             ]
         )
         if mesh.topological_dimension == 3:
-            heights = mesh.comm.allgather((corners[:, :, 2].min(initial=np.inf), corners[:, :, 2].max(initial=-np.inf)))
-            table = _cut(table, 0.4999 * np.min(heights) + 0.5001 * np.max(heights))
+            least, most = ranges(mesh.comm, corners[:, :, 2], 1)
+            table = _cut(table, 0.4999 * least[0] + 0.5001 * most[0])
         table = table[:, :, [0, 1, -1]]
         # Too fine a mesh is thinned out, so that little is gathered. Its cells are then drawn as dots.
         stride = 1 + mesh.comm.allreduce(len(table)) // MOST_POLYGONS

@@ -17,7 +17,7 @@ from pde_tr.backend.interface import constant_setter
 from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.recording import agreed, ancestors, descendants
-from pde_tr.optimize.vectors import Array, count
+from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.problem.expressions import boundary_value, constants_in, functions_in
 from pde_tr.problem.types import Comm, Taped
 from pde_tr.tapes.blocks import (
@@ -38,6 +38,7 @@ UNTAPED = (
 APPLIED = (
     "was applied to it with bc.apply, which the tape does not record. Give it to solve or project as bcs= instead."
 )
+SUMS_PER_CONSTANT = 10  # so many more random sums than unknowns keep a fit about as well conditioned as it was
 FIT_EVALUATIONS = 15  # an exact fit converges quadratically, and each evaluation may be a solve
 SCHEDULED_AGREEMENT = 1e-3  # of the objective, which is all that a tape with checkpoints has kept
 
@@ -199,17 +200,20 @@ class Recording:
             ):
                 store[:] = part
 
-        def gathered(values: list[object]) -> Array:
-            return np.concatenate(self.comm.allgather(np.concatenate([entries(each) for each in values])))
+        def sketched(values: list[object]) -> Array:
+            """A few random sums over all ranks. What fits the entries fits those, and almost surely nothing else does."""
+            own, random = np.concatenate([entries(each) for each in values]), np.random.default_rng(self.comm.rank)
+            weighted, sums = random.normal(size=own.size) * own, SUMS_PER_CONSTANT * present.size
+            return total(self.comm, np.bincount(np.arange(own.size) % sums, weighted, sums).astype(float))
 
         def misfit(scaled: Array) -> Array:
             write(units * scaled)
             try:
-                return (gathered(self._replayed(block)) - recorded) / (np.abs(recorded).max() or 1.0)
+                return (sketched(self._replayed(block)) - recorded) / (np.abs(recorded).max() or 1.0)
             except SolveError:
                 return np.full(recorded.size, 1e100)
 
-        recorded = gathered([self.values[each] for each in block.get_outputs()])
+        recorded = sketched([self.values[each] for each in block.get_outputs()])
         loans.callback(write, present)
         with np.errstate(all="ignore"):  # a Constant may have no effect
             write(units * least_squares(misfit, present / units, gtol=None, max_nfev=FIT_EVALUATIONS).x)
