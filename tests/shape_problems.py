@@ -144,8 +144,11 @@ def plain_objective(problems):
 OUTER, HOLE, LEFT, BOTTOM = 1, 2, 3, 4
 
 
-def labelled(points, cells, parts, comm=COMM_WORLD):
-    """`parts` has for each label a function that tells its facets by their vertices' coordinates."""
+def labelled(points, cells, parts, comm=COMM_WORLD, partition=None):
+    """`parts` has for each label a function that tells its facets by their vertices' coordinates.
+
+    `partition` gives each cell's rank, from the cells' centres and the number of ranks.
+    """
     plex = plex_from_cell_list(len(points[0]), cells, points, comm)
     first, corners = plex.getDepthStratum(0)[0], plex.getCoordinatesLocal().array.reshape(-1, len(points[0]))
     plex.createLabel("Face Sets")
@@ -154,7 +157,15 @@ def labelled(points, cells, parts, comm=COMM_WORLD):
             [each - first for each in plex.getTransitiveClosure(facet)[0] if 0 <= each - first < len(corners)]
         ]
         plex.setLabelValue("Face Sets", facet, next(label for label, is_on in parts.items() if is_on(*own.T).all()))
-    return Mesh(plex, comm=comm)
+    if partition is None or comm.size == 1:
+        return Mesh(plex, comm=comm)
+    ranks = partition(points[cells].mean(axis=1), comm.size)[: 0 if comm.rank else None]
+    shares = np.bincount(ranks, minlength=comm.size).astype(np.int32), np.argsort(ranks, kind="stable").astype(np.int32)
+    # Firedrake would put a given partition into a name, which then differs between ranks, and HDF5 waits for ever.
+    plex.getPartitioner().setType("shell")
+    plex.getPartitioner().setShellPartition(comm.size, *shares)
+    plex.distribute(overlap=0)
+    return Mesh(plex, comm=comm, distribution_parameters={"partition": False})
 
 
 def slotted(is_quarter, rays=12, rings=8, half_axes=(0.25, 1.0), size=8.0):
@@ -223,7 +234,7 @@ def with_data(mesh):
     )
 
 
-def holed(cells, dimension, is_filled=False):
+def holed(cells, dimension, is_filled=False, partition=None):
     """A channel of 4 by 2 (by 2), with a square hole of width 1 about x = -1; or with an inclusion labelled HOLE."""
     sizes = (2 * cells, cells, cells)[:dimension]
     grid = (UnitSquareMesh if dimension == 2 else UnitCubeMesh)(*sizes, comm=COMM_SELF)
@@ -232,7 +243,7 @@ def holed(cells, dimension, is_filled=False):
     is_outside = np.abs(points[simplices].mean(axis=1) + np.eye(dimension)[0]).max(axis=1) > 0.5
     used, simplices = np.unique(simplices[is_outside | is_filled], return_inverse=True)
     parts = {OUTER: lambda *x: np.abs(np.transpose(x) / half).max(axis=1) > 0.99, HOLE: lambda *x: abs(x[0]) < 2}
-    return labelled(points[used], simplices.reshape(-1, dimension + 1), parts)
+    return labelled(points[used], simplices.reshape(-1, dimension + 1), parts, partition=partition)
 
 
 def travelling(mesh, weight=1, position=None, constraints=()):
