@@ -20,7 +20,7 @@ TOLERANCES = {
     "weight": 0.02,
     "deviation": LAPLACE,
     "spread": LAPLACE,
-    "area": 0.02,
+    "area": 0.06,  # of an outline that is smoothed on six cells across
     **{(kind, "objective"): OTHER_MESH for kind in ("remeshing", "adaptive", "adaptive in time", "adaptive fluxes")},
     ("samples", "deviation"): SAMPLED,
     ("samples", "spread"): SAMPLED,
