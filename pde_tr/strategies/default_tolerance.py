@@ -9,7 +9,7 @@ from pde_tr.levels.levels import Levels
 from pde_tr.objective.designs import material_worth, may_be_design
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Reviser
-from pde_tr.optimize.remaining import Descent, duality_gap
+from pde_tr.optimize.remaining import SLOW, Descent, duality_gap
 from pde_tr.optimize.state import State
 
 OF_ERROR = 0.1
@@ -58,7 +58,7 @@ class DefaultTolerance(Reviser[Solution]):
             counts, level = here.model.context.counts, here.model.level
             work = counts[f"state_solves_level_{level}"] + counts[f"hessian_actions_level_{level}"]
             memory.descent.add(work, here.objective if self.is_gradual else here.lagrangian, state.criticality)
-        if not 1 < state.shortfall < inf or not state.is_feasible:
+        if not 1 < state.shortfall < inf or not state.is_feasible or _is_newton_fast(state):
             return state
         left = self._left_to_gain(here)
         if left > self._enough(here) or not _has_settled_multipliers(here) or left > OF_ERROR * self._error(here):
@@ -104,6 +104,14 @@ class DefaultTolerance(Reviser[Solution]):
 
     def error_estimate(self, state: State[Solution]) -> float | None:
         return None if self.left is None else self.memory.error
+
+
+def _is_newton_fast(state: State[Solution]) -> bool:
+    """Whether the last step, of second order, has gained its digits cheaply. The next ones are then faster still."""
+    last = state.last
+    if not (last and last.cg_iterations):
+        return False
+    return bool(state.criticality < 0.1 ** ((1 + last.cg_iterations) / SLOW) * last.criticality_before)
 
 
 def _has_settled_multipliers(here: Solution) -> bool:
