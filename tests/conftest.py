@@ -20,9 +20,6 @@ from firedrake import adjoint  # noqa: F401
 from hypothesis import settings
 from precompiled import use_precompiled_headers
 
-from pde_tr.methods import hierarchical
-
-hierarchical.LEVEL_SET_UP = 0  # or no mesh of the tests would be large enough for a coarse Hessian
 LONG = tuple(Path(__file__).with_name("long.txt").read_text().splitlines())
 use_precompiled_headers()
 gc.freeze()  # generating kernels sets off many collections, each of which would go through all that has been imported

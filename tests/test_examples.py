@@ -5,7 +5,6 @@ import pytest
 from helpers import example, independent_criticality, solve_quietly, squares
 
 import pde_tr as tr
-from pde_tr.methods import hierarchical
 
 OPTIMA = {
     ("neumann", None): (40.88485494, 40.85320499),
@@ -71,15 +70,6 @@ def test_hierarchical_raises_its_level_and_never_uses_the_finest():
     assert (first["hessian_level"], second["hessian_level"]) == (0, 1)
     assert 0 < first["ratio"] <= 0.5  # a bad step, which the next level would have predicted better
     assert "hessian_actions_level_5" not in result.counts
-
-
-def test_hierarchical_sets_up_no_second_level_below_a_small_mesh(monkeypatch):
-    monkeypatch.setattr(hierarchical, "LEVEL_SET_UP", 2000)
-    small, large = (solve_quietly(example("semilinear"), squares(level), method="hierarchical") for level in (4, 5))
-    assert small.converged
-    assert {key[-1] for key in small.counts if "_level_" in key} == {"4"}
-    assert "by_cost=False" in small._record["notes"][0]
-    assert large.history[1]["hessian_level"] < 5
 
 
 def test_hierarchical_leaves_a_level_on_which_it_crawls():

@@ -13,7 +13,6 @@ from pde_tr.errors import NoHessian, ProblemError, SolveError
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import OVERHEAD, Levels
 from pde_tr.levels.two_level import CoarseSolver, TwoLevel
-from pde_tr.methods.newton import newton
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Model, Solution, should_assemble
 from pde_tr.optimize.bounded import solve_subproblem
@@ -22,12 +21,11 @@ from pde_tr.optimize.plan import Plan, Source, Try
 from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.radius import MARGIN, forcing
 from pde_tr.optimize.state import Columns, State, Trial, Verdict
-from pde_tr.problem.options import Hierarchical, Newton
+from pde_tr.problem.options import Hierarchical
 from pde_tr.terms.regulariser import Regulariser
 
 # Of the finest level's cost. A subproblem takes tens of solves on its level, and one more step takes two fine ones.
 NEGLIGIBLE = 0.02
-LEVEL_SET_UP = 30 * OVERHEAD  # forms, sparsities and transfers cost as much as a subproblem with so many unknowns
 COARSE_FORCING = 1e-3  # coarse actions are cheap beside a fine evaluation
 
 
@@ -42,13 +40,6 @@ def hierarchical(options: Hierarchical, setting: Setting) -> Plan[Solution]:
         raise ProblemError(
             f"level={options.level} is above the finest level, {len(levels.meshes) - 1}. Choose a lower one."
         )
-    is_small = levels.finest.experiments and not levels.finest.steps and levels.finest.dofs < LEVEL_SET_UP
-    if is_small and options == Hierarchical(radius=options.radius, hessian=options.hessian):
-        levels.context.note(
-            "The steps are newton's, since so small a mesh does not repay a second level. "
-            "Hierarchical(by_cost=False) takes a coarser Hessian."
-        )
-        return newton(Newton(radius=options.radius, hessian=options.hessian), setting)
     source = HessianOnSomeLevel(levels, options)
     # A two-level Hessian has one regulariser for all of a control's components, which would hide their units.
     goal = setting.goal(None if any(levels.finest.controls.space.components) else source.hessian)

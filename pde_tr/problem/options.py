@@ -91,8 +91,8 @@ class Hierarchical(Options):
         refine: After a bad or very bad step, go up a level if that multiplies the ratio by this much (σ2, σ3).
         grow: Factors on the radius after a very successful and a successful step (δ1, δ2).
         shrink: Factors after a bad step, and after a very bad one with and without a new level (δ3 to δ5).
-        by_cost: Leave out the levels that save nothing or do not repay their set-up, and go up while the Hessian holds
-            steps back. `False` moves the level by the paper's ratios alone.
+        by_cost: Leave out the levels that save nothing beside a finer one, and go up while the Hessian holds steps back.
+            `False` moves the level by the paper's ratios alone.
     """
 
     name = "hierarchical"

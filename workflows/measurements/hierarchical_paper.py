@@ -200,10 +200,6 @@ def _solves(result: Any) -> str:
     return "; ".join(f"{count} on {level}" for level in levels if (count := _solves_on(result, level)))
 
 
-def _has_no_coarse_level(row: Row) -> bool:
-    return not any(_solves_on(row.results["hierarchical"], level) for level in range(row.level))
-
-
 def _claims(rows: list[Row], finest: list[Row]) -> list[dict[str, Any]]:
     large = [row for row in rows if row.level >= LARGE]
     saved = [row.saved("hierarchical") for row in large or rows]
@@ -215,7 +211,6 @@ def _claims(rows: list[Row], finest: list[Row]) -> list[dict[str, Any]]:
     def never_slower(these: list[Row], where: str, reason: str) -> dict[str, Any]:
         slower = [row for row in these if row.saved("hierarchical") < -5]
         ours = f"over 5% slower in {len(slower)} of {len(these)} rows" if these else ""
-        ours += ", since it takes newton's steps" * all(_has_no_coarse_level(row) for row in these) * bool(these)
         return claim(
             f"It is never slower than Newton, {where}", "in no row", ours, not slower if these else None, reason
         )
@@ -237,7 +232,7 @@ def _claims(rows: list[Row], finest: list[Row]) -> list[dict[str, Any]]:
         never_slower(
             [row for row in rows if row.level < LARGE],
             "on lower levels",
-            "both take the same steps there, so this is noise",
+            "both take the finest level's Hessian there, with other rules for the radius",
         ),
         claim(
             "It saves most of the subproblems' time",
