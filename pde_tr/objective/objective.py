@@ -36,7 +36,7 @@ from pde_tr.problem.fitted import Factors
 from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.parts import expressions_of
-from pde_tr.problem.problem import Problem
+from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.formulation import Formulation
@@ -79,7 +79,7 @@ class Objective(Model):
                 block.is_start_idle = all(
                     self._joined([part.controls.blocks[index].is_start_idle for part in self.parts])
                 )
-        self.formulation = Formulation(own)
+        self.formulation = Formulation(changed(own, solver_options=None))
         self.links = Links(nodes, self.formulation, self.controls)
         self.own = ControlTerms.of(pulled, self.formulation, self.links, stated.problems)
         if self.own.l1:
