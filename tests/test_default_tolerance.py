@@ -10,7 +10,7 @@ from helpers import example, poisson, solve_quietly, triangles
 
 import pde_tr as tr
 from pde_tr.examples import heat_sink
-from pde_tr.optimize.remaining import Descent
+from pde_tr.optimize.remaining import DescentRecord
 
 SECANTS = tr.Newton(hessian="limited-memory")
 STEPS = np.arange(41.0)
@@ -18,7 +18,7 @@ unregularised = partial(poisson, alpha=0.0, lower=-20, upper=20)
 
 
 def descent_of(values, slopes):
-    return Descent(list(STEPS), list(values), list(slopes))
+    return DescentRecord(list(STEPS), list(values), list(slopes))
 
 
 def is_default(result):

@@ -13,7 +13,7 @@ SLOW = 10  # solves for a digit of the criticality: six digits then cost what a 
 
 
 @dataclass
-class Descent:
+class DescentRecord:
     """Accepted iterates, by the solves and Hessian actions that it has taken to reach each."""
 
     work: list[int] = field(default_factory=list)

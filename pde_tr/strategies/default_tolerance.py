@@ -9,7 +9,7 @@ from pde_tr.levels.levels import Levels
 from pde_tr.objective.designs import material_worth, may_be_design
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Reviser
-from pde_tr.optimize.remaining import SLOW, Descent, duality_gap
+from pde_tr.optimize.remaining import SLOW, DescentRecord, duality_gap
 from pde_tr.optimize.state import State
 
 OF_ERROR = 0.1
@@ -26,8 +26,10 @@ class ToleranceRecord:
     """Of the run, on any level."""
     value_below: float | None = None
     """The objective with which the level below was left."""
+    level_below: int | None = None
+    value_two_below: float | None = None
     iteration: int = -1
-    descent: Descent = field(default_factory=Descent)
+    descent: DescentRecord = field(default_factory=DescentRecord)
     """On the finest level, up to that `iteration`."""
     worth: float = 0.0
     error: float = 0.0
@@ -50,6 +52,8 @@ class DefaultTolerance(Reviser[Solution]):
         if memory.first_value is None:
             memory.first_value = here.lagrangian
         if state.is_coarse:
+            if memory.level_below != here.model.level:
+                memory.level_below, memory.value_two_below = here.model.level, memory.value_below
             memory.value_below = here.objective
         if here.model is not self.levels.finest or (state.last and not state.last.accepted):
             return state
@@ -83,10 +87,11 @@ class DefaultTolerance(Reviser[Solution]):
     def _error(self, here: Solution) -> float:
         """It changes little as the control settles, so it is estimated anew only when the steps have doubled."""
         memory = self.memory
-        if (
-            self.is_gradual and memory.value_below is not None
-        ):  # its multipliers are too rough to price another level's stress
-            memory.error = abs(here.objective - memory.value_below)
+        # Its multipliers are too rough to price another level's stress.
+        if self.is_gradual and (below := memory.value_below) is not None:
+            # Two levels may agree by chance. At second order, a quarter of the difference before is left.
+            before = 0.0 if memory.value_two_below is None else abs(below - memory.value_two_below)
+            memory.error = max(abs(here.objective - below), before / 4)
         elif len(memory.descent.values) >= 2 * memory.estimated_at:
             memory.error, memory.estimated_at = (
                 error_from_coarser_level(self.levels, here) or 0.0,

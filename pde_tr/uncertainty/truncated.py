@@ -21,7 +21,7 @@ NO_ROOM = (
 
 
 @dataclass(frozen=True)
-class Moments:
+class TruncatedMoments:
     mean: Array
     variance: Array
     covariance: Array
@@ -61,7 +61,7 @@ class Truncated:
     def _scaled(self, origin: Array) -> list[Array]:
         return [(each - origin)[self.varies] / self.deviations for each in (self.centre, self.lower, self.upper)]
 
-    def moments(self, related: Indices, rtol: float, generator: np.random.Generator) -> Moments:
+    def moments(self, related: Indices, rtol: float, generator: np.random.Generator) -> TruncatedMoments:
         """With the covariance of the `related` values. `rtol` is the largest standard error, in deviations."""
         self.generator, size = generator, self.varies.size
         own = (np.cumsum(self.varies) - 1)[related[self.varies[related]]]
@@ -73,7 +73,7 @@ class Truncated:
             )
         else:
             mean, variance, products = self._sampled(own, rtol)
-        found = Moments(self.start.copy(), np.zeros(size), np.zeros((related.size, related.size)))
+        found = TruncatedMoments(self.start.copy(), np.zeros(size), np.zeros((related.size, related.size)))
         found.mean[self.varies] += self.deviations * mean
         found.variance[self.varies] = self.deviations**2 * variance
         found.covariance[np.ix_(*[self.varies[related]] * 2)] = products * np.outer(*[self.deviations[own]] * 2)
