@@ -28,6 +28,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def ranks_collect_together():
+    """Tests share meshes, and a tape that is garbage on one rank and collected on another makes the next recording hang."""
+    if firedrake.COMM_WORLD.size > 1:
+        gc.disable()
+        gc.collect()
+
+
 @pytest.fixture
 def tape():
     """A fresh working tape with annotation on, as in a user's pyadjoint script."""

@@ -1,5 +1,6 @@
 """Helpers for tapes that hold the user's own code."""
 
+import gc
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from math import isfinite
@@ -71,6 +72,12 @@ def inputs_of(tape: Tape) -> list[Taped]:
     made = {id(output) for block in tape.get_blocks() for output in block.get_outputs()}
     found = {id(each): each.output for block in tape.get_blocks() for each in block.get_dependencies()}
     return [output for key, output in found.items() if key not in made]
+
+
+def forget_dropped_tapes(comm: Comm) -> None:
+    """An object holds its block variable weakly. A rank that has collected an old tape would checkpoint it anew, alone."""
+    if comm.size > 1:
+        gc.collect()
 
 
 @contextmanager

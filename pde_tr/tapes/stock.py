@@ -11,7 +11,7 @@ from pde_tr.backend.interface import Field
 from pde_tr.backend.numbers import components
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import private_tape
-from pde_tr.fem.recording import agreed, fresh_block_variables, on_loan
+from pde_tr.fem.recording import agreed, forget_dropped_tapes, fresh_block_variables, on_loan
 from pde_tr.objective.model import Model
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.vectors import Primal
@@ -40,6 +40,7 @@ def stock_functional(problem: Statement, start: list[Taped] | None = None) -> py
     data = {each for target in [residual, *values, *terms] for each in functions_in(target)}
     options = {key: value for key, value in forms.options.items() if key != "form_compiler_parameters"}
     originals = [variable.original for variable in forms.variables]
+    forget_dropped_tapes(forms.mesh.comm)
     with on_loan(originals), fresh_block_variables(list(data)), private_tape(annotate=True) as tape:
         handles = [pyadjoint.Control(control) for control in controls]
         bcs = [

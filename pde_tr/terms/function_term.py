@@ -15,6 +15,7 @@ from pde_tr.fem.recording import (
     agreed,
     agreed_value,
     ancestors,
+    forget_dropped_tapes,
     fresh_block_variables,
     inputs_of,
     keep_quadrature,
@@ -61,6 +62,8 @@ class FunctionTerm(Term):
 
     def _tape(self) -> pyadjoint.Tape:
         state, *controls = originals = [variable.original for variable in self.variables]
+        if self.others is None:
+            forget_dropped_tapes(self.variables[0].value.comm)
         with on_loan(originals) as lent, fresh_block_variables(self.others or []), private_tape(annotate=True) as tape:
             for field, variable in zip(lent, self.variables, strict=True):
                 field.write(variable.value.read())
