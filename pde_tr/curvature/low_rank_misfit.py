@@ -15,7 +15,7 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.two_level import PROJECTIONS
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.directions import Directions
-from pde_tr.optimize.vectors import Array, Dual, Primal, total
+from pde_tr.optimize.vectors import Array, Dual, Primal, gram_action, total
 from pde_tr.terms.regulariser import multiples_of
 
 
@@ -35,7 +35,7 @@ class LowRankMisfit:
         searched, rows, small = Directions(comm, size), np.zeros((0, size)), 0
 
         def rest(direction: Primal) -> Dual:
-            known = Dual(total(comm, rows @ direction.array) @ rows, comm)
+            known = gram_action(rows, direction)
             return here.gauss_newton(direction, ROW_ACCURACY) - regularisation(direction) - known
 
         generator = np.random.default_rng([1, comm.rank])  # `multiples_of` must not draw the same noise
@@ -70,7 +70,7 @@ class LowRankMisfit:
         )
 
     def of_rows(self, direction: Primal) -> Dual:
-        return Dual(total(direction.comm, self.rows @ direction.array) @ self.rows, direction.comm)
+        return gram_action(self.rows, direction)
 
     def __call__(self, direction: Primal) -> Dual:
         shifted = self.fit.model.controls.l2.weighted(self.shifts).gram(direction)

@@ -16,7 +16,7 @@ from pde_tr.objective.in_time.transient import TransientExperiment
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.polytope import inverse_of
-from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, rows_in_cache, total
+from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, gram_action, rows_in_cache, total
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import is_wave
 
@@ -183,7 +183,7 @@ class DataKernel:
 
     def action(self, direction: Primal) -> Dual:
         """Of JᵀJ."""
-        return Dual(total(direction.comm, self.rows @ direction.array) @ self.rows, direction.comm)
+        return gram_action(self.rows, direction)
 
     def changes(self, directions: Array) -> Array:
         """J times each row, as columns."""

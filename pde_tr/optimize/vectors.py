@@ -99,3 +99,8 @@ class Dual(Vector):
 
     def __call__(self, direction: Primal) -> float:
         return float(total(self.comm, self.array @ direction.array))
+
+
+def gram_action(rows: Array, direction: Primal) -> Dual:
+    """RᵀR times a direction, where each rank has its own columns of R."""
+    return Dual(total(direction.comm, rows @ direction.array) @ rows, direction.comm)

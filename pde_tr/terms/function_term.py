@@ -63,7 +63,7 @@ class FunctionTerm(Term):
     def _tape(self) -> pyadjoint.Tape:
         state, *controls = originals = [variable.original for variable in self.variables]
         if self.others is None:
-            forget_dropped_tapes(self.variables[0].value.comm)
+            forget_dropped_tapes(self.comm)
         with on_loan(originals) as lent, fresh_block_variables(self.others or []), private_tape(annotate=True) as tape:
             for field, variable in zip(lent, self.variables, strict=True):
                 field.write(variable.value.read())
