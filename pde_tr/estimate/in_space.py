@@ -9,8 +9,7 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import owned_cells
-from pde_tr.equations.in_time.stages import combine
-from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.equations.stages import Slots, combine
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size, blended, normalised
 from pde_tr.estimate.of_constraints import cost_between_nodes
@@ -149,9 +148,9 @@ class _Steady:
         """Each field's residual is weighed by the size of its partner, which puts all of them in the same units."""
         here, model = self.here, self.here.model
         model.load(here)
-        model.multiplier.write(here.adjoint)
+        model.integrals.multiplier.write(here.adjoint)
         norm = EnergyNorm(model.state.value, [])
-        terms = [model.weighted_residual, *model.terms]
+        terms = [model.integrals.weighted, *model.terms]
         parts = [part for term in terms if (part := term.gradient_form(model.state)) is not None]
         forms = model.equation.form, ufl.Form([integral for part in parts for integral in part.integrals()])
         found = []

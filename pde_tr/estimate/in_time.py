@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 from mpi4py import MPI
 
-from pde_tr.equations.in_time.stages import combine
+from pde_tr.equations.stages import combine
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import Errors, Request, Size, blended
 from pde_tr.estimate.in_space import mean_adjoint, norms_for

@@ -5,8 +5,7 @@ Debrabant and Lang's Hermite interpolant needs rates, which algebraic fields and
 
 import numpy as np
 
-from pde_tr.equations.in_time.stages import TimeStep, combine
-from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.equations.stages import Slots, TimeStep, combine
 from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.optimize.vectors import Array
 

@@ -1,21 +1,22 @@
 """An objective that is a misfit at points and a regulariser, linearised in the data."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from math import ceil
 from typing import Any, cast
 
 import numpy as np
 
+from pde_tr.equations.stages import Stage
 from pde_tr.errors import SolveError
-from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.objective.in_time.misfit import TransientMisfit
 from pde_tr.objective.in_time.transient import TransientExperiment, TransientSolution
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import Objective, ObjectiveSolution
 from pde_tr.objective.steady import SteadySolution
 from pde_tr.operators.across_meshes import Across
+from pde_tr.operators.operator import Partials
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.subspace import MOST_ENTRIES
 from pde_tr.optimize.vectors import Array, Dual, Indices, Mask, Primal, total
@@ -54,12 +55,9 @@ class Misfit:
 
     def backward(self, weights: Array, accuracy: float) -> Dual:
         parts = np.split(weights, np.cumsum([term.size for term in self.squares]))
-        self.model.load(self.here)
-        source, *direct = (
-            add(*(term.adjoint(each, own) for term, own in zip(self.squares, parts, strict=False)))
-            for each in self.model.formulation.variables
-        )
-        return self.here.pulled_back(or_zeros(source, self.here.state.size), direct, accuracy)
+        pairs = zip(self.squares, parts, strict=False)
+        gradients: dict[Term, Partials] = {term: partial(term.adjoint, weights=own) for term, own in pairs}
+        return self.here.derivative_of(gradients, self.here.solver(accuracy))
 
     def rows(self, known: dict[Hashable, Any], accuracy: float) -> Iterator[Dual]:
         """Each residual's derivative. Experiments with one operator and the same sensors share the `known` adjoints."""
@@ -68,6 +66,12 @@ class Misfit:
         if jacobian not in known:
             known.clear()
             known[jacobian] = jacobian.for_many_solves()
+
+        def solve(key: Hashable, stage: Stage, source: Array) -> Array:
+            if key not in known:
+                known[key] = jacobian.solve(-source, Accuracy(accuracy), transpose=True, kept=known[jacobian])
+            return cast(Array, known[key])
+
         for term in self.squares:
             is_linear = not depends_on(term.observed.change, model.state.value.function)
             for index, scale in enumerate(term.scales):
@@ -75,12 +79,9 @@ class Misfit:
                     yield model.controls.dual([None] * len(model.controls.blocks))
                     continue
                 unit, key = np.eye(1, term.size, index)[0], (term.observed, index)
-                if key not in known or not is_linear:
-                    source = or_zeros(term.adjoint_unscaled(model.state, unit), self.here.state.size)
-                    adjoint = jacobian.solve(-source, Accuracy(accuracy), transpose=True, kept=known[jacobian])
-                    known[key] = adjoint, source if model.boundary.controlled else 0.0
-                direct = (term.adjoint_unscaled(each, unit) for each in model.formulation.controls)
-                yield scale * model.controls.dual(list(map(add, model.through_equation(*known[key]), direct)))
+                if not is_linear:
+                    known.pop(key, None)
+                yield scale * model.retreat(partial(solve, key), partial(term.adjoint_unscaled, weights=unit))[0]
 
 
 AnyMisfit = Misfit | TransientMisfit | TapedMisfit

@@ -4,6 +4,7 @@ from typing import cast
 
 import numpy as np
 
+from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Model
@@ -32,7 +33,7 @@ class LevelResponse(Response):
             changes.append(change)
             sources.append(source)
             images.extend(limit.observed.tangent() for limit in part.model.limits)
-            return part.model.controls.dual(direct)
+            return direct
 
         self.model.context.count("tangent_solves", self.model.level)
         direct = self.at.exact_action(direction, respond)
@@ -57,9 +58,11 @@ class LevelResponse(Response):
 
 def _through_state(part: SteadySolution, source: Array, weights: list[Array]) -> Dual:
     """The derivative of a source's product with the state, and of the constrained values with these weights."""
-    part.model.load(part)
-    pairs = list(zip(part.model.limits, weights, strict=True))
-    by_state, *by_controls = (
-        add(*(limit.observed.adjoint(each, own) for limit, own in pairs)) for each in part.model.formulation.variables
-    )
-    return part.pulled_back(source + or_zeros(by_state, source.size), by_controls, ACCURACY)
+    model, pairs = part.model, list(zip(part.model.limits, weights, strict=True))
+
+    def gradient(variable: Variable) -> Array | None:
+        parts = (limit.observed.adjoint(variable, own) for limit, own in pairs)
+        return add(source if variable is model.state else None, *parts)
+
+    model.load(part)
+    return model.retreat(part.solver(ACCURACY), gradient)[0]

@@ -10,13 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from pde_tr.equations.in_time.controls import TimeBlock
-from pde_tr.equations.in_time.stage_controls import ControlSum
-from pde_tr.equations.in_time.stage_terms import Sample
-from pde_tr.equations.in_time.stages import Stage, TimeStep, combine
-from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.equations.stage_controls import ControlSum
+from pde_tr.equations.stages import Sample, Slots, Stage, TimeStep, Weights, combine
 from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
-from pde_tr.objective.in_time.transient import TransientSolution, Weights
+from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.objective.model import Solution
 from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.objective.of_controls import ControlTerms
@@ -88,7 +86,8 @@ class _ContinuousAdjoint(TransientSolution):
             if any(stage.is_inner for stage in step.stages):
                 # No other scheme tells the multipliers within a step from those at its ends, so theirs is discrete.
                 limited = _keeping_terms(step, lambda sample: sample.index == model.term_count)
-                weights, _ = model.stepper.retreat(limited, slots, weights, total, model.context.accuracy, keep=False)
+                solve = model.stepper.adjoint_solver(model.context.accuracy, keep=False)
+                weights, _ = model.stepper.retreat(limited, slots, weights, total, solve)
                 step = _keeping_terms(step, lambda sample: sample.index < model.term_count)
             running, at_start, at_end = self._sources(step, slots, total)
             costate = self._retreat(index, slots, costate + at_end, running, total) + at_start
@@ -100,9 +99,9 @@ class _ContinuousAdjoint(TransientSolution):
         sources = np.zeros((3, stepper.zero.size))
         for stage in filter(lambda stage: stage.terms, step.stages):
             stepper.load(stage, slots)
-            total.add(stage, [stepper.sampled(stage, "gradient", control) for control in forms.inputs])
+            total.add(stage, stepper.sampled(stage.terms, "gradient", forms.inputs))
             for sample in stage.terms:
-                if (part := stepper.sampled(replace(stage, terms=[sample]), "gradient", forms.state)) is not None:
+                if (part := stepper.sampled([sample], "gradient", [forms.state])[0]) is not None:
                     sources[0 if sample.is_running else 1 + (stage.share == 1)] += part
         return sources
 
@@ -117,15 +116,16 @@ class _ContinuousAdjoint(TransientSolution):
         rate, slopes = (ends[1] - ends[0]) / length, list[Array]()
         for i, back in enumerate(scheme.c):
             diagonal, share = length * scheme.A[i][i], 1 - back
-            stage = Stage(start + share * length, index, share, (), (), (1.0, 1 / diagonal), -1 - i, scheme.A[i][i])
+            shift, by_earlier = (1.0, 1 / diagonal), ((0, -1 / diagonal),)
+            stage = Stage(start + share * length, index, share, (), by_earlier, shift, -1 - i, scheme.A[i][i])
             stepper.load_values(stage, ends[0] + share * length * rate, rate)
             known = costate + length * sum(scheme.A[i][j] * slopes[j] for j in range(i))
-            sources: list[Array | None] = [None] * len(model.formulation.variables)
-            _, reaction = stepper.through_stage(
-                stage, running / length + known / diagonal, sources, model.context.accuracy, False
-            )
-            reached = -or_zeros(sources[1], costate.size)
+            # The multiplier holds the stage's quadrature weight.
+            weight, sources = length * scheme.b[i], Weights([None] * len(model.formulation.variables))
+            source = weight * (running / length + known / diagonal)
+            multiplier = stepper.adjoint_solver(model.context.accuracy, keep=False)(stage, source)
+            stepper.through_stage(stage, source, multiplier, sources, total)
+            reached = -or_zeros(sources[1], costate.size) / weight
             slopes.append((reached - known) / diagonal)
-            parts = map(add, sources[2:], stepper.through_boundary(stage, reaction))
-            total.add(stage, [None if part is None else length * scheme.b[i] * part for part in parts])
+            total.add(stage, sources[2:])
         return np.asarray(reached)

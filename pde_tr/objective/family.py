@@ -28,7 +28,7 @@ from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.statement import Statement, as_list, controls_of
 from pde_tr.problem.types import Expr, Symbolic
 from pde_tr.terms.constraints import limits_of
-from pde_tr.terms.term import FormTerm, Term
+from pde_tr.terms.term import Term
 
 
 def steady_experiments(problems: Sequence[Problem], context: Context, strict: bool) -> list[SteadyExperiment]:
@@ -162,10 +162,6 @@ class FamilyMember(SteadyExperiment):
         self.equation = family.equation or equation_for(shared.formulation, shared.boundary, shared.context, 1)
         self.given_values: Array | None = None
         self.set_objective(terms, limits_of(shared.formulation, problem=self.problem))
-
-    @property
-    def weighted_residual(self) -> FormTerm:
-        return self.family.shared.weighted_residual
 
     @property
     def loaded(self) -> SteadySolution | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pde_tr.equations.one_way import OneWay
 from pde_tr.errors import ProblemError
-from pde_tr.fem.nodal import add, or_zeros
+from pde_tr.fem.nodal import or_zeros
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.steady import SteadyExperiment
 from pde_tr.optimize.polytope import ACTIVE, MISS, Polytope, stacked
@@ -74,9 +74,7 @@ def _through_filter(model: SteadyExperiment, limit: Limit) -> Row | None:
     model.show(start, model.first_guess)
     if not equation.solve_affine_fields(model.first_guess, source != 0, EXACT):
         return None
-    parts = model.through_equation(equation.solve_adjoint(None, source, model.transposed, EXACT), source)
-    pairs = zip(parts, model.formulation.controls, strict=True)
-    normal = model.controls.dual([add(part, term.gradient(control)) for part, control in pairs])
+    normal, _ = model.retreat(lambda _, rhs: equation.solve_adjoint(None, rhs, model.transposed, EXACT), term.gradient)
     return Row(normal.array, term.value() - normal(start))
 
 

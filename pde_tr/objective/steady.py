@@ -1,10 +1,6 @@
-"""A steady problem on one mesh: its state, adjoint, gradient and Hessian actions, from forms that are derived once.
+"""A steady problem on one mesh: an equation of one stage, from forms that are derived once."""
 
-With the Lagrangian L = J(u, q) + F(u, q; z), the adjoint z makes L stationary in the free unknowns of u. What is left
-of dL/du on the fixed ones is the boundary's reaction, through which a control in a boundary value acts.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import isfinite
@@ -15,15 +11,21 @@ import numpy as np
 from pde_tr.backend.interface import Field
 from pde_tr.controls.controls import Controls
 from pde_tr.controls.displacements import block_for
+from pde_tr.equations.adjoint import Multipliers, Solve, Summand, Sweep, sample_with
+from pde_tr.equations.integrals import Integrals
 from pde_tr.equations.one_way import equation_for
+from pde_tr.equations.stage_controls import ControlSum
+from pde_tr.equations.stages import Sample, Slots, Stage, TimeStep
+from pde_tr.equations.state_equation import StateEquation
 from pde_tr.equations.state_projection import StateProjection
 from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.nodal import add, carry_over, or_zeros
-from pde_tr.objective.experiment import Experiment, ExperimentSolution
+from pde_tr.objective.experiment import Adjoints, Experiment, ExperimentSolution
 from pde_tr.objective.model import Guess, Solution
 from pde_tr.operators.boundary import Boundary
+from pde_tr.operators.operator import Partials
 from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
 from pde_tr.problem.statement import Statement, as_list, controls_of, is_list
@@ -31,7 +33,21 @@ from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.terms.constraints import Constrained, Limit, Penalty, limits_of, loaded
 from pde_tr.terms.formulation import Formulation
-from pde_tr.terms.term import FormTerm, Sum, Term, weighted_by
+from pde_tr.terms.term import Sum, Term
+
+SLOT = 1  # of the state: the first would be an initial value
+
+
+class SteadySweep(Sweep):
+    def __init__(self, forms: Formulation, equation: StateEquation, parts: list[Summand]) -> None:
+        super().__init__(forms, equation.boundary, parts)
+        self.equation = equation
+
+    def add_rest(
+        self, stage: Stage, source: Array, multiplier: Array, adjoint: Array | None, total: ControlSum
+    ) -> None:
+        if (moving := self.equation.through_nullspace(multiplier, source)) is not None:
+            total.add(stage, [moving if each is self.forms.shape else None for each in self.forms.controls])
 
 
 class SteadyExperiment(Experiment):
@@ -51,7 +67,7 @@ class SteadyExperiment(Experiment):
         )
         self.equation = equation_for(forms, self.boundary, context)
         self.loads = self.equation.loads
-        self.state_space, self.multiplier = self.state.value.space, Field(fd.Function(self.state.value.space))
+        self.state_space, self.integrals = self.state.value.space, Integrals(forms, self.equation.form)
         self.projections: dict[FunctionSpace, StateProjection] = {}
         self.loaded: SteadySolution | None = None
         self.set_objective([forms.term(term) for term in as_list(problem.objective)], limits_of(forms))
@@ -60,11 +76,10 @@ class SteadyExperiment(Experiment):
         self.terms, self.limits = terms, limits
         self.penalised = Sum([*terms, *(limit.terms[0] for limit in limits)])
         self.is_derived = self.penalised.is_derived
-
-    @cached_property
-    def weighted_residual(self) -> FormTerm:
-        """F(u, q; multiplier)."""
-        return weighted_by(self.multiplier, self.equation.form, self.formulation.variables, self.formulation.tables)
+        samples = [Sample(index, term, 1.0) for index, term in enumerate(self.penalised.terms)]
+        self.term_count, self.stage = len(terms), Stage(0.0, 0, 0.0, (), (), (1.0,), SLOT, 1.0, terms=samples)
+        self.grid = [TimeStep([self.stage], [])]
+        self.sweep = SteadySweep(self.formulation, self.equation, [self.integrals, self.loads])
 
     def evaluate(
         self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
@@ -156,31 +171,18 @@ class SteadyExperiment(Experiment):
             self.equation.refresh()
 
     def transposed(self, multiplier: Array) -> Array:
-        self.multiplier.write(multiplier)
-        return or_zeros(self.weighted_residual.gradient(self.state), multiplier.size)
+        return or_zeros(self.integrals.gradients([self.state], multiplier)[0], multiplier.size)
 
     def aim(self, direction: Primal, state_change: Array) -> None:
         for variable, (block, part) in zip(self.formulation.controls, self.controls.split(direction), strict=True):
             variable.change.write(block.filled(part, background=False))
         self.state.change.write(state_change)
 
-    def through_equation(self, multiplier: Array, source: Array) -> list[Array | None]:
-        """What a multiplier adds to the derivative by each control, if it solves an adjoint equation with this source."""
-        self.multiplier.write(multiplier)
-        loads, controls = self.equation.loads, self.formulation.controls
-        parts = [add(self.weighted_residual.gradient(each), loads.gradient(each, multiplier)) for each in controls]
-        if (moving := self.equation.through_nullspace(multiplier, source)) is not None:
-            parts = [
-                add(part, moving) if q is self.formulation.shape else part
-                for part, q in zip(parts, controls, strict=True)
-            ]
-        if not self.boundary.controlled:
-            return parts
-        reaction = source + self.transposed(multiplier)
-        return [
-            add(part, self.boundary.adjoint(q, reaction))
-            for part, q in zip(parts, self.formulation.controls, strict=True)
-        ]
+    def retreat(self, solve: Solve, gradient: Partials | None = None) -> tuple[Dual, Multipliers]:
+        """The derivative of the objective, or of a number with these partial ones, at what the forms see."""
+        total, terms = ControlSum(self.controls), [sample_with(gradient)] if gradient else self.stage.terms
+        _, multipliers = self.sweep.retreat(self.grid[0], [], [], total, solve, lambda _: terms)
+        return total.dual(), multipliers
 
 
 @dataclass(eq=False)
@@ -218,58 +220,55 @@ class SteadySolution(ExperimentSolution):
         return self.model.equation.imbalance()
 
     @cached_property
-    def _source(self) -> Array:
-        self.model.load(self, with_jacobian=False)
-        return or_zeros(self.model.penalised.gradient(self.model.state), self.state.size)
+    def _swept(self) -> tuple[Dual, Multipliers]:
+        model, given = self.model, vars(self).get("adjoint")
+        model.load(self, with_jacobian=False)
+        guess, self.adjoint_guess = self.adjoint_guess, None
+        solve = self._first_solver(guess, self.looseness) if given is None else lambda stage, source: given
+        derivative, multipliers = model.retreat(solve)
+        self.adjoint = multipliers[SLOT][0]
+        return derivative, multipliers
 
     @cached_property
     def adjoint(self) -> Array:
-        model = self.model
-        model.context.count("adjoint_solves", model.level)
-        model.load(self, with_jacobian=False)
-        guess, self.adjoint_guess = self.adjoint_guess, None
-        return model.equation.solve_adjoint(
-            guess, self._source, model.transposed, max(self.looseness, model.context.accuracy)
-        )
+        return self._swept[1][SLOT][0]
 
     @cached_property
     def derivative(self) -> Dual:
-        model = self.model
-        model.load(self, with_jacobian=False)
-        parts = model.through_equation(self.adjoint, self._source)
-        direct = [model.penalised.gradient(control) for control in model.formulation.controls]
-        derivative = model.controls.dual([add(*pair) for pair in zip(parts, direct, strict=True)])
-        if count(model.comm, ~np.isfinite(derivative.array)):
+        if count(self.model.comm, ~np.isfinite(self._swept[0].array)):
             raise SolveError("the derivative is not finite")
-        return derivative
+        return self._swept[0]
 
-    @cached_property
-    def _reaction(self) -> Array:
-        return self._source + self.model.transposed(self.adjoint)
+    def adjoints(self) -> Adjoints:
+        return Adjoints({0: self._swept[1] if self.model.boundary.controlled else {SLOT: (self.adjoint, None)}}, [])
 
-    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
-        model, limit = self.model, self.model.limits[place]
-        model.load(self, with_jacobian=False)
-        weights = limit.weights * multipliers[0]
-        return self._derivative_of(*(limit.observed.adjoint(each, weights) for each in model.formulation.variables))
-
-    def outputs(self) -> dict[str, float]:
-        if self.model.outputs:
-            self.model.load(self, with_jacobian=False)
-        return {name: each.value() for name, each in self.model.outputs.items()}
-
-    def output_derivative(self, name: str) -> Dual:
-        self.model.load(self, with_jacobian=False)
-        return self._derivative_of(*map(self.model.outputs[name].gradient, self.model.formulation.variables))
-
-    def _derivative_of(self, source: Array | None, *direct: Array | None) -> Dual:
-        """Of a number with these partial derivatives by the loaded state and by each control."""
+    def _first_solver(self, guess: Array | None, looseness: float) -> Solve:
+        """It may do without the whole Jacobian at this point."""
         model = self.model
-        if source is None:
-            return model.controls.dual(direct)
-        model.context.count("adjoint_solves", model.level)
-        adjoint = model.equation.solve_adjoint(None, source, model.transposed, model.context.accuracy)
-        return model.controls.dual(list(map(add, model.through_equation(adjoint, source), direct)))
+
+        def solve(stage: Stage, source: Array) -> Array:
+            model.context.count("adjoint_solves", model.level)
+            return model.equation.solve_adjoint(guess, source, model.transposed, max(looseness, model.context.accuracy))
+
+        return solve
+
+    def solver(self, accuracy: float | None = None) -> Solve:
+        def solve(stage: Stage, source: Array) -> Array:
+            self.model.equation.refresh()
+            return self.model.equation.jacobian.solve(-source, Accuracy(accuracy or 0.0), transpose=True)
+
+        return self._first_solver(None, 0.0) if accuracy is None else solve
+
+    def backwards(
+        self, direction: Primal | None = None, accuracy: float = 0.0
+    ) -> Iterator[tuple[int, Slots, Slots | None]]:
+        zero = self.model.sweep.zero
+        self.model.load(self, with_jacobian=False)
+        yield 0, [zero, self.state], None if direction is None else [zero, self.set_tangent(direction, accuracy)]
+
+    def _load_end(self) -> Stage:
+        self.model.load(self, with_jacobian=False)
+        return self.model.stage
 
     def set_tangent(self, direction: Primal, accuracy: float) -> Array:
         """Let the forms see this direction, and the state's change along it."""
@@ -280,43 +279,13 @@ class SteadySolution(ExperimentSolution):
         model.state.change.write(change)
         return change
 
-    def tangent_and_curvature(
-        self, direction: Primal, accuracy: float = EXACT_ACTION
-    ) -> tuple[Array, Array, list[Array | None]]:
+    def tangent_and_curvature(self, direction: Primal, accuracy: float = EXACT_ACTION) -> tuple[Array, Array, Dual]:
         """The state's change, and the changes of dL/du and dL/dq at a fixed adjoint."""
-        model, adjoint = self.model, self.adjoint
+        model, adjoints, total = self.model, self.adjoints().by_step[0], ControlSum(self.model.controls)
         change = self.set_tangent(direction, accuracy)
-        model.multiplier.write(adjoint)
-        by_state, *by_controls = (
-            add(model.penalised.hessian(variable), model.weighted_residual.hessian(variable))
-            for variable in model.formulation.variables
-        )
-        pairs = zip(by_controls, model.formulation.controls, strict=True)
-        by_controls = [add(part, model.equation.loads.hessian(control, adjoint)) for part, control in pairs]
-        if model.boundary.controlled:
-            pairs = zip(by_controls, model.formulation.controls, strict=True)
-            by_controls = [add(part, model.boundary.second_adjoint(control, self._reaction)) for part, control in pairs]
-        return change, or_zeros(by_state, self.state.size), by_controls
-
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        return self._second_order(*self.tangent_and_curvature(direction, accuracy)[1:], accuracy)
-
-    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        self.set_tangent(direction, accuracy)
-        source, *direct = map(Sum(self.model.terms).gauss_newton, self.model.formulation.variables)
-        return self._second_order(or_zeros(source, self.state.size), direct, accuracy)
-
-    def _second_order(self, source: Array, direct: Sequence[Array | None], accuracy: float) -> Dual:
-        self.model.context.count("hessian_actions", self.model.level)
-        return self.pulled_back(source, direct, accuracy)
-
-    def pulled_back(self, source: Array, direct: Sequence[Array | None], accuracy: float) -> Dual:
-        """From derivatives by the state and by each control, to the whole derivative by the controls."""
-        model = self.model
-        multiplier = model.equation.jacobian.solve(-source, Accuracy(accuracy), transpose=True)
-        return model.controls.dual(
-            [add(*pair) for pair in zip(model.through_equation(multiplier, source), direct, strict=True)]
-        )
+        by_state, *by_controls = model.sweep.curvature(model.stage, model.stage.terms, adjoints, total)
+        total.add(model.stage, by_controls)
+        return change, or_zeros(by_state, self.state.size), total.dual()
 
     def hessian_matrix(self, basis: list[Primal]) -> Array:
         """The Hessian between these directions, from one tangent solve for each and no second adjoint."""
@@ -324,7 +293,7 @@ class SteadySolution(ExperimentSolution):
         model.context.count("hessian_matrices", model.level)
         changes, sources, direct = zip(*map(self.tangent_and_curvature, basis), strict=True)
         through_state = total(model.comm, np.array(changes) @ np.array(sources).T)
-        return through_state + np.array([[model.controls.dual(column)(row) for column in direct] for row in basis])
+        return through_state + np.array([[column(row) for column in direct] for row in basis])
 
     def _load(self) -> None:
         self.model.load(self)

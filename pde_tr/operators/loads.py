@@ -48,12 +48,14 @@ class Loads:
     def change(self) -> Array | None:
         return add(*(each.change() for each in self.controlled))
 
-    def gradient(self, variable: Variable, multiplier: Array) -> Array | None:
+    def gradients(self, variables: Sequence[Variable], multiplier: Array) -> list[Array | None]:
         """Of the residual's product with a multiplier."""
-        return add(*(each.weighted(multiplier).adjoint(variable, each.ones) for each in self.controlled))
+        sources = [(each.weighted(multiplier), each.ones) for each in self.controlled]
+        return [add(*(nodal.adjoint(variable, ones) for nodal, ones in sources)) for variable in variables]
 
-    def hessian(self, variable: Variable, multiplier: Array) -> Array | None:
-        return add(*(each.weighted(multiplier).second_adjoint(variable, each.ones) for each in self.controlled))
+    def hessians(self, variables: Sequence[Variable], multiplier: Array) -> list[Array | None]:
+        sources = [(each.weighted(multiplier), each.ones) for each in self.controlled]
+        return [add(*(nodal.second_adjoint(variable, ones) for nodal, ones in sources)) for variable in variables]
 
 
 class _AtPoints:

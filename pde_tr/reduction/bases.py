@@ -156,7 +156,7 @@ class Snapshots:
             stages.ready_to_solve(self.last, self.kept[place])
             for mode in test:
                 stages.multiplier.write(mode)
-                felt[0].append(add(stages.weighted.gradient(variable), stages.loads.gradient(variable, mode)))
+                felt[0].append(add(stages.weighted.gradient(variable), stages.loads.gradients([variable], mode)[0]))
                 if stages.boundary.controlled:
                     reaction = or_zeros(stages.weighted.gradient(stages.forms.state), mode.size)
                     felt[0].append(stages.boundary.adjoint(variable, reaction))

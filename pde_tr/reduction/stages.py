@@ -12,24 +12,22 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from pde_tr.backend.interface import Field, vector_assembler
+from pde_tr.backend.interface import vector_assembler
 from pde_tr.equations.in_time.differences import EarlierValues
 from pde_tr.equations.in_time.formulation import Initial
-from pde_tr.equations.in_time.stage_terms import Sample
-from pde_tr.equations.in_time.stages import Stage, TimeStep
+from pde_tr.equations.integrals import Integrals
+from pde_tr.equations.stages import Stage
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.fem.nodal import add
 from pde_tr.levels.levels import FormExperiment
 from pde_tr.objective.in_time.transient import AdjointStep, TransientExperiment, TransientSolution
 from pde_tr.objective.steady import SteadyExperiment, SteadySolution
-from pde_tr.operators.boundary import Boundary
 from pde_tr.operators.loads import Loads
 from pde_tr.optimize.vectors import Array, Primal
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.time_grid import is_explicit, is_wave
 from pde_tr.problem.types import Sparse
 from pde_tr.solvers.jacobian import Jacobian
-from pde_tr.terms.term import FormTerm
 
 
 class NotReducible(Exception):
@@ -41,29 +39,15 @@ class Stages(ABC):
     initial: Initial | None = None
     initial_blocks = 1
 
-    def __init__(
-        self,
-        model: FormExperiment,
-        grid: list[TimeStep],
-        equation: ufl.Form,
-        boundary: Boundary,
-        multiplier: Field,
-        weighted: FormTerm,
-        loads: Loads,
-    ) -> None:
-        self.loads = loads
-        self.model, self.forms, self.grid, self.equation = model, model.formulation, grid, equation
-        self.boundary, self.multiplier, self.weighted, self.clocks = (
-            boundary,
-            multiplier,
-            weighted,
-            model.formulation.clocks,
-        )
+    def __init__(self, model: FormExperiment, equation: ufl.Form, integrals: Integrals, loads: Loads) -> None:
+        self.model, self.forms, self.grid, self.equation = model, model.formulation, model.grid, equation
+        self.boundary, self.loads, self.clocks = model.sweep.boundary, loads, model.formulation.clocks
+        self.multiplier, self.weighted = integrals.multiplier, integrals.weighted
         self.stages = [stage for step in self.grid for stage in step.stages]
         self.firsts = np.cumsum([0] + [len(step.stages) for step in self.grid])
         self.solving = np.flatnonzero([stage.shift is not None for stage in self.stages])
         differences = getattr(self.forms, "differences", None)
-        self.rates: list[Variable] = getattr(self.forms, "unknowns", [])[1:]
+        self.rates: list[Variable] = self.forms.unknowns[1:]
         """The state's derivatives in time."""
         self.earlier: list[EarlierValues] = differences.earlier if differences else []
         self._number_blocks()
@@ -195,11 +179,7 @@ class SteadyStage(Stages):
     is_steady = True
 
     def __init__(self, model: SteadyExperiment) -> None:
-        samples = [Sample(index, term, 1.0) for index, term in enumerate(model.penalised.terms)]
-        grid = [TimeStep([Stage(0.0, 0, 0.0, (), (), (1.0, 0.0), 1, terms=samples)], [])]
-        super().__init__(
-            model, grid, model.equation.form, model.boundary, model.multiplier, model.weighted_residual, model.loads
-        )
+        super().__init__(model, model.equation.form, model.integrals, model.loads)
 
     @property
     def jacobian(self) -> Jacobian:
@@ -207,7 +187,7 @@ class SteadyStage(Stages):
 
     def steps(self, solution: SteadySolution) -> Iterator[AdjointStep]:
         self.model.load(solution)
-        yield AdjointStep(0, [0 * solution.state, solution.state], {1: (solution.adjoint, None)}, ())
+        yield AdjointStep(0, [0 * solution.state, solution.state], {1: (solution.adjoint, None)}, [])
 
     def load(self, point: Primal, stage: Stage, slots: list[Array]) -> None:
         self.model.show(point, slots[1])
@@ -226,15 +206,7 @@ class StagesInTime(Stages):
             raise NotReducible("the explicit scheme lumps the mass, which is no form")
         if model.grid[0].stages[0].masks is not None or any(each.controlled for each in model.initials[1:]):
             raise NotReducible("a control sets the wave's initial rate, or some of its fields have no Dt(..., 2)")
-        super().__init__(
-            model,
-            model.grid,
-            stepper.form,
-            stepper.boundary,
-            stepper.multiplier,
-            stepper.integrals.weighted,
-            stepper.loads,
-        )
+        super().__init__(model, stepper.form, stepper.integrals, stepper.loads)
 
     @property
     def jacobian(self) -> Jacobian:

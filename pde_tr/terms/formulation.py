@@ -48,6 +48,8 @@ class Formulation:
         self.mesh = mesh_of(problem.state)
         self.state = Variable(problem.state)
         self.controls = variables_for([control.function for control in controls_of(problem)])
+        self.unknowns = [self.state]
+        """The state and its derivatives in time."""
         self.inputs = self.controls
         """The variables that the optimiser's unknowns set."""
         self.variables = [self.state, *self.controls]

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from pde_tr.backend.interface import Field
 from pde_tr.equations.in_time.differences import Differences
-from pde_tr.equations.in_time.stage_controls import ControlSum, StageControls
 from pde_tr.equations.in_time.stage_solver import Residual
-from pde_tr.equations.in_time.stages import Stage
-from pde_tr.equations.in_time.sweeps import Slots, Stepper, spread
+from pde_tr.equations.in_time.stepper import Stepper
+from pde_tr.equations.stage_controls import ControlSum, StageControls
+from pde_tr.equations.stages import Slots, Stage, Weights, spread
 from pde_tr.fem.forms import Variable
 from pde_tr.optimize.vectors import Array, Primal
 
@@ -52,7 +52,7 @@ class Conservative(Stepper):
         """Latent heat is nearly a step, across which Newton's method alone may not find its way."""
         return self.solver.continued(residual, self._on_boundary(stage, guess), self.context.accuracy)
 
-    def hand_back(self, stage: Stage, sources: list[Array | None], sums: list[Array | None], total: ControlSum) -> None:
+    def hand_back(self, stage: Stage, sources: Weights, sums: Weights, total: ControlSum) -> None:
         super().hand_back(stage, sources, sums, total)
         by_variable = dict(zip(self.forms.variables, sources, strict=True))
         for values, earlier in zip(self.differences.earlier, stage.earlier, strict=True):

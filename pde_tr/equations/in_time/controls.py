@@ -11,7 +11,7 @@ from scipy import sparse
 from pde_tr.backend.interface import interpolator
 from pde_tr.controls.block import Block
 from pde_tr.equations.in_time.formulation import TimeFormulation
-from pde_tr.equations.in_time.stages import TimeStep
+from pde_tr.equations.stages import TimeStep
 from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.optimize.space import EXACT, Metric, euclidean

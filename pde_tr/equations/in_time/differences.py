@@ -8,7 +8,7 @@ import ufl
 from ufl.algorithms import extract_type
 
 from pde_tr.backend.interface import constant_setter
-from pde_tr.equations.in_time.stages import Stage
+from pde_tr.equations.stages import Stage
 from pde_tr.fem.forms import Variable
 from pde_tr.problem.expressions import depends_on, time_derivatives
 from pde_tr.problem.statement import Statement, as_list, controls_of

@@ -26,8 +26,7 @@ from pde_tr.terms.formulation import Formulation
 class TimeFormulation(Formulation):
     def add_variables(self) -> None:
         self.rate = Variable(self.problem.state)
-        self.unknowns = [self.state, self.rate, *([Variable(self.problem.state)] if is_wave(self.problem) else [])]
-        """The state and its derivatives in time."""
+        self.unknowns += [self.rate, *([Variable(self.problem.state)] if is_wave(self.problem) else [])]
         self.variables[:1] = self.unknowns
         stated = [*as_list(self.problem.objective), *as_list(self.problem.final_objective)]
         has_slopes = any(slope_order(self.problem, each) for each in [*stated, *as_list(self.problem.constraints)])

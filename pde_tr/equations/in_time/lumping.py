@@ -1,5 +1,6 @@
 """A mass or a damping as the row sums of its matrix: the part `sums * rate` of a residual."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -7,8 +8,9 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field
-from pde_tr.equations.in_time.equation import Integrals
 from pde_tr.equations.in_time.formulation import TimeFormulation
+from pde_tr.equations.integrals import Integrals
+from pde_tr.equations.stages import Weights
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.gram import has_derivatives
@@ -86,23 +88,22 @@ class Lumped:
     def change(self) -> Array | None:
         return add(self.sums() * self.rate.change.read(), self._sums_change(self.rate.value.read()))
 
-    def gradient(self, variable: Variable, multiplier: Array) -> Array | None:
-        """If the sums are steady, without what `defer` collects; and so is `hessian`."""
-        if variable is self.rate:
-            return self.sums() * multiplier
-        return None if self.is_steady else self.rows.gradient(variable, multiplier * self.rate.value.read())
+    def gradients(self, variables: Sequence[Variable], multiplier: Array) -> Weights:
+        """If the sums are steady, without what `defer` collects; and so are `hessians`."""
+        varying = Deferred() if self.is_steady else Deferred(multiplier * self.rate.value.read())
+        pairs = zip(variables, self.deferred_parts(variables, varying), strict=True)
+        return [self.sums() * multiplier if each is self.rate else part for each, part in pairs]
 
-    def hessian(self, variable: Variable, multiplier: Array) -> Array | None:
-        if variable is self.rate:
-            return self._sums_change(multiplier)
-        if self.is_steady:
-            return None
-        return self.deferred_part(
-            variable, Deferred(multiplier * self.rate.change.read(), multiplier * self.rate.value.read())
+    def hessians(self, variables: Sequence[Variable], multiplier: Array) -> Weights:
+        rate = self.rate
+        varying = (
+            Deferred() if self.is_steady else Deferred(multiplier * rate.change.read(), multiplier * rate.value.read())
         )
+        pairs = zip(variables, self.deferred_parts(variables, varying), strict=True)
+        return [self._sums_change(multiplier) if each is rate else part for each, part in pairs]
 
     def defer(self, deferred: Deferred, multiplier: Array, adjoint: Array | None) -> None:
-        """For the controls' `gradient` with the multiplier, and their `hessian` with the adjoint."""
+        """For the controls' `gradients` with the multiplier, and their `hessians` with the adjoint."""
         if self.is_steady and self.is_controlled:
             rate = self.rate.value.read()
             deferred.on_gradient = add(deferred.on_gradient, multiplier * rate)
@@ -110,11 +111,11 @@ class Lumped:
                 deferred.on_gradient = add(deferred.on_gradient, adjoint * self.rate.change.read())
                 deferred.on_hessian = add(deferred.on_hessian, adjoint * rate)
 
-    def deferred_part(self, variable: Variable, deferred: Deferred) -> Array | None:
-        return add(
-            None if deferred.on_gradient is None else self.rows.gradient(variable, deferred.on_gradient),
-            None if deferred.on_hessian is None else self.rows.hessian(variable, deferred.on_hessian),
-        )
+    def deferred_parts(self, variables: Sequence[Variable], deferred: Deferred) -> Weights:
+        nothing: Weights = [None] * len(variables)
+        first = nothing if deferred.on_gradient is None else self.rows.gradients(variables, deferred.on_gradient)
+        second = nothing if deferred.on_hessian is None else self.rows.hessians(variables, deferred.on_hessian)
+        return list(map(add, first, second))
 
 
 def _has_lumped_rule(field: FunctionSpace) -> bool:

@@ -4,105 +4,94 @@ They share each stage's matrices and factors, and its Python. A row costs only p
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
-from typing import cast
 
 import firedrake as fd
 import numpy as np
 
-from pde_tr.equations.in_time.equation import Integrals, Matrices
+from pde_tr.equations.adjoint import Summand, Sweep, sample_with
 from pde_tr.equations.in_time.formulation import Initial
 from pde_tr.equations.in_time.lumping import Lumped
-from pde_tr.equations.in_time.stage_controls import ControlSums
-from pde_tr.equations.in_time.stages import Stage, TimeStep, scaled
-from pde_tr.equations.in_time.sweeps import Slots, Stepper, Summand, spread
+from pde_tr.equations.in_time.matrices import Matrices
+from pde_tr.equations.in_time.stepper import Stepper
+from pde_tr.equations.integrals import Integrals
+from pde_tr.equations.stage_controls import ControlSum, ControlSums
+from pde_tr.equations.stages import Slots, Stage, TimeStep, Weights
 from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.matrices import FormMatrix
 from pde_tr.fem.nodal import add
+from pde_tr.operators.operator import Partials
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import has_numbers, is_number_space
 
-Tables = list[Array | None]
-"""`None` stands for zero."""
 FEW_ROWS = 4  # assembling a matrix costs about as much as so many vectors
 
 
-class ManyAdjoints:
+class ManyAdjoints(Sweep):
     def __init__(self, stepper: Stepper) -> None:
-        self.stepper, self.forms = stepper, stepper.forms
+        super().__init__(stepper.forms, stepper.boundary, stepper.parts)
+        self.stepper = stepper
         self.matrices: dict[tuple[Integrals, Variable], FormMatrix] = {}
 
     def begin(self) -> None:
         for each in self.forms.variables:
             each.change.write(np.zeros(each.change.size))
 
-    def retreat(
+    def step_back(
         self,
         step: TimeStep,
-        slots: Slots | None,
-        weights: Sequence[Array | None],
-        observed: Sequence[tuple[Stage, Callable[[], Tables]]],
+        slots: Slots,
+        weights: Weights,
+        observed: Sequence[tuple[Stage, Partials]],
         sums: ControlSums,
         accuracy: float,
-    ) -> Tables:
-        """As `Stepper.retreat`, for the sources by each variable that are `observed` at some stages.
+    ) -> Weights:
+        """For the sources that are `observed` at some stages. A linear equation needs no `slots`."""
 
-        A linear equation needs no `slots`.
-        """
-        stepper, solving = self.stepper, [stage for stage in step.stages if stage.shift]
-        by_slot: Tables = [None] * (1 + max(stage.slot for stage in solving))
-        for combination, weight in zip(step.outputs, weights, strict=False):
-            spread(by_slot, combination, weight)
-        own = {stage.slot: read for stage, read in observed if stage.shift}
-        between = [(stage, read) for stage, read in observed if not stage.shift]
-        for stage, read in [*between, *((stage, own.get(stage.slot)) for stage in reversed(solving))]:
-            if read is None and by_slot[stage.slot] is None:
-                continue
-            if slots is None:
-                stepper.enter(stage)
-            else:
-                stepper.load(stage, slots)
-            sources: Tables = read() if read else [None] * len(self.forms.variables)
-            if stage.shift:
-                self._through_stage(stage, by_slot[stage.slot], sources, sums, accuracy)
-            stepper.hand_back(stage, sources, by_slot, sums)
-        return by_slot[: min(stage.slot for stage in solving)]
+        def solve(stage: Stage, sources: Array) -> Array:
+            self.stepper.solver.select(stage)
+            return self.stepper.solver.many_transposed(-sources, accuracy)
 
-    def _through_stage(
-        self, stage: Stage, weight: Array | None, sources: Tables, sums: ControlSums, accuracy: float
-    ) -> None:
-        stepper, boundary = self.stepper, self.stepper.boundary
-        if (source := add(weight, _by_own_slot(stage, sources))) is None:
-            return
-        stepper.solver.select(stage)
-        multipliers = stepper.solver.many_transposed(-source, accuracy)
-        has_reaction = bool(boundary.controlled) and stage.held is not None
-        is_read = [bool(each) or has_reaction for each in stage.known[: len(self.forms.unknowns)]]
-        gradients = [
-            self._gradients(variable, multipliers) if index >= len(is_read) or is_read[index] else None
-            for index, variable in enumerate(self.forms.variables)
-        ]
-        sources[:] = map(add, sources, gradients)
-        if has_reaction and stage.held is not None:
-            reactions = scaled(stage.held, cast(Array, add(source, _by_own_slot(stage, gradients))))
-            with stepper.at_boundary(stage):
-                parts = [
-                    self._transposed(each, reactions, partial(boundary.adjoint, each), boundary.tangent)
-                    for each in self.forms.controls
-                ]
-            sums.add(stage.ahead or stage, parts)
+        def place(stage: Stage) -> int:
+            """An observed stage may be a copy."""
+            return stage.slot if stage.shift else id(stage)
 
-    def _gradients(self, variable: Variable, multipliers: Array) -> Array | None:
-        return add(*(self._of_part(part, variable, multipliers) for part in self.stepper.parts))
+        solving, terms = (
+            [each for each in step.stages if each.shift],
+            {place(at): [sample_with(of)] for at, of in observed},
+        )
+        step = TimeStep([*solving, *(stage for stage, _ in observed if not stage.shift)], step.outputs)
+        weights, _ = self.retreat(step, slots, weights, sums, solve, lambda stage: terms.get(place(stage), ()))
+        return weights[: min(stage.slot for stage in solving)]
+
+    def load(self, stage: Stage, slots: Slots, changes: Slots | None = None) -> None:
+        if slots:
+            self.stepper.load(stage, slots)
+        else:
+            self.stepper.enter(stage)
+
+    def at_boundary(self, stage: Stage, changes: bool = False) -> AbstractContextManager[None]:
+        return self.stepper.at_boundary(stage, changes)
+
+    def hand_back(self, stage: Stage, sources: Weights, sums: Weights, total: ControlSum) -> None:
+        self.stepper.hand_back(stage, sources, sums, total)
+
+    def through_boundary(self, reaction: Array) -> Weights:
+        adjoint, tangent = self.boundary.adjoint, self.boundary.tangent
+        return [self._transposed(each, reaction, partial(adjoint, each), tangent) for each in self.forms.controls]
+
+    def gradients(self, variables: Sequence[Variable], multiplier: Array) -> Weights:
+        return [add(*(self._of_part(part, each, multiplier) for part in self.parts)) for each in variables]
 
     def _of_part(self, part: Summand, variable: Variable, multipliers: Array) -> Array | None:
         if isinstance(part, Lumped):
             if variable is part.rate:
-                return part.gradient(variable, multipliers)
+                return part.sums() * multipliers
             is_read = part.rows.weighted.gradient_form(variable) is not None
             return self._of_part(part.rows, variable, multipliers * part.rate.value.read()) if is_read else None
         if isinstance(part, Matrices) and variable in part.operators:
-            return part.gradient(variable, multipliers)
+            return part.gradients([variable], multipliers)[0]
         if isinstance(part, Integrals):
             space = variable.value.space
             if part.weighted.gradient_form(variable) is None:
@@ -111,7 +100,7 @@ class ManyAdjoints:
                 return self._matrix(part, variable).assemble().multiply(multipliers, transpose=True)
         elif variable not in self.forms.controls:
             return None
-        return self._transposed(variable, multipliers, partial(part.gradient, variable), part.change)
+        return self._transposed(variable, multipliers, lambda row: part.gradients([variable], row)[0], part.change)
 
     def _matrix(self, part: Integrals, variable: Variable) -> FormMatrix:
         if (part, variable) not in self.matrices:
@@ -139,7 +128,7 @@ class ManyAdjoints:
         change.write(np.zeros(change.size))
         return np.asarray(total(change.comm, found)[:, : change.size])
 
-    def finish(self, first: Stage, initials: Sequence[Initial], weights: Tables, sums: ControlSums) -> Array:
+    def finish(self, first: Stage, initials: Sequence[Initial], weights: Weights, sums: ControlSums) -> Array:
         """Adds what the controls contribute through the initial values. Returns the derivative of each row."""
         self.stepper.enter(first)
         for initial, table in zip(initials, weights, strict=False):
@@ -150,8 +139,3 @@ class ManyAdjoints:
                 ]
                 sums.add(first, parts)
         return sums.table()
-
-
-def _by_own_slot(stage: Stage, tables: Tables) -> Array | None:
-    pairs = zip(stage.shares, tables, strict=False)
-    return add(*(scaled(share, part) for share, part in pairs if share is not None and part is not None))

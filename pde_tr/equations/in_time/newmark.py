@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from pde_tr.equations.in_time.stages import INNER, Combination, Factor, Stage, TimeStep, Traits, lengths_of
+from pde_tr.equations.in_time.runge_kutta import INNER, Traits, lengths_of
+from pde_tr.equations.stages import Combination, Factor, Stage, TimeStep
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.time_grid import trapezoid_weights
 

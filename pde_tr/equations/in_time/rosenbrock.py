@@ -12,9 +12,9 @@ import ufl
 from pde_tr.backend.interface import Field, constant_setter
 from pde_tr.controls.controls import Controls
 from pde_tr.equations.in_time.formulation import TimeFormulation
-from pde_tr.equations.in_time.stage_controls import ControlSum, StageControls
-from pde_tr.equations.in_time.stages import Stage, combine
-from pde_tr.equations.in_time.sweeps import Slots, Stepper, spread
+from pde_tr.equations.in_time.stepper import Stepper
+from pde_tr.equations.stage_controls import ControlSum, StageControls
+from pde_tr.equations.stages import Slots, Stage, Weights, combine, spread
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, differentiate
@@ -120,7 +120,7 @@ class Rosenbrock(Stepper):
         for index, (first, _) in self.forms.varying.items():
             first.value.write(self.forms.controls[index].value.read())
 
-    def hand_back(self, stage: Stage, sources: list[Array | None], sums: list[Array | None], total: ControlSum) -> None:
+    def hand_back(self, stage: Stage, sources: Weights, sums: Weights, total: ControlSum) -> None:
         super().hand_back(stage, sources, sums, total)
         point, base, *extras = sources[2 + len(self.forms.inputs) :]
         spread(sums, stage.point, point)

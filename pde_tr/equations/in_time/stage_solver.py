@@ -20,7 +20,7 @@ from pde_tr.backend.interface import Field, constant_setter, vector_assembler
 from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.equations.in_time.budget import factors_that_fit
 from pde_tr.equations.in_time.formulation import TimeFormulation
-from pde_tr.equations.in_time.stages import Stage
+from pde_tr.equations.stages import Stage
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate

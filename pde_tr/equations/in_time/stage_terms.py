@@ -4,8 +4,8 @@ Forms are integrated by the scheme's own quadrature, which keeps its order. Data
 by the trapezoidal rule, so that data from the same model give a misfit of exactly zero.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ import ufl
 
 from pde_tr.backend.interface import Field
 from pde_tr.equations.in_time.formulation import TimeFormulation
-from pde_tr.equations.in_time.stages import Stage
+from pde_tr.equations.stages import Sample, Stage
 from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.optimize.vectors import Array, count
@@ -25,19 +25,6 @@ from pde_tr.problem.statement import Observation, as_list, is_list, with_guess
 from pde_tr.problem.time_grid import is_integrated, is_wave, observation_times, trapezoid_weights
 from pde_tr.terms.point_term import PointTerm, check_read, point_term
 from pde_tr.terms.term import Term
-
-
-@dataclass(frozen=True)
-class Sample:
-    """One term at one stage."""
-
-    index: int
-    """The term's place in `objective` followed by `final_objective`."""
-    term: Term
-    weight: float
-    load_data: Callable[[], None] | None = None
-    is_running: bool = False
-    """Whether it stands for a share of an integral over the step, and not for a value at a node."""
 
 
 def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array) -> tuple[list[Term], int]:

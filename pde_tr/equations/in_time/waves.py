@@ -6,14 +6,15 @@ import numpy as np
 import ufl
 
 from pde_tr.controls.controls import Controls
-from pde_tr.equations.in_time.equation import Integrals, is_switched_by, operators_of, without
 from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.equations.in_time.lumping import Deferred, Lumped
+from pde_tr.equations.in_time.matrices import is_switched_by, operators_of, without
 from pde_tr.equations.in_time.stability import ROUNDS, stable_step
-from pde_tr.equations.in_time.stage_controls import ControlSum
 from pde_tr.equations.in_time.stage_solver import Residual, StageSolver
-from pde_tr.equations.in_time.stages import Stage
-from pde_tr.equations.in_time.sweeps import Slots, Stepper
+from pde_tr.equations.in_time.stepper import Stepper
+from pde_tr.equations.integrals import Integrals
+from pde_tr.equations.stage_controls import ControlSum
+from pde_tr.equations.stages import Slots, Stage
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable
@@ -131,6 +132,12 @@ class CentralDifferences(Newmark):
             )
         self.is_stable = True
 
-    def defer(self, total: ControlSum, multiplier: Array, adjoint: Array | None) -> None:
+    def add_rest(
+        self, stage: Stage, source: Array, multiplier: Array, adjoint: Array | None, total: ControlSum
+    ) -> None:
         for each in self.lumps:
             each.defer(total.deferred.setdefault(each, Deferred()), multiplier, adjoint)
+
+    def add_deferred(self, stage: Stage, total: ControlSum) -> None:
+        for each in self.lumps:
+            total.add(stage, each.deferred_parts(self.forms.controls, total.deferred.get(each, Deferred())))

@@ -17,11 +17,12 @@ from pde_tr.equations.in_time.controls import TimeBlock
 from pde_tr.equations.in_time.formulation import Initial, TimeFormulation
 from pde_tr.equations.in_time.newmark import Masks, average_acceleration, central_differences
 from pde_tr.equations.in_time.rosenbrock import LinearisedForms, Rosenbrock
+from pde_tr.equations.in_time.runge_kutta import Traits, steps_of
 from pde_tr.equations.in_time.stage_solver import check_index_one, check_nullspaces, orders_of
-from pde_tr.equations.in_time.stage_terms import Sample, schedule_terms
-from pde_tr.equations.in_time.stages import Stage, Traits, steps_of
-from pde_tr.equations.in_time.sweeps import Slots, Stepper, handed_on
+from pde_tr.equations.in_time.stage_terms import schedule_terms
+from pde_tr.equations.in_time.stepper import Stepper
 from pde_tr.equations.in_time.waves import CentralDifferences, Newmark, UnstableStep
+from pde_tr.equations.stages import Sample, Slots, Stage, handed_on
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
@@ -99,6 +100,7 @@ class Integration(Experiment):
         self.keeps_states = self.budget.checkpoints is None
         forms.tables.passes = 0 if forms.shape else len(stages)
         self.stepper: Stepper = stepper(forms, residual, self.controls, context, self.budget.spare)
+        self.sweep = self.stepper
         if context.is_linearised:
             lengths = np.diff(self.times)
             self.stepper.solver.solves = slots / (1 + np.count_nonzero(~np.isclose(lengths[1:], lengths[:-1], atol=0)))

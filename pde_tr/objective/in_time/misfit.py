@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from pde_tr.equations.in_time.stages import TimeStep
-from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.equations.stages import Slots, TimeStep
 from pde_tr.objective.in_time.transient import TransientSolution
+from pde_tr.operators.operator import Partials
 from pde_tr.optimize.vectors import Array, Dual, Indices, Primal
 from pde_tr.terms.point_term import PointTerm
-from pde_tr.terms.term import Sum
+from pde_tr.terms.term import Sum, Term
 
 
 class TransientMisfit:
@@ -38,12 +38,12 @@ class TransientMisfit:
         return found
 
     def backward(self, weights: Array, accuracy: float) -> Dual:
-        gradients = {
+        gradients: dict[Term, Partials] = {
             term: partial(term.adjoint, weights=scale * weights[at])
             for term, (at, scale) in self.places.items()
             if weights[at].any()
         }
-        return self.here.derivative_of(gradients, accuracy)
+        return self.here.derivative_of(gradients, self.here.solver(accuracy))
 
     def tables(self, accuracy: float) -> Iterator[tuple[Indices, Array]]:
         """Some residuals' indices, and their derivatives. Those of missing data do not come."""

@@ -15,12 +15,12 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
-from pde_tr.equations.in_time.many_adjoints import ManyAdjoints, Tables
-from pde_tr.equations.in_time.stage_controls import ControlSums
-from pde_tr.equations.in_time.stages import Stage, TimeStep
-from pde_tr.equations.in_time.sweeps import Slots
+from pde_tr.equations.in_time.many_adjoints import ManyAdjoints
+from pde_tr.equations.stage_controls import ControlSums
+from pde_tr.equations.stages import Slots, Stage, TimeStep, Weights
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.objective.in_time.integration import Integration
+from pde_tr.operators.operator import Partials
 from pde_tr.optimize.subspace import MOST_ENTRIES
 from pde_tr.optimize.vectors import Array, Indices, rows_in_cache
 from pde_tr.problem.expressions import depends_on
@@ -149,8 +149,8 @@ class DataRows:
     def _swept(
         self,
         data: Sequence[Datum],
-        steps: Iterator[tuple[int, Slots | None, Slots | None]],
-        weights: Tables,
+        steps: Iterator[tuple[int, Slots, Slots | None]],
+        weights: Weights,
         sums: ControlSums,
         accuracy: float,
     ) -> tuple[Indices, Array]:
@@ -164,7 +164,7 @@ class DataRows:
                 weights = [None if each is None else np.pad(each, ((0, count - len(each)), (0, 0))) for each in weights]
             if count or weights:
                 observed = self._observed(joining[index], count)
-                weights = self._adjoints.retreat(model.grid[index], slots, weights, observed, sums, accuracy)
+                weights = self._adjoints.step_back(model.grid[index], slots, weights, observed, sums, accuracy)
         table = self._adjoints.finish(model.grid[0].stages[0], model.initials, weights, sums)
         return np.array([each.index for each in data]), table
 
@@ -180,11 +180,11 @@ class DataRows:
             for each, *_ in records
         ]
         observed = self._observed(list(enumerate(moved)), len(records))
-        sums, weights = ControlSums(model.controls, len(records)), Tables()
+        sums, weights = ControlSums(model.controls, len(records)), Weights()
         lasting, batch = len(records), min(self.most, rows_in_cache(model.comm, self.forms.state.value.size))
-        waiting: list[tuple[list[Datum], Tables, ControlSums]] = []
+        waiting: list[tuple[list[Datum], Weights, ControlSums]] = []
         for index in range(last, (end := min(due)) - 1, -1):
-            weights = self._adjoints.retreat(model.grid[index], None, weights, observed, sums, accuracy)
+            weights = self._adjoints.step_back(model.grid[index], [], weights, observed, sums, accuracy)
             observed = []
             if due[index]:
                 rows = [row for row, _ in due[index]]
@@ -198,10 +198,10 @@ class DataRows:
                 waiting = []
 
     def _finished(
-        self, waiting: list[tuple[list[Datum], Tables, ControlSums]], accuracy: float
+        self, waiting: list[tuple[list[Datum], Weights, ControlSums]], accuracy: float
     ) -> tuple[Indices, Array]:
         rows, size = [own for own, _, _ in waiting], self.forms.state.value.size
-        weights: Tables = [
+        weights: Weights = [
             np.vstack(
                 [np.zeros((len(own), size)) if table is None else table for own, table in zip(rows, slot, strict=True)]
             )
@@ -210,23 +210,20 @@ class DataRows:
         sums = ControlSums.stacked([each for _, _, each in waiting])
         return self._swept([*chain(*rows)], _without_slots(self.first_alike), weights, sums, accuracy)
 
-    def _observed(self, rows: Sequence[tuple[int, Datum]], count: int) -> list[tuple[Stage, Callable[[], Tables]]]:
+    def _observed(self, rows: Sequence[tuple[int, Datum]], count: int) -> list[tuple[Stage, Partials]]:
         by_stage = defaultdict(list)
         for row, each in rows:
             by_stage[_place_of(each)].append((row, each))
         return [(own[0][1].stage, partial(self._sources, own, count)) for own in by_stage.values()]
 
-    def _sources(self, rows: Sequence[tuple[int, Datum]], count: int) -> Tables:
-        """By variable, at the loaded stage."""
-        tables: Tables = []
-        for variable in self.forms.variables:
-            table = None
-            for row, datum in rows:
-                if (source := self._source(datum, variable)) is not None:
-                    table = np.zeros((count, variable.value.size)) if table is None else table
-                    table[row, source[0]] = source[1]
-            tables.append(table)
-        return tables
+    def _sources(self, rows: Sequence[tuple[int, Datum]], count: int, variable: Variable) -> Array | None:
+        """At the loaded stage."""
+        table = None
+        for row, datum in rows:
+            if (source := self._source(datum, variable)) is not None:
+                table = np.zeros((count, variable.value.size)) if table is None else table
+                table[row, source[0]] = source[1]
+        return table
 
     def _source(self, datum: Datum, variable: Variable) -> tuple[Indices, Array] | None:
         """Its few entries."""
@@ -237,8 +234,8 @@ class DataRows:
         return self.sensors[key]
 
 
-def _without_slots(steps: int) -> Iterator[tuple[int, None, None]]:
-    return ((index, None, None) for index in reversed(range(steps)))
+def _without_slots(steps: int) -> Iterator[tuple[int, Slots, None]]:
+    return ((index, [], None) for index in reversed(range(steps)))
 
 
 def _coefficients(stage: Stage) -> tuple[object, ...]:

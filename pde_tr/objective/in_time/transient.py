@@ -1,7 +1,7 @@
 """A finished time integration: its exact discrete adjoint and its Hessian actions, from kept or recomputed states."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
@@ -9,28 +9,22 @@ from typing import NamedTuple, cast
 import numpy as np
 from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedule, Reverse
 
+from pde_tr.equations.adjoint import Multipliers, Solve
 from pde_tr.equations.in_time.controls import TimeBlock
-from pde_tr.equations.in_time.stage_controls import ControlSum
-from pde_tr.equations.in_time.stage_terms import Sample
-from pde_tr.equations.in_time.stages import Stage, TimeStep, combine
-from pde_tr.equations.in_time.sweeps import Multipliers, Slots, handed_on
+from pde_tr.equations.stage_controls import ControlSum
+from pde_tr.equations.stages import Slots, Stage, TimeStep, Weights, combine, handed_on
 from pde_tr.errors import SolveError
-from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.fem.trajectory import RowsOnDisk, from_rows
-from pde_tr.objective.experiment import ExperimentSolution
+from pde_tr.objective.experiment import Adjoints, ExperimentSolution
 from pde_tr.objective.in_time.integration import Integration
 from pde_tr.objective.in_time.rows import DataRows
 from pde_tr.objective.model import Guess
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal, count
 from pde_tr.solvers.balance import share_unmet
 from pde_tr.terms.constraints import Constrained, Penalty, loaded
 from pde_tr.terms.term import Term
-
-Weights = Sequence[Array | None]
-"""Derivatives by the slots that a step is handed. `None` stands for zero."""
 
 
 class AdjointStep(NamedTuple):
@@ -39,12 +33,6 @@ class AdjointStep(NamedTuple):
     multipliers: Multipliers
     weights: Weights
     """Of the objective from here on. Known on a first sweep."""
-
-
-class _FirstOrder(NamedTuple):
-    """All that an adjoint sweep asks of a term."""
-
-    gradient: Callable[[Variable], Array | None]
 
 
 class TransientExperiment(Integration):
@@ -142,20 +130,21 @@ class TransientSolution(ExperimentSolution):
             carried = handed_on(step, changes)
 
     def backwards(
-        self, tangent: Callable[[TimeStep, Slots, Slots], Slots] | None = None
+        self, direction: Primal | None = None, accuracy: float = 0.0
     ) -> Iterator[tuple[int, Slots, Slots | None]]:
-        """Each step's slots and their changes, from the last step to the first."""
         model, stepper = self.model, self.model.stepper
         model.load(self)
+        if direction is not None:
+            stepper.set_direction(direction)
         carried: Slots = model.start() if self.records is None else []
-        changes = self._first_changes() if tangent else []
+        changes = [] if direction is None else self._first_changes()
         stepper.later.clear()
 
         def advance(index: int) -> tuple[int, Slots, Slots | None]:
             nonlocal carried, changes
             step = model.grid[index]
             slots = self.records[index] if self.records else stepper.advance(step, carried)
-            moved = tangent(step, slots, changes) if tangent else None
+            moved = None if direction is None else stepper.tangent(step, slots, changes, accuracy)
             carried, changes = [] if self.records else handed_on(step, slots), handed_on(step, moved) if moved else []
             return index, slots, moved
 
@@ -182,8 +171,7 @@ class TransientSolution(ExperimentSolution):
         model, stage = self.model, self.model.grid[0].stages[0]
         size, controls = model.state.value.size, model.formulation.controls
         model.stepper.enter(stage)
-        for lumped, deferred in total.deferred.items():
-            total.add(stage, [lumped.deferred_part(control, deferred) for control in controls])
+        model.stepper.add_deferred(stage, total)
         for slot, initial in enumerate(model.initials):
             if initial.controlled:
                 total.add(stage, [initial.adjoint(each, or_zeros(weights[slot], size)) for each in controls])
@@ -200,7 +188,7 @@ class TransientSolution(ExperimentSolution):
         model, stepper = self.model, self.model.stepper
         if self._swept is not None and self.records:
             for index in reversed(range(model.steps)):
-                yield AdjointStep(index, self.records[index], self._swept[1][index], ())
+                yield AdjointStep(index, self.records[index], self._swept[1][index], [])
             return
         model.context.count("adjoint_solves", model.level)
         total, kept = ControlSum(model.controls), {}
@@ -212,9 +200,8 @@ class TransientSolution(ExperimentSolution):
             known = next(guesses) if guesses else None
             if nearby and not known:
                 known = {slot: multiplier for slot, (multiplier, _) in nearby[index].items()}
-            weights, multipliers = stepper.retreat(
-                model.grid[index], slots, weights, total, accuracy, keep, guesses=known
-            )
+            solve = stepper.adjoint_solver(accuracy, keep, known)
+            weights, multipliers = stepper.retreat(model.grid[index], slots, weights, total, solve)
             if self.records:
                 kept[index] = multipliers
             yield AdjointStep(index, slots, multipliers, weights)
@@ -231,54 +218,20 @@ class TransientSolution(ExperimentSolution):
     def derivative(self) -> Dual:
         return self._adjoint[0]
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        model, stepper = self.model, self.model.stepper
-        model.context.count("hessian_actions", model.level)
-        _, kept, at_start = self._adjoint
-        model.has_hessians = True
-        stepper.set_direction(direction)
-        total, unused = ControlSum(model.controls), ControlSum(model.controls)
-        first: Weights = []
-        second: Weights = []
-        for index, slots, changes in self.backwards(partial(stepper.tangent, tolerance=accuracy)):
-            step, multipliers = model.grid[index], kept.get(index)
-            if multipliers is None:
-                first, multipliers = stepper.retreat(step, slots, first, unused, accuracy, keep=False)
-            second, _ = stepper.retreat(step, slots, second, total, accuracy, True, changes, multipliers)
-        return self.finish(total, second, at_start)
+    def adjoints(self) -> Adjoints:
+        found = Adjoints(*self._adjoint[1:])
+        self.model.has_hessians = True
+        return found
 
-    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
-        model, stepper = self.model, self.model.stepper
-        model.context.count("hessian_actions", model.level)
-        stepper.set_direction(direction)
-        total = ControlSum(model.controls)
-        weights: Weights = []
-        for index, slots, changes in self.backwards(partial(stepper.tangent, tolerance=accuracy)):
-            weights, _ = stepper.retreat(model.grid[index], slots, weights, total, accuracy, True, changes)
-        return self.finish(total, weights)
-
-    def derivative_of(self, gradients: Mapping[Term, Callable[[Variable], Array | None]], accuracy: float) -> Dual:
-        """Of a sum of other terms than the objective's. They stand where these stand, and have these gradients."""
-        model, total = self.model, ControlSum(self.model.controls)
-        weights: Weights = []
-
-        def in_place_of(samples: list[Sample]) -> list[Sample]:
-            ours = (each for each in samples if each.term in gradients)
-            return [Sample(each.index, cast(Term, _FirstOrder(gradients[each.term])), 1.0) for each in ours]
-
-        for index, slots, _ in self.backwards():
-            stages = [replace(stage, terms=in_place_of(stage.terms)) for stage in model.grid[index].stages]
-            if weights or any(stage.terms for stage in stages):
-                step = replace(model.grid[index], stages=stages)
-                weights, _ = model.stepper.retreat(step, slots, weights, total, accuracy, keep=True)
-        return self.finish(total, weights or [None] * len(model.initials))
-
-    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
-        context, limit = self.model.context, self.model.limits[place]
+    def solver(self, accuracy: float | None = None) -> Solve:
+        context, stepper = self.model.context, self.model.stepper
+        if accuracy is not None:
+            return stepper.adjoint_solver(accuracy, keep=True)
         context.count("adjoint_solves", self.model.level)
-        pairs = zip(limit.terms, np.outer(limit.durations, limit.weights) * multipliers, strict=True)
-        gradients = {cast(Term, term): partial(limit.observed.adjoint, weights=each) for term, each in pairs}
-        return self.derivative_of(gradients, max(context.accuracy, context.sweep_accuracy))
+        return stepper.adjoint_solver(max(context.accuracy, context.sweep_accuracy), keep=True)
+
+    def _recomputing(self, accuracy: float) -> Solve:
+        return self.model.stepper.adjoint_solver(accuracy, keep=False)
 
     @cached_property
     def _end(self) -> tuple[Stage, Slots]:
@@ -291,25 +244,6 @@ class TransientSolution(ExperimentSolution):
         self.model.load(self)
         self.model.stepper.load(stage, slots)
         return stage
-
-    def outputs(self) -> dict[str, float]:
-        if self.model.outputs:
-            self._load_end()
-        return {name: each.value() for name, each in self.model.outputs.items()}
-
-    def output_derivative(self, name: str) -> Dual:
-        model, output, end = self.model, self.model.outputs[name], self._load_end()
-        total, weights = ControlSum(model.controls), cast(Weights, [])
-        if all(output.gradient(each) is None for each in model.formulation.unknowns):
-            total.add(end, list(map(output.gradient, model.formulation.controls)))
-            return total.dual()
-        model.context.count("adjoint_solves", model.level)
-        sample = Sample(0, cast(Term, output), 1.0)
-        for index, slots, _ in self.backwards():
-            stages = [replace(each, terms=[sample] * (each is end)) for each in model.grid[index].stages]
-            step = replace(model.grid[index], stages=stages)
-            weights, _ = model.stepper.retreat(step, slots, weights, total, model.context.accuracy, keep=True)
-        return self.finish(total, weights)
 
     def imbalance(self) -> float:
         stepper = self.model.stepper
@@ -341,7 +275,7 @@ class TransientSolution(ExperimentSolution):
                 if own := [sample for sample in stage.terms if sample.term in terms]:
                     stepper.load(stage, slots)
                     stepper.direction.write(stage)
-                    total.add(stage, [stepper.sampled(replace(stage, terms=own), "hessian", each) for each in inputs])
+                    total.add(stage, stepper.sampled(own, "hessian", inputs))
         return total.dual()
 
     def _regularisation_of(self, control: int, values: Array) -> Array:

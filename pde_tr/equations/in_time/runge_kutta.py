@@ -1,23 +1,14 @@
-"""A Runge-Kutta step as linear combinations of slots, so that one sweep and its transpose serve every scheme.
+"""The stages of a Runge-Kutta or Rosenbrock step. It is handed the state, and its rate if the scheme starts explicitly."""
 
-The first slots are what the step is handed: the state, and its rate if the scheme starts explicitly. Each stage that
-solves adds a slot. A stage's state and rate, and what the step hands on, are combinations of slots.
-"""
-
-from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from pde_tr.equations.stages import Combination, EarlierSlot, Stage, TimeStep
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.time_grid import SCHEMES, Tableau
-
-Factor = float | Array
-Combination = tuple[tuple[int, Factor], ...]
 
 # The diagonal entry of a closing stage. It changes the step by this share of itself, which is the root of round-off.
 CLOSING = 1e-8
@@ -44,89 +35,6 @@ class Traits:
     """Whether the objective, or a constraint, must see what a control in time does to the state between the nodes."""
     has_steered_boundary: bool
     """Whether a control in time sets Dirichlet values."""
-
-
-class EarlierSlot(NamedTuple):
-    """A slot's part in a stage's rate, and the time whose state it is."""
-
-    slot: int
-    weight: float
-    share: float
-    time: float
-
-
-@dataclass
-class Stage:
-    time: float
-    step: int
-    share: float
-    """How far along the step the time lies."""
-    state: Combination
-    rate: Combination
-    """Both leave out the stage's own slot, whose coefficients are `shift`."""
-    shift: tuple[float, ...] | None = None
-    slot: int = -1
-    kind: float = 0.0
-    """Stages of one kind in steps of one length have the same shift."""
-    weight: float = 0.0
-    node: int | None = None
-    """The node of the time grid whose state this stage holds."""
-    terms: list[Any] = field(default_factory=list)
-    point: Combination = ()
-    drift: float = 0.0
-    """In a Rosenbrock stage: the state at which the equation is evaluated, and the share of the step by which its
-    linearisation moves on in time."""
-    acceleration: Combination = ()
-    masks: tuple[Array, ...] | None = None
-    """They replace `shift`, if the own slot holds another derivative for each field."""
-    ahead: "Stage | None" = None
-    """The time whose state the own slot is, if that is not the stage's."""
-    earlier: tuple[EarlierSlot, ...] = ()
-    """For differences: `rate` again, from slot 0 on. All stages have equally many."""
-    lag: float = 0.0
-    """For differences: the share of the equation that is taken at the start of the step."""
-    is_inner: bool = False
-    """Whether constraints on the state hold at it, although it is no node."""
-    is_auxiliary: bool = False
-    """Whether it solves, but is none of the scheme's own stages."""
-
-    @property
-    def is_closing(self) -> bool:
-        """Whether it only finds the state that the step's rates lead to. Its own rate means nothing."""
-        return self.kind == CLOSING
-
-    @cached_property
-    def shares(self) -> list[Factor | None]:
-        """Of the own slot in the state and in each rate. `None` stands for zero."""
-        return [*self.masks] if self.masks else [share or None for share in self.shift or (0.0,) * 3]
-
-    @property
-    def known(self) -> tuple[Combination, ...]:
-        return self.state, self.rate, self.acceleration
-
-    @property
-    def held(self) -> Factor | None:
-        """Where the own slot is a state, and so takes the Dirichlet values."""
-        return self.masks[0] if self.masks else 1.0 if self.kind else None
-
-
-@dataclass
-class TimeStep:
-    stages: list[Stage]
-    outputs: list[Combination]
-
-
-def scaled(factor: Factor, values: Array) -> Array:
-    return values if isinstance(factor, float) and factor == 1 else factor * values
-
-
-def combine(combination: Combination, slots: Sequence[Array]) -> Any:
-    """An array, or 0.0 if the combination is empty."""
-    result = None
-    for slot, coefficient in combination:
-        part = slots[slot] if type(coefficient) is float and coefficient == 1 else coefficient * slots[slot]
-        result = part if result is None else result + part
-    return 0.0 if result is None else result
 
 
 def lengths_of(times: Array) -> list[float]:
@@ -241,7 +149,7 @@ def _step(
     if closes:
         known, diagonal = unit[0] + (1 - CLOSING) * (state - unit[0]), CLOSING * length
         stages.append(Stage(end, index, 1.0, (), _sparse(-known / diagonal), (1.0, 1 / diagonal), slot, CLOSING))
-        state, stages[-1].is_auxiliary = unit[slot], True
+        state, stages[-1].is_auxiliary, stages[-1].is_closing = unit[slot], True, True
     keeps_quadrature = tableau.sees_zigzags if traits.has_control_in_time else tableau.integrates_safely
     if not keeps_quadrature and _is_of_third_order(tableau):
         is_implied = traits.has_differences or (traits.has_control_in_time and traits.has_algebraic_rows)

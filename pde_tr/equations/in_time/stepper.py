@@ -1,25 +1,24 @@
-"""One time step forwards, its tangent, and its transpose. The transpose serves first and second derivatives alike."""
+"""One time step forwards, its tangent, and the solves of its transpose."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Protocol
 
-import numpy as np
 import ufl
 
 from pde_tr.backend.interface import vector_assembler
 from pde_tr.controls.controls import Controls
-from pde_tr.equations.in_time.equation import Integrals, Matrices, fastest
+from pde_tr.equations.adjoint import Solve, Sweep, by_own_slot
 from pde_tr.equations.in_time.forecast import Forecast
 from pde_tr.equations.in_time.formulation import TimeFormulation
-from pde_tr.equations.in_time.stage_controls import ControlSum, StageControls
+from pde_tr.equations.in_time.matrices import Matrices, fastest
 from pde_tr.equations.in_time.stage_solver import Residual, StageSolver
-from pde_tr.equations.in_time.stages import Combination, Stage, TimeStep, combine, scaled
+from pde_tr.equations.integrals import Integrals
+from pde_tr.equations.stage_controls import ControlSum, StageControls
+from pde_tr.equations.stages import Slots, Stage, TimeStep, combine, scaled
 from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context
-from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.operators.boundary import Boundary
 from pde_tr.optimize.vectors import Array, Primal
@@ -27,36 +26,20 @@ from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
 from pde_tr.solvers.balance import Balance, Sums
 
-Slots = list[Array]
-Multipliers = dict[int, tuple[Array, Array | None]]
-"""By slot: the stage's adjoint, and the boundary's reaction if a control acts through it."""
 
+class Stepper(Sweep):
+    forms: TimeFormulation
 
-class Summand(Protocol):
-    """A part of the residual, at the variables' present values and changes. `None` stands for zero."""
-
-    def residual(self) -> Array | None: ...
-
-    def change(self) -> Array | None: ...
-
-    def gradient(self, variable: Variable, multiplier: Array) -> Array | None: ...
-
-    def hessian(self, variable: Variable, multiplier: Array) -> Array | None: ...
-
-
-class Stepper:
     def __init__(
         self, forms: TimeFormulation, residual: ufl.Form, controls: Controls, context: Context, spare: float
     ) -> None:
-        self.forms, self.form, self.controls, self.context = forms, residual, controls, context
-        self.boundary = Boundary(
-            as_list(forms.problem.bcs), forms.state.value, forms.controls, forms.expression, forms.at_nodes
-        )
+        bcs = as_list(forms.problem.bcs)
+        super().__init__(forms, Boundary(bcs, forms.state.value, forms.controls, forms.expression, forms.at_nodes), [])
+        self.form, self.controls, self.context = residual, controls, context
         self.solver = StageSolver(forms, residual, self.boundary.fixed, context, spare)
         self.integrals, self.loads = self._integrals(residual), forms.loads()
-        self.parts: list[Summand] = [self.integrals, self.loads] if self.loads else [self.integrals]
+        self.parts += [self.integrals, self.loads] if self.loads else [self.integrals]
         self.multiplier = self.integrals.multiplier
-        self.zero = np.zeros(forms.state.value.size)
         self.boundary_varies = any(depends_on(value, forms.t) for value in self.boundary.expressions)
         self.boundary_values: dict[float | None, Array] = {}
         self.trend: Array | None = None
@@ -87,32 +70,25 @@ class Stepper:
     def _residual_change(self) -> Array:
         return or_zeros(add(*[part.change() for part in self.parts]), self.zero.size)
 
-    def gradient(self, variable: Variable, multiplier: Array) -> Array | None:
-        """Of the residual's product with the multiplier."""
-        return add(*[part.gradient(variable, multiplier) for part in self.parts])
-
     @cached_property
     def transposed(self) -> Callable[[], Array]:
         form = self.solver.by_own_slot(self.integrals.weighted.form, self.forms.state.test)
         return vector_assembler(self.forms.tables(form))
 
     def _transposed(self, stage: Stage, multiplier: Array) -> Array:
-        """`gradient` by the selected stage's own slot."""
+        """The derivative of the residual's product with the multiplier, by the selected stage's own slot."""
         if isinstance(self.integrals, Matrices):
             return self._by_unknowns(stage, multiplier)
         self.multiplier.write(multiplier)
         return self.transposed()
 
     def _by_unknowns(self, stage: Stage, multiplier: Array) -> Array:
-        pairs = zip(stage.shares, self.forms.unknowns, strict=False)
-        parts = ((share, self.gradient(each, multiplier)) for share, each in pairs if share is not None)
-        return or_zeros(add(*(scaled(share, part) for share, part in parts if part is not None)), self.zero.size)
+        moving = [each for each, share in zip(self.forms.unknowns, stage.shares, strict=False) if share is not None]
+        found = dict(zip(moving, self.gradients(moving, multiplier), strict=True))
+        return or_zeros(by_own_slot(stage, [*map(found.get, self.forms.unknowns)]), self.zero.size)
 
     def check_step(self, stage: Stage, slots: Slots, times: Array) -> None:
         """Raises `SolveError` if the scheme is unstable there."""
-
-    def defer(self, total: ControlSum, multiplier: Array, adjoint: Array | None) -> None:
-        """What the stage adds to the controls' derivative, but is cheaper to sum first."""
 
     def set_point(self, point: Primal) -> None:
         self.point = self._stage_controls(point, changes=False)
@@ -158,16 +134,6 @@ class Stepper:
         self.enter(stage)
         self.forms.state.value.write(state)
         self.forms.rate.value.write(rate)
-
-    def sampled(self, stage: Stage, derivative: str, variable: Variable) -> Array | None:
-        """The `gradient`, `hessian` or `gauss_newton` of the objective's terms at the loaded stage."""
-        result = None
-        for sample in stage.terms:
-            if sample.load_data:
-                sample.load_data()
-            if (part := getattr(sample.term, derivative)(variable)) is not None:
-                result = add(result, sample.weight * part)
-        return result
 
     def advance(
         self, step: TimeStep, carried: Slots, values: Array | None = None, earlier: Slots | None = None
@@ -227,8 +193,6 @@ class Stepper:
 
     @contextmanager
     def at_boundary(self, stage: Stage, changes: bool = False) -> Iterator[None]:
-        """At the time whose Dirichlet values the stage's own slot takes."""
-
         def move(to: Stage) -> None:
             if stage.ahead:
                 self.enter(to)
@@ -253,21 +217,6 @@ class Stepper:
             return self.zero
         with self.at_boundary(stage, changes=True):
             return scaled(stage.held, self.boundary.tangent())
-
-    def through_boundary(
-        self, stage: Stage, reaction: Array | None, earlier: Array | None = None
-    ) -> list[Array | None]:
-        """By control: the derivative through the Dirichlet values, and their curvature with an `earlier` reaction."""
-        if reaction is None:
-            return [None] * len(self.forms.controls)
-        with self.at_boundary(stage, changes=earlier is not None):
-            return [
-                add(
-                    self.boundary.adjoint(control, reaction),
-                    None if earlier is None else self.boundary.second_adjoint(control, earlier),
-                )
-                for control in self.forms.controls
-            ]
 
     def defect(self, stage: Stage, slots: Slots) -> Array:
         """What the slots leave of the stage's equation."""
@@ -305,96 +254,26 @@ class Stepper:
                 changes.append(self.solver.linear(residual, self._boundary_change(stage), tolerance, False, keep=True))
         return changes
 
-    def retreat(
-        self,
-        step: TimeStep,
-        slots: Slots,
-        weights: Sequence[Array | None],
-        total: ControlSum,
-        tolerance: float,
-        keep: bool,
-        changes: Slots | None = None,
-        adjoints: Multipliers | None = None,
-        guesses: Mapping[int, Array] | None = None,
-    ) -> tuple[list[Array | None], Multipliers]:
-        """From weights on what the step hands on, to weights on its slots. The controls' share goes to `total`.
+    def adjoint_solver(self, tolerance: float, keep: bool, guesses: Mapping[int, Array] | None = None) -> Solve:
+        """With `keep`, the factors are worth keeping. The `guesses` are by slot."""
 
-        With the slots' `changes` and the `adjoints` this is the second-order adjoint; with the first alone, that of
-        Gauss and Newton.
-        """
-        sums: list[Array | None] = [None] * len(slots)
-        for combination, weight in zip(step.outputs, weights, strict=False):
-            spread(sums, combination, weight)
-        multipliers: Multipliers = {}
-        derivative = "gradient" if changes is None else "gauss_newton" if adjoints is None else "hessian"
-        for stage in reversed(step.stages):
-            if not stage.shift and not stage.terms:
-                continue
-            self.load(stage, slots, changes)
-            sources = [self.sampled(stage, derivative, each) for each in self.forms.variables]
-            if stage.shift:
-                adjoint, earlier = adjoints[stage.slot] if adjoints else (None, None)
-                if adjoint is not None:
-                    sources = [
-                        add(source, *[part.hessian(each, adjoint) for part in self.parts])
-                        for source, each in zip(sources, self.forms.variables, strict=True)
-                    ]
-                guess = guesses[stage.slot] if guesses else None
-                multiplier, reaction = self.through_stage(stage, sums[stage.slot], sources, tolerance, keep, guess)
-                multipliers[stage.slot] = multiplier, reaction
-                self.defer(total, multiplier, adjoint)
-                if reaction is not None:
-                    total.add(stage.ahead or stage, self.through_boundary(stage, reaction, earlier))
-            self.hand_back(stage, sources, sums, total)
-        return sums, multipliers
+        def solve(stage: Stage, source: Array) -> Array:
+            def residual(multiplier: Array) -> Array:
+                return source if multiplier is self.zero else source + self._transposed(stage, multiplier)
 
-    def hand_back(self, stage: Stage, sources: list[Array | None], sums: list[Array | None], total: ControlSum) -> None:
-        """From derivatives by the stage's variables to those by the slots and the controls."""
-        first = len(self.forms.unknowns)
-        for combination, source in zip(stage.known, sources[:first], strict=False):
-            spread(sums, combination, source)
-        total.add(stage, sources[first : first + len(self.forms.inputs)])
+            assert stage.shift is not None
+            self.solver.select(stage)
+            # Extrapolate the multiplier, which holds the length of its step; or its difference from a guess.
+            later = None if keep or self.solver.is_constant else self.later[stage.slot]
+            start = guess = guesses[stage.slot] if guesses else self.zero
+            if later and (foretold := later.next(self.zero)) is not self.zero:
+                start = start + foretold / stage.shift[-1]
+            multiplier = self.solver.linear(residual, start, tolerance, True, keep)
+            if later:
+                later.record(stage.shift[-1] * (multiplier - guess if guesses else multiplier))
+            return multiplier
 
-    def through_stage(
-        self,
-        stage: Stage,
-        weight: Array | None,
-        sources: list[Array | None],
-        tolerance: float,
-        keep: bool,
-        guess: Array | None = None,
-    ) -> tuple[Array, Array | None]:
-        """Solve the stage's adjoint equation, and add what its multiplier contributes to the `sources`."""
-        assert stage.shift is not None
-        pairs = zip(stage.shares, sources, strict=False)
-        own = [scaled(share, part) for share, part in pairs if share is not None and part is not None]
-        source = or_zeros(add(weight, *own), self.zero.size)
+        return solve
 
-        def residual(multiplier: Array) -> Array:
-            return source if multiplier is self.zero else source + self._transposed(stage, multiplier)
-
-        self.solver.select(stage)
-        # Extrapolate the multiplier, which holds the length of its step; or its difference from a guess.
-        later = None if keep or self.solver.is_constant else self.later[stage.slot]
-        start = self.zero if guess is None else guess
-        if later and (foretold := later.next(self.zero)) is not self.zero:
-            start = start + foretold / stage.shift[-1]
-        multiplier = self.solver.linear(residual, start, tolerance, True, keep)
-        if later:
-            later.record(stage.shift[-1] * (multiplier if guess is None else multiplier - guess))
-        for index, variable in enumerate(self.forms.variables):
-            if index or stage.state:
-                sources[index] = add(sources[index], self.gradient(variable, multiplier))
-        if not self.boundary.controlled or stage.held is None:
-            return multiplier, None
-        return multiplier, scaled(stage.held, residual(multiplier))
-
-
-def spread(sums: list[Array | None], combination: Combination, weight: Array | None) -> None:
-    if weight is not None:
-        for slot, coefficient in combination:
-            sums[slot] = add(sums[slot], scaled(coefficient, weight))
-
-
-def handed_on(step: TimeStep, slots: Slots) -> Slots:
-    return [combine(output, slots) for output in step.outputs]
+    def add_deferred(self, stage: Stage, total: ControlSum) -> None:
+        """After the last stage of a sweep: what `add_rest` has only summed so far."""

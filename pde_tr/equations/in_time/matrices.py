@@ -1,73 +1,22 @@
-"""The residual at the loaded stage, with its derivatives. Where it is linear in the state, matrices stand in for kernels."""
+"""Where a residual in time is linear in the state, matrices stand in for its kernels."""
 
-from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from collections.abc import Sequence
+from functools import cached_property
 
 import firedrake as fd
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
-from pde_tr.backend.interface import Field
 from pde_tr.equations.in_time.formulation import TimeFormulation
+from pde_tr.equations.integrals import Integrals
+from pde_tr.equations.stages import Weights
 from pde_tr.fem.context import Context
-from pde_tr.fem.forms import Variable, along, differentiate
+from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.matrices import FormMatrix
 from pde_tr.fem.nodal import Part, add, or_zeros
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import depends_on, is_number_space
-from pde_tr.terms.term import FormTerm, run, vector_part, weighted_by
-
-
-class Integrals:
-    """A form with a test function, by its kernels. Like `Loads`, it is a part of a residual; `None` stands for zero."""
-
-    def __init__(self, forms: TimeFormulation, form: ufl.Form) -> None:
-        self.forms, self.form, self.size = forms, form, forms.state.value.size
-        self.multiplier = Field(fd.Function(forms.state.value.space))
-        self._changes = cache(lambda *variables: self._kernel(differentiate(form, along(variables))))
-
-    def _kernel(self, form: ufl.Form | None) -> Part:
-        return None if form is None or form.empty() else vector_part(self.forms.tables(form))
-
-    @cached_property
-    def _residual(self) -> Part:
-        return self._kernel(self.form)
-
-    @cached_property
-    def weighted(self) -> FormTerm:
-        """F(state, rates, controls; multiplier)."""
-        if self.form.empty():
-            return FormTerm(self.form, self.forms.variables)
-        return weighted_by(self.multiplier, self.form, self.forms.variables, self.forms.tables)
-
-    def new_point(self) -> None:
-        """The controls have changed."""
-
-    def forget(self) -> None:
-        """The user's data have changed."""
-
-    def residual(self) -> Array | None:
-        return run(self._residual)
-
-    def change(self) -> Array | None:
-        return run(self._changes(*self.forms.variables))
-
-    def stiffness(self, direction: Array) -> Array:
-        """The change if only the state changes."""
-        self.forms.state.change.write(direction)
-        return or_zeros(run(self._changes(self.forms.state)), self.size)
-
-    def gradient(self, variable: Variable, multiplier: Array) -> Array | None:
-        return self._with(multiplier, self.weighted.gradient, variable)
-
-    def hessian(self, variable: Variable, multiplier: Array) -> Array | None:
-        return self._with(multiplier, self.weighted.hessian, variable)
-
-    def _with(self, multiplier: Array, part: Callable[[Variable], Array | None], variable: Variable) -> Array | None:
-        if self.weighted.gradient_form(variable) is None:
-            return None
-        self.multiplier.write(multiplier)
-        return part(variable)
+from pde_tr.terms.term import run
 
 
 class Matrices(Integrals):
@@ -114,10 +63,10 @@ class Matrices(Integrals):
     def stiffness(self, direction: Array) -> Array:
         return or_zeros(self._times(self.forms.state, direction), self.size)
 
-    def gradient(self, variable: Variable, multiplier: Array) -> Array | None:
-        if variable in self.operators:
-            return self._times(variable, multiplier, transpose=True)
-        return super().gradient(variable, multiplier)
+    def gradients(self, variables: Sequence[Variable], multiplier: Array) -> Weights:
+        others = [each for each in variables if each not in self.operators]
+        found = iter(super().gradients(others, multiplier) if others else ())
+        return [self._times(each, multiplier, True) if each in self.operators else next(found) for each in variables]
 
 
 def fastest(forms: TimeFormulation, form: ufl.Form, context: Context) -> Integrals:

@@ -1,13 +1,13 @@
 """The controls' way into the forms at each stage, and the way of derivatives back."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from pde_tr.backend.interface import Field
 from pde_tr.controls.controls import Controls
-from pde_tr.equations.in_time.lumping import Deferred, Lumped
-from pde_tr.equations.in_time.stages import Stage
+from pde_tr.equations.stages import Stage
 from pde_tr.optimize.vectors import Array, Dual, Primal
 
 
@@ -49,7 +49,8 @@ class ControlSum:
     def __init__(self, controls: Controls) -> None:
         self.controls, self.in_time = controls, _in_time(controls)
         self.sums = [np.zeros((b.nodes, b.spatial.size)) for b in controls.blocks]
-        self.deferred: dict[Lumped, Deferred] = {}
+        self.deferred: dict[object, Any] = {}
+        """What a part of the residual sums over the stages before it adds it."""
 
     def add(self, stage: Stage, parts: Sequence[Array | None]) -> None:
         """The `parts` by the controls may be followed by those by the slopes."""
