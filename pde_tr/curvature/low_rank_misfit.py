@@ -12,10 +12,10 @@ from pde_tr.errors import SolveError
 from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares
 from pde_tr.levels.data_kernel import NEGLIGIBLE
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.two_level import PROJECTIONS
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.directions import Directions
 from pde_tr.optimize.vectors import Array, Dual, Primal, gram_action, total
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.terms.regulariser import multiples_of
 
 
@@ -57,7 +57,7 @@ class LowRankMisfit:
     def lifted(self, here: Solution) -> "LowRankMisfit":
         """For a solution on a finer level."""
         pair = LevelPair(self.fit.model, here.model)
-        rows = [pair.lift(Dual(each, pair.comm), PROJECTIONS).array for each in self.rows]
+        rows = [pair.lift(Dual(each, pair.comm), ACCURATE_SOLVE).array for each in self.rows]
         return LowRankMisfit(_fit(here), np.reshape(rows, (len(rows), here.point.array.size)), self.shifts)
 
     def exceeds(self, multiple: float) -> bool:

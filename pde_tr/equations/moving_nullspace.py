@@ -9,8 +9,9 @@ from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.objects import basis_vectors, has_constants, null_vectors
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context
-from pde_tr.fem.linear_fields import LINEAR, LinearFields
+from pde_tr.fem.linear_fields import LinearFields
 from pde_tr.optimize.vectors import Array
+from pde_tr.precision import HALF_DIGITS
 from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import orthonormal
@@ -21,7 +22,7 @@ def varies_in_space(options: SolverOptions, layout: Field) -> bool:
     for vector in (each for basis in bases for each in null_vectors(basis, layout.space)):
         own = [(vector[at].max(initial=-np.inf), -vector[at].min(initial=np.inf)) for at in layout.components]
         ends = np.max(layout.comm.allgather(own), axis=0)
-        if ends.sum(axis=1).max() > LINEAR * np.abs(ends).max():
+        if ends.sum(axis=1).max() > HALF_DIGITS * np.abs(ends).max():
             return True
     return False
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pde_tr.optimize.vectors import Array, Indices, count, largest, total
+from pde_tr.precision import EPSILON
 from pde_tr.problem.types import Comm
+from pde_tr.safeguards import MOST_HALVINGS
 
-BISECTIONS = 40  # of sixteen orders of magnitude, to well within TIES
 TIES = 1e-6  # indicators that differ by round-off alone, as on a symmetric mesh, are marked together
 
 
@@ -16,8 +17,8 @@ def threshold(comm: Comm, indicators: Array, fraction: float, most: float = np.i
     ordered = np.sort(indicators)
     tails = np.append(np.cumsum(ordered[::-1])[::-1], 0.0)
     wanted, high = fraction * total(comm, tails[0]), largest(comm, indicators)
-    low = 1e-16 * high
-    for _ in range(BISECTIONS):
+    low = EPSILON * high
+    for _ in range(MOST_HALVINGS):
         middle = np.sqrt(low) * np.sqrt(high)
         first = np.searchsorted(ordered, middle)
         held, number = total(comm, np.array([tails[first], len(ordered) - first]))

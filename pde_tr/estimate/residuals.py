@@ -18,10 +18,9 @@ from pde_tr.backend.interface import Field, vector_assembler
 from pde_tr.errors import ProblemError
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Expr, Mesh
-
-INSIDE = 1e-9  # in cell widths: a coefficient that jumps on a facet is read just inside each cell
 
 
 def check_derivable(form: ufl.Form) -> None:
@@ -112,7 +111,7 @@ class _Parts:
         varying = [axis for axis in axes if ufl.domain.extract_domains(fluxes[axis])]
         inner = self._factor("cell", at) - sum(fluxes[axis].dx(axis) for axis in varying)
         x = fd.SpatialCoordinate(self.mesh)
-        inside = {x: x - INSIDE * width * self.normal}
+        inside = {x: x - CELL_ROUND_OFF * width * self.normal}  # for a coefficient that jumps on a facet
         flux = sum(ufl.replace(fluxes[axis], inside) * self.normal[axis] for axis in axes)
         # Without derivatives of the test function or facet terms, as in div(u) * q, the error is the residual itself.
         is_algebraic = all(_is_zero(each) for each in (flux, self._factor("interior_facet", at, None, "+")))

@@ -14,7 +14,9 @@ from pde_tr.fem.coarsening.coarsener import Coarsener
 from pde_tr.fem.gram import form_matrix, norm_form
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.precision import ROUND_OFF
 from pde_tr.problem.types import FunctionSpace, Mesh, Patterns
+from pde_tr.safeguards import EXACT_SOLVE, STATE_ERROR
 from pde_tr.versions import check_build
 
 # Taping needs the types that this module registers. Importing it also installs a new working tape.
@@ -29,7 +31,7 @@ else:
 class Context:
     """Fixed settings, caches, and the tally of work. Nothing here changes which problem a model solves."""
 
-    accuracy: float = 1e-12
+    accuracy: float = EXACT_SOLVE
     """The relative error to which states and adjoints are solved in full."""
     sweep_accuracy: float = 0.0
     """A looser one for adjoints in time. States need theirs for the objective's value, too."""
@@ -64,11 +66,12 @@ class Context:
 
     def for_errors(self) -> "Context":
         """For models that only carry an error along a known solution. All else is shared."""
-        return replace(self, accuracy=max(self.accuracy, 1e-9), is_linearised=True)
+        return replace(self, accuracy=max(self.accuracy, STATE_ERROR), is_linearised=True)
 
     def for_tolerance(self, rtol: float) -> "Context":
         """The errors of the solves must stay well below what the criticality is to resolve."""
-        return replace(self, accuracy=min(max(1e-5 * rtol, 1e-14), 1e-9), sweep_accuracy=min(1e-4 * rtol, 1e-7))
+        accuracy = min(max(1e-5 * rtol, ROUND_OFF), STATE_ERROR)
+        return replace(self, accuracy=accuracy, sweep_accuracy=min(1e-4 * rtol, 1e-7))
 
     def forget(self, mesh: Mesh) -> None:
         """Let go of what was kept for richer models: those of a higher degree, and those on this mesh."""

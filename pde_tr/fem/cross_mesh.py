@@ -16,10 +16,10 @@ from pde_tr.fem.location import Location, Locator
 from pde_tr.fem.reference_element import basis_at, nodes_of
 from pde_tr.fem.regions import cell_regions
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.types import FunctionSpace, Mesh, Sparse
 
 INWARD = 1e-6  # of the way to a cell's centre: a node on a slit or an interface is looked for on its own side
-NEGLIGIBLE = 1e-9  # of a weight: what the round-off of the coordinates leaves of a zero
 
 
 def cell_nodes(space: FunctionSpace) -> Indices:
@@ -96,7 +96,7 @@ class MeshPair:
             [self.locator.clamped(found.reference[:, :dimension], margin), found.reference[:, dimension:]]
         )
         table = basis_at(source, reference)
-        is_entry, columns = np.abs(table) > NEGLIGIBLE, columns.reshape(-1, table.shape[1])[found.cells]
+        is_entry, columns = np.abs(table) > CELL_ROUND_OFF, columns.reshape(-1, table.shape[1])[found.cells]
         starts = np.concatenate([[0], np.count_nonzero(is_entry, axis=1).cumsum()])
         return sparse.csr_matrix((table[is_entry], columns[is_entry], starts), shape)
 

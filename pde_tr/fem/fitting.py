@@ -7,8 +7,7 @@ import numpy as np
 from pde_tr.fem.matrices import Matrix, squared
 from pde_tr.optimize.vectors import Array, Mask, count, total
 from pde_tr.problem.types import Comm
-
-ITERATIONS, FITTED = 60, 1e-12  # the normal equations are about as well conditioned as a mass matrix
+from pde_tr.safeguards import EXACT_SOLVE, MOST_ITERATIONS
 
 
 def ranges(comm: Comm, values: Array, components: int) -> tuple[Array, Array]:
@@ -49,8 +48,8 @@ def fitted(
 
     residual = normal(values - prolongation.multiply(found))
     direction, size, scale = residual, total(comm, residual @ residual), total(comm, (normal(values) ** 2).sum())
-    for _ in range(ITERATIONS):
-        if size <= FITTED**2 * scale:
+    for _ in range(MOST_ITERATIONS):  # the normal equations are about as well conditioned as a mass matrix
+        if size <= EXACT_SOLVE**2 * scale:
             break
         action = normal(prolongation.multiply(direction))
         step = size / total(comm, direction @ action)

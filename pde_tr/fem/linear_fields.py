@@ -6,10 +6,9 @@ import numpy as np
 from pde_tr.backend.interface import Field, interpolator
 from pde_tr.fem.reference_element import has_point_values
 from pde_tr.optimize.vectors import Array, largest, total
+from pde_tr.precision import HALF_DIGITS
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import FunctionSpace
-
-LINEAR = 1e-8  # of a field's size: a fit far from the origin leaves less
 
 
 class LinearFields:
@@ -56,7 +55,8 @@ class LinearFields:
     def fitted(self, values: Array) -> list[Array] | None:
         """`None` if they are not linear."""
         found = self.nearest(values)
-        return found if largest(self.comm, self.values(found) - values) <= LINEAR * largest(self.comm, values) else None
+        miss = largest(self.comm, self.values(found) - values)
+        return found if miss <= HALF_DIGITS * largest(self.comm, values) else None
 
     def values(self, coefficients: list[Array]) -> Array:
         return np.concatenate([(basis @ own).ravel() for basis, own in zip(self._bases(), coefficients, strict=True)])

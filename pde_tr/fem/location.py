@@ -8,11 +8,11 @@ from scipy.spatial import KDTree
 
 from pde_tr.fem.corners import mean_of, vertex_weights
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.precision import CELL_ROUND_OFF, EPSILON, NUMERICAL_ZERO
+from pde_tr.safeguards import NEWTON_STEPS
 
 CANDIDATES = 1, 4, 32  # cells with the nearest centres: most points lie in the first, and nearly all in these
-INSIDE = 1e-10  # in reference coordinates
-NEWTON_STEPS = 6  # from the affine map's guess, within a cube
-EPSILON = 4 * np.finfo(float).eps  # keeps the Jacobian regular at a flat corner
+DAMPING = 8 * EPSILON  # keeps the Jacobian regular at a flat corner
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Locator:
         self.inverses = self._inverses(corners, self.centre)
         images = vertex_weights(np.vstack([np.zeros(dimension), np.eye(dimension)]), corners.shape[1]) @ corners
         spanned = images[:, :1] + _unit_corners(dimension, corners.shape[1]) @ (images[:, 1:] - images[:, :1])
-        self.is_bent = np.abs((spanned - corners) @ self.inverses.transpose(0, 2, 1)).max(axis=(1, 2)) > INSIDE / 100
+        self.is_bent = np.abs((spanned - corners) @ self.inverses.transpose(0, 2, 1)).max(axis=(1, 2)) > NUMERICAL_ZERO
         """Whether a cell's map is not affine."""
         self.spacing = 2 * float(np.ptp(corners.reshape(-1, corners.shape[2]), axis=0).sum())
         self.tree = KDTree(self._with_regions(self.centres, regions), balanced_tree=False, compact_nodes=False)
@@ -50,14 +50,16 @@ class Locator:
         here, count = reference[..., None, :], corners.shape[1]
         jacobians = (vertex_weights(here + np.eye(self.dimension), count) - vertex_weights(here, count)) @ corners
         grams = jacobians @ jacobians.transpose(0, 2, 1)
-        return np.asarray(np.linalg.solve(grams + EPSILON * grams * np.eye(self.dimension), jacobians))
+        return np.asarray(np.linalg.solve(grams + DAMPING * grams * np.eye(self.dimension), jacobians))
 
     def reference(self, cells: Indices, points: Array) -> Array:
         found = self.centre + np.einsum("nij,nj->ni", self.inverses[cells], points - self.centres[cells])
         left = np.flatnonzero(self.is_bent[cells])
         for _ in range(NEWTON_STEPS):
             misses = points[left] - self.physical(cells[left], found[left])
-            is_off = np.abs(np.einsum("nij,nj->ni", self.inverses[cells[left]], misses)).sum(axis=1) > INSIDE / 100
+            is_off = np.abs(np.einsum("nij,nj->ni", self.inverses[cells[left]], misses)).sum(axis=1) > NUMERICAL_ZERO
+            if not is_off.any():
+                break
             left, misses = left[is_off], misses[is_off]
             inverses = self._inverses(self.corners[cells[left]], found[left].clip(0.0, 1.0))
             found[left] = np.clip(found[left] + np.einsum("nij,nj->ni", inverses, misses), -1.0, 2.0)
@@ -79,7 +81,7 @@ class Locator:
         reference, distances = self.reference(cells, points), np.zeros(len(cells))
         far_sides = [sum(reference.T)] if self.is_simplex else reference.T
         outside = np.flatnonzero(
-            np.logical_or.reduce([*(reference.T < -INSIDE), *(each > 1 + INSIDE for each in far_sides)])
+            np.logical_or.reduce([*(reference.T < -CELL_ROUND_OFF), *(each > 1 + CELL_ROUND_OFF for each in far_sides)])
         )
         if self.dimension < points.shape[1]:  # a far side of a surface may well hold a point's projection
             outside = np.arange(len(cells))

@@ -17,10 +17,10 @@ from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.polytope import inverse_of
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, gram_action, rows_in_cache, total
+from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import is_wave
 
-WEAKEST = 1e12  # for the trace of K: beyond that, round-off hides the identity beside it
 NEGLIGIBLE = 0.3  # an eigenvalue of K: with such ones left out, each iteration of CG still gains a digit
 ERROR = 0.01  # of K: a step with it gains two digits for a state and an adjoint, and a third would cost far more rows
 FEW_ROWS = 1000  # up to so many, the products of all with all cost less than their solves with the regulariser
@@ -150,7 +150,7 @@ class DataKernel:
     def matrix(self) -> Array:
         """K in the basis."""
         matrix = total(self.fit.model.comm, self.rows @ self.gradients.T)
-        if not np.trace(matrix) < WEAKEST:
+        if not NUMERICAL_ZERO * np.trace(matrix) < 1:  # round-off would hide the identity beside it
             raise SolveError("the regulariser is too weak")
         return np.asarray((matrix + matrix.T) / 2)
 

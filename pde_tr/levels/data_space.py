@@ -17,8 +17,9 @@ from pde_tr.objective.model import Model
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.polytope import inverse_of
 from pde_tr.optimize.vectors import Array, Communicator, Dual, Mask, Primal, count, total
+from pde_tr.safeguards import ROUGH_SOLVE
 
-SOLVES, MOST_ITERATIONS = 1e-3, 12  # beyond that, K is too poor
+MOST_ITERATIONS = 12  # beyond that, K is too poor
 LEFT = 0.03  # of the model's decrease, which a step may miss
 STIFF = 20  # a coarse level misses a few units of each eigenvalue of K, and so resolves those above this
 DOUBT = 0.01  # the share of a stiff defect that a correction leaves
@@ -73,16 +74,16 @@ class DataFace:
 
         All unknowns are free, and the values of the active constraints get these `changes`.
         """
-        kernel, here, solve = self.kernel, fit.here, partial(fit.regulariser.riesz, rtol=SOLVES)
+        kernel, here, solve = self.kernel, fit.here, partial(fit.regulariser.riesz, rtol=ROUGH_SOLVE)
         planes = _Planes(self.normals, fit.gradients(self.normals), self.comm)
 
         def riesz(slope: Dual) -> Primal:
             return planes.onto(solve(planes.unforced(slope)))
 
-        slope = fit.slope_with(weights, SOLVES)
+        slope = fit.slope_with(weights, ROUGH_SOLVE)
         shift = kernel.solve(fit.residual - weights - kernel.response(self.pair.restrict(slope)))
-        weights, vector = weights + shift, planes.onto(-riesz(slope + fit.backward(shift, SOLVES)), changes)
-        change = fit.forward(vector, SOLVES)
+        weights, vector = weights + shift, planes.onto(-riesz(slope + fit.backward(shift, ROUGH_SOLVE)), changes)
+        change = fit.forward(vector, ROUGH_SOLVE)
         earlier: list[tuple[Array, Primal, Array]] = []
         while True:
             defect = fit.residual + change - weights
@@ -94,8 +95,8 @@ class DataFace:
                 predicted = -here.derivative(vector) - (fit.regulariser.norm(vector) ** 2 + moved_fit @ moved_fit) / 2
                 return Step(vector, 0.0 * slope, float(predicted), len(earlier)), weights + left
             direction = kernel.solve(defect)
-            moved = -riesz(fit.backward(direction, SOLVES))
-            action = direction - fit.forward(moved, SOLVES)
+            moved = -riesz(fit.backward(direction, ROUGH_SOLVE))
+            action = direction - fit.forward(moved, ROUGH_SOLVE)
             for old, old_moved, old_action in earlier:
                 share = float(old @ action / (old @ old_action))
                 direction, moved, action = (

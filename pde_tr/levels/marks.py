@@ -17,7 +17,7 @@ from pde_tr.problem.types import Mesh
 Names: TypeAlias = NDArray[np.uint64]
 Marks: TypeAlias = str | None
 """Of one refinement: each cell's name once for each time that it was refined, in base 64. `None` for all cells once."""
-ROUND_OFF = 12  # last bits of a coordinate, which may depend on the order of a sum
+LOST_BITS = 12  # last bits of a coordinate, which may depend on the order of a sum
 MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Knuth's multiplicative hashing
 
 _OWN: WeakKeyDictionary[Mesh, tuple[Names | None, ...]] = WeakKeyDictionary()
@@ -27,7 +27,7 @@ def _cell_names(mesh: Mesh) -> Names:
     """A hash of the corners of each of this rank's cells. It belongs to the stored format."""
     points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension) + 0.0  # not -0.0
     names = np.zeros(len(points), dtype=np.uint64)
-    for bits in (points.view(np.uint64).T + np.uint64(2 ** (ROUND_OFF - 1))) >> np.uint64(ROUND_OFF):
+    for bits in (points.view(np.uint64).T + np.uint64(2 ** (LOST_BITS - 1))) >> np.uint64(LOST_BITS):
         names ^= bits
         for _ in range(2):
             names *= MIXER

@@ -19,13 +19,12 @@ from pde_tr.levels.restate import Restatement, obstacle_to_restating
 from pde_tr.levels.statements import Stated
 from pde_tr.operators.shape_data import SOURCES, ShapeData
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.precision import FILE_PRECISION
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Mesh
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.shapes.surfaces import label_kinds
-
-SAME_AREA = 1e-9  # of a fixed boundary
 
 
 class Materials:
@@ -118,7 +117,7 @@ def _check_fits(model: ShapeModel, mesh: Mesh) -> None:
 
     own, fixed = model.mesh, model.block.control.function.fixed
     kinds = [(each.ufl_cell(), regions_of(each, FACETS).labels) for each in (own, mesh)]
-    if kinds[0] != kinds[1] or not np.allclose(areas(own), areas(mesh), rtol=SAME_AREA, atol=0):
+    if kinds[0] != kinds[1] or not np.allclose(areas(own), areas(mesh), rtol=FILE_PRECISION, atol=0):
         raise ProblemError(
             "the earlier shape was meshed anew, and has other cells, labels or fixed boundaries than this mesh. Give the "
             "mesh that it began from, or state the problem on the result's mesh."

@@ -10,7 +10,7 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Model
 from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.objective.steady import SteadySolution
-from pde_tr.optimize.subspace import ACCURACY, Effect, Response
+from pde_tr.optimize.subspace import RESPONSE_SOLVE, Effect, Response
 from pde_tr.optimize.vectors import Array, Dual, Primal
 
 
@@ -29,7 +29,7 @@ class LevelResponse(Response):
         changes, sources, images = list[Array](), list[Array](), list[Array]()
 
         def respond(part: SteadySolution, inner: Primal) -> Dual:
-            change, source, direct = part.tangent_and_curvature(inner, ACCURACY)
+            change, source, direct = part.tangent_and_curvature(inner, RESPONSE_SOLVE)
             changes.append(change)
             sources.append(source)
             images.extend(limit.observed.tangent() for limit in part.model.limits)
@@ -65,4 +65,4 @@ def _through_state(part: SteadySolution, source: Array, weights: list[Array]) ->
         return add(source if variable is model.state else None, *parts)
 
     model.load(part)
-    return model.retreat(part.solver(ACCURACY), gradient)[0]
+    return model.retreat(part.solver(RESPONSE_SOLVE), gradient)[0]

@@ -13,9 +13,9 @@ from pde_tr.optimize.model import Hessian, Quadratic, Step
 from pde_tr.optimize.space import FOR_NORMS
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Dual, Primal, count
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.terms.regulariser import Regulariser, is_definite
 
-PROJECTIONS = 1e-8  # the accuracy of coarse Gram solves
 RECYCLED_DIRECTIONS = 240  # a few solves' worth: coarse vectors are small
 PRECONDITIONING = 0.02  # about the coarse Hessian's own error, so a better solve would gain nothing
 
@@ -65,9 +65,9 @@ class TwoLevel:
         # An unknown that nothing reads has no regulariser either, so it must not reach the coarse level.
         controls = self.pair.fine.controls
         tidy = controls.primal([block.tidy(part) for block, part in controls.split(direction)])
-        projected = self.pair.project(tidy, PROJECTIONS)
+        projected = self.pair.project(tidy, ACCURATE_SOLVE)
         rest = self.hessian(projected) - self.coarse_part(projected)
-        parts = [block.tidy_transposed(part) for block, part in controls.split(self.pair.lift(rest, PROJECTIONS))]
+        parts = [block.tidy_transposed(part) for block, part in controls.split(self.pair.lift(rest, ACCURATE_SOLVE))]
         return self.fine_part(direction) + rest.like(np.concatenate(parts))
 
     @cached_property
@@ -89,7 +89,7 @@ class TwoLevel:
     def _rough_step(self, gradient: Primal) -> Primal:
         """The error of an inexact gradient is projected out too: the coarse Hessian would magnify it."""
         fine, coarse = self.pair.fine.controls, self.pair.coarse.controls.space
-        smooth = self.pair.prolong(coarse.riesz(self.pair.restrict(fine.space.gram(gradient)), rtol=PROJECTIONS))
+        smooth = self.pair.prolong(coarse.riesz(self.pair.restrict(fine.space.gram(gradient)), rtol=ACCURATE_SOLVE))
         lengths = [0.0 if b.is_number else 1 / each for b, each in zip(fine.blocks, self.multiples or (), strict=True)]
         return gradient.like(np.repeat(lengths, fine.space.sizes) * (smooth - gradient).array)
 

@@ -26,10 +26,8 @@ from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.statement import Observation
 from pde_tr.problem.time_grid import trapezoid_weights
+from pde_tr.safeguards import CHEAP_FORCING, DEFAULT_RTOL, MOST_ITERATIONS
 from pde_tr.solvers.metric import MatrixMetric, mass_metric
-
-ACCURACY, MAX_ITERATIONS = 1e-6, 30  # as for any run; a least-squares problem that needs more is ill-posed
-FROM_FORECAST = 1e-3  # Broyden's image misses by a few per cent of the step, of which this leaves nothing to see
 
 
 class StateRestriction:
@@ -125,9 +123,9 @@ class Alignment:
         self.control, self.value = self.pair.project(fine.point), fine.without_priors().value
         first = self.mismatch(start or self.control, guess, [None] * len(self.tracking))
         descent: Descent[_Mismatch] = Descent(
-            self.space, self.space.riesz, ACCURACY if start is None else FROM_FORECAST
+            self.space, self.space.riesz, DEFAULT_RTOL if start is None else CHEAP_FORCING
         )
-        return descent.run(first, MAX_ITERATIONS, self.scale).here.inner.coarse
+        return descent.run(first, MOST_ITERATIONS, self.scale).here.inner.coarse
 
     def _tracker(self, index: int, state: Array) -> FormExperiment:
         """A coarse experiment whose objective is its distance from this state."""

@@ -10,9 +10,9 @@ from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.plain import Descent
 from pde_tr.optimize.vectors import Primal, total
 from pde_tr.problem.options import SpaceMapping
+from pde_tr.safeguards import DEFAULT_RTOL, MOST_ITERATIONS
 
 VALUE_WEIGHT = 1e-7  # the paper's α3 over its α1
-ACCURACY, MAX_ITERATIONS = 1e-6, 100  # of the coarse optimum, as for any run
 
 
 def first_merit(
@@ -26,7 +26,8 @@ def first_merit(
     try:
         best = start = pair.coarse.evaluate(space.clip(pair.project(fine.point)))
         if weights is None or (reference is None and not is_coarse_step):
-            best = Descent[Solution](space, preconditioner(pair.coarse), ACCURACY).run(start, MAX_ITERATIONS).here.inner
+            descent = Descent[Solution](space, preconditioner(pair.coarse), DEFAULT_RTOL)
+            best = descent.run(start, MOST_ITERATIONS).here.inner
         of_state = max(alignment.square(states_of(each)) for each in (start, best))
         of_control = max(space.norm(each.point) for each in (start, best)) ** 2
         own = 1 / (of_state or inf), 1 / (of_control or inf), VALUE_WEIGHT / (start.without_priors().value ** 2 or inf)

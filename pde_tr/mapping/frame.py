@@ -17,8 +17,7 @@ from pde_tr.optimize.box import Box
 from pde_tr.optimize.feasible import FeasibleSet
 from pde_tr.optimize.space import Space, euclidean
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
-
-UNSEEN = 1e-8  # of a direction: a smaller remainder is the error of its projection
+from pde_tr.precision import HALF_DIGITS
 
 
 class Frame:
@@ -31,7 +30,7 @@ class Frame:
             rest = direction - pair.prolong(pair.project(direction))
             for each in self.unseen:
                 rest = rest - fine.gram(each)(rest) * each
-            if (size := fine.norm(rest)) > UNSEEN * fine.norm(direction):
+            if (size := fine.norm(rest)) > HALF_DIGITS * fine.norm(direction):
                 self.unseen.append(1 / size * rest)
         self.size, self.numbers = sum(coarse.sizes), len(self.unseen) * (pair.comm.rank == 0)
         unbounded = np.full(self.size + self.numbers, np.inf)

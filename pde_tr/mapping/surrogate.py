@@ -19,11 +19,10 @@ from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import noise_in
 from pde_tr.optimize.vectors import Dual, Primal, count, largest
+from pde_tr.safeguards import ROUGH_SOLVE
 from pde_tr.terms.regulariser import preconditioning_space
 
-# Each is resolved to a share of its own change too, so the solves grow more exact as the steps shrink.
-FINE_SOLVES = 1e-3
-MAX_ITERATIONS = 50  # the fine model judges whatever has been reached
+MOST_STEPS = 50  # on the surrogate: the fine model judges whatever has been reached
 
 
 def preconditioner(model: Model) -> Preconditioner:
@@ -82,7 +81,7 @@ class Surrogate:
         space = replace(space, feasible=FeasibleSet(replace(polytope, box=box), self.space.feasible.l1))
         descent: Descent[_Shifted] = Descent(space, preconditioner(model), forcing)
         start = _Shifted(origin, here, here)
-        end = descent.run(start, MAX_ITERATIONS, value_scale).here
+        end = descent.run(start, MOST_STEPS, value_scale).here
         predicted = reduction(Within(start, space), end, noise_in(here.value, value_scale))
         is_limited = count(space.comm, reach.touches(end.point.array)) > 0
         return Step(self.lengthened(end.point - origin), here.derivative, predicted, descent.cg_iterations, is_limited)
@@ -92,7 +91,7 @@ class Surrogate:
         updates = [(defect, frame.restricted(weighted)) for defect, weighted in self.broyden.updates]
         start = FramedModel(frame, updates, self.penalty, frame.restricted(here.pull), here.coarse).start()
         descent: Descent[FramedStep] = Descent(frame.space, frame.space.riesz, forcing)
-        end = descent.run(start, MAX_ITERATIONS, value_scale).here
+        end = descent.run(start, MOST_STEPS, value_scale).here
         predicted = reduction(Within(start, frame.space), end, noise_in(here.value, value_scale))
         return Step(frame.step(end.point), here.derivative, predicted, descent.cg_iterations)
 
@@ -152,9 +151,9 @@ class Merit(Evaluation):
         image = coarse.point + self.surrogate.broyden(point - self.point)
         try:
             coarse = coarse.nearby(image)
-            fine = self.full.model.evaluate(point, self._foretold(coarse), looseness=FINE_SOLVES)
+            fine = self.full.model.evaluate(point, self._foretold(coarse), looseness=ROUGH_SOLVE)
         except SolveError:
-            fine = self.full.model.evaluate(point, guess, looseness=FINE_SOLVES)
+            fine = self.full.model.evaluate(point, guess, looseness=ROUGH_SOLVE)
         return Merit(self.surrogate, point, alignment(fine, image, coarse.guess), fine)
 
     def _foretold(self, coarse: Solution) -> Guess | None:

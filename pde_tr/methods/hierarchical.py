@@ -22,11 +22,11 @@ from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.radius import MARGIN, forcing
 from pde_tr.optimize.state import Columns, State, Trial, Verdict
 from pde_tr.problem.options import Hierarchical
+from pde_tr.safeguards import CHEAP_FORCING
 from pde_tr.terms.regulariser import Regulariser
 
 # Of the finest level's cost. A subproblem takes tens of solves on its level, and one more step takes two fine ones.
 NEGLIGIBLE = 0.02
-COARSE_FORCING = 1e-3  # coarse actions are cheap beside a fine evaluation
 
 
 def hierarchical(options: Hierarchical, setting: Setting) -> Plan[Solution]:
@@ -95,7 +95,7 @@ class HessianOnSomeLevel(Source[Solution]):
         )
 
     def hessian(self, here: Solution, level: int | None = None) -> Hessian:
-        level, accuracy = self.memory.level if level is None else level, action_accuracy(here, COARSE_FORCING)
+        level, accuracy = self.memory.level if level is None else level, action_accuracy(here, CHEAP_FORCING)
         return here.curvature(accuracy, self.assemble) if level == self.top else self._two_level(here, level, accuracy)
 
     def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
@@ -126,7 +126,7 @@ class HessianOnSomeLevel(Source[Solution]):
             if self.assemble
             else forcing(state)
             if level == self.top
-            else max(COARSE_FORCING, MARGIN / max(state.shortfall, 1))
+            else max(CHEAP_FORCING, MARGIN / max(state.shortfall, 1))
         )
         accuracy = action_accuracy(here, share)
         if level < self.top:

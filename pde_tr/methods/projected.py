@@ -26,10 +26,10 @@ from pde_tr.optimize.state import Columns, State, Trial, Verdict
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, largest, total
 from pde_tr.problem.options import Projected
+from pde_tr.safeguards import MOST_HALVINGS
 from pde_tr.terms.regulariser import preconditioning_space
 
-MOST_RETRIES = 40  # halvings of the radius, which make twelve orders of magnitude
-EPSILON = 1e-3  # of the control's size: about the paper's h / 2
+ACTIVE_MARGIN = 1e-3  # of the control's size: about the paper's h / 2
 SHORTEST_SMOOTHING = 0.01  # of a plain gradient step: a shorter one smooths nothing
 
 
@@ -139,7 +139,7 @@ class ProjectedSteps(Source[Solution]):
         """The ε-active set (2.3): on a bound, and pushed past it by more than ε by a full smoothing step."""
         inverse_alpha, here = self._measure(state), state.here
         size = magnitudes(self.space, here.point) if self.options.epsilon is None else 1.0
-        epsilon = min(self._root_of_sigma(here), self.options.epsilon or EPSILON) * size
+        epsilon = min(self._root_of_sigma(here), self.options.epsilon or ACTIVE_MARGIN) * size
         push, room = -inverse_alpha * self.space.riesz(self._slope(here)).array, self.space.room(here.point)
         at_upper, at_lower = room.upper <= 0, room.lower >= 0
         return (at_upper & (push >= epsilon)) | (at_lower & (push <= -epsilon)) | (at_upper & at_lower)
@@ -158,7 +158,7 @@ class ProjectedSteps(Source[Solution]):
         options, inactive, widest = self.options, ~self.active(state), self.options.max_radius or inf
         acceptable, poor, good = options.thresholds
         radius, has_shrunk, iterations = min(state.radius, widest) if options.globalise else inf, False, 0
-        for retries_left in reversed(range(MOST_RETRIES)):
+        for retries_left in reversed(range(MOST_HALVINGS)):
             step, unclipped = self._step(state.here, inactive, radius, has_shrunk)
             iterations += step.iterations
             trial = replace(try_step(state, replace(step, iterations=iterations)), length=self.space.norm(step.vector))

@@ -11,14 +11,13 @@ import numpy as np
 from pde_tr.controls.displacements import HeldShape
 from pde_tr.fem.matrices import Matrix, squared
 from pde_tr.fem.motion import at_rest
+from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.parts import observation_points
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.shape_checks import at_points, shape_of
 from pde_tr.problem.statement import controls_of, is_list
 from pde_tr.terms.point_term import Points
-
-ROUND_OFF = 1e-9  # of a basis function at a point on an edge
 
 
 def holding_points(problems: Sequence[Problem]) -> Sequence[Problem]:
@@ -30,6 +29,7 @@ def holding_points(problems: Sequence[Problem]) -> Sequence[Problem]:
     with at_rest(mesh):
         points = Points(mesh, np.concatenate([observation_points(each, mesh) for each in terms]), strict=False)
     basis = Matrix(fd.assemble(fd.interpolate(nodes, points.space(())), mat_type="aij").petscmat)
-    held = HeldShape(shape, is_held=squared(basis).multiply(np.ones(len(points.order)), transpose=True) > ROUND_OFF**2)
+    squares = squared(basis).multiply(np.ones(len(points.order)), transpose=True)
+    held = HeldShape(shape, is_held=squares > CELL_ROUND_OFF**2)
     controls = [held if each.function is shape else each for each in controls_of(problems[0])]
     return [changed(each, control=controls if is_list(each.control) else held) for each in problems]

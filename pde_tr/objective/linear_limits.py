@@ -10,9 +10,10 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.steady import SteadyExperiment
-from pde_tr.optimize.polytope import ACTIVE, MISS, Polytope, stacked
+from pde_tr.optimize.polytope import Polytope, stacked
 from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, count
+from pde_tr.precision import NUMERICAL_ZERO, ROUND_OFF
 from pde_tr.terms.constraints import Constrained, Limit, Penalty, Row
 from pde_tr.terms.rate_limits import pointwise_rows
 
@@ -40,8 +41,8 @@ class LinearLimits:
             return
         polytope = _polytope(model, found)
         nearest = polytope.project(model.controls.start.array, model.controls.space.diagonal)
-        sizes = np.maximum(np.abs(nearest), MISS * np.abs(model.controls.start.array))
-        if not polytope.holds(nearest, ACTIVE, sizes) or (polytope.lower > polytope.upper).any():
+        sizes = np.maximum(np.abs(nearest), ROUND_OFF * np.abs(model.controls.start.array))
+        if not polytope.holds(nearest, NUMERICAL_ZERO, sizes) or (polytope.lower > polytope.upper).any():
             if is_finest:  # penalties find the least violation, and say where it is
                 self.chosen = []
                 return

@@ -22,12 +22,12 @@ from pde_tr.fem.sampling import LinearSamples, SmoothSamples
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.operators.operator import Operator
 from pde_tr.optimize.vectors import Array, Mask, count, largest
+from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.expressions import boundary_value, mesh_of
 from pde_tr.problem.shape_checks import data_fields, is_held, shape_of, symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
 
 MOST_MATERIALS = 64  # each costs a pass over the facets at every step
-ROUND_OFF = 1e-10  # of a field that is uniform
 SOURCES: WeakKeyDictionary[fd.Function, fd.Function] = WeakKeyDictionary()
 """For data that have been carried to a new mesh, the user's own. They reach further, and have lost nothing."""
 
@@ -87,7 +87,7 @@ def _rows(field: fd.Function) -> Array:
 def _is_uniform(field: fd.Function) -> bool:
     rows, comm = _rows(field), mesh_of(field).comm
     least, most = ranges(comm, rows, rows.shape[1])
-    return bool((most - least).max() <= ROUND_OFF * largest(comm, rows))
+    return bool((most - least).max() <= CELL_ROUND_OFF * largest(comm, rows))
 
 
 def _values(field: fd.Function) -> Array:

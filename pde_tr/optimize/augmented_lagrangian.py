@@ -11,6 +11,8 @@ import numpy as np
 
 from pde_tr.optimize.vectors import Array, Mask
 
+PENALTY_GROWTH = 10.0  # Birgin and Martínez's usual factor
+
 
 @dataclass(frozen=True)
 class AugmentedLagrangian:

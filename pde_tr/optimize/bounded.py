@@ -16,11 +16,11 @@ from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.projected_descent import ProjectedDescent
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Primal, count
+from pde_tr.safeguards import DEFAULT_RTOL, MOST_ITERATIONS
 
-NEWTON_ROUNDS, IDLE_ROUNDS = 60, 3  # rounds can cycle, which shows in several that gain nothing
+IDLE_ROUNDS = 3  # rounds can cycle, which shows in several that gain nothing
 LOOSE = 0.03  # the accuracy of a round whose active set may still change
 LONG_ROUND, DESCENT = 15, 60  # in Hessian actions. After a descent, a new model is worth more than going on.
-EXACT = 1e-6  # a forcing that is only asked of models whose actions cost nothing
 
 
 def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:
@@ -37,7 +37,7 @@ def cauchy_step(model: Quadratic, point: Primal, radius: float) -> Step:
 
 def step_within(model: Quadratic, room: Polytope, radius: float, forcing: float) -> Step:
     """`room` holds the steps that are allowed, and zero is one of them."""
-    effort = 10 if forcing < EXACT else 1
+    effort = 10 if forcing < DEFAULT_RTOL else 1  # only free actions are asked for a whole run's digits
     best, is_answer = _newton_rounds(model, room, radius, Residual(forcing), effort * LONG_ROUND)
     if is_answer:
         return best
@@ -60,7 +60,7 @@ def _newton_rounds(
     def is_astray(iteration: int, vector: Primal) -> bool:
         return iteration >= long_round and not room.contains(vector.array)
 
-    for _ in range(NEWTON_ROUNDS):
+    for _ in range(MOST_ITERATIONS):
         along = tangential(model, room, face)
         free = steihaug(along, radius, goal.at_most(0.0 if was_feasible else LOOSE), step, face.free, stop=is_astray)
         iterations += free.iterations

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
+from pde_tr.optimize.lbfgs import MEMORY
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Dual, Primal
-
-MEMORY = 30  # more steps than a run of space mapping takes
 
 
 class Broyden:

@@ -1,4 +1,8 @@
-"""`Lengths` that couple their unknowns, as total variation and group sparsity do."""
+"""`Lengths` that couple their unknowns, as total variation and group sparsity do.
+
+A subgradient is that of vectors which differ from ours by a `NUMERICAL_ZERO` of the controls' sizes. The two steps before
+it, levelling and solving, each keep a digit below the next.
+"""
 
 from dataclasses import replace
 from math import inf
@@ -6,21 +10,20 @@ from math import inf
 import numpy as np
 from scipy import sparse
 
+from pde_tr.optimize.augmented_lagrangian import PENALTY_GROWTH
 from pde_tr.optimize.faces import Face, face_of
 from pde_tr.optimize.lengths import Lengths, ratio
-from pde_tr.optimize.method_of_multipliers import NEWTON_STEPS, MethodOfMultipliers, NoMinimum
+from pde_tr.optimize.method_of_multipliers import STEPS_IN_ROUND, MethodOfMultipliers, NoMinimum
 from pde_tr.optimize.model import Quadratic, Step
 from pde_tr.optimize.plateaus import Anchors, levelled
 from pde_tr.optimize.polytope import Polytope, inverse_of
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, largest, total
+from pde_tr.precision import BACKWARD_ERROR, EPSILON, NUMERICAL_ZERO, ROUND_OFF
+from pde_tr.safeguards import DEFAULT_RTOL, MOST_HALVINGS, MOST_ITERATIONS
 
-# Shares of the controls' sizes. A subgradient is that of vectors which differ from ours by no more than the first. The
-# two steps before it, levelling and solving, each keep a digit below the next, and the last two digits above round-off.
-ROUND_OFF, LEVEL, MISS, LAST_BIT = 1e-12, 1e-13, 1e-14, 1e-16
-NARROWING, NARROWEST = 10.0, 1e-10  # of the rounded kinks: at that width, round-off moves a multiplier by 1e-6
-ROUNDS = 60  # several times what it takes to reach the narrowest
-SHIFTS, FIRST_SHIFT = 40, 0.01  # each at least doubles the last; a share of the curvature that hardly shortens a step
+NARROWEST = EPSILON / DEFAULT_RTOL  # of the rounded kinks: round-off then moves a multiplier by the usual tolerance
+FIRST_SHIFT = 0.01  # of the curvature, which hardly shortens a step
 INSIDE = 0.8  # of the radius: a shift aims at that, so that few are needed
 RUNAWAY = 1e3  # of the controls' sizes: a step that is still growing there has found no minimum
 SHARP = 0.01  # a distance to the subdifferential is known well enough when it changes by less
@@ -35,7 +38,7 @@ class Coupled:
     def _vectors(self, space: Space, point: Primal) -> tuple[Array, Array]:
         """With zero for those that are round-off, and the round-off of each."""
         lengths = self.lengths
-        vectors, noise = lengths.at(point.array), ROUND_OFF * lengths.reach(space.largest(point.array))
+        vectors, noise = lengths.at(point.array), NUMERICAL_ZERO * lengths.reach(space.largest(point.array))
         return vectors * (lengths.of(vectors) > noise)[lengths.owners], noise
 
     def change(self, space: Space, old: Primal, new: Primal) -> float:
@@ -45,7 +48,8 @@ class Coupled:
         return float(total(space.comm, lengths.weights @ np.where((first > 0) & (second > 0), along, second - first)))
 
     def snap(self, space: Space, point: Primal, before: Primal) -> Primal:
-        lengths, slack = self.lengths, LEVEL * space.largest(np.maximum(np.abs(point.array), np.abs(before.array)))
+        lengths = self.lengths
+        slack = BACKWARD_ERROR * space.largest(np.maximum(np.abs(point.array), np.abs(before.array)))
         is_zero = lengths.of(lengths.at(point.array)) <= lengths.reach(slack)
         return levelled(space, point, slack, lengths.rows, is_zero[lengths.owners], self.anchors)
 
@@ -91,7 +95,7 @@ class Coupled:
         width = min(largest(space.comm, _evenly(space, steepness / curvature) / sizes), 1.0)
         vectors, room = self.lengths.at(point.array), polytope.seen_from(point.array)
         shift, iterations, guesses = 0.0, 0, (self.multipliers, face.multipliers)
-        for _ in range(SHIFTS):
+        for _ in range(MOST_HALVINGS):  # each shift at least doubles the last
             shifted = _shifted(model, shift) if shift else model
             solver = MethodOfMultipliers(shifted, self.lengths, vectors, room, guesses, sizes, curvature + shift)
             try:
@@ -101,7 +105,7 @@ class Coupled:
                 continue
             raw, iterations = point.like(solver.step), iterations + solver.iterations
             # Near zero, it is the last bit of the solver's own sizes that limits how well kinks are met.
-            there, distance = space.advance(point, raw, LAST_BIT / MISS * sizes), space.norm(raw)
+            there, distance = space.advance(point, raw, EPSILON / ROUND_OFF * sizes), space.norm(raw)
             step = model.step(
                 there - point, Dual(solver.slope, space.comm) - shift * space.gram(raw), iterations, shift > 0
             )
@@ -116,14 +120,14 @@ class Coupled:
     def _solve(self, solver: MethodOfMultipliers, point: Primal, width: float, radius: float, target: float) -> None:
         """Until kinks and limits are met to round-off, or the step has left the ball."""
         space = solver.model.space
-        for _ in range(ROUNDS):
+        for _ in range(MOST_ITERATIONS):
             miss, is_met = solver.round(width := max(width, NARROWEST), target)
             sizes = space.largest(np.maximum(np.abs(point.array), np.abs(point.array + solver.step)))
-            enough = max(MISS / (largest(space.comm, ratio(solver.sizes, sizes)) or 1.0), LAST_BIT)
+            enough = max(ROUND_OFF / (largest(space.comm, ratio(solver.sizes, sizes)) or 1.0), EPSILON)
             if (is_met and miss <= enough) or (radius < inf and space.norm(point.like(solver.step)) > radius):
                 return
-            if solver.newton_steps < NEWTON_STEPS:
-                width /= NARROWING
+            if solver.newton_steps < STEPS_IN_ROUND:
+                width /= PENALTY_GROWTH
             elif largest(space.comm, solver.step / solver.sizes) > RUNAWAY:
                 raise NoMinimum
 
@@ -147,7 +151,7 @@ def _least_slope(
 
     def is_round_off(size: float, face: Face, multipliers: Array) -> bool:
         forces = rows.magnitudes().multiply(np.abs(multipliers), transpose=True)
-        return size <= MISS * _norm(space, forces + np.abs(face.multipliers) @ polytope.magnitudes)
+        return size <= ROUND_OFF * _norm(space, forces + np.abs(face.multipliers) @ polytope.magnitudes)
 
     best = left_by(at_kinks.shortened(multipliers, at_kinks.weights), near)
     if best[0] and count(comm, at_kinks.weights > 0):
@@ -162,7 +166,7 @@ def _least_slope(
             before, best = best[0], min(best, left_by(solver.multipliers, best[1]), key=lambda each: each[0])
             if best[0] > (1 - SHARP) * before and is_met and width < SHARP:
                 break
-            width /= NARROWING**2
+            width /= PENALTY_GROWTH**2
         if is_round_off(*best):
             is_inside = (space.box.lower < point.array) & (point.array < space.box.upper)
             return replace(best[1], slope=0.0 * smooth, free=is_inside), best[2]

@@ -15,7 +15,7 @@ from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Primal
 
 SHORTEST, LONGEST = 1e-4, 0.1  # in multiples of each control's size
-ROUND_OFF = 1e-11  # of values from solves at their full accuracy
+VALUE_NOISE = 1e-11  # of values from solves at their full accuracy
 OTHER_LENGTHS = (0.01, 0.1, 10.0, 100.0)  # to get out of both noise and curvature
 STEADY = 0.2  # the share by which a wrong derivative's miss may differ from one length to the next
 
@@ -30,7 +30,8 @@ def _miss(here: Evaluation, there: Evaluation, noise: float) -> float:
     """What neither end's slope nor round-off accounts for."""
     step, change = there.point - here.point, there.value - here.value
     slopes = here.derivative(step), there.derivative(step)
-    allowed = abs(slopes[1] - slopes[0]) / 2 + max(noise, ROUND_OFF) * abs(here.value) + max(noise, 1e-6) * abs(change)
+    by_noise = max(noise, VALUE_NOISE) * abs(here.value) + max(noise, 1e-6) * abs(change)
+    allowed = abs(slopes[1] - slopes[0]) / 2 + by_noise
     return change - sum(slopes) / 2 if abs(change - sum(slopes) / 2) > allowed else 0.0
 
 

@@ -13,10 +13,11 @@ from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.faces import Face, face_of, in_norm, size_of
 from pde_tr.optimize.model import Quadratic, Step
 from pde_tr.optimize.orthants import Orthants
-from pde_tr.optimize.polytope import ACTIVE, DRIFT, MISS, Polytope
+from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Communicator, Dual, Primal, total
+from pde_tr.precision import BACKWARD_ERROR, HALF_DIGITS, NUMERICAL_ZERO
 
 ORTHANTS = 10  # for one step: by then a new model is worth more than going on
 
@@ -60,7 +61,7 @@ class FeasibleSet:
         if self.latest is None or not polytope.size:
             return change
         drift = polytope.values((new - old).array)
-        is_drift = np.abs(drift) <= ACTIVE * polytope.terms(new.array)
+        is_drift = np.abs(drift) <= NUMERICAL_ZERO * polytope.terms(new.array)
         return change + float(self.latest[2].multipliers @ (drift * is_drift))
 
     def snap(self, space: Space, point: Primal, before: Primal) -> Primal:
@@ -73,14 +74,15 @@ class FeasibleSet:
         def tidied(x: Array) -> Array:
             """A limit of zero on a sum of nothing but round-off is met, and is seen to bind, only with exact zeros."""
             x = l1.snap(space, point.like(x), before).array if l1 else x
-            return space.clip(point.like(np.where(np.abs(x) <= ACTIVE / 10 * sizes, 0.0, x))).array
+            return space.clip(point.like(np.where(np.abs(x) <= BACKWARD_ERROR * sizes, 0.0, x))).array
 
-        if polytope.holds(x := tidied(point.array), ACTIVE / 10):
+        if polytope.holds(x := tidied(point.array), BACKWARD_ERROR):
             return point.like(x)
-        if polytope.holds(x, DRIFT, sizes) and polytope.holds(mended := tidied(self._mended(space, x)), ACTIVE):
+        is_drift = polytope.holds(x, HALF_DIGITS, sizes)  # it is mended without lifting an unknown off a bound or kink
+        if is_drift and polytope.holds(mended := tidied(self._mended(space, x)), NUMERICAL_ZERO):
             return point.like(mended)
         x = polytope.project(x, space.diagonal)
-        return point.like(tidy if polytope.holds(tidy := tidied(x), ACTIVE) else x)
+        return point.like(tidy if polytope.holds(tidy := tidied(x), NUMERICAL_ZERO) else x)
 
     def _mended(self, space: Space, x: Array) -> Array:
         """Back on the constraints that round-off has missed, without leaving a bound or a kink."""
@@ -130,4 +132,4 @@ def _without_round_off(space: Space, slope: Dual, forces: Dual) -> Dual:
     """Each group is held against its own forces, or the round-off of one with large units would hide another's slope."""
     squares = np.array([slope.array, forces.array]) ** 2 / space.diagonal
     sums = total(space.comm, np.array([[group.of(each).sum() for group in space.groups] for each in squares]))
-    return slope.like(slope.array * space.spread(sums[0] > (10 * MISS) ** 2 * sums[1]))
+    return slope.like(slope.array * space.spread(sums[0] > BACKWARD_ERROR**2 * sums[1]))

@@ -9,7 +9,7 @@ from math import inf
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.optimize.balance import balancing_weights
+from pde_tr.optimize.balance import TOO_STEEP, balancing_weights
 from pde_tr.optimize.model import E, Evaluation, Hessian
 from pde_tr.optimize.plan import Goal
 from pde_tr.optimize.probes import Probe, own_hessian
@@ -17,9 +17,10 @@ from pde_tr.optimize.radius import POOR
 from pde_tr.optimize.roundoff import is_tiny, leaves_zero, noise_floor
 from pde_tr.optimize.state import MOST_IDLE, Criterion, State, Trial
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
+from pde_tr.precision import BACKWARD_ERROR
+from pde_tr.safeguards import DEFAULT_RTOL
 
-TOO_STEEP = 30.0  # a start that is no steeper than this costs the tolerance at most one and a half of its digits
-SMALLEST_SIZE = 1e-7  # of the start: times the usual tolerance, that is a little above the start's own round-off
+SMALLEST_SIZE = BACKWARD_ERROR / DEFAULT_RTOL  # of the start: the usual tolerance is then above the start's round-off
 REST = 10  # iterations between two measurements of round-off
 
 

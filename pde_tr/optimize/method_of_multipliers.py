@@ -18,13 +18,12 @@ from pde_tr.optimize.model import Quadratic
 from pde_tr.optimize.polytope import Normals, Polytope, inverse_of
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Dual, Primal, largest, length, total
+from pde_tr.precision import BACKWARD_ERROR, EPSILON
+from pde_tr.safeguards import MOST_HALVINGS, WOLFE
 
-NEWTON_STEPS = 30  # for one set of multipliers: more show that the rounding has narrowed too fast
+STEPS_IN_ROUND = 30  # for one set of multipliers: more show that the rounding has narrowed too fast
 FORCING = 0.1  # of a Newton step, which the kinks often cut short
 WORTHWHILE = 0.01  # a Newton step that gains less than this share of what the multipliers' update gains is the last
-SEARCHES, FLAT = 30, 0.1  # a line search ends at this share of its first slope
-BOUNDLESS = 1e16  # of the unknowns' sizes: beside such a step they are lost in round-off
-DEFINITE = 1e-13  # of the diagonal: what a factorisation needs to see no negative pivot
 
 
 @dataclass(frozen=True)
@@ -85,14 +84,14 @@ class MethodOfMultipliers:
         self.springs = self.unit_springs / width
         self.plane_springs = 1 / (width * np.where(self.compliance > 0, self.compliance, 1.0))
         allowed, is_last = (target - self.norm(self.forgiven)) / 2, False
-        for taken in range(NEWTON_STEPS + 1):
+        for taken in range(STEPS_IN_ROUND + 1):
             forces = self._forces(self.vectors, 0.0, 0.0)
             residual = self.slope - self.forgiven + lengths.rows.multiply(forces.on_rows, True) + forces.on_bounds
             residual = residual + forces.on_planes @ self.planes.rows
             moves = forces.on_rows - self.multipliers, forces.on_bounds - self.reactions, forces.on_planes - self.prices
             misses = ratio(moves[0], self.stiffness), moves[1] / self.springs, moves[2] / self.plane_springs
             is_met = self.norm(residual) <= allowed
-            if (is_met and taken) or is_last or taken == NEWTON_STEPS:
+            if (is_met and taken) or is_last or taken == STEPS_IN_ROUND:
                 break
             gain = self._newton_step(forces, residual)
             update = total(self.comm, moves[0] @ misses[0] + moves[1] @ misses[1]) + moves[2] @ misses[2]
@@ -128,7 +127,8 @@ class MethodOfMultipliers:
         # Damping, which vanishes with the residual, keeps a step within the unknowns' sizes where the model is flat.
         extent = self.norm(model.space.diagonal * np.maximum(self.sizes, np.abs(self.step)))
         springs = springs + self.norm(residual) / extent * model.space.diagonal
-        floor = DEFINITE * rows.magnitudes().multiply(
+        # With this, round-off shows the factorisation no negative pivot.
+        floor = BACKWARD_ERROR * rows.magnitudes().multiply(
             blocks.diagonal() * rows.magnitudes().multiply(np.ones(springs.size)), True
         )
         inverse = rows.inverse(blocks, self.curvature * model.space.diagonal + springs + floor)
@@ -148,7 +148,7 @@ class MethodOfMultipliers:
         )
         found = steihaug(system, inf, Residual(FORCING))
         self.iterations += found.iterations
-        if found.on_boundary or largest(self.comm, found.vector.array / self.sizes) > BOUNDLESS:
+        if found.on_boundary or EPSILON * largest(self.comm, found.vector.array / self.sizes) > 1:
             raise NoMinimum
         move = found.vector.array
         action, change = found.slope.array - residual - stiff(move), rows.multiply(move)
@@ -182,11 +182,11 @@ class MethodOfMultipliers:
     def _search(self, forces: _Forces, changes: tuple[Array, Array, Array], descent: float, curvature: float) -> float:
         """For the minimum along the step, by bisection: the slope is continuous, but far from linear."""
         (change, move, rise), low, high, share = changes, 0.0, 1.0, 1.0
-        for _ in range(SEARCHES):
+        for _ in range(MOST_HALVINGS):
             there = self._forces(self.vectors + share * change, share * move, share * rise)
             own = (there.on_rows - forces.on_rows) @ change + (there.on_bounds - forces.on_bounds) @ move
             slope = total(self.comm, own) + (there.on_planes - forces.on_planes) @ rise + share * curvature - descent
-            if abs(slope) <= FLAT * descent or (slope < 0 and share == 1):
+            if abs(slope) <= WOLFE * descent or (slope < 0 and share == 1):
                 return share
             low, high = (share, high) if slope < 0 else (low, share)
             share = (low + high) / 2

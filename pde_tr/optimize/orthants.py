@@ -7,8 +7,7 @@ import numpy as np
 from pde_tr.optimize.box import Box
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Array, Dual, Indices, Mask, Primal, total
-
-LAST_BITS = 1e-14  # of the two ends of a step or an interpolation
+from pde_tr.precision import ROUND_OFF
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,6 @@ class Orthants:
     def snap(self, space: Space, point: Primal, before: Primal) -> Primal:
         values = point.array
         for kinks, weights in zip(self.kinks, self.weights, strict=True):
-            is_near = np.abs(values - kinks) <= LAST_BITS * np.maximum(np.abs(before.array), np.abs(kinks))
+            is_near = np.abs(values - kinks) <= ROUND_OFF * np.maximum(np.abs(before.array), np.abs(kinks))
             values = np.where(is_near & (weights > 0), kinks, values)
         return space.clip(point.like(values))

@@ -1,4 +1,7 @@
-"""Bounds together with a few linear constraints, and the projection onto both."""
+"""Bounds together with a few linear constraints, and the projection onto both.
+
+A projection meets each sum to the `ROUND_OFF` of its terms, and a constraint is active within a `NUMERICAL_ZERO` of them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,14 +16,10 @@ from scipy.sparse.linalg import splu
 
 from pde_tr.optimize.box import Box
 from pde_tr.optimize.vectors import Array, Communicator, Indices, Mask, count, total
+from pde_tr.precision import BACKWARD_ERROR, NUMERICAL_ZERO, ROUND_OFF, SINGULAR_SHIFT
+from pde_tr.safeguards import MOST_ITERATIONS, WOLFE
 
-# Shares of a sum's terms: what a projection may miss, and a hundred times that, within which a constraint is active.
-MISS, ACTIVE = 1e-14, 1e-12
-DRIFT = 1e-8  # of a sum's terms: so small a miss is mended without lifting any unknown off its bound or kink
-ROUNDS, SEARCHES = 50, 200  # Newton's method ends after a few; a search halves or doubles at least every second time
-FLAT = 0.1  # a search ends at this share of its first slope
-DAMPING = 1e-10  # of the curvature without bounds, for constraints that no free unknown can serve
-DEPENDENT = 1e-12  # of a Gram matrix's diagonal, for constraints that repeat each other
+SEARCHES = 200  # for 20 tenfold growths to the longest step, and 47 halvings to round-off at every second trial
 Normals = Any
 """A NumPy array; or a sparse array of SciPy's, for the rows of a control in time, which each read one node."""
 Response = Callable[[Array], tuple[Array, Array]]
@@ -78,11 +77,11 @@ class Polytope:
         return bool((np.abs(self.misses(x)) <= share * self.terms(x if sizes is None else sizes)).all())
 
     def contains(self, x: Array) -> bool:
-        return not count(self.comm, (x < self.box.lower) | (x > self.box.upper)) and self.holds(x, ACTIVE)
+        return not count(self.comm, (x < self.box.lower) | (x > self.box.upper)) and self.holds(x, NUMERICAL_ZERO)
 
     def seen_from(self, x: Array) -> "Polytope":
         """The steps that keep a feasible point so. They do not chase its round-off."""
-        values, slack = self.values(x), ACTIVE * self.terms(x)
+        values, slack = self.values(x), NUMERICAL_ZERO * self.terms(x)
         lower, upper = self.lower - values, self.upper - values
         box = Box(self.box.lower - x, self.box.upper - x)
         return replace(
@@ -115,7 +114,7 @@ class Polytope:
     def project(self, target: Array, diagonal: Array) -> Array:
         """`nearest`, to the round-off of its own values. From far off, one projection leaves that of the target's."""
         x = self.nearest(target, diagonal)[0]
-        return x if self.holds(x, ACTIVE / 10) else self.nearest(x, diagonal)[0]
+        return x if self.holds(x, BACKWARD_ERROR) else self.nearest(x, diagonal)[0]
 
     def balance(self, response: Response, compliance: Array, guess: Array | None = None) -> tuple[Array, Array]:
         """The multipliers whose force makes the constraints hold, by Newton's method on the dual, and the values there.
@@ -130,11 +129,12 @@ class Polytope:
         scales = np.where(scales > 0, scales, 1.0)
         blocks = np.zeros(self.size, dtype=int) if self.blocks is None else self.blocks
         x, yields = response(multipliers @ self.rows)
-        for _ in range(ROUNDS + 2 * np.bincount(blocks).max(initial=0)):  # a round may only add or drop one row
+        # A round may only add or drop one row.
+        for _ in range(MOST_ITERATIONS + 2 * np.bincount(blocks).max(initial=0)):
             values = self.values(x) - self.softness * multipliers
             nearest = np.clip(values, self.lower, self.upper)
             misses = values - np.where(multipliers > 0, self.upper, np.where(multipliers < 0, self.lower, nearest))
-            noise = MISS * self.terms(np.abs(x) + yields * (np.abs(multipliers) @ self.magnitudes))
+            noise = ROUND_OFF * self.terms(np.abs(x) + yields * (np.abs(multipliers) @ self.magnitudes))
             misses = np.where(np.abs(misses) > noise, misses, 0.0)  # one row's round-off may dwarf another's miss
             is_open = (np.bincount(blocks, misses != 0) > 0)[blocks]
             if not is_open.any():
@@ -142,14 +142,15 @@ class Polytope:
             curvature = total(self.comm, (self.rows * yields) @ self.rows.T)
             direction = self._direction(curvature, scales, misses, multipliers, is_open)
             found = self._search(response, multipliers, direction, values - misses, misses, blocks)
-            if found is None or (np.abs(found[0] - multipliers) <= MISS * np.abs(multipliers)).all():
+            if found is None or (np.abs(found[0] - multipliers) <= ROUND_OFF * np.abs(multipliers)).all():
                 break
             multipliers, (x, yields) = found
         return x, multipliers
 
     def _direction(self, curvature: Any, scales: Array, misses: Array, multipliers: Array, is_open: Mask) -> Array:
         """An inequality's multiplier leaves zero only to the side of its violation."""
-        is_equality, shift = self.lower == self.upper, DAMPING + self.softness / scales**2
+        # The shift serves constraints that no free unknown can meet.
+        is_equality, shift = self.lower == self.upper, SINGULAR_SHIFT + self.softness / scales**2
         working = is_open & ((multipliers != 0) | (misses != 0) | is_equality)
         while True:
             direction = np.zeros_like(misses)
@@ -193,12 +194,12 @@ class _Search:
     def goes_on(self, slope: float, attempt: int) -> bool:
         """From the slope at its `share`. Returns whether that has changed."""
         share, slopes = self.share, self.slopes
-        self.is_over |= abs(slope) <= FLAT * self.first or (slope > 0 and share == self.end)
-        if self.is_over or self.high - self.low <= MISS * self.low:
+        self.is_over |= abs(slope) <= WOLFE * self.first or (slope > 0 and share == self.end)
+        if self.is_over or self.high - self.low <= ROUND_OFF * self.low:
             return False
         self.low, self.high = low, high = (share, self.high) if slope > 0 else (self.low, share)
         slopes[slope <= 0] = slope
-        if high == inf and share > 1 / DAMPING**2:  # the dual has no maximum, so the constraints cannot be met
+        if high == inf and share > 1 / SINGULAR_SHIFT**2:  # the dual has no maximum, so the constraints cannot be met
             self.share, self.is_over = 0.0 if self.is_warm else share, True
         elif high == inf:
             self.share = min(10 * share, self.end)
@@ -230,5 +231,5 @@ def _factored(gram: Any, scales: Array, shift: Array) -> Callable[[Array], Array
 def inverse_of(gram: Any) -> Callable[[Array], Array]:
     """Of a Gram matrix whose rows may repeat each other. One refinement takes back the shift that this needs."""
     scales = np.sqrt(np.abs(gram.diagonal()))
-    solve = _factored(gram, np.where(scales > 0, scales, inf), np.full(scales.size, DEPENDENT))
+    solve = _factored(gram, np.where(scales > 0, scales, inf), np.full(scales.size, NUMERICAL_ZERO))
     return lambda rhs: (first := solve(rhs)) + solve(rhs - gram @ first)

@@ -9,12 +9,12 @@ from pde_tr.errors import NoHessian
 from pde_tr.optimize.model import Evaluation, Hessian
 from pde_tr.optimize.roundoff import magnitudes
 from pde_tr.optimize.vectors import Dual, Primal, largest
+from pde_tr.safeguards import DIFFERENCE_STEP, SOLVE_NOISE
 
 Probe = Callable[[Evaluation], Hessian]
 ROUGH_ACTION = 1e-3
-INCREMENT = 1e-3  # of each control's size
 # A control that is zero has no size. Its increment is then stretched until the derivative changes by more than its noise.
-LEAST_CHANGE, STRETCH, STRETCHES = 1e-7, 1e5, 3
+STRETCH, STRETCHES = 1e5, 3
 
 
 def own_hessian(here: Evaluation) -> Hessian:
@@ -34,14 +34,14 @@ def differenced(here: Evaluation) -> Hessian:
 
 def _difference(here: Evaluation, direction: Primal) -> Dual:
     space, moved = here.space, direction.array != 0
-    share = INCREMENT / (largest(space.comm, direction.array / magnitudes(space, here.point)) or 1.0)
+    share = DIFFERENCE_STEP / (largest(space.comm, direction.array / magnitudes(space, here.point)) or 1.0)
     is_sized, slope = largest(space.comm, here.point.array * moved) > 0, space.dual_norm(here.derivative.only(moved))
     for _ in range(1 + STRETCHES * (not is_sized)):
         # Where a bound is in the way on one side, the other side is tried.
         steps = [space.room(here.point).clip(sign * share * direction) for sign in (1.0, -1.0)]
         step = max(steps, key=space.norm)
         change = here.nearby(here.point + step).derivative - here.derivative
-        if space.dual_norm(change.only(moved)) >= LEAST_CHANGE * slope:
+        if space.dual_norm(change.only(moved)) >= SOLVE_NOISE * slope:
             break
         share *= STRETCH
     return (1.0 if step is steps[0] else -1.0) * space.norm(direction) / (space.norm(step) or np.inf) * change

@@ -15,8 +15,7 @@ from pde_tr.optimize.model import Quadratic, Step
 from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.steihaug import distance_to_boundary
 from pde_tr.optimize.vectors import Primal
-
-BACKTRACKS = 30  # nine orders of magnitude
+from pde_tr.safeguards import MOST_HALVINGS
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class ProjectedDescent:
         if (direction := self._direction(face, bfgs)) is None:
             return None
         within = on_face(self.room, face, step.vector.array)
-        targets = (self._nearest(within, step.vector + 0.5**each * direction) for each in range(BACKTRACKS // 3))
+        targets = (self._nearest(within, step.vector + 0.5**each * direction) for each in range(MOST_HALVINGS // 3))
         if (target := next((each for each in targets if face.slope(each - step.vector) < 0), None)) is None:
             return None
         move = target - step.vector
@@ -82,7 +81,7 @@ class ProjectedDescent:
         distance = min(descent / curvature if curvature else inf, self.radius / size)
         distance = distance if np.isfinite(distance) else 1 / size
         within = on_face(self.room, face, step.vector.array)
-        for halvings in range(BACKTRACKS):
+        for halvings in range(MOST_HALVINGS):
             target = self._nearest(within, step.vector + 0.5**halvings * distance * direction)
             if (length := space.norm(target)) <= self.radius * (1 + 1e-10):
                 trial = self.model.move(step, target)

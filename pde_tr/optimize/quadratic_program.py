@@ -13,9 +13,10 @@ from scipy.optimize import brentq
 from pde_tr.errors import SolveError
 from pde_tr.optimize.augmented_lagrangian import AugmentedLagrangian
 from pde_tr.optimize.vectors import Array, Communicator, count, largest, total
+from pde_tr.precision import NUMERICAL_ZERO
+from pde_tr.safeguards import MOST_ITERATIONS, WOLFE
 
-NEWTON_STEPS = 30  # each unknown that is added brings more
-GROWTH, STIFFEST = 4.0, 1e12  # of the penalty: its factor at a time, and in all, beyond which round-off takes over
+GROWTH = 4.0  # of the penalty, after a round that has not cut the defect by as much
 PRICED = 10.0  # the defects' mean moves the objective, and the penalty finds it far more easily than their largest
 
 
@@ -61,7 +62,7 @@ class QuadraticProgram:
         """Under the present penalty."""
         size = self.shares.size
         columns, matrix = self.columns[:size], self.matrix[:size, :size]
-        for step in range(NEWTON_STEPS if size else 0):
+        for step in range(MOST_ITERATIONS if size else 0):
             stiffness = self.masses * self.weights * (self.multipliers() != 0)
             changed = stiffness != self.stiffness
             if count(self.comm, changed):
@@ -83,7 +84,7 @@ class QuadraticProgram:
             smooth = (self.slope + self.shares + distance * direction) @ direction
             return float(smooth + total(self.comm, change @ self.forces(distance * change)))
 
-        distance = brentq(rise, 0.0, 1.0, rtol=0.05) if rise(1.0) > -0.1 * rise(0.0) > 0 else 1.0
+        distance = brentq(rise, 0.0, 1.0, rtol=0.05) if rise(1.0) > -WOLFE * rise(0.0) > 0 else 1.0
         self.shares, self.values = self.shares + distance * direction, self.values + distance * change
 
     def tighten(self) -> None:
@@ -91,6 +92,6 @@ class QuadraticProgram:
         self.shifts = self.multipliers()
         if not self.defect <= self.earlier_defect / GROWTH:
             self.weights, self.stiffening = GROWTH * self.weights, GROWTH * self.stiffening
-        if self.stiffening > STIFFEST:
+        if self.stiffening * NUMERICAL_ZERO > 1:
             raise SolveError("the linearised constraints cannot be met")
         self.earlier_defect = self.defect

@@ -9,11 +9,12 @@ from typing import Generic
 from pde_tr.optimize.model import E, Step
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Primal
+from pde_tr.precision import BACKWARD_ERROR, ROUND_OFF
+from pde_tr.safeguards import STATE_ERROR
 
 MOST_IDLE = 25  # idle iterations: enough for rejected steps to shrink a radius by twenty orders of magnitude
 AT_REST = 3  # idle iterations that change nothing but round-off
 NOISIEST = 1e-4  # of how much the objective varies: noise above that would leave nothing to optimise
-LAST_BITS = 1e-14  # of a sum over many cells and steps
 Columns = Mapping[str, float | str | None]
 
 
@@ -134,7 +135,7 @@ class State(Generic[E]):
         here = self.here
         usual = doubt * (noise_in(here.value, self.criterion.value_scale) + 10 * here.looseness * abs(here.value))
         span = self._span or step_length
-        return max(min(usual, NOISIEST * self.criterion.reference * span or inf), LAST_BITS * abs(here.value))
+        return max(min(usual, NOISIEST * self.criterion.reference * span or inf), ROUND_OFF * abs(here.value))
 
     @property
     def is_at_rest(self) -> bool:
@@ -154,8 +155,8 @@ class State(Generic[E]):
 
 
 def noise_in(value: float, value_scale: float) -> float:
-    """States are solved to 1e-9 or better, and a value that tends to zero keeps the round-off of its terms."""
-    return 1e-8 * abs(value) + 1e-13 * value_scale
+    """The error of its state, and the round-off of its terms, which a value keeps as it tends to zero."""
+    return 10 * STATE_ERROR * abs(value) + BACKWARD_ERROR * value_scale
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pde_tr.errors import SolveError
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
 
 MOST_DIRECTIONS, MOST_ENTRIES = 250, 200_000_000  # an active region takes up to a hundred; the entries on each rank
-ACCURACY = 1e-6  # of a model's solves: multipliers that nearly cancel magnify their errors
+RESPONSE_SOLVE = 1e-6  # of a model's solves: multipliers that nearly cancel magnify their errors
 
 
 class Effect(NamedTuple):
@@ -68,9 +68,9 @@ class Subspace:
             table[size] = row
         shares = total(comm, self.tables.move[: size + 1] @ effect.pull)
         left = shares[-1] - shares[:-1] @ shares[:-1]
-        if not left >= -ACCURACY * abs(shares[-1]):
+        if not left >= -RESPONSE_SOLVE * abs(shares[-1]):
             raise SolveError("the Lagrangian is not convex")
-        if left <= ACCURACY**2 * shares[-1]:
+        if left <= RESPONSE_SOLVE**2 * shares[-1]:
             return False
         for table in self.tables:
             table[size] = (table[size] - shares[:-1] @ table[:size]) / left**0.5

@@ -16,6 +16,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from pde_tr.errors import raise_mistakes, suggest
+from pde_tr.safeguards import DEFAULT_RTOL
 
 Positive = Annotated[float, Field(gt=0)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
@@ -47,7 +48,7 @@ class Options(BaseModel):
 
 class Stopping(Options):
     name = "minimize"
-    rtol: float = Field(1e-6, ge=0, lt=1, allow_inf_nan=False)
+    rtol: float = Field(DEFAULT_RTOL, ge=0, lt=1, allow_inf_nan=False)
     gtol: float = Field(0.0, ge=0, allow_inf_nan=False)
     max_iterations: int = Field(200, ge=0)
 

@@ -16,11 +16,12 @@ from pde_tr.objective.in_time.transient import AdjointStep
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.reduction.bases import Snapshots
 from pde_tr.reduction.model import ReducedModel, ReducedSolution
+from pde_tr.safeguards import CANCELLING_SOLVE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.terms.term import Term
 
 CHECKED_STEPS = 3  # early, halfway and late: each costs a full residual
-ROUGH, FOR_TABLES = Accuracy(0.1), Accuracy(1e-10)  # a table's columns nearly cancel in a residual
+ROUGH = Accuracy(0.1)  # for the size of a residual's effect
 
 
 class ErrorEstimator(ABC):
@@ -104,8 +105,9 @@ class Offline(ErrorEstimator):
                 parts = [weight * part for weight, part in terms if part is not None]
                 adjoints.append(or_zeros(add(*parts, *map(stages.weighted.hessian, self.states)), test.shape[1]))
         adjoints += [self.transposed(self.states, mode) for mode in test]
+        accuracy = Accuracy(CANCELLING_SOLVE)  # a table's columns nearly cancel in a residual
         return [
-            total(comm, np.array(columns) @ np.array([stages.jacobian.solve(each, FOR_TABLES) for each in columns]).T)
+            total(comm, np.array(columns) @ np.array([stages.jacobian.solve(each, accuracy) for each in columns]).T)
             for columns in (states, list(map(self.with_rate, adjoints)))
         ]
 

@@ -19,12 +19,11 @@ from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, count, length, total
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.stages import NotReducible, Stages
+from pde_tr.safeguards import ACCURATE_SOLVE, STATE_ERROR
 from pde_tr.solvers.linear import Accuracy
 
 MOST_SNAPSHOTS, KEPT_STEPS = 80, 10  # spread over the steps, whose neighbours are nearly alike
 FADING = 0.5  # the weight that earlier snapshots keep at each enrichment
-NOISE = 1e-9  # of a field, below which its changes are the solvers' errors
-EXTENSIONS = Accuracy(1e-8)
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class Snapshots:
                         pod.add((new - old)[part])
                         if earlier and step.number in keeping:
                             size[index] += new[part] @ self.grams[index](new[part])
-        floors = NOISE * np.sqrt(total(self.comm, sizes) * len(taken) / len(keeping))
+        floors = STATE_ERROR * np.sqrt(total(self.comm, sizes) * len(taken) / len(keeping))
         for index, pod in enumerate(self.fields):
             pod.fade(1.0 if self.stages.is_steady else FADING)
             for family, floor in zip(families, floors, strict=True):
@@ -124,7 +123,7 @@ class Snapshots:
                 pods[index].add(self._homogeneous(whole)[part])
                 if len(parts) > 1 and length(self.comm, jacobian.multiply(whole)[part]) == 0:
                     whole[part] = self.grams[index](whole[part])
-                    response = jacobian.solve(whole, EXTENSIONS)
+                    response = jacobian.solve(whole, Accuracy(ACCURATE_SOLVE))
                     for other in set(range(len(parts))) - {index}:
                         row = response[parts[other]]
                         pods[other].add(row / (np.sqrt(total(self.comm, row @ self.grams[other](row))) or 1.0))
@@ -143,7 +142,7 @@ class Snapshots:
 
     def _extended(self, values: Array) -> Array:
         """Boundary values continued inwards by the loaded equation. Cutting them off would leave a layer."""
-        return np.asarray(values - self.stages.jacobian.solve(self.stages.operator(values), EXTENSIONS))
+        return np.asarray(values - self.stages.jacobian.solve(self.stages.operator(values), Accuracy(ACCURATE_SOLVE)))
 
     def _control_basis(self, index: int, test: Array, test_duals: Array) -> Array:
         """It spans all that the reduced equations can feel of a control that enters linearly, and the gradient."""

@@ -20,8 +20,9 @@ from pde_tr.optimize.vectors import Array, Dual, Primal, total
 from pde_tr.reduction.band import Sweeps
 from pde_tr.reduction.projection import Projection, Projector
 from pde_tr.reduction.sampled import Coefficients, Sampled, Tables
+from pde_tr.safeguards import MOST_ITERATIONS, STATE_ERROR
 
-MAX_ITERATIONS, ACCURACY, KEEP_JACOBIAN = 40, 1e-9, 0.2
+KEEP_JACOBIAN = 0.2
 
 
 class ReducedModel:
@@ -145,7 +146,7 @@ class ReducedModel:
         guess, coordinates = guess or self.start, self.coordinates(point - self.centre.point)
         self.stages.model.context.count("reduced_solves", self.stages.model.level)
         found, sweeps, last = ReducedSolution(self, point, guess.blocks, coordinates), guess.sweeps, np.inf
-        for _ in range(MAX_ITERATIONS):
+        for _ in range(MOST_ITERATIONS):
             step = -sweeps.forwards(found.residual)
             size = np.linalg.norm(step)
             if size > KEEP_JACOBIAN * last and np.isfinite(size):
@@ -156,7 +157,7 @@ class ReducedModel:
                 break
             found = ReducedSolution(self, point, found.blocks + step, coordinates)
             is_stuck = size > last / 2 and size < 1e-5 * np.linalg.norm(found.blocks)
-            if not self.projection.equations or size <= ACCURACY * np.linalg.norm(found.blocks) or is_stuck:
+            if not self.projection.equations or size <= STATE_ERROR * np.linalg.norm(found.blocks) or is_stuck:
                 if np.isfinite(found.value):
                     return found
                 break

@@ -4,12 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.optimize.vectors import BLOCK, Array, total
+from pde_tr.precision import BACKWARD_ERROR
 from pde_tr.problem.types import Comm
-
-# A correlation matrix resolves singular values down to the square root of the precision, and no further.
-RESOLUTION = 3e-7
-CHUNK = 48  # snapshots for each update, so that it runs at the speed of matrix products
 
 
 class POD:
@@ -21,7 +18,7 @@ class POD:
 
     def add(self, snapshot: Array) -> None:
         self._waiting.append(snapshot)
-        if len(self._waiting) >= CHUNK:
+        if len(self._waiting) >= BLOCK:
             self._update()
 
     def absorb(self, other: "POD", floor: float = 0.0) -> None:
@@ -59,7 +56,7 @@ class POD:
         weights = np.concatenate([self._values, weights])
         correlations = total(self.comm, rows @ duals.T)
         squares, vectors = np.linalg.eigh(weights[:, None] * correlations * weights)
-        kept = np.flatnonzero(squares > RESOLUTION**2 * squares.max(initial=0.0))[::-1][: self.most]
+        kept = np.flatnonzero(squares > BACKWARD_ERROR * squares.max(initial=0.0))[::-1][: self.most]
         values = np.sqrt(squares[kept])
         modes = (weights[:, None] * vectors[:, kept] / values).T @ rows
         duals = self.gram(modes) if len(modes) else modes

@@ -11,7 +11,8 @@ from pde_tr.errors import ProblemError
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Comm
 from pde_tr.results.disk import make_folder, write_whole
-from pde_tr.results.folder import FULL_DISK, POSTERIOR, SAME_OBJECTIVE
+from pde_tr.results.folder import FULL_DISK, POSTERIOR
+from pde_tr.safeguards import SOLVE_NOISE
 
 CHAINS, FORMAT = ".chains", 1
 
@@ -27,7 +28,7 @@ class ChainFiles:
         try:
             with np.load(self.path) as file:
                 arrays = dict(file)
-            is_ours = np.allclose(arrays["identity"], self.identity, rtol=SAME_OBJECTIVE, atol=0)
+            is_ours = np.allclose(arrays["identity"], self.identity, rtol=SOLVE_NOISE, atol=0)
             draws = arrays["traces"].shape[1] if is_ours else None
         except (OSError, EOFError, ValueError, KeyError, BadZipFile):
             draws = None

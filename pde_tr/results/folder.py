@@ -25,6 +25,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.results.disk import flush, make_folder, publish
 from pde_tr.results.layout import PosteriorSummary, Summary, check_layout
 from pde_tr.results.types import Json, Row
+from pde_tr.safeguards import SOLVE_NOISE
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Comm
@@ -46,7 +47,6 @@ LIMITS = ("max_iterations", "max_dofs", "max_steps")
 FULL_DISK, IN_USE = "The disk may be full.", "Wait for it to end, or choose another folder."
 # A job that says one of these starts afresh.
 ANOTHER_RUN, ANOTHER_PROBLEM = "holds another run", "holds the run of another problem"
-SAME_OBJECTIVE = 1e-7  # states are solved to 1e-9 or better
 T = TypeVar("T")
 
 
@@ -290,7 +290,7 @@ def retire_posterior(folder: Path, objective: float, made: float) -> None:
     posterior = path_of(folder / POSTERIOR, POSTERIOR_SUMMARY)
     if posterior.is_file() and posterior.stat().st_mtime < made:
         with suppress(ProblemError):  # no result is there
-            if not isclose(read_summary(folder)["objective"], objective, rel_tol=SAME_OBJECTIVE):
+            if not isclose(read_summary(folder)["objective"], objective, rel_tol=SOLVE_NOISE):
                 (folder / POSTERIOR).replace(mkdtemp(prefix=f"earlier-{POSTERIOR}-", dir=folder))
 
 

@@ -19,9 +19,8 @@ from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import L1, as_list
 from pde_tr.problem.types import Taped
+from pde_tr.safeguards import EXACT_SOLVE
 from pde_tr.shapes.model import ShapeModel
-
-ACCURACY = 1e-12  # its callers run Taylor tests
 
 
 class ObjectiveBlock(pyadjoint.Block):
@@ -93,7 +92,7 @@ class ObjectiveBlock(pyadjoint.Block):
         direction = self._vector([each.tlm_value for each in self.get_dependencies()])
         weight = 1.0 if adj_inputs[0] is None else float(adj_inputs[0])  # None: no gradient has been asked for yet
         return self._cofunctions(
-            weight * solution.hessian(direction, ACCURACY) + float(hessian_inputs[0]) * solution.derivative
+            weight * solution.hessian(direction, EXACT_SOLVE) + float(hessian_inputs[0]) * solution.derivative
         )
 
     def evaluate_hessian_component(
@@ -127,7 +126,7 @@ def reduced_functional(problem: Problem | Sequence[Problem]) -> pyadjoint.Reduce
             "an L1 term has no derivative at zero, which a tape would need. Use tr.minimize, or leave it out."
         )
     with private_tape(annotate=False):
-        model = objective_of(problem, Context(accuracy=ACCURACY))
+        model = objective_of(problem, Context(accuracy=EXACT_SOLVE))
         controls = model.controls
         functions = [each for block, part in controls.split(controls.unclipped_start) for each in block.to_tape(part)]
         riesz_maps = [each for block in controls.blocks for each in block.riesz_maps()]

@@ -27,11 +27,12 @@ from pde_tr.results.folder import check_writable, on_rank_zero
 from pde_tr.results.posterior import save_posterior
 from pde_tr.results.result import Result
 from pde_tr.running.fitting import use_fitted
+from pde_tr.safeguards import CANCELLING_SOLVE
 from pde_tr.strategies.start import point_from
 from pde_tr.tapes.terms import with_terms
 from pde_tr.uncertainty.adequacy import Adequacy, adequacy_of
 from pde_tr.uncertainty.approximation import Approximation
-from pde_tr.uncertainty.laplace import SOLVES, check_priors, laplace
+from pde_tr.uncertainty.laplace import check_priors, laplace
 from pde_tr.uncertainty.limited_values import bounds_of
 from pde_tr.uncertainty.low_rank import deviations
 from pde_tr.uncertainty.sampling import Sampler
@@ -201,7 +202,7 @@ def posterior_within(
     """`bounds` are as for `minimize`, and come from the command line."""
     _check_arguments(rtol, seed, samples)
     members = Members.of(ensemble)
-    levels = Levels(problem, mesh, bounds, Context(accuracy=SOLVES), Members() if samples else members)
+    levels = Levels(problem, mesh, bounds, Context(accuracy=CANCELLING_SOLVE), Members() if samples else members)
     check_priors(levels.finest_stated)
     if unknown := use_fitted(levels, control.fitted if isinstance(control, Result) else {}):
         raise ProblemError(

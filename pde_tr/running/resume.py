@@ -20,17 +20,18 @@ from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.plan import Plan, numbered
 from pde_tr.optimize.state import Criterion, Outcome, State
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.types import Mesh
-from pde_tr.results.folder import ANOTHER_PROBLEM, SAME_OBJECTIVE, AnotherRun
+from pde_tr.results.folder import ANOTHER_PROBLEM, AnotherRun
 from pde_tr.results.saves import Save
 from pde_tr.results.types import Json
+from pde_tr.safeguards import SOLVE_NOISE, STATE_ERROR
 from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.strategies.shapes.sound_mesh import NEW_MESH
 from pde_tr.strategies.start import point_from
 from pde_tr.terms.constraints import Penalty
 
-SAME_SUM = 1e-12  # a hundred times the round-off of a pairwise sum of 1e9 positive numbers
 RULES = 2
 
 
@@ -151,7 +152,7 @@ def resumed(
 ) -> tuple[Plan[Solution], int, State[Solution]]:
     """The plan that was at work, its phase, and its state."""
     progress, levels = TypeAdapter(Progress).validate_python(save.record["loop"]), setting.levels
-    if progress.given_mesh and not np.allclose(_moments(levels.users_own[0]), progress.given_mesh, SAME_SUM, 0):
+    if progress.given_mesh and not np.allclose(_moments(levels.users_own[0]), progress.given_mesh, NUMERICAL_ZERO, 0):
         raise _another_problem(folder, "the mesh has changed")
     if NEW_MESH in save.fields:
         mesh = mesh_of(save.fields[NEW_MESH])
@@ -210,13 +211,13 @@ def _solution(model: Model, progress: Progress, save: Save, folder: Path) -> Sol
     # Where fields do not carry over exactly, as on a cell's own edges, a change of the values shows nothing.
     if isclose(here.space.norm(point), progress.control_norm, rel_tol=1e-11) and not _is_outdated(model, progress):
         scale = max(progress.yardstick.value_scale, abs(here.value))
-        slack = scale * (1e-2 * SAME_OBJECTIVE + 100 * progress.value_error)
+        slack = scale * (STATE_ERROR + 100 * progress.value_error)
         values = _values(here)
         if any(limit.is_exact and each.weights.any() for limit, each in zip(model.limits, penalties, strict=True)):
             values[0] = progress.values[0]  # it was saved with a penalty that this constraint no longer needs
         _check_values(progress.values, values, slack, folder)
         for limit, old, new in zip(model.limits, progress.limit_bounds, _limit_bounds(model), strict=False):
-            if not np.allclose(old, new, rtol=0, atol=SAME_OBJECTIVE * max(old)):
+            if not np.allclose(old, new, rtol=0, atol=SOLVE_NOISE * max(old)):
                 raise _another_problem(folder, f"the bounds of {limit.name} have changed")
     return here
 
@@ -224,7 +225,7 @@ def _solution(model: Model, progress: Progress, save: Save, folder: Path) -> Sol
 def _check_values(old: list[float], new: list[float], slack: float, folder: Path) -> None:
     names = ["the objective", *(f"its term {index}" for index in range(len(new)))]
     for name, before, now in zip(names, old, new, strict=False):
-        if abs(before - now) > SAME_OBJECTIVE * abs(before) + slack or len(old) != len(new):
+        if abs(before - now) > SOLVE_NOISE * abs(before) + slack or len(old) != len(new):
             raise _another_problem(folder, f"at the saved control, {name} was {before:.9g} and is {now:.9g}")
 
 

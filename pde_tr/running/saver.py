@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
+from math import sqrt
 from pathlib import Path
 from typing import Any, cast
 
@@ -27,10 +28,11 @@ from pde_tr.results.history import History
 from pde_tr.results.saves import Save, discard_saves, read_record, read_save, saves_in, set_aside, write_save
 from pde_tr.results.types import Json, Row
 from pde_tr.running.resume import resumed, save_of
+from pde_tr.safeguards import DEFAULT_RTOL
 
 FREE_SECONDS, SHARE = 2.0, 0.1  # saving may take this long, and this share of the run besides
 WAIT_FOR_LOCK = 15.0  # seconds: the ranks of a job that was killed may linger
-SAME_START = 1e-3  # it may be the result of another run, whose control is known to the root of its tolerance
+SAME_START = sqrt(DEFAULT_RTOL)  # it may be another run's result, whose control is known to the root of its tolerance
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 Resumed = tuple[Plan[Solution], int, State[Solution]]
 

@@ -13,12 +13,13 @@ from pde_tr.optimize.model import Evaluation
 from pde_tr.optimize.roundoff import inward, magnitudes
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Primal
+from pde_tr.precision import HALF_DIGITS
 from pde_tr.problem.types import Mesh
 from pde_tr.shapes.model import ShapeSolution
 from pde_tr.strategies.start import Start
 
 STEPS = [0.1 * 0.25**power for power in range(10)]  # in multiples of each control's own size
-AGREEMENT, ROUND_OFF = 1e-4, 1e-8
+AGREEMENT = 1e-4
 ADVICE = (
     "Look for a kink at this control (abs, max_value, conditional), for a value that leaves the tape (float(...), "
     ".dat.data, Constant.assign), or for loose solver tolerances."
@@ -82,7 +83,7 @@ def _direction(space: Space, point: Primal) -> Primal:
 
 def _verdict(name: str, steps: Sequence[float], errors: Sequence[float], size: float, order: int) -> tuple[bool, str]:
     """`errors` are those of difference quotients, which fall like the step if the derivative is right."""
-    if errors[0] <= ROUND_OFF * size:
+    if errors[0] <= HALF_DIGITS * size:
         return True, f"{name}: right. The Taylor remainder is round-off, so the expansion is exact in this direction."
     best = min(range(len(errors)), key=errors.__getitem__)
     rates = [log(a / b) / log(s / t) for (s, a), (t, b) in pairwise(zip(steps, errors, strict=True)) if a and b]

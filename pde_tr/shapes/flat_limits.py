@@ -12,12 +12,11 @@ from pde_tr.fem.gram import measures
 from pde_tr.fem.motion import moved
 from pde_tr.fem.planes import normal_of
 from pde_tr.optimize.vectors import Array, count, largest
+from pde_tr.precision import FILE_PRECISION
 from pde_tr.problem.expressions import depends_on, functions_in
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import as_list
 from pde_tr.terms.constraints import Limit
-
-MET = 1e-10  # of the coordinates: a mesh file's digits
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def as_flat(limit: Limit, block: ShapeBlock) -> FlatLimit | None:
         with moved(mesh, np.tile(block.extent * direction, block.is_fixed.size)):
             changes = (limit.observed.value() - values)[is_read]
         slopes.append(np.concatenate(comm.allgather(changes[:1]))[0] / block.extent)
-    allowed = MET * np.linalg.norm(slopes) * largest(comm, mesh.coordinates.dat.data_ro)
+    allowed = FILE_PRECISION * np.linalg.norm(slopes) * largest(comm, mesh.coordinates.dat.data_ro)
     if not allowed or count(comm, (np.abs(values - limit.upper) > allowed) & is_read):
         return None
     normals = {label: each for label in labels if (each := normal_of(mesh, label)) is not None}

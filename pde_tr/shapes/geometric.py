@@ -17,17 +17,15 @@ from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.fem.motion import at_rest, moved
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.optimize.vectors import Array, Mask, largest, total
+from pde_tr.precision import CELL_ROUND_OFF, NUMERICAL_ZERO
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import depends_on
 from pde_tr.shapes.metric import ShapeMetric
 from pde_tr.terms.constrained_values import Integral
 from pde_tr.terms.constraints import Limit
 
-ROUND_OFF = 1e-12  # of the integral of the integrand's magnitude, which is a sum over up to millions of cells
 LAST_BITS = 2e-15  # of a coordinate
-CONSTANT = 1e-9  # of that integral: a change by so little, when nodes cross the whole mesh, is round-off
 CONSISTENT = 1e-3  # of a change: with that Gram matrix, round-off leaves less
-DEPENDENT = 1e-12  # an eigenvalue of the unit normals' Gram matrix below this is round-off
 
 
 def is_geometric(limit: Limit) -> bool:
@@ -99,8 +97,8 @@ class Tangency:
     @cached_property
     def normals(self) -> Array:
         rows, geometric = self.geometric.normals(self.metric.displacement), self.geometric
-        # Such as the whole volume, where only an interface moves.
-        is_constant = geometric.block.extent * total(self.comm, np.abs(rows).sum(axis=1)) <= CONSTANT * geometric.sizes
+        changes = geometric.block.extent * total(self.comm, np.abs(rows).sum(axis=1))  # if nodes cross the whole mesh
+        is_constant = changes <= CELL_ROUND_OFF * geometric.sizes  # such as the volume, where only an interface moves
         return np.asarray(rows * ~is_constant[:, None])
 
     @cached_property
@@ -108,7 +106,7 @@ class Tangency:
         """The round-off of the sums, and of coordinates that may be far from the origin."""
         farthest = largest(self.comm, self.geometric.block.mesh.coordinates.dat.data_ro)
         of_nodes = LAST_BITS * farthest * total(self.comm, np.abs(self.normals).sum(axis=1))
-        return np.asarray(ROUND_OFF * np.maximum(self.geometric.sizes, np.abs(self.values)) + of_nodes)
+        return np.asarray(NUMERICAL_ZERO * np.maximum(self.geometric.sizes, np.abs(self.values)) + of_nodes)
 
     @cached_property
     def gradients(self) -> Array:
@@ -122,7 +120,7 @@ class Tangency:
         """Of the gradients, for the shortest motion that changes these constraints by so much."""
         scales = among / np.sqrt(np.where(self.gram.diagonal() > 0, self.gram.diagonal(), np.inf))
         matrix = (self.gram if slopes is None else slopes) * np.outer(scales, scales)
-        return np.asarray(scales * (np.linalg.pinv(matrix, DEPENDENT) @ (scales * changes)))
+        return np.asarray(scales * (np.linalg.pinv(matrix, NUMERICAL_ZERO) @ (scales * changes)))
 
     def is_solved_by(self, shares: Array, changes: Array, among: Mask) -> bool:
         """Whether `shares` makes those changes. It cannot if they contradict each other."""
@@ -145,8 +143,8 @@ class Tangency:
         slopes = scales * total(self.comm, self.gradients[touched] @ derivative)
         squares, vectors = np.linalg.eigh(self.gram[np.ix_(touched, touched)] * np.outer(scales, scales))
         roots, vectors, size = (
-            np.sqrt(squares[squares > DEPENDENT]),
-            vectors[:, squares > DEPENDENT].T,
+            np.sqrt(squares[squares > NUMERICAL_ZERO]),
+            vectors[:, squares > NUMERICAL_ZERO].T,
             np.abs(slopes).max() or 1.0,
         )
         signs = np.where(at_lower, -np.inf, 0.0)[touched], np.where(at_upper, np.inf, 0.0)[touched]

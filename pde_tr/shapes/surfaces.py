@@ -21,6 +21,7 @@ from pde_tr.fem.planes import FLAT
 from pde_tr.fem.regions import has_label
 from pde_tr.operators.shape_data import ShapeData
 from pde_tr.optimize.vectors import Array, Indices, Mask, count, largest, total
+from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.expressions import boundary_value
 from pde_tr.problem.shape_checks import symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
@@ -28,7 +29,6 @@ from pde_tr.problem.types import Expr, Mesh
 from pde_tr.shapes.cells import Deformation
 from pde_tr.shapes.corner_cells import CornerCells, is_interface
 
-ROUND_OFF = 1e-10  # of a node's share of its facets
 APART = 0.01  # of the eigenvalues of a node's directions: two that are less than 11 degrees apart count as one
 
 
@@ -42,7 +42,7 @@ class Surfaces:
         whole = self._shares(ds)
         flat = {label: self._shares(ds(label)) for label in block.normals}
         on_planes = sum(flat.values(), 0 * whole)
-        bent = np.where(on_planes < (1 - ROUND_OFF) * whole, whole - on_planes, 0.0)
+        bent = np.where(on_planes < (1 - CELL_ROUND_OFF) * whole, whole - on_planes, 0.0)
         self.normals = [(self._rows(self._pushed(self.normal) * ds), bent > 0)]
         """What assembles a direction for each node, and the nodes for which it counts."""
         facets = label_kinds(problems, "facet")
@@ -82,14 +82,14 @@ class Surfaces:
     def _shares(self, measure: ufl.Measure) -> Array:
         test = self.test[0] if measure.integral_type() == "exterior_facet" else ufl.avg(self.test[0])
         shares = np.abs(self._rows(test * measure)()[:, 0])
-        return np.where(shares > ROUND_OFF * largest(self.mesh.comm, shares), shares, 0.0)
+        return np.where(shares > CELL_ROUND_OFF * largest(self.mesh.comm, shares), shares, 0.0)
 
     def _add_edge(self, labels: tuple[int, ...], whole: Array) -> None:
         """Where a part of the boundary ends, it can grow along the rest: within its plane, if it slides in one."""
         if not labels:
             return
         shares = self._shares(part := fd.ds(labels, domain=self.mesh))
-        if self._moves(edge := (shares > 0) & (shares < (1 - ROUND_OFF) * whole)):
+        if self._moves(edge := (shares > 0) & (shares < (1 - CELL_ROUND_OFF) * whole)):
             growth = ufl.div(self.test) - ufl.dot(self.normal, ufl.grad(self.test) * self.normal)
             self.normals.append((self._rows(growth * part), edge))
 
@@ -115,7 +115,7 @@ class Surfaces:
                 return outward()
 
             sizes = np.linalg.norm(normals(), axis=1)
-            self.normals.append((normals, nodes := sizes > ROUND_OFF * largest(self.mesh.comm, sizes)))
+            self.normals.append((normals, nodes := sizes > CELL_ROUND_OFF * largest(self.mesh.comm, sizes)))
             covered |= nodes
         for labels in inner:
             if self._moves((self._shares(fd.dS(self.mesh)(labels)) > 0) & ~covered):

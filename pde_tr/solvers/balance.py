@@ -9,9 +9,9 @@ import numpy as np
 from pde_tr.backend.interface import Field
 from pde_tr.fem.data_error import DataError
 from pde_tr.optimize.vectors import Array, Indices, length, total
+from pde_tr.precision import BACKWARD_ERROR
 
 BALANCED = 1e-6  # of the data: tables in single precision are no better
-ROUND_OFF = 1e-13  # of the terms that cancel in a residual
 COARSEST = 0.01  # of the data: a mesh that explains more than this does not resolve them
 
 
@@ -52,7 +52,7 @@ class Balance:
         # Half the solution leaves half the data. At zero, where all are left, a nonlinear term may not be finite.
         unmet, data, terms = self._at(solution, 1.0), 2 * self._at(solution, 0.5), self._at(solution, rough)
         net = total(self.comm, nulls @ unmet)
-        gross, noise = (total(self.comm, np.abs(nulls) @ np.abs(each)) for each in (data, ROUND_OFF * terms))
+        gross, noise = (total(self.comm, np.abs(nulls) @ np.abs(each)) for each in (data, BACKWARD_ERROR * terms))
         net = np.where(np.abs(net) > BALANCED * gross + noise, net, 0.0)
         is_left = [bool(each) and not self._explains(each, null) for each, null in zip(net, nulls, strict=True)]
         return Sums(np.abs(net), np.maximum(gross, np.abs(net)), np.abs(net) * is_left)

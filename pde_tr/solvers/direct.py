@@ -11,13 +11,14 @@ from scipy.linalg import qr
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.optimize.vectors import Array, count, length, total
+from pde_tr.precision import ROUND_OFF
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import OUT_OF_MEMORY, Accuracy, Backend, apply, is_symmetric, petsc_options
 
 # Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
 PLAIN_LU_LIMIT = 6000
 ZERO_PIVOT = 1e-300  # PETSc's default is absolute, and entries in SI units fall below it
-NULL_PIVOT = 1e-14  # of the scaled matrix, if it has a nullspace: MUMPS's default is below round-off, and misses that
+NULL_PIVOT = ROUND_OFF  # of a scaled matrix with a nullspace: MUMPS's default is below round-off, and misses that
 # MUMPS's room for the fill that pivoting adds, in per cent of its forecast, and its errors that more room mends.
 FIRST_ROOM, SHORT_OF_ROOM = 100, (-8, -9, -11, -12, -14, -15, -17, -20)
 MOST_ROOM = 2**30  # it is a 32-bit integer

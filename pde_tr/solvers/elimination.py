@@ -12,15 +12,15 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.optimize.vectors import Array, length, total
+from pde_tr.precision import EPSILON, SINGULAR_SHIFT
 from pde_tr.problem.expressions import is_number_space
+from pde_tr.safeguards import LOOSEST_SOLVE, MOST_REFINEMENTS
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.krylov import Krylov
 from pde_tr.solvers.linear import Accuracy, is_symmetric
 from pde_tr.solvers.multigrid import multigrid_for
 
-SHIFT = 1e-10  # of the diagonal: far below the lowest eigenvalue that is not zero, and far above round-off
-INNER = 1e-16 / SHIFT  # the accuracy that round-off allows in a solve with the shifted block
-REFINEMENTS = 12  # enough if each gains a single digit
+INNER = EPSILON / SINGULAR_SHIFT  # the accuracy that round-off allows in a solve with the shifted block
 
 
 def elimination_for(system: System, prolongations: Prolongations, solves: float) -> "Elimination | None":
@@ -44,7 +44,7 @@ class Elimination:
 
     def update(self, slightly: bool) -> None:
         matrix, block = self.system.matrix, self.system.block(self.fields, self.fields, into=self.part.matrix)
-        block.left.array[:] = (1 + SHIFT) * block.diagonal()
+        block.left.array[:] = (1 + SINGULAR_SHIFT) * block.diagonal()
         block.petsc.setDiagonal(block.left)
         self.multigrid.update(slightly)
         units = [self._joined(np.zeros(self.rows.size), each) for each in np.eye(self.count)]
@@ -90,8 +90,9 @@ class Elimination:
             *zip(*((not is_number_space(each), each.block_size) for each in layout.space), strict=True)
         )
         solution = self._approximate(rhs, max(accuracy.relative, INNER), transpose)
-        for _ in range(REFINEMENTS):
-            correction = self._approximate(rhs - self.system.matrix.multiply(solution, transpose), 1e-2, transpose)
+        for _ in range(MOST_REFINEMENTS):
+            residual = rhs - self.system.matrix.multiply(solution, transpose)
+            correction = self._approximate(residual, LOOSEST_SOLVE, transpose)
             solution = solution + correction
             if (layout.lengths(correction) <= accuracy.allowed(layout.lengths(solution)))[is_field].all():
                 return solution

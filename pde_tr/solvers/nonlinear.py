@@ -11,17 +11,17 @@ import numpy as np
 from pde_tr.backend.interface import Field
 from pde_tr.errors import SolveError
 from pde_tr.optimize.vectors import Array, length, total
+from pde_tr.precision import BACKWARD_ERROR
 from pde_tr.problem.types import Comm
+from pde_tr.safeguards import LOOSEST_SOLVE, MOST_ITERATIONS
 from pde_tr.solvers.linear import Accuracy, or_unlimited, share_of_correction
 
-MAX_ITERATIONS, MAX_HALVINGS = 60, 14  # a shorter step of the optimiser is cheaper than going on
+MOST_DAMPINGS = 14  # a shorter step of the optimiser is cheaper than going on
 KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
 BELIEVED = 4  # solves in a row that go by an earlier one's contraction, which grows as the Jacobian ages
-LOOSEST_SOLVE = 0.01  # a looser one would spoil the contraction by which the error is judged
 # A state that is this many times its variation, as in kelvin, may cost the tolerance that factor. A far larger offset
 # shows in so small a first correction.
 OFFSET, SMALL = 300.0, 1e-6
-NEAR_ROUND_OFF = 1e-13  # after so small a step, a new Jacobian would not help
 ALL_NOISE = 0.1  # a field that each step changes by this share may vanish, and then no new Jacobian would settle it
 
 
@@ -72,10 +72,10 @@ def newton(
     least = 1e-4 * scales + 1e-150  # a state that tends to zero is measured against the guess
     first_forcing = min(max(1e-4, share_of_correction(tolerance) / 10), LOOSEST_SOLVE)
     goal, last_size, last_length, contraction, was_fresh = tolerance, inf, inf, 0.0, False
-    for iteration in range(MAX_ITERATIONS):
+    for iteration in range(MOST_ITERATIONS):
         if defect == 0:
             return state
-        if fresh or (contraction > keep and last_size > NEAR_ROUND_OFF):
+        if fresh or (contraction > keep and last_size > BACKWARD_ERROR):
             equation.refresh()
             fresh = True
         scales = layout.lengths(state) if iteration else scales
@@ -107,10 +107,10 @@ def newton(
             return ahead
         attempt, step_length = (equation, layout, state, step, size, accuracy), length(comm, step)
         # A step with an old Jacobian may have left as much as it removed.
-        has_stagnated = size > last_size / 2 and ((fresh and was_fresh) or last_size <= NEAR_ROUND_OFF)
+        has_stagnated = size > last_size / 2 and ((fresh and was_fresh) or last_size <= BACKWARD_ERROR)
         if (has_stagnated or (iteration and size > ALL_NOISE)) and _is_round_off(*attempt):
             return state
-        found = _line_search(equation, state, step, defect, measure, size, MAX_HALVINGS if fresh else 0)
+        found = _line_search(equation, state, step, defect, measure, size, MOST_DAMPINGS if fresh else 0)
         if found is None:
             if fresh and _is_round_off(*attempt):
                 return state
@@ -129,7 +129,7 @@ def newton(
         if size < 1e-3 and size * max(contraction, 0.0 if fresh else size / last_size, forcing) * 10 <= goal:
             return state
         last_size, last_length, was_fresh, fresh = size, step_length, fresh, False
-    raise SolveError(f"Newton's method did not converge in {MAX_ITERATIONS} iterations; its residual is {defect:.2e}")
+    raise SolveError(f"Newton's method did not converge in {MOST_ITERATIONS} iterations; its residual is {defect:.2e}")
 
 
 def _centred(layout: Field, state: Array) -> Array:

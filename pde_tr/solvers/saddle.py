@@ -17,6 +17,7 @@ from pde_tr.fem.gram import form_matrix, norm_form
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.precision import BACKWARD_ERROR
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.direct import ZERO_PIVOT
 from pde_tr.solvers.krylov import AlgebraicCycle, Cycle, algebraic_options
@@ -30,7 +31,7 @@ SADDLE_FROM = {1: np.inf, 2: 400_000, 3: 12_000}
 RESTART = 100
 ITERATIONS = {True: 2 * RESTART, False: 4 * RESTART}  # by `is_viscous`: beyond that, the next solver is the better bet
 FIRST_PASS = 0.01  # it shows the sizes of the fields, by which the accuracy is given
-MAGNIFICATION, ROUND_OFF = 10, 1e-13  # from the scaled residual to the error; and the least residual that GMRES reaches
+MAGNIFICATION = 10  # from the scaled residual to the error
 SHIFT = 1e-8  # of its diagonal, which makes an enclosed flow's L definite, and is far below its other eigenvalues
 SWEEP = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": ZERO_PIVOT}
 
@@ -167,7 +168,7 @@ class Saddle:
             if wanted == FIRST_PASS >= residual / first:
                 sizes = self.system.layout.lengths(weights * ksp.buildSolution().array_r)
                 allowed = accuracy.allowed(sizes)[sizes > 0] / sizes[sizes > 0]
-                wanted = max(min(allowed.min() / MAGNIFICATION, FIRST_PASS / 2), ROUND_OFF)
+                wanted = max(min(allowed.min() / MAGNIFICATION, FIRST_PASS / 2), BACKWARD_ERROR)
             reasons = PETSc.KSP.ConvergedReason
             return int(reasons.CONVERGED_RTOL if residual / first <= wanted else reasons.ITERATING)
 

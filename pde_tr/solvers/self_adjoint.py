@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 from pde_tr.optimize.vectors import Array, length, total
+from pde_tr.precision import ROUND_OFF
 from pde_tr.solvers.jacobian import Jacobian
-
-ROUND_OFF = 1e-14  # of the terms that cancel in a product with the matrix
 
 
 class SelfAdjoint:

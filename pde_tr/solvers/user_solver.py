@@ -13,9 +13,9 @@ from pde_tr.errors import SolveError
 from pde_tr.fem.hierarchy import ready_for_multigrid
 from pde_tr.optimize.vectors import Array, length
 from pde_tr.problem.types import SolverOptions
+from pde_tr.safeguards import MOST_REFINEMENTS
 from pde_tr.solvers.linear import Accuracy
 
-REFINEMENTS = 12  # enough for a solver that gains a single digit
 NONLINEAR_PREFIXES = ("snes_", "npc_", "fas_")
 # These describe the problem, not the solver; `restrict` changes nothing in a solution.
 PROBLEM_KEYWORDS = ("Jp", "form_compiler_parameters", "restrict")
@@ -79,7 +79,7 @@ class UserSolver:
         solver, comm = self._solver(transpose), self.rhs.comm
         solution, residual, size = np.zeros_like(rhs), rhs, length(comm, rhs)
         first = size
-        for _ in range(REFINEMENTS):
+        for _ in range(MOST_REFINEMENTS):
             # A right-hand side of size 1 keeps absolute tolerances out of play.
             self.rhs.write(residual / size)
             self.solution.write(np.zeros_like(rhs))

@@ -10,8 +10,7 @@ from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Attempt, Guard, Try
 from pde_tr.optimize.probes import own_hessian
 from pde_tr.optimize.state import State, Trial, Verdict
-
-CAUCHY = 1e-4  # κ1
+from pde_tr.safeguards import ARMIJO
 
 
 class CauchyDecrease(Guard[Solution]):
@@ -20,7 +19,7 @@ class CauchyDecrease(Guard[Solution]):
     ) -> Verdict[Solution] | None:
         def at_least_cauchy(state: State[Solution], step: Step) -> Trial[Solution]:
             slope = state.space.dual_norm(state.here.slope) if state.criterion.weights else state.criticality
-            if not step.predicted >= CAUCHY * slope * state.space.norm(step.vector):
+            if not step.predicted >= ARMIJO * slope * state.space.norm(step.vector):  # κ1
                 with suppress(SolveError):
                     cauchy = cauchy_step(quadratic(state, own_hessian(state.here)), state.here.point, state.radius)
                     step = max(step, cauchy, key=lambda each: each.predicted)

@@ -7,8 +7,7 @@ from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Primal
-
-PENALISED = 1e-4  # of a singular equation's data: what a constraint that balances them leaves, if a penalty holds it
+from pde_tr.terms.constraints import FIELD_TOLERANCE
 
 
 def probe_near(model: Model, point: Primal, guess: Guess | None) -> Solution | None:
@@ -34,8 +33,8 @@ class Certificate(Reviser[Solution]):
         here = state.here.full
         if not here.model.is_derived and (there := probe_near(here.model, here.point, here.guess)):
             check_derivative(here.unpenalised(), there, "Where the run has ended")
-        share = here.imbalance()
-        return _without_solution(share) if share > (PENALISED if here.is_penalised else 0.0) else None
+        share = here.imbalance()  # a constraint that balances the data leaves its tolerance, if a penalty holds it
+        return _without_solution(share) if share > (FIELD_TOLERANCE if here.is_penalised else 0.0) else None
 
 
 def _without_solution(share: float) -> Ending:

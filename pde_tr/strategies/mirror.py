@@ -19,10 +19,10 @@ from pde_tr.optimize.momentum import Momentum
 from pde_tr.optimize.plan import Source, Try, numbered
 from pde_tr.optimize.state import State, Trial, Verdict
 from pde_tr.optimize.vectors import Array, Dual, total
+from pde_tr.safeguards import ARMIJO, BACKTRACKS
 from pde_tr.strategies.linearised import Linearised
 from pde_tr.strategies.start import point_from
 
-ARMIJO, BACKTRACKS = 1e-4, 8  # each halves the step
 # The share of the last step that is repeated. More would freeze members before they have found their places. Once they
 # have, edges creep the same way for many steps.
 MOMENTUM, LATE_MOMENTUM = 0.5, 0.85

@@ -32,7 +32,7 @@ from pde_tr.uncertainty.sensitivity import Sensitivity
 CONFIRMED, SETTLED = 0.25, 0.01
 AGREED = 3 * CONFIRMED  # between two levels' derivatives: at second order, the finer one's error is a third of that
 LARGEST_CHANGE = log(100)  # at once: the linearisation is of a control that the new factors will move
-PATIENCE = 30  # iterations: a guess may be so far off that its optimum is hard to find
+LOOK_EVERY = 30  # iterations: a guess may be so far off that its optimum is hard to find
 MOST_ROUNDS = 20
 REFIT = Ending(Status.stalled, "The Fitted values do not settle. Give better guesses, or fix some of them.")
 
@@ -58,7 +58,7 @@ class Refit(Reviser[Solution]):
     def revise(self, state: State[Solution]) -> Ending | None:
         self.looked_at = state.iteration if self.looked_at is None else self.looked_at
         resolves = state.here.full.model.dofs >= min(COARSEST, self.levels.finest.dofs)
-        if (state.is_coarse and state.is_done and resolves) or state.iteration >= self.looked_at + PATIENCE:
+        if (state.is_coarse and state.is_done and resolves) or state.iteration >= self.looked_at + LOOK_EVERY:
             with suppress(SolveError, ProblemError):  # this is no optimum yet, or no level to judge by
                 return None if self.confirms(state, is_last=False) or self.is_exhausted else REFIT
         return None

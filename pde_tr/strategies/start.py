@@ -19,10 +19,11 @@ from pde_tr.optimize.vectors import Primal, count
 from pde_tr.problem.arrays import as_given
 from pde_tr.problem.expressions import is_trajectory, mesh_of
 from pde_tr.problem.statement import as_list, is_list
+from pde_tr.safeguards import STATE_ERROR
 from pde_tr.strategies.certificate import check_derivative, probe_near
 from pde_tr.terms.constraints import Penalty
 
-SAME_OBJECTIVE, SAME_CRITICALITY = 1e-9, 0.01  # what the solves of two runs may differ by
+SAME_CRITICALITY = 0.01  # what the solves of two runs may differ by
 AS_FINE = 0.75  # of the unknowns that its cells suggest: the next coarser level has about half at most
 
 
@@ -44,7 +45,7 @@ class Earlier:
 
     def is_continued_by(self, here: Solution) -> bool:
         """Whether these values show the same problem on the same grids."""
-        if self.criticality is None or abs(here.objective - self.objective) > SAME_OBJECTIVE * abs(here.objective):
+        if self.criticality is None or abs(here.objective - self.objective) > STATE_ERROR * abs(here.objective):
             return False
         if here.constraints:  # the multipliers have been updated once more since
             return True

@@ -13,7 +13,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.recording import agreed, agreed_value, ancestors
-from pde_tr.optimize.differences import ROUND_OFF
+from pde_tr.optimize.differences import VALUE_NOISE
 from pde_tr.optimize.vectors import Primal
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Comm
@@ -80,9 +80,9 @@ def compare(old: ReducedFunctional, new: ReducedFunctional, comm: Comm, has_new_
             new.functional.block_variable.saved_output if has_new_data else new.functional,
         )
     )
-    miss, fall, noise = abs(found - replayed), abs(replayed - recorded), ROUND_OFF * abs(replayed)
+    miss, fall, noise = abs(found - replayed), abs(replayed - recorded), VALUE_NOISE * abs(replayed)
     scale = min(abs(replayed), fall)  # so that neither an offset nor a steep start hides anything
-    is_normalised = abs(found - recorded) <= ROUND_OFF * abs(recorded)  # divided by its own first value, on purpose
+    is_normalised = abs(found - recorded) <= VALUE_NOISE * abs(recorded)  # divided by its own first value, on purpose
     if is_normalised or miss <= AGREEMENT * scale + noise:
         return
     ours, theirs = (ancestors(each.tape, each.functional.block_variable) for each in (old, new))

@@ -21,8 +21,10 @@ from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.roundoff import inward, magnitudes
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, length, total
+from pde_tr.precision import ROUND_OFF
 from pde_tr.problem.statement import Constraint, Statement
 from pde_tr.problem.types import Given
+from pde_tr.safeguards import SOLVE_NOISE
 from pde_tr.tapes.constraint_functions import ComponentValue, ConstraintFunction, Foreign, Functional
 from pde_tr.tapes.model import TapedModel, TapedSolution
 from pde_tr.tapes.statement import as_form, mistakes_in
@@ -30,7 +32,6 @@ from pde_tr.terms.constraints import Constrained, Limit, NumberLimit, Penalty, R
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.regulariser import Regulariser
 
-SAME = 1e-7  # between two derivatives of a linear function, which may each have come through a solve
 PROBES = 0.3, 0.9  # of the way to the farther bound, or of the control's size: far apart, so that a kink lies between
 
 
@@ -91,7 +92,7 @@ class ConstrainedTape(TapedModel):
             function_of_controls.follows_tape = False
             alone, function_of_controls.follows_tape = function_of_controls.compute(point), True
             follows_tape = any(
-                self.comm.allgather(not np.allclose(alone, function_of_controls.compute(point), SAME**2, 0.0))
+                self.comm.allgather(not np.allclose(alone, function_of_controls.compute(point), ROUND_OFF, 0.0))
             )
         function_of_controls.follows_tape = follows_tape
         return function_of_controls
@@ -166,8 +167,9 @@ class ConstrainedTape(TapedModel):
 def _lies_on(reading: ComponentValue, row: Row) -> bool:
     comm, point = reading.point.comm, reading.point.array
     terms = total(comm, np.abs(row.normal) @ magnitudes(reading.space, reading.point)) + abs(row.offset)
-    is_parallel = length(comm, reading.derivative.array - row.normal) <= SAME * length(comm, row.normal)
-    return bool(is_parallel and abs(reading.value - row.offset - total(comm, row.normal @ point)) <= SAME * terms)
+    is_parallel = length(comm, reading.derivative.array - row.normal) <= SOLVE_NOISE * length(comm, row.normal)
+    miss = abs(reading.value - row.offset - total(comm, row.normal @ point))
+    return bool(is_parallel and miss <= SOLVE_NOISE * terms)
 
 
 class _OfConstraintFunction(Values):

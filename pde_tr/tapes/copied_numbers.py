@@ -11,12 +11,13 @@ from pyadjoint import AdjFloat, Block, ReducedFunctional
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from pde_tr.fem.recording import descendants, forms_of
+from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.problem.types import Expr
 from pde_tr.tapes.blocks import describe, is_interpolation
 
-# Fractions with denominators up to the first come within the second of one in 1e4 computed numbers. They are left out,
+# Fractions with denominators up to this come within round-off of one in 1e4 computed numbers. They are left out,
 # since a typed number, such as a volume's share, may well equal them without being a copy.
-DENOMINATOR, ROUND_OFF = 10_000, 1e-12
+DENOMINATOR = 10_000
 
 
 def copied_numbers(functional: ReducedFunctional, needed: Sequence[Block]) -> Iterator[str]:
@@ -38,7 +39,7 @@ def copied_numbers(functional: ReducedFunctional, needed: Sequence[Block]) -> It
 
 
 def _is_simple(value: float) -> bool:
-    return not isfinite(value) or isclose(value, Fraction(value).limit_denominator(DENOMINATOR), rel_tol=ROUND_OFF)
+    return not isfinite(value) or isclose(value, Fraction(value).limit_denominator(DENOMINATOR), rel_tol=NUMERICAL_ZERO)
 
 
 def _fixed_numbers(block: Block, reached: set[int]) -> Iterator[float]:

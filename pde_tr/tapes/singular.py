@@ -14,10 +14,11 @@ from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.fem.data_error import DataError
 from pde_tr.operators.boundary import unknowns_of
 from pde_tr.optimize.vectors import Array, Indices, length
+from pde_tr.precision import BACKWARD_ERROR
 from pde_tr.problem.expressions import boundary_value
 from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.types import Symbolic
-from pde_tr.solvers.balance import ROUND_OFF, Balance, Sums, share_unmet
+from pde_tr.solvers.balance import Balance, Sums, share_unmet
 from pde_tr.tapes.blocks import keywords_of
 
 
@@ -72,4 +73,4 @@ def _is_left_null(form: Symbolic, state: Field, fixed: Indices, vector: Array) -
         return length(state.comm, action)
 
     rough = vector * np.random.default_rng(state.comm.rank).random(vector.size)
-    return size(vector.copy()) <= np.sqrt(ROUND_OFF) * size(rough)
+    return size(vector.copy()) <= np.sqrt(BACKWARD_ERROR) * size(rough)

@@ -1,6 +1,7 @@
 """The stand-ins. Each shares its original's block variables, so stock blocks before and after it see no difference."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -15,11 +16,10 @@ from pde_tr.backend.interface import Field, constant_setter, interpolator
 from pde_tr.backend.internals.tapes import keep_in_step
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.optimize.vectors import Array, length, total
+from pde_tr.precision import BACKWARD_ERROR
 from pde_tr.tapes.blocks import are_close
 from pde_tr.tapes.slots import Slots
 from pde_tr.tapes.templates import IntegralTemplate, InterpolationTemplate
-
-SHAKE = 1e-13  # some hundred times the round-off, as sums over cells and solves leave it
 
 
 class StandIn:
@@ -127,9 +127,8 @@ class FormBlock(StandIn):
         self.load()
         found, comm, generator = compute(), self.template.comm, np.random.default_rng(0)
         pairs = zip(self.template.loaded, self.template.varies, strict=True)
-        self.template.load(
-            [each * (1 + SHAKE * generator.normal(size=each.size)) if varies else each for each, varies in pairs]
-        )
+        noise = partial(generator.normal, 1.0, BACKWARD_ERROR)
+        self.template.load([each * noise(each.size) if varies else each for each, varies in pairs])
         return length(comm, found - recorded) <= length(comm, compute() - found)
 
     def aim(self) -> bool:

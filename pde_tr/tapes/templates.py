@@ -25,9 +25,10 @@ from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import constants_in, depends_on, functions_in, mesh_of
 from pde_tr.problem.statement import Statement
 from pde_tr.problem.types import Expr, FunctionSpace, Taped
+from pde_tr.safeguards import LOOSEST_SOLVE
 from pde_tr.solvers.jacobian import REUSE
 from pde_tr.solvers.linear import Accuracy, LinearSolver
-from pde_tr.solvers.nonlinear import LOOSEST_SOLVE, newton
+from pde_tr.solvers.nonlinear import newton
 from pde_tr.solvers.triangular import groups_in_order
 from pde_tr.tapes.factors import KeptFactors
 from pde_tr.tapes.squares import IntegrandParts

@@ -18,11 +18,10 @@ from pde_tr.fem.matrices import FormMatrix
 from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.space import FOR_PRECONDITIONING, Metric, Space
 from pde_tr.optimize.vectors import Dual, Primal, length, total
+from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.displacement import Displacement
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.terms.term import Term
-
-EXACT_MULTIPLE = 1e-9  # round-off of an assembled form
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Regulariser:
         image = action(probe)
         found = cls.of_multiples(controls, _quotients(space, probe, image))
         defect, comm = (image - found.action(probe)).array, space.comm
-        fits = all(length(comm, defect[at]) <= EXACT_MULTIPLE * length(comm, image.array[at]) for at in space.blocks)
+        fits = all(length(comm, defect[at]) <= CELL_ROUND_OFF * length(comm, image.array[at]) for at in space.blocks)
         return found if fits else cls(action, None)
 
     @classmethod

@@ -14,6 +14,7 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.safeguards import MOST_CORRECTIONS
 from pde_tr.uncertainty.approximation import Approximation
 from pde_tr.uncertainty.density import Density
 from pde_tr.uncertainty.laplace import Gaussian
@@ -24,10 +25,9 @@ HEAVY_TAIL = 0.7  # Pareto's k, from which the paper trusts no estimate
 DRAWS = (16, 16, 32, 64, 128)  # in turn, until the verdict is clear; the paper's fit of k needs over a hundred
 CLEARLY_FAILS, CLEARLY_PASSES = LEAST_SHARE / 2, 0.995  # the second is a fiftieth of the divergence that is allowed
 ALONG = np.array([-2.0, 0.0, 1.0, 2.0])  # in deviations; unevenly, so that an even function's fourth power shows too
-NEGLIGIBLE = 1e-3  # of the objective, which is about the error of its values
+VALUE_ERROR = 1e-3  # of the objective, which is about the error of its values
 OUT_OF_REACH = 12.0  # of the Gaussian's objective: with that few unknowns, under 0.1% of its draws pass it
 FEW_UNKNOWNS = 6  # draws of the prior can search so many, and a mixture of Gaussians can be fitted to them
-CHORD_STEPS = 5  # each gains about a digit
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,10 @@ def recentred(gaussian: Gaussian, here: Solution) -> Solution:
     """From the projection of a finer level's optimum, to this level's own."""
     box = bounds_of(here.model)
     with suppress(SolveError):
-        for _ in range(CHORD_STEPS):
+        for _ in range(MOST_CORRECTIONS):
             step = here.point.like(gaussian.covariance(here.derivative.array[None])[0])
             if (
-                here.derivative(step) < NEGLIGIBLE
+                here.derivative(step) < VALUE_ERROR
                 or (there := here.nearby(box.clip(here.point - step))).value > here.value
             ):
                 break
@@ -69,7 +69,7 @@ def adequacy_of(approximation: Approximation) -> Adequacy:
         if share < CLEARLY_FAILS or (share > CLEARLY_PASSES and size > DRAWS[1]):
             break
     finding, is_gaussian = "", share >= LEAST_SHARE
-    if errors.size == sum(DRAWS) and np.ptp(errors) > NEGLIGIBLE:
+    if errors.size == sum(DRAWS) and np.ptp(errors) > VALUE_ERROR:
         from arviz_stats.base import array_stats  # it takes a second to import
 
         smoothed, shape = array_stats.psislw(np.minimum(errors, errors.min() + 700))
@@ -101,7 +101,7 @@ def _is_quadratic(centre: Solution, deviate: Array, has_slope: bool) -> bool:
     except SolveError:
         return False
     cubic, _, slope, _ = np.polyfit(ALONG, np.array(values) - centre.value, 3)
-    return bool(abs(cubic) <= NEGLIGIBLE and (has_slope or abs(slope) <= 10 * NEGLIGIBLE))
+    return bool(abs(cubic) <= VALUE_ERROR and (has_slope or abs(slope) <= 10 * VALUE_ERROR))
 
 
 def _errors(approximation: Approximation, gaussian: Gaussian, centre: Solution, has_slope: bool) -> Iterator[float]:

@@ -4,14 +4,17 @@ A trajectory is an ellipse that is reflected at the bounds, so there is no step 
 often at a bound far in the tail, or between two close ones. Such values are held during a trajectory, and get Gibbs steps.
 """
 
+from math import sqrt
+
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 from scipy.special import log_ndtr, ndtri_exp
 
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.precision import NUMERICAL_ZERO
 
 MOST_VALUES = 5000  # every rank holds a few square matrices of this size, of 200 MB each
-DEPENDENT = 1e-6  # of a deviation: its square is the round-off of a Cholesky factorisation of that size
+DEPENDENT = sqrt(NUMERICAL_ZERO)  # of a deviation: its variance is then round-off
 # A value whose range is k times less than its deviation is reflected about k times in a trajectory. Gibbs steps need no
 # reflections, but take about this many sweeps for a field, whose values block each other.
 NARROW = 30.0
@@ -67,7 +70,7 @@ class Chains:
         # Each direction changes one of the held values, and the others as their conditional mean does.
         self.directions = inverse @ along.T
         self.directions[:, held] = np.eye(held.size)
-        self.directions[np.abs(self.directions) < DEPENDENT**2] = 0.0
+        self.directions[np.abs(self.directions) < NUMERICAL_ZERO] = 0.0
         self.free = self.factor - along @ basis.T
         is_free = np.linalg.norm(self.free, axis=1) > DEPENDENT**1.5
         self.free[~is_free] = 0.0

@@ -8,9 +8,8 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.vectors import Array, count
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.uncertainty.limited_values import bounds_of, constraints_of
-
-LOOSENESS = 1e-8  # of the states: data that are known to five digits then give the objective to a thousandth
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Density:
         if not self.is_inside(point):
             return Visit(point)
         try:
-            solution = ((near and near.solution) or self.centre).nearby(self.centre.point.like(point), LOOSENESS)
+            solution = ((near and near.solution) or self.centre).nearby(self.centre.point.like(point), ACCURATE_SOLVE)
         except SolveError:
             return Visit(point)
         return Visit(point, solution.value, solution)

@@ -15,6 +15,8 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.special import ndtri
 
 from pde_tr.optimize.vectors import Array, Indices, Mask
+from pde_tr.precision import NUMERICAL_ZERO
+from pde_tr.safeguards import DIFFERENCE_STEP, MOST_ITERATIONS
 
 # A prior of this deviation on each logarithm keeps the guess where the evidence is flat. It moves a factor that the data
 # know to 20% by 0.1% at most, from a guess that is wrong by four orders of magnitude.
@@ -24,10 +26,8 @@ LEAST_NOISE = 1e-5  # of the data: with less, the objective's own round-off hide
 SCANNED = log(10) * np.array(
     [-6, -4, -2, 2, 4, 6]
 )  # far below its maximum the evidence is flat, and shows no way there
-LONGEST_STEP, SHORTEST_STEP, MOST_STEPS = 2.0, 2e-4, 50
-DIFFERENCE = 1e-3  # by a length: far above the round-off of a prior's variances, and a small error of the estimate
+LONGEST_STEP, SHORTEST_STEP = 2.0, 2e-4
 GROSS = 3.0  # times the limit of the outliers: no error of the noise's estimate explains that
-MOST_SWEEPS = 10  # over the outliers: they nearly always settle in three
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class _Evidence:
         for unit in np.delete(np.eye(self.size), list(lengths), axis=0):
             best = min((_Point(self, here.change + step * unit) for step in SCANNED), key=lambda each: each.value)
             here = best if best.value < here.value - 1 else here
-        for _ in range(MOST_STEPS):
+        for _ in range(MOST_ITERATIONS):
             slope, information = here.derivatives
             step = -np.linalg.solve(information, slope)
             step *= LONGEST_STEP / max(np.abs(step).max(), LONGEST_STEP)
@@ -128,7 +128,7 @@ class _Point:
 
     @staticmethod
     def _part(part: PriorPart, change: Array, shifted: int | None = None) -> Array:
-        lengths = tuple(float(change[index]) + DIFFERENCE * (index == shifted) for index in part.lengths)
+        lengths = tuple(float(change[index]) + DIFFERENCE_STEP * (index == shifted) for index in part.lengths)
         return part.covariance(lengths) * (1.0 if part.sigma is None else np.exp(2 * change[part.sigma]))
 
     @cached_property
@@ -144,7 +144,7 @@ class _Point:
             if part.sigma is not None:
                 growths[part.sigma] += 2 * covariance
             for index in set(part.lengths):
-                growths[index] += (self._part(part, self.change, index) - covariance) / DIFFERENCE
+                growths[index] += (self._part(part, self.change, index) - covariance) / DIFFERENCE_STEP
         unroot = solve_triangular(root, np.eye(len(root)), lower=True)
         growths = unroot @ growths @ unroot.T
         of_priors = growths - inverse @ growths
@@ -167,7 +167,7 @@ class _Point:
     def surprises(self) -> Array:
         """Each datum's distance from what the others predict, in deviations of that distance."""
         fit, leverages = self.evidence.fit, self._leverages
-        variances = np.where(self.evidence.weights > 0, np.maximum(1 - leverages, 1e-12), 1 + leverages)
+        variances = np.where(self.evidence.weights > 0, np.maximum(1 - leverages, NUMERICAL_ZERO), 1 + leverages)
         return np.asarray(np.abs(self.residuals) * np.sqrt(fit.weights * self.factors[fit.groups] / variances))
 
     def value_with_outliers(self, limit: float) -> float:
@@ -195,11 +195,11 @@ def maximise_evidence(fit: LinearFit, is_robust: Mask, residuals: Array, limit: 
         is_used[own] = sizes <= limit * max(np.median(sizes) / ndtri(0.75), 1.0 if group < 0 else 0.0)
 
     def settled(is_used: Mask, change: Array) -> _Point:
-        for _ in range(MOST_SWEEPS):
+        tried = set()
+        while is_used.tobytes() not in tried:  # a datum at the limit may make the sets cycle
+            tried.add(is_used.tobytes())
             found = _Evidence(fit, is_used).maximum(change)
-            change, before, is_used = found.change, is_used, ~is_open | (found.surprises <= limit)
-            if (is_used == before).all():
-                break
+            change, is_used = found.change, ~is_open | (found.surprises <= limit)
         return found
 
     best = settled(is_used, np.zeros(fit.logs.size))

@@ -7,13 +7,14 @@ import numpy as np
 
 from pde_tr.errors import ProblemError
 from pde_tr.optimize.vectors import Array, Communicator, largest, total
-from pde_tr.uncertainty.low_rank import ROUND_OFF, LowRank
+from pde_tr.precision import BACKWARD_ERROR
+from pde_tr.safeguards import CANCELLING_SOLVE
+from pde_tr.uncertainty.low_rank import LowRank
 
 BLOCK, GROWTH = (
     8,
     0.2,
 )  # the fewest directions in a round, and their share of all so far: a round must change enough to judge by
-NEW = 1e-10  # of a direction's square, for it to be more than the error of the solves
 INDEFINITE = 0.01  # of the prior's curvature
 
 
@@ -48,7 +49,7 @@ def from_actions(
             for _ in range(2):
                 direction = direction - total(comm, duals @ direction) @ basis
             dual = prior.precision(direction)
-            if (left := total(comm, direction @ dual)) > NEW * square:
+            if (left := total(comm, direction @ dual)) > CANCELLING_SOLVE * square:
                 basis, duals = np.vstack([basis, direction / left**0.5]), np.vstack([duals, dual / left**0.5])
         if len(basis) == size:
             return found
@@ -64,7 +65,7 @@ def from_actions(
 
 def _nystrom(projected: Array) -> Array:
     values, shares = np.linalg.eigh((projected + projected.T) / 2)
-    noise = max(np.abs(projected - projected.T).max(), ROUND_OFF * values.max())
+    noise = max(np.abs(projected - projected.T).max(), BACKWARD_ERROR * values.max())
     if values.min() < -max(INDEFINITE, 100 * noise):
         raise ProblemError(
             "the objective is not convex in the state and the controls, so it is no misfit. State the data with "

@@ -21,12 +21,12 @@ from pde_tr.problem.expressions import label
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import L1, Prior, as_list, controls_of
+from pde_tr.safeguards import CANCELLING_SOLVE
 from pde_tr.tapes.statement import unpacked
 from pde_tr.tapes.terms import terms_of
 from pde_tr.uncertainty.krylov import from_actions
 from pde_tr.uncertainty.low_rank import LowRank, deviations
 
-SOLVES = 1e-10  # the posterior's variance is a small difference of two large ones
 COARSEST, SMALL = 1000, 5000  # unknowns: fewer resolve little, and up to the second a level costs about its set-up
 FASTEST, UNKNOWN_RATE = (
     0.25,
@@ -73,7 +73,9 @@ class Priors:
         return np.concatenate([part.apply(values[at]) for part, at in zip(self.parts, self.blocks, strict=True)])
 
     def covariance(self, dual: Array) -> Array:
-        return np.concatenate([part.solve(dual[at], SOLVES) for part, at in zip(self.parts, self.blocks, strict=True)])
+        return np.concatenate(
+            [part.solve(dual[at], CANCELLING_SOLVE) for part, at in zip(self.parts, self.blocks, strict=True)]
+        )
 
     def sample(self) -> Array:
         return np.concatenate([part.sample(self.generator.normal(size=part.diagonal.size)) for part in self.parts])
@@ -115,7 +117,8 @@ class Gaussian:
 
     def covariance(self, duals: Array) -> Array:
         prior, values, vectors = self.prior, self.low_rank.eigenvalues, self.low_rank.vectors
-        parts = [part.solve(duals[:, at].copy(), SOLVES) for part, at in zip(prior.parts, prior.blocks, strict=True)]
+        pairs = zip(prior.parts, prior.blocks, strict=True)
+        parts = [part.solve(duals[:, at].copy(), CANCELLING_SOLVE) for part, at in pairs]
         return np.asarray(np.hstack(parts) - (total(self.comm, duals @ vectors.T) * values / (1 + values)) @ vectors)
 
     def energy(self, step: Array) -> float:
@@ -187,7 +190,7 @@ def spectrum(
         return LowRank.of(model.comm, kernel.rows, kernel.gradients, rtol**2), kernel
 
     def hessian(values: Array) -> Array:
-        return here.gauss_newton(Primal(values, model.comm), SOLVES).array - prior.precision(values)
+        return here.gauss_newton(Primal(values, model.comm), CANCELLING_SOLVE).array - prior.precision(values)
 
     return from_actions(prior, hessian, list(first), rtol, watched), None
 

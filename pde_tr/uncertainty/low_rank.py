@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pde_tr.optimize.vectors import Array, Communicator, total
-
-ROUND_OFF = 1e-13  # of the largest eigenvalue
+from pde_tr.precision import BACKWARD_ERROR
 
 
 def deviations(covariance: Array) -> Array:
@@ -31,7 +30,7 @@ class LowRank:
         kernel = total(comm, rows @ gradients.T)
         values, shares = np.linalg.eigh((kernel + kernel.T) / 2)
         most = values.max(initial=0.0)
-        kept = np.flatnonzero(values > max(least * min(most, 1.0), ROUND_OFF * most))[::-1]
+        kept = np.flatnonzero(values > max(least * min(most, 1.0), BACKWARD_ERROR * most))[::-1]
         shares = (shares[:, kept] / np.sqrt(values[kept])).T
         return cls(values[kept], shares @ gradients, shares @ rows)
 

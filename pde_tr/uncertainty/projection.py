@@ -8,12 +8,12 @@ from scipy.linalg import qr
 
 from pde_tr.errors import SolveError
 from pde_tr.optimize.vectors import Array, Indices, Mask
+from pde_tr.safeguards import DIFFERENCE_STEP
 from pde_tr.uncertainty.working_set import WorkingSet
 
 MOST_CONSTRAINTS = 10  # each costs a solve for each draw
 DISTINCT = 0.3  # the sine of the angle between two inequalities: closer ones would need long moves
 ITERATIONS = 20  # Broyden's method takes about five where there is a solution
-STEP = 1e-3  # of a deviation, for differences: its own error and that of the solves are both below 1%
 
 
 class ConstraintProjection:
@@ -28,7 +28,7 @@ class ConstraintProjection:
         order = np.argsort(-np.where(is_equal, np.inf, pressure))
         for place in order[(is_curved & (is_equal | (pressure > 0)))[order]]:
             row = working.factor[place] - taken @ working.factor[place] @ taken
-            least = (STEP if is_equal[place] else DISTINCT) * np.linalg.norm(working.factor[place])
+            least = (DIFFERENCE_STEP if is_equal[place] else DISTINCT) * np.linalg.norm(working.factor[place])
             if np.linalg.norm(row) > least and len(places) < MOST_CONSTRAINTS:
                 taken, places = np.vstack([taken, row / np.linalg.norm(row)]), [*places, int(place)]
         self.places: Indices = np.array(places, dtype=int)
@@ -50,7 +50,8 @@ class ConstraintProjection:
         values, miss = miss_at(move)
         for _ in range(ITERATIONS):
             if (np.abs(miss) <= self.tolerances).all():
-                slopes = np.array([(miss_at(move + STEP * unit)[1] - miss) / STEP for unit in np.eye(indices.size)]).T
+                steps = DIFFERENCE_STEP * np.eye(indices.size)
+                slopes = np.array([miss_at(move + each)[1] - miss for each in steps]).T / DIFFERENCE_STEP
                 if (growth := np.linalg.det(np.linalg.solve(self.jacobian, slopes))) <= 0:
                     break
                 start = self.axes @ self.working.whitened(predicted - self.centre)

@@ -14,14 +14,16 @@ from scipy.special import ndtr, ndtri
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.objective.model import Model, Solution
-from pde_tr.optimize.vectors import Array, Primal, count, largest, total
-from pde_tr.uncertainty.laplace import SOLVES, Gaussian
+from pde_tr.optimize.vectors import BLOCK, Array, Primal, count, largest, total
+from pde_tr.safeguards import CANCELLING_SOLVE, MOST_ITERATIONS
+from pde_tr.terms.constraints import NUMBER_TOLERANCE
+from pde_tr.uncertainty.laplace import Gaussian
 from pde_tr.uncertainty.limited_values import LimitedValues, bounds_of, constraints_of
 from pde_tr.uncertainty.projection import ConstraintProjection
 from pde_tr.uncertainty.proposal import Proposal
 from pde_tr.uncertainty.thinning import margins, thin_out
 from pde_tr.uncertainty.truncated import NO_ROOM
-from pde_tr.uncertainty.working_set import BLOCK, WorkingSet
+from pde_tr.uncertainty.working_set import WorkingSet
 
 TAIL = 16.0  # what is cut off lies up to four deviations out, so it changes a variance by this many times its share
 FEW = 300  # values: the chains take seconds for so many, so all are heeded
@@ -29,7 +31,6 @@ FEW = 300  # values: the chains take seconds for so many, so all are heeded
 SECOND_ORDER, MOST_LEFT = 12.0, 0.5
 TRIALS, TRIAL_RTOL = 12, 0.1  # a trial may double the working set, and needs only the size of each deviation
 RARE = 0.1  # of the draws: to reject so many costs less than another trial
-TOLERANCE = 1e-6  # of a constrained value's deviation
 PRESSED = 2.0  # deviations by which a value would pass its bound: beyond, the density falls off exponentially
 SAFETY = 1.5  # the largest of a block of squared normal numbers, times this, is passed by about one in 300
 LEAST_ACCEPTED = 0.02  # below this share, the solves are hundreds of thousands
@@ -84,8 +85,9 @@ class Restricted:
                     limited.at(np.clip(limited.here.point.array + deviate, limited.box.lower, limited.box.upper))
                 )
         spread = np.std(seen, axis=0)
-        self.tolerances = TOLERANCE * limited.maxima(spread) + 10 * SOLVES * limited.maxima(np.abs(limited.values))
-        self.tolerances[: limited.size] = TOLERANCE * np.sqrt(self.gaussian.variance)
+        noise = 10 * CANCELLING_SOLVE * limited.maxima(np.abs(limited.values))
+        self.tolerances = NUMBER_TOLERANCE * limited.maxima(spread) + noise
+        self.tolerances[: limited.size] = NUMBER_TOLERANCE * np.sqrt(self.gaussian.variance)
         self.spread = np.maximum(spread, self.tolerances)
         self.working.add(limited.indices(limited.lower == limited.upper), self.spread)
         self.equalities = self.working.pivots
@@ -183,10 +185,10 @@ class Restricted:
         working, box, size = self.working, self.limited.box, self.equalities.size
         if not self.is_thinned:
             return point
-        for _ in range(BLOCK if size else 0):
+        for _ in range(MOST_ITERATIONS if size else 0):
             point = np.clip(point, box.lower, box.upper)
             move = working.whitened(predicted - working.predicted(point))[:size]
-            if np.linalg.norm(move) <= TOLERANCE**1.5:
+            if np.linalg.norm(move) <= NUMBER_TOLERANCE**1.5:
                 break
             point = point + move @ working.basis[:size]
         return np.asarray(np.clip(point, box.lower, box.upper))
@@ -204,7 +206,7 @@ class Restricted:
         origin, variance, box = self.proposal.mean, self.proposal.variance, self.limited.box
         proposed, kept, moves = np.zeros((2, origin.size)), np.zeros((2, origin.size)), np.zeros(origin.size)
         weights, self.top = np.zeros(2), -np.inf
-        floor = TOLERANCE * self.gaussian.variance + np.finfo(float).tiny
+        floor = NUMBER_TOLERANCE * self.gaussian.variance + np.finfo(float).tiny
         for number, draw in enumerate(self._draws(), start=1):
             proposed += [change := draw.proposed - origin, change**2]
             ends = [draw.proposed, self._control(draw) if draw.log_weight > -np.inf else origin]

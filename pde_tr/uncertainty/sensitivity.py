@@ -13,10 +13,11 @@ from pde_tr.objective.model import Solution
 from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.optimize.vectors import Array, Primal, total
 from pde_tr.problem.fitted import Factors, fitted_in
+from pde_tr.safeguards import CANCELLING_SOLVE
 from pde_tr.terms.fitted_prior import FittedPrior
 from pde_tr.terms.prior import PriorTerm
 from pde_tr.uncertainty.evidence import LinearFit, Maximum, PriorPart, maximise_evidence
-from pde_tr.uncertainty.laplace import SOLVES, Priors, prior_mean, spectrum
+from pde_tr.uncertainty.laplace import Priors, prior_mean, spectrum
 from pde_tr.uncertainty.low_rank import LowRank
 
 SPECTRUM = 1e-2  # its error, which is less than the standard error of a factor that a thousand directions decide
@@ -84,7 +85,7 @@ class Sensitivity:
         at = self.model.controls.space.blocks[index]
         duals, responses = self.low_rank.duals[:, at], self.low_rank.vectors[:, at]
         if isinstance(own, FittedPrior) and (other := own.with_lengths(dict(lengths))) is not own and len(duals):
-            responses = other.precision.solve(duals.copy(), SOLVES)
+            responses = other.precision.solve(duals.copy(), CANCELLING_SOLVE)
         found = total(self.comm, duals @ responses.T)
         return np.asarray((found + found.T) / 2)
 

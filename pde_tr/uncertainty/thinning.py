@@ -6,8 +6,8 @@ the whole field reaches than they do. That leaves an error of second order (Broa
 
 import numpy as np
 
-from pde_tr.optimize.vectors import Array, Mask, largest, total
-from pde_tr.uncertainty.working_set import BLOCK, WorkingSet
+from pde_tr.optimize.vectors import BLOCK, Array, Mask, largest, total
+from pde_tr.uncertainty.working_set import WorkingSet
 
 GREEDY = 0.25  # of the largest variance that is left: nodes with less wait, which spreads the chosen ones evenly
 DRAWS = 256  # they tell a margin to about 5%

@@ -8,6 +8,7 @@ from scipy.optimize import nnls
 
 from pde_tr.errors import ProblemError
 from pde_tr.optimize.vectors import Array, Communicator, Indices, total
+from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.uncertainty.chains import DEPENDENT, Chains
 
 IN_CACHE = 2**15  # entries of all the chains together; NumPy's calls cost more than the arithmetic on fewer
@@ -178,7 +179,7 @@ def _least_distance(factor: Array, lower: Array, upper: Array, slack: Array) -> 
         residual = (
             matrix @ nnls(matrix, target := np.eye(1, len(matrix), len(matrix) - 1)[0], maxiter=30 * index.size)[0]
         )
-        if (residual := residual - target)[-1] > -(DEPENDENT**2):
+        if (residual := residual - target)[-1] > -NUMERICAL_ZERO:
             return None
         values = factor @ (-scale * residual[:-1] / residual[-1])
     return values

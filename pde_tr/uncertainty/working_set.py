@@ -10,12 +10,11 @@ from scipy.linalg import lapack, solve_triangular
 
 from pde_tr.errors import ProblemError
 from pde_tr.optimize.subspace import MOST_ENTRIES
-from pde_tr.optimize.vectors import Array, Indices, total
+from pde_tr.optimize.vectors import BLOCK, Array, Indices, total
+from pde_tr.safeguards import CANCELLING_SOLVE
 from pde_tr.uncertainty.chains import MOST_VALUES
-from pde_tr.uncertainty.laplace import SOLVES, Gaussian
+from pde_tr.uncertainty.laplace import Gaussian
 from pde_tr.uncertainty.limited_values import LimitedValues
-
-BLOCK = 64  # columns of the covariance at a time: enough for products of matrices to run at full speed
 
 
 class WorkingSet:
@@ -83,7 +82,7 @@ class WorkingSet:
         columns, derivatives = self.gaussian.covariance(rows), sparse.csr_array(rows)
         known, covariance = total(comm, derivatives @ self.basis.T), total(comm, derivatives @ columns.T)
         variances = np.maximum(np.diag(covariance), np.finfo(float).tiny)
-        floors = SOLVES * variances if least is None else np.maximum(SOLVES * variances, limited.read(least, indices))
+        floors = np.maximum(CANCELLING_SOLVE * variances, 0.0 if least is None else limited.read(least, indices))
         scales = np.sqrt(floors)
         left = (covariance - known @ known.T) / scales / scales[:, None]
         triangle, order, rank, _ = lapack.dpstrf(left, tol=1.0, lower=True)

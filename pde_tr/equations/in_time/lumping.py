@@ -16,9 +16,8 @@ from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.gram import has_derivatives
 from pde_tr.fem.nodal import add, is_nodal, or_zeros
 from pde_tr.optimize.vectors import Array
+from pde_tr.precision import FILE_PRECISION
 from pde_tr.problem.types import FunctionSpace
-
-ROUND_OFF = 1e-9  # of tabulated quadrature rules, with a margin
 
 
 @dataclass
@@ -63,7 +62,7 @@ class Lumped:
         for index, component in enumerate(layout.components if self.may_lump else ()):
             probe[component] = 1 + index / len(layout.components)
         exact, lumped = self._applied(probe), probe * self._applied(np.ones(layout.size))
-        if (layout.lengths(exact - lumped) > ROUND_OFF * layout.lengths(exact)).any():
+        if (layout.lengths(exact - lumped) > FILE_PRECISION * layout.lengths(exact)).any():
             reason = (
                 "it couples the components of the state. Use the default scheme, which is implicit"
                 if self.may_lump

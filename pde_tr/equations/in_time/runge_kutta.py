@@ -8,10 +8,11 @@ import numpy as np
 
 from pde_tr.equations.stages import Combination, EarlierSlot, Stage, TimeStep
 from pde_tr.optimize.vectors import Array
+from pde_tr.precision import HALF_DIGITS
 from pde_tr.problem.time_grid import SCHEMES, Tableau
 
-# The diagonal entry of a closing stage. It changes the step by this share of itself, which is the root of round-off.
-CLOSING = 1e-8
+# The diagonal entry of a closing stage. It changes the step by this share of itself.
+CLOSING = HALF_DIGITS
 # The share of a step at which the default scheme has its first stage. A control that zigzags leaves the state as it is
 # at the nodes, and after implicit Euler's half step too. Here it shows.
 INNER = SCHEMES["sdirk2"].c[0]

@@ -26,11 +26,13 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate
 from pde_tr.fem.matrices import Matrix
 from pde_tr.optimize.vectors import Array, Indices, length
+from pde_tr.precision import HALF_DIGITS
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.solver_checks import unfinished_newton
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Expr
+from pde_tr.safeguards import LOOSEST_SOLVE, MOST_CORRECTIONS
 from pde_tr.solvers.direct import Direct, direct_solvers
 from pde_tr.solvers.jacobian import Jacobian
 from pde_tr.solvers.linear import Accuracy, LinearSolver
@@ -41,11 +43,9 @@ from pde_tr.solvers.user_solver import has_nonlinear_parameters
 # Beyond this many unknowns a factorisation costs so many back-substitutions that slower iterations are worth it.
 CHEAP_FACTORS, KEEP_DEAR_FACTORS = 2000, 0.1
 # The linearisation misses the square of a correction's relative size. A guess that is off by more is corrected again.
-LINEAR_RANGE, MOST_CORRECTIONS = 1e-3, 5
+LINEAR_RANGE = 1e-3
 CHECK_EVERY = 8  # stages: checking then adds an eighth to the cost
 MOST_PARTS = 40  # of a homotopy: enough to shrink them 4,000 times, and to let them grow again, twice over
-CANCELLED = 1e-8  # of what a product would be if nothing cancelled: the root of round-off
-ERROR_SOLVES = Accuracy(0.01)
 Residual = Callable[[Array], Array]
 
 
@@ -201,7 +201,7 @@ class StageSolver:
             rhs = -self.residual(guess)
             if not has_factors:
                 self.refresh()
-            step = self.solve(rhs, ERROR_SOLVES)
+            step = self.solve(rhs, Accuracy(LOOSEST_SOLVE))
             guess, size = guess + step, length(self.comm, step)
             has_factors = size <= KEEP_DEAR_FACTORS * last or not last
             if last and not has_factors:
@@ -298,7 +298,7 @@ def check_nullspaces(forms: TimeFormulation, residual: ufl.Form) -> None:
             for each in (vector, vector * np.random.default_rng(0).uniform(1, 2, vector.size)):
                 operand.write(each)
                 sizes.append(length(operand.comm, multiply()))
-            if sizes[0] > CANCELLED * sizes[1]:
+            if sizes[0] > HALF_DIGITS * sizes[1]:
                 raise ProblemError(
                     f"solver_options: the term with Dt does not vanish on {key}, so a time step is not singular there. "
                     "Remove it, or keep only its part for fields without Dt, such as a pressure."

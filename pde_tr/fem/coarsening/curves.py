@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components, depth_first_order
 
 from pde_tr.fem.coarsening.arrays import MeshArrays, unique_rows
 
-FEWEST = 3  # cells of a closed curve
+FEWEST_IN_RING = 3  # cells of a closed curve or a periodic axis: two would have the same vertices
 CORNER = np.cos(np.pi / 4)  # Mmg's limit for a smooth bend
 
 
@@ -23,7 +23,7 @@ def coarser_curve(mesh: MeshArrays, ratio: float) -> MeshArrays:
     graph = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), (count, count))
     for start in np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]:
         order = depth_first_order(graph, start, directed=False, return_predecessors=False)
-        is_kept[order[:: max(min(round(ratio), len(order) // FEWEST), 1)]] = True
+        is_kept[order[:: max(min(round(ratio), len(order) // FEWEST_IN_RING), 1)]] = True
     # Cells that meet at a vertex which goes become one, whose ends are the two vertices that stay.
     goes = ~is_kept[mesh.cells]
     meetings = sparse.csr_matrix((np.ones(goes.sum()), (np.nonzero(goes)[0], mesh.cells[goes])), (len(tails), count))

@@ -7,11 +7,11 @@ from math import factorial, prod
 import numpy as np
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, whole
+from pde_tr.fem.coarsening.curves import FEWEST_IN_RING
 from pde_tr.optimize.vectors import Array, Indices, total
+from pde_tr.precision import FILE_PRECISION
 from pde_tr.problem.types import Comm
 
-SAME_LINE = 1e-9  # of the grid's extent: files keep about so many digits
-FEWEST_PERIODIC = 3  # cells along a periodic axis: two would have the same vertices
 Planes = dict[tuple[int, int], Indices]
 """By axis and line: the region of each facet in that plane, or `CUT` where it has no feature."""
 
@@ -54,7 +54,7 @@ def _least(places: Indices, entities: Indices) -> Indices:
 def _lines(part: MeshArrays, comm: Comm) -> list[Array] | None:
     def distinct(values: Array) -> Array:
         values = np.unique(values)
-        return values[np.diff(values, prepend=-np.inf) > SAME_LINE * np.ptp(values)] if values.size else values
+        return values[np.diff(values, prepend=-np.inf) > FILE_PRECISION * np.ptp(values)] if values.size else values
 
     boxes = total(comm, len(part.cells)) / (factorial(part.dimension) if part.is_simplicial else 1)
     own = [distinct(each) for each in part.points.T] if part.points.shape[1] == part.dimension else []
@@ -89,7 +89,7 @@ def _kept_lines(axis: int, count: int, planes: Planes, ratio: float) -> Indices:
     needed = {0, count - 1, *(line for normal, line in planes if normal == axis)}
     for regions in planes.values():
         needed.update((1 + np.nonzero(np.diff(regions, axis=axis))[axis]).tolist())
-    ratio = ratio if (axis, 0) in planes else min(ratio, (count - 1) / FEWEST_PERIODIC)
+    ratio = ratio if (axis, 0) in planes else min(ratio, (count - 1) / FEWEST_IN_RING)
     runs = [
         np.linspace(one, other, max(round((other - one) / ratio), 1) + 1) for one, other in pairwise(sorted(needed))
     ]

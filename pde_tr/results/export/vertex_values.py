@@ -15,8 +15,9 @@ from pde_tr.fem.hierarchy import layers_of
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.expressions import functions_in
 from pde_tr.problem.types import Expr, Mesh
+from pde_tr.safeguards import EXACT_SOLVE
 
-MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
+MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": EXACT_SOLVE}
 
 
 def with_values(mesh: Mesh, density: Expr) -> tuple[MeshArrays, Array] | None:

@@ -29,6 +29,7 @@ from pde_tr.optimize.vectors import Array
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.types import Mesh
+from pde_tr.safeguards import PATIENCE
 from pde_tr.strategies.adaptivity.conditions import Conditions
 from pde_tr.strategies.adaptivity.grids import finer_grids, refined_again
 from pde_tr.strategies.adaptivity.richer_optimum import richer_optimum
@@ -37,7 +38,6 @@ from pde_tr.strategies.ladder import FINISHED
 LOOSEST_TOLERANCE = 1e-3  # relative to the start: the estimators assume a point near the optimum
 GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01  # of the grids' errors, which an unfinished optimisation may add to them
 NEXT_ERROR = 1 / 3  # of the last grid's, until there is a new estimate
-PATIENCE = 6  # idle iterations after which a finer grid is tried
 HESSIAN_RATIO = 4  # in unknowns times steps, between a level and the one that lends it a Hessian
 
 

@@ -14,8 +14,8 @@ from pde_tr.optimize.plan import Plan
 from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Status
+from pde_tr.safeguards import MOST_ITERATIONS
 
-MOST_ITERATIONS = 60  # as on any coarse level
 REDUCTION = 1e-3  # of the criticality at its start, if that is tighter than the run's tolerance: the way is what counts
 
 

@@ -11,9 +11,7 @@ from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Attempt, Guard, Try
 from pde_tr.optimize.radius import ACCEPTABLE, POOR
 from pde_tr.optimize.state import State, Trial, Verdict
-
-CORRECTIONS = 5  # Newton steps: by then the active set has settled, or the step was too long
-BACKTRACKS, LEAST_RATIO = 8, 1e-4  # Armijo's usual share; each backtrack at least nearly halves the step
+from pde_tr.safeguards import ARMIJO, BACKTRACKS, MOST_CORRECTIONS
 
 
 class Corrections(Guard[Solution]):
@@ -32,7 +30,7 @@ class Corrections(Guard[Solution]):
             for _ in range(BACKTRACKS):
                 if (
                     trial.there is None
-                    or trial.ratio >= LEAST_RATIO
+                    or trial.ratio >= ARMIJO
                     or not (shorter := _shortened(state, trial)).predicted > 0
                 ):
                     break
@@ -43,7 +41,7 @@ class Corrections(Guard[Solution]):
         if verdict is None or not has_hit:
             return verdict
         trial = verdict.trial
-        if trial.ratio < LEAST_RATIO:
+        if trial.ratio < ARMIJO:
             return verdict
         # The model could not know what the step would run into, so any real decrease will do.
         radius = 4 * trial.length if was_shortened else max(verdict.radius, trial.length)
@@ -66,7 +64,7 @@ def _followed_up(
 ) -> Trial[Solution]:
     """By Newton steps from its end, which feel the constraints as no coarser level does, until it has gained its share."""
     there, first = trial.there, trial.there
-    for _ in range(CORRECTIONS):
+    for _ in range(MOST_CORRECTIONS):
         if there is None or trial.ratio >= POOR or trial.there is there is not first:
             break
         try:

@@ -10,9 +10,10 @@ import numpy as np
 
 from pde_tr.objective.designs import material_worth
 from pde_tr.objective.model import Solution
+from pde_tr.optimize.augmented_lagrangian import PENALTY_GROWTH
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Ending, Status
-from pde_tr.strategies.constraints.multipliers import GROWTH, ConstraintComponent, Multipliers, is_stuck
+from pde_tr.strategies.constraints.multipliers import ConstraintComponent, Multipliers, is_stuck
 from pde_tr.strategies.mirror import NOTABLE
 
 # The paper's first weight and its growth, for an objective and a limit of size one on a domain of size one.
@@ -46,7 +47,7 @@ class GradualMultipliers(Multipliers):
         """On a new level the design must move again. Its multipliers already hold it near its limits."""
         weights = [each.weights.copy() for each in state.here.penalties]
         for member in self._penalisable(state.here):
-            weights[member.place][member.component] = min(member.weight, GROWTH * member.course.first_weight)
+            weights[member.place][member.component] = min(member.weight, PENALTY_GROWTH * member.course.first_weight)
         return self._under(state, weights, [each.multipliers for each in state.here.penalties])
 
     def _calibration(self, state: State[Solution], member: ConstraintComponent) -> float:
@@ -76,7 +77,7 @@ class GradualMultipliers(Multipliers):
             weight = max(member.weight / GENTLE_GROWTH, course.first_weight) if is_met else member.weight * growth
             weights[member.place][member.component] = weight
             # What is stuck shows from one tenfold weight to the next.
-            if not is_met and member.weight >= course.first_weight * GROWTH ** (1 + len(course.violations)):
+            if not is_met and member.weight >= course.first_weight * PENALTY_GROWTH ** (1 + len(course.violations)):
                 course.violations.append(member.violation)
         updated = self._under(state, weights, [each.estimates for each in here.constraints])
         return replace(updated, is_spent=state.is_coarse and has_settled)

@@ -9,7 +9,8 @@ from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.state import Columns, State
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import total
-from pde_tr.strategies.constraints.multipliers import NUMBER_TOLERANCE, ROUND_OFF
+from pde_tr.precision import NUMERICAL_ZERO
+from pde_tr.terms.constraints import NUMBER_TOLERANCE
 
 
 class HeldLimits(Reviser[Solution]):
@@ -31,6 +32,6 @@ def _missed(here: Solution) -> Iterator[str]:
     for met in here.constraints:
         if (row := met.limit.row) is not None:
             terms = np.max(total(here.point.comm, abs(row.normal) @ np.abs(here.point.array)))
-            noise = ROUND_OFF * (np.abs(row.offset).max() + float(met.sizes.max())) * 100
+            noise = NUMERICAL_ZERO * (np.abs(row.offset).max() + float(met.sizes.max()))
             if met.violations.max() > (met.limit.stated.tolerance or NUMBER_TOLERANCE * terms + noise):
                 yield met.worst_place(int(met.violations.argmax()))

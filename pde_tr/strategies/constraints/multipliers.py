@@ -13,22 +13,23 @@ from typing import ClassVar
 import numpy as np
 
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.augmented_lagrangian import PENALTY_GROWTH
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.probes import Probe
 from pde_tr.optimize.state import MOST_IDLE, Columns, Criterion, State
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Array
+from pde_tr.precision import ROUND_OFF
+from pde_tr.safeguards import PATIENCE
 from pde_tr.strategies.constraints.calibration import LEAST_SPAN, STIFFNESS, calibration, control_span
 from pde_tr.strategies.constraints.dual_newton import DualNewton
-from pde_tr.terms.constraints import Constrained, Limit, Penalty
+from pde_tr.terms.constraints import FIELD_TOLERANCE, NUMBER_TOLERANCE, Constrained, Limit, Penalty
 
-FIELD_TOLERANCE, NUMBER_TOLERANCE = 1e-4, 1e-6  # of how much the constrained quantity varies
 COARSE_TOLERANCE = 1e-3  # the next level will be off by more
-ROUND_OFF = 1e-14  # of the constrained values, offset and all
-# A round ends at this relative criticality for each relative defect, or when so many steps have gained nothing.
-ROUND, IDLE_IN_ROUND = 0.3, 5
+# A round ends at this relative criticality for each relative defect.
+ROUND = 0.3
 # The usual rule of Birgin and Martínez, with the faster progress that Newton steps allow.
-ENOUGH_PROGRESS, GROWTH = 0.2, 10.0
+ENOUGH_PROGRESS = 0.2
 ELSEWHERE = 3.0  # a factor on the reference and on the control's norm, past which a penalty is calibrated anew
 SLIDES_RULE = 10.0  # the slides leave open the factor between the criticality and a(γ)
 # Infeasible: so many raises in a row have left this share of the violation, although the penalty dwarfs the objective.
@@ -182,7 +183,7 @@ class Multipliers(Reviser[Solution]):
                 return relaxed
         is_over = (
             state.shortfall <= 1
-            or state.idle >= (IDLE_IN_ROUND if state.last and state.last.accepted else MOST_IDLE)
+            or state.idle >= (PATIENCE if state.last and state.last.accepted else MOST_IDLE)
             or state.is_spent
             or (state.last and state.criticality <= state.milestone)
         )
@@ -234,7 +235,7 @@ class Multipliers(Reviser[Solution]):
             if item.defect > item.tolerance and (
                 item.met.limit.is_cubic or item.defect > ENOUGH_PROGRESS * course.defect
             ):
-                weights[item.place][item.component] *= GROWTH
+                weights[item.place][item.component] *= PENALTY_GROWTH
                 course.violations.append(item.violation)
             course.defect = item.defect
         multipliers = [

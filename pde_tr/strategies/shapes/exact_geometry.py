@@ -12,12 +12,10 @@ from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
 from pde_tr.optimize.state import Criterion, State, Trial, Verdict
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Array, Mask, Primal, total
+from pde_tr.safeguards import MOST_ITERATIONS, NEWTON_STEPS
 from pde_tr.shapes.geometric import Tangency
 from pde_tr.shapes.model import ShapeModel, ShapeSolution
 from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, shortened
-
-NEWTON_STEPS = 8  # they converge quadratically, or the step was too long
-APPROACHES = 60  # each may shrink a cell by a third, so by then the mesh has reached its limit
 
 
 class ExactGeometry(Guard[Solution], Reviser[Solution]):
@@ -92,7 +90,7 @@ def _approached(model: ShapeModel, point: Primal, at: Tangency) -> Primal | Endi
     """By the shortest motions that meet the linearised constraints."""
     geometric = model.geometric
     missed: Mask = geometric.lower == geometric.upper
-    for _ in range(APPROACHES):
+    for _ in range(MOST_ITERATIONS):
         misses = np.clip(at.values, geometric.lower, geometric.upper) - at.values
         if (np.abs(misses) <= at.tolerances / 2).all():
             return point
