@@ -12,7 +12,7 @@ from pde_tr.controls.controls import Controls
 from pde_tr.errors import NoHessian, ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.objective.of_controls import ControlTerms
-from pde_tr.optimize.model import EXACT_ACTION, Evaluation, Hessian
+from pde_tr.optimize.model import EXACT_ACTION, Differentiable, Evaluation, Hessian
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
 from pde_tr.problem.fitted import Factors
@@ -42,16 +42,6 @@ class Records(Protocol):
     """The stages of a time integration, by step."""
 
     def __getitem__(self, index: int, /) -> list[Array]: ...
-
-
-class Differentiable(Protocol):
-    """A solution, or a model of one."""
-
-    @property
-    def value(self) -> float: ...
-    @property
-    def derivative(self) -> Dual: ...
-    def hessian(self, direction: Primal) -> Dual: ...
 
 
 class Model(Protocol):

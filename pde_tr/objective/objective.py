@@ -25,9 +25,9 @@ from pde_tr.objective.held_points import holding_points
 from pde_tr.objective.in_time.transient import TransientExperiment
 from pde_tr.objective.links import Links, without_interpolation
 from pde_tr.objective.members import Members
-from pde_tr.objective.model import Differentiable, Guess, Model, Solution
+from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.of_controls import ControlTerms, apart
-from pde_tr.optimize.model import EXACT_ACTION
+from pde_tr.optimize.model import EXACT_ACTION, Differentiable
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.checks import unused_controls

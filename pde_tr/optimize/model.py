@@ -15,6 +15,16 @@ Preconditioner = Callable[[Dual, Mask | None], Primal]
 EXACT_ACTION = 1e-8  # the relative error of a Hessian action that no step can tell from an exact one
 
 
+class Differentiable(Protocol):
+    """An objective at one point, or a model of one."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def derivative(self) -> Dual: ...
+    def hessian(self, direction: Primal) -> Dual: ...
+
+
 class Evaluation(Protocol):
     """The objective at one point. Its derivatives are that point's, whatever has been evaluated since."""
 

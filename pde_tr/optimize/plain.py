@@ -8,7 +8,7 @@ from typing import Generic, Protocol, Self, TypeVar
 
 from pde_tr.optimize.bounded import solve_subproblem
 from pde_tr.optimize.loop import Loop
-from pde_tr.optimize.model import EXACT_ACTION, Evaluation, Preconditioner, Quadratic
+from pde_tr.optimize.model import EXACT_ACTION, Differentiable, Evaluation, Preconditioner, Quadratic
 from pde_tr.optimize.plan import Goal, Plan, Source, Try
 from pde_tr.optimize.radius import classical_verdict, forcing
 from pde_tr.optimize.space import Space
@@ -18,18 +18,13 @@ from pde_tr.optimize.vectors import Dual, Primal
 IDLE_INNER = 4  # idle iterations: the outer method judges whatever has been reached
 
 
-class Smooth(Protocol):
+class Iterate(Differentiable, Protocol):
     @property
     def point(self) -> Primal: ...
-    @property
-    def value(self) -> float: ...
-    @property
-    def derivative(self) -> Dual: ...
-    def hessian(self, direction: Primal) -> Dual: ...
     def nearby(self, point: Primal) -> Self: ...
 
 
-S = TypeVar("S", bound=Smooth)
+S = TypeVar("S", bound=Iterate)
 
 
 class Within(Evaluation, Generic[S]):

@@ -139,13 +139,14 @@ def run(
                 )
             with saver.guarding() if saver else nullcontext():
                 earlier = _earlier(start, levels)
-                if saver:
-                    saver.read(is_own_start=isinstance(start, str | PathLike) and Path(start).samefile(output))
-                add_coarse_levels(options, levels, saver.added_levels if saver else None)
+                is_own_start = bool(saver and isinstance(start, str | PathLike) and saver.folder.samefile(start))
+                contents = saver.read(is_own_start) if saver else None
+                add_coarse_levels(options, levels, contents.added_levels if contents else None)
                 keep_meshes(context.coarsener.store, output)
                 setting = Setting(levels, stopping, Start(earlier))
                 plan = watched(plan_for(options, setting), refit)
-                resumed = saver.resume(setting, plan) if saver else None
+                resumed = saver.resume(contents, setting, plan) if saver and contents else None
+                del contents  # it holds the saved fields
                 follow = partial(_follow, setting, history=history, stopwatch=stopwatch, saver=saver)
                 ended = follow(plan, resumed)
                 if refit:

@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from math import sqrt
 from pathlib import Path
@@ -37,6 +38,25 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 Resumed = tuple[Plan[Solution], int, State[Solution]]
 
 
+@dataclass(frozen=True)
+class FolderContents:
+    save: Save | None
+    """The last whole one."""
+    damaged: dict[Path, str]
+    """What is wrong with each later one."""
+    is_own_start: bool
+
+    @property
+    def resumable(self) -> Save | None:
+        """A run that starts from its own folder is a new one, unless the same run was cut short there."""
+        return None if self.save and self.is_own_start and self.save.record["has_ended"] else self.save
+
+    @property
+    def added_levels(self) -> int | None:
+        """How many the run had made, if it resumes. Its save counts the levels from the coarsest of those."""
+        return int(self.resumable.record.get("added_levels", 0)) if self.resumable else None
+
+
 class Saver:
     def __init__(self, folder: Path, identity: Json, history: History, stopwatch: Stopwatch, levels: Levels) -> None:
         self.folder, self.identity, self.history, self.stopwatch = folder, identity, history, stopwatch
@@ -47,10 +67,6 @@ class Saver:
         """The control that `start=` gives on a level."""
         self.has_lost_start = False
         """Whether it resumes without the start that it began from."""
-        self.is_own_start = self.has_save = False
-        self.earlier: Save | None = None
-        """The save to go on from, between `read` and `resume`."""
-        self.damaged: dict[Path, str] = {}
 
     @contextmanager
     def guarding(self) -> Iterator[None]:
@@ -73,11 +89,8 @@ class Saver:
 
     def _lock(self, stack: ExitStack) -> None:
         make_folder(self.folder / files.RESUME)
-        lock, deadline = (
-            stack.enter_context((self.folder / files.RESUME / ".lock").open("a")),
-            self.began + WAIT_FOR_LOCK,
-        )
-        while time.perf_counter() < deadline:
+        lock = stack.enter_context((self.folder / files.RESUME / ".lock").open("a"))
+        while time.perf_counter() < self.began + WAIT_FOR_LOCK:
             try:
                 return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -86,26 +99,25 @@ class Saver:
                 return None
         raise ProblemError(f"another run is writing to {self.folder}. {files.IN_USE}")
 
-    @property
-    def added_levels(self) -> int | None:
-        """How many the run had made, if it resumes. Its save counts the levels from the coarsest of those."""
-        return int(self.earlier.record.get("added_levels", 0)) if self.earlier else None
+    def read(self, is_own_start: bool) -> FolderContents:
+        damaged: dict[Path, str] = {}
+        for path in reversed(files.on_rank_zero(self.comm, partial(saves_in, self.folder))):
+            try:
+                record = files.on_rank_zero(self.comm, partial(read_record, path))
+                save = self.levels.members.agreed(partial(read_save, path, record, self.levels.finest.controls.comm))
+                return FolderContents(save, damaged, is_own_start)
+            except files.Damaged as error:
+                damaged[path] = str(error)
+        return FolderContents(None, damaged, is_own_start)
 
-    def read(self, is_own_start: bool) -> None:
-        """A run that starts from its own folder is a new one, unless the same run was cut short there."""
-        save, self.damaged = self._last_whole_save()
-        self.is_own_start, self.has_save = is_own_start, save is not None
-        self.earlier = None if save and is_own_start and save.record["has_ended"] else save
-
-    def resume(self, setting: Setting, plan: Plan[Solution]) -> Resumed | None:
-        save, self.earlier, damaged, is_own_start = self.earlier, None, self.damaged, self.is_own_start
-        found = None
+    def resume(self, contents: FolderContents, setting: Setting, plan: Plan[Solution]) -> Resumed | None:
+        found, damaged, is_own_start = None, contents.damaged, contents.is_own_start
         if setting.start.earlier is not None and not is_own_start:
             self.start = cast(Callable[[Model], Primal], lru_cache(maxsize=1)(setting.start.point))
         with suppress(*[files.AnotherRun] * is_own_start):
-            if not self.has_save:
+            if not contents.save:
                 files.on_rank_zero(self.comm, self._check_result)
-            elif save:
+            elif save := contents.resumable:
                 files.check_same_run(self.folder, save.record["identity"], self.identity)
                 found = self._go_on(setting, plan, save, is_last=not damaged)
         # Only now is the folder known to be this run's.
@@ -118,19 +130,6 @@ class Saver:
         else:
             self.history.announce(f"Resuming after iteration {found[2].iteration}, from {self.folder}.")
         return found
-
-    def _last_whole_save(self) -> tuple[Save | None, dict[Path, str]]:
-        """And what is wrong with each later one."""
-        damaged: dict[Path, str] = {}
-        for path in reversed(files.on_rank_zero(self.comm, partial(saves_in, self.folder))):
-            try:
-                record = files.on_rank_zero(self.comm, partial(read_record, path))
-                return self.levels.members.agreed(
-                    partial(read_save, path, record, self.levels.finest.controls.comm)
-                ), damaged
-            except files.Damaged as error:
-                damaged[path] = str(error)
-        return None, damaged
 
     def _check_result(self) -> None:
         if files.path_of(self.folder, files.SUMMARY).exists():

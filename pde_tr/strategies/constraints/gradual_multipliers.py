@@ -23,7 +23,7 @@ SETTLED_GROWTH = 2.0  # once the design no longer moves, so that three rounds ga
 
 class GradualMultipliers(Multipliers):
     def _unmet(self, state: State[Solution]) -> list[ConstraintComponent]:
-        return [each for each in self._penalisable(state.here) if _defect(each) > each.allowed(state.is_coarse)]
+        return [each for each in self._penalisable(state) if _defect(each) > each.allowed(state.is_coarse)]
 
     def assess(self, state: State[Solution]) -> State[Solution]:
         state = replace(super().assess(state), milestone=0.0)
@@ -46,23 +46,23 @@ class GradualMultipliers(Multipliers):
     def _softened(self, state: State[Solution]) -> State[Solution]:
         """On a new level the design must move again. Its multipliers already hold it near its limits."""
         weights = [each.weights.copy() for each in state.here.penalties]
-        for member in self._penalisable(state.here):
-            weights[member.place][member.component] = min(member.weight, PENALTY_GROWTH * member.course.first_weight)
+        for item in self._penalisable(state):
+            weights[item.place][item.component] = min(item.weight, PENALTY_GROWTH * item.history.first_weight)
         return self._under(state, weights, [each.multipliers for each in state.here.penalties])
 
-    def _calibration(self, state: State[Solution], member: ConstraintComponent) -> float:
-        if member.met.limit.is_number:  # a step allows for its tangent, so it may be stiff
-            return super()._calibration(state, member)
-        limit, values, component = member.met.limit, member.met.values, member.component
+    def _calibration(self, state: State[Solution], item: ConstraintComponent) -> float:
+        if item.met.limit.is_number:  # a step allows for its tangent, so it may be stiff
+            return super()._calibration(state, item)
+        limit, values, component = item.met.limit, item.met.values, item.component
         # How far the values reach from their bounds on the allowed side. Unlike the bound itself, that has no offset.
         room = np.minimum(limit.upper - values, values - limit.lower)
         size = float(limit.maxima(np.where(np.isfinite(room), room, 0.0))[component])
-        member.course.variation = size = size if size > 0 else member.violation
+        item.history.variation = size = size if size > 0 else item.violation
         extent = float(limit.integrals(np.ones_like(values))[component])
-        member.course.first_weight = (
+        item.history.first_weight = (
             FIRST_WEIGHT * material_worth(state.here, state.here.space.widths) / (extent * size**2)
         )
-        return member.course.first_weight
+        return item.history.first_weight
 
     def _updated(self, state: State[Solution]) -> State[Solution]:
         here, memory = state.here, self.memory
@@ -71,21 +71,21 @@ class GradualMultipliers(Multipliers):
         has_settled = max(gain, abs(here.objective - memory.objective)) < NOTABLE * memory.worth or state.shortfall <= 1
         weights, memory.objective = [each.weights.copy() for each in here.penalties], here.objective
         growth = SETTLED_GROWTH if has_settled and not state.is_coarse else GENTLE_GROWTH
-        for member in self._penalisable(here):
-            course, is_met = member.course, _defect(member) <= member.allowed(state.is_coarse)
+        for item in self._penalisable(state):
+            history, is_met = item.history, _defect(item) <= item.allowed(state.is_coarse)
             # A penalty that is stiffer than the limit needs would slow what is left of the descent.
-            weight = max(member.weight / GENTLE_GROWTH, course.first_weight) if is_met else member.weight * growth
-            weights[member.place][member.component] = weight
+            weight = max(item.weight / GENTLE_GROWTH, history.first_weight) if is_met else item.weight * growth
+            weights[item.place][item.component] = weight
             # What is stuck shows from one tenfold weight to the next.
-            if not is_met and member.weight >= course.first_weight * PENALTY_GROWTH ** (1 + len(course.violations)):
-                course.violations.append(member.violation)
+            if not is_met and item.weight >= history.first_weight * PENALTY_GROWTH ** (1 + len(history.violations)):
+                history.violations.append(item.violation)
         updated = self._under(state, weights, [each.estimates for each in here.constraints])
         return replace(updated, is_spent=state.is_coarse and has_settled)
 
 
-def _defect(member: ConstraintComponent) -> float:
+def _defect(item: ConstraintComponent) -> float:
     """The violation, or the mean slack under the multipliers. Among so many values, some are always about to let go."""
-    met, limit = member.met, member.met.limit
-    price = float(limit.integrals(np.abs(met.estimates))[member.component])
-    slack = float(limit.integrals(np.abs(met.estimates * met.misses))[member.component])
-    return max(member.violation, slack / price if price else 0.0)
+    met, limit = item.met, item.met.limit
+    price = float(limit.integrals(np.abs(met.estimates))[item.component])
+    slack = float(limit.integrals(np.abs(met.estimates * met.misses))[item.component])
+    return max(item.violation, slack / price if price else 0.0)

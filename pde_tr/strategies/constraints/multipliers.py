@@ -37,7 +37,7 @@ STUCK_RAISES, STUCK, DWARFED, MOST_RAISES = 3, 0.95, 1e4, 24
 
 
 @dataclass
-class Course:
+class PenaltyHistory:
     """What has become of one constraint."""
 
     first_weight: float = 0.0
@@ -53,9 +53,9 @@ class Course:
 
 
 @dataclass
-class Courses:
+class PenaltyHistories:
     key: ClassVar[str] = "multipliers"
-    courses: list[Course]
+    courses: list[PenaltyHistory]
     is_level_seen: bool = True
     objective: float = inf
     worth: float = 0.0
@@ -69,7 +69,7 @@ class ConstraintComponent:
     place: int
     component: int
     met: Constrained
-    course: Course
+    history: PenaltyHistory
     cost: float = inf
     """The most that its defect may change the objective."""
 
@@ -91,10 +91,12 @@ class ConstraintComponent:
         held against what shows at the constraint itself: its values' spread, and how far the objective pushes them."""
         limit, values = self.met.limit, self.met.values
         multiplier = float(limit.maxima(np.abs(self.met.penalty.multipliers))[self.component])
-        spanned = min(self.course.variation, float(self.met.sizes[self.component]) or inf)
-        if self.course.first_weight and not (limit.is_cubic or limit.is_number):  # a number's tolerance has that margin
+        spanned = min(self.history.variation, float(self.met.sizes[self.component]) or inf)
+        if self.history.first_weight and not (
+            limit.is_cubic or limit.is_number
+        ):  # a number's tolerance has that margin
             spread = float((limit.maxima(values) + limit.maxima(-values))[self.component])
-            pushed = STIFFNESS * multiplier / self.course.first_weight + self.violation
+            pushed = STIFFNESS * multiplier / self.history.first_weight + self.violation
             spanned = float(np.clip(max(pushed, spread), LEAST_SPAN * spanned, spanned))
         return max(spanned, multiplier / (self.weight or inf))
 
@@ -114,42 +116,41 @@ class ConstraintComponent:
     @property
     def slides_level(self) -> float:
         """a(γ)."""
-        return (self.course.first_weight / self.weight) ** 0.5 if self.weight else 1.0
+        return (self.history.first_weight / self.weight) ** 0.5 if self.weight else 1.0
 
 
 class Multipliers(Reviser[Solution]):
-    memory: Courses
+    memory: PenaltyHistories
 
     def __init__(self, limits: Sequence[Limit], probe: Probe, newton: DualNewton | None = None) -> None:
         self.probe, self.newton = probe, newton
-        self.memory = Courses([Course() for limit in limits for _ in range(limit.components)])
+        self.memory = PenaltyHistories([PenaltyHistory() for limit in limits for _ in range(limit.components)])
         self.model: Model | None = None
-        self.defect_cost, self.round_began = inf, (-1, inf)
+        self.round_began = -1, inf
         """The revision, and its first criticality."""
 
-    def _items(self, here: Solution) -> Iterator[ConstraintComponent]:
-        courses, cost = iter(self.memory.courses), self.defect_cost / len(self.memory.courses)
-        for place, met in enumerate(here.constraints):
+    def _components(self, state: State[Solution]) -> Iterator[ConstraintComponent]:
+        courses, cost = iter(self.memory.courses), state.defect_cost / len(self.memory.courses)
+        for place, met in enumerate(state.here.constraints):
             yield from (
                 ConstraintComponent(place, component, met, next(courses), cost)
                 for component in range(met.limit.components)
             )
 
     def _unmet(self, state: State[Solution]) -> list[ConstraintComponent]:
-        return [each for each in self._penalisable(state.here) if each.defect > each.allowed(state.is_coarse)]
+        return [each for each in self._penalisable(state) if each.defect > each.allowed(state.is_coarse)]
 
-    def _penalisable(self, here: Solution) -> list[ConstraintComponent]:
-        return [each for each in self._items(here) if not each.met.limit.is_exact]
+    def _penalisable(self, state: State[Solution]) -> list[ConstraintComponent]:
+        return [each for each in self._components(state) if not each.met.limit.is_exact]
 
     def assess(self, state: State[Solution]) -> State[Solution]:
-        self.defect_cost = state.defect_cost
         if self.model is not state.here.model:
             self.memory.is_level_seen, self.model = self.model is None, state.here.model
-            for course in self.memory.courses:
-                course.defect, course.violations, course.sensitivity = inf, [], 0.0
-        for course in self.memory.courses:
-            if course.sensitivity and (span := control_span(state)):
-                course.variation = course.sensitivity * span
+            for history in self.memory.courses:
+                history.defect, history.violations, history.sensitivity = inf, [], 0.0
+        for history in self.memory.courses:
+            if history.sensitivity and (span := control_span(state)):
+                history.variation = history.sensitivity * span
         unmet = [each for each in self._unmet(state) if each.weight and each.scale]
         shares = [each.slides_level / SLIDES_RULE for each in unmet if each.met.limit.is_cubic]
         share = (
@@ -161,20 +162,18 @@ class Multipliers(Reviser[Solution]):
         return replace(state, is_feasible=not self._unmet(state), milestone=milestone)
 
     def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
-        items, reference = (
-            list(self._items(state.here)),
-            state.criterion.balanced_reference or state.criterion.reference,
-        )
-        sizes = [each.course.size for each in items if each.course.reference > ELSEWHERE * reference > 0]
+        items = list(self._components(state))
+        reference = state.criterion.balanced_reference or state.criterion.reference
+        sizes = [each.history.size for each in items if each.history.reference > ELSEWHERE * reference > 0]
         if any(not size / ELSEWHERE < state.here.space.norm(state.here.point) < size * ELSEWHERE for size in sizes):
-            self.memory.courses = [Course() for _ in items]
+            self.memory.courses = [PenaltyHistory() for _ in items]
             return state.revised(state.here.under(()))
         unmet, newton = self._unmet(state), self.newton if self.newton and self.newton.is_in_charge(state) else None
-        if unknown := [each for each in unmet if not each.course.variation or not (each.weight or newton)]:
+        if unknown := [each for each in unmet if not each.history.variation or not (each.weight or newton)]:
             return self._calibrated(state, unknown)
         if newton:
             self.memory.is_level_seen = True
-            rows = np.array([[each.allowed(state.is_coarse), each.course.first_weight] for each in items]).T
+            rows = np.array([[each.allowed(state.is_coarse), each.history.first_weight] for each in items]).T
             ends = np.cumsum([each.limit.components for each in state.here.constraints])[:-1]
             return newton.revise(state, np.split(rows[0], ends), np.split(rows[1], ends))
         if not self.memory.is_level_seen:
@@ -205,39 +204,37 @@ class Multipliers(Reviser[Solution]):
         if criterion.reference < 1e-3 * revised.criticality:  # at the objective's own minimum its slope is no measure
             criterion = Criterion(criterion.rtol, criterion.gtol, 0.0, 0.0)
         for item in items:
-            item.course.reference, item.course.size = (
-                criterion.balanced_reference or criterion.reference,
-                state.here.space.norm(state.here.point),
-            )
+            item.history.reference = criterion.balanced_reference or criterion.reference
+            item.history.size = state.here.space.norm(state.here.point)
         return replace(revised, criterion=criterion)
 
     def _calibration(self, state: State[Solution], item: ConstraintComponent) -> float:
-        """Sets its course, and returns its first weight."""
-        found, course = calibration(state, item.place, item.component, self.probe), item.course
-        course.sensitivity, course.variation = found.sensitivity, found.variation
-        course.first_weight = found.weight / (item.scale if item.met.limit.is_cubic else 1.0)
-        return course.first_weight
+        """Sets its history, and returns its first weight."""
+        found, history = calibration(state, item.place, item.component, self.probe), item.history
+        history.sensitivity, history.variation = found.sensitivity, found.variation
+        history.first_weight = found.weight / (item.scale if item.met.limit.is_cubic else 1.0)
+        return history.first_weight
 
     def _relaxed(self, state: State[Solution]) -> State[Solution] | None:
         """A new level finds new violations, which the last level's penalty would meet with far more than their multipliers."""
         weights, is_changed = [each.weights.copy() for each in state.here.penalties], False
-        for item in self._penalisable(state.here):
+        for item in self._penalisable(state):
             if item.violation > item.tolerance and not item.met.limit.is_cubic:
                 largest_multiplier = item.met.limit.maxima(np.abs(item.met.penalty.multipliers))[item.component]
-                if (weight := max(largest_multiplier / item.violation, item.course.first_weight)) < item.weight / 3:
+                if (weight := max(largest_multiplier / item.violation, item.history.first_weight)) < item.weight / 3:
                     weights[item.place][item.component], is_changed = weight, True
         return self._under(state, weights, [each.multipliers for each in state.here.penalties]) if is_changed else None
 
     def _updated(self, state: State[Solution]) -> State[Solution]:
         weights = [each.weights.copy() for each in state.here.penalties]
-        for item in self._penalisable(state.here):
-            course = item.course
+        for item in self._penalisable(state):
+            history = item.history
             if item.defect > item.tolerance and (
-                item.met.limit.is_cubic or item.defect > ENOUGH_PROGRESS * course.defect
+                item.met.limit.is_cubic or item.defect > ENOUGH_PROGRESS * history.defect
             ):
                 weights[item.place][item.component] *= PENALTY_GROWTH
-                course.violations.append(item.violation)
-            course.defect = item.defect
+                history.violations.append(item.violation)
+            history.defect = item.defect
         multipliers = [
             each.penalty.multipliers if each.limit.is_cubic else each.estimates for each in state.here.constraints
         ]
@@ -251,20 +248,18 @@ class Multipliers(Reviser[Solution]):
         return state
 
     def columns(self, state: State[Solution]) -> Columns:
-        return {"violation": state.here.violation, "penalty": max(each.weight for each in self._items(state.here))}
+        return {"violation": state.here.violation, "penalty": max(each.weight for each in self._components(state))}
 
     def remarks(self, state: State[Solution]) -> list[str]:
         places = [
-            each.met.worst_place(each.component)
-            for each in self._penalisable(state.here)
-            if each.violation > each.tolerance
+            each.met.worst_place(each.component) for each in self._penalisable(state) if each.violation > each.tolerance
         ]
         return [f"At this control, {', and '.join(places)}."] if places else []
 
 
 def is_stuck(item: ConstraintComponent) -> bool:
-    course, raises = item.course, len(item.course.violations)
-    is_flat = raises >= STUCK_RAISES and item.violation > STUCK * max(course.violations[-STUCK_RAISES:])
+    history, raises = item.history, len(item.history.violations)
+    is_flat = raises >= STUCK_RAISES and item.violation > STUCK * max(history.violations[-STUCK_RAISES:])
     return item.violation > item.tolerance and (
-        (is_flat and item.weight >= DWARFED * course.first_weight) or raises >= MOST_RAISES
+        (is_flat and item.weight >= DWARFED * history.first_weight) or raises >= MOST_RAISES
     )
