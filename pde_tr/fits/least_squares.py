@@ -321,8 +321,7 @@ class SummedLeastSquares(LeastSquares):
         parts = np.split(weights, self.ends)
         pairs = [(each, parts[index]) for each, index in zip(self.misfits, self.model.indices, strict=True)]
         inner = self.model.summed(pairs, lambda pair: pair[0].backward(pair[1], accuracy).array)
-        self.model.links.load(self.here.point)
-        return self.model.links.adjoint(Dual(inner, self.model.comm))
+        return cast(ObjectiveSolution, self.here).of_controls(Dual(inner, self.model.comm))
 
 
 def misfit_at_points(here: ObjectiveSolution) -> SummedLeastSquares:

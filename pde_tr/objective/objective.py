@@ -250,7 +250,8 @@ class Total:
 
     def of_controls(self, inner: Dual) -> Dual:
         """From a derivative by the experiments' controls."""
-        self.model.for_experiments(self.point)
+        if self.model.links.maps:
+            self.model.links.load(self.point)
         return self.model.links.adjoint(inner)
 
     def hessian(self, direction: Primal) -> Dual:

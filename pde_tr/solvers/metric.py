@@ -37,6 +37,7 @@ class MatrixMetric:
         self.diagonal = matrix.diagonal()
         self.solver = LinearSolver(self.comm, self._backends, notify=lambda message: None)
         self.reduced: tuple[Mask, MatrixMetric] | None = None
+        self.direct: LinearSolver | None = None
 
     def _backends(self) -> Iterator[Backend]:
         size = self.matrix.petsc.getSize()[0]
@@ -56,11 +57,12 @@ class MatrixMetric:
     def _factors(self) -> SuperLU:
         return splu(self.matrix.scipy.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
 
-    @cached_property
-    def _direct(self) -> LinearSolver:
-        if isinstance(self.solver.backend, Direct):
-            return self.solver
-        return LinearSolver(self.comm, partial(direct_solvers, self.matrix), notify=lambda message: None)
+    def _factored(self) -> LinearSolver:
+        if self.direct is None:
+            is_direct = isinstance(self.solver.backend, Direct)
+            backends = partial(direct_solvers, self.matrix)
+            self.direct = self.solver if is_direct else LinearSolver(self.comm, backends, notify=lambda message: None)
+        return self.direct
 
     def apply(self, values: Array) -> Array:
         return self.matrix.multiply(values)
@@ -73,13 +75,11 @@ class MatrixMetric:
             return np.where(free, self.solve(np.where(free, values, 0.0), rtol), 0.0)
         if values.ndim == 1:
             # Factors that were made for many solves are quicker than cycles.
-            return (self._direct if self.stiff and "_direct" in vars(self) else self.solver).solve(
-                values, Accuracy(rtol)
-            )
+            return (self.direct if self.stiff and self.direct else self.solver).solve(values, Accuracy(rtol))
         if self.comm.size > 1:
             return self.solver.solve_many(values, Accuracy(rtol))
         if len(self.diagonal) > PLAIN_LU_LIMIT:
-            return self._direct.solve_many(values, Accuracy(rtol))
+            return self._factored().solve_many(values, Accuracy(rtol))
         return np.ascontiguousarray(self._factors.solve(values.T).T)
 
     def solve_part(self, values: Array, rtol: float, free: Mask) -> Array:

@@ -16,6 +16,7 @@ class Field(reference.Field):
     def __init__(self, function: fd.Function) -> None:
         super().__init__(function)
         self.targets = list(zip(self.dats, self.views, self.parts, strict=True))
+        self.is_serial = self.comm.size == 1
         self.distributed = [dat for dat in self.dats if not is_global(dat)]
         self.numbers = [dat._data for dat in self.dats if is_global(dat)]
 
@@ -34,9 +35,11 @@ class Field(reference.Field):
         for dat, view, part in self.targets:
             view[:] = values[part]
             dat.increment_dat_version()
+        if self.is_serial:
+            return
         for dat in self.distributed:
             dat.halo_valid = False
-        if self.numbers and self.comm.size > 1:
+        if self.numbers:
             for number, value in zip(self.numbers, self.comm.bcast(self.numbers), strict=True):
                 number[:] = value
 
