@@ -8,10 +8,10 @@ DEFAULT_RTOL = 1e-6
 
 # The relative errors of solves.
 EXACT_SOLVE = 10 * BACKWARD_ERROR  # the least that an iteration is sure to reach
-CANCELLING_SOLVE = 1e-10  # where the result is a small difference of such solves, which may cancel six digits
-STATE_ERROR = DEFAULT_RTOL / 1000  # the most that a state in full has, whatever the tolerance
+CANCELLING_SOLVE = 1e-10  # where the result is a small difference of such solves
+STATE_ERROR = 1e-9  # the most that a state in full has, whatever the tolerance
 SOLVE_NOISE = 100 * STATE_ERROR  # by which two values or derivatives may differ that come from such states
-ACCURATE_SOLVE = DEFAULT_RTOL / 100  # no step can tell it from an exact one
+ACCURATE_SOLVE = 1e-8  # no step can tell it from an exact one
 ROUGH_SOLVE = 1e-3  # for a direction or a size, whose error the outer iteration mends
 LOOSEST_SOLVE = 0.01  # for a correction: a looser one would spoil the contraction by which its error is judged
 CHEAP_FORCING = 1e-3  # for a model whose actions are cheap, but which is seldom more accurate than this

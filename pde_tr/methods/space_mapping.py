@@ -26,12 +26,11 @@ from pde_tr.optimize.state import Columns, Criterion, State, Verdict
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Primal, largest
 from pde_tr.problem.options import SpaceMapping
-from pde_tr.safeguards import CHEAP_FORCING, PATIENCE
+from pde_tr.safeguards import CHEAP_FORCING, DEFAULT_RTOL, PATIENCE
 from pde_tr.strategies.start import Start, point_from
 
 USUAL_STEPS = 4  # the paper's, each of which assembles the fine objective
 HELD = 0.01  # with active bounds, a rejected step that promised this share of the first one's decrease ends the run
-BEST_FORCING = 1e-7  # the alignment is no more accurate
 
 
 def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:
@@ -120,7 +119,8 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
 
     def attempt(self, state: State[Merit], try_step: Try[Merit]) -> Verdict[Merit] | None:
         here, options, memory, criterion = state.here, self.options, self.memory, state.criterion
-        forcing = max(0.1 / state.shortfall, CHEAP_FORCING if here.surrogate.penalty else BEST_FORCING)
+        # No step is more accurate than the alignment, or than Broyden's matrix between two levels.
+        forcing = max(0.1 / state.shortfall, CHEAP_FORCING if here.surrogate.penalty else DEFAULT_RTOL)
         step = here.surrogate.step(here, state.radius, forcing, criterion.value_scale)
         memory.first_decrease = memory.first_decrease or step.predicted
         if self._promises_too_little(state, step.predicted):

@@ -11,7 +11,8 @@ import numpy as np
 
 from pde_tr.optimize.vectors import Array, Mask
 
-PENALTY_GROWTH = 10.0  # Birgin and Martínez's usual factor
+# Birgin and Martínez's usual rule: a penalty grows after a round that leaves more than this share of the defect.
+PENALTY_GROWTH, ENOUGH_PROGRESS = 10.0, 0.5
 
 
 @dataclass(frozen=True)

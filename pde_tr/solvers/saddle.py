@@ -17,7 +17,7 @@ from pde_tr.fem.gram import form_matrix, norm_form
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.optimize.vectors import Array, total
-from pde_tr.precision import BACKWARD_ERROR
+from pde_tr.precision import BACKWARD_ERROR, HALF_DIGITS
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.direct import ZERO_PIVOT
 from pde_tr.solvers.krylov import AlgebraicCycle, Cycle, algebraic_options
@@ -32,7 +32,7 @@ RESTART = 100
 ITERATIONS = {True: 2 * RESTART, False: 4 * RESTART}  # by `is_viscous`: beyond that, the next solver is the better bet
 FIRST_PASS = 0.01  # it shows the sizes of the fields, by which the accuracy is given
 MAGNIFICATION = 10  # from the scaled residual to the error
-SHIFT = 1e-8  # of its diagonal, which makes an enclosed flow's L definite, and is far below its other eigenvalues
+SHIFT = HALF_DIGITS  # of its diagonal: it makes an enclosed flow's L definite, far below its other eigenvalues
 SWEEP = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": ZERO_PIVOT}
 
 

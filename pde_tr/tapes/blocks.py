@@ -19,7 +19,7 @@ from pde_tr.problem.types import Comm, Expr
 DIRECT = ("lu", "cholesky")
 DEFAULT_KRYLOV_TOLERANCE = 1e-7  # Firedrake's
 CONDITIONING = 100.0  # the error that a solve may leave, over its relative residual
-AGREEMENT = 1e-5  # of how much a field varies: what the default solvers and sums in another order leave, and more
+AGREEMENT = CONDITIONING * DEFAULT_KRYLOV_TOLERANCE  # of how much a field varies: what the default solvers leave
 LOOSEST = 0.5  # of a solve that may stop anywhere: the sign is all that can be checked
 
 

@@ -12,10 +12,9 @@ from pde_tr.objective.members import Members
 from pde_tr.optimize.subspace import MOST_ENTRIES
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.uncertainty.density import Visit
-from pde_tr.uncertainty.tuning import Tuner, Tuning
+from pde_tr.uncertainty.tuning import FORGETTING, Tuner, Tuning
 
 CHAINS, R_HAT = 4, 1.01  # as Vehtari and others (2021) advise
-APART = 4  # steps that part the chains at their start
 PROBES = 8  # unknowns of each control and rank, whose traces stand for all
 FEWEST_DRAWS = 16  # of a chain: ArviZ halves it, and sees no correlation in fewer than five draws
 MOST_DRAWS = 200  # for each effective one: beyond that, even their number cannot be trusted
@@ -67,7 +66,7 @@ class Sampler:
             announce(f"Resuming the chains after {self.traces.shape[1]} draws each.")
         else:
             self.tuning, self.move, visit = members.agreed(lambda: tuner.tuned(self.shared, announce))
-            self.visits = [visit := self._advanced(visit, APART) for _ in range(self.count)]
+            self.visits = [visit := self._advanced(visit, FORGETTING) for _ in range(self.count)]
             self.sums = np.zeros((2, self.origin.size))
             self.traces = np.zeros((self.count, 0, 1 + self._trace(visit).size))
         self.diagnostics = self._diagnosed()

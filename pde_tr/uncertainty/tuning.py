@@ -26,7 +26,7 @@ GOOD_SHARE = 0.5  # of the Gaussian's draws that are effective, to do within lim
 CHEAPER = 4.0  # for a level to propose: it takes a few solves for each one on the finest
 WARM_UP, TRIAL = 32, 8  # steps that tune a trajectory, and that tell a level's error to a quarter
 LARGEST_SCATTER = 1.0  # of that error: about half of the proposals are then accepted
-FORGETTING = 4  # coarse steps, of which two thirds are accepted: 1% of their start is left
+FORGETTING = 4  # steps of a chain, of which two thirds are accepted: 1% of their start is left
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from pde_tr.fits.least_squares import LeastSquares
 from pde_tr.levels.response import LevelResponse
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import ObjectiveSolution
+from pde_tr.optimize.augmented_lagrangian import ENOUGH_PROGRESS
 from pde_tr.optimize.quadratic_program import PRICED
 from pde_tr.optimize.state import State
 from pde_tr.optimize.vectors import Array
@@ -24,7 +25,7 @@ from pde_tr.strategies.constraints.forecast import MultiplierForecast
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.regulariser import is_definite
 
-ENOUGH_PROGRESS, FAILED_ROUNDS = 0.5, 2  # a round under a penalty gains about that, for ten times the solves
+FAILED_ROUNDS = 2  # that gain less than one under a penalty should, which takes ten times the solves
 NEARLY = 4.0  # in tolerances: below that, another try is likelier to end the run than a fresh start
 
 

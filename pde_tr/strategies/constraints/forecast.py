@@ -16,9 +16,7 @@ from pde_tr.optimize.subspace import MOST_DIRECTIONS, Response, Subspace
 from pde_tr.optimize.vectors import Array, Dual, Mask, count, largest
 from pde_tr.terms.regulariser import preconditioning_space
 
-NEAR = 3.0  # in defects: constraints that are further from their bounds are only checked afterwards
 GAIN = 0.1  # of the defect: aiming lower makes the multipliers rougher than a coarse level can follow
-UNSEEN = 5  # what all later directions change, in multiples of what the next one does
 
 
 class MultiplierForecast:
@@ -45,7 +43,7 @@ class MultiplierForecast:
         doubt, slope = defect / aim / (length or inf), self.subspace.response.restrict(here.slope).only(self.free)
         room, near = np.where(weights > 0, np.minimum(upper, -lower), inf), (first != 0) & (weights > 0)
         while True:
-            near = near | (room < NEAR * defect * units)
+            near = near | (room < defect * units)  # those further from their bounds are only checked afterwards
             rows = (each[near] for each in (lower, upper, masses, weights, first, aim * units))
             self._solve(program := QuadraticProgram(comm, MOST_DIRECTIONS, *rows), slope, near, doubt)
             change = self.subspace.change(program.shares) if self.subspace.size else 0.0
@@ -67,7 +65,7 @@ class MultiplierForecast:
             left, error = (slope + subspace.slope(program.shares, forces)).only(self.free), 0.0
             if subspace.grow(self.conditioner.riesz(left, self.free)):
                 program.add(column := subspace.column(subspace.size - 1)[near], subspace.along(slope)[-1])
-                error = UNSEEN * abs(subspace.along(left)[-1]) * largest(program.comm, column / program.goal)
+                error = abs(subspace.along(left)[-1]) * largest(program.comm, column / program.goal)
             if max(error, program.defect) <= max(1.0, doubt * float(np.linalg.norm(program.shares))):
                 return
             if error <= program.defect:

@@ -13,7 +13,7 @@ from typing import ClassVar
 import numpy as np
 
 from pde_tr.objective.model import Model, Solution
-from pde_tr.optimize.augmented_lagrangian import PENALTY_GROWTH
+from pde_tr.optimize.augmented_lagrangian import ENOUGH_PROGRESS, PENALTY_GROWTH
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.probes import Probe
 from pde_tr.optimize.state import MOST_IDLE, Columns, Criterion, State
@@ -28,8 +28,6 @@ from pde_tr.terms.constraints import FIELD_TOLERANCE, NUMBER_TOLERANCE, Constrai
 COARSE_TOLERANCE = 1e-3  # the next level will be off by more
 # A round ends at this relative criticality for each relative defect.
 ROUND = 0.3
-# The usual rule of Birgin and Martínez, with the faster progress that Newton steps allow.
-ENOUGH_PROGRESS = 0.2
 ELSEWHERE = 3.0  # a factor on the reference and on the control's norm, past which a penalty is calibrated anew
 SLIDES_RULE = 10.0  # the slides leave open the factor between the criticality and a(γ)
 # Infeasible: so many raises in a row have left this share of the violation, although the penalty dwarfs the objective.
