@@ -5,10 +5,12 @@ import pytest
 from firedrake import *
 from firedrake.mg.interface import assemble_prolongation_aij
 
+from pde_tr.backend.interface import Field, owned_cells
 from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.meshes import refine
+from pde_tr.levels.refinement import refined
 from pde_tr.problem.expressions import boundary_value
 
 pytestmark = pytest.mark.two_ranks
@@ -23,6 +25,26 @@ def test_vertex_prolongation_is_firedrakes(coarse):
     theirs = Matrix(assemble_prolongation_aij(low, high).petscmat)
     probe = np.random.default_rng(0).random(theirs.right.getLocalSize())
     assert np.allclose(Prolongations().between(low, high).prolong(probe), theirs.multiply(probe))
+
+
+@pytest.mark.parametrize(
+    ("coarse", "family", "degree", "rounds"),
+    [
+        (lambda: UnitSquareMesh(3, 2, quadrilateral=True), "CG", 2, None),
+        (lambda: UnitCubeMesh(2, 1, 1), "DG", 1, None),
+        (lambda: UnitSquareMesh(3, 2), "CG", 1, 2),
+    ],
+)
+def test_prolongation_from_the_parents_keeps_a_field(coarse, family, degree, rounds):
+    mesh = coarse()
+    x = SpatialCoordinate(mesh)
+    mesh.coordinates.interpolate(x * (1 + x[0]))
+    marks = rounds and rounds * (np.arange(owned_cells(mesh)) % 3 == 0)
+    low, high = (Field(Function(VectorFunctionSpace(each, family, degree))) for each in (mesh, refined(mesh, marks)))
+    low.write(np.random.default_rng(0).random(low.size))
+    high.write(Prolongations().between(low.space, high.space).prolong(low.read()))
+    energies = [assemble(each.function**2 * dx(degree=6)) for each in (low, high)]
+    assert energies[1] == pytest.approx(energies[0], rel=1e-12)
 
 
 def test_refinement_keeps_moved_coordinates():

@@ -11,7 +11,8 @@ from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.utils import get_level
 from scipy import sparse
 
-from pde_tr.backend.interface import Field, global_nodes, local_nodes, owned_nodes
+from pde_tr.backend.interface import Field, global_nodes, local_nodes, owned_cells, owned_nodes
+from pde_tr.fem.corners import corners_of, vertex_weights
 from pde_tr.fem.cross_mesh import MeshPair
 from pde_tr.fem.fitting import averaged, fitted, ranges
 from pde_tr.fem.hierarchy import (
@@ -20,10 +21,12 @@ from pde_tr.fem.hierarchy import (
     meshes_up_to,
     vertex_points,
 )
+from pde_tr.fem.location import Locator
 from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.reference_element import basis_at, has_point_values, nodes_of
-from pde_tr.optimize.vectors import Array, Mask, count
+from pde_tr.optimize.vectors import Array, Indices, Mask, count
+from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Element, FunctionSpace, Mesh, PetscMatrix, Sparse, Symbolic
 
@@ -130,7 +133,7 @@ class Prolongations:
                 with at_rest(mesh), at_rest(coarse.mesh()):
                     return self.between_meshes(coarse, fine)
             with levels_borrowed(mesh), at_rest(mesh), at_rest(coarse.mesh()), _nested_shape(mesh):
-                matrix = _vertex_prolongation(coarse, fine)
+                matrix = _vertex_prolongation(coarse, fine) or _from_parents(coarse, fine)
                 if matrix is None:
                     matrix = Matrix(_without_zeros(assemble_prolongation_aij(coarse, fine).petscmat))
             self.matrices[mesh, element] = matrix
@@ -221,11 +224,7 @@ def _embedding(low: FunctionSpace, high: FunctionSpace) -> Matrix:
     places = np.empty(local_nodes(high), dtype=np.int64)
     places[high.cell_node_list.reshape(-1)] = np.arange(high.cell_node_list.size)
     cells, local = np.divmod(places[: owned_nodes(high)], len(table))
-    is_entry = (np.abs(table) > 1e-11)[local]
-    columns = global_nodes(low)[low.cell_node_list[cells][is_entry]]
-    indptr = np.concatenate([[0], is_entry.sum(axis=1).cumsum()])
-    rows = sparse.csr_matrix((table[local][is_entry], columns, indptr), (len(cells), low.dim() // low.block_size))
-    return _distributed(rows, low, high)
+    return _distributed(_rows(table[local], global_nodes(low)[low.cell_node_list[cells]], low), low, high)
 
 
 def _vertex_prolongation(coarse: FunctionSpace, fine: FunctionSpace) -> Matrix | None:
@@ -250,6 +249,33 @@ def _vertex_prolongation(coarse: FunctionSpace, fine: FunctionSpace) -> Matrix |
         return None
     shape = len(parents), coarse.dim() // coarse.block_size
     return _distributed(sparse.csr_matrix((weights, global_nodes(coarse)[rows.indices], starts), shape), coarse, fine)
+
+
+def _from_parents(coarse: FunctionSpace, fine: FunctionSpace) -> Matrix | None:
+    """For point values on straight cells. Firedrake would generate a kernel for each hierarchy, so for each refinement."""
+    mesh, nodes = fine.mesh(), fine.cell_node_list[: owned_cells(fine.mesh())]
+    if not has_point_values(fine) or vertex_points(mesh.coordinates.function_space()) is None:
+        return None
+    parents, places = get_level(mesh)[0].fine_to_coarse_cells[level_of(mesh)], np.full(local_nodes(fine), -1)
+    places[nodes.reshape(-1)] = np.arange(nodes.size)
+    cells, local = np.divmod(places[: owned_nodes(fine)], nodes.shape[1])
+    if any(mesh.comm.allgather(parents.shape[1] > 1 or (cells < 0).any() or (parents[cells] < 0).any())):
+        return None
+    below, above, numbers = corners_of(coarse.mesh()), corners_of(mesh)[cells], global_nodes(coarse)
+    rows = sparse.csr_matrix((len(cells), coarse.dim() // coarse.block_size))
+    if len(cells):
+        points = np.einsum("nk,nkj->nj", vertex_weights(nodes_of(fine), above.shape[1])[local], above)
+        table = basis_at(coarse, Locator(below, mesh.topological_dimension).reference(parents[cells, 0], points))
+        rows = _rows(table, numbers[coarse.cell_node_list[parents[cells, 0]]], coarse)
+    return _distributed(rows, coarse, fine)
+
+
+def _rows(table: Array, columns: Indices, coarse: FunctionSpace) -> Sparse:
+    """For one component, from the values of a cell's basis at each node."""
+    is_entry = np.abs(table) > CELL_ROUND_OFF
+    starts = np.concatenate([[0], is_entry.sum(axis=1).cumsum()])
+    shape = len(table), coarse.dim() // coarse.block_size
+    return sparse.csr_matrix((table[is_entry], columns[is_entry], starts), shape)
 
 
 def _distributed(rows: Sparse, coarse: FunctionSpace, fine: FunctionSpace) -> Matrix:
