@@ -70,7 +70,13 @@ class Controls:
         return self.box.clip(self.unclipped_start)
 
     def tidy(self, point: Primal) -> Primal:
-        return self.box.clip(self.primal([block.tidy(part) for block, part in self.split(point)]))
+        return self.box.clip(self.tidy_direction(point))
+
+    def tidy_direction(self, direction: Primal) -> Primal:
+        return self.primal([block.tidy(part) for block, part in self.split(direction)])
+
+    def tidy_transposed(self, dual: Dual) -> Dual:
+        return dual.like(np.concatenate([block.tidy_transposed(part) for block, part in self.split(dual)]))
 
     def snap(self, point: Primal) -> Primal:
         """Feasible, and back on the bounds and kinks that the round-off of an interpolation has moved it off."""

@@ -64,11 +64,9 @@ class TwoLevel:
     def __call__(self, direction: Primal) -> Dual:
         # An unknown that nothing reads has no regulariser either, so it must not reach the coarse level.
         controls = self.pair.fine.controls
-        tidy = controls.primal([block.tidy(part) for block, part in controls.split(direction)])
-        projected = self.pair.project(tidy, ACCURATE_SOLVE)
+        projected = self.pair.project(controls.tidy_direction(direction), ACCURATE_SOLVE)
         rest = self.hessian(projected) - self.coarse_part(projected)
-        parts = [block.tidy_transposed(part) for block, part in controls.split(self.pair.lift(rest, ACCURATE_SOLVE))]
-        return self.fine_part(direction) + rest.like(np.concatenate(parts))
+        return self.fine_part(direction) + controls.tidy_transposed(self.pair.lift(rest, ACCURATE_SOLVE))
 
     @cached_property
     def splits(self) -> bool:
