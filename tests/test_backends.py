@@ -23,7 +23,10 @@ def backend(name, modules):
     return SimpleNamespace(**{key: value for each in modules for key, value in vars(each).items()})
 
 
-fast, reference = backend("fast", FAST_MODULES), backend("reference", ["assembly", "layout", "sampling", "storage"])
+fast, reference = (
+    backend("fast", FAST_MODULES),
+    backend("reference", ["assembly", "derivations", "layout", "sampling", "storage"]),
+)
 
 
 def shuffle(*functions, seed=0):

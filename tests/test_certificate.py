@@ -11,7 +11,7 @@ from irksome import WSODIRK
 from stored_runs import rod, warming
 
 import pde_tr as tr
-from pde_tr.fem.quadrature import pinned
+from pde_tr.fem.forms import prepare
 from workflows.measurements.generated import trial, tried
 from workflows.measurements.generated_cases import case_of
 from workflows.measurements.generated_kinds import KINDS
@@ -138,8 +138,8 @@ def test_a_pinned_form_has_the_value_that_assemble_gives():
     mesh = triangles(0)[-1]
     x, y = SpatialCoordinate(mesh)
     form = sin(9 * x) * dx + x**5 * y**3 * dx + cos(7 * y) * ds + y**6 * ds(1)
-    assert all("quadrature_degree" in each.metadata() for each in pinned(form).integrals())
-    assert assemble(pinned(form)) == pytest.approx(assemble(form), rel=1e-13)
+    assert all("quadrature_degree" in each.metadata() for each in prepare(form, {}).integrals())
+    assert assemble(prepare(form, {})) == pytest.approx(assemble(form), rel=1e-13)
 
 
 def test_a_hierarchy_that_has_lost_its_curvature_is_refused():

@@ -12,12 +12,14 @@ if TYPE_CHECKING or chosen().name == "reference":
         scalar_assembler,
         vector_assembler,
     )
+    from pde_tr.backend.reference.derivations import once_for_each_structure
     from pde_tr.backend.reference.layout import global_nodes, is_component, local_nodes, owned_cells, owned_nodes
     from pde_tr.backend.reference.sampling import LocalLoops, can_sample, storage_keys
     from pde_tr.backend.reference.storage import Field, constant_setter
 else:
     from pde_tr.backend.fast.assembly import interpolator, scalar_assembler, vector_assembler
     from pde_tr.backend.fast.bordered import BorderedVector
+    from pde_tr.backend.fast.derivations import once_for_each_structure
     from pde_tr.backend.fast.layout import global_nodes, is_component, local_nodes, owned_cells, owned_nodes
     from pde_tr.backend.fast.matrices import MatrixAssembler
     from pde_tr.backend.fast.sampling import LocalLoops, can_sample, storage_keys
@@ -34,6 +36,7 @@ __all__ = [
     "interpolator",
     "is_component",
     "local_nodes",
+    "once_for_each_structure",
     "owned_cells",
     "owned_nodes",
     "scalar_assembler",

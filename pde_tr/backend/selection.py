@@ -9,7 +9,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.versions import FIREDRAKE, installed, is_tested
 
 VARIABLE = "PDE_TR_BACKEND"
-FAST_MODULES = ("assembly", "bordered", "layout", "matrices", "sampling", "storage")
+FAST_MODULES = ("assembly", "bordered", "derivations", "layout", "matrices", "sampling", "storage")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field
-from pde_tr.fem.quadrature import pinned
+from pde_tr.fem.forms import prepare
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import functions_in, mesh_of
 from pde_tr.problem.types import Expr, FunctionSpace
@@ -30,7 +30,7 @@ class DataError:
         read = {each: None for part in [residual, *(value for _, value in conditions)] for each in functions_in(part)}
         finer = {each: self._recovered(each) for each in read if each not in {state, *exact} and _is_continuous(each)}
         lift = self._lift(state, [(bc, ufl.replace(value, finer)) for bc, value in conditions])
-        given = pinned(ufl.action(residual, self.weight.function))
+        given = prepare(ufl.action(residual, self.weight.function), {})
         integrals = [
             *map(_more_exact, ufl.replace(given, finer | {state: state + lift}).integrals()),
             *(-given).integrals(),

@@ -11,9 +11,9 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from pde_tr.backend.changes import remembered
-from pde_tr.backend.interface import Field
+from pde_tr.backend.interface import Field, once_for_each_structure
 from pde_tr.backend.numbers import FEW, argument_for, components, numbers_on, shaped_as, substituted_form
-from pde_tr.fem.quadrature import pinned
+from pde_tr.fem.quadrature import affine_meshes, pinned, quadrature_in
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import functions_in, is_number_space, mesh_of
@@ -103,10 +103,26 @@ def prepare(
     """The form on our own functions, expanded, with the quadrature that `assemble` would choose for it made explicit.
 
     UFL estimates a degree afresh for each derivative, which would then be the derivative of another integral.
+    `parameters` are the form compiler's, which override the estimate. A mesh that `moves` keeps no parallel sides.
     """
-    return pinned(preprocess_form(ufl.replace(form, replacements), False), parameters, moves)
+    rule = quadrature_in({**fd.parameters["form_compiler"], **(parameters or {})})
+    return _prepared(form, replacements, rule, [] if moves else affine_meshes(form))
 
 
+@once_for_each_structure
+def _prepared(
+    form: ufl.Form, replacements: Mapping[Expr, Expr], rule: Mapping[str, object], affine: Sequence[Mesh]
+) -> ufl.Form:
+    return pinned(preprocess_form(ufl.replace(form, replacements), False), rule, affine)
+
+
+@once_for_each_structure
+def replaced(target: Symbolic, replacements: Mapping[Expr, Expr]) -> Symbolic:
+    """`ufl.replace`, for a form that every level has."""
+    return ufl.replace(target, replacements)
+
+
+@once_for_each_structure
 def differentiate(target: Symbolic, directions: Sequence[Direction]) -> Symbolic:
     """The derivative of a form or an expression along (function, direction) pairs. `None` stands for zero."""
     present = {id(function) for function in functions_in(target)}

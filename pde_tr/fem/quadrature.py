@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import combinations
 from weakref import WeakKeyDictionary
 
-import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.formmanipulation import split_form
@@ -42,15 +41,20 @@ def with_rule(form: Symbolic, rule: Mapping[str, object]) -> Symbolic:
     return ufl.Form([each.reconstruct(metadata={**rule, **each.metadata()}) for each in form.integrals()])
 
 
-def pinned(form: ufl.Form, parameters: Mapping[str, object] | None = None, moves: bool = False) -> ufl.Form:
-    """`parameters` are the form compiler's, which override the estimate. A mesh that `moves` keeps no parallel sides."""
-    chosen = quadrature_in({**fd.parameters["form_compiler"], **(parameters or {})})
+def affine_meshes(form: ufl.Form) -> list[Mesh]:
+    """Those of its integrals' meshes whose quadrilaterals or hexahedra have parallel sides. Collective."""
+    meshes = dict.fromkeys(each.ufl_domain() for each in form.integrals())
+    return [mesh for mesh in meshes if not mesh.ufl_cell().is_simplex and _has_parallel_sides(mesh)]
+
+
+def pinned(form: ufl.Form, chosen: Mapping[str, object], affine: Sequence[Mesh]) -> ufl.Form:
+    """The `chosen` settings override the estimate."""
     if any("Quadrature" in function.ufl_element().family() for function in form.coefficients()):
         return form  # such an element brings its own rule
     integrals = []
     for group, everywhere in _groups(form):
         metadata = {**chosen, **group[0].metadata()}
-        parts = [(group, 0)] if "quadrature_degree" in metadata else _parts(group, everywhere, moves)
+        parts = [(group, 0)] if "quadrature_degree" in metadata else _parts(group, everywhere, affine)
         for part, degree in parts:
             rule = {"quadrature_degree": min(degree, metadata.get("max_quadrature_degree", degree)), **metadata}
             integrals += [integral.reconstruct(metadata=rule) for integral in part]
@@ -72,22 +76,22 @@ def _groups(form: ufl.Form) -> Iterator[tuple[list[ufl.Integral], list[ufl.Integ
 
 
 def _parts(
-    group: list[ufl.Integral], everywhere: list[ufl.Integral], moves: bool
+    group: list[ufl.Integral], everywhere: list[ufl.Integral], affine: Sequence[Mesh]
 ) -> list[tuple[list[ufl.Integral], int]]:
     if all(map(_is_polynomial, group + everywhere)) or not everywhere:
-        return _by_field(group, moves)
+        return _by_field(group, affine)
     # What holds everywhere is taken off this label, and put back at the degree of the sum.
     shared = [each.reconstruct(subdomain_id=group[0].subdomain_id()) for each in everywhere]
-    if all(map(_is_polynomial, shared)) and _degree(shared, moves) <= min(
-        degree for _, degree in _by_field(group, moves)
+    if all(map(_is_polynomial, shared)) and _degree(shared, affine) <= min(
+        degree for _, degree in _by_field(group, affine)
     ):
-        return _by_field(group, moves)
-    return _by_field(group + shared, moves) + _by_field([-each for each in shared], moves)
+        return _by_field(group, affine)
+    return _by_field(group + shared, affine) + _by_field([-each for each in shared], affine)
 
 
-def _by_field(group: list[ufl.Integral], moves: bool) -> list[tuple[list[ufl.Integral], int]]:
+def _by_field(group: list[ufl.Integral], affine: Sequence[Mesh]) -> list[tuple[list[ufl.Integral], int]]:
     """Each field of a mixed test function has a kernel, and so a degree, of its own."""
-    form, degree = ufl.Form(group), _degree(group, moves)
+    form, degree = ufl.Form(group), _degree(group, affine)
     space = form.arguments()[0].function_space() if len(form.arguments()) == 1 else ()
     if len(space) < 2 or all(map(_is_polynomial, group)):
         return [(group, degree)]
@@ -95,7 +99,7 @@ def _by_field(group: list[ufl.Integral], moves: bool) -> list[tuple[list[ufl.Int
     for block in split_form(form):
         integrals = preprocess_form(block.form, False).integrals() if isinstance(block.form, ufl.Form) else ()
         if not all(map(_is_polynomial, integrals)):  # otherwise a higher degree changes nothing
-            degrees[block.indices[0]] = _degree(integrals, moves)
+            degrees[block.indices[0]] = _degree(integrals, affine)
     if len(set(degrees)) == 1:
         return [(group, degrees[0])]
     (test,), entries = form.arguments(), np.repeat(degrees, [field.value_size for field in space])
@@ -106,15 +110,10 @@ def _by_field(group: list[ufl.Integral], moves: bool) -> list[tuple[list[ufl.Int
     return parts
 
 
-def _degree(integrals: Sequence[ufl.Integral], moves: bool) -> int:
+def _degree(integrals: Sequence[ufl.Integral], affine: Sequence[Mesh]) -> int:
     degree = max(int(np.max(estimate_total_polynomial_degree(each.integrand()))) for each in integrals)
     of_geometry = int(np.max(compute_integrand_scaling_factor(integrals[0])[1]))
-    is_exact = (
-        of_geometry
-        and not moves
-        and all(map(_is_polynomial, integrals))
-        and _has_parallel_sides(integrals[0].ufl_domain())
-    )
+    is_exact = integrals[0].ufl_domain() in affine and all(map(_is_polynomial, integrals))
     return degree if is_exact else degree + of_geometry
 
 

@@ -50,8 +50,10 @@ class Tables:
     def columns(self) -> dict[int, dict[Expr, Expr]]:
         """By quadrature degree: what stands in for each expression."""
         found: dict[int, dict[Expr, None]] = defaultdict(dict)
+        evaluations, dimension = cell_count(self.mesh) * self.passes, self.mesh.topological_dimension
         for integral in (integral for form in self.forms for integral in form.integrals()):
-            if (degree := self._degree(integral)) is not None:
+            degree = self._degree(integral)  # a rule has at most one more point than that along each axis
+            if degree is not None and evaluations * (degree + 1) ** dimension >= WORTH_A_TABLE:
                 for expression in _dear_data(integral.integrand(), self.mesh):
                     found[degree][expression] = None
         columns, room = {}, LARGEST_TABLE * self.space.dim()

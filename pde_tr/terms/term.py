@@ -8,7 +8,7 @@ from typing import Protocol
 import ufl
 
 from pde_tr.backend.interface import Field, scalar_assembler, vector_assembler
-from pde_tr.fem.forms import Pool, Variable, along, by, differentiate, for_each_variable
+from pde_tr.fem.forms import Pool, Variable, along, by, differentiate, for_each_variable, replaced
 from pde_tr.fem.nodal import Part, add
 from pde_tr.fem.tables import Tables
 from pde_tr.optimize.vectors import Array
@@ -120,4 +120,4 @@ def weighted_by(
     multiplier: Field, residual: ufl.Form, variables: Sequence[Variable], tables: Tables | None = None
 ) -> FormTerm:
     """An equation's term of the Lagrangian: the multiplier takes the test function's place."""
-    return FormTerm(ufl.replace(residual, {residual.arguments()[0]: multiplier.function}), variables, tables)
+    return FormTerm(replaced(residual, {residual.arguments()[0]: multiplier.function}), variables, tables)

@@ -12,13 +12,22 @@ from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 
 from pde_tr.backend.compile_errors import compiling
+from pde_tr.backend.fast.derivations import once_for_each_structure
 from pde_tr.backend.fast.storage import is_global
+from pde_tr.backend.fast.structure import is_put_together
 from pde_tr.backend.fast.templates import Gather, Template
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Expr
 
 
+@once_for_each_structure
+def _signature(form: ufl.Form) -> str:
+    return str(form.signature())
+
+
 def checked_assembler(form: ufl.Form, **options: Any) -> Any:
+    if is_put_together(form):
+        form._signature = _signature(form)  # by which Firedrake finds its kernels
     assembler = get_assembler(form, is_base_form_preprocessed=True, **options)
     with compiling():
         _ = assembler.local_kernels

@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import pyadjoint
+import ufl
 from firedrake.assemble import get_assembler
 from pyop2 import op2
 
@@ -22,6 +23,11 @@ def check_names() -> None:
             (type(get_assembler(function * fd.dx, is_base_form_preprocessed=True)), "allocate local_kernels parloops"),
             (fd.get_interpolator(fd.interpolate(function, space)), "_get_callable"),
             (op2.Parloop, "arglist"),
+            (function * fd.dx, "_arguments _base_form_operators _cache _coefficients _integrals _signature"),
+            (ufl.Form, "_geometric_quantities"),
+            (function**2, "_hash"),
+            (fd.SpatialCoordinate(mesh), "_domain"),
+            (space, "_ufl_signature_data_"),
             (
                 op2.GlobalKernel(op2.Kernel("void nothing() {}", "nothing", accesses=(), dtypes=()), ()),
                 "_constant_layers _extruded _extruded_periodic _iteration_region _pass_layer_arg _subset",
