@@ -9,6 +9,7 @@ from pde_tr.precision import EPSILON
 from pde_tr.problem.types import Comm
 from pde_tr.safeguards import MOST_HALVINGS
 
+MOST_ROUNDS = 3  # halvings at once: an indicator says little about cells or steps that are smaller still
 TIES = 1e-6  # indicators that differ by round-off alone, as on a symmetric mesh, are marked together
 
 
@@ -27,21 +28,17 @@ def threshold(comm: Comm, indicators: Array, fraction: float, most: float = np.i
 
 
 def rounds_of_refinement(
-    comm: Comm, indicators: Array, fraction: float, gain: float, most_rounds: int, most: float = np.inf, least: int = 0
+    comm: Comm, indicators: Array, fraction: float, gain: float, most_rounds: int, most: float = np.inf
 ) -> Indices:
     """How often to halve each cell or step. One halving is expected to divide its indicator by `gain`.
 
-    About `most` are marked at the most, and `least` at the least.
+    About `most` are marked at the most.
     """
     if count(comm, indicators > 0) == 0:
         return np.ones(len(indicators), dtype=int)
-    lowest = threshold(comm, indicators, fraction, most)
-    if least:
-        lowest = min(lowest, threshold(comm, indicators, 1.0, least))
-    excess = indicators / lowest
-    return np.where(excess >= 1, np.minimum(1 + np.log(np.maximum(excess, 1)) // np.log(gain), most_rounds), 0).astype(
-        int
-    )
+    excess = indicators / threshold(comm, indicators, fraction, most)
+    rounds = np.minimum(1 + np.log(np.maximum(excess, 1)) // np.log(gain), most_rounds)
+    return np.where(excess >= 1, rounds, 0).astype(int)
 
 
 def split_steps(times: Array, rounds: Sequence[int] | Indices) -> Array:

@@ -14,12 +14,12 @@ from pde_tr.optimize.faces import Face, face_of, on_face, tangential
 from pde_tr.optimize.model import Quadratic, Step
 from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.projected_descent import ProjectedDescent
+from pde_tr.optimize.radius import LOOSEST_FORCING
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Primal, count
 from pde_tr.safeguards import DEFAULT_RTOL, MOST_ITERATIONS
 
 IDLE_ROUNDS = 3  # rounds can cycle, which shows in several that gain nothing
-LOOSE = 0.03  # the accuracy of a round whose active set may still change
 LONG_ROUND, DESCENT = 15, 60  # in Hessian actions. After a descent, a new model is worth more than going on.
 
 
@@ -62,7 +62,8 @@ def _newton_rounds(
 
     for _ in range(MOST_ITERATIONS):
         along = tangential(model, room, face)
-        free = steihaug(along, radius, goal.at_most(0.0 if was_feasible else LOOSE), step, face.free, stop=is_astray)
+        loose = 0.0 if was_feasible else LOOSEST_FORCING  # the active set may still change
+        free = steihaug(along, radius, goal.at_most(loose), step, face.free, stop=is_astray)
         iterations += free.iterations
         feasible = room.contains(free.vector.array)
         kept = _still_held(room, diagonal, face, free)

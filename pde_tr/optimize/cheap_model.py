@@ -8,8 +8,9 @@ from dataclasses import replace
 from math import inf
 from typing import Protocol
 
-from pde_tr.optimize.bounded import DESCENT, LOOSE, solve_subproblem
+from pde_tr.optimize.bounded import DESCENT, solve_subproblem
 from pde_tr.optimize.model import Evaluation, Quadratic, Step
+from pde_tr.optimize.radius import LOOSEST_FORCING
 from pde_tr.optimize.steihaug import distance_to_boundary
 from pde_tr.optimize.vectors import Dual, Primal
 
@@ -32,9 +33,9 @@ def step_by_cheap_model(model: Quadratic, cheap: CheapModel, here: Evaluation, r
     step, room = model.standstill(), model.space.feasible.polytope.seen_from(here.point.array)
     for iteration in range(DESCENT):
         slope, point = step.slope + cheap.damping(step.vector), model.space.advance(here.point, step.vector)
-        found = solve_subproblem(cheap.quadratic(slope), point, inf, LOOSE)
+        found = solve_subproblem(cheap.quadratic(slope), point, inf, LOOSEST_FORCING)
         is_enough = found.predicted <= forcing**2 * step.predicted and (
-            step.predicted > LOOSE**2 * abs(here.value)
+            step.predicted > LOOSEST_FORCING**2 * abs(here.value)
             or here.space.criticality(point, slope) <= forcing * here.criticality
         )
         if is_enough or not slope(move := found.vector) < 0:

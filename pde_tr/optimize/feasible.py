@@ -18,8 +18,7 @@ from pde_tr.optimize.space import Space
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Communicator, Dual, Primal, total
 from pde_tr.precision import BACKWARD_ERROR, HALF_DIGITS, NUMERICAL_ZERO
-
-ORTHANTS = 10  # for one step: by then a new model is worth more than going on
+from pde_tr.safeguards import MOST_ITERATIONS
 
 
 class FeasibleSet:
@@ -111,7 +110,7 @@ class FeasibleSet:
         here, slope, predicted, iterations, room = point, model.derivative, 0.0, 0, radius
         target, on_boundary = forcing * size_of(space, face.slope), False
         last: Dual | None = None
-        for _ in range(ORTHANTS):
+        for _ in range(MOST_ITERATIONS):
             if last is not None:
                 face = face_of(polytope, space.diagonal, here, slope, face, l1)
             box, linear = l1.orthant(space.box, here, slope + slope.like(face.multipliers @ polytope.rows))

@@ -12,9 +12,9 @@ from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.state import State
 from pde_tr.optimize.vectors import Array, largest
 from pde_tr.problem.types import FunctionSpace
+from pde_tr.terms.constraints import FIELD_TOLERANCE
 
 SAMPLES = 3  # for each interval between nodes, which finds all but a ninth of a parabola's overshoot
-NOTICEABLE = 1e-6  # of the distance between the bounds
 
 
 class BetweenNodes(Reviser[Solution]):
@@ -26,7 +26,7 @@ class BetweenNodes(Reviser[Solution]):
             "need them everywhere, use DG0 or CG1."
             for (block, values), (_, lower), (_, upper) in zip(*parts, strict=True)
             if (excess := max(_excesses(block, values, lower, upper), default=0.0))
-            > NOTICEABLE * largest(block.comm, upper - lower)
+            > FIELD_TOLERANCE * largest(block.comm, upper - lower)
         ]
 
 

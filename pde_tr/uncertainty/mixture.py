@@ -26,12 +26,7 @@ COOLING, MOST_STAGES, COLD_STAGES = (
 )  # at that ratio, three quarters of a stage's draws serve the next in each direction
 # A chain sticks where its proposal is too thin, so most of that errs on the wide side. With these, 40% of the draws are
 # effective on ridges that are curved, split, or fifty times thinner than the prior. Without, 1% are.
-LOOSER, WIDER, GROWN, EVENED = (
-    0.4,
-    3.0,
-    1.15,
-    0.7,
-)  # the prior's weight; for the components' widths; a power of their shares
+LOOSER, WIDER, GROWN = 0.4, 3.0, 1.15  # the prior's weight; for the components' widths
 HOTTER, SHARES = (4.0, 16.0), (0.4, 0.3, 0.12, 0.08, 0.07, 0.03)
 
 
@@ -176,5 +171,4 @@ def _mixture_for(points: Array, log_weights: Array, finest: Array) -> Mixture:
         covariances = shapes.swapaxes(1, 2) @ offsets + least / np.maximum(sums, 1)[:, None, None]
         mixture = Mixture(sums / sums.sum(), means, np.linalg.cholesky(covariances))
         parts = mixture.by_component(points)
-    shares = mixture.shares**EVENED
-    return Mixture(shares / shares.sum(), mixture.means, GROWN * mixture.roots)
+    return mixture.widened(GROWN)

@@ -12,7 +12,7 @@ from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.uncertainty.chains import DEPENDENT, Chains
 
 IN_CACHE = 2**15  # entries of all the chains together; NumPy's calls cost more than the arithmetic on fewer
-FEWEST_CHAINS, MOST_CHAINS = 32, 4096  # the first tell a variance to a quarter
+FEWEST_CHAINS = 32  # they tell a variance to a quarter
 FEWEST_MOVES, FORGOTTEN = 8, 4.0  # after so many autocorrelation times, e⁻⁸ of the start is left
 MOST_WORK = 1e11  # updates of an entry, of some tens of nanoseconds each
 NO_ROOM = (
@@ -82,7 +82,7 @@ class Truncated:
 
     def _sampled(self, related: Indices, rtol: float) -> tuple[Array, Array, Array]:
         centre, lower, upper = self._scaled(self.start)
-        count = int(np.clip(IN_CACHE // centre.size, FEWEST_CHAINS, MOST_CHAINS))
+        count = max(IN_CACHE // centre.size, FEWEST_CHAINS)
         self.chains = Chains(centre, self.factor, lower, upper, count, self.generator)
         pilot, moves = _Sums(self.comm, self.chains, related[:0]), FEWEST_MOVES
         while moves > pilot.moves:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.levels.levels import Levels, cost_of
+from pde_tr.levels.levels import CHEAPER, Levels, cost_of
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.uncertainty.adequacy import FEW_UNKNOWNS, Adequacy, recentred
@@ -23,7 +23,6 @@ from pde_tr.uncertainty.mixture import Mixture, WhitenedUnknowns
 from pde_tr.uncertainty.moves import HamiltonianMove, IndependentMove, Move
 
 GOOD_SHARE = 0.5  # of the Gaussian's draws that are effective, to do within limits, where trajectories are short
-CHEAPER = 4.0  # for a level to propose: it takes a few solves for each one on the finest
 WARM_UP, TRIAL = 32, 8  # steps that tune a trajectory, and that tell a level's error to a quarter
 LARGEST_SCATTER = 1.0  # of that error: about half of the proposals are then accepted
 FORGETTING = 4  # steps of a chain, of which two thirds are accepted: 1% of their start is left

@@ -51,7 +51,7 @@ HEURISTICS = [
     ("steady", "optimize.radius", "PERFECT", 0.0),
     ("steady", "optimize.radius", "LOOSEST_FORCING", 0.5),
     ("steady", "optimize.radius", "MARGIN", 1.0),
-    ("steady", "optimize.bounded", "LOOSE", 0.0),
+    ("steady", "optimize.bounded", "LOOSEST_FORCING", 0.0),
     ("steady", "optimize.bounded", "LONG_ROUND", 200),
     ("steady", "levels.two_level", "RECYCLED_DIRECTIONS", 60),
     ("in time", "strategies.ladder", "FINISHED", 1.0),
@@ -74,8 +74,7 @@ HEURISTICS = [
     ("scaled", "optimize.balance", "SAME_UNITS", 1.0),
     ("adaptive", "strategies.adaptivity.refine", "GRADIENT_SHARE", 0.0),
     ("adaptive", "strategies.adaptivity.refine", "NEXT_ERROR", 1.0),
-    ("adaptive", "strategies.adaptivity.refine", "HESSIAN_RATIO", 1),
-    ("adaptive", "strategies.adaptivity.conditions", "LEAST_STEPS", 0.0),
+    ("adaptive", "strategies.adaptivity.refine", "CHEAPER", 1),
     ("adaptive", "strategies.adaptivity.grids", "MOST_ROUNDS", 1),
 ]
 ACTIONS = ("state_solves", "adjoint_solves", "hessian_actions")

@@ -32,7 +32,7 @@ from pde_tr.problem.residual import loads_of
 from pde_tr.problem.solver_checks import unfinished_newton
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Expr
-from pde_tr.safeguards import LOOSEST_SOLVE, MOST_CORRECTIONS
+from pde_tr.safeguards import LOOSEST_SOLVE, MOST_CORRECTIONS, MOST_ITERATIONS
 from pde_tr.solvers.direct import Direct, direct_solvers
 from pde_tr.solvers.jacobian import Jacobian
 from pde_tr.solvers.linear import Accuracy, LinearSolver
@@ -45,7 +45,6 @@ CHEAP_FACTORS, KEEP_DEAR_FACTORS = 2000, 0.1
 # The linearisation misses the square of a correction's relative size. A guess that is off by more is corrected again.
 LINEAR_RANGE = 1e-3
 CHECK_EVERY = 8  # stages: checking then adds an eighth to the cost
-MOST_PARTS = 40  # of a homotopy: enough to shrink them 4,000 times, and to let them grow again, twice over
 Residual = Callable[[Array], Array]
 
 
@@ -180,7 +179,7 @@ class StageSolver:
     def continued(self, residual: Residual, guess: Array, tolerance: float) -> Array:
         """`root`; and if that fails, by Newton's homotopy, which takes the guess's residual away in parts."""
         defect, left, part = residual(guess), 1.0, 1.0
-        for _ in range(MOST_PARTS):
+        for _ in range(MOST_ITERATIONS):
             aim = max(left - part, 0.0)
             try:
                 guess = self.root(partial(_less, residual, aim * defect), guess, tolerance)

@@ -10,7 +10,7 @@ import numpy as np
 from pde_tr.estimate.errors import Errors, Size, normalised, relative
 from pde_tr.estimate.estimator import SAFETY, Estimate
 from pde_tr.estimate.in_time import order_of
-from pde_tr.estimate.marking import rounds_of_refinement, split_steps
+from pde_tr.estimate.marking import MOST_ROUNDS, rounds_of_refinement, split_steps
 from pde_tr.estimate.richer import degree_of
 from pde_tr.estimate.step_control import MOST_FACTOR, controlled, merged, reduction_for
 from pde_tr.objective.model import Model
@@ -23,8 +23,6 @@ TIME_SHARE = 1 / 30  # of the mesh's error: the paper's first grids have that, a
 FORECAST = 1.2  # by which an error that is extrapolated from two meshes may be too high
 NEAR_FLOOR = 4  # half the steps are all that can be saved then, and a later pass would come on a dearer mesh
 ALIKE = 1.5  # a factor between two estimates, which are not more accurate themselves
-LEAST_STEPS = 0.1  # a layer in time would otherwise be resolved one step at a time, at the price of a level each
-MOST_HALVINGS = 4  # of a step at once: an indicator says little about steps that are shorter still
 FADING = 0.05  # an adjoint that fades towards the optimum counts as this share of its first size
 
 
@@ -229,13 +227,9 @@ class GoalConditions(Conditions):
     def times(self, estimate: Estimate, criticality: float, reference: float) -> Iterable[Array]:
         model, indicators = estimate.here.model, estimate.parts["time"].for_objective
         assert model.times is not None
-        gain, least, room = (
-            2 ** (order_of(model) + 1),
-            int(LEAST_STEPS * len(indicators)),
-            self.max_steps - len(indicators),
-        )
-        for most_rounds in (MOST_HALVINGS, 1):
-            rounds = rounds_of_refinement(fd.COMM_SELF, indicators, self.fraction(), gain, most_rounds, room, least)
+        gain, room = 2 ** (order_of(model) + 1), self.max_steps - len(indicators)
+        for most_rounds in (MOST_ROUNDS, 1):
+            rounds = rounds_of_refinement(fd.COMM_SELF, indicators, self.fraction(), gain, most_rounds, room)
             yield split_steps(model.times, rounds)
 
     def first_times(self, estimate: Estimate) -> Iterable[Array]:

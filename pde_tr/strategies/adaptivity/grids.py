@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from pde_tr.estimate.estimator import Estimator
-from pde_tr.estimate.marking import rounds_of_refinement
+from pde_tr.estimate.marking import MOST_ROUNDS, rounds_of_refinement
 from pde_tr.estimate.richer import degree_of
 from pde_tr.fem.hierarchy import meshes_up_to
 from pde_tr.fem.nodal import WITHOUT_POINT_VALUES
@@ -19,7 +19,6 @@ from pde_tr.tapes.replay import fields_on
 from pde_tr.tapes.statement import Tape, unpacked
 from pde_tr.tapes.wrappers import unwrapped
 
-MOST_ROUNDS = 3  # halvings at once: an indicator says little about cells that are smaller still
 LEAST_GROWTH = 1.15  # with less room than this below a limit, another level is not worth its cost
 CLOSURE = 2.0  # keeping the mesh conforming refines about this many cells for each that is marked
 

@@ -15,7 +15,7 @@ from pde_tr.estimate.estimator import Estimate, Estimator, Reading
 from pde_tr.estimate.of_outputs import of_outputs
 from pde_tr.estimate.step_control import deepened
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.levels.levels import Levels
+from pde_tr.levels.levels import CHEAPER, Levels
 from pde_tr.levels.marks import Marks
 from pde_tr.objective.continuous_adjoint import InexactSolution
 from pde_tr.objective.linear_limits import lagrangian_of
@@ -38,7 +38,6 @@ from pde_tr.strategies.ladder import FINISHED
 LOOSEST_TOLERANCE = 1e-3  # relative to the start: the estimators assume a point near the optimum
 GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01  # of the grids' errors, which an unfinished optimisation may add to them
 NEXT_ERROR = 1 / 3  # of the last grid's, until there is a new estimate
-HESSIAN_RATIO = 4  # in unknowns times steps, between a level and the one that lends it a Hessian
 
 
 @dataclass
@@ -237,7 +236,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
             conditions.expect(share)
         self.entry = moved.iteration, moved.here.value
         self.passed.append(here)
-        while len(self.passed) > 1 and HESSIAN_RATIO * _size(self.passed[1].model) <= _size(fine):
+        while len(self.passed) > 1 and CHEAPER * _size(self.passed[1].model) <= _size(fine):
             del self.passed[0]
         criterion = moved.criterion.rebased(pair.growth_of_dual_norm() * moved.criterion.reference)
         return replace(moved, below=self.passed[0], criterion=criterion)
