@@ -9,6 +9,7 @@ from helpers import poisson, solve_quietly
 from irksome import Dt
 
 import pde_tr as tr
+from pde_tr.backend.interface import owned_cells
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.levels.restate import Restatement
@@ -50,6 +51,18 @@ def test_a_coarse_mesh_keeps_labels_and_thin_parts(layers):
     for measure, share in ((dx, 0.02), (dx(INCLUSION), 0.15), (dx(LAYER), 0.15), (ds(LEFT), 1e-9), (ds(FREE), 0.03)):
         sizes = [assemble(Constant(1) * measure(domain=each)) for each in (coarse, fine)]
         assert sizes[0] == pytest.approx(sizes[1], rel=share), measure
+
+
+@pytest.mark.parametrize(("layers", "wanted"), [(0, 1), (0, 2), (0, 3), (4, 2)])
+def test_a_small_level_is_on_few_ranks(layers, wanted):
+    base, coarsener = UnitSquareMesh(24, 24), Context().coarsener
+    coarsener.least_share = 2 * 12**2 * (layers // 2 or 1) / wanted
+    coarse = coarsener.coarser(ExtrudedMesh(base, layers) if layers else base, 2.0)
+    cells = np.array(coarse.comm.allgather(owned_cells(coarse)))
+    owners = min(max(int(cell_count(coarse) / coarsener.least_share), 1), len(cells))
+    assert cells[:owners].min() >= 0.9 * cells.max()
+    assert not cells[owners:].any()
+    assert assemble(Constant(1) * dx(domain=coarse)) == pytest.approx(1)
 
 
 def test_a_material_keeps_its_region_and_its_values():

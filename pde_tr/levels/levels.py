@@ -147,6 +147,7 @@ class Levels:
         meshes = self.meshes if len(self.meshes) > 1 else [finest.mesh]  # a function may extrude what it is given
         added = self.given[: -len(meshes)] if self.is_listed or len(self.given) > 1 else meshes_up_to(finest.mesh)[:-1]
         lowest, per_cell = [*added, *meshes][0], finest.dofs / cell_count(finest.mesh)
+        self.context.coarsener.least_share = OVERHEAD / per_cell
         is_large = per_cell * cell_count(lowest) >= FEWEST_TO_COARSEN
         if obstacle := self._obstacle(stated, finest.mesh) if is_large or added else None:
             self.context.note(f"The problem is stated on no coarser mesh, since {obstacle}.")

@@ -8,15 +8,18 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
 from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, unique_rows
+from pde_tr.fem.corners import mean_of
 from pde_tr.fem.regions import CELLS, FACETS, MATERIALS, regions_of
-from pde_tr.optimize.vectors import Indices
+from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.types import Mesh
 
 PETSC_ORDER = {(2, 4): [0, 2, 3, 1], (3, 8): [0, 2, 6, 4, 1, 5, 7, 3]}  # of a cube's vertices: round its faces
 
 
-def mesh_from(arrays: MeshArrays | None, like: Mesh, title: str = "", materials: Indices | None = None) -> Mesh:
-    """With the labels of the mesh whose regions the arrays have."""
+def mesh_from(
+    arrays: MeshArrays | None, like: Mesh, title: str = "", materials: Indices | None = None, ranks: int | None = None
+) -> Mesh:
+    """With the labels of the mesh whose regions the arrays have. Only the first `ranks` get cells; by default, all."""
     comm, cells, points = like.comm, None, None
     is_periodic = comm.bcast(arrays is not None and bool(arrays.is_shared.any()))
     if arrays is not None:
@@ -35,8 +38,29 @@ def mesh_from(arrays: MeshArrays | None, like: Mesh, title: str = "", materials:
         _label(
             plex, MATERIALS, replace(arrays, cell_regions=materials), [(each,) for each in range(materials.max() + 1)]
         )
-    mesh = fd.Mesh(plex, dim=like.geometric_dimension, comm=comm, name=title or f"{like.name}_coarser")
+    if is_on_few := ranks is not None and ranks < comm.size:
+        _share_out(plex, [] if arrays is None else _bisected(mean_of(arrays.points[arrays.cells]), ranks or 1))
+    name, options = title or f"{like.name}_coarser", {"partition": not is_on_few}
+    mesh = fd.Mesh(plex, dim=like.geometric_dimension, comm=comm, name=name, distribution_parameters=options)
     return _folded(mesh, comm.bcast(arrays)) if is_periodic else mesh
+
+
+def _bisected(centres: Array, count: int) -> list[Indices]:
+    """The cells in so many equal parts, by recursive coordinate bisection. PETSc's partitioners make one for each rank."""
+    if count == 1:
+        return [np.arange(len(centres))]
+    order, half = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable"), count // 2
+    sides = zip(np.split(order, [len(order) * half // count]), (half, count - half), strict=True)
+    return [side[part] for side, parts in sides for part in _bisected(centres[side], parts)]
+
+
+def _share_out(plex: PETSc.DMPlex, parts: list[Indices]) -> None:
+    """Given a partition, Firedrake would put it into the names in a saved file, which must be the same on all ranks."""
+    sizes, partitioner = np.zeros(plex.comm.size, dtype=PETSc.IntType), plex.getPartitioner()
+    sizes[: len(parts)] = [len(each) for each in parts]
+    partitioner.setType(partitioner.Type.SHELL)
+    partitioner.setShellPartition(len(sizes), sizes, np.concatenate([sizes[:0], *parts]).astype(PETSc.IntType))
+    plex.distribute(overlap=0)
 
 
 def _label(plex: PETSc.DMPlex, name: str, arrays: MeshArrays, labels: list[tuple[int, ...]]) -> None:

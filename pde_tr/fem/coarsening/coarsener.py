@@ -21,7 +21,7 @@ from pde_tr.fem.transfer import Prolongations
 from pde_tr.problem.types import Comm, Mesh
 
 LEAST_GAIN = 2.0  # in cells: a level that is nearer than this costs more than it saves
-FEWEST_CELLS = 4  # for each rank, which a partitioner needs to leave none without
+FEWEST_CELLS = 4  # a partitioner needs so many for a rank, and a plane mesh about as many for an inner vertex
 
 
 class Coarsener:
@@ -31,6 +31,8 @@ class Coarsener:
         self.made: dict[tuple[Mesh, float], Mesh | None] = {}
         self.grids: set[Mesh] = set()
         """Those that have only left out lines, and so have the shape and the quality of the mesh above."""
+        self.least_share = 0.0
+        """The cells that are worth a rank. A mesh with too few for all leaves the last ranks without any."""
 
     def source_of(self, mesh: Mesh) -> Mesh:
         """The user's mesh from which this one stems, or else the mesh itself."""
@@ -61,7 +63,7 @@ class Coarsener:
             base_of(mesh),
             max(round(layers_of(mesh) / ratio), min(layers_of(mesh), 3 if mesh.extruded_periodic else 1)),
         )
-        base = self._flat(fine, ratio)
+        base = self._flat(fine, ratio, layers)
         if base is None and layers * LEAST_GAIN > layers_of(mesh):
             return None
         kind = "radial" if mesh.geometric_dimension == fine.geometric_dimension else "uniform"
@@ -71,9 +73,9 @@ class Coarsener:
         self.prolongations.fit(mesh.coordinates, coarse.coordinates, is_limited=False)
         return coarse
 
-    def _flat(self, mesh: Mesh, ratio: float) -> Mesh | None:
+    def _flat(self, mesh: Mesh, ratio: float, layers: int = 1) -> Mesh | None:
         comm, cells = mesh.comm, cell_count(mesh)
-        if cells < FEWEST_CELLS * comm.size * ratio**mesh.topological_dimension:
+        if cells < FEWEST_CELLS * ratio**mesh.topological_dimension:
             return None
         part = own_part(mesh)
         name = self.store.folders and f"{fingerprint(part, comm):016x}-{ratio:.3g}.npz"
@@ -84,9 +86,10 @@ class Coarsener:
                 arrays = _unstructured(part, ratio, comm)
             if name and arrays is not None:
                 self.store.add(name, is_grid, arrays)
-        if not comm.bcast(arrays is not None and FEWEST_CELLS * comm.size <= len(arrays.cells) <= cells / LEAST_GAIN):
+        if not comm.bcast(arrays is not None and FEWEST_CELLS <= len(arrays.cells) <= cells / LEAST_GAIN):
             return None
-        coarse = mesh_from(arrays, mesh)
+        share = max(self.least_share / layers, FEWEST_CELLS)
+        coarse = mesh_from(arrays, mesh, ranks=comm.bcast(arrays and max(int(len(arrays.cells) / share), 1)))
         self.grids.update([coarse] * comm.bcast(is_grid))
         return coarse
 
