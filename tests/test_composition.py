@@ -188,11 +188,6 @@ def test_a_number_beside_a_shape_takes_a_prior():
     assert [2 * length * (s - 1) + s, (s - 1) ** 2 + 2 * (length - 1)] == pytest.approx([0, 0], abs=1e-5)
 
 
-def on_other_times(mesh):
-    first, second = stated(frozenset(["list", "wave"]), mesh)
-    return [first, dataclasses.replace(second, time=dataclasses.replace(second.time, end=2.0))]
-
-
 def with_independent_nodes(mesh):
     problem = stated(frozenset(), mesh)
     return dataclasses.replace(problem, objective=[*problem.objective, tr.Prior(problem.control[0].function, sigma=1)])
@@ -201,10 +196,8 @@ def with_independent_nodes(mesh):
 @pytest.mark.parametrize(
     ("problem", "method", "words"),
     [
-        (on_other_times, "adaptive", "one time grid"),
         (with_independent_nodes, "adaptive", "no limit under refinement"),
         (with_features("L1"), tr.Adaptive(relative=False), "knows bounds and no L1"),
-        (with_features("point source", "time"), tr.Adaptive(adjoint="continuous"), "takes no AtPoints"),
         (with_features("prior"), tr.SpaceMapping(fine=lambda control: control[0]), "only for one Problem"),
         (with_features("list"), tr.SpaceMapping(coarse=with_features()), "one for each experiment"),
     ],

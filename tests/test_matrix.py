@@ -11,8 +11,13 @@ from firedrake import *
 from helpers import solve_quietly
 from irksome import Dt
 from matrix_problem import LENGTH, SENSORS, SIGMA, SOURCE, TIMES, UPPER, WEIGHT, Dense, stated, target
+from refusals import REFUSALS
 
 import pde_tr as tr
+from pde_tr.fem.context import Context
+from pde_tr.levels.levels import objective_of
+from pde_tr.objective.continuous_adjoint import InexactSolution
+from pde_tr.strategies.start import point_from
 
 METHODS = ["auto", "newton", "hierarchical", "projected", "adaptive", "rom", "space-mapping"]
 FEATURES = {
@@ -29,21 +34,12 @@ FEATURES = {
     "state constraint": "a state constraint",
     "shape": "a `Shape`",
 }
-# The method or any, the features, words of the error, and the manual's reason. The first row that fits is the one raised.
-REFUSALS = [
-    (
-        None,
-        ["shape", "prior"],
-        "another distribution on each domain",
-        "if it has a length or varies in space, it is another distribution on each domain, and those have no common "
-        "density; [a field on a mesh of its own](design/shape.md#other-controls) takes one",
-    ),
-    ("hierarchical", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
-    ("projected", ["L1"], "cannot take an L1", "the paper's active set and smoothing step know bounds alone"),
-    ("projected", ["shape"], "cannot take a Shape", "the paper's smoothing step would move the nodes freely"),
-    ("rom", ["shape"], "cannot take a Shape", "not built"),
-    ("space-mapping", ["shape"], "cannot take a Shape", "a coarse mesh cannot take the fine one's shape"),
-    ("space-mapping", ["state constraint"], "takes no constraints", "not built"),
+NAMES = {text: name for name, text in FEATURES.items()}
+# The rows of the manual's table that name nothing but these: the method or any, the features, and words of the error.
+REFUSED = [
+    (who.strip("`"), {NAMES[each] for each in what.split(" with ")}, words)
+    for who, what, words, _ in REFUSALS
+    if set(what.split(" with ")) <= set(NAMES)
 ]
 MODELS = {
     "newton": "newton",
@@ -106,7 +102,7 @@ def has_its_model(method, features, history):
 @pytest.mark.parametrize(("method", "features"), list(cases()))
 def test_each_method_with_each_pair_of_features(method, features):
     moving = features - {"prior"} if "interpolate" in features else features
-    words = [words for name, needs, words, _ in REFUSALS if name in (None, method) and moving >= set(needs)]
+    words = [words for name, needs, words in REFUSED if name in ("any", method) and moving >= needs]
     error, rows = next(each for key, each in ERRORS.items() if key in {None, *features}), []
     options, mesh = (tr.Adaptive(error=error), meshes(8, 0)) if method == "adaptive" else (method, meshes())
     run = partial(solve_quietly, partial(stated, features), mesh, method=options, callback=rows.append)
@@ -182,6 +178,77 @@ def test_adaptive_takes_experiments_with_other_times():
     result = solve_quietly(problem, meshes(8, 0), method=tr.Adaptive(error=ERRORS["wave"]))
     assert result.converged
     assert abs(result.objective - true_optimum(frozenset(["list", "wave"]))) <= ERRORS["wave"]
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(("order", "start", "error"), [(2, 0.4, 1e-4), (2, 1.5, 1e-4), (1, 0.4, None)])
+def test_adaptive_takes_experiments_that_start_and_end_at_other_times(order, start, error):
+    def problem(mesh, steps=4 if error else 48):
+        V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0]
+        q, v = Function(V), TestFunction(V)
+
+        def experiment(first, last, height):
+            u, rate = Function(V), {"initial_rate": 0.0} if order == 2 else {}
+            return tr.Problem(
+                state=u,
+                control=q,
+                residual=(u.dx(0) * v.dx(0) / 3 + (Dt(u, order) + u - q) * v) * dx,
+                objective=((u - Constant(height) * cos(pi * x)) ** 2 + 1e-2 * q**2) / 20 * dx,
+                time=tr.Time(Constant(first), end=last, steps=steps, initial=0.0, **rate),
+            )
+
+        return [experiment(0.0, 1.0, 1.0), experiment(start, start + 0.8, 0.6)]
+
+    result = solve_quietly(problem, meshes(8, 0), method=tr.Adaptive(error=error, max_steps=500, max_dofs=500))
+    coarse, fine = (solve_quietly(partial(problem, steps=4 * n), meshes(n), method="newton").objective for n in (8, 16))
+    assert result.converged
+    assert any(row["refined"] for row in result.history)
+    assert [each.times[[0, -1]].tolist() for each in result.state] == [[0, 1], [start, pytest.approx(start + 0.8)]]
+    assert abs(result.objective - (4 * fine - coarse) / 3) <= result.error_estimate <= (error or 1e-4)
+    assert max(map(len, result.state)) < (30 if error else 150)  # a wave's steps are refined where its error is
+
+
+def with_rates(features, mesh, steps):
+    """In the objective, and in a wave's initial value."""
+    problem = stated(features, mesh, steps)
+    u, q, is_wave = problem.state, problem.control[0].function, "wave" in features
+    time = dataclasses.replace(problem.time, **{"initial_rate": q} if is_wave else {"scheme": "sdirk2"})
+    final = Dt(u) ** 2 / 10 * dx if is_wave else None
+    return dataclasses.replace(
+        problem, objective=[*problem.objective, Dt(u) ** 2 / 10 * dx], final_objective=final, time=time
+    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["time", "wave"])
+@pytest.mark.parametrize("features", [["point source"], ["point data", "shape"]], ids="+".join)
+def test_the_continuous_adjoint_converges_to_the_discrete_one_and_finds_the_optimum(kind, features):
+    features, errors = frozenset([kind, *features]), []
+    for steps in (32, 64, 128):
+        model = objective_of(with_rates(features, meshes(8, 0)[0], steps), Context())
+        bump = sin(pi * SpatialCoordinate(model.mesh)[0] / 2)
+        smooth = point_from(model, [bump, as_vector([bump / 10]) if "shape" in features else 1.0], "start")
+        here = model.evaluate(smooth)
+        inexact = here.inexact() if "shape" in features else InexactSolution(here)
+        errors.append(abs((inexact.derivative - here.derivative)(smooth) / here.derivative(smooth)))
+    assert 0 < errors[2] < min(errors[0] / 8, 1e-3)  # the rate's layer at the start costs half an order
+
+    def problem(mesh):
+        found = stated(features, mesh, 8)
+        return (
+            found
+            if kind == "wave"
+            else dataclasses.replace(found, time=dataclasses.replace(found.time, scheme="sdirk2"))
+        )
+
+    methods = [
+        tr.Adaptive(error=2e-3, max_steps=100, max_dofs=100, adjoint=each) for each in ("continuous", "discrete")
+    ]
+    runs = [solve_quietly(problem, meshes(8, 0), method=each) for each in methods]
+    assert all(each.converged for each in runs)
+    assert runs[0].history[1]["objective"] != runs[1].history[1]["objective"]
+    assert runs[0].objective == pytest.approx(runs[1].objective, abs=2e-3)
 
 
 @pytest.mark.long
@@ -263,7 +330,13 @@ def test_each_method_agrees_with_newton_on_further_features(name, method):
 def test_the_manual_lists_the_same_refusals():
     page = (Path(__file__).parents[1] / "docs/methods.md").read_text()
     table = page.split("| method | refuses | why |\n|---|---|---|\n")[1].split("\n\n")[0]
-    assert table.splitlines() == [
-        f"| {f'`{name}`' if name else 'any'} | {' with '.join(FEATURES[each] for each in needs)} | {reason} |"
-        for name, needs, _, reason in REFUSALS
-    ]
+    assert [tuple(row[2:].split(" | ")[:2]) for row in table.splitlines()] == [each[:2] for each in REFUSALS]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("words", "call"), [pytest.param(*each[2:], id=each[2].replace(" ", "_")) for each in REFUSALS]
+)
+def test_each_row_of_the_manual_is_refused(words, call):
+    with pytest.raises(tr.ProblemError, match=words):
+        call()

@@ -503,8 +503,7 @@ def test_what_cannot_follow_the_mesh_is_refused(words):
     [
         "hierarchical",
         "projected",
-        tr.Adaptive(relative=False),
-        "rom",
+        tr.ROM(sampling="deim"),
         "space-mapping",
         tr.Newton(hessian="limited-memory"),
         tr.Newton(tape="stock"),

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import solve_quietly, values
+from irksome import Dt
 from shape_problems import HOLE, OUTER, discs, holed, points_on, radii, torsion, travelling
 
 import pde_tr as tr
 from pde_tr.fem.context import Context
+from pde_tr.fem.motion import carried_along
 from pde_tr.levels.levels import objective_of
 from pde_tr.running.taylor import check_derivatives
 
@@ -151,14 +153,66 @@ def test_a_sparse_load_is_optimised_with_the_shape():
     assert 0.2 < np.mean(values(results[0].control[0]) == 0) < 0.9
 
 
+COUPLING = {
+    "gradient": {"expression": lambda q, x: grad(q)},
+    "jumps": {"expression": lambda q, x: jump(q), "degree": 0, "measure": dS},
+    "group": {"expression": lambda q, x: as_vector([q, q - 1])},
+}
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("kind", [*COUPLING, "in time"])
+def test_a_coupling_l1_term_has_its_value_and_its_derivatives_on_the_moved_mesh(kind):
+    mesh, random, t = discs(0)[0], np.random.default_rng(COMM_WORLD.rank), Constant(0.0)
+    problem = dataclasses.replace(sparse_load(mesh, **COUPLING.get(kind, COUPLING["gradient"])), constraints=())
+    if kind == "in time":
+        (q, shape), u, (form, term) = problem.control, problem.state, problem.objective
+        problem = dataclasses.replace(
+            problem,
+            control=[tr.Control(q, in_time=True), shape],
+            residual=problem.residual + Dt(u) * TestFunction(u.function_space()) * dx,
+            objective=[form, term, tr.L1(grad((1 + t) * q + Dt(q)), weight=0.1)],
+            time=tr.Time(t, end=1.0, steps=2, initial=0.0),
+        )
+    model = objective_of(problem, Context(accuracy=1e-13))
+    start = model.controls.start
+    shift, direction = (start.like(0.02 * random.uniform(-1, 1, start.array.size)) for _ in range(2))
+    here = model.evaluate(start + shift)
+    if kind in ("gradient", "jumps"):
+        q, x = carried_along(model.controls.to_user(here.point)[0], here.mesh), SpatialCoordinate(here.mesh)
+        size, measure = (sqrt(inner(grad(q), grad(q))), dx) if kind == "gradient" else (abs(jump(q)), dS)
+        assert here.terms[1] == pytest.approx(assemble((1 + x[0] ** 2) / 10 * size * measure), rel=1e-12)
+    ends = [here.nearby(here.point + each * direction) for each in (1e-5, -1e-5)]
+    assert ends[0].value - ends[1].value == pytest.approx(2e-5 * here.slope(direction), rel=1e-6)
+    fixed = [here.space.slope(each.point, 0 * here.derivative) for each in ends]  # the lengths' own, on this mesh
+    change = (ends[0].slope - ends[1].slope - fixed[0] + fixed[1]).array / 2e-5
+    assert here.hessian(direction, 1e-12).array == pytest.approx(change, abs=1e-5 * np.abs(change).max())
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("kind", COUPLING)
+def test_a_load_with_a_coupling_l1_term_is_optimised_with_the_shape(kind):
+    """On the shape that is found, the load is the optimum of a problem with no `Shape`."""
+    problem = partial(sparse_load, **COUPLING[kind])
+    result = solve_quietly(problem, discs(1), method="newton" if kind == "jumps" else "auto")
+    assert result.converged
+    start = problem(discs(1)[-1])
+    start = solve_quietly(dataclasses.replace(start, control=start.control[0], constraints=()), method="newton")
+    assert result.objective < start.objective - 1e-3 * abs(start.objective)
+    still = problem(result.mesh)
+    still = solve_quietly(dataclasses.replace(still, control=still.control[0], constraints=()), method="newton")
+    assert result.objective == pytest.approx(still.objective, rel=1e-6)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("words", "keywords"),
     [
         ("its kinks would move", {"expression": lambda q, x: q - x[0]}),
         ("degree 0 or 1", {"degree": 2}),
-        ("degree 0 or 1", {"expression": lambda q, x: grad(q)}),
-        ("couples its unknowns", {"expression": lambda q, x: as_vector([q, q - 1])}),
+        ("only as a whole", {"expression": lambda q, x: q.dx(0)}),
     ],
 )
 def test_an_l1_term_that_cannot_follow_the_mesh_is_refused(words, keywords):
@@ -175,6 +229,70 @@ def test_adaptivity_finds_the_stiffest_bar_within_its_estimate(error):
     assert 1 < result.error_estimate / abs(result.objective + pi / 8) < 1.5
     assert result.error_estimate < 1e-3
     assert radii(result.mesh) == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_rom_finds_newtons_shape_with_fewer_full_solves():
+    reduced, full = (solve_quietly(torsion, [discs(2)[-1]], method=each) for each in ("rom", "newton"))
+    assert reduced.converged
+    assert {row["model"] for row in reduced.history if row["accepted"]} == {"reduced"}
+    assert reduced.objective == pytest.approx(full.objective, rel=1e-3)
+    assert reduced.counts["linear_solves"] < full.counts["linear_solves"]
+    refined = solve_quietly(torsion(discs(0)[0]), method=tr.ROM(adaptive=tr.Adaptive(error=2e-3)))
+    assert refined.converged
+    assert "reduced" in {row["model"] for row in refined.history}
+    assert abs(refined.objective + pi / 8) <= refined.error_estimate <= 2e-3
+
+
+def half_disc(mesh):
+    """The arc 1 is fixed, and the rest starts as a roof. The stiffest such bar is round."""
+    return torsion(
+        mesh,
+        constraints=lambda u, x: tr.Constraint(1 * dx(mesh), lower=pi, upper=pi),
+        control=lambda *_: tr.Shape(mesh, fixed=1),
+    )
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_adaptivity_moves_new_vertices_onto_the_fixed_curve_alone():
+    mesh = UnitDiskMesh(1)
+    x = SpatialCoordinate(mesh)
+    facets = FunctionSpace(mesh, "HDiv Trace", 0)
+    outer = assemble(TestFunction(facets) * ds).dat.data_ro_with_halos > 0
+    heights = Function(facets).interpolate(x[1]).dat.data_ro_with_halos
+    mesh = RelabeledMesh(mesh, [Function(facets, val=1.0 * (outer & (s * heights > 0))) for s in (-1, 1)], [1, 2])
+
+    def onto_circle(points):
+        return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+    result = solve_quietly(half_disc, mesh, method=tr.Adaptive(error=2e-3, boundary=onto_circle))
+    assert result.converged
+    assert abs(result.objective + pi / 8) <= result.error_estimate <= 2e-3
+    assert np.linalg.norm(points_on(result.mesh, 1), axis=1) == pytest.approx(1, abs=1e-12)
+    with pytest.raises(tr.ProblemError, match="only for fixed parts"):
+        solve_quietly(half_disc, mesh, method=tr.Adaptive(boundary={2: onto_circle}), callback=pytest.fail)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_adaptivity_finds_a_shapes_outputs_within_their_estimate():
+    """On the unit disc, the state is (1 - r²) / 4."""
+    problem = torsion(discs(0)[0], outputs=lambda u, v, x: {"square": 10 * u**2 * dx, "moment": u * x[0] ** 2 * dx})
+    result = solve_quietly(problem, method=tr.Adaptive(error=1e-2))
+    assert result.converged
+    errors = abs(result.outputs["square"] - 10 * pi / 48), abs(result.outputs["moment"] - pi / 48)
+    assert max(errors) <= result.error_estimate <= min(1e-2, 4 * max(errors))
+
+
+@pytest.mark.long
+def test_a_shape_meets_the_papers_conditions_in_its_own_units():
+    result = solve_quietly(torsion(discs(0)[0]), method=tr.Adaptive(relative=False, space_tolerance=0.04), gtol=1e-3)
+    assert result.converged
+    assert any(row["refined"] for row in result.history)
+    assert result.history[-1]["state_space_error"] <= 0.04
+    assert abs(result.objective + pi / 8) <= result.error_estimate
 
 
 def with_material(mesh):

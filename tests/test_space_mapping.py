@@ -160,3 +160,56 @@ def test_a_step_in_the_coarse_frame_is_that_of_the_whole_fine_space(monkeypatch)
     whole = mapped(poisson, triangles(3), **options)
     assert framed.history[1]["merit"] == pytest.approx(whole.history[1]["merit"], rel=1e-4)
     assert errornorm(framed.control, whole.control) < 1e-3 * norm(whole.control)
+
+
+def limited(kind, mesh):
+    V = FunctionSpace(mesh, "CG", 1)
+    u, q, v = Function(V), Function(V), TestFunction(V)
+    limits = {
+        "field": tr.Constraint(u, lower=0, upper=1),
+        "cubic": tr.Constraint(u, upper=1, penalty="moreau-yosida"),
+        "equality": tr.Constraint(u**2 * dx, lower=0.3, upper=0.3),  # it has no slope at the start
+        "impossible": tr.Constraint(u, lower=1),
+        "none": (),
+    }
+    return tr.Problem(
+        state=u,
+        control=q,
+        residual=(inner(grad(u), grad(v)) + (u**3 - q) * v) * dx,
+        bcs=DirichletBC(V, 0, "on_boundary"),
+        objective=((u - 2) ** 2 + 1e-3 * q**2) / 2 * dx,
+        constraints=limits[kind],
+    )
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("field", {}),
+        pytest.param("field", {"remedy": "coarse-step"}, marks=pytest.mark.long),
+        pytest.param("field", {"coarse": "linearised", "level": 2}, marks=pytest.mark.long),
+        pytest.param("field", {"hand_over": True}, marks=pytest.mark.long),
+        pytest.param("cubic", {}, marks=pytest.mark.long),
+        pytest.param("equality", {}, marks=pytest.mark.long),
+    ],
+)
+def test_the_fine_state_meets_its_constraint_after_few_fine_solves(kind, options):
+    problem = partial(limited, kind)
+    result, best = mapped(problem, triangles(4), **options), solve_quietly(problem, triangles(4), method="newton")
+    assert result.status == ("converged" if "hand_over" in options else "surrogate_converged")
+    if kind == "equality":
+        assert assemble(result.state**2 * dx) == pytest.approx(0.3, rel=1e-5)
+    else:
+        assert result.state.comm.allreduce(result.state.dat.data_ro.max(), max) <= 1 + 2e-4
+    assert result.objective - best.objective <= 0.03 * (result.history[0]["objective"] - best.objective)
+    assert result.converged or result.counts["state_solves_level_4"] < best.counts["state_solves_level_4"] / 2
+
+
+@pytest.mark.long
+def test_a_constraint_that_cannot_be_met_or_foretold_is_reported():
+    result = mapped(partial(limited, "impossible"), triangles(4))
+    assert result.status == "stalled"
+    assert "the constraint is violated by 1 " in result.message
+    with pytest.raises(tr.ProblemError, match="Give it the same"):
+        mapped(partial(limited, "field"), triangles(4), coarse=partial(limited, "none"))

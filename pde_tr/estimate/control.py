@@ -1,7 +1,7 @@
 """The control's discretisation error: what a richer model could still gain."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import inf, sqrt
 
 import firedrake as fd
@@ -16,7 +16,7 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.two_level import CoarseSolver, TwoLevel
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.bounded import solve_subproblem
-from pde_tr.optimize.model import Quadratic
+from pde_tr.optimize.model import Hessian, Quadratic
 from pde_tr.optimize.probes import ROUGH_ACTION
 from pde_tr.optimize.space import lumped
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
@@ -27,6 +27,45 @@ from pde_tr.terms.regulariser import preconditioning_space
 NEGLIGIBLE, NEGLIGIBLE_IN_TIME = 0.05, 0.5
 
 
+@dataclass(frozen=True)
+class _RicherControls:
+    """How the richer model's step is found, and where its gain is laid."""
+
+    pair: LevelPair
+    here: Solution
+    there: Solution
+
+    def criticality(self, slope: Dual, masses: Array) -> float:
+        return sqrt(total(slope.comm, slope.array**2 @ (1 / masses)) / 2)
+
+    def hessian(self, coarse: Callable[[], Hessian]) -> Hessian:
+        return TwoLevel(self.pair, self.there, CoarseSolver(self.here), coarse(), self.here.regulariser.multiples)
+
+    def radius(self, size: float) -> float:
+        return size or inf
+
+    def forces(self, slope: Dual) -> Dual:
+        return slope
+
+
+class _RicherShape(_RicherControls):
+    there: ShapeSolution
+
+    def criticality(self, slope: Dual, masses: Array) -> float:
+        return self.there.criticality
+
+    def hessian(self, coarse: Callable[[], Hessian]) -> Hessian:
+        """The given level knows nothing of the new nodes, and has no regulariser that could stand in for them."""
+        return self.there.curvature(ROUGH_ACTION, assemble=False)
+
+    def radius(self, size: float) -> float:
+        """A displacement's size depends on the start alone."""
+        return inf
+
+    def forces(self, slope: Dual) -> Dual:
+        return self.there.on_surfaces(slope)
+
+
 def control_error(pair: LevelPair, request: Request, there: Solution, beside: float, saturation: float) -> ControlError:
     """The step that the richer model would still take, bounds included. `beside` is the state's part of the error."""
     here, hessian, weights = request.here, request.hessian, request.weights
@@ -34,8 +73,7 @@ def control_error(pair: LevelPair, request: Request, there: Solution, beside: fl
     slope = there.derivative + pair.lift(request.shift) if request.shift else there.derivative
     diagonal = np.concatenate([block.mass.diagonal for block in space.blocks])
     free = there.space.slope(space.snap(there.point), slope)
-    shape = there if isinstance(there, ShapeSolution) else None
-    criticality = there.criticality if shape else sqrt(total(space.comm, free.array**2 @ (1 / diagonal)) / 2)
+    richer = (_RicherShape if isinstance(there, ShapeSolution) else _RicherControls)(pair, here, there)
     room, step, between = space.space.room(there.point), None, None
     if multiples is not None and min(multiples) > 0 and all(block.control.norm == "L2" for block in space.blocks):
         # On what the given level cannot represent, the Hessian is hardly more than the regulariser.
@@ -51,20 +89,15 @@ def control_error(pair: LevelPair, request: Request, there: Solution, beside: fl
     ):
         weighted = there.space.balanced(weights)
         precondition = preconditioning_space(weighted, there.stiff_metrics()).riesz
-        # The given level knows nothing of a shape's new nodes, and has no regulariser that could stand in for them.
-        if shape:
-            action = there.curvature(ROUGH_ACTION, assemble=False)
-        else:
-            action = TwoLevel(pair, there, CoarseSolver(here), hessian(), multiples)
-        model = Quadratic(weighted, slope, action, precondition)
+        model = Quadratic(weighted, slope, richer.hessian(hessian), precondition)
         # Bounds hold at the nodes alone, so the control may break them at the richer model's.
         start = space.snap(there.point)
         entry = start - there.point
         feasible = model.move(model.standstill(), entry) if count(space.comm, entry.array != 0) else model.standstill()
-        radius = inf if shape else weighted.norm(start) or inf  # a displacement's size depends on the start alone
+        radius = richer.radius(weighted.norm(start))
         found = solve_subproblem(replace(model, derivative=feasible.slope), start, radius, 0.03)
         step = entry + found.vector
-        shares = -(shape.on_surfaces(slope + found.slope) if shape else slope + found.slope).array * step.array / 2
+        shares = -richer.forces(slope + found.slope).array * step.array / 2
         if space.l1:  # its subgradient says where the gain lies, and its values how large that is
             whole = total(space.comm, shares.sum()) - weighted.nonsmooth_change(there.point, there.point + step)
             shares = normalised(space.comm, np.abs(shares - (free - slope).array * step.array), whole)
@@ -88,6 +121,7 @@ def control_error(pair: LevelPair, request: Request, there: Solution, beside: fl
     ]
     size = Size.of_squares(squares[0], np.maximum(*squares[1:]))
     projection = _projection_error(pair, request.here, request.shift) if request.with_fields else 0 * shares
+    criticality = richer.criticality(free, diagonal)
     return ControlError(gain, shares, criticality, size, between, projection, sqrt(total(space.comm, projection.sum())))
 
 

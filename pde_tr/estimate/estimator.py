@@ -22,8 +22,8 @@ from pde_tr.levels.refinement import Curves, check_refinable
 from pde_tr.objective.model import Model, Solution
 from pde_tr.problem.parts import own_meshes
 from pde_tr.problem.residual import form_of, loads_of
-from pde_tr.problem.statement import AtPoints, as_list
-from pde_tr.problem.time_grid import interval_of, is_explicit, is_wave
+from pde_tr.problem.statement import AtPoints
+from pde_tr.problem.time_grid import is_explicit, is_wave
 
 # A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
 SAFETY = 1.25
@@ -114,9 +114,7 @@ class Estimator:
         """`known` has the parts that earlier grids have told."""
         parts = dict(known)
         if self.model.steps and "time" not in parts:
-            halved = self.halved
-            with self.model.at(request.here.point):
-                parts["time"] = time_errors(halved, request)
+            parts["time"] = time_errors(self.halved, request)
         elif "time" in parts and request.hessian:
             parts["time"] = self._with_unfinished(parts["time"], request)
         if "space" not in parts:
@@ -148,11 +146,6 @@ class Estimator:
 
 def check_estimable(levels: Levels) -> Model:
     """Returns the model to start from."""
-    ends = [interval_of(each) for each in as_list(levels.finest.statement) if each.time]
-    if any(each != ends[0] for each in ends):
-        raise ProblemError(
-            f"adaptive refinement keeps one time grid. Give all experiments one start and end, {INSTEAD}"
-        )
     levels.share_times()
     if not (model := levels.finest).experiments:
         check_tape(levels, INSTEAD)

@@ -48,7 +48,7 @@ def _errors_at(richer: Richer, request: Request, point: Primal) -> Errors:
             for own, part in tasks
         ]
     )
-    value = sum(model.joined(lambda: [each.value for each in found])) + (fine.own.value(point) if fine.own else 0.0)
+    value = fine.sum_of(point, cast(Any, found), fine.own).value
     there = fine.solution_of(point, [each.there for each in found])
     cells = np.sum(model.joined(lambda: [richer.by_cell(e.there.model.state_space, e.shares) for e in found]), axis=0)
     fields = model.joined(lambda: [(each.sizes, each.indicators()) for each in found]) if with_fields else []

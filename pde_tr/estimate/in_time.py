@@ -49,6 +49,11 @@ def halved_in_time(levels: Levels, model: Model) -> LevelPair[Model]:
 
 
 def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
+    with pair.coarse.at(request.here.point):
+        return _errors_at(pair, request)
+
+
+def _errors_at(pair: LevelPair[Model], request: Request) -> Errors:
     here, halved, saturation = request.here, pair.fine, 1 / (1 - 2.0 ** -order_of(pair.coarse))
     tasks = list(zip(pair.experiments, cast(list[Any], here.experiments), strict=True))
     about = [_guess(part, own.fine) for own, part in tasks]
@@ -57,7 +62,7 @@ def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
     there = halved.evaluate(point, halved.guess_of(about), pair.penalties(here, frozen=True))
     found = halved.joined(
         lambda: [
-            part.model.steps and _of_experiment(part, cast(TransientSolution, rich), saturation, request.with_fields)
+            part.model.steps and _of_experiment(part, cast(TransientSolution, rich), saturation, request)
             for (_, part), rich in zip(tasks, there.experiments, strict=True)
         ]
     )
@@ -67,10 +72,10 @@ def time_errors(pair: LevelPair[Model], request: Request) -> Errors:
     local = {
         "state": blended(MPI.COMM_SELF, states, by_state),
         "adjoint": blended(MPI.COMM_SELF, adjoints, by_adjoint),
-        "control": control_by_step(halved, control.shares),
-        "projection": control_by_step(halved, control.projection),
+        "control": control_by_step(pair, control.shares),
+        "projection": control_by_step(pair, control.projection),
     }
-    indicators = np.abs(np.diff(gained)).sum(axis=0) + local["control"]
+    indicators = np.abs(gained).sum(axis=0) + local["control"]
     return Errors(change, control, Size.of_all(states), Size.of_all(adjoints), indicators, local)
 
 
@@ -82,13 +87,13 @@ def _guess(here: Any, halved: TransientExperiment) -> Guess | None:
 
 
 def _of_experiment(
-    here: TransientSolution, there: TransientSolution, saturation: float, with_fields: bool
+    here: TransientSolution, there: TransientSolution, saturation: float, request: Request
 ) -> tuple[Array, Size, Size, Array, Array]:
-    """The objective's error up to each node, the errors of state and adjoint, and their indicators by step."""
+    """The objective's error by step of the common grid, the errors of state and adjoint, and their indicators by step."""
     model, halved, lengths = here.model, there.model, np.diff(here.model.times)
-    norms = norms_for(model, model.algebraic) if with_fields else ()
+    norms = norms_for(model, model.algebraic) if request.with_fields else ()
     # At each node: what the objective would gain if the half steps ran up to it, and the whole steps from there on.
-    gained = there.accrued[::2] - here.accrued
+    gained = there.accrued[::2] - here.accrued + _accrued_early(here) / 2
     for each in here.constraints:  # from the penalty to the Lagrangian's term
         gained += np.cumsum(each.penalised - each.priced)[each.limit.nodes]
     squares = np.zeros((2, 2, model.steps, len(model.state.value.space) - len(model.algebraic)))
@@ -113,11 +118,29 @@ def _of_experiment(
         _added(squares[0, 0].sum(axis=1), lengths),
         _added(squares[1, 0, ::-1].sum(axis=1), lengths[::-1]),
     )
-    return gained, of_state, of_adjoint, forwards, backwards[::-1]
+    common = cast(Array, request.here.model.times)
+    outside = np.count_nonzero(common < model.times[0]), np.count_nonzero(common > model.times[-1])
+    gained, forwards, backwards = (np.pad(each, outside) for each in (np.diff(gained), forwards, backwards[::-1]))
+    return gained, of_state, of_adjoint, forwards, backwards
 
 
-def control_by_step(halved: Model, shares: Array) -> Array:
-    found = np.zeros((halved.steps or 0) // 2)
+def _accrued_early(here: TransientSolution) -> Array:
+    """By node. A wave's trapezoidal rule counts half of the next step there, and half steps count half as much of it."""
+    model, found = here.model, np.zeros(here.model.steps + 1)
+    weights = np.cumsum([sum(stage.weight for stage in step.stages) for step in model.grid])
+    ahead = weights - (model.times[1:] - model.times[0])
+    for index, (step, slots) in enumerate(here.forwards() if is_wave(model.problem) else (), start=1):
+        stage = next(each for each in step.stages if each.node == index)
+        model.stepper.load(stage, slots)
+        for sample in (each for each in stage.terms if each.is_running):
+            if sample.load_data:
+                sample.load_data()
+            found[index] += ahead[index - 1] * sample.term.value()
+    return found
+
+
+def control_by_step(pair: LevelPair[Model], shares: Array) -> Array:
+    halved, found = pair.fine, np.zeros(len(cast(Array, pair.coarse.times)) - 1)
     for block, part in zip(halved.controls.blocks, np.split(shares, halved.controls.ends), strict=True):
         if block.times is not None:
             nodes = total(block.comm, part.reshape(len(block.times), block.spatial.size).sum(axis=1))

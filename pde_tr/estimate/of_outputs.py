@@ -88,7 +88,7 @@ def of_outputs(estimator: Estimator, estimate: Estimate, optimum: Callable[[Solu
         of_control = (
             control_by_cell(replace(richer, pair=pair), shares, None)
             if kind == "space"
-            else control_by_step(pair.fine, shares)
+            else control_by_step(pair, shares)
         )
         of_state = np.abs(errors.for_objective - errors.local["control"])
         indicators = normalised(
@@ -119,7 +119,8 @@ def _direct_errors(
         return estimator.levels.build(own, depth, model.times, context)
 
     model = for_outputs(here.model, 0, here.model.context)
-    request = Request(model.evaluate(here.point), None, (), with_fields=False)
+    point = LevelPair(here.model, model).prolong(here.point, background=True)  # the data's points may have held a shape
+    request = Request(model.evaluate(point), None, (), with_fields=False)
     if richer is None:
         return time_errors(halved_in_time(estimator.levels, model), request)
     rich = for_outputs(richer.pair.fine, 1, model.context.for_errors())

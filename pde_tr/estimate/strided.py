@@ -17,7 +17,7 @@ from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, is_list
-from pde_tr.problem.time_grid import is_wave, with_observations
+from pde_tr.problem.time_grid import is_wave, parts_of, with_observations
 
 FEWEST_STEPS = 12  # which follow a smooth course to within the next constant
 LIKENESS = 0.05  # of how much the state varies: the estimate is then off by about as much
@@ -29,8 +29,8 @@ class StridedSolution:
     def __init__(self, levels: Levels, model: Model, stride: int) -> None:
         assert model.times is not None
         times, problems = _strided(model.times, stride), [*map(_damping, as_list(model.statement))]
-        for problem in problems:
-            times = with_observations(problem, times, model.times)
+        for problem, own in zip(problems, parts_of(model.times, problems), strict=True):
+            times = times if own is None else with_observations(problem, np.union1d(times, own[[0, -1]]), model.times)
         self.model = levels.build(problems if is_list(model.statement) else problems[0], 1, times, model.context)
         self.pair, self.nodes = LevelPair(self.model, model), np.searchsorted(model.times, times)
 
@@ -59,8 +59,8 @@ class StridedSolution:
         return found if all(are_alike) else None
 
     def _is_like(self, found: TransientSolution, here: TransientSolution) -> bool:
-        states = list(here.states())
-        lengths, theirs = found.model.state.value.lengths, [states[node] for node in self.nodes[1:]]
+        states, nodes = list(here.states()), np.searchsorted(here.model.times, found.model.times)
+        lengths, theirs = found.model.state.value.lengths, [states[node] for node in nodes[1:]]
         mean = np.mean(theirs, axis=0)
         misses = sum(lengths(ours - each) ** 2 for ours, each in zip(list(found.states())[1:], theirs, strict=True))
         spread = sum(lengths(each - mean) ** 2 + (1e-6 * lengths(each)) ** 2 for each in [states[0], *theirs])

@@ -31,6 +31,8 @@ class Samples:
     weights: Array
     nodes: FunctionSpace | None = None
     """If the weights are the integrals of this space's basis functions."""
+    moments: ufl.Form | None = None
+    """If the values are what this form assembles."""
 
 
 def sampler(
@@ -215,6 +217,8 @@ def _moments(
 
     def sample() -> Samples:
         found = values()
-        return Samples([matrix(each, found.size) for each in variables], found, np.ones(found.size // len(vector)))
+        return Samples(
+            [matrix(each, found.size) for each in variables], found, np.ones(found.size // len(vector)), moments=form
+        )
 
     return sample

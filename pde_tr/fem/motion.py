@@ -101,12 +101,13 @@ def in_coordinates(mesh: Mesh) -> dict[Expr, Expr]:
 
 
 def with_sided_facets(form: ufl.Form) -> ufl.Form:
-    """The area of an interior facet needs no side, but the Jacobian that stands for it does."""
+    """The area of an interior facet and the position on it need no side, but their derivatives by the shape do."""
 
     def sided(integral: ufl.Integral) -> ufl.Integral:
         integrand, area = integral.integrand(), classes.FacetArea(integral.ufl_domain())
         kept = {each: each for each in extract_type(integrand, classes.Restricted)}
-        return integral.reconstruct(ufl.replace(integrand, kept | {area: area("+")}))
+        sides = {each: each("+") for each in (area, ufl.SpatialCoordinate(integral.ufl_domain()))}
+        return integral.reconstruct(ufl.replace(integrand, kept | sides))
 
     return ufl.Form([sided(each) if each.integral_type() == "interior_facet" else each for each in form.integrals()])
 

@@ -34,7 +34,7 @@ from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import as_list, is_list
-from pde_tr.problem.time_grid import common_grid, own_grid, time_grid
+from pde_tr.problem.time_grid import common_grid, own_grid, parts_of, time_grid
 from pde_tr.problem.types import Given, Mesh
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.tapes.constrained import ConstrainedTape
@@ -57,12 +57,12 @@ def objective_of(
     depth: int = 0,
     grids: Sequence[Array | None] = (),
     members: Members | None = None,
-) -> Objective | ShapeModel:
+) -> Objective:
     """`depth` counts the levels above this one. `grids` replace the experiments' own time grids."""
     problems = as_list(stated)
     grids = grids or [time_grid(each) if each.time else None for each in problems]
-    objective = Objective(Experiments(problems, is_list(stated)), context, depth, grids, members or Members())
-    return objective if shape_of(problems[0]) is None else ShapeModel(objective, problems)
+    kind = Objective if shape_of(problems[0]) is None else ShapeModel
+    return kind(Experiments(problems, is_list(stated)), context, depth, grids, members or Members())
 
 
 def forms_of(model: Model) -> Sequence[FormExperiment]:
@@ -261,13 +261,10 @@ class Levels:
         """By experiment. They are nested, even if the problem function makes its steps depend on the mesh."""
         problems = self._problems(len(self.meshes) - 1)
         own = [time_grid(each, self.rungs[level][1]) if each.time else None for each in problems]
-        if not self.shares_times:
-            return own
-        common = common_grid([each for each in own if each is not None])
-        return [None if each is None else common for each in own]
+        return parts_of(common_grid([each for each in own if each is not None]), problems) if self.shares_times else own
 
     def share_times(self) -> None:
-        """From now on, the experiments have one time grid. Theirs must have the same ends."""
+        """From now on, the experiments have one time grid, each from its own start to its own end."""
         if not all(np.array_equal(*pair) for pair in pairwise(each for each in self.grids(-1) if each is not None)):
             self.shares_times, self.models = True, {}
 
@@ -348,13 +345,7 @@ class Levels:
                 "constraints= is for a tape. Give them to the problem: tr.Problem(..., constraints=...)."
             )
         problems = as_list(stated)
-        grids = (
-            times
-            if isinstance(times, list)
-            else []
-            if times is None
-            else [times if each.time else None for each in problems]
-        )
+        grids = times if isinstance(times, list) else [] if times is None else parts_of(times, problems)
         if grids and len(grids) != len(problems):
             raise ProblemError(
                 "the problem function returns more experiments on one mesh than on another. Make them agree."

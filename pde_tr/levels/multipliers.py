@@ -35,20 +35,22 @@ class MultiplierTransfer:
             else _means_over_steps(coarse.grid, fine.grid)
         )
 
-    def _up(self, table: Array) -> Array:
+    def up(self, table: Array) -> Array:
         return np.asarray(self.in_time @ self.in_space.prolong(table))
 
-    def _down(self, table: Array) -> Array:
-        return self.in_space.restrict(np.asarray(self.in_time.T @ table))
+    def down(self, densities: Array) -> Array:
+        """The adjoint of `up`."""
+        masses = self.in_space.restrict(np.asarray(self.in_time.T @ (_masses(self.fine) * densities)))
+        return masses / np.where(self.coarse.weights > 0, _masses(self.coarse), np.inf)
 
     def spread(self, below: Constrained) -> Penalty:
         """As a first guess on the finer level."""
-        return Penalty(below.penalty.weights, _admissible(self.fine, self._up(below.estimates)))
+        return Penalty(below.penalty.weights, _admissible(self.fine, self.up(below.estimates)))
 
     def gather(self, above: Constrained, frozen: bool = False) -> Penalty:
         """With `frozen`, as a fixed term of the coarser level's Lagrangian."""
         weights = self.coarse.unpenalised.weights if frozen else above.penalty.weights
-        return Penalty(weights, _densities(self.coarse, self._down(_masses(self.fine) * above.estimates)))
+        return Penalty(weights, _admissible(self.coarse, self.down(above.estimates)))
 
     @cached_property
     def _shared(self) -> tuple[Mask, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import firedrake as fd
@@ -10,21 +10,20 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field
+from pde_tr.equations.stages import Sample
 from pde_tr.errors import ProblemError
-from pde_tr.fem.trajectory import from_rows, interpolation_in_time
+from pde_tr.fem.trajectory import interpolation_in_time
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormExperiment, FormSolution, forms_of
-from pde_tr.objective.family import steady_experiments
-from pde_tr.objective.in_time.transient import TransientExperiment
 from pde_tr.objective.model import Guess, Model, Solution
+from pde_tr.objective.objective import experiments_for
 from pde_tr.objective.steady import SteadySolution
 from pde_tr.optimize.plain import Descent
 from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.problem import Problem, changed
-from pde_tr.problem.statement import Observation
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.safeguards import CHEAP_FORCING, DEFAULT_RTOL, MOST_ITERATIONS
 from pde_tr.solvers.metric import MatrixMetric, mass_metric
@@ -96,12 +95,14 @@ class Alignment:
     def __init__(self, pair: LevelPair[Model]) -> None:
         self.pair, self.coarse, self.experiments = pair, pair.coarse, forms_of(pair.coarse)
         self.restrictions = self.coarse.each(lambda: [StateRestriction(e.coarse, e.fine) for e in pair.experiments])
-        steady = [index for index, each in enumerate(self.experiments) if not each.steps]
-        self.targets = {index: Field(fd.Function(self.experiments[index].state_space)) for index in steady}
-        problems = [_tracking(self.experiments[i].statement, self.restrictions[i], self.targets[i]) for i in steady]
-        self.steady = dict(
-            zip(steady, steady_experiments(problems, self.experiments[0].context, strict=False), strict=True)
-        )
+        self.targets = [Field(fd.Function(each.state_space)) for each in self.experiments]
+        problems = list(map(_tracking, self.experiments, self.restrictions, self.targets))
+        self.tracking = experiments_for(problems, self.experiments[0].context, 1, [e.times for e in self.experiments])
+        """Coarse experiments whose objectives are their distances from the fine `states`."""
+        for index, model in enumerate(self.tracking):
+            nodes = [stage for step in model.grid for stage in step.stages if stage.node is not None]
+            for node, (stage, duration) in enumerate(zip(nodes, self.restrictions[index].durations, strict=False)):
+                stage.terms = [Sample(0, model.terms[0], duration, partial(self._aim, index, node))]
         unbounded = np.full(sum(self.coarse.controls.space.sizes), np.inf)
         self.space = self.coarse.controls.space.boxed(-unbounded, unbounded)
         self.weights = (1.0, 1.0, 0.0)
@@ -119,7 +120,9 @@ class Alignment:
     def __call__(self, fine: Solution, start: Primal | None = None, guess: Guess | None = None) -> Solution:
         """The coarse solution at the image of a fine one."""
         self.states = self.restricted(fine)
-        self.tracking = [self._tracker(index, state) for index, state in enumerate(self.states)]
+        for index, model in enumerate(self.tracking):
+            self._aim(index, 0)
+            model.notice_new_data()
         self.control, self.value = self.pair.project(fine.point), fine.without_priors().value
         first = self.mismatch(start or self.control, guess, [None] * len(self.tracking))
         descent: Descent[_Mismatch] = Descent(
@@ -127,22 +130,8 @@ class Alignment:
         )
         return descent.run(first, MOST_ITERATIONS, self.scale).here.inner.coarse
 
-    def _tracker(self, index: int, state: Array) -> FormExperiment:
-        """A coarse experiment whose objective is its distance from this state."""
-        if index in self.steady:
-            self.targets[index].write(state[0])
-            self.steady[index].notice_new_data()
-            return self.steady[index]
-        model, times = self.experiments[index], cast(Array, self.experiments[index].times)
-        fields = ufl.split(model.statement.state)
-        misfits = [
-            Observation(
-                fields[place], from_rows(times, model.state.value.space[place].collapse(), "target", state[:, part])
-            )
-            for place, part, *_ in self.restrictions[index].fields
-        ]
-        stated = changed(model.statement, objective=misfits, final_objective=None, constraints=())
-        return TransientExperiment(stated, model.context, 1, times)
+    def _aim(self, index: int, node: int) -> None:
+        self.targets[index].write(self.states[index][node])
 
     @property
     def scale(self) -> float:
@@ -158,11 +147,15 @@ class Alignment:
         )
 
 
-def _tracking(stated: Problem, restriction: StateRestriction, target: Field) -> Problem:
+def _tracking(model: FormExperiment, restriction: StateRestriction, target: Field) -> Problem:
+    """In time, the distance is stated at the end, so that it adds no stage to the scheme."""
+    stated = model.statement
     ours, theirs = ufl.split(stated.state), ufl.split(target.function)
     misfits = [ours[index] - theirs[index] for index, *_ in restriction.fields]
     objective = sum(ufl.inner(each, each) for each in misfits) / 2 * fd.dx(mesh_of(stated.state))
-    return changed(stated, objective=objective, constraints=())
+    return changed(
+        stated, constraints=(), **{"objective": [], "final_objective" if model.steps else "objective": objective}
+    )
 
 
 @dataclass(eq=False)

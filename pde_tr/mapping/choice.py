@@ -5,6 +5,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.levels.restate import obstacle_to_restating
+from pde_tr.mapping.constraints import needs_penalties
 from pde_tr.mapping.models import linearised
 from pde_tr.objective.linear_limits import LinearLimits
 from pde_tr.objective.model import Model
@@ -23,11 +24,6 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
     )
     if finest.steps and (options.fine or options.coarse == "linearised" or options.gradient == "hybrid"):
         reason = 'takes fine=, coarse="linearised" and gradient="hybrid" only for steady states. Leave those out'
-    elif not all(each.is_exact for each in finest.limits):
-        reason = (
-            "takes no constraints but integrals that are linear in the control, and that some control within the bounds "
-            'meets. Use method="auto"'
-        )
     elif options.fine is not None and not finest.is_one_problem_of_forms:
         reason = "takes fine= only for one Problem with no Prior, L1 term or interpolate(...). Write those as forms"
     elif options.level is not None and options.level >= len(levels.meshes):
@@ -96,5 +92,10 @@ def models_for(
     ]
     if kinds[0] != kinds[1] or coarse.mesh.geometric_dimension != fine.mesh.geometric_dimension:
         raise ProblemError("coarse: its controls differ from the fine ones in number, kind or shape. Make them agree.")
+    limits = [[(c.is_number, c.components, c.times is None) for c in each.limits] for each in (coarse, fine)]
+    if limits[0] != limits[1] and needs_penalties(fine):
+        raise ProblemError(
+            "coarse: its constraints foretell the fine ones' changes. Give it the same, in the same order."
+        )
     LinearLimits().hold(coarse)  # its own, which need not be the fine model's
     return LevelPair(coarse, fine), [about[index] for index in coarse.indices if about]

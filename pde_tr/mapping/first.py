@@ -1,5 +1,6 @@
 """The surrogate at the start. The coarse optimum gives its reference control, and the units of the alignment's weights."""
 
+from collections.abc import Callable
 from math import inf
 
 from pde_tr.errors import SolveError
@@ -21,20 +22,22 @@ def first_merit(
     options: SpaceMapping,
     weights: tuple[float, float, float] | None,
     reference: Primal | None,
+    constrained: Callable[[Solution], Solution] | None,
 ) -> Merit:
+    """`constrained` finds an optimum from a start, if there are constraints that need a penalty."""
     pair, space, is_coarse_step = alignment.pair, alignment.coarse.controls.space, options.remedy == "coarse-step"
     try:
         best = start = pair.coarse.evaluate(space.clip(pair.project(fine.point)))
         if weights is None or (reference is None and not is_coarse_step):
             descent = Descent[Solution](space, preconditioner(pair.coarse), DEFAULT_RTOL)
-            best = descent.run(start, MOST_ITERATIONS).here.inner
+            best = constrained(start) if constrained else descent.run(start, MOST_ITERATIONS).here.inner
         of_state = max(alignment.square(states_of(each)) for each in (start, best))
         of_control = max(space.norm(each.point) for each in (start, best)) ** 2
         own = 1 / (of_state or inf), 1 / (of_control or inf), VALUE_WEIGHT / (start.without_priors().value ** 2 or inf)
         alignment.weights = weights or own
         penalty = 0.0 if is_coarse_step else _penalty(pair, best, options.penalty)
         surrogate = Surrogate(alignment, penalty, reference or pair.prolong_point(best.point), is_coarse_step)
-        return Merit(surrogate, fine.point, alignment(fine), fine)
+        return Merit.at(surrogate, fine, alignment(fine))
     except SolveError as error:
         raise SolveError(f"the coarse model cannot be solved at the start: {error}. Choose a better one.") from None
 

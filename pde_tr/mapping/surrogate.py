@@ -1,5 +1,6 @@
 """The merit function (6.15), and its model (6.14) in which Broyden's matrix stands for the space mapping's derivative."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pde_tr.errors import SolveError
 from pde_tr.mapping.alignment import Alignment, states_of
+from pde_tr.mapping.constraints import MappedConstraints, needs_penalties
 from pde_tr.mapping.frame import Frame, FramedModel, FramedStep, can_be_framed
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.optimize.box import Box
@@ -18,16 +20,20 @@ from pde_tr.optimize.plain import Descent, Within
 from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import noise_in
-from pde_tr.optimize.vectors import Dual, Primal, count, largest
+from pde_tr.optimize.vectors import Array, Dual, Primal, count, largest
 from pde_tr.safeguards import ROUGH_SOLVE
-from pde_tr.terms.regulariser import preconditioning_space
+from pde_tr.terms.constraints import Constrained, Penalty
+from pde_tr.terms.regulariser import Regulariser, preconditioning_space
 
 MOST_STEPS = 50  # on the surrogate: the fine model judges whatever has been reached
 
 
 def preconditioner(model: Model) -> Preconditioner:
-    precisions: dict[int, Metric] = {index: prior.precision for index, prior in model.priors.items()}
-    return preconditioning_space(model.controls.space, precisions).riesz
+    return preconditioning_space(model.controls.space, _precisions(model)).riesz
+
+
+def _precisions(model: Model) -> dict[int, Metric]:
+    return {index: prior.precision for index, prior in model.priors.items()}
 
 
 class Surrogate:
@@ -65,26 +71,26 @@ class Surrogate:
 
     def step(self, here: "Merit", radius: float, forcing: float, value_scale: float) -> Step:
         """The model's minimum in a box of this half-width."""
-        polytope = self.space.feasible.polytope
-        room = polytope.seen_from(here.point.array)
+        room = self.space.feasible.polytope.seen_from(here.point.array)
         if self.penalty and not self.exact and can_be_framed(self.pair) and not (room.lower == room.upper).any():
             step = self._unbounded_step(here, forcing, value_scale)
             if largest(self.space.comm, step.vector.array) < radius and room.contains(step.vector.array):
                 return step
-        model = self.pair.coarse if self.is_coarse_step else self.pair.fine
-        space, origin = model.controls.space, here.point
+        start = self.subproblem(here, radius)
+        descent: Descent[InBox] = Descent(start.space, preconditioner(start.stepping), forcing)
+        end = descent.run(start, MOST_STEPS, value_scale).here.inner
+        return replace(start.step_to(end, radius, value_scale), iterations=descent.cg_iterations)
+
+    def subproblem(self, here: "Merit", radius: float) -> "InBox":
+        """At its centre."""
+        space = (self.pair.coarse if self.is_coarse_step else self.pair.fine).controls.space
+        origin, polytope = self.coordinates(here.point), self.space.feasible.polytope
         if self.is_coarse_step:
-            origin = Primal(np.zeros(sum(space.sizes)), space.comm)
             polytope = Polytope.of_box(space.comm, Box(origin.array - np.inf, origin.array + np.inf))
-        reach = Box(origin.array - radius, origin.array + radius)
-        box = Box(np.maximum(polytope.box.lower, reach.lower), np.minimum(polytope.box.upper, reach.upper))
+        lower, upper = origin.array - radius, origin.array + radius
+        box = Box(np.maximum(polytope.box.lower, lower), np.minimum(polytope.box.upper, upper))
         space = replace(space, feasible=FeasibleSet(replace(polytope, box=box), self.space.feasible.l1))
-        descent: Descent[_Shifted] = Descent(space, preconditioner(model), forcing)
-        start = _Shifted(origin, here, here)
-        end = descent.run(start, MOST_STEPS, value_scale).here
-        predicted = reduction(Within(start, space), end, noise_in(here.value, value_scale))
-        is_limited = count(space.comm, reach.touches(end.point.array)) > 0
-        return Step(self.lengthened(end.point - origin), here.derivative, predicted, descent.cg_iterations, is_limited)
+        return InBox(origin, here, space, origin, here)
 
     def _unbounded_step(self, here: "Merit", forcing: float, value_scale: float) -> Step:
         frame = Frame(self.pair, [here.point - self.reference, *(step for step, _ in self.broyden.pairs)])
@@ -94,6 +100,9 @@ class Surrogate:
         end = descent.run(start, MOST_STEPS, value_scale).here
         predicted = reduction(Within(start, frame.space), end, noise_in(here.value, value_scale))
         return Step(frame.step(end.point), here.derivative, predicted, descent.cg_iterations)
+
+    def coordinates(self, point: Primal) -> Primal:
+        return self.pair.project(point) if self.is_coarse_step else point
 
     def lengthened(self, step: Primal) -> Primal:
         return self.pair.prolong(step) if self.is_coarse_step else step
@@ -108,9 +117,25 @@ class Merit(Evaluation):
 
     surrogate: Surrogate
     point: Primal
-    coarse: Solution
+    limits: MappedConstraints
     full: Solution
     """The fine solution here; within a subproblem, at its centre."""
+
+    @classmethod
+    def at(cls, surrogate: Surrogate, fine: Solution, coarse: Solution, penalties: Sequence[Penalty] = ()) -> "Merit":
+        met = fine.constraints if needs_penalties(fine.model) else []
+        return cls(surrogate, fine.point, MappedConstraints(surrogate.pair, coarse, met).under(penalties), fine)
+
+    @property
+    def coarse(self) -> Solution:
+        return self.limits.coarse
+
+    @property
+    def constraints(self) -> Sequence[Constrained]:
+        return self.limits.met
+
+    def under(self, penalties: Sequence[Penalty]) -> "Merit":
+        return replace(self, limits=self.limits.under(penalties))
 
     @cached_property
     def space(self) -> Space:
@@ -129,7 +154,7 @@ class Merit(Evaluation):
     @property
     def is_held(self) -> bool:
         """Whether a bound, a constraint, a prior or a kink balances the coarse gradient, which then never vanishes."""
-        return bool(self.surrogate.exact) or self.space.is_held(self.point, self.derivative)
+        return bool(self.surrogate.exact) or self.limits.is_active or self.space.is_held(self.point, self.derivative)
 
     def fine_criticality(self, is_hybrid: bool) -> float | None:
         """By section 7.2: from the coarse gradient (7.6), or from a fine adjoint at the coarse state (7.7)."""
@@ -149,12 +174,13 @@ class Merit(Evaluation):
         """The fine state is solved inexactly, from the change that the coarse model foretells."""
         alignment, guess, coarse = self.surrogate.alignment, self.full.guess, self.coarse
         image = coarse.point + self.surrogate.broyden(point - self.point)
+        looseness = 0.0 if self.limits.met else ROUGH_SOLVE  # a constraint's last digits count
         try:
             coarse = coarse.nearby(image)
-            fine = self.full.model.evaluate(point, self._foretold(coarse), looseness=ROUGH_SOLVE)
+            fine = self.full.model.evaluate(point, self._foretold(coarse), looseness=looseness)
         except SolveError:
-            fine = self.full.model.evaluate(point, guess, looseness=ROUGH_SOLVE)
-        return Merit(self.surrogate, point, alignment(fine, image, coarse.guess), fine)
+            fine = self.full.model.evaluate(point, guess, looseness=looseness)
+        return Merit.at(self.surrogate, fine, alignment(fine, image, coarse.guess), self.limits.penalties)
 
     def _foretold(self, coarse: Solution) -> Guess | None:
         """In time, a step's own extrapolation is as good."""
@@ -172,41 +198,70 @@ class Merit(Evaluation):
     @cached_property
     def value(self) -> float:
         exact = self.surrogate.exact.value(self.point) if self.surrogate.exact else 0.0
-        return float(self.coarse.value + exact + self.pull(self.point - self.surrogate.reference) / 2)
+        return float(
+            self.coarse.value + self.limits.value + exact + self.pull(self.point - self.surrogate.reference) / 2
+        )
 
     @cached_property
     def derivative(self) -> Dual:
-        exact, found = self.surrogate.exact, self.surrogate.broyden.transposed(self.coarse.derivative) + self.pull
+        exact = self.surrogate.exact
+        found = self.surrogate.broyden.transposed(self.limits.lagrangian.derivative) + self.pull
         return found + exact.slope(self.point) if exact else found
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         broyden, exact = self.surrogate.broyden, self.surrogate.exact
-        found = broyden.transposed(self.coarse.hessian(broyden(direction))) + self.surrogate.penalised(direction)
+        found = broyden.transposed(self.limits.hessian(broyden(direction))) + self.surrogate.penalised(direction)
         return found + exact.action(self.point, direction) if exact else found
 
 
-@dataclass(eq=False)
-class _Shifted:
-    """The model as a function of the fine control, or of a coarse step."""
+class InBox(Solution):
+    """The model within its box, as a function of the fine control or of the coarse one that a step moves."""
 
     point: Primal
-    merit: Merit
-    centre: Merit
+    value: float
+    terms: list[float]
+    model: Model
 
-    @property
-    def value(self) -> float:
-        return self.merit.value
+    def __init__(self, point: Primal, merit: Merit, space: Space, origin: Primal, centre: Merit) -> None:
+        self.point, self.merit, self.space, self.origin, self.centre = point, merit, space, origin, centre
+        self.surrogate, self.model, self.constraints = merit.surrogate, merit.full.model, merit.limits.met
+        self.value, self.terms = merit.value, [merit.value - merit.limits.value]
+        self.stepping = self.surrogate.pair.coarse if self.surrogate.is_coarse_step else self.model
 
-    def nearby(self, point: Primal) -> "_Shifted":
-        centre, surrogate = self.centre, self.centre.surrogate
-        there = centre.point + surrogate.lengthened(point) if surrogate.is_coarse_step else point
+    def nearby(self, point: Primal, looseness: float = 0.0) -> "InBox":
+        centre, surrogate = self.centre, self.surrogate
+        there = centre.point + surrogate.lengthened(point - self.origin) if surrogate.is_coarse_step else point
         coarse = self.merit.coarse.nearby(centre.coarse.point + surrogate.broyden(there - centre.point))
-        return _Shifted(point, Merit(surrogate, there, coarse, centre.full), centre)
+        merit = Merit(surrogate, there, self.merit.limits.at(coarse), centre.full)
+        return InBox(point, merit, self.space, self.origin, centre)
+
+    def under(self, penalties: Sequence[Penalty]) -> "InBox":
+        return InBox(self.point, self.merit.under(penalties), self.space, self.origin, self.centre)
 
     @cached_property
     def derivative(self) -> Dual:
-        return self.merit.surrogate.shortened(self.merit.derivative)
+        return self.surrogate.shortened(self.merit.derivative)
 
-    def hessian(self, direction: Primal) -> Dual:
-        surrogate = self.merit.surrogate
-        return surrogate.shortened(self.merit.hessian(surrogate.lengthened(direction)))
+    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+        return self.surrogate.shortened(self.merit.hessian(self.surrogate.lengthened(direction)))
+
+    def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
+        return self.surrogate.shortened(
+            self.surrogate.broyden.transposed(self.merit.limits.derivative(place, multipliers))
+        )
+
+    def user_state(self) -> object:
+        return self.merit.coarse.user_state()
+
+    @cached_property
+    def regulariser(self) -> Regulariser:
+        return self.merit.full.regulariser
+
+    def stiff_metrics(self) -> dict[int, Metric]:
+        return _precisions(self.stepping)
+
+    def step_to(self, end: "InBox", radius: float, value_scale: float) -> Step:
+        predicted = reduction(self, end, noise_in(self.value, value_scale))
+        reach = Box(self.origin.array - radius, self.origin.array + radius)
+        is_limited = count(self.space.comm, reach.touches(end.point.array)) > 0
+        return Step(self.surrogate.lengthened(end.point - self.origin), self.merit.derivative, predicted, 0, is_limited)

@@ -15,7 +15,6 @@ from pde_tr.objective.continuous_adjoint import check_integrable
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Plan
 from pde_tr.problem.options import ROM, Adaptive
-from pde_tr.problem.statement import as_list
 from pde_tr.strategies.adaptivity.conditions import Conditions, FieldConditions, GoalConditions
 from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.strategies.cauchy import CauchyDecrease
@@ -42,9 +41,8 @@ def conditions_for(options: Adaptive, setting: Setting) -> Conditions:
             f"the first grids have {first.dofs} unknowns and {first.steps or 0} steps, which is above max_dofs or "
             "max_steps already. Start from coarser ones, or raise the limit."
         )
-    for problem in as_list(first.statement):
-        if options.adjoint == "continuous" and problem.time:
-            check_integrable(problem)
+    if options.adjoint == "continuous":
+        first.each(lambda: check_integrable(first))
     if first.controls.l1 and not (options.error or options.relative):
         raise ProblemError(
             "the paper's condition on the control knows bounds and no L1 term. Leave out relative=False."

@@ -80,7 +80,7 @@ def completed(plan: Plan[Solution], setting: Setting, is_auto: bool = False) -> 
         successor = plan.successor[0], completed(plan.successor[1], setting)
         return replace(plan, revisers=[*plan.revisers, *held], successor=successor)
     is_gradual = is_auto and is_limited_everywhere(setting.levels.finest)
-    if not all(each.is_exact for each in limits):
+    if isinstance(plan.goal, Criticality) and not all(each.is_exact for each in limits):  # a surrogate has its own
         # A forecast of multipliers knows no kinks, is made from all experiments' forms, and needs a convex Lagrangian.
         finest = setting.levels.finest
         has_forms = finest.experiments and not (

@@ -4,65 +4,88 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
+import firedrake as fd
+
 from pde_tr.errors import ProblemError
 from pde_tr.fem.coarsening.renewal import renewal_of
+from pde_tr.levels.refinement import Curves
 from pde_tr.methods.adaptive import conditions_for
 from pde_tr.methods.setting import Setting
-from pde_tr.objective.model import Solution
+from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.plan import Plan
-from pde_tr.problem.options import Adaptive, Options
-from pde_tr.problem.outputs import output_owners
+from pde_tr.problem.options import ROM, Adaptive, Options
+from pde_tr.problem.shape_checks import is_held
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.strategies.ladder import Ladder
-from pde_tr.strategies.shapes.exact_geometry import ExactGeometry
+from pde_tr.strategies.shapes.exact_geometry import mesh_guards
+from pde_tr.strategies.shapes.reduced_surfaces import ReducedSurfaces
 from pde_tr.strategies.shapes.remeshing import Remeshing, shape_schedule
-from pde_tr.strategies.shapes.sound_mesh import SoundMesh
 from pde_tr.strategies.shapes.stiff_surfaces import StiffSurfaces
 
 WHY_NOT = {
     "hierarchical": "a coarse level cannot take the fine one's shape, so its Hessian is of another domain",
     "projected": "its smoothing step would move the nodes freely",
-    "rom": "its reduced models are projected on a mesh that stands still",
     "space-mapping": "its coarse model cannot take the fine one's shape",
 }
+OF_A_DESCENT = "error_ratio", "error_share", "sampling", "enrichment", "residuals"
 
 
 def for_shapes(options: Options, setting: Setting) -> Plan[Solution]:
     if options.name in WHY_NOT:
         raise ProblemError(
-            f'method="{options.name}" cannot take a Shape: {WHY_NOT[options.name]}. Use "auto", "newton" or "adaptive".'
+            f'method="{options.name}" cannot take a Shape: {WHY_NOT[options.name]}. Use "auto", "newton", "rom" or "adaptive".'
         )
     if getattr(options, "hessian", None) in ("assembled", "limited-memory"):
         raise ProblemError(
             "a Shape is searched in a subspace that changes with each step, so its Hessian can be neither assembled nor "
             "remembered. Leave out hessian=."
         )
-    if not isinstance(options, Adaptive):
-        return _on_given_levels(options, setting)
-    is_for_outputs = options.error and output_owners(setting.levels.finest.statement)
-    if options.boundary or options.adjoint == "continuous" or not options.relative or is_for_outputs:
+    rom = options if isinstance(options, ROM) else None
+    if rom and (given := [key for key in OF_A_DESCENT if getattr(rom, key) != getattr(ROM(), key)]):
         raise ProblemError(
-            'with a Shape, Adaptive takes no boundary=, adjoint="continuous" or relative=False, and its error= is the '
-            "objective's and takes no outputs. Leave those out."
+            f"with a Shape, a reduced model serves one step, and samples and estimates nothing. Leave out {given[0]}=."
         )
-    refine = Refine(setting.levels, options, conditions_for(options, setting), [lambda state: state.here.hessian])
+    if not isinstance(adaptive := rom.adaptive if rom else options, Adaptive):
+        return _on_given_levels(options, setting)
+    adaptive = adaptive.model_copy(update={"boundary": _fixed_curves(adaptive.boundary, setting.levels.finest)})
+    refine = Refine(setting.levels, adaptive, conditions_for(adaptive, setting), [lambda state: state.here.hessian])
     plan = _on_given_levels(options, setting)
     return replace(plan, revisers=[*plan.revisers, refine], guards=[*plan.guards, refine])
+
+
+def _fixed_curves(curves: Curves, model: Model) -> Curves:
+    """Where the boundary moves, it is the optimum that says where new vertices belong."""
+    shape, mesh = cast(ShapeModel, model).block.control.function, model.mesh
+    if curves is None or (callable(curves) and "on_boundary" in shape.fixed):
+        return curves
+
+    def is_outer(label: int) -> bool:
+        return bool(fd.assemble(1 * fd.ds(label, domain=mesh)))
+
+    curves = dict.fromkeys(filter(is_outer, shape.fixed), curves) if callable(curves) else curves
+    if not curves or not all(
+        is_held((fd.ds if is_outer(each) else fd.dS)(each, domain=mesh), shape) for each in curves
+    ):
+        raise ProblemError(
+            "boundary: a part that the Shape moves lies on no given curve. Give it only for fixed parts."
+        )
+    return curves
 
 
 def _on_given_levels(options: Options, setting: Setting) -> Plan[Solution]:
     levels, earlier, radius = setting.levels, setting.start.earlier, getattr(options, "radius", None)
     finest = cast(ShapeModel, levels.finest)
     _ = finest.body  # what is wrong with the surfaces comes before any solve
-    exact, goal, ladder = StiffSurfaces(assemble=False), setting.goal(), None
+    sources = [*([ReducedSurfaces(options)] if isinstance(options, ROM) else []), StiffSurfaces(assemble=False)]
+    goal, ladder = setting.goal(), None
     if options.name != "newton":
         opened = partial(setting.start.state, goal=goal, radius=radius)
         ladder = Ladder(levels, shape_schedule(levels), opened, setting.stopping.max_iterations)
-    parts: list[SoundMesh | ExactGeometry] = [SoundMesh(Remeshing(levels, ladder), setting.stopping.has_tolerance)]
-    parts += [ExactGeometry(all(each.is_exact for each in finest.limits))] * bool(finest.geometric.terms)
+    is_alone = all(each.is_exact for each in finest.limits)
+    parts = mesh_guards(finest, Remeshing(levels, ladder), setting.stopping.has_tolerance, is_alone)
     if ladder is None:
-        return Plan(setting.on_finest(goal, radius), [exact], goal, parts, parts)
+        return Plan(setting.on_finest(goal, radius), sources, goal, parts, parts)
     # A start on a new mesh has no meaning on the coarser ones.
     least = (finest.dofs, 0) if renewal_of(finest.mesh) else earlier.size if earlier else (0, 0)
-    return Plan(partial(ladder.begin, least), [exact], goal, [*parts, ladder], parts)
+    return Plan(partial(ladder.begin, least), sources, goal, [*parts, ladder], parts)

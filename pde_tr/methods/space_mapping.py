@@ -14,23 +14,29 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import forms_of
 from pde_tr.mapping.alignment import Alignment
 from pde_tr.mapping.choice import check_mappable, level_pairs, models_for
+from pde_tr.mapping.constraints import needs_penalties
 from pde_tr.mapping.first import first_merit
 from pde_tr.mapping.models import BlackBox
-from pde_tr.mapping.surrogate import Merit
+from pde_tr.mapping.surrogate import InBox, Merit
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Model, Solution, should_assemble
 from pde_tr.objective.objective import Objective
+from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Goal, Plan, Reviser, Source, Try
 from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.optimize.radius import MARGIN
 from pde_tr.optimize.state import Columns, Criterion, State, Verdict
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Primal, largest
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.safeguards import CHEAP_FORCING, DEFAULT_RTOL, PATIENCE
+from pde_tr.strategies.constraints.inner_problem import constrained_minimum
+from pde_tr.strategies.constraints.multipliers import Multipliers
 from pde_tr.strategies.start import Start, point_from
 
 USUAL_STEPS = 4  # the paper's, each of which assembles the fine objective
 HELD = 0.01  # with active bounds, a rejected step that promised this share of the first one's decrease ends the run
+RESTORED = 0.5  # of the violation: steps that leave no more converge, and so are kept whatever their merit
 
 
 def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:
@@ -60,6 +66,10 @@ def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:
     return replace(plan, successor=(hand_over, Plan(setting.on_finest(goal), sources, goal)))
 
 
+def _optimum(start: Solution) -> Solution:
+    return constrained_minimum(start, start.point, DEFAULT_RTOL, 0.0)[0]
+
+
 @dataclass
 class Mapped:
     key: ClassVar[str] = "space_mapping"
@@ -76,6 +86,8 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         self.options, self.setting, self.pairs = options, setting, level_pairs(setting.levels, options)
         self.memory = Mapped(len(self.pairs) - 1)
         self.about: list[Field] = []
+        self.multipliers = Multipliers(setting.levels.finest.limits, setting.probe)
+        """Of the last subproblem, which has measured the constraints' tolerances."""
 
     def _pair(self) -> LevelPair[Model]:
         pair, self.about = models_for(self.setting.levels, self.options, *self.pairs[-1 - self.memory.pairs_ahead])
@@ -88,7 +100,8 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
     ) -> Merit:
         alignment = Alignment(pair)
         self._linearise_at(alignment, fine)
-        merit = first_merit(alignment, fine, self.options, weights or self.options.weights, self._reference(pair.fine))
+        weights, constrained = weights or self.options.weights, _optimum if needs_penalties(pair.coarse) else None
+        merit = first_merit(alignment, fine, self.options, weights, self._reference(pair.fine), constrained)
         self.memory.alignment_weights = alignment.weights
         return merit
 
@@ -121,21 +134,46 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         here, options, memory, criterion = state.here, self.options, self.memory, state.criterion
         # No step is more accurate than the alignment, or than Broyden's matrix between two levels.
         forcing = max(0.1 / state.shortfall, CHEAP_FORCING if here.surrogate.penalty else DEFAULT_RTOL)
-        step = here.surrogate.step(here, state.radius, forcing, criterion.value_scale)
+        if here.limits.met:
+            here, step = self._constrained_step(state)
+            state = self.assess(replace(state, here=here))
+        else:
+            step = here.surrogate.step(here, state.radius, forcing, criterion.value_scale)
         memory.first_decrease = memory.first_decrease or step.predicted
-        if self._promises_too_little(state, step.predicted):
+        if state.is_feasible and self._promises_too_little(state, step.predicted):
             return None
         trial = replace(try_step(state, step), length=largest(here.space.comm, step.vector.array))
         (acceptable, good), radius = options.thresholds, trial.length if state.radius == inf else state.radius
         level = {"hessian_level": here.coarse.model.level}
-        if trial.there is None or trial.ratio < acceptable:
+        # Near the end, the errors of Broyden's matrix outweigh what the merit gains from a smaller violation.
+        restores = not state.is_feasible and trial.there and trial.there.violation <= RESTORED * here.violation
+        if trial.there is None or (trial.ratio < acceptable and not restores):
             # Where the coarse gradient does not vanish, any error in Broyden's matrix is felt to the end.
             is_small = trial.there is not None and step.predicted <= HELD * memory.first_decrease
-            is_spent = is_small and here.is_held
+            is_spent = is_small and here.is_held and state.is_feasible
             return Verdict(trial, None, options.shrink * min(radius, trial.length), level, is_spent=is_spent)
         return Verdict(
             trial, self._learnt(here, trial.there), options.grow * radius if trial.ratio >= good else radius, level
         )
+
+    def _constrained_step(self, state: State[Merit]) -> tuple[Merit, Step]:
+        """All multipliers are found on the model, so that the fine one is solved once. They give the merit its terms."""
+        here, surrogate = state.here, state.here.surrogate
+        start, origin = surrogate.subproblem(here, state.radius), surrogate.coordinates(state.origin)
+        guess = start
+        if state.last is None:  # penalties are calibrated where they act: at the start a constraint may have no slope
+            with suppress(SolveError):
+                way = surrogate.coordinates(surrogate.reference) - start.point
+                guess = start.nearby(start.space.advance(start.point, way))
+        end, self.multipliers = constrained_minimum(guess, origin, DEFAULT_RTOL, MARGIN * state.tolerance)
+        penalties = self.multipliers.mildest(end)
+        if self.remarks(replace(cast(State[Any], state), here=end)):  # the multipliers have grown without bound
+            penalties = [replace(each, multipliers=0 * each.multipliers) for each in penalties]
+        start, end = start.under(penalties), cast(InBox, end).under(penalties)
+        return start.merit, start.step_to(end, state.radius, state.criterion.value_scale)
+
+    def assess(self, state: State[Any]) -> State[Any]:
+        return replace(state, is_feasible=not self.remarks(state))
 
     def _promises_too_little(self, state: State[Merit], predicted: float) -> bool:
         """To be worth a fine solve: next to nothing, or a digit before the end less than the last promise was off by."""
@@ -151,7 +189,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         surrogate.learn(old, new, 0.0 if new.is_held else self.options.sigma)
         self._linearise_at(surrogate.alignment, new.full)
         coarse = surrogate.alignment(new.full, new.coarse.point, new.coarse.guess) if self.about else new.coarse
-        return replace(new, coarse=coarse)
+        return replace(new, limits=replace(new.limits, coarse=coarse))
 
     def is_met(self, state: State[Merit]) -> bool:
         """The surrogate's optimum is in general not the fine one."""
@@ -176,10 +214,20 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         return pair, LevelPair(here.full.model, pair.fine).carried_up(here.full)
 
     def conclude(self, state: State[Merit]) -> State[Any]:
-        fine = self._carried(state.here, 0)[1] if self.memory.pairs_ahead else state.here.full
+        here = state.here
+        fine = self._carried(here, 0)[1] if self.memory.pairs_ahead else here.full
+        fine = fine.under(here.limits.penalties) if here.limits.met and fine is here.full else fine
         return State(
             fine, replace(state.criterion, rtol=self.setting.stopping.rtol), fine.point, iteration=state.iteration
         )
+
+    def remarks(self, state: State[Any]) -> list[str]:
+        """Where the fine model violates its constraints."""
+        if not (state.here.constraints and needs_penalties(self.setting.levels.finest)):
+            return []
+        # Beside a large multiplier, a mild weight would loosen the tolerance.
+        unweighted = [replace(each.penalty, weights=0 * each.penalty.weights) for each in state.here.constraints]
+        return self.multipliers.remarks(replace(state, here=state.here.under(unweighted)))
 
     def columns(self, state: State[Any]) -> Columns:
         if not isinstance(here := state.here, Merit):

@@ -51,6 +51,16 @@ class Guesses(Guess):
     parts: Sequence[Guess | None] = ()
 
 
+def experiments_for(
+    problems: Sequence[Problem], context: Context, depth: int, grids: Sequence[Array | None]
+) -> list[Any]:
+    steady = iter(steady_experiments([each for each in problems if each.time is None], context, strict=depth == 0))
+    pairs = zip(problems, grids, strict=True)
+    return [
+        next(steady) if each.time is None else TransientExperiment(each, context, depth, grid) for each, grid in pairs
+    ]
+
+
 class Objective(Model):
     own: ControlTerms
     copies: int = 1
@@ -89,21 +99,15 @@ class Objective(Model):
         dofs, steps, derived = zip(*sizes, strict=True)
         self.dofs, self.steps, self.is_derived = max(dofs), max(steps) or None, all(derived)
         self.is_checked = self.is_derived
-        self.times = max((grid for grid in grids if grid is not None), key=len, default=None)
+        self.times = np.unique(np.concatenate([grid for grid in grids if grid is not None])) if self.steps else None
         self.limits = [limit for part in self.parts for limit in part.limits]
         for index, part in zip(self.indices, self.parts, strict=True):
             for limit in part.limits if stated.listed else ():
                 limit.name += f" of experiment {index}"
 
     def _parts(self, depth: int, grids: Sequence[Array | None]) -> list[Any]:
-        ours = [(self.problems[index], grids[index]) for index in self.indices]
-        steady = iter(
-            steady_experiments([each for each, _ in ours if each.time is None], self.inner, strict=depth == 0)
-        )
-        return [
-            next(steady) if each.time is None else TransientExperiment(each, self.inner, depth, grid)
-            for each, grid in ours
-        ]
+        problems = [self.problems[index] for index in self.indices]
+        return experiments_for(problems, self.inner, depth, [grids[index] for index in self.indices])
 
     @property
     def experiments(self) -> Sequence[Model]:
@@ -133,7 +137,7 @@ class Objective(Model):
     def guess_of(self, guesses: Sequence[Guess | None]) -> Guess:
         return Guesses(parts=guesses)
 
-    def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> "ObjectiveSolution":
+    def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> Solution:
         return ObjectiveSolution(self, point, experiments, self.own)
 
     def sum_of(self, point: Primal, parts: Sequence[Differentiable], own: ControlTerms | None) -> "Total":
@@ -203,7 +207,7 @@ class Objective(Model):
         reached = [own[place] for own, found in zip(unknowns, places, strict=True) for place in found]
         raise_mistakes(unused_controls(problems, reached))
 
-    def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> "ObjectiveSolution":
+    def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> Solution:
         inner, tasks = (
             self.links.point(point),
             zip(self.parts, self.shared_out(penalties), above.experiments, strict=True),

@@ -76,15 +76,17 @@ class Coupled:
         known = vectors * ratio(lengths.weights, lengths.of(vectors))[owners]
         smooth = derivative + derivative.like(lengths.rows.multiply(known, transpose=True))
         at_kinks = replace(lengths, weights=np.where(sizes > 0, 0.0, lengths.weights))
-        face, found = _least_slope(polytope, space, point, smooth, at_kinks, self.multipliers, near)
+        ours = smooth if space.confined is None else smooth.only(~space.confined)
+        face, found = _least_slope(polytope, space, point, ours, at_kinks, self.multipliers, near)
         self.multipliers = known + found
-        return face
+        return replace(face, slope=face.slope + (smooth - ours))
 
     def step(
         self, polytope: Polytope, face: Face, model: Quadratic, point: Primal, radius: float, forcing: float
     ) -> Step:
         """A multiple of the norm, added to the model, keeps the step inside the ball and the model convex."""
-        space, slope = model.space, face.slope
+        space, slope, whole = model.space, model.space.felt(face.slope), model.hessian
+        model = replace(model, derivative=space.felt(model.derivative), hessian=lambda each: space.felt(whole(each)))
         if not (steepness := _norm(space, slope.array)):
             return model.standstill()
         smooth = _norm(space, model.derivative.array)
@@ -185,7 +187,7 @@ def _norm(space: Space, dual: Array) -> float:
 
 
 def _curvature(model: Quadratic, dual: Dual) -> float:
-    direction = Primal(dual.array / model.space.diagonal, dual.comm)
+    direction = model.space.preconditioned(dual, dual.array / model.space.diagonal)
     return abs(model.hessian(direction)(direction)) / dual(direction)
 
 

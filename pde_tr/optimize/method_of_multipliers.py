@@ -127,6 +127,7 @@ class MethodOfMultipliers:
         # Damping, which vanishes with the residual, keeps a step within the unknowns' sizes where the model is flat.
         extent = self.norm(model.space.diagonal * np.maximum(self.sizes, np.abs(self.step)))
         springs = springs + self.norm(residual) / extent * model.space.diagonal
+        springs = springs if model.space.confined is None else springs * ~model.space.confined
         # With this, round-off shows the factorisation no negative pivot.
         floor = BACKWARD_ERROR * rows.magnitudes().multiply(
             blocks.diagonal() * rows.magnitudes().multiply(np.ones(springs.size)), True
@@ -144,7 +145,7 @@ class MethodOfMultipliers:
             model,
             derivative=Dual(residual, self.comm),
             hessian=lambda direction: model.hessian(direction) + Dual(stiff(direction.array), self.comm),
-            precondition=lambda dual, free: Primal(inverse(dual.array), self.comm),
+            precondition=lambda dual, free: model.space.preconditioned(dual, inverse(dual.array), self.curvature),
         )
         found = steihaug(system, inf, Residual(FORCING))
         self.iterations += found.iterations

@@ -89,6 +89,26 @@ class Space:
         masks: Sequence[Sequence[Mask | None]] = self.components or [()] * len(self.sizes)
         return [Group(index, at, mask) for index, at in enumerate(self.blocks) for mask in masks[index] or [None]]
 
+    @cached_property
+    def confined(self) -> Mask | None:
+        """The unknowns whose steps must lie in the range of their metric's `solve`, as a shape's. No limit or kink has them."""
+        are_confined = [getattr(each, "is_confining", False) for each in self.metrics]
+        return np.repeat(are_confined, self.sizes) if any(are_confined) else None
+
+    def felt(self, derivative: Dual) -> Dual:
+        """Without the part that does no work on any such step."""
+        if self.confined is None:
+            return derivative
+        return derivative.only(~self.confined) + self.gram(self.riesz(derivative.only(self.confined)))
+
+    def preconditioned(self, derivative: Dual, others: Array, curvature: float = 1.0) -> Primal:
+        """A step that has these entries for the `others`, and the gradient over this curvature for the confined ones."""
+        if self.confined is None:
+            return Primal(others, self.comm)
+        return Primal(
+            np.where(self.confined, self.riesz(derivative.only(self.confined)).array / curvature, others), self.comm
+        )
+
     @property
     def bounded(self) -> bool:
         return self.feasible.polytope.is_bounded

@@ -10,8 +10,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 
-from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import depends_on, is_number_space, is_slope, mesh_of, time_derivatives, views_of
+from pde_tr.problem.parts import named_controls
 from pde_tr.problem.statement import L1, Statement, controls_of
 from pde_tr.problem.types import Expr
 
@@ -19,7 +19,7 @@ SMOOTH_INSTEAD = "Or use a smooth form, such as sqrt(inner(e, e) + 1e-6) * dx."
 
 
 def l1_mistakes(problem: Statement, term: L1) -> Iterator[str]:
-    controls = [each.function for each in controls_of(problem) if not isinstance(each.function, Displacement)]
+    controls = named_controls(problem)
     steered = [control.function for control in controls_of(problem) if control.in_time]
     yield from _weight(term.weight, [problem.state, *controls])
     if not isinstance(term.measure, ufl.Measure | ufl.measure.MeasureSum | None):

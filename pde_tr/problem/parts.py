@@ -7,6 +7,7 @@ import ufl
 from pde_tr.errors import ProblemError
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.arrays import as_floats
+from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import (
     as_expression,
     boundary_value,
@@ -21,6 +22,11 @@ def constrained(constraint: Constraint) -> Symbolic:
     return (
         constraint.expression if isinstance(constraint.expression, ufl.Form) else as_expression(constraint.expression)
     )
+
+
+def named_controls(problem: Statement) -> list[fd.Function]:
+    """Those that an expression can name. All that varies in space depends on a `Shape`, and is data none the less."""
+    return [each.function for each in controls_of(problem) if not isinstance(each.function, Displacement)]
 
 
 def related_meshes(problem: Statement) -> list[Mesh]:

@@ -6,9 +6,9 @@ from numbers import Real
 import firedrake as fd
 import numpy as np
 
-from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import depends_on, is_number_space, is_trajectory
 from pde_tr.problem.fitted import fitted_mistakes, with_factors
+from pde_tr.problem.parts import named_controls
 from pde_tr.problem.statement import Control, Prior, Statement, as_list, controls_of
 
 
@@ -36,10 +36,7 @@ def prior_mistakes(problem: Statement, term: Prior) -> Iterator[str]:
         yield "the Prior's function is no control of this problem. Give the control's own Function."
         return
     yield from _in_time(problem, control, term)
-    unknowns = [
-        problem.state,
-        *(each.function for each in controls_of(problem) if not isinstance(each.function, Displacement)),
-    ]
+    unknowns = [problem.state, *named_controls(problem)]
     if any(depends_on(value, unknown) for value in (term.mean, term.sigma) for unknown in unknowns):
         yield "the Prior's mean or sigma depends on the state or a control. Give data, such as m.copy(deepcopy=True)."
     if term.sigma is None or (isinstance(term.sigma, Real) and not 0 < float(term.sigma) < np.inf):

@@ -156,6 +156,10 @@ def _terms(problem: Statement) -> Iterator[str]:
 def _l1(problem: Statement, term: L1) -> Iterator[str]:
     if _varies_in_space(problem, term.expression):
         yield "L1's expression has data that vary in space, so its kinks would move. Make their difference the control."
+    expression = term.expression
+    whole = expression.ufl_operands[0] if isinstance(expression, classes.Grad | classes.NablaGrad) else expression
+    if extract_type(whole, classes.CompoundDerivative):
+        yield "L1 takes grad(...) only as a whole, since the kinks of a part would move. Put factors into its weight."
     if data_fields(problem, term.weight) or (problem.time and depends_on(term.weight, problem.time.t)):
         yield "L1's weight has a Function or the time in it. Write it with SpatialCoordinate and Constants."
 

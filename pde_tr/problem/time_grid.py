@@ -189,9 +189,15 @@ def interval_of(problem: Statement) -> list[float] | None:
 
 
 def common_grid(grids: Sequence[Array]) -> Array:
-    """With the nodes of all, which have the same ends."""
+    """With the nodes of all."""
     nodes = np.unique(np.concatenate(grids))
     return np.append(nodes[:-1][np.diff(nodes) > SAME_TIME * np.ptp(nodes)], nodes[-1])
+
+
+def parts_of(common: Array, problems: Sequence[Statement]) -> list[Array | None]:
+    """Of a grid that has every problem's start and end among its nodes: the part between those, if it is not steady."""
+    places = [[np.abs(common - end).argmin() for end in interval_of(each) or ()] for each in problems]
+    return [common[ends[0] : ends[1] + 1] if ends else None for ends in places]
 
 
 def drift(nodes: Array, *given: object) -> float:

@@ -99,12 +99,16 @@ class Snapshots:
             for row in carry_all(functions, space.collapse()):
                 pod.add(row)
 
-    def bases(self, tolerance: float) -> Bases:
+    def state_basis(self, tolerance: float) -> Array:
         is_exact = count(self.comm, self.stages.boundary.fixed >= 0) > 0
         self.stages.ready_to_solve(self.last, self.kept[len(self.kept) // 2], is_exact)
-        test = self._state_basis(tolerance)
+        test = self._by_fields(tolerance)
         if len(test) == 0:
             raise NotReducible("state and adjoint vanish")
+        return test
+
+    def bases(self, tolerance: float) -> Bases:
+        test = self.state_basis(tolerance)
         test_duals = np.hstack([gram(test[:, part]) for gram, part in zip(self.grams, self.layout.parts, strict=True)])
         controls = [self._control_basis(index, test, test_duals) for index in range(len(self.stages.forms.controls))]
         blocks, liftings = self.stages.model.controls.blocks, self._liftings(controls)
@@ -112,7 +116,7 @@ class Snapshots:
         trial = np.concatenate([test, *liftings.values()])
         return Bases(test, trial, controls, duals, list(liftings), test_duals, self.fields[0].values)
 
-    def _state_basis(self, tolerance: float) -> Array:
+    def _by_fields(self, tolerance: float) -> Array:
         """Field by field. A multiplier such as a pressure adds to the other fields the modes that it can see."""
         jacobian, parts, pods = self.stages.jacobian, self.layout.parts, self._fresh()
         for index, (pod, part) in enumerate(zip(self.fields, parts, strict=True)):

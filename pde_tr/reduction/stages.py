@@ -4,7 +4,7 @@ A steady problem is one stage.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -15,6 +15,7 @@ from scipy import sparse
 from pde_tr.backend.interface import vector_assembler
 from pde_tr.equations.in_time.differences import EarlierValues
 from pde_tr.equations.in_time.formulation import Initial
+from pde_tr.equations.in_time.stage_solver import StageSolver
 from pde_tr.equations.integrals import Integrals
 from pde_tr.equations.stages import Stage
 from pde_tr.fem.forms import Variable, along, differentiate
@@ -57,6 +58,20 @@ class Stages(ABC):
     @abstractmethod
     def jacobian(self) -> Jacobian:
         """That of the stage last solved."""
+
+    @property
+    @abstractmethod
+    def solver(self) -> Jacobian | StageSolver:
+        """Of the tangents and adjoints in a Hessian action."""
+
+    @property
+    def matrix_key(self) -> Hashable:
+        """Equal for the stages of one solution that have the same Jacobian."""
+        return None
+
+    def exact_jacobian(self) -> Jacobian:
+        """That of the stage that the `solver` is at."""
+        return self.jacobian
 
     @abstractmethod
     def steps(self, solution: Any) -> Iterator[AdjointStep]: ...
@@ -185,6 +200,8 @@ class SteadyStage(Stages):
     def jacobian(self) -> Jacobian:
         return self.model.equation.jacobian
 
+    solver = jacobian
+
     def steps(self, solution: SteadySolution) -> Iterator[AdjointStep]:
         self.model.load(solution)
         yield AdjointStep(0, [0 * solution.state, solution.state], {1: (solution.adjoint, None)}, [])
@@ -210,7 +227,20 @@ class StagesInTime(Stages):
 
     @property
     def jacobian(self) -> Jacobian:
-        return self.model.stepper.solver.jacobian
+        return self.solver.jacobian
+
+    @property
+    def solver(self) -> StageSolver:
+        return self.model.stepper.solver
+
+    @property
+    def matrix_key(self) -> Hashable:
+        stage = self.solver.stage
+        return (stage.kind, stage.shift) if self.solver.is_constant else (stage.step, stage.slot)
+
+    def exact_jacobian(self) -> Jacobian:
+        self.solver.refresh()
+        return self.jacobian
 
     def steps(self, solution: TransientSolution) -> Iterator[AdjointStep]:
         self.model.load(solution)

@@ -159,6 +159,7 @@ class TangentMetric:
 
     tangency: Tangency
     binding: Mask
+    is_confining = True
 
     @property
     def diagonal(self) -> Array:

@@ -75,6 +75,8 @@ class Body:
 class ShapeMetric:
     """At one shape. `solve` gives the Riesz representative in the subspace."""
 
+    is_confining = True
+
     def __init__(self, body: Callable[[], Body], displacement: Array, deformation: Deformation) -> None:
         self.body, self.displacement, self.deformation = body, displacement, deformation
 

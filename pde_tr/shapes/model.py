@@ -1,6 +1,6 @@
-"""A model whose mesh moves. It is moved only while the model within is at work, so the user never finds it so."""
+"""A model whose mesh moves. It is moved only while its forms are at work, so the user never finds it so."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,31 +13,32 @@ from pde_tr.backend.interface import Field
 from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.equations.moving_nullspace import varies_in_space
 from pde_tr.errors import ProblemError, SolveError
+from pde_tr.fem.context import Context
 from pde_tr.fem.motion import at_rest, carried_along, moved, moved_copy
 from pde_tr.fem.trajectory import Trajectory, in_space
-from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.objective.objective import Objective, ObjectiveSolution
+from pde_tr.objective.continuous_adjoint import InexactSolution
+from pde_tr.objective.members import Members
+from pde_tr.objective.model import Differentiable, Guess, Solution
+from pde_tr.objective.objective import Objective, ObjectiveSolution, Total
 from pde_tr.objective.of_controls import ControlTerms
 from pde_tr.operators.shape_data import StillData
 from pde_tr.optimize.feasible import FeasibleSet
 from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
+from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.expressions import mesh_of
-from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import Statement
 from pde_tr.problem.types import Mesh
 from pde_tr.shapes.cells import Cells
 from pde_tr.shapes.contact import overlaps
 from pde_tr.shapes.flat_limits import as_flat
 from pde_tr.shapes.geometric import Geometric, Tangency, TangentMetric, is_geometric
-from pde_tr.shapes.l1_weights import L1Weights
 from pde_tr.shapes.metric import Body, BoundaryMetric, ShapeMetric
+from pde_tr.shapes.moving_l1 import MovingL1
 from pde_tr.shapes.surfaces import Surfaces
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.regulariser import Regulariser
 
-T = TypeVar("T")
 V = TypeVar("V", Primal, Dual)
 INVERTED, FLATTENED = "the displacement turns a cell inside out", "the displacement all but flattens a cell"
 TOUCHING = "two parts of the boundary would pass through each other"
@@ -50,18 +51,14 @@ class _Elsewhere(Guess):
     given: object = None
 
 
-class ShapeModel(Model):
+class ShapeModel(Objective):
     moves_mesh = True
 
-    def __init__(self, inner: Objective, problems: Sequence[Statement]) -> None:
-        self.inner, self.problems, self.context, self.controls = inner, problems, inner.context, inner.controls
-        self.mesh, self.level, self.dofs = inner.mesh, inner.level, inner.dofs
-        self.limits, self.state_space, self.steps, self.times = (
-            inner.limits,
-            inner.state_space,
-            inner.steps,
-            inner.times,
-        )
+    def __init__(
+        self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], members: Members
+    ) -> None:
+        super().__init__(stated, context, depth, grids, members)
+        problems = stated.problems
         self.place = next(i for i, each in enumerate(self.controls.blocks) if isinstance(each, ShapeBlock))
         self.block, self.cells = cast(ShapeBlock, self.controls.blocks[self.place]), Cells(self.mesh)
         if any(each.time and varies_in_space(each.solver_options or {}, Field(each.state)) for each in problems):
@@ -75,49 +72,28 @@ class ShapeModel(Model):
         for limit in self.limits:
             limit.is_geometric = is_geometric(limit) or limit in self.flat
         self.geometric = Geometric([each for each in self.limits if is_geometric(each)], self.block)
-        self.l1 = inner.own.l1 and L1Weights(inner, inner.own.l1, self.place)
+        self.l1 = self.own.l1 and MovingL1(self, self.own.l1, self.place)
         if count(self.block.comm, self.block.is_held):
             _ = self.body  # it refuses points that would hold a surface
 
-    def check_outputs(self) -> None:
-        self.inner.check_outputs()
-
-    @property
-    def experiments(self) -> Sequence[Model]:
-        return self.inner.experiments
-
-    @property
-    def statement(self) -> Problem | list[Problem]:
-        return self.inner.statement
-
-    @property
-    def own(self) -> ControlTerms:  # type: ignore[override]
+    def present_terms(self, own: ControlTerms) -> ControlTerms:
         """On the mesh as it is now."""
-        return replace(self.inner.own, l1=self.l1.reweighted() if self.l1 else None)
+        return replace(own, l1=self.l1.terms_now() if self.l1 and own.l1 else None)
 
     def at(self, point: Primal) -> AbstractContextManager[None]:
         return moved(self.mesh, self.displacement(point))
 
-    def for_experiments(self, point: Primal) -> Primal:
-        return self.inner.for_experiments(point)
-
-    def each(self, work: Callable[[], T]) -> T:
-        return self.inner.each(work)
-
-    def joined(self, work: Callable[[], Sequence[T]]) -> list[T]:
-        return self.inner.joined(work)
-
-    def guess_of(self, guesses: Sequence[Guess | None]) -> Guess:
-        return self.inner.guess_of(guesses)
-
     def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> "ShapeSolution":
         with self.at(point):
-            inner = ObjectiveSolution(self.inner, point, experiments, self.own)
+            inner = ObjectiveSolution(self, point, experiments, self.present_terms(self.own))
             return ShapeSolution(self, inner, Tangency(self.geometric, self.metric_at(point)))
+
+    def sum_of(self, point: Primal, parts: Sequence[Differentiable], own: ControlTerms | None) -> Total:
+        return super().sum_of(point, parts, own and self.present_terms(own))
 
     @cached_property
     def body(self) -> Body:
-        return Body(self.block, Surfaces(self.block, self.problems))
+        return Body(self.block, Surfaces(self.block, self.stated.problems))
 
     @cached_property
     def stiff_body(self) -> Body:
@@ -153,10 +129,10 @@ class ShapeModel(Model):
             limit.unpenalised if limit.is_exact else each for limit, each in zip(self.limits, penalties, strict=False)
         ]
 
-    def evaluate(
+    def evaluate(  # type: ignore[override]
         self, point: Primal, guess: Guess | None = None, penalties: Sequence[Penalty] = (), looseness: float = 0.0
     ) -> "ShapeSolution":
-        return self.solved(point, self.metric_at(point), guess, self.for_inner(penalties), looseness)
+        return self.solved_on(point, self.metric_at(point), guess, self.for_inner(penalties), looseness)
 
     def metric_at(self, point: Primal) -> ShapeMetric:
         displacement = self.displacement(point)
@@ -167,12 +143,12 @@ class ShapeModel(Model):
                 raise SolveError(TOUCHING)
         return ShapeMetric(lambda: self.body, displacement, deformation)
 
-    def solved(
+    def solved_on(
         self, point: Primal, metric: ShapeMetric, guess: Guess | None, penalties: Sequence[Penalty], looseness: float
     ) -> "ShapeSolution":
         with moved(self.mesh, metric.displacement):
-            guess = self.inner.guess_from(guess.given) if isinstance(guess, _Elsewhere) else guess
-            found = self.inner.solved(point, guess, penalties, looseness, self.own)
+            guess = super().guess_from(guess.given) if isinstance(guess, _Elsewhere) else guess
+            found = self.solved(point, guess, penalties, looseness, self.present_terms(self.own))
             return ShapeSolution(self, found, Tangency(self.geometric, metric))
 
     def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> Solution:
@@ -185,15 +161,13 @@ class ShapeModel(Model):
 
         return _Elsewhere(given=list(map(ours, state)) if isinstance(state, list) else ours(state))
 
-    def notice_new_data(self) -> bool:
-        return self.inner.notice_new_data()
-
 
 class ShapeSolution(Solution):
     model: ShapeModel
     point: Primal
     terms: list[float]
     value: float
+    exact: "ShapeSolution | None" = None
 
     def __init__(self, model: ShapeModel, inner: ObjectiveSolution, tangency: Tangency, is_priced: bool = True) -> None:
         """If it `is_priced`, its derivatives are the Lagrangian's, with the geometric constraints' best multipliers."""
@@ -207,6 +181,16 @@ class ShapeSolution(Solution):
     @property
     def experiments(self) -> Sequence[Solution]:
         return self.inner.experiments
+
+    def inexact(self) -> "ShapeSolution":
+        """With the continuous adjoint."""
+        found = ShapeSolution(self.model, InexactSolution(self.inner), self.tangency, self.is_priced)
+        found.exact = self
+        return found
+
+    @property
+    def full(self) -> "ShapeSolution":
+        return self.exact or self
 
     def smooth(self) -> "ShapeSolution":
         with self._moved():
@@ -287,7 +271,8 @@ class ShapeSolution(Solution):
         metric = self.metric if point is self.point else self.model.metric_at(point)
         if metric.deformation.margin < min(self.deformation.margin, 1.0):
             raise SolveError(FLATTENED)
-        found = self.model.solved(point, metric, self.guess, self.inner.penalties, looseness)
+        found = self.model.solved_on(point, metric, self.guess, self.inner.penalties, looseness)
+        found = found if self.full is self else found.inexact()
         return found if self.is_priced else found.smooth()
 
     @property
@@ -297,8 +282,8 @@ class ShapeSolution(Solution):
     @cached_property
     def _whole_derivative(self) -> Dual:
         with self._moved():
-            found, l1 = self.inner.derivative, self.inner.own.l1 and self.model.l1
-            return found + l1.derivative(self.point) if l1 else found
+            found, terms, l1 = self.inner.derivative, self.inner.own.l1, self.model.l1
+            return found + l1.derivative(terms, self.point) if terms and l1 else found
 
     @cached_property
     def _inner_derivative(self) -> Dual:
@@ -327,7 +312,7 @@ class ShapeSolution(Solution):
         return float(total(self.point.comm, one @ other))
 
     def data_left_behind(self) -> list[str]:
-        links = self.model.inner.links
+        links = self.model.links
         with self._moved():
             links.load(self.point)
         still = [each for each in links.maps.operators if isinstance(each, StillData)]
@@ -337,8 +322,8 @@ class ShapeSolution(Solution):
         model, multipliers = self.model, self.multipliers
         with self._moved():
             curvature = model.geometric.curvature(multipliers, model.displacement(direction))
-            found, l1 = self.inner.hessian(direction, accuracy), self.inner.own.l1 and model.l1
-            found = found + l1.hessian(self.point, direction) if l1 else found
+            found, terms = self.inner.hessian(direction, accuracy), self.inner.own.l1
+            found = found + model.l1.hessian(terms, self.point, direction) if terms and model.l1 else found
             return model.within_planes(found + model.embedded(curvature, Dual))
 
     def constraint_derivative(self, place: int, multipliers: Array) -> Dual:
@@ -346,6 +331,8 @@ class ShapeSolution(Solution):
             return self.model.within_planes(self.inner.constraint_derivative(place, multipliers))
 
     def under(self, penalties: Sequence[Penalty]) -> "ShapeSolution":
+        if self.exact:
+            return self.exact.under(penalties).inexact()
         model, inner = self.model, self.inner
         if not all(each.is_exact for each in model.limits):
             with self._moved():

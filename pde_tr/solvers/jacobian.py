@@ -62,6 +62,8 @@ class Jacobian:
         self.has_numbers, self.is_users = has_numbers(self.space), bool(self.parameters)
         self.solver = LinearSolver(self.comm, self._backends, context.note)
         self.is_assembled = False
+        self.instead: Callable[[Array, bool], Array] | None = None
+        """A reduced model's solve, with the matrix or its transpose, for as long as that is in charge."""
         self.preferred: Callable[[System], Iterable[Backend]] = lambda system: ()
         """Solvers that the equation has at hand, which come before those that are chosen here."""
 
@@ -187,6 +189,8 @@ class Jacobian:
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool = False, kept: LinearSolver | None = None) -> Array:
         """For a vector, or each row of a table. With `kept`, by the factors of an earlier matrix."""
+        if self.instead:
+            return self.instead(rhs, transpose)
         if rhs.ndim == 2 and self.right_nullspace:
             return np.array([self.solve(row, accuracy, transpose, kept) for row in rhs])
         self.context.count("linear_solves", self.level, 1 if rhs.ndim == 1 else len(rhs))

@@ -1,8 +1,9 @@
 """A problem's `L1` terms, as lengths of vectors that are affine in the optimiser's unknowns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -19,7 +20,7 @@ from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.lengths import Lengths
 from pde_tr.optimize.orthants import Orthants
 from pde_tr.optimize.plateaus import Anchors
-from pde_tr.optimize.vectors import Array, Indices, Primal, count, total
+from pde_tr.optimize.vectors import Array, Indices, Mask, Primal, count, total
 from pde_tr.problem.expressions import as_expression, depends_on, functions_in, time_derivatives
 from pde_tr.problem.shape_checks import is_held, shape_of
 from pde_tr.problem.statement import L1, Statement, as_list
@@ -41,8 +42,26 @@ class MovingMeasure:
         return self.weight * (values("+") if is_inner else values) * self.measure
 
 
+@dataclass(frozen=True, eq=False)
+class MovingMoments:
+    """Of a term on a `Shape`'s mesh whose samples are integrals, and so change with the cells."""
+
+    form: ufl.Form
+    reads: Sequence[tuple[Variable, Block, bool]]
+    """Its variables, each with its control, and whether it is that one's slope."""
+    clock: fd.Constant
+    sample: Callable[[], Samples]
+
+    def time_of(self, instant: "Instant") -> float:
+        return instant.value * depends_on(self.form, self.clock)
+
+    def at(self, time: float) -> Samples:
+        self.clock.assign(time)
+        return self.sample()
+
+
 @dataclass(frozen=True)
-class _Piece:
+class Piece:
     """Of one term, on one measure, at one time."""
 
     place: int
@@ -52,12 +71,16 @@ class _Piece:
     weights: Array
     nodes: Indices
     """The numbers of the samples that count."""
-    duration: float
-    moving: MovingMeasure | None = None
+    kept: Mask
+    """Their rows."""
+    instant: "Instant"
+    columns: Sequence[tuple[int, float, Indices]]
+    """For each of the controls' nodes in time that it reads: which of the samples' matrices, its share and its unknowns."""
+    moving: MovingMeasure | MovingMoments | None = None
 
 
 @dataclass(frozen=True)
-class _Instant:
+class Instant:
     """A point of the quadrature in time, with the shares of the grid's nodes in a control's value and in its slope."""
 
     value: float
@@ -78,12 +101,15 @@ class L1Terms:
             for term in as_list(terms)
         ]
         self.count = len(listed)
-        self.pieces = pieces = [
+        self.pieces = [
             piece
             for place, (problem, term, is_final) in enumerate(listed)
             if isinstance(term, L1)
             for piece in self._pieces(place, problem, term, bool(is_final))
         ]
+        self._stack(self.pieces)
+
+    def _stack(self, pieces: Sequence[Piece]) -> None:
         self.rows = sparse.vstack([each.rows for each in pieces], format="csr").sorted_indices()
         self.places = np.concatenate([np.full(each.widths.size, each.place) for each in pieces])
         tables = (np.concatenate([getattr(each, name) for each in pieces]) for name in ("offset", "widths", "weights"))
@@ -98,9 +124,21 @@ class L1Terms:
             )
         )
 
-    def with_weights(self, weights: Array) -> "L1Terms":
-        found = copy(self)
-        found.lengths = replace(self.lengths, weights=weights)
+    def on_moved_mesh(self, weights: Array) -> "L1Terms":
+        """With these weights, and with the moments as they are now."""
+        found, sampled = copy(self), cache(MovingMoments.at)
+
+        def renewed(piece: Piece) -> Piece:
+            if not isinstance(piece.moving, MovingMoments):
+                return piece
+            samples = sampled(piece.moving, piece.moving.time_of(piece.instant))
+            return replace(
+                piece, rows=self._rows(samples, piece.columns)[piece.kept], offset=samples.values[piece.kept]
+            )
+
+        if any(isinstance(each.moving, MovingMoments) for each in self.pieces):
+            found._stack(list(map(renewed, self.pieces)))
+        found.lengths = replace(found.lengths, weights=weights)
         return found
 
     def nonsmooth(self) -> Orthants | Coupled:
@@ -118,7 +156,7 @@ class L1Terms:
             self.size, unknowns, anchors.values, lengths.weights[lengths.owners[alone]] * np.abs(factors)
         )
 
-    def _pieces(self, place: int, problem: Statement, term: L1, is_final: bool) -> Iterator[_Piece]:
+    def _pieces(self, place: int, problem: Statement, term: L1, is_final: bool) -> Iterator[Piece]:
         blocks = [block for block in self.controls.blocks if block.control.function in functions_in(term.expression)]
         mesh, clock = _mesh_of(term, blocks), fd.Constant(0.0)
         rates = time_derivatives(term.expression)
@@ -142,26 +180,32 @@ class L1Terms:
             if measure.subdomain_id() != "everywhere" and not fd.assemble(fd.Constant(1.0) * measure):
                 raise ProblemError("L1's measure is empty. Check its label against the mesh's.")
             # A node whose weight is zero here may move to where it is not.
-            moves, moving = (shape := shape_of(problem)) is not None and not is_held(measure, shape), None
+            moves = (shape := shape_of(problem)) is not None and not is_held(measure, shape)
+            moving: MovingMeasure | MovingMoments | None = None
             at_rest = fd.Constant(1.0) if moves else weight
-            sample, samples = sampler(expression, at_rest, measure, [variable for variable, _ in pairs]), None
+            variables = [variable for variable, _ in pairs]
+            sample, samples = sampler(expression, at_rest, measure, variables), None
             for time in _steps(blocks, is_final) if rates else _times(problem, blocks, varies, is_final):
                 if samples is None or varies:
                     clock.assign(time.value)
                     samples = sample()
                     self._check(samples, weight, measure)
-                if moves and samples.nodes is None:
-                    raise ProblemError(
-                        "Shape: on a mesh that moves, L1 takes the values of a control of degree 0 or 1. Write a smooth "
-                        "regulariser as a form."
-                    )
-                moving = moving or (MovingMeasure(weight, measure, samples.nodes) if moves else None)
-                reads = [
-                    (matrix * share, first + node * stride)
-                    for (variable, _), matrix, (first, stride) in zip(pairs, samples.matrices, numbering, strict=True)
+                if moves and moving is None and samples.nodes is not None:
+                    moving = MovingMeasure(weight, measure, samples.nodes)
+                elif moves and moving is None:
+                    weighted = sampler(expression, weight, measure, variables)
+                    if (form := weighted().moments) is None:
+                        raise ProblemError(
+                            "Shape: on a mesh that moves, L1 takes the values of a control of degree 0 or 1. Write a "
+                            "smooth regulariser as a form."
+                        )
+                    moving = MovingMoments(form, [(*each, each[0] in slopes) for each in pairs], clock, weighted)
+                columns = [
+                    (index, share, first + node * stride)
+                    for index, (variable, (first, stride)) in enumerate(zip(variables, numbering, strict=True))
                     for node, share in (time.in_value if variable in values else time.in_slope).items()
                 ]
-                yield replace(self._piece(place, samples, reads, time.duration), moving=moving)
+                yield replace(self._piece(place, samples, columns, time), moving=moving)
 
     def _numbering(self, block: Block) -> tuple[Indices, Indices]:
         """For all ranks' entries of a control's `Function`: the unknown at the first time or -1, and the stride in time."""
@@ -182,22 +226,27 @@ class L1Terms:
         if not isinstance(weight, fd.Constant) and fd.assemble(ufl.max_value(-weight, 0.0) * measure) > 0:
             raise ProblemError("L1's weight is negative somewhere. Give one of at least 0, so that the term is convex.")
 
-    def _piece(self, place: int, samples: Samples, reads: Sequence[tuple[Sparse, Indices]], duration: float) -> _Piece:
-        """From matrices, and the unknowns of their columns. Samples that count for nothing are left out."""
+    def _rows(self, samples: Samples, columns: Sequence[tuple[int, float, Indices]]) -> Sparse:
         rows = sparse.csr_matrix((samples.values.size, self.columns))
-        for matrix, unknowns in reads:
-            entries = matrix.tocoo()
+        for index, share, unknowns in columns:
+            entries = (share * samples.matrices[index]).tocoo()
             kept = (unknowns[entries.col] >= 0) & (entries.data != 0)
             rows = rows + sparse.csr_matrix(
                 (entries.data[kept], (entries.row[kept], unknowns[entries.col[kept]])), rows.shape
             )
+        return rows
+
+    def _piece(
+        self, place: int, samples: Samples, columns: Sequence[tuple[int, float, Indices]], time: Instant
+    ) -> Piece:
+        """Samples that count for nothing are left out."""
+        rows = self._rows(samples, columns)
         owners = np.repeat(np.arange(samples.weights.size), samples.values.size // max(samples.weights.size, 1))
         kept = (samples.weights[owners] > 0) & ((np.diff(rows.indptr) > 0) | (samples.values != 0))
         widths = np.bincount(owners[kept], minlength=samples.weights.size)
         nodes = np.flatnonzero(widths)
-        return _Piece(
-            place, rows[kept], samples.values[kept], widths[nodes], duration * samples.weights[nodes], nodes, duration
-        )
+        weights = time.duration * samples.weights[nodes]
+        return Piece(place, rows[kept], samples.values[kept], widths[nodes], weights, nodes, kept, time, columns)
 
 
 def _mesh_of(term: L1, blocks: Sequence[Block]) -> Mesh:
@@ -211,25 +260,25 @@ def _moved(expression: Expr, own: dict[Expr, Expr], mesh: Mesh) -> Expr:
     return ufl.replace(as_expression(expression), data | own)
 
 
-def _times(problem: Statement, blocks: Sequence[Block], varies: bool, is_final: bool) -> list[_Instant]:
+def _times(problem: Statement, blocks: Sequence[Block], varies: bool, is_final: bool) -> list[Instant]:
     """The nodes in time that count, with their times and their weights in the scheme's own quadrature."""
     if problem.time is None:
-        return [_Instant(0.0, 1.0, {0: 1.0})]
+        return [Instant(0.0, 1.0, {0: 1.0})]
     in_time = next((block for block in blocks if block.times is not None), None)
     times = own_grid(problem.time) if in_time is None or in_time.times is None else in_time.times
     if is_final or not (in_time or varies):
-        return [_Instant(times[-1], 1.0 if is_final else times[-1] - times[0], {len(times) - 1: 1.0})]
+        return [Instant(times[-1], 1.0 if is_final else times[-1] - times[0], {len(times) - 1: 1.0})]
     durations = in_time.durations if in_time else trapezoid_weights(times)
     if durations.min() < 0:  # a scheme with negative weights would make the term concave
         durations = trapezoid_weights(times)
-    return [_Instant(times[node], each, {node: 1.0}) for node, each in enumerate(durations) if each > 0]
+    return [Instant(times[node], each, {node: 1.0}) for node, each in enumerate(durations) if each > 0]
 
 
-def _steps(blocks: Sequence[Block], is_final: bool) -> list[_Instant]:
+def _steps(blocks: Sequence[Block], is_final: bool) -> list[Instant]:
     """The middle of each step, which is exact for a control's slope."""
     times = next(block.times for block in blocks if block.times is not None)
     steps = [
-        _Instant(times[n] + length / 2, length, {n: 0.5, n + 1: 0.5}, {n: -1 / length, n + 1: 1 / length})
+        Instant(times[n] + length / 2, length, {n: 0.5, n + 1: 0.5}, {n: -1 / length, n + 1: 1 / length})
         for n, length in enumerate(np.diff(times))
     ]
-    return [_Instant(times[-1], 1.0, {len(steps): 1.0}, steps[-1].in_slope)] if is_final else steps
+    return [Instant(times[-1], 1.0, {len(steps): 1.0}, steps[-1].in_slope)] if is_final else steps

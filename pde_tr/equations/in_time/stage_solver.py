@@ -63,6 +63,8 @@ class StageSolver:
             raise ProblemError(mistake)
         self.has_users_newton = not self.is_linear and has_nonlinear_parameters(forms.problem.solver_parameters)
         self.has_cheap_factors = self.layout.space.dim() <= CHEAP_FACTORS and self.comm.size == 1
+        self.instead: Callable[[Array, bool], Array] | None = None
+        """As a `Jacobian`'s, for `linear`."""
         self.jacobians: dict[float, Jacobian] = {}
         self.contractions: dict[float, Contraction] = defaultdict(Contraction)
         self.assembled_for: dict[float, tuple[float, ...] | None] = {}
@@ -214,6 +216,8 @@ class StageSolver:
 
     def linear(self, residual: Residual, guess: Array, tolerance: float, transpose: bool, keep: bool) -> Array:
         """`root` for a linearisation at the loaded stage. With `keep`, its factors are worth keeping."""
+        if self.instead:
+            return guess + self.instead(-residual(guess), transpose)
         if self.is_constant or (factors := self._kept_factors(keep)) is None:
             return self.root(residual, guess, tolerance, transpose, np.zeros_like(guess))
         return guess + self.jacobian.solve(-residual(guess), Accuracy(tolerance), transpose, factors)

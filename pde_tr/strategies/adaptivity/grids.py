@@ -32,7 +32,7 @@ def finer_grids(
     """
     model = estimator.model
     stated = None if cells is None else _finer_statement(estimator, options, cells, fraction, halvings)
-    has_room = options.max_steps >= LEAST_GROWTH * (steps := model.steps or 0)
+    has_room = options.max_steps >= LEAST_GROWTH * (steps := 0 if model.times is None else len(model.times) - 1)
     times = next((each for each in grids if steps < len(each) - 1 <= options.max_steps), None) if has_room else None
     done = ["space"] * (stated is not None) + ["time"] * (times is not None)
     return stated or model.statement, model.times if times is None else times, done

@@ -30,6 +30,7 @@ from pde_tr.problem.options import Adaptive
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.types import Mesh
 from pde_tr.safeguards import PATIENCE
+from pde_tr.shapes.model import ShapeSolution
 from pde_tr.strategies.adaptivity.conditions import Conditions
 from pde_tr.strategies.adaptivity.grids import finer_grids, refined_again
 from pde_tr.strategies.adaptivity.richer_optimum import richer_optimum
@@ -96,7 +97,11 @@ class Refine(Reviser[Solution], Guard[Solution]):
         if state.is_coarse:
             return state
         if self.memory.is_inexact and state.here.full is state.here:
-            state = replace(state, here=InexactSolution(cast(ObjectiveSolution, state.here)))
+            here = state.here
+            inexact = (
+                here.inexact() if isinstance(here, ShapeSolution) else InexactSolution(cast(ObjectiveSolution, here))
+            )
+            state = replace(state, here=inexact)
         if not state.criterion.discretisation:
             state = self._with_tolerance(state)
         if is_finishing := self._spares_next_mesh(state):  # the rise is of finer modes, so the squares add up
@@ -137,7 +142,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
             estimate = self.estimator(request, {} if self.has_outputs else known)
             if self.has_outputs and is_whole:
                 estimate = of_outputs(
-                    self.estimator, replace(estimate, here=state.here.full), partial(richer_optimum, state)
+                    self.estimator, replace(estimate, here=state.here.full), partial(richer_optimum, self.levels, state)
                 )
             self.estimate = estimate
             self.estimated_at = state.here.full

@@ -7,6 +7,7 @@ from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton import GaussNewton
 from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
+from pde_tr.levels.levels import Levels
 from pde_tr.objective.model import Solution, should_assemble
 from pde_tr.optimize.goal import Criticality
 from pde_tr.optimize.loop import Loop
@@ -15,25 +16,31 @@ from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Status
 from pde_tr.safeguards import MOST_ITERATIONS
+from pde_tr.strategies.shapes.exact_geometry import mesh_guards
+from pde_tr.strategies.shapes.remeshing import Remeshing
+from pde_tr.strategies.shapes.stiff_surfaces import StiffSurfaces
 
 REDUCTION = 1e-3  # of the criticality at its start, if that is tighter than the run's tolerance: the way is what counts
 
 
-def richer_optimum(state: State[Solution], start: Solution) -> Solution:
+def richer_optimum(levels: Levels, state: State[Solution], start: Solution) -> Solution:
     """Under the penalties of the run's `state`."""
     pair, assemble = LevelPair(state.here.full.model, start.model), should_assemble(start.model.controls, None)
     first = state.moved_up(start, pair.prolong_point(state.origin))
     tolerance = min(first.tolerance, REDUCTION * start.criticality)
     criterion = replace(first.criterion, rtol=0.0, gtol=tolerance, is_doubted=False)
     first = replace(first, criterion=criterion, iteration=0, below=state.here.full)
-    fits = [] if start.model.controls.are_numbers else [GaussNewton()]
-    plan = Plan(
-        lambda: first, [*fits, CoarseHessian(assemble), Exact(assemble), LimitedMemory()], Criticality(0.0, tolerance)
-    )
+    goal = Criticality[Solution](0.0, tolerance)
+    if start.model.moves_mesh:
+        parts = mesh_guards(start.model, Remeshing(levels, None), has_tolerance=False, is_alone=True)
+        plan = Plan(lambda: first, [StiffSurfaces(assemble=False)], goal, parts, parts)
+    else:
+        fits = [] if start.model.controls.are_numbers else [GaussNewton()]
+        plan = Plan(lambda: first, [*fits, CoarseHessian(assemble), Exact(assemble), LimitedMemory()], goal)
     last, stop = Loop(plan, MOST_ITERATIONS).iterate(first)
     if (
         stop
-        and stop.status is Status.max_iterations
+        and stop.status is not Status.stalled
         and last.criticality > max(state.tolerance, REDUCTION * start.criticality)
     ):
         raise SolveError("the optimum is not found")

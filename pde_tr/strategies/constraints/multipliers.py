@@ -241,6 +241,14 @@ class Multipliers(Reviser[Solution]):
     def _under(self, state: State[Solution], weights: list[Array], multipliers: list[Array]) -> State[Solution]:
         return state.revised(state.here.under([Penalty(*each) for each in zip(weights, multipliers, strict=True)]))
 
+    def mildest(self, here: Solution) -> list[Penalty]:
+        """The first weights, with the multipliers that keep the derivative as it is. A cubic penalty gets none."""
+        weights = (history.first_weight for history in self.memory.courses)
+        return [
+            Penalty(np.fromiter(weights, float, met.limit.components) * (not met.limit.is_cubic), met.estimates)
+            for met in here.constraints
+        ]
+
     def resume(self, state: State[Solution], fields: Mapping[str, object]) -> State[Solution]:
         self.model = state.here.model
         return state

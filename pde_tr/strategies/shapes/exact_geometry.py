@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.objective.model import Solution
+from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
 from pde_tr.optimize.state import Criterion, State, Trial, Verdict
@@ -15,7 +15,8 @@ from pde_tr.optimize.vectors import Array, Mask, Primal, total
 from pde_tr.safeguards import MOST_ITERATIONS, NEWTON_STEPS
 from pde_tr.shapes.geometric import Tangency
 from pde_tr.shapes.model import ShapeModel, ShapeSolution
-from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, shortened
+from pde_tr.strategies.shapes.remeshing import Remeshing
+from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, SoundMesh, shortened
 
 
 class ExactGeometry(Guard[Solution], Reviser[Solution]):
@@ -55,6 +56,14 @@ class ExactGeometry(Guard[Solution], Reviser[Solution]):
             return try_step(state, replace(step, vector=point - here.point))
 
         return sources(state, exactly)
+
+
+def mesh_guards(
+    model: Model, remeshing: Remeshing, has_tolerance: bool, is_alone: bool
+) -> list[SoundMesh | ExactGeometry]:
+    """The parts that every plan for a shape has, as guards and as revisers."""
+    geometry = [ExactGeometry(is_alone)] if cast(ShapeModel, model).geometric.terms else []
+    return [SoundMesh(remeshing, has_tolerance), *geometry]
 
 
 def _first_hit(here: ShapeSolution, step: Primal) -> tuple[float, Array]:

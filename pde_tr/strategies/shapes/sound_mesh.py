@@ -193,7 +193,8 @@ def _spurious_gain(state: State[Solution], step: Primal) -> float:
 
 
 def shortened(state: State[Solution], step: Step, share: float) -> Step:
-    slope = state.here.derivative
+    slope, point = state.here.derivative, state.here.point
     change = step.slope - slope
     predicted = -share * slope(step.vector) - share**2 / 2 * change(step.vector)
+    predicted -= state.space.nonsmooth_change(point, point + share * step.vector)
     return Step(share * step.vector, slope + share * change, predicted, step.iterations, on_boundary=True)

@@ -33,6 +33,7 @@ class StiffSurfaces(Exact):
         if not (descent := -slope(direction)) > 0:
             return step
         curvature, base = (action := hessian(direction))(direction), -(here.derivative + slope)(rest) / 2
+        base -= state.space.nonsmooth_change(here.point, here.point + rest)
         best, longest = descent / curvature if curvature > 0 else inf, MOST_STRAIN / here.strain(direction)
         length = min(best, longest, (1 + has_touched) * state.radius / state.space.norm(direction))
         gain = length * descent - length**2 / 2 * curvature
