@@ -81,9 +81,11 @@ def controlled_wall(rod, solver_object):
     return solve(rod.F == 0, rod.u, walls, restrict=True)
 
 
-def project_with(**keywords):
+def project_with(rate=30, **keywords):
+    """A `rate` of its own keeps a form apart from the other tests', which the same process has compiled."""
+
     def run(rod):
-        rod.u.project(rod.q * exp(30 * (rod.x - 1)), **keywords)
+        rod.u.project(rod.q * exp(rate * (rod.x - 1)), **keywords)
 
     return run
 
@@ -141,11 +143,11 @@ ON_A_TAPE = {
     "a callback that only watches": lambda rod: rod.nonlinear(post_function_callback=ignore).solve(),
     "load with bcs": load_with_conditions,
     "project with bcs": lambda rod: project_with(bcs=rod.walls)(rod),
+    "project with a quadrature": project_with(29, form_compiler_parameters={"quadrature_degree": 2}),
+    "project with a degree": project_with(28, quadrature_degree=2),
 }
 RIGHT_OR_REFUSED = {
     "restrict: solver with a controlled wall": partial(controlled_wall, solver_object=True),
-    "project with a quadrature": project_with(form_compiler_parameters={"quadrature_degree": 2}),
-    "project with a degree": project_with(quadrature_degree=2),
     "one step with another J": lambda rod: solve(
         rod.F == 0, rod.u, rod.walls, J=2 * rod.a, solver_parameters={"snes_type": "ksponly"}
     ),
@@ -165,7 +167,7 @@ def test_a_tape_has_the_optimum_of_its_script(tape, name, start):
 @pytest.mark.parametrize("start", [0.0, 0.5])
 @pytest.mark.parametrize("name", RIGHT_OR_REFUSED)
 def test_what_a_tape_drops_gives_no_other_optimum(tape, name, start):
-    """At zero every projection is zero, so only running the script again can tell."""
+    """At zero the recording may show nothing, so only running the script again can tell."""
     script = script_of(RIGHT_OR_REFUSED[name])
     try:
         result = solve_quietly(
@@ -175,6 +177,19 @@ def test_what_a_tape_drops_gives_no_other_optimum(tape, name, start):
         return
     assert result.converged
     assert result.objective == pytest.approx(least_of(script), rel=1e-7)
+
+
+@pytest.mark.two_ranks
+def test_one_projection_with_two_quadratures_is_told_apart_by_its_result_or_refused(tape):
+    scripts = [script_of(project_with(27, form_compiler_parameters=rule)) for rule in ({}, {"quadrature_degree": 2})]
+    expected = [least_of(each) for each in scripts]
+    assert expected[0] != pytest.approx(expected[1], rel=1e-5)
+    for script, least in zip(scripts, expected, strict=True):
+        with pyadjoint.set_working_tape():
+            functional = functional_of(script, 0.5)
+            assert [solve_quietly(functional).objective for _ in range(2)] == pytest.approx([least] * 2, rel=1e-7)
+    with pytest.raises(tr.ProblemError, match="another quadrature"):
+        solve_quietly(functional_of(scripts[1], 0.0))
 
 
 @pytest.mark.parametrize("start", [0.0, 0.5])

@@ -11,6 +11,7 @@ from pde_tr.tapes.blocks import describe, keywords_of, parameters_of
 from pde_tr.tapes.boundary_expressions import record_boundary_expressions
 from pde_tr.tapes.copied_numbers import copied_numbers
 from pde_tr.tapes.inline_interpolations import record_inline_interpolations
+from pde_tr.tapes.projections import write_projection_rules
 from pde_tr.tapes.restricted import connect_restricted_solves
 from pde_tr.tapes.zeroed_rows import keep_zeroed_rows
 
@@ -33,6 +34,7 @@ def prepare_tape(functional: ReducedFunctional) -> None:
         connect_restricted_solves(functional)  # it knows them by their solver objects
         for block in with_rules:
             replay_by_plain_solve(block)
+        write_projection_rules(functional)
         record_boundary_expressions(functional)
         record_inline_interpolations(tape)
         for block in tape.get_blocks():
