@@ -1,5 +1,8 @@
 """A tape is minimised only if its replay is the script, and its derivative that of the replay."""
 
+import gc
+import weakref
+
 import numpy as np
 import pyadjoint
 import pytest
@@ -251,3 +254,27 @@ def test_a_mesh_is_never_left_with_inverted_cells(tape):
     moved = (before.dat.data_ro + result.control.dat.data_ro).ravel()[np.argsort(before.dat.data_ro.ravel())]
     assert not result.converged
     assert (np.diff(moved) > 0).all()
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("is_function", [False, True])
+def test_a_run_keeps_no_tape_alive(is_function):
+    """The next recording would read that tape's copies of the data, and under MPI only on some ranks."""
+    mesh = UnitIntervalMesh(8)
+    V = FunctionSpace(mesh, "CG", 1)
+    data = Function(V)
+
+    def record(_):
+        with pyadjoint.stop_annotating(), pyadjoint.set_working_tape():
+            pyadjoint.continue_annotation()
+            control = Control(q := Function(V))
+            return ReducedFunctional(assemble((q - data) ** 2 * dx), control)
+
+    record(mesh)  # compiling leaves cycles of Firedrake's own
+    gc.collect()
+    for level in (1.0, 2.0):
+        data.dat.data_wo[:] = level
+        result = solve_quietly(record, mesh) if is_function else solve_quietly(record(mesh))
+        is_alive = weakref.ref(data.block_variable)() is not None
+        assert not any(mesh.comm.allgather(is_alive))
+        assert result.control.dat.data_ro == pytest.approx(level)

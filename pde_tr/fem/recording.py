@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from math import isfinite
 from typing import TypeVar
+from weakref import ref
 
 import firedrake as fd
 import ufl
@@ -17,7 +18,7 @@ from pde_tr.backend.internals.tapes import compiler_parameters_of, replay_by_pla
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.quadrature import quadrature_in, with_rule
 from pde_tr.problem.labels import condition_mistakes, integral_mistakes
-from pde_tr.problem.types import Comm, Taped
+from pde_tr.problem.types import Comm, Mesh, Taped
 
 T = TypeVar("T")
 
@@ -77,6 +78,12 @@ def inputs_of(tape: Tape) -> list[Taped]:
 def forget_dropped_tapes(comm: Comm) -> None:
     """An object holds its block variable weakly. A rank that has collected an old tape would checkpoint it anew, alone."""
     if comm.size > 1:
+        gc.collect()
+
+
+def forget_tapes_on(mesh: Mesh) -> None:
+    """Those that only cycles keep alive. The next recording would take their copies of the data for its own."""
+    if any(mesh.comm.allgather(ref(mesh.block_variable)() is not None)):  # one that no tape holds dies at once
         gc.collect()
 
 

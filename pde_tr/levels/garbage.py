@@ -1,7 +1,10 @@
 """Models that are done with live on in cycles, which Python collects by their number and not by their size."""
 
 import gc
+import sys
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 WORTH_COLLECTING = 400_000  # unknowns: several hundred megabytes, against a tenth of a second
 
@@ -22,3 +25,18 @@ def make_room() -> None:
     if _retired[_collections()] >= WORTH_COLLECTING:
         _retired.clear()
         gc.collect()
+
+
+@contextmanager
+def collected_afterwards() -> Iterator[None]:
+    """The cycles that are made meanwhile. Older objects are set aside, so that no collection goes through them all."""
+    make_room()
+    is_users = gc.get_freeze_count() > len(sys.modules)  # Python 3.12 keeps a few hundred objects there itself
+    if not is_users:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        gc.collect()
+        if not is_users:
+            gc.unfreeze()

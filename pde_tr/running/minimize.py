@@ -15,6 +15,8 @@ from firedrake.petsc import PETSc
 from pde_tr.backend import selection
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
+from pde_tr.fem.recording import forget_tapes_on
+from pde_tr.levels.garbage import collected_afterwards
 from pde_tr.levels.levels import Levels
 from pde_tr.levels.meshes import imbalance_of
 from pde_tr.levels.new_mesh import go_to_mesh_of
@@ -42,6 +44,7 @@ from pde_tr.running.resume import identity_of
 from pde_tr.running.saver import Saver
 from pde_tr.strategies.refit import REFIT
 from pde_tr.strategies.start import Earlier, Start, earlier_from_fields
+from pde_tr.tapes.statement import Tape
 from pde_tr.tapes.stock import StockModel
 from pde_tr.tapes.terms import with_terms
 
@@ -88,7 +91,13 @@ def minimize(
     options, problem = method_options(method), with_terms(problem, terms)
     tolerances = {key: value for key, value in (("rtol", rtol), ("gtol", gtol)) if value is not None}
     stopping = Stopping(**tolerances, max_iterations=max_iterations)
-    return run(problem, mesh, options, stopping, bounds, start, callback, output, verbose, ensemble, None, constraints)
+    # Our models would keep a tape alive after the user has dropped it, and for a different time on each rank.
+    with collected_afterwards() if isinstance(problem, Tape) else nullcontext():
+        given = bounds, start, callback, output, verbose, ensemble, None, constraints
+        result = run(problem, mesh, options, stopping, *given)
+    if result.mesh is not None and callable(problem) and not isinstance(problem, Tape):
+        forget_tapes_on(result.mesh)
+    return result
 
 
 def run(

@@ -13,7 +13,7 @@ from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.interception import Event, Observer, observed
 from pde_tr.backend.internals.objects import writable_coordinates
 from pde_tr.fem.context import private_tape
-from pde_tr.fem.recording import on_loan
+from pde_tr.fem.recording import forget_tapes_on, on_loan
 from pde_tr.problem.types import Mesh, Taped
 
 
@@ -25,6 +25,7 @@ class Script(Observer):
         self.coordinates = Field(mesh.coordinates).read()
         self.made: dict[int, Event] = {}
         self.outputs: WeakKeyDictionary[BlockVariable, Event] = WeakKeyDictionary()
+        forget_tapes_on(mesh)
         with private_tape(annotate) as self.tape, observed(self):
             self.stated = function(mesh)
 
