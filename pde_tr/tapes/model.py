@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.backend.internals.tapes import is_checkpointed
+from pde_tr.controls.block import Block
 from pde_tr.errors import NoHessian, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.recording import agreed_value, ancestors
@@ -72,6 +73,7 @@ class TapedModel(ReplayedTape, Model):
         return {
             "misfits": sweeps(objective.misfits, replays=self.is_scheduled),
             "regularisers": sweeps(objective.regularisers, replays=False),
+            "all": sweeps([*objective.misfits, *objective.regularisers], replays=self.is_scheduled),
         }
 
     def _dual(self, values: Any) -> Dual:
@@ -185,11 +187,19 @@ class TapedModel(ReplayedTape, Model):
     def _sweep(
         self, sweeps: TermSweeps, direction: Primal | None, at_terms: Visit, accuracy: float, goes_back: bool = True
     ) -> Dual:
-        changes = None if direction is None else self.controls.to_user(direction, background=False)
+        changes = (
+            None
+            if direction is None
+            else [
+                block.to_user(part, background=False)
+                if id(control) in sweeps.shared
+                else block.filled(part, background=False)
+                for control, (block, part) in zip(sweeps.controls, self.controls.split(direction), strict=True)
+            ]
+        )
         found = self.run(partial(sweeps.run, changes, at_terms, goes_back), accuracy, is_whole=False)
         pairs = zip(self.controls.blocks, found, strict=True)
-        parts = [np.zeros(block.size) if each is None else block.from_user(each) for block, each in pairs]
-        return self._finite(np.concatenate(parts))
+        return self._finite(np.concatenate([_unknowns(*pair) for pair in pairs]))
 
     def sweep_misfits(
         self,
@@ -198,6 +208,7 @@ class TapedModel(ReplayedTape, Model):
         at_terms: Visit,
         accuracy: float,
         goes_back: bool = True,
+        terms: str = "misfits",
     ) -> Dual:
         """As `TermSweeps.run`."""
         if direction is not None:
@@ -207,7 +218,7 @@ class TapedModel(ReplayedTape, Model):
             accuracy = min(accuracy, solution.looseness)
         else:
             self._hold(solution)
-        return self._sweep(self._sweeps["misfits"], direction, at_terms, accuracy, goes_back)
+        return self._sweep(self._sweeps[terms], direction, at_terms, accuracy, goes_back)
 
     def regularisation(self, direction: Primal, accuracy: float = 0.0) -> Dual:
         """The Gauss-Newton Hessian of the terms of the controls alone, at whichever point the tape holds."""
@@ -217,7 +228,7 @@ class TapedModel(ReplayedTape, Model):
         if self.objective is None:
             return self.hessian(solution, direction, accuracy)
         self.context.count("hessian_actions", self.level)
-        return self.sweep_misfits(solution, direction, _add_curvature, accuracy) + self.regularisation(direction)
+        return self.sweep_misfits(solution, direction, _add_curvature, accuracy, terms="all")
 
     def hessian(self, solution: "TapedSolution", direction: Primal, accuracy: float) -> Dual:
         if not self.has_hessian:
@@ -307,6 +318,12 @@ class TapedSolution(Solution):
 
     def outputs(self) -> dict[str, float]:
         return self.model.outputs_at(self.point)
+
+
+def _unknowns(block: Block, value: Any) -> Array:
+    if value is None:
+        return np.zeros(block.size)
+    return value[block.index] if type(value) is np.ndarray else block.from_user(value)
 
 
 def _add_curvature(term: TapedTerm) -> None:

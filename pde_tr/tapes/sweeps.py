@@ -7,6 +7,7 @@ from typing import Any
 from pyadjoint import ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Taped
 from pde_tr.tapes.objective import TapedTerm
 from pde_tr.tapes.schedule import Visit
@@ -27,13 +28,15 @@ class TermSweeps:
     ) -> None:
         """With `replays`, each sweep follows the tape's checkpoint schedule."""
         self.functional, self.swapped, self.replays = functional, swapped, replays
-        self.terms = {id(term.block): term for term in terms}
+        self.terms: dict[int, list[TapedTerm]] = {}
+        for term in terms:
+            self.terms.setdefault(id(term.block), []).append(term)
         self.controls = [each.block_variable for each in functional.controls]
         needed, self.swept, self.blocks = set[int](swapped.controls), set[int](), list[Any]()
         self.last_read: dict[int, list[BlockVariable]] = {}
         for block in reversed(swapped.blocks):
             outputs = [id(each) for each in block.get_outputs() if id(each) not in swapped.controls]
-            read = self.terms[id(block)].sources if id(block) in self.terms else []
+            read = [each for term in self.terms.get(id(block), ()) for each in term.sources]
             if not needed.isdisjoint(outputs):
                 self.swept.add(id(block))
                 read = [each for each in block.get_dependencies() if id(each) in swapped.reached]
@@ -48,6 +51,8 @@ class TermSweeps:
             {id(each): each for each in (*self.controls, *touched) if id(each) in swapped.reached}.values()
         )
         self.stock = [each for each in self.blocks if not isinstance(each, StandIn)]
+        self.shared = {id(each) for block in self.stock for each in (*block.get_dependencies(), *block.get_outputs())}
+        """As in `Slots`. No user sees these sweeps, so the controls need no `Function`s of their own."""
 
     @contextmanager
     def _aside(self) -> Iterator[None]:
@@ -57,27 +62,28 @@ class TermSweeps:
             variable.adj_value, variable.tlm_value, variable.is_control_dependent = None, None, True
         for block in self.stock:
             block.adj_state = None
-        self.swapped.slots.is_gradient = False
+        slots, shared = self.swapped.slots, self.swapped.slots.shared
+        slots.is_gradient, slots.shared = False, self.shared
         try:
             yield
         finally:
-            self.swapped.slots.is_gradient = True
+            slots.is_gradient, slots.shared = True, shared
             for variable, adjoint in zip(self.variables, adjoints, strict=True):
                 variable.adj_value, variable.tlm_value, variable.is_control_dependent = adjoint, None, False
             for block, state in zip(self.stock, states, strict=True):
                 block.adj_state = state
 
-    def run(self, changes: Sequence[Taped] | None, at_terms: Visit, goes_back: bool) -> list[Any]:
+    def run(self, changes: Sequence[Taped | Array] | None, at_terms: Visit, goes_back: bool) -> list[Any]:
         """Forwards with the tangents of these `changes`, if any. What `at_terms` adds to the adjoints may then go back.
 
-        Returns the controls' adjoints, with `None` for zero.
+        Returns the controls' adjoints, with `None` for zero. Those of the controls that are not `shared` are arrays.
         """
 
         def forwards(block: Any) -> None:
             if changes and id(block) in self.swept:
                 block.evaluate_tlm(markings=True)
-            if id(block) in self.terms:
-                at_terms(self.terms[id(block)])
+            for term in self.terms.get(id(block), ()):
+                at_terms(term)
             for variable in self.last_read.get(id(block), ()):
                 variable.tlm_value = None
 
