@@ -7,6 +7,8 @@ from firedrake.mg.interface import assemble_prolongation_aij
 
 from pde_tr.backend.interface import Field, owned_cells
 from pde_tr.backend.internals.objects import null_vectors
+from pde_tr.fem.corners import corners_of
+from pde_tr.fem.location import Locator
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.meshes import refine
@@ -60,3 +62,15 @@ def test_boundary_values_and_null_vectors_are_found():
     W = V * V
     (vector,) = null_vectors(MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=V.comm)]), W)
     assert np.array_equal(vector, np.repeat([0.0, 1.0], V.dof_dset.size))
+
+
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_far_more_points_than_cells_are_each_found_in_their_cell(quadrilateral):
+    mesh = UnitSquareMesh(5, 3, quadrilateral=quadrilateral, comm=COMM_SELF)
+    mesh.coordinates.dat.data[:] **= 2
+    locator, points = Locator(corners_of(mesh), 2), np.random.default_rng(0).uniform(-0.1, 1.1, (500, 2))
+    found = locator.cells_of(points)
+    assert locator.distances(found, points) == pytest.approx(
+        [locator.distances(locator.cells_of(each[None]), each[None])[0] for each in points]
+    )
+    assert not locator.distances(found, points)[((points > 0) & (points < 1)).all(axis=1)].any()

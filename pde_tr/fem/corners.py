@@ -12,9 +12,11 @@ from pde_tr.problem.types import FunctionSpace, Mesh
 def corners_of(mesh: Mesh) -> Array:
     """By cell, halo included, the coordinates of its vertices. On a periodic mesh they differ from cell to cell."""
     space = mesh.coordinates.function_space()
-    nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)[space.cell_node_list]
+    points, nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension), space.cell_node_list
     table = basis_at(space, np.array(as_fiat_cell(mesh.ufl_cell()).get_vertices()))
-    return np.asarray(nodes[:, table.argmax(axis=1)] if np.allclose(table.max(axis=1), 1) else table @ nodes)
+    if np.allclose(table.max(axis=1), 1):
+        return np.asarray(points.take(nodes[:, table.argmax(axis=1)], axis=0))
+    return np.asarray(table @ points.take(nodes, axis=0))
 
 
 def corner_space(mesh: Mesh) -> FunctionSpace:

@@ -71,8 +71,9 @@ class MeshPair:
         places[nodes.reshape(-1)] = np.arange(nodes.size)
         owners, layers, local = np.unravel_index(places[: owned_nodes(space)], nodes.shape)
         within = nodes_of(space)
-        corners = self.corners[owners]
-        points = np.einsum("nk,nkj->nj", vertex_weights(within[:, :dimension], corners.shape[1])[local], corners)
+        corners = self.corners.take(owners, axis=0)
+        weights = vertex_weights(within[:, :dimension], corners.shape[1]).take(local, axis=0)
+        points = np.einsum("nk,nkj->nj", weights, corners)
         regions = self.regions.numbers[owners] if self.has_regions else None
         cells = self.locator.cells_of(points + INWARD * (mean_of(corners) - points), regions)
         reference = self.locator.reference(cells, points)
@@ -96,7 +97,10 @@ class MeshPair:
             [self.locator.clamped(found.reference[:, :dimension], margin), found.reference[:, dimension:]]
         )
         table = basis_at(source, reference)
-        is_entry, columns = np.abs(table) > CELL_ROUND_OFF, columns.reshape(-1, table.shape[1])[found.cells]
+        is_entry, columns = (
+            np.abs(table) > CELL_ROUND_OFF,
+            columns.reshape(-1, table.shape[1]).take(found.cells, axis=0),
+        )
         starts = np.concatenate([[0], np.count_nonzero(is_entry, axis=1).cumsum()])
         return sparse.csr_matrix((table[is_entry], columns[is_entry], starts), shape)
 

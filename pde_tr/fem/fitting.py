@@ -1,6 +1,7 @@
 """Data on their way to a coarser mesh: the coarse values whose prolongation matches them best."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -18,42 +19,52 @@ def ranges(comm: Comm, values: Array, components: int) -> tuple[Array, Array]:
     return least, -most
 
 
-def averaged(prolongation: Matrix, values: Array, rows: Mask | None, otherwise: Callable[[], Array]) -> Array:
-    """With weights that are not negative, so that bounds keep their order, and gaps in data stay gaps.
+class Fit:
+    """To the values at some `rows` of a prolongation, or at all. The fields of a time loop share one."""
 
-    `otherwise` has the values for coarse unknowns that no fine node sees, as in a sliver of a thin layer.
-    """
-    squares = squared(prolongation)
-    chosen = np.ones(values.size, dtype=bool) if rows is None else rows
-    sums, weights = (squares.multiply(np.where(chosen, each, 0.0), transpose=True) for each in (values, 1.0))
-    if rows is None and count(prolongation.comm, weights == 0):
-        unseen = otherwise()
-    else:
-        mean = total(prolongation.comm, sums.sum()) / (total(prolongation.comm, weights.sum()) or 1.0)
-        unseen = np.full(sums.size, mean)
-    return np.divide(sums, weights, out=unseen, where=weights > 0)
+    def __init__(self, prolongation: Matrix, rows: Mask | None = None) -> None:
+        self.prolongation, self.rows, self.comm = prolongation, rows, prolongation.comm
+        self.squares = squared(prolongation)
+        self.weights = self.squares.multiply(self._chosen(np.ones(prolongation.left.getLocalSize())), transpose=True)
 
+    def _chosen(self, values: Array) -> Array:
+        return values if self.rows is None else np.where(self.rows, values, 0.0)
 
-def fitted(
-    prolongation: Matrix, values: Array, average: Array, rows: Mask | None, limits: tuple[Array, Array] | None
-) -> Array:
-    """In least squares, by conjugate gradients from the average. Polynomials that both spaces hold are kept."""
-    comm, found = prolongation.comm, average
-    if count(comm, ~np.isfinite(values)):
-        return found
-    weights = 1.0 if rows is None else rows
+    def averaged(self, values: Array, otherwise: Callable[[], Array]) -> Array:
+        """With weights that are not negative, so that bounds keep their order, and gaps in data stay gaps.
 
-    def normal(misfit: Array) -> Array:
-        return prolongation.multiply(weights * misfit, transpose=True)
+        `otherwise` has the values for coarse unknowns that no fine node sees, as in a sliver of a thin layer.
+        """
+        sums, weights = self.squares.multiply(self._chosen(values), transpose=True), self.weights
+        if self.rows is None and count(self.comm, weights == 0):
+            unseen = otherwise()
+        else:
+            unseen = np.full(sums.size, total(self.comm, sums.sum()) / (total(self.comm, weights.sum()) or 1.0))
+        return np.divide(sums, weights, out=unseen, where=weights > 0)
 
-    residual = normal(values - prolongation.multiply(found))
-    direction, size, scale = residual, total(comm, residual @ residual), total(comm, (normal(values) ** 2).sum())
-    for _ in range(MOST_ITERATIONS):  # the normal equations are about as well conditioned as a mass matrix
-        if size <= EXACT_SOLVE**2 * scale:
-            break
-        action = normal(prolongation.multiply(direction))
-        step = size / total(comm, direction @ action)
-        found, residual, before = found + step * direction, residual - step * action, size
-        size = total(comm, residual @ residual)
-        direction = residual + size / before * direction
-    return found if limits is None else np.clip(found.reshape(-1, len(limits[0])), *limits).reshape(-1)
+    @cached_property
+    def _normal(self) -> Matrix:
+        """Of the coarse mesh's size, so that the iteration costs less than one pass over the data."""
+        chosen = matrix = self.prolongation.petsc
+        if self.rows is not None:
+            self.prolongation.left.array[:] = self.rows
+            (chosen := matrix.copy()).diagonalScale(self.prolongation.left)
+        return Matrix(matrix.transposeMatMult(chosen))
+
+    def fitted(self, values: Array, average: Array, limits: tuple[Array, Array] | None) -> Array:
+        """In least squares, by conjugate gradients from the average. Polynomials that both spaces hold are kept."""
+        comm, found = self.comm, average
+        if count(comm, ~np.isfinite(values)):
+            return found
+        load = self.prolongation.multiply(self._chosen(values), transpose=True)
+        residual = load - self._normal.multiply(found)
+        direction, size, scale = residual, total(comm, residual @ residual), total(comm, load @ load)
+        for _ in range(MOST_ITERATIONS):
+            if size <= EXACT_SOLVE**2 * scale:
+                break
+            action = self._normal.multiply(direction)
+            step = size / total(comm, direction @ action)
+            found, residual, before = found + step * direction, residual - step * action, size
+            size = total(comm, residual @ residual)
+            direction = residual + size / before * direction
+        return found if limits is None else np.clip(found.reshape(-1, len(limits[0])), *limits).reshape(-1)

@@ -53,9 +53,11 @@ class Locator:
         return np.asarray(np.linalg.solve(grams + DAMPING * grams * np.eye(self.dimension), jacobians))
 
     def reference(self, cells: Indices, points: Array) -> Array:
-        found = self.centre + np.einsum("nij,nj->ni", self.inverses[cells], points - self.centres[cells])
+        # `take` is several times faster than indexing, for rows.
+        shifts = points - self.centres.take(cells, axis=0)
+        found = self.centre + np.einsum("nij,nj->ni", self.inverses.take(cells, axis=0), shifts)
         left = np.flatnonzero(self.is_bent[cells])
-        for _ in range(NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS if left.size else 0):
             misses = points[left] - self.physical(cells[left], found[left])
             is_off = np.abs(np.einsum("nij,nj->ni", self.inverses[cells[left]], misses)).sum(axis=1) > NUMERICAL_ZERO
             if not is_off.any():
@@ -67,7 +69,7 @@ class Locator:
 
     def physical(self, cells: Indices, reference: Array) -> Array:
         return np.asarray(
-            np.einsum("nk,nkj->nj", vertex_weights(reference, self.corners.shape[1]), self.corners[cells])
+            np.einsum("nk,nkj->nj", vertex_weights(reference, self.corners.shape[1]), self.corners.take(cells, axis=0))
         )
 
     def clamped(self, reference: Array, margin: float = 0.0) -> Array:
@@ -89,9 +91,29 @@ class Locator:
         distances[outside] = np.linalg.norm(nearest - points[outside], axis=1)
         return distances
 
+    def _by_boxes(self, points: Array) -> Indices:
+        """A guess that spares most searches, if the points far outnumber the cells: one for each box of a cell's size."""
+        least = np.array([each.min() for each in self.corners.reshape(-1, self.dimension).T])
+        spans = np.array([each.max() for each in self.corners.reshape(-1, self.dimension).T]) - least
+        counts = np.maximum(spans * (len(self.corners) / spans.prod()) ** (1 / self.dimension), 1).round().astype(int)
+        places = [
+            ((along - low) * scale).astype(int)
+            for along, low, scale in zip(points.T, least, counts / spans, strict=True)
+        ]
+        centres = least + (np.indices(counts).reshape(self.dimension, -1).T + 0.5) * spans / counts
+        return np.asarray(self.tree.query(centres)[1][np.ravel_multi_index(places, counts, mode="clip")])
+
     def cells_of(self, points: Array, regions: Indices | None = None) -> Indices:
-        cells, left = np.zeros(len(points), dtype=np.int64), np.arange(len(points))
+        cells: Indices = np.zeros(len(points), dtype=np.int64)
+        left: Indices = np.arange(len(points))
         keys = self._with_regions(points, regions)
+        if (
+            regions is None
+            and self.dimension == points.shape[1]
+            and len(points) > 2**self.dimension * len(self.corners)
+        ):
+            cells = self._by_boxes(points)
+            left = np.flatnonzero(self.distances(cells, points) > 0)
         for count in CANDIDATES[: 2 if self.dimension < points.shape[1] else None]:
             apart, candidates = self.tree.query(keys[left], np.arange(1, min(count, len(self.corners)) + 1))
             candidates = np.where(apart < apart[:, :1] + self.spacing / 4, candidates, candidates[:, :1])

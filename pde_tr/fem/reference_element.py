@@ -39,6 +39,11 @@ def nodes_of(space: FunctionSpace) -> Array:
 def _tabulated(element: Any, points: Array) -> Array:
     """By basis function and point. FIAT is slow on many points, so a linear basis is found from its vertices."""
     vertices = np.array(element.get_reference_element().get_vertices())
+    if points.shape[1] == 1 and element.degree() == 1 and element.space_dimension() == 3:  # on an interval's halves
+        knots = np.linspace(vertices.min(), vertices.max(), 3)
+        if ((knots[0] <= points) & (points <= knots[-1])).all():
+            (values,) = element.tabulate(0, knots[:, None]).values()
+            return np.array([np.interp(points[:, 0], knots, each) for each in values])
     is_linear = element.degree() == 1 and element.space_dimension() == len(vertices) == points.shape[1] + 1
     (values,) = element.tabulate(0, vertices if is_linear else points).values()
     return np.asarray(values[:, :1] + (values[:, 1:] - values[:, :1]) @ points.T if is_linear else values)

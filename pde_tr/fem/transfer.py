@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 
 import firedrake as fd
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import sparse
 from pde_tr.backend.interface import Field, global_nodes, local_nodes, owned_cells, owned_nodes
 from pde_tr.fem.corners import corners_of, vertex_weights
 from pde_tr.fem.cross_mesh import MeshPair
-from pde_tr.fem.fitting import averaged, fitted, ranges
+from pde_tr.fem.fitting import Fit, ranges
 from pde_tr.fem.hierarchy import (
     level_of,
     levels_borrowed,
@@ -62,6 +62,7 @@ class Prolongations:
         """The next coarser level of each mesh whose levels are not Firedrake's."""
         self.pairs: dict[tuple[Mesh, Mesh], MeshPair] = {}
         self.across: dict[tuple[FunctionSpace, FunctionSpace, float], Matrix] = {}
+        self._fit_by = lru_cache(maxsize=2)(Fit)  # each is as large as its matrix; data and bounds may take turns
 
     def meshes_up_to(self, mesh: Mesh) -> list[Mesh]:
         """All the run's levels, from the coarsest to this mesh."""
@@ -112,8 +113,9 @@ class Prolongations:
                     found[coarse_part] = np.resize(limits[0], found[coarse_part].size)
                     continue
                 prolongation = self.between_meshes(below, above, 0.0 if is_monotone else EXTRAPOLATION)
-                average = averaged(prolongation, own, chosen, partial(self._interpolated, above, below, own))
-                found[coarse_part] = average if is_monotone else fitted(prolongation, own, average, chosen, limits)
+                fit = self._fit_by(prolongation) if chosen is None else Fit(prolongation, chosen)
+                average = fit.averaged(own, partial(self._interpolated, above, below, own))
+                found[coarse_part] = average if is_monotone else fit.fitted(own, average, limits)
         target.write(found)
         return coarse
 

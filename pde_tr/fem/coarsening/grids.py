@@ -1,6 +1,7 @@
 """A mesh whose vertices are a product of lines is coarsened by leaving lines out. Its levels are then nested."""
 
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise, permutations, product
 from math import factorial, prod
 
@@ -41,14 +42,15 @@ def coarser_grid(part: MeshArrays, ratio: float, comm: Comm) -> tuple[bool, Mesh
     )
     regions = np.zeros(prod(shape), dtype=np.int64)
     regions[coarse] = part.cell_regions
-    regions, is_flipped = comm.reduce(regions, op=np.maximum), _diagonals(part, places, comm)
+    regions = comm.reduce(regions, op=np.maximum)
+    is_flipped = _diagonals(part, places, comm) if part.is_simplicial else None
     if comm.rank:
         return True, None
-    return True, _grid(lines, kept, regions, planes, is_flipped if part.is_simplicial else None)
+    return True, _grid(lines, kept, regions, planes, is_flipped)
 
 
 def _least(places: Indices, entities: Indices) -> Indices:
-    return np.asarray(np.minimum.reduce([places[each] for each in entities.T]))
+    return np.asarray(reduce(np.minimum, [places.take(each, axis=0) for each in entities.T]))
 
 
 def _lines(part: MeshArrays, comm: Comm) -> list[Array] | None:
@@ -66,9 +68,9 @@ def _lines(part: MeshArrays, comm: Comm) -> list[Array] | None:
 
 def _diagonals(part: MeshArrays, places: Indices, comm: Comm) -> Array:
     """For each axis, whether most simplices' long edges run against it as they run along the first."""
-    first = places[part.cells[:, 0]]
-    edges = [places[each] - first for each in part.cells.T[1:]]
-    sums = np.sum(edges, axis=0)
+    first = places.take(part.cells[:, 0], axis=0)
+    edges = [places.take(each, axis=0) - first for each in part.cells.T[1:]]
+    sums = reduce(np.add, edges)
     moments = (part.dimension + 1) * sum(each[:, 0] @ each for each in edges) - sums[:, 0] @ sums
     return np.asarray(total(comm, moments.astype(float)) < 0)
 
