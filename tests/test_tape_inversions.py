@@ -118,3 +118,19 @@ def test_a_weak_regulariser_costs_few_actions_on_the_users_mesh(script, bounds, 
     assert found.history[-1]["preconditioner"] == "low-rank"
     assert max(COMM_WORLD.allgather(found.control.dat.data_ro.max())) == bounds[1]
     assert found.counts["hessian_actions_level_0"] < plain.counts["hessian_actions"] / 4
+
+
+@pytest.mark.long
+def test_dear_factors_are_kept_only_once_the_actions_have_cost_as_much(tape, monkeypatch):
+    monkeypatch.setattr(templates, "CHEAP_FACTORS", 0)
+    monkeypatch.setattr(templates, "DEAR_FACTORS", 0)
+    monkeypatch.setattr(templates.EquationTemplate, "steps_differ", False)
+    functional = initial_state(6)
+    with stop_annotating():
+        here = (model := model_of(functional)).evaluate(model.controls.start)
+        direction, kept = 0.1 * here.point, model.solves[-1].template.factors.kept
+        first = here.gauss_newton(direction)(direction)
+        assert not kept
+        later = [here.gauss_newton(direction)(direction) for _ in range(templates.SOLVES_FOR_FACTORS // 2)]
+        assert len(kept) == STEPS
+        assert later == pytest.approx([first] * len(later), rel=1e-6)

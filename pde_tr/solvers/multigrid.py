@@ -43,12 +43,18 @@ def multigrid_for(system: System, prolongations: Prolongations | None, solves: f
     # With no `prolongations`, the rows are only some of the space's.
     fields = system.layout.components if prolongations else [slice(None)]
     is_large = size > ALGEBRAIC_FROM[system.dimension]
-    is_geometric = prolongations is not None and has_coarser_levels(space, prolongations)
+    is_geometric = prolongations is not None and has_coarser_levels(space, prolongations) and not _is_algebraic(space)
     cycle = cycle_for(system, prolongations) if is_geometric or is_large else None
     found = cycle and Krylov(system.matrix, "multigrid" if is_geometric else "algebraic multigrid", cycle, fields)
     if found and prolongations and space[0].mesh() in prolongations.below and not _contracts(found):
         return multigrid_for(system, Prolongations(), solves)
     return found
+
+
+def _is_algebraic(space: FunctionSpace) -> bool:
+    """Whether it is discontinuous, and has no way down to the continuous elements that coarser meshes serve."""
+    is_discontinuous = space.value_size == 1 and space[0].ufl_element().family() in DISCONTINUOUS
+    return is_discontinuous and (space[0].mesh().extruded or not space[0].ufl_element().degree())
 
 
 def _contracts(solver: Krylov) -> bool:
@@ -66,7 +72,7 @@ def cycle_for(system: System, prolongations: Prolongations | None) -> Callable[[
     if any(field.mesh() is not mesh for field in space):
         return None
     if families <= set(DISCONTINUOUS) and space.value_size == 1:
-        if prolongations is None or mesh.extruded or not space.ufl_element().degree():
+        if prolongations is None or _is_algebraic(space):
             return partial(AlgebraicCycle, algebraic_options(system.dimension), None)
         prolongations.raise_degree(fd.FunctionSpace(mesh, "CG", 1), space)
     elif not families <= set(CONTINUOUS):

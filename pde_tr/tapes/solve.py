@@ -100,6 +100,13 @@ class Solve(FormBlock):
     def _start(self) -> Array | None:
         return None if self.start is None else self.slots.value(self.start)
 
+    def load(self) -> None:
+        """Where a sweep turns round, a block follows itself. That does not show that the steps share their operator."""
+        own = self.template
+        was_new = own.has_new_operator and own.latest_block == id(self)
+        super().load()
+        own.has_new_operator, own.latest_block = own.has_new_operator or was_new, id(self)
+
     def solution(self, accuracy: float) -> Array:
         self.load()
         boundary, start = self._boundary_values(), self._start()

@@ -1,5 +1,6 @@
 """A form on functions of our own, derived and compiled once for all the blocks that differ only in their coefficients."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -12,7 +13,7 @@ from firedrake.formmanipulation import split_form
 
 from pde_tr.backend.interface import Field, constant_setter, vector_assembler
 from pde_tr.equations.in_time.stage_solver import CHEAP_FACTORS, KEEP_DEAR_FACTORS
-from pde_tr.equations.state_equation import StateEquation
+from pde_tr.equations.state_equation import DEAR_FACTORS, StateEquation
 from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import Variable, along, differentiate, prepare
@@ -21,11 +22,12 @@ from pde_tr.fem.nodal import or_zeros
 from pde_tr.operators.boundary import Boundary
 from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.receivers import fastest_reader
-from pde_tr.optimize.vectors import Array, total
+from pde_tr.optimize.vectors import Array, length, total
 from pde_tr.problem.expressions import constants_in, depends_on, functions_in, mesh_of
 from pde_tr.problem.statement import Statement
 from pde_tr.problem.types import Expr, FunctionSpace, Taped
 from pde_tr.safeguards import LOOSEST_SOLVE
+from pde_tr.solvers.direct import SOLVES_FOR_FACTORS
 from pde_tr.solvers.jacobian import REUSE
 from pde_tr.solvers.linear import Accuracy, LinearSolver
 from pde_tr.solvers.nonlinear import newton
@@ -131,12 +133,17 @@ class EquationTemplate(BlockTemplate):
         self.in_operator = [index for index, each in enumerate(self.targets) if id(each) in read_by_operator]
         self.has_new_operator = True
         """Since the block before."""
+        self.latest_block = 0
         self.shown: tuple[int, object] = 0, None
         """A block's id and its checkpoint."""
         self.has_exact_factors = False
         """Whether the last solve has kept those of its solution's Jacobian."""
         self.lagged = self.refreshed = 0
         """The solves that have begun with an earlier step's factors, and those of them that then needed new ones."""
+        self.iterations = Counter[int]()
+        """By block: those of its linearised solves with another step's factors, at the present point."""
+        self.have_paid = False
+        """Whether a block has spent as much on those as its own factors cost."""
         self.latest = np.zeros(self.state.value.size)
 
     @cached_property
@@ -172,6 +179,11 @@ class EquationTemplate(BlockTemplate):
         is_stale = not self.equation.is_linear or (self.has_new_operator and not self.equation.is_current)
         return is_dear and is_stale and not self.steps_differ
 
+    @property
+    def _keeps_factors(self) -> bool:
+        """Dear factors serve one point, where there may be few Hessian actions. So they wait until they would have paid."""
+        return self.have_paid or not self._lags or self.state.value.space.dim() < DEAR_FACTORS
+
     def _start(self, guess: Array, boundary_values: Array) -> Array:
         self.shown, self.equation.given_values = (0, None), boundary_values
         return self.boundary.impose(self.jacobian.normalised(guess), boundary_values)
@@ -190,7 +202,8 @@ class EquationTemplate(BlockTemplate):
         """The `block` with this id may keep factors. If those `is_due` in any case, a linear equation makes them now."""
         start, found, equation = self._start(guess, boundary_values), None, self.equation
         is_new = equation.is_linear and self.has_new_operator and not equation.is_current
-        is_wanted = block and is_new and (is_due or self.steps_differ)
+        is_wanted = block and is_new and ((is_due and self._keeps_factors) or self.steps_differ)
+        self.iterations.pop(block, None)
         exact = self.factors.renewed(block, None, equation.refresh) if is_wanted else None
         earlier = None if equation.is_linear else self.factors.earlier(block)
         if exact:
@@ -205,6 +218,8 @@ class EquationTemplate(BlockTemplate):
     def corrected(self, state: Array, boundary_values: Array) -> Array:
         """By one rough step of Newton's method, which is enough to show that a solution needs none."""
         residual = self.equation.residual(start := self._start(state, boundary_values))
+        if not length(self.comm, residual):  # as at a control of zero
+            return start
         if not self._lags:
             self.equation.refresh()
         return start + self.equation.solve(-residual, Accuracy(LOOSEST_SOLVE))
@@ -229,7 +244,7 @@ class EquationTemplate(BlockTemplate):
     ) -> Array:
         """At the shown state. With `keep`, more such solves will follow, so its factors are worth keeping."""
         equation, jacobian, kept = self.equation, self.jacobian, self.factors.of(*self.shown)
-        if keep and not (kept or equation.is_current):
+        if keep and not (kept or equation.is_current) and self._keeps_factors:
             kept = self.factors.renewed(*self.shown, equation.refresh)
         if kept:
             return jacobian.solve(rhs, Accuracy(accuracy), transpose, kept)
@@ -238,7 +253,10 @@ class EquationTemplate(BlockTemplate):
                 start = (
                     np.zeros_like(rhs) if guess is None else jacobian.normalised(jacobian.interior(guess), transpose)
                 )
-                if (found := self._iterated(_LaggedLinearised(self, rhs, transpose), start, accuracy)) is not None:
+                found = self._iterated(lagged := _LaggedLinearised(self, rhs, transpose), start, accuracy)
+                self.iterations[self.shown[0]] += keep * lagged.solves
+                self.have_paid |= self.iterations[self.shown[0]] >= SOLVES_FOR_FACTORS
+                if found is not None:
                     return found
             equation.refresh()
         return jacobian.correct(None if jacobian.is_factored else guess, rhs, accuracy, transpose)
@@ -248,6 +266,7 @@ class _Lagged:
     """The equation, for Newton's method with these `factors`, or else with the Jacobian at hand, until it asks for a new one."""
 
     transpose = is_refreshed = False
+    solves = 0
 
     def __init__(self, template: EquationTemplate, factors: LinearSolver | None = None) -> None:
         self.template, self.factors, self.comm = template, factors, template.comm
@@ -260,6 +279,7 @@ class _Lagged:
         return self.template.equation.residual(state)
 
     def solve(self, rhs: Array, accuracy: Accuracy) -> Array:
+        self.solves += 1
         return self.template.jacobian.solve(rhs, accuracy, self.transpose, self.factors)
 
 
