@@ -34,7 +34,7 @@ from pde_tr.results.folder import (
     SUMMARY,
     read_summary,
 )
-from pde_tr.slurm import seconds_until_warning
+from pde_tr.slurm import seconds_until_warning, status_of_ranks
 
 PRE_EMPTIONS = (signal.SIGKILL, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP, signal.SIGXCPU)
 KEY, LOG_LINES, CAUSE_LINES = "job.key", 200, 8
@@ -168,7 +168,8 @@ def _run(command: list[str], work: Path) -> tuple[int, str, set[int]]:
         for line in process.stdout or ():
             lines.append(line)
             print(line, end="", flush=True)
-    return process.returncode, "".join(lines), signals
+    log = "".join(lines)
+    return status_of_ranks(process.returncode, log), log, signals
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import signal
 import subprocess
 from contextlib import suppress
 from time import time
@@ -35,6 +37,14 @@ def count_pre_emption_as_an_end() -> None:
         return states, seconds
 
     plugin.query_job_status = with_ends
+
+
+def status_of_ranks(status: int, log: str) -> int:
+    """When one rank fails, Slurm kills the others, and srun may return their status. Its messages tell which it was."""
+    if re.search(r"(?m)^srun: error: .* Out Of Memory$", log):
+        return -signal.SIGKILL
+    failed = re.search(r"(?m)^srun: error: .* Exited with exit code (\d+)$", log)
+    return int(failed[1]) if failed else status
 
 
 def seconds_until_warning() -> float | None:

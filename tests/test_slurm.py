@@ -13,10 +13,14 @@ from pyop2.configuration import configuration
 from test_workflow import ONE_CORE, ROOT, SCRIPT, snakemake, summary
 
 import pde_tr as tr
+from pde_tr.job import FAILURE
 from pde_tr.kernel_cache import folder_for_processor
+from pde_tr.launcher import LAUNCHER
 
 pytestmark = [pytest.mark.long, pytest.mark.xdist_group("slurm")]
 SLURM = ROOT / "workflows" / "slurm"
+UNDER_SLURM = ["--profile", SLURM / "profile", "--slurm-status-command", "squeue", "--latency-wait", 5]
+UNDER_SLURM += ["--slurm-init-seconds-before-status-checks", 3, "--seconds-between-status-checks", 3]
 # In a job, each fate in turn befalls the run at a row of its table. They wait for events, so a slow machine has the same.
 FATES = """
 import builtins, os, pathlib, signal, subprocess, time
@@ -35,6 +39,10 @@ def warned():
 def warned_at_once():
     subprocess.run(["scancel", "--batch", "--signal=USR1", os.environ["SLURM_JOB_ID"]], check=True)
     warned()
+def killed():
+    os.kill(os.getpid(), signal.SIGKILL)
+def crashed():
+    os._exit(3)
 def too_late():
     until(signal.SIGTERM)
 def watching(text, **keywords):
@@ -67,18 +75,36 @@ def slurm():
         command(SLURM / "one-node", "stop", folder)
 
 
+@pytest.fixture
+def srun(slurm):
+    if not any(Path("/usr/lib").glob("*/pmix2/lib/libpmix.so")):  # srun lists the plugin even without it
+        pytest.skip("Slurm cannot load PMIx: install Debian's libpmix-dev")
+    return slurm | {LAUNCHER: "srun --mpi=pmix"}
+
+
 def jobs(slurm, *words):
     return command("squeue", "--noheader", *words, **slurm).stdout.splitlines()
 
 
-def test_the_template_saves_on_the_warning_and_goes_on_in_the_next_job(slurm, tmp_path):
-    (tmp_path / "mine.py").write_text(SCRIPT + FATES + "FATES = [warned_at_once]\n")
+def log_of_template(slurm, folder, fates):
+    (folder / "mine.py").write_text(f"{SCRIPT}{FATES}FATES = [{fates}]\n")
     words = ["--time=10", SLURM / "job.sbatch", "mine.py", "--levels", 3, "--out", "out"]
-    assert command("sbatch", *words, cwd=tmp_path, **slurm, **ONE_CORE).returncode == 0
+    assert command("sbatch", *words, cwd=folder, **slurm, **ONE_CORE).returncode == 0
     deadline = time.monotonic() + 900
     while jobs(slurm) and time.monotonic() < deadline:
         time.sleep(1)
-    log = (tmp_path / "slurm-1.out").read_text()
+    return (folder / "slurm-1.out").read_text()
+
+
+def test_a_launcher_without_a_pmi_is_refused(slurm, tmp_path):
+    assert "MPI sees each as a run of its own" in log_of_template(slurm | {LAUNCHER: "srun --mpi=none"}, tmp_path, "")
+    assert jobs(slurm, "--states=all", "--format=%T") == ["FAILED"]
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("launcher", ["slurm", "srun"], ids=["mpiexec", "srun"])
+def test_the_template_saves_on_the_warning_and_goes_on_in_the_next_job(launcher, request, tmp_path):
+    log = log_of_template(slurm := request.getfixturevalue(launcher), tmp_path, "warned_at_once")
     assert jobs(slurm, "--states=all", "--format=%T") == ["COMPLETED"], log
     assert (summary(tmp_path / "out")["status"], summary(tmp_path / "out")["ranks"]) == ("converged", 2)
     assert log.index("Interrupted after 1") < log.index("Resuming after iteration 1")
@@ -97,9 +123,7 @@ def test_a_study_that_is_pre_empted_and_runs_out_of_time_ends_at_the_same_optima
             "  alone: {script: semilinear, exclusive: true, start: two}\n"
         )
     assert (done := snakemake(calm)).returncode == 0, done.stderr
-    words = ["--profile", SLURM / "profile", "--slurm-status-command", "squeue", "--latency-wait", 5]
-    words += ["--slurm-init-seconds-before-status-checks", 3, "--seconds-between-status-checks", 3]
-    assert (done := snakemake(rough, *words, timeout=1500, **slurm, **ONE_CORE)).returncode == 0, done.stderr
+    assert (done := snakemake(rough, *UNDER_SLURM, timeout=1500, **slurm, **ONE_CORE)).returncode == 0, done.stderr
 
     listed = partial(jobs, slurm, "--states=all", "--partition=main")
     assert {"PREEMPTED", "FAILED", "TIMEOUT", "COMPLETED"} <= set(listed("--format=%T"))
@@ -113,3 +137,19 @@ def test_a_study_that_is_pre_empted_and_runs_out_of_time_ends_at_the_same_optima
         assert found.objective == pytest.approx(expected.objective, rel=1e-9, abs=3e-6 * (name == "one"))
         steps = [row["iteration"] for row in found.history if row["accepted"] is not None]
         assert steps == list(range(1, found.iterations + 1))
+
+
+def test_a_study_under_srun_tells_a_pre_emption_from_a_kill_and_a_crash(srun, tmp_path):
+    def study(*fates):
+        settings = "levels: 3, method: newton, options: {radius: 1}, ranks: 2, runtime: 5"
+        for fate in fates:
+            (tmp_path / f"{fate}.py").write_text(f"{SCRIPT}{FATES}FATES = [{fate}]\n")
+        (tmp_path / "s.yaml").write_text("cases:\n" + "".join(f"  {f}: {{script: {f}.py, {settings}}}\n" for f in fates))
+        return snakemake(tmp_path, *UNDER_SLURM, timeout=900, **srun)
+
+    assert (done := study("pre_empted")).returncode == 0, done.stderr
+    assert "Resuming after" in (tmp_path / "logs" / "pre_empted.log").read_text()
+    assert summary(tmp_path / "results" / "pre_empted")["ranks"] == 2
+    study("killed", "crashed")
+    assert "ran out of memory" in (tmp_path / "results" / "killed" / FAILURE).read_text()
+    assert "ran out of memory" not in (tmp_path / "results" / "crashed" / FAILURE).read_text()
