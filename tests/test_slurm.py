@@ -144,7 +144,9 @@ def test_a_study_under_srun_tells_a_pre_emption_from_a_kill_and_a_crash(srun, tm
         settings = "levels: 3, method: newton, options: {radius: 1}, ranks: 2, runtime: 5"
         for fate in fates:
             (tmp_path / f"{fate}.py").write_text(f"{SCRIPT}{FATES}FATES = [{fate}]\n")
-        (tmp_path / "s.yaml").write_text("cases:\n" + "".join(f"  {f}: {{script: {f}.py, {settings}}}\n" for f in fates))
+        (tmp_path / "s.yaml").write_text(
+            "cases:\n" + "".join(f"  {f}: {{script: {f}.py, {settings}}}\n" for f in fates)
+        )
         return snakemake(tmp_path, *UNDER_SLURM, timeout=900, **srun)
 
     assert (done := study("pre_empted")).returncode == 0, done.stderr

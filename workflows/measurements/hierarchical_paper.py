@@ -232,7 +232,7 @@ def _claims(rows: list[Row], finest: list[Row]) -> list[dict[str, Any]]:
         never_slower(
             [row for row in rows if row.level < LARGE],
             "on lower levels",
-            "both take the finest level's Hessian there, with other rules for the radius",
+            "a second level's statement, matrices and transfers cost more than newton's subproblems there",
         ),
         claim(
             "It saves most of the subproblems' time",
