@@ -1,9 +1,12 @@
 """Newton steps with the level's own Hessian, by Steihaug's conjugate gradients."""
 
+from collections.abc import Iterable
 from functools import cache
+from math import inf
 
 from pde_tr.errors import SolveError
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.choice import Offer
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.model import EXACT_ACTION, Hessian, Quadratic
 from pde_tr.optimize.probes import ROUGH_ACTION
@@ -38,6 +41,11 @@ class Exact(Curvature[Solution]):
 
     def hessian(self, here: Solution, step_forcing: float = 1.0) -> Hessian:
         return here.curvature(action_accuracy(here, step_forcing), self.assemble)
+
+    def offers(self, state: State[Solution], iterations: int) -> Iterable[Offer]:
+        """On a tape, assembling the second derivatives doubles the cost of an action."""
+        model = state.here.model
+        yield Offer(self.name, iterations * (1 if model.experiments else 2) if model.has_hessian else inf)
 
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
         if self.has_failed_on is state.here.model:

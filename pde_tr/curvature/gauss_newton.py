@@ -1,23 +1,23 @@
 """The Gauss-Newton Hessian of a weakly regularised fit to data at points: as the model, or as a preconditioner for Newton's.
 
-Both need a `DataKernel`, which costs a solve or two for each of its rows. So it is first made when other steps have cost as
-much, and from then on at the optimum of the level below, unless that is dear and that level's own gave fast steps.
+Both need a `DataKernel`, which costs a solve or two for each of its rows. As the model, that of the level below will do.
 
 In time all rows may cost only a few sweeps. They are then the model itself, and its steps need no solve of the equations.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from math import inf
+from math import inf, sqrt
 from typing import cast
 
 import numpy as np
 
 from pde_tr.curvature.exact import ASSEMBLED_FORCING, Exact, quadratic
+from pde_tr.curvature.sources import solves
 from pde_tr.errors import SolveError
 from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, is_linear_fit
 from pde_tr.levels.data_kernel import (
-    COARSE_STEPS,
     FEWEST_SOLVES,
     DataKernel,
     has_few_data,
@@ -28,17 +28,17 @@ from pde_tr.levels.data_kernel import (
 from pde_tr.levels.data_space import DataFace, DataSpace
 from pde_tr.levels.levels import cost_of
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.choice import Offer, digits_left
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.model import EXACT_ACTION, Evaluation, Step
-from pde_tr.optimize.radius import ACCEPTABLE, GOOD, LOOSEST_FORCING, MARGIN, forcing
+from pde_tr.optimize.radius import ACCEPTABLE, LOOSEST_FORCING, MARGIN, forcing
 from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.vectors import Array, Mask, Primal, count
 
-STEP_SOLVES = (
-    6  # of each experiment: two adjoints and a tangent for the step, two states for its trial, and their adjoint
-)
-SLOW, SLOW_STEPS = 0.5, 2  # so many steps in a row that leave this share of the criticality need second derivatives
+STEP_SOLVES = 4  # beside its trial: two adjoints and a tangent for the step, and a state for its correction
+GAIN = 0.5  # digits in a step: the error falls linearly, at the rate that the residuals' curvature allows
+COARSE, OWN, NEWTON = "gauss-newton by coarse kernel", "gauss-newton by kernel", "newton by kernel"
 
 
 class GaussNewton(Curvature[Solution]):
@@ -47,10 +47,12 @@ class GaussNewton(Curvature[Solution]):
     def __init__(self) -> None:
         self.level: Model | None = None
         self.data_space: DataSpace | None = None
-        self.paid, self.slow = 0.0, 0
-        """This level's solves when its own kernel was made, and the slow steps in a row."""
-        self.is_stale = False
-        """Whether a new kernel would save solves."""
+        self.earlier: DataSpace | None = None
+        """That of the level below."""
+        self.offer, self.rank, self.spent = OWN, 0, 0
+        """The offer that was taken, the rank that a kernel may have, and the steps' solves since one was made."""
+        self.retry_at = 0.0
+        """After a failure, in this level's solves."""
         self.weights: Array | None = None
         """The residuals that the last step has aimed at."""
         self.active: Mask = np.zeros(0, dtype=bool)
@@ -61,17 +63,61 @@ class GaussNewton(Curvature[Solution]):
         self.revision = 0
         """Of the objective that the kernel was made for."""
 
-    def subproblem(self, state: State[Solution]) -> Subproblem | None:
+    def offers(self, state: State[Solution], iterations: int) -> Iterable[Offer]:
         here, fit = state.here, LeastSquares.of(state.here)
         # The solver for total variation factors a preconditioner of its own.
         if fit is None or isinstance(here.space.feasible.l1, Coupled) or not fit.has_regulariser_matrix:
+            return
+        if self.level is not fit.model:
+            self.level, self.earlier, self.retry_at = fit.model, self.data_space, 0.0
+            self.data_space = self.weights = self.newest = None
+            self.is_affine, self.is_linear = (is_linear_fit(fit.model, with_losses=each) for each in (True, False))
+        if solves(here) < self.retry_at:
+            return
+        # CG, preconditioned by the regulariser, takes an iteration for each large eigenvalue.
+        known = self.data_space or self.earlier
+        self.rank = known.kernel.rank if known else iterations
+        is_made = self.data_space is not None and not self.data_space.is_coarse
+        # Once a kernel has paid, the fit is too stiff for any other preconditioner, and for a coarse Hessian.
+        rivals = inf if known else _sweeps_without_rows(fit) / 2
+        set_up = 0.0 if is_made else _price(fit, self.rank) / 2  # an action of two solves counts as one
+        if not here.is_constrained:  # a constraint's curvature counts
+            if known and not is_made and _is_free(here) and _below(state, fit):
+                yield Offer(COARSE, STEP_SOLVES, GAIN, rivals=rivals)
+            if self.is_linear and _has_cheap_rows(fit):
+                yield Offer(OWN, 0.0, digits_left(state), set_up, rivals)
+            else:
+                yield Offer(OWN, STEP_SOLVES, GAIN, set_up, rivals)
+        if here.is_constrained or has_settled(state):
+            yield Offer(NEWTON, STEP_SOLVES + sqrt(self.rank), set_up=set_up, rivals=rivals)
+
+    def set_up(self, state: State[Solution], offer: Offer) -> None:
+        self.offer, fit = offer.name, LeastSquares.of(state.here)
+        assert fit is not None
+        try:
+            if offer.name != COARSE:
+                self._make_own(state, fit)
+            elif self.data_space is None and self.earlier and (below := _below(state, fit)):
+                is_kept = self.earlier.pair.coarse is below.model and _is_dear(below, fit, self.rank)
+                self.data_space = DataSpace(self.earlier.kernel if is_kept else _kernel(below, self.rank), fit.model)
+                self.weights = below.residual
+        except SolveError as error:
+            self.fail(state, error)
+
+    def _make_own(self, state: State[Solution], fit: LeastSquares) -> None:
+        """Anew, once the steps with the old one have cost as much as that."""
+        if self.data_space and not self.data_space.is_coarse:
+            is_same = self.is_linear and self.revision == state.revision
+            if is_same or self._has_present_rows(state) or self.spent < _price(fit, self.rank):
+                return
+        self.data_space, self.revision = DataSpace(_kernel(fit, self.rank), fit.model), state.revision
+        self.spent, self.newest = 0, None
+
+    def subproblem(self, state: State[Solution]) -> Subproblem | None:
+        here, fit, data_space = state.here, LeastSquares.of(state.here), self.data_space
+        if fit is None or data_space is None:
             return None
-        # Where the data cannot be met, their curvature counts. So does that of a constraint.
-        is_free, is_constrained = _is_free(here), here.is_constrained
-        self._prepare(state, fit, is_free and not is_constrained)
-        is_newton, data_space = is_constrained or self.slow >= SLOW_STEPS, self.data_space
-        if data_space is None or (is_newton and data_space.is_coarse):
-            return None
+        is_newton = self.offer == NEWTON
         share = forcing(state)
         if is_newton:
             model = quadratic(state, here.hessian)
@@ -80,7 +126,7 @@ class GaussNewton(Curvature[Solution]):
             share = ASSEMBLED_FORCING if self.is_linear else share
         else:
             model = quadratic(state, partial(fit.here.gauss_newton, accuracy=EXACT_ACTION))
-            model = replace(model, minimiser=partial(self._minimiser, state, fit) if is_free else None)
+            model = replace(model, minimiser=partial(self._minimiser, state, fit) if _is_free(here) else None)
         columns = {"model": Exact.name if is_newton else self.name, "hessian_level": data_space.pair.coarse.level}
         if data_space.is_coarse:
             return Subproblem(model, share, columns)
@@ -94,36 +140,6 @@ class GaussNewton(Curvature[Solution]):
         kernel = self.data_space.kernel
         is_here = self.revision == state.revision and (self.is_linear or kernel.fit.here.point is state.here.point)
         return is_here and kernel.missed <= LOOSEST_FORCING
-
-    def _prepare(self, state: State[Solution], fit: LeastSquares, may_be_coarse: bool) -> None:
-        earlier = self.data_space
-        # CG, preconditioned by the regulariser, takes an iteration for each large eigenvalue.
-        rank = earlier.kernel.rank if earlier else state.last.cg_iterations if state.last else 0
-        if self.level is not fit.model:
-            below = LeastSquares.of(state.below) if state.below and earlier else None
-            is_proven = earlier and below and earlier.pair.coarse is below.model and not self.slow
-            self.level, self.paid, self.slow, self.is_stale = fit.model, 0.0, 0, False
-            self.data_space = self.weights = self.newest = None
-            self.is_affine, self.is_linear = (is_linear_fit(fit.model, with_losses=each) for each in (True, False))
-            is_own_cheap = fit.model.steps and price_of_rows(fit.model) <= COARSE_STEPS
-            if earlier and below and may_be_coarse and below.size == fit.size and not is_own_cheap:
-                self.data_space = DataSpace(
-                    earlier.kernel if is_proven and _is_dear(below, fit, rank) else _kernel(below, rank), fit.model
-                )
-                self.weights = below.residual
-                return
-        # A kernel has paid off below, but that of another level cannot serve here.
-        is_due = earlier is not None and (self.data_space is None or (earlier.is_coarse and not may_be_coarse))
-        is_wanted, spent = self.data_space is None or self.slow or self.is_stale, _solves(fit.model) - self.paid
-        is_due |= bool(is_wanted) and spent >= max(_price(fit, rank), FEWEST_SOLVES)
-        if fit.model.steps and not is_due and (price := _price_of_all_data(fit)) <= solves_without_rows(fit.model):
-            if self.data_space is None:
-                is_due = spent >= price or (not self.paid and spent + _sweeps_of_cg(fit) >= price)
-            else:
-                is_due = spent >= price and not self.is_linear
-        if is_due and not self._has_present_rows(state):
-            self.data_space, self.revision = DataSpace(_kernel(fit, rank), fit.model), state.revision
-            self.paid, self.is_stale, self.newest = _solves(fit.model), False, None
 
     def _minimiser(self, state: State[Solution], fit: LeastSquares, radius: float, forcing: float) -> Step | None:
         """Along the active linear constraints, and cut short by the ball. `None` if it runs into anything else."""
@@ -148,16 +164,15 @@ class GaussNewton(Curvature[Solution]):
 
     def completed(self, state: State[Solution], step: Step) -> Step | None:
         if not step.predicted > 0:
-            self.slow += 1
             return None
+        self.spent += STEP_SOLVES + 2 * step.iterations
         if self.is_affine:  # no valley is curved
-            self.is_stale |= not (step.correction or self._has_present_rows(state))
             return replace(step, correction=None)
         if step.correction:
             return step
         here, data_space, fit = state.here, self.data_space, LeastSquares.of(state.here)
         assert data_space is not None and fit is not None
-        self.is_stale, self.weights = True, None
+        self.weights = None
         feasible = here.space.feasible
         if data_space.is_coarse or not isinstance(feasible.polytope.rows, np.ndarray):
             return step
@@ -167,20 +182,19 @@ class GaussNewton(Curvature[Solution]):
         return replace(step, correction=partial(_correction, face, aim, step.predicted))
 
     def learn(self, state: State[Solution], verdict: Verdict[Solution]) -> Verdict[Solution]:
-        trial, there = verdict.trial, verdict.onward
-        if there and self.newest and self.newest[0] is state.here:
+        if verdict.onward and self.newest and self.newest[0] is state.here:
             self.weights = self.newest[2]
-        if verdict.columns["model"] == self.name:
-            is_fast = there and trial.ratio > GOOD and there.criticality < SLOW * state.criticality
-            self.slow = 0 if is_fast or trial.actual > ACCEPTABLE * abs(state.here.value) else self.slow + 1
         return verdict
 
     def fail(self, state: State[Solution], error: SolveError) -> None:
         state.here.model.context.note(f"Newton's method stands in for Gauss-Newton steps: {error}.")
-        self.data_space, self.paid = (
-            None,
-            2 * _solves(state.here.model),
-        )  # so all further tries cost less than the steps
+        self.data_space, self.retry_at = None, 2 * solves(state.here)  # so all further tries cost less than the steps
+
+
+def has_settled(state: State[Solution]) -> bool:
+    """Second derivatives are weighted by the residuals. That helps only if a step leaves those about as they are."""
+    change = state.last.reduction if state.last else None
+    return change is not None and abs(change) < ACCEPTABLE * abs(state.here.value)
 
 
 def _is_free(here: Solution) -> bool:
@@ -193,32 +207,43 @@ def _is_free(here: Solution) -> bool:
 
 
 def _price_of_all_data(fit: LeastSquares) -> float:
-    """In the units of `_solves`. The members of an ensemble hand each other their rows all at once."""
+    """The members of an ensemble hand each other their rows all at once."""
     if fit.model.steps and (fit.is_small or len(fit.misfits) == fit.experiments):
         return price_of_rows(fit.model)
-    return fit.size if fit.is_small else inf
+    return fit.size / (1 if fit.model.has_sweeps else fit.experiments) if fit.is_small else inf
 
 
-def _sweeps_of_cg(fit: LeastSquares) -> float:
-    """That Newton's steps would take. The slope and the residuals are a Rayleigh quotient of the kernel."""
+def _has_cheap_rows(fit: LeastSquares) -> bool:
+    return bool(fit.model.steps) and _price_of_all_data(fit) <= solves_without_rows(fit.model)
+
+
+def _sweeps_without_rows(fit: LeastSquares) -> float:
+    """That CG would take, if all rows cost fewer. The slope and the residuals are a Rayleigh quotient of the kernel."""
+    if not _has_cheap_rows(fit):
+        return 0.0
     try:
         largest = fit.regulariser.dual_norm(fit.here.derivative) ** 2 / (fit.residual @ fit.residual or inf)
     except SolveError:
         return 0.0
-    return 2 * min(iterations_of_cg(float(largest)), fit.size)
+    sweeps = min(2 * iterations_of_cg(float(largest)), 2 * fit.size, solves_without_rows(fit.model))
+    return sweeps if sweeps >= _price_of_all_data(fit) else 0.0
 
 
 def _price(fit: LeastSquares, rank: int) -> float:
     """Of a kernel. Lanczos' iteration takes two solves for each row. A steady problem's adjoints are cheaper all at once."""
-    if fit.model.has_sweeps:
-        return min(_price_of_all_data(fit), 2 * rank)
-    return fit.size if has_few_data(fit) else min(_price_of_all_data(fit), 2 * rank * fit.experiments)
+    is_whole = not fit.model.has_sweeps and has_few_data(fit)
+    return min(_price_of_all_data(fit), inf if is_whole else max(2 * rank, FEWEST_SOLVES))
+
+
+def _below(state: State[Solution], fit: LeastSquares) -> LeastSquares | None:
+    below = LeastSquares.of(state.below) if state.below else None
+    return below if below and below.size == fit.size else None
 
 
 def _is_dear(below: LeastSquares, fit: LeastSquares, rank: int) -> bool:
     """Whether a new kernel on the level below costs more than the step that it may save."""
     lower, own = (cost_of(each.model.dofs, each.model.steps) for each in (below, fit))
-    return _price(below, rank) * lower > STEP_SOLVES * (1 if fit.model.has_sweeps else fit.experiments) * own
+    return _price(below, rank) * lower > (2 + STEP_SOLVES) * own
 
 
 def _kernel(fit: LeastSquares, rank: int) -> DataKernel:
@@ -233,12 +258,3 @@ def _correction(face: DataFace, aim: Array, predicted: float, there: Evaluation)
     assert fit is not None
     is_small = face.slope_of(defect := fit.residual - aim) <= MARGIN * predicted**0.5  # about the model's own error
     return None if is_small else face.correction(defect)
-
-
-def _solves(model: Model) -> float:
-    """So far on this level. In time they are sweeps of all experiments, since an explicit scheme solves no system."""
-    counts, level = model.context.counts, model.level
-    if not model.has_sweeps:
-        return counts[f"linear_solves_level_{level}"]
-    kinds = "state_solves", "adjoint_solves", "tangent_solves", "hessian_actions", "hessian_actions"
-    return sum(counts[f"{each}_level_{level}"] for each in kinds)

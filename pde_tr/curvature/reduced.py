@@ -4,20 +4,21 @@ The trust region iterates on the reduced model until that has converged, or its 
 The full model then judges the whole way, and its state and adjoint there enrich the bases.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
 from typing import ClassVar
 
-from pde_tr.curvature.coarse_hessian import BEST_FORCING, FAST
+from pde_tr.curvature.coarse_hessian import BEST_FORCING
 from pde_tr.curvature.exact import quadratic
 from pde_tr.errors import SolveError
-from pde_tr.levels.levels import OVERHEAD, forms_of
+from pde_tr.levels.levels import OVERHEAD, cost_of, forms_of
 from pde_tr.objective.model import Model, Solution
+from pde_tr.optimize.choice import Candidate, Offer
 from pde_tr.optimize.loop import reduction
 from pde_tr.optimize.model import Hessian, Step
 from pde_tr.optimize.plain import Descent, Within
-from pde_tr.optimize.plan import Source, Try, numbered
+from pde_tr.optimize.plan import Try, numbered
 from pde_tr.optimize.radius import MARGIN, classical_verdict
 from pde_tr.optimize.state import Columns, State, Verdict
 from pde_tr.problem.options import ROM
@@ -25,13 +26,15 @@ from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import is_wave
 from pde_tr.reduction.objective import ReducedPoint, Reduction
 from pde_tr.reduction.stages import NotReducible
+from pde_tr.safeguards import MOST_ITERATIONS
 
-REDUCED_ITERATIONS = 30  # a Newton method that needs more has left the range of its basis
 # Enough snapshots for a basis to be a saving: if the control is fixed in time, and if not.
 MANY_STEPS, FEWEST_STEPS = 32, 16
 # After a step that leaves this share of the criticality, the basis may miss less.
 SLOW, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
-PATIENCE = 5  # full solves that do not cut the criticality tenfold, after which the full model takes over
+DEAREST_DIGIT = (
+    10  # solves: while a digit takes fewer, `rom` keeps to its reduced model even if the full one is cheaper
+)
 COLUMNS = ("basis", "samples", "reduced_iterations", "reduced_error")
 
 
@@ -39,7 +42,7 @@ COLUMNS = ("basis", "samples", "reduced_iterations", "reduced_error")
 class Experience:
     key: ClassVar[str] = "reduced"
     is_promising: bool = True
-    """Until a reduced model disappoints, which it mostly does on the coarsest level if it does at all."""
+    """Until a reduced model fails or another is preferred, which is mostly on the coarsest level if at all."""
     has_given_up: bool = False
     progress: list[float] = field(default_factory=list)
     """The criticality before each step on this objective."""
@@ -51,7 +54,7 @@ def may_be_reduced(model: Model) -> bool:
     return any(each.time and not is_wave(each) for each in as_list(model.statement))
 
 
-class Reduced(Source[Solution]):
+class Reduced(Candidate[Solution]):
     name = "reduced"
     memory: Experience
 
@@ -64,7 +67,7 @@ class Reduced(Source[Solution]):
         self.is_worth_trying = self.may_pay and (finest.steps or 0) >= FEWEST_STEPS
         self.reduction: Reduction | None = None
         self.seen: tuple[Model | None, int] = None, 0
-        self.trusts_below = trusts_below
+        self.trusts_below, self.offered_at = trusts_below, -1
 
     def _is_willing(self, state: State[Solution]) -> bool:
         """Unasked, in time: also with penalties, or where the alternative is Hessian actions on a mesh as fine as this."""
@@ -105,14 +108,16 @@ class Reduced(Source[Solution]):
     def hessian(self, state: State[Solution]) -> Hessian | None:
         return reduced.hessian if (reduced := self._reduced_at(state)) else None
 
+    def offers(self, state: State[Solution], iterations: int) -> Iterable[Offer]:
+        was_offered = self._is_willing(state) and self.memory.progress and self.offered_at == state.iteration - 1
+        if was_offered and state.last and state.last.columns.get("model", self.name) != self.name:
+            self._give_up(state.here.model, "the reduced model does not predict the full one")
+        if self._is_willing(state):
+            self.offered_at = state.iteration
+            yield Offer(self.name, 0.0, rivals=DEAREST_DIGIT if self.is_asked else 0.0)
+
     def attempt(self, state: State[Solution], try_step: Try[Solution]) -> Verdict[Solution] | None:
         model = state.here.model
-        if (
-            self._is_willing(state)
-            and len(self.memory.progress) > PATIENCE
-            and state.criticality > FAST * self.memory.progress[-PATIENCE]
-        ):
-            self._give_up(model, "the reduced model does not predict the full one")
         if (reduced := self._reduced_at(state)) is None or self.reduction is None:
             return None
         try:
@@ -159,11 +164,14 @@ class Reduced(Source[Solution]):
         descent = Descent(
             space, precondition, min(max(MARGIN / state.shortfall, BEST_FORCING), MARGIN), state.radius, is_inaccurate
         )
-        end = descent.run(reduced, REDUCED_ITERATIONS, scale)
+        end = descent.run(reduced, MOST_ITERATIONS, scale)
         predicted = reduction(Within(reduced, space), end.here, state.value_noise)
         step = Step(
             end.here.point - here.point, end.here.derivative, predicted, descent.cg_iterations, descent.is_at_reach(end)
         )
+        # The projection and each iteration fill dense matrices, whose entries count as a sparse system's unknowns.
+        size = 0 if self.is_asked else models.sizes["basis"] / len(as_list(here.model.statement))
+        self.work_elsewhere += (1 + end.iteration) * size**2 / cost_of(here.model.dofs, 1)
         found = {"reduced_iterations": end.iteration, "reduced_error": errors[-1], "hessian_level": here.model.level}
         return replace(step, heeds_constraints=True), {**models.sizes, **found}
 
@@ -174,11 +182,9 @@ class Reduced(Source[Solution]):
             models.learn_from(rejected)
         if reached > SLOW * state.criticality and memory.basis_tolerance:
             memory.basis_tolerance = max(TIGHTENING * memory.basis_tolerance, TIGHTEST)
-        # Where reduced models have served the levels below, a miss is likely a missing mode, which is now known.
-        chances = 2 if self.is_worth_trying and not self.is_asked and state.below is not None else 1
-        if len(memory.progress) == chances and reached > max(FAST * memory.progress[0], state.tolerance):
-            memory.is_promising = False
-        return replace(verdict, radius=state.radius) if rejected and len(memory.progress) < chances else verdict
+        # A first miss is likely a missing mode, which is now known.
+        is_first_miss = rejected and len(memory.progress) == 1 and not self.is_asked
+        return replace(verdict, radius=state.radius) if is_first_miss else verdict
 
     def columns(self, state: State[Solution]) -> Columns:
         if not self.is_asked and not (state.last and "basis" in state.last.columns):

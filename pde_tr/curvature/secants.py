@@ -1,57 +1,52 @@
-"""Limited-memory steps for a wave, with the secants of the level below, for as long as they gain digits fast enough.
+"""Limited-memory steps for a wave, with the secants of the level below.
 
 A wave's Hessian has many large eigenvalues, and holds only within a fraction of a wavelength. So a Newton step takes
 dozens of actions, each as dear as a gradient, and the first may leap into another valley.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from math import inf
-from typing import ClassVar
 
 import numpy as np
 
-from pde_tr.fits.least_squares import LeastSquares
+from pde_tr.fits.least_squares import LeastSquares, is_linear_fit
+from pde_tr.levels.data_kernel import KRYLOV_SWEEPS
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.objective.model import Model, Solution
+from pde_tr.objective.model import Model, Solution, should_assemble
+from pde_tr.optimize.choice import Offer
 from pde_tr.optimize.curvature import Subproblem
-from pde_tr.optimize.lbfgs import MEMORY, Secant
+from pde_tr.optimize.lbfgs import Secant
 from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.vectors import Dual, Primal
+from pde_tr.problem.statement import as_list
+from pde_tr.problem.time_grid import is_wave
+from pde_tr.safeguards import DEFAULT_RTOL
 from pde_tr.terms.regulariser import preconditioning_space
 
-STEPS_FOR_A_DIGIT = 2 * MEMORY  # with more, CG does better: it forgets nothing
-QUADRATIC = 1e-6  # of the second derivative's part in a step's gain: a third's part that is below the usual tolerance
 
-
-@dataclass
-class Criticalities:
-    key: ClassVar[str] = "secants"
-    revision: int = -1
-    best: list[float] = field(default_factory=list)
-    """The least criticality so far, before each step on this level."""
+def suits_secants(model: Model) -> bool:
+    """A wave with many controls and no constraints, whose forms do not show it to be a linear fit."""
+    is_plain = bool(model.steps) and not (model.limits or should_assemble(model.controls, None))
+    return is_plain and any(map(is_wave, as_list(model.statement))) and not is_linear_fit(model, with_losses=True)
 
 
 class WaveSecants(LimitedMemory[Solution]):
-    memory: Criticalities
-
     def __init__(self, max_iterations: int) -> None:
         super().__init__()
-        self.memory = Criticalities()
         self.last_iteration = max_iterations // 2  # Newton's method must have iterations left to finish
         self.level: Model | None = None
         self.is_linear_fit: bool | None = None
 
+    def offers(self, state: State[Solution], iterations: int) -> Iterable[Offer]:
+        if not self.is_linear_fit and state.iteration < self.last_iteration:
+            yield Offer(self.name, 0.0, rivals=KRYLOV_SWEEPS / 2)
+
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
-        if self.memory.revision != state.revision:
-            self.memory = Criticalities(state.revision)
-        here, best = state.here, self.memory.best
-        is_slow = len(best) > STEPS_FOR_A_DIGIT and best[-1] > best[-1 - STEPS_FOR_A_DIGIT] / 10
-        is_over = self.is_linear_fit or is_slow or state.iteration >= self.last_iteration
-        if is_over or (asked := super().subproblem(state)) is None:
-            return None
-        best.append(min([state.criticality, *best[-1:]]))
+        here, asked = state.here, super().subproblem(state)
+        assert asked is not None
         model = replace(
             asked.model,
             hessian=lambda direction: asked.model.hessian(direction) + _of_priors(here, direction),
@@ -65,7 +60,7 @@ class WaveSecants(LimitedMemory[Solution]):
         if self.is_linear_fit is None and there and verdict.trial.actual > state.value_noise:
             trapezoid = (here.derivative + there.derivative)(step := there.point - here.point) / 2
             defect = verdict.trial.actual + trapezoid + here.space.nonsmooth_change(here.point, there.point)
-            is_quadratic = abs(defect) <= QUADRATIC * (there.derivative - here.derivative)(step)
+            is_quadratic = abs(defect) <= DEFAULT_RTOL * (there.derivative - here.derivative)(step)
             self.is_linear_fit = is_quadratic and LeastSquares.of(here) is not None
         return replace(verdict, radius=inf) if self.is_linear_fit else verdict
 

@@ -1,8 +1,7 @@
 """The fastest route that we know to the finest level's optimum.
 
-Climb through the levels. On each, take the step from the cheapest model that applies and has not proved slow: mirror
-descent for a design, secants for a wave, Gauss-Newton for point data, a reduced model in time, the Hessian of the level
-below, the level's own, and else a limited-memory model.
+Climb through the levels. On each, take every step from the model of the Hessian that is predicted to finish the level for
+the least counted work (`optimize/choice.py`). Mirror descent for a design and Huber's loss for a start come before that.
 """
 
 from dataclasses import replace
@@ -10,17 +9,18 @@ from dataclasses import replace
 from pde_tr.curvature.convex_start import ConvexStart
 from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton import GaussNewton
+from pde_tr.curvature.sources import best_of
 from pde_tr.levels.data_kernel import is_solved_directly
 from pde_tr.methods.climbing import climbing
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.designs import may_be_design
 from pde_tr.objective.model import Solution, should_assemble
-from pde_tr.optimize.plan import Plan, Source
-from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.optimize.choice import Candidate
+from pde_tr.optimize.plan import Plan
 from pde_tr.problem.options import Auto
-from pde_tr.strategies.ladder import design_schedule
 from pde_tr.strategies.loosely import Loosely
 from pde_tr.strategies.mirror import Mirror
+from pde_tr.strategies.schedule import design_schedule
 
 
 def auto(options: Auto, setting: Setting) -> Plan[Solution]:
@@ -32,11 +32,11 @@ def auto(options: Auto, setting: Setting) -> Plan[Solution]:
     rungs = design_schedule(setting.levels) if is_design else None
     rungs = [len(setting.levels) - 1] if rungs is None and is_solved_directly(finest) else rungs
 
-    def fits() -> list[Source[Solution]]:
+    def fits() -> list[Candidate[Solution]]:
         return [] if is_design or finest.controls.are_numbers else [GaussNewton()]
 
     plan = climbing(setting, None, loosely=Loosely() if may_loosen else None, rungs=rungs, fits=fits()).plan
     if setting.start.earlier is None and finest.experiments:  # a start that is given has chosen its valley
-        first = ConvexStart(lambda: [*fits(), Exact(should_assemble(finest.controls, None)), LimitedMemory()])
+        first = ConvexStart(lambda: best_of(*fits(), Exact(should_assemble(finest.controls, None))))
         plan = replace(plan, sources=[first, *plan.sources])
     return replace(plan, sources=[Mirror(finest), *plan.sources]) if is_design else plan

@@ -1,4 +1,4 @@
-"""What `auto`, `rom` and `adaptive` share: nested iteration, with the cheapest source of steps that is willing."""
+"""What `auto`, `rom` and `adaptive` share: nested iteration, and the choice among models of the Hessian."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,20 +8,19 @@ from pde_tr.curvature.coarse_hessian import CoarseHessian
 from pde_tr.curvature.coarse_secants import CoarseSecants
 from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton_actions import GaussNewtonActions
-from pde_tr.curvature.preconditioned_actions import PreconditionedActions
 from pde_tr.curvature.reduced import Reduced, may_be_reduced
-from pde_tr.curvature.secants import WaveSecants
-from pde_tr.fits.least_squares import is_linear_fit
+from pde_tr.curvature.secants import WaveSecants, suits_secants
+from pde_tr.curvature.sources import best_of
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Solution, should_assemble
+from pde_tr.optimize.choice import Candidate
 from pde_tr.optimize.model import Hessian
-from pde_tr.optimize.plan import Exactly, Plan, Source
-from pde_tr.optimize.quasi_newton import LimitedMemory
+from pde_tr.optimize.plan import Exactly, Plan
 from pde_tr.optimize.state import State
 from pde_tr.problem.options import ROM
-from pde_tr.strategies.ladder import Ladder, schedule
+from pde_tr.strategies.ladder import Ladder
 from pde_tr.strategies.loosely import Loosely
-from pde_tr.strategies.resolution import has_waves
+from pde_tr.strategies.schedule import schedule
 
 
 @dataclass(frozen=True)
@@ -38,11 +37,11 @@ def climbing(
     loosely: Loosely | None = None,
     rungs: list[int] | None = None,
     is_exact: bool = False,
-    fits: Sequence[Source[Solution]] = (),
+    fits: Sequence[Candidate[Solution]] = (),
 ) -> Climbing:
     """Without `rom`, a reduced model is tried in time where it may pay. `rungs` are the levels to visit.
 
-    `fits` are sources for a fit to data. They come before all others but a wave's secants.
+    `fits` are the models of a fit to data.
     """
     levels, finest, earlier = setting.levels, setting.levels.finest, setting.start.earlier
     assemble = should_assemble(finest.controls, None)
@@ -59,11 +58,7 @@ def climbing(
     opened = partial(setting.start.state, goal=goal, radius=radius)
     ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
     begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
-    is_smooth_wave = bool(finest.steps) and not (rom or assemble or finest.limits) and has_waves(levels)
-    is_smooth_wave = is_smooth_wave and not (fits and is_linear_fit(finest, with_losses=True))
-    first = [WaveSecants(setting.stopping.max_iterations)] if is_smooth_wave else []
-    own: list[Source[Solution]] = [*cheap, exact]
-    if actions:
-        own = [PreconditionedActions(actions), *cheap, actions, exact]
-    plan = Plan(begin, [*first, *fits, *own, LimitedMemory()], goal, [ladder], accuracy=loosely or Exactly())
+    secants = [WaveSecants(setting.stopping.max_iterations)] if not rom and suits_secants(finest) else []
+    models = [*secants, *fits, *cheap, *filter(None, [actions]), exact]
+    plan = Plan(begin, best_of(*models), goal, [ladder], accuracy=loosely or Exactly())
     return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

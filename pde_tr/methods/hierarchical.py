@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import ClassVar
 
-from pde_tr.curvature.coarse_hessian import FAST, two_level_quadratic
+from pde_tr.curvature.coarse_hessian import two_level_quadratic
 from pde_tr.curvature.exact import ASSEMBLED_FORCING, Exact, action_accuracy, quadratic
 from pde_tr.errors import NoHessian, ProblemError, SolveError
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
@@ -19,7 +19,7 @@ from pde_tr.optimize.bounded import solve_subproblem
 from pde_tr.optimize.model import Hessian, Step
 from pde_tr.optimize.plan import Plan, Source, Try
 from pde_tr.optimize.quasi_newton import LimitedMemory
-from pde_tr.optimize.radius import MARGIN, forcing
+from pde_tr.optimize.radius import FAST, MARGIN, forcing
 from pde_tr.optimize.state import Columns, State, Trial, Verdict
 from pde_tr.problem.options import Hierarchical
 from pde_tr.safeguards import CHEAP_FORCING

@@ -32,7 +32,7 @@ from pde_tr.strategies.constraints.gradual_multipliers import GradualMultipliers
 from pde_tr.strategies.constraints.held_limits import HeldLimits
 from pde_tr.strategies.constraints.multipliers import Multipliers
 from pde_tr.strategies.default_tolerance import DefaultTolerance
-from pde_tr.strategies.ladder import LEVEL_RATIO
+from pde_tr.strategies.schedule import LEVEL_RATIO
 from pde_tr.strategies.script_check import ScriptCheck
 
 METHODS: dict[str, Callable[[Any, Setting], Plan[Any]]] = {

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, cast
 from pde_tr.backend.interface import Field
 from pde_tr.curvature.coarse_hessian import CoarseHessian
 from pde_tr.curvature.exact import Exact
+from pde_tr.curvature.sources import best_of
 from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import forms_of
@@ -23,7 +24,6 @@ from pde_tr.objective.model import Model, Solution, should_assemble
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Goal, Plan, Reviser, Source, Try
-from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.radius import MARGIN
 from pde_tr.optimize.state import Columns, Criterion, State, Verdict
 from pde_tr.optimize.status import Ending, Status
@@ -62,7 +62,7 @@ def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:
                 below = LevelPair(levels[coarse], levels.finest).linearise(state.here)
         return replace(first, here=state.here, iteration=state.iteration, below=below)
 
-    sources = [CoarseHessian(assemble), Exact(assemble), LimitedMemory[Solution]()]
+    sources = best_of(CoarseHessian(assemble), Exact(assemble))
     return replace(plan, successor=(hand_over, Plan(setting.on_finest(goal), sources, goal)))
 
 

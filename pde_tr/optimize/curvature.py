@@ -1,12 +1,14 @@
 """A source of steps that has a model of the Hessian. All of them share one way from that model to a verdict."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from pde_tr.errors import SolveError
 from pde_tr.optimize.bounded import solve_subproblem
+from pde_tr.optimize.choice import Candidate, Offer
 from pde_tr.optimize.model import E, Quadratic, Step
-from pde_tr.optimize.plan import Source, Try
+from pde_tr.optimize.plan import Try
 from pde_tr.optimize.radius import classical_verdict
 from pde_tr.optimize.state import Columns, State, Verdict
 
@@ -20,7 +22,11 @@ class Subproblem:
     """What the history says of the model."""
 
 
-class Curvature(Source[E], Protocol[E]):
+class Curvature(Candidate[E], Protocol[E]):
+    def offers(self, state: State[E], iterations: int) -> Iterable[Offer]:
+        """By default, each iteration of CG costs a solve."""
+        return [Offer(self.name or "", iterations)]
+
     def subproblem(self, state: State[E]) -> Subproblem | None:
         """`None` if its model is of no use here."""
 

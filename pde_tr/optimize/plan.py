@@ -28,6 +28,11 @@ class Part(Protocol[E]):
     memory: Record | None = None
     """What the part must still know when its run resumes."""
 
+    @property
+    def members(self) -> Sequence["Part[E]"]:
+        """The parts that it holds."""
+        return ()
+
     def fields(self, state: State[E]) -> Mapping[str, object]:
         """The `Function`s that a save holds beside `memory`."""
         return {}
@@ -128,4 +133,4 @@ class Plan(Generic[E]):
     @property
     def parts(self) -> list[Part[E]]:
         everyone: list[Part[E]] = [*self.sources, *self.guards, *self.revisers, self.goal]
-        return list({id(part): part for part in everyone}.values())
+        return list({id(part): part for each in everyone for part in (each, *each.members)}.values())

@@ -8,8 +8,8 @@ from pde_tr.optimize.model import E, Quadratic
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.vectors import Dual, Primal
+from pde_tr.safeguards import CHEAP_FORCING
 
-FORCING = 1e-3  # the model's actions are cheap, but it is seldom more accurate than this
 FLATTER = 4.0  # a step without curvature lets the next be this much longer, as a radius would grow in two steps
 
 
@@ -30,7 +30,7 @@ class LimitedMemory(Curvature[E]):
             self.restart(state)
         scale = self.scale
         hessian = self.bfgs.hessian(lambda direction: scale * space.gram(direction))
-        return Subproblem(Quadratic(space, here.derivative, hessian, space.riesz), FORCING)
+        return Subproblem(Quadratic(space, here.derivative, hessian, space.riesz), CHEAP_FORCING)
 
     def learn(self, state: State[E], verdict: Verdict[E]) -> Verdict[E]:
         if (there := verdict.trial.there) and verdict.trial.actual > 0:  # then its derivative is known

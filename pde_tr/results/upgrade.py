@@ -7,10 +7,7 @@ OLDER_VALUES = 2e-4
 
 
 def upgraded(content: Json, version: int) -> Json:
-    content = _from_1(content) if version == 1 else dict(content)
-    if "doubts_below" in content["loop"]:  # the loop once held what is now a part's memory
-        content["parts"] = content["parts"] | {"coarse_hessian": {"has_failed": content["loop"]["doubts_below"]}}
-    return content
+    return _from_1(content) if version == 1 else content
 
 
 def _from_1(old: Json) -> Json:
@@ -39,7 +36,6 @@ def _from_1(old: Json) -> Json:
         **{key: loop[key] for key in ("radius", "iteration", "idle", "best_criticality")},
         "last": {"length": report["step"], "failure": loop["failure"], **report} if report else None,
         "is_spent": method.get("is_settled", False) or method.get("is_in_noise", False),
-        "doubts_below": not method.get("trusts_below", True),
         "penalty_weights": [[weight] for weight, _ in method.get("penalties", [])],
         "values": old["values"],
         "value_error": max(old.get("value_error", 0.0), OLDER_VALUES),

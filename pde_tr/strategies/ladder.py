@@ -10,25 +10,19 @@ from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapola
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.fits.least_squares import LeastSquares
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.levels.levels import OVERHEAD, Levels
+from pde_tr.levels.levels import Levels
 from pde_tr.objective.designs import may_be_design
 from pde_tr.objective.model import Model, Solution, should_assemble
 from pde_tr.optimize.plan import Reviser
 from pde_tr.optimize.state import Criterion, State
 from pde_tr.optimize.vectors import Primal, count
+from pde_tr.safeguards import MOST_ITERATIONS, PATIENCE, ROUGH_SOLVE
 from pde_tr.strategies.loosely import Loosely
-from pde_tr.strategies.resolution import BELOW_ERROR, KEPT_PROMISE, SLOPE_ERROR, has_waves, slope_error
+from pde_tr.strategies.resolution import KEPT_PROMISE, SLOPE_ERROR, has_waves, slope_error
 
-LEVEL_RATIO, TIME_LEVEL_RATIO = 7.0, 2.5  # in cost: closer levels cost more to set up than they save
-DESIGN_RATIO = 12.0  # in unknowns: the fifty steps that find a design then cost a few solves on the finest level
-SMALLEST_LEVEL = 60.0  # unknowns, in a steady problem: fewer resolve nothing
-REDUCTION = 3e-3  # of the criticality with which a level was entered: the next will undo more than that
-TIME_REDUCTION = 2.5e-2  # in time the next level is near, and is entered with about a quarter: this is a tenth of that
+BELOW_ERROR = 0.1  # of a level's error in the slope: a smaller criticality only fits that error
 FINISHED = 0.3  # of the tolerance, on a level whose error would cost a step on the finest
-# Idle iterations, all iterations, and their share of the limit, below the finest.
-PATIENCE, MOST_ITERATIONS, SHARE = 6, 60, 0.6
-AGREEMENT = 2.0  # between two levels' slopes at the start, which shows that both resolve it
-ROUGH_SOLVE = 1e-4  # for such a slope
+SHARE = 0.6  # of the limit on iterations, below the finest level
 
 
 @dataclass
@@ -171,19 +165,23 @@ class Ladder(Reviser[Solution]):
         return replace(state, is_coarse=bool(self.memory.ahead), leeway=self._leeway(state))
 
     def _leeway(self, state: State[Solution]) -> float:
-        model, ahead = state.here.model, self.memory.ahead
-        if not ahead or not all(each.is_exact for each in model.limits) or not state.tolerance:
+        """A level is left once its criticality is small beside its error."""
+        model = state.here.model
+        if not self.memory.ahead or not all(each.is_exact for each in model.limits) or not state.tolerance:
             return 1.0
-        if error := self.memory.slope_errors.get(self.levels.rung_of(model) or 0):
-            return max(BELOW_ERROR * error / state.tolerance, 1.0)
-        if not model.steps and should_assemble(model.controls, None) and not state.idle:
+        error = self.memory.slope_errors.get(self.levels.rung_of(model) or 0)
+        if not error and not model.steps and should_assemble(model.controls, None) and not state.idle:
             return FINISHED  # an optimum that is extrapolated from these numbers may need no step at all
-        # Its criticality on entry is that of a few stiff directions, and hides the rest.
-        if (not model.controls.are_numbers or not model.steps) and LeastSquares.of(state.here):
-            return 1.0
-        least = FINISHED if model.steps and len(ahead) > 1 and not state.idle else 1.0
-        reduction = TIME_REDUCTION if model.steps else REDUCTION
-        return least if state.criterion.weights else max(least, reduction * self.memory.on_entry / state.tolerance)
+        return max(BELOW_ERROR * (error or self._error(state)) / state.tolerance, 1.0)
+
+    def _error(self, state: State[Solution]) -> float:
+        """The criticality on entry was the error of the level below. It shrinks as the unknowns grow in number."""
+        model = state.here.model
+        # In a fit that is the error of a few stiff directions, and hides the rest. So does a control with large units.
+        is_fit = not (model.controls.are_numbers and model.steps) and LeastSquares.of(state.here)
+        if is_fit or state.criterion.weights or state.below is None:
+            return 0.0
+        return self.memory.on_entry * state.below.model.dofs / model.dofs
 
     def revise(self, state: State[Solution]) -> State[Solution] | None:
         is_spent = (
@@ -229,8 +227,8 @@ class Ladder(Reviser[Solution]):
     def _carried(self, state: State[Solution], pair: LevelPair[Model], loosely: Loosely | None) -> State[Solution]:
         origin, criterion = pair.prolong_point(state.origin), state.criterion
         growth = pair.growth_of_dual_norm()
-        # A tape holds its values at its own start, but not at what a coarse level has left of that.
-        is_own = not (pair.fine.experiments or count(pair.comm, state.origin.array != pair.coarse.controls.start.array))
+        # The finer level's own start has details that the coarse one has lost.
+        is_own = not count(pair.comm, state.origin.array != pair.coarse.controls.start.array)
         start = pair.fine.controls.start if is_own else origin
         criterion = self._confirmed(criterion.rebased(growth * criterion.reference), pair, start, growth)
         forecast = self.memory.on_entry * pair.coarse.dofs / pair.fine.dofs
@@ -250,7 +248,7 @@ class Ladder(Reviser[Solution]):
             slope = pair.fine.evaluate(origin, None, (), ROUGH_SOLVE).criticality if before else 0.0
         except SolveError:
             return replace(criterion, is_doubted=True)
-        if not slope or before / AGREEMENT <= slope <= before * AGREEMENT:
+        if not slope or abs(slope - before) <= SLOPE_ERROR * max(slope, before):
             return criterion
         self.memory.start_slope = slope
         return replace(criterion.rebased(slope), is_doubted=True)
@@ -273,35 +271,3 @@ class Ladder(Reviser[Solution]):
 
 def _named(model: Model) -> str:
     return f"The level with {model.dofs} unknowns" + f" and {model.steps} steps" * bool(model.steps)
-
-
-def schedule(levels: Levels) -> list[int]:
-    """The levels to visit, from the coarsest."""
-    finest = levels.finest
-    dofs = [levels.unknowns(level) for level in range(len(levels))]
-    costs, ratio, smallest = dofs, LEVEL_RATIO, SMALLEST_LEVEL
-    if finest.steps:
-        costs = [levels.cost(level) for level in range(len(levels))]
-        ratio, smallest = TIME_LEVEL_RATIO, min(SMALLEST_LEVEL / 4, finest.dofs)
-    chosen = [len(levels) - 1]
-    usable = [level for level in range(len(levels) - 1) if dofs[level] >= smallest]
-    if finest.steps and has_waves(levels):  # longer steps on the same mesh would not keep the Courant number
-        usable = [level for level in usable if levels.rungs[level][0] < levels.rungs[level + 1][0]]
-    for level in reversed(usable):
-        above = costs[chosen[0]]
-        # Three levels give an error estimate, which is worth a little time.
-        if above < OVERHEAD and not finest.steps and len(chosen) != 2:
-            break
-        is_made = levels.meshes[levels.rungs[level][0]] in levels.context.coarsener.made.values()  # to be visited
-        if costs[level] * (ratio / 2 if level == usable[0] or is_made else ratio) <= above:
-            chosen.insert(0, level)
-    return chosen
-
-
-def design_schedule(levels: Levels) -> list[int]:
-    """A design keeps the members that its first level finds. So that is the finest one on which many steps are cheap."""
-    if levels.finest.steps:
-        return schedule(levels)
-    dofs = [levels.unknowns(level) for level in range(len(levels))]
-    cheap = [level for level, each in enumerate(dofs) if DESIGN_RATIO * each <= dofs[-1]]
-    return [level for level in range(max(cheap, default=0), len(levels)) if dofs[level] >= min(OVERHEAD, dofs[-1])]

@@ -14,8 +14,8 @@ from pde_tr.optimize.state import State
 WORTH_LOOSENING = 20_000  # unknowns: smaller systems are factored, or cheap anyway
 PLANNED, ALLOWED = 1e-4, 1e-2  # a solve's error, for each relative criticality: as forecast, and as it turns out
 LOOSEST = 1e-6  # the objective's value must still resolve a step's decrease
-NEAR, FAR = 3.0, 10.0  # in tolerances: a criticality that may be the last, and a forecast that hardly will be
-BEST_CONTRACTION, USUAL_CONTRACTION = 1e-3, LOOSEST_FORCING  # of one step
+FAR = 10.0  # in tolerances: a forecast of the criticality that will hardly be the last
+BEST_CONTRACTION = 1e-3  # of one step
 
 
 class Loosely(Inexactness[Solution]):
@@ -30,11 +30,11 @@ class Loosely(Inexactness[Solution]):
         if BEST_CONTRACTION * state.criticality <= FAR * state.tolerance:
             return 0.0
         model, resolving = state.here.model, 1e-3 * step.predicted / (abs(state.here.value) or inf)
-        error = min(self.on(model, state, USUAL_CONTRACTION * state.criticality), resolving)
+        error = min(self.on(model, state, LOOSEST_FORCING * state.criticality), resolving)
         return error if error > model.context.accuracy else 0.0
 
     def is_too_loose(self, state: State[Solution]) -> bool:
         if not (error := state.here.looseness):
             return False
-        is_near = state.criticality <= NEAR * state.tolerance
+        is_near = state.criticality <= state.tolerance
         return is_near or state.idle >= 2 or error > ALLOWED * state.criticality / state.criterion.reference

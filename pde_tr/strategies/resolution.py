@@ -10,7 +10,6 @@ from pde_tr.problem.time_grid import is_wave
 # With an inexact slope, a trust region still descends if the error is below 1 - η of that slope (Carter, 1991). Here
 # η, the share of the promised decrease that the finer level must find, is a half.
 SLOPE_ERROR = KEPT_PROMISE = 0.5
-BELOW_ERROR = 0.1  # of a level's error in the slope: a smaller criticality only fits that error
 
 
 def has_waves(levels: Levels) -> bool:

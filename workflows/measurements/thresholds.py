@@ -23,6 +23,7 @@ from .timing import example
 RUNS: dict[str, list[tuple[str, int, dict[str, Any], dict[str, Any]]]] = {
     "steady": [(name, 6, {}, {}) for name in ("semilinear", "neumann", "bilinear", "conductivity", "cellwise")]
     + [("ginzburg_landau", 6, {}, {}), ("bilinear", 5, {}, {"method": "newton"})],
+    "fits": [("point_data", 5, {}, {}), ("aquifer", 2, {}, {})],
     "in time": [
         ("heat_flux", 3, {"steps": 64, "bounded": True}, {}),
         ("radiation", 1, {"steps": 32}, {}),
@@ -41,21 +42,21 @@ SEEDS = {
 }
 # The runs that it bears on, its module and name, and the value that takes it away.
 HEURISTICS = [
-    ("steady", "strategies.ladder", "REDUCTION", 0.0),
-    ("in time", "strategies.ladder", "TIME_REDUCTION", 0.0),
-    ("steady", "strategies.ladder", "LEVEL_RATIO", 1.0),
-    ("steady", "strategies.ladder", "SMALLEST_LEVEL", 0.0),
-    ("steady", "curvature.coarse_hessian", "FAST", inf),
+    ("steady", "strategies.ladder", "BELOW_ERROR", 0.0),
+    ("in time", "strategies.ladder", "BELOW_ERROR", 0.0),
+    ("steady", "strategies.schedule", "LEVEL_RATIO", 1.0),
+    ("steady", "strategies.schedule", "SMALLEST_LEVEL", 0.0),
+    ("fits", "curvature.gauss_newton", "GAIN", 1.5),
+    ("fits", "curvature.gauss_newton", "ACCEPTABLE", inf),
     ("steady", "curvature.coarse_hessian", "BEST_FORCING", 0.0),
-    ("steady", "curvature.coarse_hessian", "DEAREST_PRECONDITIONER", inf),
     ("steady", "optimize.radius", "PERFECT", 0.0),
     ("steady", "optimize.radius", "LOOSEST_FORCING", 0.5),
     ("steady", "optimize.radius", "MARGIN", 1.0),
     ("steady", "optimize.bounded", "LOOSEST_FORCING", 0.0),
     ("steady", "optimize.bounded", "LONG_ROUND", 200),
     ("steady", "levels.two_level", "RECYCLED_DIRECTIONS", 60),
-    ("in time", "strategies.ladder", "FINISHED", 1.0),
-    ("in time", "strategies.ladder", "TIME_LEVEL_RATIO", 1.0),
+    ("steady", "strategies.ladder", "FINISHED", 1.0),
+    ("in time", "strategies.schedule", "TIME_LEVEL_RATIO", 1.0),
     ("in time", "curvature.reduced", "FEWEST_STEPS", inf),
     ("in time", "curvature.reduced", "TIGHTENING", 1.0),
     ("in time", "reduction.bases", "FADING", 1.0),

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pde_tr.curvature.coarse_hessian import CoarseHessian
 from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton import GaussNewton
+from pde_tr.curvature.sources import best_of
 from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
@@ -12,7 +13,6 @@ from pde_tr.objective.model import Solution, should_assemble
 from pde_tr.optimize.goal import Criticality
 from pde_tr.optimize.loop import Loop
 from pde_tr.optimize.plan import Plan
-from pde_tr.optimize.quasi_newton import LimitedMemory
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Status
 from pde_tr.safeguards import MOST_ITERATIONS
@@ -36,7 +36,7 @@ def richer_optimum(levels: Levels, state: State[Solution], start: Solution) -> S
         plan = Plan(lambda: first, [StiffSurfaces(assemble=False)], goal, parts, parts)
     else:
         fits = [] if start.model.controls.are_numbers else [GaussNewton()]
-        plan = Plan(lambda: first, [*fits, CoarseHessian(assemble), Exact(assemble), LimitedMemory()], goal)
+        plan = Plan(lambda: first, best_of(*fits, CoarseHessian(assemble), Exact(assemble)), goal)
     last, stop = Loop(plan, MOST_ITERATIONS).iterate(first)
     if (
         stop

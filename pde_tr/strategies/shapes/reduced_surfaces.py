@@ -8,12 +8,12 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import cast
 
-from pde_tr.curvature.coarse_hessian import FAST
 from pde_tr.errors import SolveError
 from pde_tr.levels.levels import FormSolution, forms_of
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.curvature import Subproblem
 from pde_tr.optimize.model import Hessian
+from pde_tr.optimize.radius import FAST
 from pde_tr.optimize.state import Columns, State, Verdict
 from pde_tr.optimize.vectors import Dual, Primal
 from pde_tr.problem.options import ROM

@@ -28,7 +28,8 @@ from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.types import Mesh
 from pde_tr.shapes.contact import overlaps
 from pde_tr.shapes.model import ShapeModel, ShapeSolution
-from pde_tr.strategies.ladder import Ladder, schedule
+from pde_tr.strategies.ladder import Ladder
+from pde_tr.strategies.schedule import schedule
 from pde_tr.strategies.start import Earlier, Start, origin_of
 
 THINNEST = 1 / 3  # of the cells for each facet of the user's boundary: a disc that has become an ellipse of 20 to 1
