@@ -1,5 +1,6 @@
 """The test of the Gaussian, and the true posterior against quadrature and dense algebra."""
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -121,6 +122,19 @@ def test_chains_that_a_coarse_level_proposes_sample_the_finest(monkeypatch):
     assert np.abs((in_order(found.mean) - mean) / np.diag(covariance) ** 0.5).max() < 4 / 300**0.5
     assert in_order(found.deviation) == pytest.approx(np.diag(covariance) ** 0.5, rel=4 / 600**0.5)
     assert found.covariance.diagonal() == pytest.approx(np.diag(dense.outputs @ covariance @ dense.outputs.T), rel=0.3)
+
+
+def test_without_slepc_the_chains_stay_on_the_finest_level_and_say_so(monkeypatch, capsys):
+    monkeypatch.setattr(tuning, "COARSEST", 0)
+    monkeypatch.setattr(tuning, "CHEAPER", 0)
+    monkeypatch.setitem(sys.modules, "slepc4py", None)
+    meshes, problem = (
+        MeshHierarchy(UnitIntervalMesh(8), 1),
+        partial(source_problem, DenseRod().drawn(0)[1], weight=2500.0),
+    )
+    found = tr.posterior(problem, meshes, control=solve_quietly(problem, meshes), samples=20)
+    assert found._sampler.tuning.level == 1
+    assert "slepc4py is not installed" in capsys.readouterr().out
 
 
 @pytest.mark.two_ranks

@@ -25,6 +25,7 @@ PACKAGES = (
     ("matplotlib", False, "the report"),
     ("jinja2", False, "the report"),
     ("irksome", True, "time-dependent problems"),
+    ("slepc4py", True, "faster sampling of a posterior, and needs a SLEPc that is built against your PETSc"),
     ("snakemake", True, "studies"),
     ("pyroltrilinos", True, "the benchmark against ROL"),
 )

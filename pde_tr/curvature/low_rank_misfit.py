@@ -29,7 +29,10 @@ class LowRankMisfit:
 
     @classmethod
     def of(cls, here: Solution) -> "LowRankMisfit":
-        """By Lanczos' iteration, until what is left is negligible beside the regulariser."""
+        """By Lanczos' iteration, until what is left is negligible beside the regulariser.
+
+        Each action gives a row. SLEPc must converge each eigenvector, which takes about twice as many.
+        """
         fit, comm, size = _fit(here), here.space.comm, here.point.array.size
         space, regularisation = fit.regulariser, here.regulariser.action
         searched, rows, small = Directions(comm, size), np.zeros((0, size)), 0

@@ -125,7 +125,10 @@ class DataKernel:
 
     @classmethod
     def by_lanczos(cls, fit: LeastSquares) -> "DataKernel":
-        """On K, for a tangent and an adjoint solve in each iteration, until what is left of K is negligible."""
+        """On K, for a tangent and an adjoint solve in each iteration, until what is left of K is negligible.
+
+        Any basis of the Krylov space serves. SLEPc must converge each eigenvector, which takes about twice the solves.
+        """
         comm, basis, rows, gradients = fit.model.comm, np.empty((0, fit.size)), [], []
         vector, largest, small = np.random.default_rng(0).normal(size=fit.size), 1.0, 0
         # One small remainder may be chance.

@@ -7,17 +7,16 @@ that the coarse level cannot hold, and which is drawn anew. So the fine posterio
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
-from pde_tr.errors import SolveError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Model
 from pde_tr.optimize.vectors import Array, Dual, Primal, length, total
+from pde_tr.solvers.spectra import inverse_root
 from pde_tr.uncertainty.density import Density, Visit
 from pde_tr.uncertainty.laplace import Priors
 from pde_tr.uncertainty.moves import Move, accepts
 
-ISOMETRY, MOST_ITERATIONS = 1e-7, 100  # a mass matrix over its diagonal takes about twenty
+ISOMETRY = 1e-7  # far below what any chain could detect
 
 
 class Isometry:
@@ -46,23 +45,10 @@ class Isometry:
         return self._inverse_root(self._down(fine))
 
     def _inverse_root(self, values: Array) -> Array:
-        """Of BᵀB, by Lanczos' iteration."""
-        if not (size := length(self.comm, values)):
+        """Of BᵀB. That is singular if the finest level cannot hold all controls of the coarse one."""
+        if not length(self.comm, values):
             return values
-        basis, diagonal, beside = values[None] / size, [], list[float]()
-        while len(basis) <= MOST_ITERATIONS:
-            image = self._down(self._up(basis[-1]))
-            shares = total(self.comm, basis @ image)
-            diagonal.append(shares[-1])
-            left = length(self.comm, image := image - shares @ basis)
-            spectrum, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside))
-            if spectrum[0] < ISOMETRY * spectrum[-1]:
-                break
-            coefficients = vectors @ (vectors[0] / spectrum**0.5)
-            if left * abs(coefficients[-1]) <= ISOMETRY * spectrum[0] * np.linalg.norm(coefficients):
-                return np.asarray(size * coefficients @ basis)
-            basis, beside = np.vstack([basis, image / left]), [*beside, left]
-        raise SolveError("the finest level cannot hold all controls of the coarse one")
+        return inverse_root(self.comm, lambda each: self._down(self._up(each)), values, ISOMETRY)
 
 
 class DelayedMove(Move):

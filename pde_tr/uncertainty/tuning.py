@@ -13,6 +13,7 @@ from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import CHEAPER, Levels, cost_of
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.vectors import Array, count, total
+from pde_tr.solvers.spectra import has_slepc
 from pde_tr.uncertainty.adequacy import FEW_UNKNOWNS, Adequacy, recentred
 from pde_tr.uncertainty.approximation import Approximation
 from pde_tr.uncertainty.delayed import DelayedMove
@@ -106,6 +107,9 @@ class Tuner:
         """From the coarsest level whose error hardly varies over the posterior."""
         tuning = None
         for level in self._coarse_levels():
+            if not has_slepc():
+                announce("No coarse level proposes the steps, since slepc4py is not installed.")
+                break
             with suppress(SolveError, ProblemError):  # a level may be too coarse to state the problem on
                 tuning, coarse, below = self._warmed_up(level, tuning, shared)
                 move, errors = self._delayed(coarse), list[float]()

@@ -1,12 +1,13 @@
 """The stable step of central differences: 2 over the highest frequency, whatever the damping."""
 
 from collections.abc import Callable
-from math import inf, log, sqrt
+from math import inf, isnan, log, sqrt
 
 import numpy as np
 
-from pde_tr.optimize.vectors import Array, length, total
+from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.types import Comm
+from pde_tr.solvers.spectra import highest_eigenvalue
 
 RISK = 1e-3  # that a random start hides the highest frequency by more than the margin
 ROUNDS = (10, 20, 40, 80)  # after the last, the margin of the step is 0.3% for 10,000 unknowns and 0.4% for a million
@@ -17,27 +18,18 @@ def stable_step(comm: Comm, stiffness: Callable[[Array], Array], inverse_mass: A
 
     By Arnoldi's iteration, with the margin that Kuczyński and Woźniakowski prove for a symmetric stiffness.
     """
-    scale, size = np.sqrt(inverse_mass), total(comm, np.count_nonzero(inverse_mass))
-    basis, projected = np.empty((ROUNDS[-1], scale.size)), np.zeros((ROUNDS[-1], ROUNDS[-1]))
-    vector = np.random.default_rng(comm.rank).normal(size=scale.size) * (scale > 0)
-    step = inf
-    for count in range(1, min(ROUNDS[-1], size) + 1):
-        basis[count - 1] = vector / length(comm, vector)
-        vector = scale * stiffness(scale * basis[count - 1])
-        before = length(comm, vector)
-        if not np.isfinite(before):
-            return 0.0
-        for _ in range(2):  # once does not keep the basis orthogonal
-            parts = total(comm, basis[:count] @ vector)
-            projected[:count, count - 1] += parts
-            vector = vector - parts @ basis[:count]
-        left = length(comm, vector)
-        is_exact = count == size or left <= 1e-12 * before
-        if is_exact or count in ROUNDS:
-            highest = np.linalg.eigvals(projected[:count, :count]).real.max()
-            margin = 0.0 if is_exact else (log(1.648 * sqrt(size) / RISK) / (2 * count - 1)) ** 2
-            step = 2 * sqrt(max(1 - margin, 0.0) / highest) if highest > 0 else inf
-            if is_exact or step >= wanted or count == ROUNDS[-1]:
-                break
-        projected[count, count - 1] = left
-    return step
+    scale, size = wanted / 2 * np.sqrt(inverse_mass), total(comm, np.count_nonzero(inverse_mass))
+    start = np.random.default_rng(comm.rank).normal(size=scale.size) * (scale > 0)
+
+    def step(count: int, highest: float) -> float:
+        margin = 0.0 if count == size else (log(1.648 * sqrt(size) / RISK) / (2 * count - 1)) ** 2
+        return wanted * sqrt(max(1 - margin, 0.0) / highest) if highest > 0 else 0.0 if isnan(highest) else inf
+
+    def is_enough(count: int, highest: Callable[[], float]) -> bool:
+        return count in ROUNDS and step(count, highest()) >= wanted
+
+    if not size:
+        return inf
+    most = min(ROUNDS[-1], size)
+    count, highest = highest_eigenvalue(comm, lambda each: scale * stiffness(scale * each), start, most, is_enough)
+    return step(count if count in ROUNDS else size, highest)  # it ends elsewhere only in an invariant subspace
