@@ -154,7 +154,10 @@ def test_more_data_than_a_dense_kernel_holds():
         return dataclasses.replace(first, objective=[observed, tr.Prior(m, sigma=1.0, length=0.5)])
 
     meshes = triangles(4)
-    result, plain = solve_quietly(stated, meshes), solve_quietly(stated(meshes[-1]), method="newton")
+    result, plain = (
+        solve_quietly(stated, meshes, rtol=1e-6),
+        solve_quietly(stated(meshes[-1]), method="newton", rtol=1e-6),
+    )
     assert (result.converged, plain.converged) == (True, True)
     assert result.objective == pytest.approx(plain.objective, rel=1e-4)
     assert "gauss-newton" in steps_of(result)[-1]

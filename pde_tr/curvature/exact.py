@@ -43,7 +43,7 @@ class Exact(Curvature[Solution]):
         return here.curvature(action_accuracy(here, step_forcing), self.assemble)
 
     def offers(self, state: State[Solution], iterations: int) -> Iterable[Offer]:
-        """On a tape, assembling the second derivatives doubles the cost of an action."""
+        """On a tape, assembling the second derivatives doubles the cost of an action. Without any, it comes last."""
         model = state.here.model
         yield Offer(self.name, iterations * (1 if model.experiments else 2) if model.has_hessian else inf)
 

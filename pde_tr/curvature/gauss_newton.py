@@ -117,8 +117,7 @@ class GaussNewton(Curvature[Solution]):
         here, fit, data_space = state.here, LeastSquares.of(state.here), self.data_space
         if fit is None or data_space is None:
             return None
-        is_newton = self.offer == NEWTON
-        share = forcing(state)
+        is_newton, share = self.offer == NEWTON, forcing(state)
         if is_newton:
             model = quadratic(state, here.hessian)
         elif self._has_present_rows(state):
@@ -193,8 +192,10 @@ class GaussNewton(Curvature[Solution]):
 
 def has_settled(state: State[Solution]) -> bool:
     """Second derivatives are weighted by the residuals. That helps only if a step leaves those about as they are."""
-    change = state.last.reduction if state.last else None
-    return change is not None and abs(change) < ACCEPTABLE * abs(state.here.value)
+    if not (state.last and state.last.reduction and state.last.ratio):
+        return False
+    actual, predicted = abs(state.last.reduction), state.last.reduction / state.last.ratio
+    return max(actual, predicted) < ACCEPTABLE * abs(state.here.value)
 
 
 def _is_free(here: Solution) -> bool:

@@ -32,9 +32,7 @@ from pde_tr.safeguards import MOST_ITERATIONS
 MANY_STEPS, FEWEST_STEPS = 32, 16
 # After a step that leaves this share of the criticality, the basis may miss less.
 SLOW, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
-DEAREST_DIGIT = (
-    10  # solves: while a digit takes fewer, `rom` keeps to its reduced model even if the full one is cheaper
-)
+DEAREST_DIGIT = 10  # solves: while a digit takes fewer, `rom` keeps to its model even if the full one is cheaper
 COLUMNS = ("basis", "samples", "reduced_iterations", "reduced_error")
 
 
