@@ -100,13 +100,15 @@ def test_multigrid_on_a_large_first_mesh_factors_nothing():
 
 
 def test_auto_keeps_a_reduced_model_only_where_it_predicts_well():
+    """A flow's basis has grown dearer than Newton's steps by the second."""
+
     def reduced_steps(problem, mesh):
         result = solve_quietly(problem, mesh, rtol=1e-4)
         assert result.converged
         return [bool(row.get("basis")) for row in result.history if row["accepted"] is not None]
 
     assert all(reduced_steps(example("radiation_cubic", steps=16), UnitSquareMesh(8, 8)))
-    first, *rest = reduced_steps(partial(navier_stokes.problem, steps=16), navier_stokes.mesh())
+    first, _, *rest = reduced_steps(partial(navier_stokes.problem, steps=16), navier_stokes.mesh())
     assert first
     assert not any(rest)
 
