@@ -206,6 +206,12 @@ REFUSALS = [
     ("`adaptive`", "the explicit scheme", "needs equal steps", run("wave", method="adaptive", time=scheme("explicit"))),
     (
         "`adaptive`",
+        "no `error`, for a wave with data at points and single times",
+        "singular fronts",
+        run("wave", "point data", method="adaptive"),
+    ),
+    (
+        "`adaptive`",
         "`relative=False` with `L1`",
         "knows bounds and no L1",
         run("L1", method=tr.Adaptive(relative=False)),

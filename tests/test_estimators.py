@@ -1,19 +1,26 @@
 """Residual indicators, marking and refinement, each on its own."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from firedrake import *
 from helpers import example, solve_quietly, squares
 from hypothesis import given
 from hypothesis import strategies as st
+from matrix_problem import stated
 
 from pde_tr import ProblemError
+from pde_tr.estimate.errors import Request, relative
+from pde_tr.estimate.in_time import halved_in_time, time_errors
 from pde_tr.estimate.marking import rounds_of_refinement, split_steps
 from pde_tr.estimate.residuals import residual_indicators
 from pde_tr.estimate.step_control import controlled
+from pde_tr.fem.context import Context
 from pde_tr.fem.forms import prepare
 from pde_tr.fem.hierarchy import meshes_up_to
 from pde_tr.fem.transfer import Prolongations
+from pde_tr.levels.levels import Levels
 from pde_tr.levels.refinement import refined
 
 
@@ -141,3 +148,15 @@ def test_the_step_controller_grades_a_layer_at_the_start():
     finer = controlled(times, shares, 0.1, 2)
     assert len(finer) < 30
     assert np.diff(finer)[0] <= np.diff(times)[0] / 16
+
+
+def test_the_error_of_a_waves_adjoint_is_of_second_order_on_steps_of_unequal_lengths():
+    problem, errors = stated(frozenset(["wave"]), UnitIntervalMesh(2)), []
+    for halvings in (3, 4):
+        times = split_steps(np.linspace(0, 1, 5), halvings + np.array([0, 2, 0, 1]))
+        timed = dataclasses.replace(problem, time=dataclasses.replace(problem.time, steps=times))
+        levels = Levels(timed, None, None, Context())
+        here = levels.finest.evaluate(levels.finest.controls.start)
+        found = time_errors(halved_in_time(levels, levels.finest), Request(here, None, None, True))
+        errors.append(relative(found.adjoint))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)

@@ -1,6 +1,6 @@
 """The errors that the mesh causes. Dual-weighted residuals take their weights from a richer model's corrections."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import tee
 from typing import Any, cast
@@ -18,13 +18,14 @@ from pde_tr.estimate.richer import Richer, degree_of
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.levels.levels import FormExperiment
-from pde_tr.objective.in_time.transient import TransientSolution
+from pde_tr.objective.in_time.transient import AdjointStep, TransientExperiment, TransientSolution
 from pde_tr.objective.model import Guess, Solution
 from pde_tr.objective.steady import SteadySolution
 from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.vectors import Array, Primal, total
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints
+from pde_tr.problem.time_grid import is_wave
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.terms.constraints import loaded
 
@@ -192,14 +193,15 @@ class _Transient:
             np.zeros((2, 2, len(model.state.value.space) - len(model.algebraic))),
             np.zeros((2, stepper.zero.size)),
         )
+        rich_mean, plain_mean = MeanAdjoint(model), MeanAdjoint(here.model)
         plains, ahead = tee(here.adjoint_steps())
         guesses = ({slot: prolong(each) for slot, (each, _) in plain.multipliers.items()} for plain in ahead)
         for rich, plain in zip(self.there.adjoint_steps(guesses), plains, strict=True):
             step, length = model.grid[rich.number], np.diff(model.times[rich.number : rich.number + 2])[0]
-            state, adjoint = combine(step.outputs[0], rich.slots), mean_adjoint(rich.multipliers, length)
+            state, adjoint = combine(step.outputs[0], rich.slots), rich_mean(rich)
             errors = (
                 state - prolong(combine(step.outputs[0], plain.slots)),
-                adjoint - prolong(mean_adjoint(plain.multipliers, length)),
+                adjoint - prolong(plain_mean(plain)),
             )
             surplus = [richer.surplus(each) for each in errors]
             for stage in filter(lambda stage: stage.shift, step.stages):
@@ -221,6 +223,18 @@ class _Transient:
         return [self.richer.by_cell(self.richer.pair.fine.state.value.space, each) for each in self.local]
 
 
-def mean_adjoint(multipliers: Mapping[int, tuple[Array, Array | None]], length: float) -> Array:
-    """The adjoint's mean over a step. Each stage's multiplier holds its quadrature weight."""
-    return np.asarray(sum(multiplier for multiplier, _ in multipliers.values()) / length)
+class MeanAdjoint:
+    """The adjoint's mean over each step, asked for from the last step to the first."""
+
+    def __init__(self, model: TransientExperiment) -> None:
+        self.model, self.is_wave = model, is_wave(model.problem)
+        self.later: Array | float = 0.0
+
+    def __call__(self, step: AdjointStep) -> Array:
+        """Each stage's multiplier holds its quadrature weight. A wave's has half of the step on either side of its node."""
+        if self.is_wave:
+            ((end, _),) = self.model.grid[step.number].outputs[0]
+            integral = self.later = 2 * step.multipliers[end][0] - self.later
+        else:
+            integral = sum(multiplier for multiplier, _ in step.multipliers.values())
+        return np.asarray(integral / (self.model.times[step.number + 1] - self.model.times[step.number]))

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from pde_tr.equations.stages import combine
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import Errors, Request, Size, blended
-from pde_tr.estimate.in_space import mean_adjoint, norms_for
+from pde_tr.estimate.in_space import MeanAdjoint, norms_for
 from pde_tr.estimate.marking import split_steps
 from pde_tr.estimate.reconstruction import Reconstruction
 from pde_tr.levels.level_pair import LevelPair
@@ -97,18 +97,15 @@ def _of_experiment(
     for each in here.constraints:  # from the penalty to the Lagrangian's term
         gained += np.cumsum(each.penalised - each.priced)[each.limit.nodes]
     squares = np.zeros((2, 2, model.steps, len(model.state.value.space) - len(model.algebraic)))
-    halves = there.adjoint_steps()
+    halves, half_mean, plain_mean = there.adjoint_steps(), MeanAdjoint(halved), MeanAdjoint(model)
     for plain in here.adjoint_steps():
         index, second, first = plain.number, next(halves), next(halves)
         step, handed = model.grid[index], len(model.grid[index - 1].outputs) if index else 0
         for weight, new, old in zip(first.weights[:handed], first.slots, plain.slots, strict=False):
             gained[index] += 0.0 if weight is None else total(model.comm, weight @ (new - old))
         state = combine(halved.grid[second.number].outputs[0], second.slots)
-        adjoint = mean_adjoint(first.multipliers, lengths[index]) + mean_adjoint(second.multipliers, lengths[index])
-        errors = (
-            state - combine(step.outputs[0], plain.slots),
-            adjoint - mean_adjoint(plain.multipliers, lengths[index]),
-        )
+        adjoint = (half_mean(second) + half_mean(first)) / 2
+        errors = state - combine(step.outputs[0], plain.slots), adjoint - plain_mean(plain)
         for which, (norm, field) in enumerate(zip(norms, (state, adjoint), strict=False)):
             squares[which, :, index] = lengths[index] * np.array([saturation**2 * norm(errors[which]), norm(field)])
     next(halves, None)

@@ -15,6 +15,8 @@ from pde_tr.objective.continuous_adjoint import check_integrable
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Plan
 from pde_tr.problem.options import ROM, Adaptive
+from pde_tr.problem.statement import Observation, Statement, as_list
+from pde_tr.problem.time_grid import is_wave
 from pde_tr.strategies.adaptivity.conditions import Conditions, FieldConditions, GoalConditions
 from pde_tr.strategies.adaptivity.refine import Refine
 from pde_tr.strategies.cauchy import CauchyDecrease
@@ -47,4 +49,16 @@ def conditions_for(options: Adaptive, setting: Setting) -> Conditions:
         raise ProblemError(
             "the paper's condition on the control knows bounds and no L1 term. Leave out relative=False."
         )
+    if not options.error and any(map(_has_impulses, as_list(first.statement))):
+        raise ProblemError(
+            "a wave that is observed at points and at single times has an adjoint with singular fronts, whose error does "
+            "not fall to the paper's tolerances. Ask for an error in the objective: Adaptive(error=...)."
+        )
     return GoalConditions(options) if options.error else FieldConditions(options, first, stopping.gtol or stopping.rtol)
+
+
+def _has_impulses(problem: Statement) -> bool:
+    """Whether its adjoint is a wave from sources at points in space and time."""
+    at_times = [term for term in as_list(problem.objective) if getattr(term, "times", None) is not None]
+    terms = [*at_times, *as_list(problem.final_objective)]
+    return is_wave(problem) and any(isinstance(term, Observation) and term.points is not None for term in terms)
