@@ -110,15 +110,15 @@ REFUSALS = [
     ),
     (
         "any",
-        "a term that is a function, in time or beside `interpolate`",
-        "needs a steady problem",
-        run("time", objective=plus(lambda p: function_term)),
+        "`interpolate` of the state outside the objective's forms",
+        "can only stand in a form of the objective",
+        run(residual=lambda p: p.problem.residual + interpolate(p.u**2, p.V) * p.v * dx),
     ),
     (
         "any",
-        "`interpolate` of the time, of a control in time, or of the state outside a steady objective",
-        "control that varies in time",
-        run("time", objective=plus(lambda p: interpolate(p.q**2, p.V) * dx)),
+        "`interpolate` of what varies in time [in some places](inverse/index.md#where-interpolate-may-stand)",
+        "neither contain Dt nor stand in it",
+        run("time", objective=plus(lambda p: Dt(interpolate(p.u**2, p.V)) * dx)),
     ),
     (
         "any",

@@ -229,7 +229,6 @@ def test_a_trajectory_interpolates_linearly():
         ("not after the start", {"end": 0}),
         (r"times\[1\] = 1.5 is outside", {"objective": lambda u, q: tr.Observation(u, [0, 0], times=[0.5, 1.5])}),
         ("first axis", {"objective": lambda u, q: tr.Observation(u, [[0, 0]], times=[0.5, 1], points=[0.1, 0.2])}),
-        ("needs a steady problem", {"objective": lambda u, q: lambda u, q: assemble(u * dx)}),
         ("Did you mean 'crank-nicolson'", {"scheme": "crank-nicholson"}),
         ("not diagonally implicit", {"scheme": RadauIIA(2)}),
         ("is no size", {"memory": "plenty"}),

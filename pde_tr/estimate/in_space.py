@@ -236,5 +236,5 @@ class MeanAdjoint:
             ((end, _),) = self.model.grid[step.number].outputs[0]
             integral = self.later = 2 * step.multipliers[end][0] - self.later
         else:
-            integral = sum(multiplier for multiplier, _ in step.multipliers.values())
+            integral = np.sum([multiplier for multiplier, _ in step.multipliers.values()], axis=0)
         return np.asarray(integral / (self.model.times[step.number + 1] - self.model.times[step.number]))

@@ -16,8 +16,9 @@ from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.fitted import Factors
+from pde_tr.problem.parts import is_function
 from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import Statement
+from pde_tr.problem.statement import Statement, as_list
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.outputs import Output, outputs_of
 from pde_tr.terms.point_term import PointTerm
@@ -59,6 +60,14 @@ class Experiment(Model):
         for term in self.terms:
             if isinstance(term, PointTerm):
                 term.set_factors(factors)
+
+    def blame(self, here: Solution, step: Primal, defect: float) -> str:
+        listed = [(key, as_list(getattr(self.problem, key))) for key in ("objective", "final_objective")]
+        places = [f"{key}[{index}]" for key, terms in listed for index, term in enumerate(terms) if is_function(term)]
+        return (
+            f"The fault is in the function that is {', '.join(places)}: a value leaves its tape, through float(...), "
+            ".dat.data, a Constant or NumPy. Keep to assemble(...), arithmetic, pyadjoint.exp and pyadjoint.log."
+        )
 
     def check_outputs(self) -> None:
         _ = self.outputs

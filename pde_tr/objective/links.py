@@ -19,11 +19,11 @@ from pde_tr.operators.operator import Composition, Operator
 from pde_tr.operators.shape_data import ShapeData, StillControl, StillData, check_still
 from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.expressions import depends_on, functions_in, mesh_of
-from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of, rewritten
-from pde_tr.problem.parts import expressions_of
+from pde_tr.problem.interpolation import interpolations_in, is_across, lowered, operand_of, rewritten, varies_in_time
+from pde_tr.problem.parts import expressions_of, is_function
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.shape_checks import mapping_of
-from pde_tr.problem.statement import as_list, controls_of
+from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.terms.formulation import Formulation
 
 Linked: TypeAlias = ufl.Interpolate | fd.Function
@@ -34,7 +34,7 @@ UNCOVERED = (
 
 
 def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], dict[fd.Function, Linked]]:
-    """Statements with a `Function` for each interpolation that does not contain the state, and what the new controls are.
+    """Statements with a `Function` for each interpolation that is the same at all stages, and what the new controls are.
 
     Data that stay in space while a `Shape` moves the nodes are such interpolants too.
     """
@@ -51,16 +51,17 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
 
     def stand_in(node: ufl.Interpolate) -> fd.Function | None:
         operand, space = operand_of(node), node.ufl_function_space()
-        if any(depends_on(operand, each.state) for each in problems):
+        varies = any(depends_on(operand, each.state) or varies_in_time(each, node) for each in problems)
+        if varies and not is_across(node):
             return None
         if (key := (identity_of(operand), space, repr(node.options))) not in made:
             try:
                 made[key] = fd.assemble(node)
             except fd.DofNotDefinedError:
                 raise ProblemError(UNCOVERED) from None
-            if any(depends_on(operand, each) for each in (*controls, *links)):
+            if not varies and any(depends_on(operand, each) for each in (*controls, *links)):
                 links[made[key]] = node
-        return made[key]
+        return None if varies else made[key]
 
     def rewrite(value: Any) -> Any:
         if (
@@ -73,11 +74,20 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
         return lowered(ufl.replace(value, at_nodes) if has_data else value, stand_in)
 
     bare = [changed(each, **rewritten(each, rewrite, partial(lowered, stand_in=stand_in))) for each in problems]
-    if links and any(
-        callable(term) and not isinstance(term, ufl.Form) for each in bare for term in as_list(each.objective)
-    ):
-        raise ProblemError("a term that is a function cannot be combined with interpolate(control, ...). Use forms.")
-    return [changed(each, control=[*as_list(each.control), *links]) if links else each for each in bare], links
+    return [_with_controls(each, list(links)) if links else each for each in bare], links
+
+
+def _with_controls(problem: Problem, more: list[fd.Function]) -> Problem:
+    """A term that is a function is still handed the user's controls alone."""
+    own = slice(len(controls_of(problem))) if is_list(problem.control) else 0
+
+    def adapted(term: Any) -> Any:
+        if is_list(term):
+            return list(map(adapted, term))
+        return (lambda state, controls: term(state, controls[own])) if is_function(term) else term
+
+    terms = {key: adapted(getattr(problem, key)) for key in ("objective", "final_objective")}
+    return changed(problem, control=[*as_list(problem.control), *more], **terms)
 
 
 class Links:
@@ -100,7 +110,7 @@ class Links:
         if forms.shape and source and mesh_of(source.original) is not mesh_of(function):
             check_still(source.original)
             return StillControl(source, function, forms.shape)
-        if source and mesh_of(source.original) is not mesh_of(function) and node.options.default_missing_val is None:
+        if source and is_across(node):
             return Across(node, source)
         operand = ufl.replace(operand_of(node), {each.original: each.value.function for each in self.variables})
         if forms.shape:

@@ -199,7 +199,7 @@ class Objective(Model):
         self.is_checked, problems = True, self.stated.problems
         places = self._joined(
             [
-                [part.formulation.variables.index(each) for term in part.terms for each in term.reached]
+                [[part.state, *part.formulation.controls].index(each) for term in part.terms for each in term.reached]
                 for part in self.parts
             ]
         )

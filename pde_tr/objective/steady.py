@@ -130,13 +130,6 @@ class SteadyExperiment(Experiment):
         fits = shapes == [each.value_shape for each in self.state.value.space]
         return Guess(carry_over(state, self.state_space, self.first_guess)) if fits else None
 
-    def blame(self, here: Solution, step: Primal, defect: float) -> str:
-        places = ", ".join(f"objective[{index}]" for index, term in enumerate(self.terms) if not term.is_derived)
-        return (
-            f"The fault is in the function that is {places}: a value leaves its tape, through float(...), .dat.data, "
-            "a Constant or NumPy. Keep to assemble(...), arithmetic, pyadjoint.exp and pyadjoint.log."
-        )
-
     def boundary_values(self, point: Primal) -> Array:
         """The state that has this control's boundary values, and is zero elsewhere."""
         self.loaded = None

@@ -31,6 +31,10 @@ class Composition:
     def __init__(self, parts: Sequence[tuple[Variable, Operator]]) -> None:
         self.outputs, self.operators = [each for each, _ in parts], [each for _, each in parts]
 
+    def append(self, output: Variable, operator: Operator) -> None:
+        self.outputs.append(output)
+        self.operators.append(operator)
+
     def __bool__(self) -> bool:
         return bool(self.outputs)
 

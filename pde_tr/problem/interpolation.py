@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
+from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import boundary_value, depends_on, label, mesh_of, time_derivatives
 from pde_tr.problem.parts import expressions_of, related_meshes
 from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, Time, as_list, controls_of, is_list
@@ -64,22 +65,56 @@ def rewritten(problem: Statement, rewrite: Callable[[Any], Any], at_points: Call
     return {key: part(getattr(problem, key)) for key in keys}
 
 
+def is_across(node: ufl.Interpolate) -> bool:
+    """Whether it only carries a function to another mesh."""
+    operand, mesh = operand_of(node), node.ufl_function_space().mesh()
+    is_foreign = isinstance(operand, fd.Function) and mesh_of(operand) is not mesh
+    return is_foreign and node.options.default_missing_val is None
+
+
+def varies_in_time(problem: Statement, node: ufl.Interpolate) -> bool:
+    if problem.time is None:
+        return False
+    varying = [problem.state, problem.time.t, *(each.function for each in controls_of(problem) if each.in_time)]
+    return any(depends_on(operand_of(node), each) for each in varying) or bool(time_derivatives(operand_of(node)))
+
+
+def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object) -> Iterator[str]:
+    operand, terms = operand_of(node), [*as_list(problem.objective), *as_list(problem.final_objective)]
+    is_term = isinstance(place, ufl.Form) and any(place is each for each in terms)
+    if ufl.algorithms.extract_arguments(operand):
+        yield "interpolate(...) contains a test function. For values at points, use tr.AtPoints."
+    elif depends_on(operand, problem.state) and not is_term:
+        yield (
+            "interpolate(...) of the state can only stand in a form of the objective. Elsewhere, make it a field of a "
+            "mixed state with an equation of its own, or use tr.Observation."
+        )
+    elif not varies_in_time(problem, node):
+        return
+    elif not is_term and not (isinstance(place, ufl.Form) and any(place is each for each in as_list(problem.residual))):
+        yield (
+            "interpolate(...) of the time or of a control in time can only stand in a form of the residual or the "
+            "objective. Elsewhere, write the expression itself."
+        )
+    elif time_derivatives(operand) or any(node in interpolations_in(rate) for rate in time_derivatives(place)):
+        yield "interpolate(...) of what varies in time can neither contain Dt nor stand in it. Write the expression itself."
+    elif any(isinstance(control.function, Displacement) for control in controls_of(problem)):
+        yield "interpolate(...) of what varies in time does not follow a Shape. Write the expression itself."
+    elif not is_across(node) and any(
+        domain is not node.ufl_function_space().mesh()
+        for domain in ufl.domain.extract_domains(lowered(operand, placeholder))
+    ):
+        yield (
+            "interpolate(...) has an expression on another mesh that varies in time. Interpolate that mesh's functions "
+            "alone, as in exp(interpolate(q, V))."
+        )
+
+
 def interpolation_mistakes(problem: Statement) -> Iterator[str]:
     controls = controls_of(problem)
-    forms = [term for term in as_list(problem.objective) if isinstance(term, ufl.Form) and problem.time is None]
     for each in expressions_of(problem):
-        for operand in map(operand_of, interpolations_in(each)):
-            if ufl.algorithms.extract_arguments(operand):
-                yield "interpolate(...) contains a test function. For values at points, use tr.AtPoints."
-            elif depends_on(operand, problem.state) and not any(each is form for form in forms):
-                yield (
-                    "interpolate(...) of the state can only stand in a form of a steady objective. Elsewhere, make it "
-                    "a field of a mixed state with an equation of its own, or use tr.Observation."
-                )
-            elif problem.time and (time_derivatives(operand) or depends_on(operand, problem.time.t)):
-                yield "interpolate(...) contains the time. Interpolate only the factors that do not change in time."
-            elif any(control.in_time and depends_on(operand, control.function) for control in controls):
-                yield "interpolate(...) contains a control that varies in time. Use that control in the form itself."
+        for node in interpolations_in(each):
+            yield from _node_mistakes(problem, node, each)
     for control in controls:
         if not any((mesh := mesh_of(control.function)) is related for related in related_meshes(problem)):
             if any(_is_read_off_its_mesh(each, control.function) for each in expressions_of(problem)):

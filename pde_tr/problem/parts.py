@@ -24,6 +24,11 @@ def constrained(constraint: Constraint) -> Symbolic:
     )
 
 
+def is_function(term: object) -> bool:
+    """Of the objective's terms. Forms and expressions can be called too."""
+    return callable(term) and not isinstance(term, ufl.BaseForm | ufl.core.expr.Expr)
+
+
 def named_controls(problem: Statement) -> list[fd.Function]:
     """Those that an expression can name. All that varies in space depends on a `Shape`, and is data none the less."""
     return [each.function for each in controls_of(problem) if not isinstance(each.function, Displacement)]

@@ -101,8 +101,6 @@ def _forms(problem: Statement) -> Iterator[str]:
     sampled = [*as_list(problem.final_objective), *(term.expression for term in terms if isinstance(term, Observation))]
     if any(order_in_time(each, problem.state) for each in sampled) and not is_wave(problem):
         yield "Dt cannot be observed, or stand in final_objective. Use it in a form of objective instead."
-    if any(callable(term) and not isinstance(term, ufl.Form | ufl.core.expr.Expr) for term in terms):
-        yield "objective: a term that is a function needs a steady problem. Use forms and Observations."
     if any(control.function is problem.time.t for control in controls_of(problem)):
         yield "time: t is also a control. To optimise a duration, rescale time and let the control multiply the rates."
 

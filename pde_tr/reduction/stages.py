@@ -221,6 +221,8 @@ class StagesInTime(Stages):
         stepper, self.initial, self.initial_blocks = model.stepper, model.initial, len(model.initials)
         if is_wave(model.problem) and is_explicit(model.problem.time.scheme):
             raise NotReducible("the explicit scheme lumps the mass, which is no form")
+        if model.formulation.interpolants:
+            raise NotReducible("an interpolant that varies in time is no form")
         if model.grid[0].stages[0].masks is not None or any(each.controlled for each in model.initials[1:]):
             raise NotReducible("a control sets the wave's initial rate, or some of its fields have no Dt(..., 2)")
         super().__init__(model, stepper.form, stepper.integrals, stepper.loads)

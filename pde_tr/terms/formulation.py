@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -20,6 +20,7 @@ from pde_tr.fem.forms import Variable, on_mesh, prepare, variables_for
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.motion import at_rest, following, in_coordinates, with_sided_facets
 from pde_tr.fem.tables import Tables
+from pde_tr.operators.across_meshes import Across
 from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.loads import Loads
 from pde_tr.operators.operator import Composition
@@ -27,7 +28,7 @@ from pde_tr.operators.receivers import fastest_reader
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import as_expression, boundary_value, constants_in, functions_in, mesh_of
-from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of
+from pde_tr.problem.interpolation import interpolations_in, is_across, lowered, operand_of
 from pde_tr.problem.losses import ROBUST
 from pde_tr.problem.parts import observation_points, related_meshes, weights_of
 from pde_tr.problem.residual import loads_of
@@ -66,6 +67,8 @@ class Formulation:
             self.tables.passes = 0  # data of the position change whenever the mesh moves
         self.options = dict(problem.solver_options or {})
         self.clocks: list[fd.Constant] = []
+        self.interpolants, self.chained = Composition([]), Composition([])
+        """Those in an equation that change from stage to stage; and those of them that a control reaches."""
         self.add_variables()
         if self.options.get("Jp") is not None:
             self.options["Jp"] = self.equation(self.options["Jp"])
@@ -159,20 +162,24 @@ class Formulation:
             return self._chained(term)
         if isinstance(term, ufl.Form):
             return FormTerm(self.form(term), self.variables, self.tables)
-        return FunctionTerm(term, self.variables, is_list(self.problem.control))
+        time = (self.problem.time.t, self.clocks[0]) if self.clocks else None
+        return FunctionTerm(term, [self.state, *self.controls], is_list(self.problem.control), time)
 
     def _chained(self, form: ufl.Form) -> Term:
-        inner: dict[Variable, Nodal] = {}
+        inner = Composition([])
+        bare = self.form(lowered(form, partial(self._stand_in, inner)))
+        return ChainedTerm(FormTerm(bare, [*self.variables, *inner.outputs]), inner)
 
-        def stand_in(node: ufl.Interpolate) -> Expr:
-            variable = Variable(fd.Function(node.ufl_function_space()))
-            operand = self.at_nodes(operand_of(node), variable.value.space)
-            inner[variable] = Nodal(operand, variable.value.space, [*self.variables, *inner])
-            self.replacements[variable.value.function] = variable.value.function
-            return variable.value.function
-
-        bare = self.form(lowered(form, stand_in))
-        return ChainedTerm(FormTerm(bare, [*self.variables, *inner]), Composition(list(inner.items())))
+    def _stand_in(self, inner: Composition, node: ufl.Interpolate) -> fd.Function:
+        """Adds the interpolation to `inner`, and returns the function that holds its values."""
+        operand, space = operand_of(node), node.ufl_function_space()
+        source = next((each for each in self.variables if each.value.function is self.replacements.get(operand)), None)
+        output = Variable(fd.Function(space))
+        if source and is_across(node):
+            inner.append(output, Across(node, source))
+        else:
+            inner.append(output, Nodal(self.at_nodes(operand, space), space, [*self.variables, *inner.outputs]))
+        return self.replacements.setdefault(output.value.function, output.value.function)
 
     def observation(self, term: Observation, data: Given) -> Term:
         if (

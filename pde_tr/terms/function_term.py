@@ -1,6 +1,7 @@
 """A term of the objective that is given as a function of state and control, differentiated by the stock tape."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 
 import firedrake as fd
 import pyadjoint
@@ -24,7 +25,7 @@ from pde_tr.fem.recording import (
     reaches,
 )
 from pde_tr.optimize.vectors import Array
-from pde_tr.problem.types import Taped
+from pde_tr.problem.types import Expr, Taped
 from pde_tr.terms.term import Term
 
 
@@ -33,18 +34,42 @@ class FunctionTerm(Term):
 
     is_derived = False
 
-    def __init__(self, function: Callable[..., object], variables: Sequence[Variable], listed: bool) -> None:
-        self.function, self.variables, self.listed = function, variables, listed
+    def __init__(
+        self,
+        function: Callable[..., object],
+        variables: Sequence[Variable],
+        listed: bool,
+        time: tuple[Expr, fd.Constant] | None = None,
+    ) -> None:
+        """`time` is the user's symbol for it, and our clock."""
+        self.function, self.variables, self.listed, self.time = function, variables, listed, time
         self.comm = variables[0].value.comm
         self.others: list[Taped] | None = None
         self.versions: dict[str, list[Hashable]] = {}
+        self.read: list[Variable] = []
+        """By the last recording."""
         self.reached: list[Variable] = []
         self.gradients: dict[Variable, Array] | None = None
         self.actions: dict[Variable, Array] = {}
 
     def _is_stale(self, what: str, fields: Sequence[Field]) -> bool:
-        before, self.versions[what] = self.versions.get(what), [version(field.function) for field in fields]
-        return before != self.versions[what]
+        now = [float(self.time[1]) if self.time else None, *(version(field.function) for field in fields)]
+        before, self.versions[what] = self.versions.get(what), now
+        return before != now
+
+    @contextmanager
+    def _at_time(self) -> Iterator[None]:
+        """A tape keeps no value of a `Constant`, so the sweeps need it as the recording does."""
+        if self.time is None:
+            yield
+            return
+        symbol, clock = self.time
+        saved = float(symbol)
+        symbol.assign(float(clock))
+        try:
+            yield
+        finally:
+            symbol.assign(saved)
 
     def _record(self) -> None:
         if not self._is_stale("values", [variable.value for variable in self.variables]):
@@ -64,7 +89,12 @@ class FunctionTerm(Term):
         state, *controls = originals = [variable.original for variable in self.variables]
         if self.others is None:
             forget_dropped_tapes(self.comm)
-        with on_loan(originals) as lent, fresh_block_variables(self.others or []), private_tape(annotate=True) as tape:
+        with (
+            self._at_time(),
+            on_loan(originals) as lent,
+            fresh_block_variables(self.others or []),
+            private_tape(annotate=True) as tape,
+        ):
             for field, variable in zip(lent, self.variables, strict=True):
                 field.write(variable.value.read())
             handles = [Control(original) for original in originals]
@@ -78,13 +108,14 @@ class FunctionTerm(Term):
             keep_quadrature(block)
         self.result = agreed_value(self.comm, result)
         used = [reaches(tape, handle.block_variable, result.block_variable) for handle in handles]
-        self.reached = [variable for variable, is_used in zip(self.variables, used, strict=True) if is_used]
+        self.read = [variable for variable, is_used in zip(self.variables, used, strict=True) if is_used]
+        self.reached = list(dict.fromkeys([*self.reached, *self.read]))
         handles = [handle for handle, is_used in zip(handles, used, strict=True) if is_used]
         self.functional = ReducedFunctional(result, handles, tape=tape)
         return tape
 
     def _by_variable(self, duals: Sequence[fd.Cofunction]) -> dict[Variable, Array]:
-        return {variable: Field(dual).read() for variable, dual in zip(self.reached, duals, strict=True)}
+        return {variable: Field(dual).read() for variable, dual in zip(self.read, duals, strict=True)}
 
     def value(self) -> float:
         self._record()
@@ -92,17 +123,19 @@ class FunctionTerm(Term):
 
     def gradient(self, variable: Variable) -> Array | None:
         self._record()
-        if self.gradients is None and self.reached:
-            self.gradients = self._by_variable(agreed(self.comm, self.functional.derivative))
+        if self.gradients is None and self.read:
+            with self._at_time():
+                self.gradients = self._by_variable(agreed(self.comm, self.functional.derivative))
         return (self.gradients or {}).get(variable)
 
     def hessian(self, variable: Variable) -> Array | None:
         if self.gradient(variable) is None:
             return None
         if self._is_stale("changes", [each.change for each in self.variables]):
-            changes = [each.change.function.copy(deepcopy=True) for each in self.reached]
+            changes = [each.change.function.copy(deepcopy=True) for each in self.read]
             try:
-                self.actions = self._by_variable(self.functional.hessian(changes))
+                with self._at_time():
+                    self.actions = self._by_variable(self.functional.hessian(changes))
             except NotImplementedError as error:
                 raise NoHessian("a term of the objective has no second derivative") from error
         return self.actions[variable]

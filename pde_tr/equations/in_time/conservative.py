@@ -40,8 +40,8 @@ class Conservative(Stepper):
         return stage_controls
 
     def enter(self, stage: Stage) -> None:
-        super().enter(stage)
         self.differences.enter(stage)
+        super().enter(stage)
 
     def _writer(self, stage: Stage, slots: Slots, changes: bool = False) -> Callable[[Array], None]:
         for values, earlier in zip(self.differences.earlier, stage.earlier, strict=True):

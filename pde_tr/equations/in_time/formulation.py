@@ -1,6 +1,7 @@
 """A time-dependent problem in our own functions: `Dt` becomes a variable, the rate, and `t` a `Constant` of ours."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from itertools import pairwise
 
 import firedrake as fd
@@ -17,6 +18,7 @@ from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.receivers import Identity
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import as_expression, depends_on, is_number_space, time_derivatives
+from pde_tr.problem.interpolation import lowered, operand_of
 from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_wave, slope_order
 from pde_tr.problem.types import Expr, Given, Symbolic
@@ -39,6 +41,7 @@ class TimeFormulation(Formulation):
         self.t = self.replacements[self.problem.time.t] = fd.Constant(float(self.problem.time.t))
         self.clock, self.clocks = constant_setter(self.t), [self.t]
         self.differences: Differences | None = None
+        self._interpolant = cache(self._new_interpolant)
         self.shift = [fd.Constant(1.0) for _ in self.unknowns]
         """The derivatives of the unknowns by what the present stage solves for."""
         self.replacements |= {each: each for each in self.shift}
@@ -89,9 +92,20 @@ class TimeFormulation(Formulation):
         return super().equation(self._with_rates(form, is_conserved=True))
 
     def form(self, form: ufl.Form, parameters: Mapping[str, object] | None = None) -> ufl.Form:
-        return super().form(
-            saturated(self._with_rates(form)) if self.differences else self._with_rates(form), parameters
-        )
+        form = lowered(self._with_rates(form), self._interpolant)
+        return super().form(saturated(form) if self.differences else form, parameters)
+
+    def _new_interpolant(self, node: ufl.Interpolate) -> fd.Function:
+        function = self._stand_in(self.interpolants, node)
+        output, operator = list(self.interpolants)[-1]
+        if self._has_any(self.expression(operand_of(node)), [*self.variables, *self.chained.outputs]):
+            self.chained.append(output, operator)
+        output.value.write(operator.value())
+        return function
+
+    @staticmethod
+    def _has_any(target: Symbolic, variables: Iterable[Variable]) -> bool:
+        return any(depends_on(target, each.value.function) for each in variables)
 
     def expression(self, expression: Expr) -> Expr:
         return super().expression(self._with_rates(as_expression(expression)))
@@ -119,13 +133,15 @@ class TimeFormulation(Formulation):
         return rate_of(expression, [*chain, *slopes], self.problem.time.t, self.mesh)
 
     def controls_in(self, target: Symbolic) -> list[Variable]:
-        return [each for each in self.controls if depends_on(target, each.value.function)]
+        """All may be in an interpolant."""
+        is_chained = self._has_any(target, self.chained.outputs)
+        return [each for each in self.controls if is_chained or depends_on(target, each.value.function)]
 
     def varies(self, target: Symbolic) -> bool:
         """Whether it differs between the stages of one integration."""
         pairs = zip(self.controls, controls_of(self.problem), strict=True)
         steady = [variable for variable, control in pairs if not control.in_time]
-        varying = [each.value.function for each in self.variables if each not in steady]
+        varying = [each.value.function for each in [*self.variables, *self.interpolants.outputs] if each not in steady]
         return any(depends_on(target, each) for each in [*varying, *self.clocks])
 
     def value(self, value: Given) -> Given:

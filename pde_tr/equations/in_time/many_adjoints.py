@@ -88,17 +88,17 @@ class ManyAdjoints(Sweep):
         if isinstance(part, Lumped):
             if variable is part.rate:
                 return part.sums() * multipliers
-            is_read = part.rows.weighted.gradient_form(variable) is not None
+            is_read = part.rows.is_chained_to(variable) or part.rows.weighted.gradient_form(variable) is not None
             return self._of_part(part.rows, variable, multipliers * part.rate.value.read()) if is_read else None
         if isinstance(part, Matrices) and variable in part.operators:
             return part.gradients([variable], multipliers)[0]
-        if isinstance(part, Integrals):
+        if isinstance(part, Integrals) and not part.is_chained_to(variable):
             space = variable.value.space
             if part.weighted.gradient_form(variable) is None:
                 return None
             if len(multipliers) > FEW_ROWS and space == self.forms.state.value.space and not has_numbers(space):
                 return self._matrix(part, variable).assemble().multiply(multipliers, transpose=True)
-        elif variable not in self.forms.controls:
+        elif not isinstance(part, Integrals) and variable not in self.forms.controls:
             return None
         return self._transposed(variable, multipliers, lambda row: part.gradients([variable], row)[0], part.change)
 

@@ -57,7 +57,7 @@ class Matrices(Integrals):
         return add(*self.known_source, *(self._times(each, each.value.read()) for each in self.operators))
 
     def change(self) -> Array | None:
-        by_controls = run(self._changes(*self.forms.controls))
+        by_controls = self._change_with(self.forms.controls)
         return add(by_controls, *(self._times(each, each.change.read()) for each in self.operators))
 
     def stiffness(self, direction: Array) -> Array:

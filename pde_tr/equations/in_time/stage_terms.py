@@ -47,7 +47,7 @@ def schedule_terms(forms: TimeFormulation, stages: Sequence[Stage], times: Array
         else:
             made = forms.term(term)
             # The estimators and reduced models of first-order problems expect a term at every stage.
-            if is_running and is_wave(forms.problem) and not forms.varies(made.form):
+            if is_running and is_wave(forms.problem) and made.form is not None and not forms.varies(made.form):
                 places = [(stages[-1], times[-1] - times[0])]
             samples = [(made, None)] * len(places)
         for (stage, weight), (made, load) in zip(places, samples, strict=True):

@@ -105,6 +105,8 @@ class Stepper(Sweep):
     def enter(self, stage: Stage) -> None:
         self.forms.clock[0] = stage.time
         self.point.write(stage)
+        if self.forms.interpolants:
+            self.forms.interpolants.write_values()
 
     def _writer(self, stage: Stage, slots: Slots, changes: bool = False) -> Callable[[Array], None]:
         """Writes the stage's state and rates, or their changes, for a value of its own slot."""

@@ -30,7 +30,7 @@ from pde_tr.objective.experiment import Experiment
 from pde_tr.objective.model import Records, Solution
 from pde_tr.optimize.vectors import Array, Primal, count
 from pde_tr.problem.expressions import boundary_value, depends_on, is_trajectory, label
-from pde_tr.problem.parts import constrained
+from pde_tr.problem.parts import constrained, is_function
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Control, Statement, as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_explicit, is_integrated, is_wave, slope_order, tableau_of, time_grid
@@ -83,6 +83,7 @@ class Integration(Experiment):
             self.grid, stepper = average_acceleration(self.times, self._masks(orders), traits), Newmark
         stages = [stage for step in self.grid for stage in step.stages]
         self.terms, self.term_count = schedule_terms(forms, stages, self.times)
+        self.is_derived = all(term.is_derived for term in self.terms)
         self.limits = self._limits(stages)
         has_own_steps = tableau is None or (tableau.sees_zigzags and tableau.forgets_stiff_modes)
         has_more_stages = any(stage.is_auxiliary or stage.is_inner for stage in stages)
@@ -127,7 +128,7 @@ class Integration(Experiment):
         )
 
     def _has_state(self, target: object) -> bool:
-        return any(depends_on(each, self.problem.state) for each in as_list(target))
+        return any(is_function(each) or depends_on(each, self.problem.state) for each in as_list(target))
 
     def _limits(self, stages: list[Stage]) -> list[Limit]:
         """Adds their terms to the stages. One on the state holds between the nodes too, where a zigzag would pass it."""

@@ -20,6 +20,7 @@ from pde_tr.equations.stage_controls import ControlSums
 from pde_tr.equations.stages import Slots, Stage, TimeStep, Weights
 from pde_tr.fem.forms import Variable, along, differentiate
 from pde_tr.objective.in_time.integration import Integration
+from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.operator import Partials
 from pde_tr.optimize.subspace import MOST_ENTRIES
 from pde_tr.optimize.vectors import Array, Indices, rows_in_cache
@@ -44,6 +45,7 @@ class Datum:
 class DataRows:
     def __init__(self, model: Integration) -> None:
         self.model, self.forms = model, model.formulation
+        self.variables = [*self.forms.variables, *self.forms.chained.outputs]
         samples = [
             (sample, stage, index)
             for index, step in enumerate(model.grid)
@@ -82,17 +84,18 @@ class DataRows:
         nodals = [
             *(nodal for _, _, nodal in stepper.boundary.controlled),
             *(source.nodal for source in stepper.loads.controlled),
+            *(each for each in self.forms.chained.operators if isinstance(each, Nodal)),
             *dict.fromkeys(term.observed for term in self.places),
         ]
         return self._derivatives_of([stepper.form, *(each.expression for each in nodals)])
 
     def _derivatives_of(self, parts: Sequence[Symbolic]) -> list[Symbolic]:
         conditions = [each for part in parts for each in extract_type(part, ufl.classes.Condition)]
-        derivatives = [differentiate(part, along(self.forms.variables)) for part in parts]
+        derivatives = [differentiate(part, along(self.variables)) for part in parts]
         return [*derivatives, *filter(self._has_variables, conditions)]
 
     def _has_variables(self, target: Symbolic) -> bool:
-        return any(depends_on(target, each.value.function) for each in self.forms.variables)
+        return any(depends_on(target, each.value.function) for each in self.variables)
 
     @cached_property
     def is_affine(self) -> bool:
