@@ -80,31 +80,21 @@ REFUSALS = [
     ),
     (
         "any",
-        "a `Shape` with bounds, or beside bounds that vary in space",
-        "Move it into",
-        run("shape", constraints=lambda p: tr.Constraint(p.u, upper=p.x)),
+        "a `Shape` with bounds of its own",
+        "many displacements",
+        lambda: tr.minimize(stated(frozenset(["shape"]), UnitIntervalMesh(4)), bounds=[None, (0, 1)]),
     ),
     (
         "any",
-        "a `Shape` with `L1` of values of degree 2 or more, or whose weight has a `Function` or the time",
-        "weight has a Function",
-        run("shape", objective=plus(lambda p: tr.L1(p.q, weight=Function(p.V)))),
-    ),
-    (
-        "any",
-        "a `Shape` with data in a `Trajectory`, with gaps, or in a mixed or Piola-mapped space",
+        "a `Shape` with a bound in a `Trajectory`, or a nullspace that is not linear in the position (in time: not constant)",
         "would move with the nodes",
-        run("shape", "time", objective=plus(lambda p: tr.Observation(p.u, tr.Trajectory([0, 1], [Function(p.V)] * 2)))),
+        run(
+            "shape", "time", constraints=lambda p: tr.Constraint(p.u, upper=tr.Trajectory([0, 1], [Function(p.V)] * 2))
+        ),
     ),
     (
         "any",
-        "a `Shape` with the explicit scheme, or a nullspace that is not linear in the position (in time: not constant)",
-        "lumped mass",
-        run("shape", "wave", time=scheme("explicit")),
-    ),
-    (
-        "any",
-        "a `Shape` of an extruded or periodic mesh, a surface, curved tetrahedra or a submesh",
+        "a `Shape` of an extruded or periodic mesh or a surface, or with forms on several meshes",
         "cannot be moved",
         lambda: tr.Shape(PeriodicUnitIntervalMesh(4)),
     ),

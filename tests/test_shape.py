@@ -465,10 +465,8 @@ REFUSED = {
     "periodic": {"control": lambda u, v, x: tr.Shape(PeriodicUnitSquareMesh(3, 3))},
     "shares a cell with a point": {"objective": lambda u, v, x: tr.Observation(u, [0.0], points=[(0.4, 0.4)])},
     "is a function": {"objective": lambda u, v, x: lambda state, control: assemble(state * dx)},
-    "cannot be read where the nodes move to": {
-        "objective": lambda u, v, x: (
-            Function(FunctionSpace(u.function_space().mesh(), "RT", 1)).interpolate(x)[0] * u * dx
-        )
+    "is infinite in places": {
+        "constraints": lambda u, x: tr.Constraint(u, upper=field(u).interpolate(conditional(x[0] > 0.7, 1, np.inf)))
     },
     "both fixed and sliding": {"control": lambda u, v, x: shape(u, fixed=(1, 2), sliding=2)},
     "sliding: no facet": {"control": lambda u, v, x: shape(u, sliding=9)},
@@ -485,7 +483,6 @@ REFUSED = {
     "not linear in the position": {
         "solver_options": lambda u, v, x: {"nullspace": VectorSpaceBasis([field(u).interpolate(x[0] ** 2)])}
     },
-    "Move it into": {"constraints": lambda u, x: tr.Constraint(u, upper=x[0])},
     "has a normal": {
         "constraints": lambda u, x: tr.Constraint(FacetNormal(u.function_space().mesh())[0] * u, upper=1, measure=ds)
     },

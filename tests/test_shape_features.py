@@ -211,7 +211,6 @@ def test_a_load_with_a_coupling_l1_term_is_optimised_with_the_shape(kind):
     ("words", "keywords"),
     [
         ("its kinks would move", {"expression": lambda q, x: q - x[0]}),
-        ("degree 0 or 1", {"degree": 2}),
         ("only as a whole", {"expression": lambda q, x: q.dx(0)}),
     ],
 )

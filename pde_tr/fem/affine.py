@@ -14,6 +14,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from pde_tr.backend.interface import interpolator, vector_assembler
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable, along, differentiate
+from pde_tr.fem.matrices import Matrix, squared
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.optimize.vectors import Array, Indices, total
 from pde_tr.problem.expressions import depends_on, functions_in, is_number_space
@@ -30,7 +31,7 @@ class Samples:
     """Of the rows, at the variables' present values."""
     weights: Array
     nodes: FunctionSpace | None = None
-    """If the weights are the integrals of this space's basis functions."""
+    """If the samples are values at this space's nodes."""
     moments: ufl.Form | None = None
     """If the values are what this form assembles."""
 
@@ -120,6 +121,15 @@ def _nodal_weights(nodes: FunctionSpace, weight: Expr, measure: ufl.Measure) -> 
     return integrals if _degree(nodes) <= 1 else shared_out
 
 
+def weighting_functions(nodes: FunctionSpace) -> tuple[FunctionSpace, Matrix | None]:
+    """Those whose integrals share out the nodal weights: a space that holds them, and their values in it, by column."""
+    if _degree(nodes) <= 1:
+        return nodes, None
+    degree = 2 * nodes.ufl_element().embedded_superdegree
+    space = fd.FunctionSpace(nodes.mesh(), "CG" if _is_continuous(nodes) else "DG", degree)
+    return space, squared(Matrix(fd.assemble(fd.interpolate(fd.TrialFunction(nodes), space), mat_type="aij").petscmat))
+
+
 def _components(variable: Variable) -> Iterator[tuple[Indices, bool]]:
     """Sets the variable's change to 1 in each component in turn. Yields its entries' numbers, and whether it is one number."""
     layout, comm = variable.change, variable.change.comm
@@ -169,9 +179,7 @@ def _at_nodes(
     vector: Expr, nodes: FunctionSpace, weights: Callable[[], Array], variables: Sequence[Variable]
 ) -> Callable[[], Samples]:
     target = fd.VectorFunctionSpace(nodes.mesh(), nodes.ufl_element(), dim=len(vector))
-    return _sampled(
-        partial(interpolator, target=target), vector, weights, variables, nodes if _degree(nodes) <= 1 else None
-    )
+    return _sampled(partial(interpolator, target=target), vector, weights, variables, nodes)
 
 
 def _as_one(vector: Expr, weight: ufl.Form, variables: Sequence[Variable]) -> Callable[[], Samples]:

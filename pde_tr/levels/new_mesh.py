@@ -1,6 +1,6 @@
 """The user's problem on a mesh that has replaced a `Shape`'s. It is always restated from their own, which keeps all data."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -11,17 +11,19 @@ from pde_tr.backend.interface import Field, owned_cells, scalar_assembler
 from pde_tr.errors import ProblemError
 from pde_tr.fem.coarsening.arrays import unique_rows
 from pde_tr.fem.coarsening.renewal import Renewal, renewal_of
+from pde_tr.fem.data import has_gaps
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.fem.regions import FACETS, MATERIALS, cell_regions, regions_of
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.levels import Levels
-from pde_tr.levels.restate import Restatement, obstacle_to_restating
+from pde_tr.levels.restate import Carry, Restatement, obstacle_to_restating
 from pde_tr.levels.statements import Stated
 from pde_tr.operators.shape_data import SOURCES, ShapeData
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.precision import FILE_PRECISION
-from pde_tr.problem.expressions import mesh_of
-from pde_tr.problem.statement import as_list
+from pde_tr.problem.expressions import fields_of, is_history, mesh_of
+from pde_tr.problem.shape_checks import observed_data
+from pde_tr.problem.statement import Statement, as_list
 from pde_tr.problem.types import Mesh
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.shapes.surfaces import label_kinds
@@ -31,7 +33,7 @@ class Materials:
     """Each set of values that the materials have in some cell of the user's mesh has a number."""
 
     def __init__(self, data: ShapeData, mesh: Mesh) -> None:
-        self.fields = [field for function in data.materials for field in function.subfunctions]
+        self.fields = data.materials
         cells = fd.FunctionSpace(mesh, "DG", 0).cell_node_list[: owned_cells(mesh), 0]
         columns = [Field(each).read().reshape(len(cells), -1)[cells] for each in self.fields]
         rows = np.column_stack([np.zeros(len(cells)), *columns])
@@ -58,16 +60,24 @@ class Materials:
 
 
 class _OnNewMesh(Restatement):
-    def __init__(self, source: Mesh, target: Mesh, data: ShapeData) -> None:
+    def __init__(self, source: Mesh, target: Mesh, problems: Sequence[Statement]) -> None:
         super().__init__(source, target, Prolongations(), is_finer=True)
-        self.data, self.materials = data, Materials(data, source)
+        self.data = ShapeData.of(problems)
+        self.materials = Materials(self.data, source)
+        self.readings = [
+            data for each in problems for data in observed_data(each) if is_history(data) or has_gaps(data)
+        ]
+
+    def __call__(self, value: Any, carry: Carry | None = None) -> Any:  # type: ignore[override]
+        """An `Observation` reads these data on the mesh that they have."""
+        return value if any(value is each for each in self.readings) else super().__call__(value, carry)
 
     def function(self, function: fd.Function, role: Hashable = None, **how: Any) -> fd.Function:
         is_known, found = (function, None) in self.functions, super().function(function, role, **how)
-        if found is not function and any(function is each for each in self.data.still):
-            SOURCES[found] = function
-        if not is_known and any(function is each for each in self.data.materials):
-            for field, copy in zip(function.subfunctions, found.subfunctions, strict=True):
+        for field, copy in zip(fields_of(function), fields_of(found), strict=True):
+            if found is not function and any(field is each for each in self.data.still):
+                SOURCES[copy] = field
+            if not is_known and any(field is each for each in self.data.materials):
                 self.materials.fill(field, copy)
         return found
 
@@ -92,7 +102,7 @@ def renewed(levels: Levels, mesh: Mesh, displacement: Array, keeps_nodes: bool =
 
 def restated_on(levels: Levels, mesh: Mesh) -> Stated:
     own, stated = levels.users_own
-    return cast(Stated, _OnNewMesh(own, mesh, ShapeData.of(as_list(stated)))(stated))
+    return cast(Stated, _OnNewMesh(own, mesh, as_list(stated))(stated))
 
 
 def go_to_mesh_of(levels: Levels, control: object, is_start: bool) -> None:

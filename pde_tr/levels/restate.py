@@ -21,6 +21,7 @@ from pde_tr.fem.trajectory import Trajectory
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.degrees import lowered
 from pde_tr.operators.boundary import unknowns_of
+from pde_tr.problem.displacement import Displacement, checked
 from pde_tr.problem.expressions import boundary_value, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, operand_of
 from pde_tr.problem.parts import expressions_of, observation_points, own_meshes, related_meshes
@@ -88,6 +89,8 @@ class Restatement:
         """Data that play another `role` are carried in another way, which `how` tells `Prolongations.fit`."""
         if function is self.source.coordinates:
             return self.target.coordinates
+        if isinstance(function, Displacement):  # a Shape, in a Control that `bounds=` has made
+            return checked(self.target, function.fixed, function.sliding)
         if (space := self.space(function.function_space())) is function.function_space():
             return function
         role, how = (None, {}) if function in self.unknowns or self.is_finer else (role, how)

@@ -16,13 +16,13 @@ from pde_tr.fem.motion import following, in_coordinates
 from pde_tr.operators.across_meshes import Across
 from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.operator import Composition, Operator
-from pde_tr.operators.shape_data import ShapeData, StillControl, StillData, check_still
+from pde_tr.operators.shape_data import ShapeData, StillControl, StillData, stand_in_space, with_stand_ins
 from pde_tr.optimize.vectors import Array, Dual, Primal
-from pde_tr.problem.expressions import depends_on, functions_in, mesh_of
+from pde_tr.problem.expressions import depends_on, mesh_of
 from pde_tr.problem.interpolation import interpolations_in, is_across, lowered, operand_of, rewritten, varies_in_time
 from pde_tr.problem.parts import expressions_of, is_function
 from pde_tr.problem.problem import Problem, changed
-from pde_tr.problem.shape_checks import mapping_of
+from pde_tr.problem.shape_checks import mapping_of, shape_of
 from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.terms.formulation import Formulation
 
@@ -41,13 +41,13 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
     links: dict[fd.Function, Linked] = {}
     mesh = mesh_of(problems[0].state)
     for data in ShapeData.of(problems).still:
-        check_still(data)
-        links[fd.Function(data.function_space().collapse().reconstruct(mesh=mesh), name=data.name())] = data
+        links[fd.Function(stand_in_space(data, mesh), name=data.name())] = data
     if not links and not any(interpolations_in(each) for problem in problems for each in expressions_of(problem)):
         return list(problems), {}
     at_nodes = {data: function for function, data in links.items()}
     made: dict[Hashable, fd.Function] = {}
     controls = [control.function for control in controls_of(problems[0])]
+    controls += [mesh.coordinates] * (shape_of(problems[0]) is not None)
 
     def stand_in(node: ufl.Interpolate) -> fd.Function | None:
         operand, space = operand_of(node), node.ufl_function_space()
@@ -70,8 +70,7 @@ def without_interpolation(problems: Sequence[Problem]) -> tuple[list[Problem], d
             and (apart := [i for i in value.integrals() if i.ufl_domain() is not mesh])
         ):
             return ufl.Form(apart) + rewrite(ufl.Form([i for i in value.integrals() if i.ufl_domain() is mesh]))
-        has_data = any(each in at_nodes for each in functions_in(value))
-        return lowered(ufl.replace(value, at_nodes) if has_data else value, stand_in)
+        return lowered(with_stand_ins(value, at_nodes), stand_in)
 
     bare = [changed(each, **rewritten(each, rewrite, partial(lowered, stand_in=stand_in))) for each in problems]
     return [_with_controls(each, list(links)) if links else each for each in bare], links
@@ -101,6 +100,9 @@ class Links:
             self.variables.append(Variable(function))
             parts.append((self.variables[-1], found))
         self.maps = Composition(parts)
+        self.still = Composition([(output, each) for output, each in parts if type(each) is StillData])
+        """Those that hold data."""
+        self.stand_ins = {nodes[each.original]: each.value.function for each in self.still.outputs}
 
     def _map(self, function: fd.Function, node: Linked, forms: Formulation) -> Operator:
         space = function.function_space()
@@ -108,7 +110,6 @@ class Links:
             return StillData(node, function, forms.shape)
         source = next((each for each in self.variables if each.original is operand_of(node)), None)
         if forms.shape and source and mesh_of(source.original) is not mesh_of(function):
-            check_still(source.original)
             return StillControl(source, function, forms.shape)
         if source and is_across(node):
             return Across(node, source)

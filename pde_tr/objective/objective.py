@@ -27,6 +27,7 @@ from pde_tr.objective.links import Links, without_interpolation
 from pde_tr.objective.members import Members
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.of_controls import ControlTerms, apart
+from pde_tr.objective.still_bounds import with_still_bounds
 from pde_tr.optimize.model import EXACT_ACTION, Differentiable
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal
@@ -71,7 +72,7 @@ class Objective(Model):
         self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], members: Members
     ) -> None:
         self.stated, self.context, self.members = stated, context, members
-        problems, nodes = without_interpolation(holding_points(stated.problems))
+        problems, nodes = without_interpolation(holding_points(with_still_bounds(stated.problems)))
         problems, pulled = apart(problems, stated.problems[0])
         # The optimiser handles every constraint, so every member solves the experiments that have any.
         self.common = [index for index, each in enumerate(problems) if as_list(each.constraints)]

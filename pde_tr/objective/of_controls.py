@@ -69,7 +69,7 @@ class ControlTerms:
         }
         integrals = {place: forms.term(term) for place, term in stated.items() if isinstance(term, ufl.Form)}
         has_l1 = any(isinstance(term, L1) for term in stated.values())
-        return cls(links, integrals, priors, L1Terms(links.controls, problems) if has_l1 else None)
+        return cls(links, integrals, priors, L1Terms(links.controls, problems, links.stand_ins) if has_l1 else None)
 
     def without(self, forms: bool = False, priors: bool = False, l1: bool = False) -> "ControlTerms":
         return replace(

@@ -1,7 +1,8 @@
 """Data in `Function`s, beside a `Shape`. Materials move with their cells, and all other data stay where they are in space."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -10,12 +11,14 @@ import ufl
 from ufl.algorithms import extract_type
 
 from pde_tr.backend.changes import version
-from pde_tr.backend.interface import Field, interpolator, owned_nodes
+from pde_tr.backend.interface import Field, interpolator, owned_cells, owned_nodes
+from pde_tr.backend.numbers import components, shaped_as
 from pde_tr.errors import ProblemError
 from pde_tr.fem.data import has_gaps
 from pde_tr.fem.fitting import ranges
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import cell_volumes
+from pde_tr.fem.motion import at_rest
 from pde_tr.fem.nodal import add
 from pde_tr.fem.reference_element import has_point_values
 from pde_tr.fem.sampling import LinearSamples, SmoothSamples
@@ -23,9 +26,10 @@ from pde_tr.fem.transfer import Prolongations
 from pde_tr.operators.operator import Operator
 from pde_tr.optimize.vectors import Array, Mask, count, largest
 from pde_tr.precision import CELL_ROUND_OFF
-from pde_tr.problem.expressions import boundary_value, mesh_of
-from pde_tr.problem.shape_checks import data_fields, is_held, shape_of, symbolic_parts
+from pde_tr.problem.expressions import boundary_value, fields_of, functions_in, is_number_space, mesh_of
+from pde_tr.problem.shape_checks import data_fields, is_held, mapping_of, shape_of, symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
+from pde_tr.problem.types import Expr, FunctionSpace, Mesh
 
 MOST_MATERIALS = 64  # each costs a pass over the facets at every step
 SOURCES: WeakKeyDictionary[fd.Function, fd.Function] = WeakKeyDictionary()
@@ -34,6 +38,8 @@ SOURCES: WeakKeyDictionary[fd.Function, fd.Function] = WeakKeyDictionary()
 
 @dataclass(frozen=True)
 class ShapeData:
+    """Each field of a mixed `Function` counts for itself."""
+
     materials: list[fd.Function]
     """Constant in each cell, with few values."""
     still: list[fd.Function]
@@ -42,17 +48,16 @@ class ShapeData:
     @classmethod
     def of(cls, problems: Sequence[Statement]) -> "ShapeData":
         found = cls([], [])
-        for function in dict.fromkeys(each for problem in problems for each in _read_where_nodes_move(problem)):
-            is_ours = function not in SOURCES and mesh_of(function) is mesh_of(problems[0].state)
-            if is_ours and all(_is_uniform(each) or len(_values(each)) for each in function.subfunctions):
-                found.materials.extend([function] * (not all(map(_is_uniform, function.subfunctions))))
-            else:
-                found.still.append(function)
+        read = [each for problem in problems for each in _read_where_nodes_move(problem) if not has_gaps(each)]
+        for field in dict.fromkeys(each for function in read for each in fields_of(function)):
+            is_ours = field not in SOURCES and mesh_of(field) is mesh_of(problems[0].state)
+            if not is_number_space(field.function_space()) and not (is_ours and _is_uniform(field)):
+                (found.materials if is_ours and len(_values(field)) else found.still).append(field)
         return found
 
     def pieces(self) -> Iterator[Mask]:
         """The cells of each value of each material."""
-        for field in (each for function in self.materials for each in function.subfunctions if not _is_uniform(each)):
+        for field in self.materials:
             yield from ((_rows(field) == each).all(axis=1) for each in _values(field))
 
 
@@ -87,26 +92,55 @@ def _rows(field: fd.Function) -> Array:
 def _is_uniform(field: fd.Function) -> bool:
     rows, comm = _rows(field), mesh_of(field).comm
     least, most = ranges(comm, rows, rows.shape[1])
-    return bool((most - least).max() <= CELL_ROUND_OFF * largest(comm, rows))
+    if np.isinf([least, most]).any():
+        return bool((least == most).all())
+    is_level = (most - least).max() <= CELL_ROUND_OFF * largest(comm, rows)
+    return bool(is_level and (mapping_of(field.function_space()) == "identity" or not most.any()))
 
 
 def _values(field: fd.Function) -> Array:
     """The distinct ones, if it is a material, and else none."""
-    if field.function_space().cell_node_list.shape[1] != 1:
+    if field.function_space().cell_node_list.shape[1] != 1 or mapping_of(field.function_space()) != "identity":
         return np.empty(0)
     own = np.unique(_rows(field), axis=0)[: MOST_MATERIALS + 1]
     found = np.unique(np.concatenate(mesh_of(field).comm.allgather(own)), axis=0)
     return found if len(found) <= MOST_MATERIALS else found[:0]
 
 
-def check_still(data: fd.Function) -> None:
-    space, mesh = data.function_space(), mesh_of(data)
-    is_plain = not mesh.extruded and mesh.topological_dimension == mesh.geometric_dimension
-    if len(space) > 1 or not is_plain or not has_point_values(space) or has_gaps(data):
+def stand_in_space(data: fd.Function, mesh: Mesh) -> FunctionSpace:
+    """At whose nodes the data are read: their own element, if its unknowns are values at points."""
+    space, own = data.function_space(), mesh_of(data)
+    if own.extruded or own.topological_dimension != own.geometric_dimension:
         raise ProblemError(
-            f'Shape: the values of "{data.name()}" cannot be read where the nodes move to. Give them as one '
-            "Function without gaps, in a Lagrange or DG space on a plain mesh; data may also be an expression in x."
+            f'Shape: the values of "{data.name()}" cannot be read where the nodes move to, since their mesh is extruded '
+            "or a surface. Give them on a plain mesh, or as an expression in x."
         )
+    if count(own.comm, np.isinf(Field(data).read())):
+        raise ProblemError(
+            f'Shape: "{data.name()}" is infinite in places, so it cannot be read between its nodes. Give finite values, '
+            "or a bound a measure= of its own."
+        )
+    if len(space) == 1 and has_point_values(space):
+        return space.collapse().reconstruct(mesh=mesh)
+    return _of_shape(mesh, fd.FunctionSpace(mesh, "CG", max(_degree(space), 1)).ufl_element(), data.ufl_shape)
+
+
+def _degree(space: FunctionSpace) -> int:
+    return max(int(each.ufl_element().embedded_superdegree) for each in space)
+
+
+def _of_shape(mesh: Mesh, scalar: Any, shape: tuple[int, ...]) -> FunctionSpace:
+    return fd.TensorFunctionSpace(mesh, scalar, shape=shape) if shape else fd.FunctionSpace(mesh, scalar)
+
+
+def with_stand_ins(value: Any, stand_ins: Mapping[fd.Function, fd.Function]) -> Any:
+    """A form or expression in which these fields are replaced, also where they are parts of a mixed `Function`."""
+    found = {}
+    for function in functions_in(value) if stand_ins else ():
+        if any(each in stand_ins for each in fields_of(function)):
+            parts = [stand_ins.get(each, each) for each in fields_of(function)]
+            found[function] = parts[0] if len(parts) == 1 else ufl.as_vector([c for p in parts for c in components(p)])
+    return ufl.replace(value, found) if found else value
 
 
 class StillData(Operator):
@@ -116,6 +150,12 @@ class StillData(Operator):
 
     def __init__(self, data: fd.Function, target: fd.Function, shape: Variable) -> None:
         self.source, self.shape, space = SOURCES.get(data, data), shape, target.function_space()
+        self.copy: Field | None = None
+        if (expression := self._to_copy()) is not None:
+            own = mesh_of(self.source)
+            element = fd.FunctionSpace(own, "DG", _degree(self.source.function_space())).ufl_element()
+            self.copy = Field(fd.Function(_of_shape(own, element, expression.ufl_shape)))
+            self.interpolate = interpolator(expression, self.copy.space)
         mesh, self.size = space.mesh(), space.mesh().geometric_dimension
         positions = fd.VectorFunctionSpace(mesh, (space.sub(0) if space.value_shape else space).ufl_element())
         self.to_nodes = Prolongations().between(shape.value.space, positions)
@@ -128,7 +168,16 @@ class StillData(Operator):
         )
         # Half the distance between nodes blurs less than interpolation does. A step needs a whole cell to become a slope.
         spacings = spacings[: owned_nodes(space)] / max(2 * int(np.max(space.ufl_element().degree())), 1)
-        self.samples, self.seen = self.sampled(self.source, self.origins, spacings), (np.full(0, np.nan), object())
+        self.samples = self.sampled(self.copy.function if self.copy else self.source, self.origins, spacings)
+        self.seen = np.full(0, np.nan), object()
+
+    def _to_copy(self) -> Expr | None:
+        """What is sampled through a discontinuous copy, since only values at points can be."""
+        return None if has_point_values(self.source.function_space()) else self.source
+
+    def _copied(self) -> Array:
+        with at_rest(mesh_of(self.source)):
+            return self.interpolate()
 
     def _at_nodes(self, field: Field) -> Array:
         return self.to_nodes.prolong(field.read()).reshape(-1, self.size)
@@ -136,8 +185,10 @@ class StillData(Operator):
     def _refresh(self) -> None:
         now = self.shape.value.read(), version(self.source)
         if any(self.shape.value.comm.allgather(not np.array_equal(now[0], self.seen[0]) or now[1] != self.seen[1])):
-            self.points, self.seen = self.origins + self._at_nodes(self.shape.value), now
-            self.samples.move_to(self.points)
+            if self.copy and any(self.shape.value.comm.allgather(now[1] != self.seen[1])):
+                self.copy.write(self._copied())
+            self.seen = now
+            self.samples.move_to(self.origins + self._at_nodes(self.shape.value))
             self.values, self.gradients, self.hessians = (
                 self.samples.derivatives(self.samples.samples, order) for order in range(3)
             )
@@ -160,10 +211,37 @@ class StillData(Operator):
     def _transposed(self, slopes: Array, weights: Array) -> Array:
         return self.to_nodes.restrict(np.einsum("nci,nc->ni", slopes, weights.reshape(slopes.shape[:2])).ravel())
 
-    def is_left_behind(self) -> bool:
+    def is_left_behind(self, displacement: Array) -> bool:
         """Whether some node is over a cell away from the data's mesh."""
-        self._refresh()
-        return count(self.shape.value.comm, self.samples.read(self.points)[1] > 1) > 0
+        points = self.origins + self.to_nodes.prolong(displacement).reshape(-1, self.size)
+        return count(self.shape.value.comm, self.samples.read(points)[1] > 1) > 0
+
+
+class StillReadings(StillData):
+    """The same for an `Observation`'s data, which may have gaps, and change from one time to the next.
+
+    `data` is zero in a cell with a gap. Both are blurred alike, so that `known * observed - data` vanishes for a fit.
+    """
+
+    sampled = LinearSamples
+
+    def __init__(self, data: fd.Function, has_gaps: bool, shape: Variable) -> None:
+        self.has_gaps, space = has_gaps, stand_in_space(data, mesh := mesh_of(shape.original))
+        scalar = (space.sub(0) if space.value_shape else space).ufl_element()
+        self.output = Variable(fd.Function(_of_shape(mesh, scalar, (space.value_size + has_gaps,))))
+        super().__init__(data, self.output.value.function, shape)
+        parts = components(self.output.value.function)
+        self.known, self.data = parts.pop() if has_gaps else 1, shaped_as(parts, data.ufl_shape)
+
+    def _to_copy(self) -> Expr:
+        return ufl.as_vector(components(self.source) + [1.0] * self.has_gaps)
+
+    def _copied(self) -> Array:
+        values, cells = super()._copied(), owned_cells(mesh_of(self.source))
+        if not (self.has_gaps and cells):
+            return values
+        by_cell = values.reshape(cells, -1)
+        return np.where(np.isnan(by_cell).any(axis=1, keepdims=True), 0.0, by_cell).ravel()
 
 
 class StillControl(StillData):
@@ -173,6 +251,14 @@ class StillControl(StillData):
     samples: LinearSamples
 
     def __init__(self, control: Variable, target: fd.Function, shape: Variable) -> None:
+        if (
+            len(control.value.space) > 1
+            or stand_in_space(control.original, mesh_of(control.original)) != control.value.space
+        ):
+            raise ProblemError(
+                f'Shape: the control "{control.original.name()}" cannot be read where the nodes move to. On a mesh of its '
+                "own, give it a Lagrange or DG space."
+            )
         super().__init__(control.value.function, target, shape)
         self.control = control
 

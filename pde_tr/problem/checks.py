@@ -23,7 +23,7 @@ from pde_tr.problem.labels import condition_mistakes, integral_mistakes, missing
 from pde_tr.problem.load_checks import load_mistakes
 from pde_tr.problem.observation_checks import observation_mistakes
 from pde_tr.problem.outputs import output_mistakes
-from pde_tr.problem.parts import constrained, expressions_of
+from pde_tr.problem.parts import constrained, expressions_of, named_controls
 from pde_tr.problem.prior_checks import prior_mistakes
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.shape_checks import shape_mistakes, shape_of
@@ -89,7 +89,7 @@ def _control(problem: Statement, control: Control) -> Iterator[str]:
         yield f"{name}: measure is a {_kind(control.measure)}. Give a measure, such as ds, ds(2) or dx(3)."
     if isinstance(control.lower, Real) and isinstance(control.upper, Real) and control.upper < control.lower:
         yield f"{name}: lower={control.lower} is above upper={control.upper}, so no control is feasible. Swap the bounds."
-    unknowns = [problem.state, *(each.function for each in controls_of(problem))]
+    unknowns = [problem.state, *named_controls(problem)]
     for key in ("lower", "upper"):
         if any(depends_on(getattr(control, key), unknown) for unknown in unknowns):
             yield f"{name}: {key} depends on the state or a control. A bound must be given data."

@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import extract_arguments
 
 from pde_tr.errors import suggest
 from pde_tr.problem.expressions import depends_on, is_slope, is_trajectory, time_derivatives
-from pde_tr.problem.parts import constrained
+from pde_tr.problem.parts import constrained, named_controls
 from pde_tr.problem.statement import Constraint, Statement, as_list, controls_of, is_list
 
 PENALTIES = ("augmented-lagrangian", "moreau-yosida")
@@ -30,7 +30,7 @@ def _mistakes(problem: Statement, constraint: Constraint) -> Iterator[str]:
     if_absent = "it contains neither the state nor a control. Write it with those Functions, or split(...) of them."
     steered = [control.function for control in controls_of(problem) if control.in_time]
     yield from expression_mistakes(constraint, unknowns, if_absent, steered)
-    yield from bound_mistakes(constraint, unknowns, is_steady=problem.time is None)
+    yield from bound_mistakes(constraint, [problem.state, *named_controls(problem)], is_steady=problem.time is None)
 
 
 def expression_mistakes(

@@ -39,8 +39,6 @@ def checked(mesh: Any, fixed: Any, sliding: Any) -> Displacement:
             "Shape: an extruded or periodic mesh, or a surface in space, cannot be moved. Use a plain mesh of the "
             "domain, or describe the shape by a density."
         )
-    if mesh.ufl_cell().cellname == "tetrahedron" and not mesh.is_piecewise_linear_simplex_domain():
-        raise ProblemError("Shape: the vertices of curved tetrahedra have no normal to move along. Use straight cells.")
     fixed, sliding = _markers("fixed", fixed), _markers("sliding", sliding)
     if "on_boundary" in sliding:
         raise ProblemError('Shape: sliding has "on_boundary", which is not flat. Give the marker of each flat part.')

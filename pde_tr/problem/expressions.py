@@ -10,6 +10,7 @@ from ufl.algorithms import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from pde_tr.problem.displacement import Displacement
+from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh
 
 
@@ -76,6 +77,16 @@ def is_slope(rate: Expr, steered: Sequence[fd.Function], state: fd.Function) -> 
 
 def is_trajectory(value: object) -> bool:
     return hasattr(value, "times") and hasattr(value, "at")
+
+
+def is_history(value: object) -> bool:
+    """Whether it is one field at several times: a `Trajectory`, or a list of `Function`s in one space."""
+    is_listed = isinstance(value, list | tuple) and all(isinstance(each, fd.Function) for each in value)
+    return is_trajectory(value) or (is_listed and len({each.function_space() for each in as_list(value)}) == 1)
+
+
+def fields_of(function: fd.Function) -> Sequence[fd.Function]:
+    return function.subfunctions if len(function.function_space()) > 1 else [function]
 
 
 def views_of(function: fd.Function) -> list[fd.Function]:

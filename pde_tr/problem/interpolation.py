@@ -9,7 +9,7 @@ import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
 from pde_tr.problem.displacement import Displacement
-from pde_tr.problem.expressions import boundary_value, depends_on, label, mesh_of, time_derivatives
+from pde_tr.problem.expressions import boundary_value, depends_on, is_history, label, mesh_of, time_derivatives
 from pde_tr.problem.parts import expressions_of, related_meshes
 from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, Time, as_list, controls_of, is_list
 from pde_tr.problem.types import Expr
@@ -50,7 +50,10 @@ def rewritten(problem: Statement, rewrite: Callable[[Any], Any], at_points: Call
         if isinstance(value, Mapping):
             return {name: part(each) for name, each in value.items()}
         if isinstance(value, Observation):
-            data = (rewrite if value.points is None else at_points)(value.data)
+            if value.points is not None:
+                data = at_points(value.data)
+            else:
+                data = value.data if is_history(value.data) else part(value.data)
             return replace(value, expression=rewrite(value.expression), data=data)
         if isinstance(value, AtPoints | Constraint):
             return replace(value, expression=rewrite(value.expression))

@@ -15,6 +15,7 @@ from pde_tr.problem.expressions import (
     boundary_value,
     depends_on,
     functions_in,
+    is_history,
     is_number_space,
     is_trajectory,
     mesh_of,
@@ -22,8 +23,18 @@ from pde_tr.problem.expressions import (
 from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of, placeholder
 from pde_tr.problem.parts import constrained, expressions_of, own_meshes
 from pde_tr.problem.residual import loads_of
-from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement, as_list, controls_of, is_list
-from pde_tr.problem.time_grid import is_explicit, is_wave
+from pde_tr.problem.statement import (
+    L1,
+    AtPoints,
+    Constraint,
+    Control,
+    Observation,
+    Prior,
+    Statement,
+    as_list,
+    controls_of,
+    is_list,
+)
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Symbolic
 
 MAPPINGS = ("identity", "contravariant Piola", "covariant Piola", "L2 Piola")
@@ -90,16 +101,39 @@ def _moving_weight(problem: Statement, term: L1) -> list[ufl.Integral]:
     return _moving_integrals(problem, mesh_of((fields or used)[0]), term.measure, term.weight)
 
 
+def observed_data(problem: Statement) -> list[Any]:
+    """Of the `Observation`s that are integrated over the domain."""
+    return [each.data for each in _all_terms(problem) if isinstance(each, Observation) and each.points is None]
+
+
+def entries_of(value: Any) -> list[Any]:
+    return [entry for each in value for entry in entries_of(each)] if is_list(value) else [value]
+
+
+def has_moving_nodes(problem: Statement, part: Control | Constraint) -> bool:
+    """Whether the places move at which its bounds hold."""
+    if isinstance(part, Constraint):
+        mesh, is_field = mesh_of(problem.state), not isinstance(part.expression, ufl.Form)
+    else:
+        mesh, is_field = mesh_of(part.function), not is_number_space(part.function.function_space())
+    return is_field and bool(_moving_integrals(problem, mesh, part.measure))
+
+
+def _moving_bounds(problem: Statement) -> list[Any]:
+    parts = [each for each in (*controls_of(problem), *as_list(problem.constraints)) if has_moving_nodes(problem, each)]
+    return entries_of([[each.lower, each.upper] for each in parts])
+
+
 def symbolic_parts(problem: Statement) -> list[Symbolic]:
-    """Without the integrals over the controls' own meshes, and the data at points, none of which move."""
+    """Without the integrals over the controls' own meshes, the data at points and those of many times, which are read apart."""
     terms, still = _all_terms(problem), own_meshes(problem)
-    data = [each.data for each in terms if isinstance(each, Observation) and each.points is None]
+    data = entries_of([each for each in observed_data(problem) if not is_history(each)])
     weights = [ufl.Form(_moving_weight(problem, each)) for each in terms if isinstance(each, L1)]
     return [
         ufl.Form([i for i in each.integrals() if i.ufl_domain() not in still])
         if still and isinstance(each, ufl.Form)
         else each
-        for each in (*expressions_of(problem), *data, *weights)
+        for each in (*expressions_of(problem), *data, *weights, *_moving_bounds(problem))
         if isinstance(each, ufl.Form | classes.Expr)
     ]
 
@@ -160,22 +194,13 @@ def _l1(problem: Statement, term: L1) -> Iterator[str]:
     whole = expression.ufl_operands[0] if isinstance(expression, classes.Grad | classes.NablaGrad) else expression
     if extract_type(whole, classes.CompoundDerivative):
         yield "L1 takes grad(...) only as a whole, since the kinks of a part would move. Put factors into its weight."
-    if data_fields(problem, term.weight) or (problem.time and depends_on(term.weight, problem.time.t)):
-        yield "L1's weight has a Function or the time in it. Write it with SpatialCoordinate and Constants."
 
 
 def _time(problem: Statement) -> Iterator[str]:
     if problem.time is None:
         return
-    if is_wave(problem) and is_explicit(problem.time.scheme):
-        yield "the explicit scheme's lumped mass has no derivative by the shape. Use the default scheme."
     if any(depends_on(each, problem.state) for each in _initial_values(problem)):
         yield "an initial value in the state's Function would move with the nodes. Write it with SpatialCoordinate."
-    for term in _all_terms(problem):
-        data = getattr(term, "data", None)
-        has_fields = is_trajectory(data) or (is_list(data) and any(isinstance(each, fd.Function) for each in data))
-        if has_fields and term.points is None:
-            yield "data in a Trajectory or in Functions would move with the nodes. Write them with SpatialCoordinate and t."
 
 
 def _varies_in_space(problem: Statement, value: object) -> bool:
@@ -184,14 +209,15 @@ def _varies_in_space(problem: Statement, value: object) -> bool:
 
 
 def _bounds(problem: Statement, shape: Displacement) -> Iterator[str]:
-    for each in [*controls_of(problem), *as_list(problem.constraints)]:
-        bounds = [*as_list(each.lower), *as_list(each.upper)]
-        if getattr(each, "function", None) is shape and bounds:
-            yield "it takes no bounds. Bound the position with tr.Constraint(x[0], upper=..., measure=ds(...))."
-        elif hasattr(each, "function") and mesh_of(each.function) is not mesh_of(shape):
-            continue
-        elif any(depends_on(bound, shape) or data_fields(problem, bound) for bound in bounds):
-            yield "a bound varies in space. Move it into a constraint's expression, as in tr.Constraint(u - x[0], upper=0)."
+    if any(
+        each.function is shape and (each.lower is not None or each.upper is not None) for each in controls_of(problem)
+    ):
+        yield (
+            "it takes no bounds, since one shape has many displacements. Bound the position with "
+            "tr.Constraint(x[0], upper=..., measure=ds(...))."
+        )
+    if any(map(is_trajectory, _moving_bounds(problem))):
+        yield "a bound in a Trajectory would move with the nodes. Write it with Functions, SpatialCoordinate and t."
 
 
 def _solver(problem: Statement) -> Iterator[str]:
@@ -257,16 +283,22 @@ def _geometry(problem: Statement, mesh: Mesh) -> Iterator[str]:
 
 
 def _nodal_values(problem: Statement) -> Iterator[str]:
-    values = [(boundary_value(bc), mapping_of(bc.function_space())) for bc in as_list(problem.bcs)]
-    values += [(each, "identity") for each in _initial_values(problem) if isinstance(each, classes.Expr)]
-    values += [(constrained(each), "identity") for each in as_list(problem.constraints)]
-    values += [(as_expression(each.expression), "identity") for each in at_points(problem)]
+    stated = [
+        (each, "identity")
+        for each in _initial_values(problem) + _moving_bounds(problem)
+        if isinstance(each, classes.Expr)
+    ]
+    stated += [(constrained(each), "identity") for each in as_list(problem.constraints)]
+    stated += [(as_expression(each.expression), "identity") for each in at_points(problem)]
     nodes = [node for each in expressions_of(problem) for node in interpolations_in(each)]
-    values += [(operand_of(each), mapping_of(each.ufl_function_space())) for each in nodes]
-    for value, mapping in values:
+    stated += [(operand_of(each), mapping_of(each.ufl_function_space())) for each in nodes]
+    # Data are read at nodes. On a boundary that is fixed they stay as they are, so a boundary value is judged whole.
+    values = [(each, mapping, data_fields(problem, each)) for each, mapping in stated]
+    values += [(boundary_value(bc), mapping_of(bc.function_space()), []) for bc in as_list(problem.bcs)]
+    for value, mapping, data in values:
         if isinstance(value, ufl.Form | classes.Zero):
             continue
-        if mapping not in MAPPINGS or not _is_plain(expand_derivatives(value)):
+        if mapping not in MAPPINGS or not _is_plain(expand_derivatives(value), data):
             yield (
                 "a boundary, initial or point value, an interpolant or a pointwise constraint has a normal, a cell's size, a "
                 "second derivative or a Piola-mapped field, whose nodal values have no derivative by the shape. Write it "
@@ -274,8 +306,8 @@ def _nodal_values(problem: Statement) -> Iterator[str]:
             )
 
 
-def _is_plain(value: Expr) -> bool:
-    fields = [*functions_in(value), *extract_type(value, classes.Argument)]
+def _is_plain(value: Expr, data: list[fd.Function]) -> bool:
+    fields = [*(set(functions_in(value)) - set(data)), *extract_type(value, classes.Argument)]
     return (
         all(isinstance(each, classes.SpatialCoordinate) for each in extract_type(value, classes.GeometricQuantity))
         and not any(isinstance(each.ufl_operands[0], classes.Grad) for each in extract_type(value, classes.Grad))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, TypeVar, cast
 
 import firedrake as fd
@@ -76,20 +77,20 @@ class ShapeModel(Objective):
         if count(self.block.comm, self.block.is_held):
             _ = self.body  # it refuses points that would hold a surface
 
-    def present_terms(self, own: ControlTerms) -> ControlTerms:
+    def present_terms(self, own: ControlTerms, point: Primal) -> ControlTerms:
         """On the mesh as it is now."""
-        return replace(own, l1=self.l1.terms_now() if self.l1 and own.l1 else None)
+        return replace(own, l1=self.l1.terms_now(point) if self.l1 and own.l1 else None)
 
     def at(self, point: Primal) -> AbstractContextManager[None]:
         return moved(self.mesh, self.displacement(point))
 
     def solution_of(self, point: Primal, experiments: Sequence[Solution]) -> "ShapeSolution":
         with self.at(point):
-            inner = ObjectiveSolution(self, point, experiments, self.present_terms(self.own))
+            inner = ObjectiveSolution(self, point, experiments, self.present_terms(self.own, point))
             return ShapeSolution(self, inner, Tangency(self.geometric, self.metric_at(point)))
 
     def sum_of(self, point: Primal, parts: Sequence[Differentiable], own: ControlTerms | None) -> Total:
-        return super().sum_of(point, parts, own and self.present_terms(own))
+        return super().sum_of(point, parts, own and self.present_terms(own, point))
 
     @cached_property
     def body(self) -> Body:
@@ -148,7 +149,7 @@ class ShapeModel(Objective):
     ) -> "ShapeSolution":
         with moved(self.mesh, metric.displacement):
             guess = super().guess_from(guess.given) if isinstance(guess, _Elsewhere) else guess
-            found = self.solved(point, guess, penalties, looseness, self.present_terms(self.own))
+            found = self.solved(point, guess, penalties, looseness, self.present_terms(self.own, point))
             return ShapeSolution(self, found, Tangency(self.geometric, metric))
 
     def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> Solution:
@@ -312,11 +313,12 @@ class ShapeSolution(Solution):
         return float(total(self.point.comm, one @ other))
 
     def data_left_behind(self) -> list[str]:
-        links = self.model.links
-        with self._moved():
-            links.load(self.point)
-        still = [each for each in links.maps.operators if isinstance(each, StillData)]
-        return [each.source.name() for each in still if each.is_left_behind()]
+        def left(operators: Sequence[object]) -> list[str]:
+            still = [each for each in operators if isinstance(each, StillData)]
+            return [each.source.name() for each in still if each.is_left_behind(self.metric.displacement)]
+
+        observed = self.model.joined(lambda: [left(each.formulation.readings) for each in self.model.parts])
+        return list(dict.fromkeys(chain(left(self.model.links.maps.operators), *observed)))
 
     def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
         model, multipliers = self.model, self.multipliers

@@ -11,17 +11,22 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_tr.backend.interface import Field
 from pde_tr.controls.block import Block
+from pde_tr.fem.affine import weighting_functions
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.objective.objective import Objective
+from pde_tr.operators.operator import Composition
 from pde_tr.optimize.lengths import ratio
-from pde_tr.optimize.vectors import Array, Dual, Primal
+from pde_tr.optimize.vectors import Array, Dual, Indices, Primal, total
 from pde_tr.precision import NUMERICAL_ZERO
+from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.types import FunctionSpace
+from pde_tr.terms.chained_term import ChainedTerm
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.l1_terms import L1Terms, MovingMeasure, MovingMoments, Piece
-from pde_tr.terms.term import FormTerm
+from pde_tr.terms.term import FormTerm, Term
 
 
 class MovingL1:
@@ -30,7 +35,7 @@ class MovingL1:
     def __init__(self, model: Objective, terms: L1Terms, place: int) -> None:
         """`place` is that of the shape among the controls."""
         self.terms, self.controls, self.place = terms, model.controls, place
-        self.shape = model.formulation.controls[place]
+        self.shape, self.links = model.formulation.controls[place], model.links
         self.weighted: list[_Weighted] = []
         self.moments: list[tuple[_Moments, Piece, slice]] = []
         """For each piece, with its rows."""
@@ -39,45 +44,44 @@ class MovingL1:
             pieces = list(group)
             own = slice(first, first := first + sum(each.nodes.size for each in pieces))
             if isinstance(moving, MovingMeasure):
-                self.weighted.append(_Weighted(moving, pieces, own, model.formulation, self.shape))
+                self.weighted.append(_Weighted(moving, pieces, own, model, self.shape))
             moments = _Moments(moving, model, self.shape) if isinstance(moving, MovingMoments) else None
             for piece in pieces:
                 rows = slice(row, row := row + piece.offset.size)
                 self.moments += [(moments, piece, rows)] if moments else []
 
-    def terms_now(self) -> L1Terms:
+    def terms_now(self, point: Primal) -> L1Terms:
+        self.links.load(point)
         weights = self.terms.lengths.weights.copy()
         for each in self.weighted:
-            weights[each.own] = each.at_samples(each.term.gradient(each.sizes))
+            weights[each.own] = each.weights()
         return self.terms.on_moved_mesh(np.maximum(weights, 0.0))
 
-    def _units(self, terms: L1Terms, point: Primal) -> tuple[Array, Array]:
-        """By row, with the reciprocal lengths. Both are zero at a kink. The nodal lengths are loaded."""
+    def _units(self, terms: L1Terms, point: Primal) -> tuple[Array, Array, Array]:
+        """By row, with the reciprocal lengths. Both are zero at a kink. And the lengths, by sample."""
+        self.links.load(point)
         lengths = terms.lengths
         sizes = lengths.of(vectors := lengths.at(point.array))
-        for each in self.weighted:
-            each.sizes.value.write(each.at_nodes(sizes))
         is_smooth = sizes > NUMERICAL_ZERO * lengths.reach(self.controls.space.largest(point.array))
         inverses = ratio(is_smooth.astype(float), sizes)[lengths.owners]
-        return inverses * vectors, inverses
+        return inverses * vectors, inverses, sizes
 
     def derivative(self, terms: L1Terms, point: Primal) -> Dual:
-        units, _ = self._units(terms, point)
-        parts = [each.term.gradient(self.shape) for each in self.weighted]
+        units, _, sizes = self._units(terms, point)
+        parts = [each.derivative(sizes[each.own]) for each in self.weighted]
         for each, piece, rows in self.moments:
             each.load(piece, point, units[rows])
             parts = [add(*parts, each.term.gradient(self.shape))]
         return self._by_shape(add(*parts))
 
     def hessian(self, terms: L1Terms, point: Primal, direction: Primal) -> Dual:
-        lengths, (units, inverses) = terms.lengths, self._units(terms, point)
+        lengths, (units, inverses, sizes) = terms.lengths, self._units(terms, point)
         block, motion = self.controls.split(direction)[self.place]
         self.shape.change.write(block.filled(motion, background=False))
         changes, reweighted, parts = lengths.rows.multiply(direction.array), np.zeros(lengths.weights.size), []
         for each in self.weighted:
-            each.sizes.change.write(each.at_nodes(lengths.dot(units, changes)))
-            reweighted[each.own] = each.at_samples(each.term.hessian(each.sizes))
-            parts.append(each.term.hessian(self.shape))
+            by_shape, reweighted[each.own] = each.hessian(sizes[each.own], lengths.dot(units, changes)[each.own])
+            parts.append(by_shape)
         found = Dual(lengths.rows.multiply(units * reweighted[lengths.owners], transpose=True), point.comm)
         for own, piece, rows in self.moments:
             own.load(piece, point, units[rows])
@@ -95,22 +99,90 @@ def _variable(forms: Formulation, space: FunctionSpace) -> Variable:
     return found
 
 
+def _term(model: Objective, form: ufl.Form, variables: Sequence[Variable], clock: fd.Constant) -> Term:
+    """Data in the weight stay in space."""
+    data = [(each, operator) for each, operator in model.links.still if depends_on(form, each.value.function)]
+    model.formulation.replacements |= {each: each for each in (clock, *model.links.stand_ins.values())}
+    outer = FormTerm(model.formulation.form(form), [*variables, *(each for each, _ in data)])
+    return ChainedTerm(outer, Composition(data))
+
+
 class _Weighted:
-    """Samples at nodes, of which only the weights move: the integral of the weight times the nodal lengths."""
+    """Samples at nodes, of which only the weights move.
+
+    These share out the weight's integral as its integrals against some functions do: the basis, or the squares of that.
+    So the term is that whole integral, times the mean of the nodal lengths by those shares.
+    """
 
     def __init__(
-        self, moving: MovingMeasure, pieces: Sequence[Piece], own: slice, forms: Formulation, shape: Variable
+        self, moving: MovingMeasure, pieces: Sequence[Piece], own: slice, model: Objective, shape: Variable
     ) -> None:
-        self.sizes, self.own = _variable(forms, moving.space), own
-        self.term = FormTerm(forms.form(moving.integral_of(self.sizes.value.function)), [shape, self.sizes])
+        space, self.functions = weighting_functions(moving.space)
+        self.field, self.own, self.shape, self.clock = _variable(model.formulation, space), own, shape, moving.clock
+        self.term = _term(model, moving.integral_of(self.field.value.function), [shape, self.field], moving.clock)
         self.nodes = np.concatenate([each.nodes for each in pieces])
         self.durations = np.concatenate([np.full(each.nodes.size, each.instant.duration) for each in pieces])
+        is_timed = depends_on(moving.weight, moving.clock)
+        times = [each.instant.value * is_timed for each in pieces]
+        by_sample = np.repeat(times, [each.nodes.size for each in pieces])
+        self.instants = {time: np.flatnonzero(by_sample == time) for time in times}
+        self.size = Field(fd.Function(moving.space)).size
+        self.sum = self._combined(np.ones(self.size))
 
-    def at_nodes(self, by_sample: Array) -> Array:
-        return np.bincount(self.nodes, self.durations * by_sample[self.own], self.sizes.value.size)
+    def _combined(self, by_node: Array, transpose: bool = False) -> Array:
+        return by_node if self.functions is None else self.functions.multiply(by_node, transpose)
 
-    def at_samples(self, by_node: Array | None) -> Array:
-        return np.asarray(self.durations * or_zeros(by_node, self.sizes.value.size)[self.nodes])
+    def _field_of(self, by_sample: Array, at: Indices) -> Array:
+        return self._combined(np.bincount(self.nodes[at], (self.durations * by_sample)[at], self.size).astype(float))
+
+    def _by_sample(self, integrals: Array, at: Indices) -> Array:
+        return np.asarray(self.durations[at] * self._combined(integrals, transpose=True)[self.nodes[at]])
+
+    def _total(self, values: Array) -> float:
+        return float(total(self.field.value.comm, values.sum()))
+
+    def _each_time(self) -> Iterator[tuple[Indices, Array, float, float]]:
+        """Its samples, the weight's integrals against the field's basis, the sum of the shares, and the whole over that."""
+        for time, at in self.instants.items():
+            self.clock.assign(time)
+            integrals = or_zeros(self.term.gradient(self.field), self.sum.size)
+            shares = self._total(integrals * self.sum) or 1.0
+            yield at, integrals, shares, self._total(integrals) / shares
+
+    def weights(self) -> Array:
+        found = np.zeros(self.nodes.size)
+        for at, integrals, _, scale in self._each_time():
+            found[at] = scale * self._by_sample(integrals, at)
+        return found
+
+    def _load(self, lengths: Array, integrals: Array, shares: float, scale: float) -> Array:
+        """Loads the term's derivative by the integrals. Returns the lengths less their mean."""
+        mean = self._total(integrals * lengths) / shares
+        self.field.value.write(scale * (surplus := lengths - mean * self.sum) + mean)
+        return surplus
+
+    def derivative(self, sizes: Array) -> Array | None:
+        found = None
+        for at, integrals, shares, scale in self._each_time():
+            self._load(self._field_of(sizes, at), integrals, shares, scale)
+            found = add(found, self.term.gradient(self.shape))
+        return found
+
+    def hessian(self, sizes: Array, changes: Array) -> tuple[Array | None, Array]:
+        """By the shape, and the change of the `weights`."""
+        found, reweighted = None, np.zeros(self.nodes.size)
+        for at, integrals, shares, scale in self._each_time():
+            surplus, growth = (
+                self._load(self._field_of(sizes, at), integrals, shares, scale),
+                self._field_of(changes, at),
+            )
+            moves = or_zeros(self.term.hessian(self.field), self.sum.size)
+            of_scale = self._total(moves * (1 - scale * self.sum)) / shares
+            of_mean = self._total(moves * surplus + integrals * growth) / shares
+            self.field.change.write(of_scale * surplus + scale * (growth - of_mean * self.sum) + of_mean)
+            reweighted[at] = self._by_sample(of_scale * integrals + scale * moves, at)
+            found = add(found, self.term.hessian(self.shape))
+        return found, reweighted
 
 
 class _Moments:
@@ -122,8 +194,9 @@ class _Moments:
         self.units = _variable(forms, test.function_space())
         self.variables = {each.value.function: _variable(forms, each.value.space) for each, *_ in moving.reads}
         ours = {old: new.value.function for old, new in (self.variables | {test: self.units}).items()}
-        forms.replacements[moving.clock] = moving.clock
-        self.term = FormTerm(forms.form(ufl.replace(moving.form, ours)), [shape, self.units, *self.variables.values()])
+        self.term = _term(
+            model, ufl.replace(moving.form, ours), [shape, self.units, *self.variables.values()], moving.clock
+        )
 
     def _reads(self, piece: Piece, vector: Primal | Dual) -> Iterator[tuple[Variable, Block, bool, Array, Array]]:
         """With the shares of the control's nodes in time, and a view of the vector that has a row for each."""

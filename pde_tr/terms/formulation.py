@@ -25,6 +25,7 @@ from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.loads import Loads
 from pde_tr.operators.operator import Composition
 from pde_tr.operators.receivers import fastest_reader
+from pde_tr.operators.shape_data import StillReadings
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import as_expression, boundary_value, constants_in, functions_in, mesh_of
@@ -62,6 +63,7 @@ class Formulation:
         self._is_uniform, self._observed = cache(is_uniform), cache(self._sensors_for)
         self.tables = Tables(self.state.value.space)
         self.shape = next((each for each in self.controls if isinstance(each.original, Displacement)), None)
+        self.readings: list[StillReadings] = []
         if self.shape:
             self.replacements |= in_coordinates(self.mesh)
             self.tables.passes = 0  # data of the position change whenever the mesh moves
@@ -193,6 +195,9 @@ class Formulation:
         ):
             term = replace(term, points=[self._a_point], weight=self._volume * weights_of(term))
             data = data if isinstance(data, ufl.core.expr.Expr) else np.asarray(data, dtype=float)[None]
+        if term.points is None and self.shape and isinstance(data, fd.Function) and has_gaps(data):
+            self.data.setdefault(data, version(data))
+            return self.still_misfit(term, StillReadings(data, True, self.shape))
         if term.points is None:
             form, scaled = self.misfit_form(term, data), self._scaled_misfit(term, data)
             return MisfitTerm(form, scaled, self.variables, self.tables, ROBUST.get(term.loss))
@@ -201,6 +206,16 @@ class Formulation:
         if self.strict:
             check_read(points, values)
         return point_term(points, observed, values, weights, term)
+
+    def still_misfit(self, term: Observation, readings: StillReadings) -> Term:
+        """With data that stay in space while the mesh moves."""
+        self.readings += [readings] * (readings not in self.readings)
+        self.replacements[readings.output.value.function] = readings.output.value.function
+        form = self.misfit_form(
+            replace(term, expression=readings.known * as_expression(term.expression)), readings.data
+        )
+        outer = FormTerm(form, [*self.variables, readings.output])
+        return ChainedTerm(outer, Composition([(readings.output, readings)]))
 
     @cached_property
     def _volume(self) -> float:

@@ -1,6 +1,6 @@
 """A problem's `L1` terms, as lengths of vectors that are affine in the optimiser's unknowns."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -16,6 +16,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.affine import Samples, sampler
 from pde_tr.fem.forms import Variable, along, differentiate, on_mesh, rate_of
 from pde_tr.fem.gram import measures
+from pde_tr.operators.shape_data import with_stand_ins
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.lengths import Lengths
 from pde_tr.optimize.orthants import Orthants
@@ -36,6 +37,7 @@ class MovingMeasure:
     weight: Expr
     measure: ufl.Measure
     space: FunctionSpace
+    clock: fd.Constant
 
     def integral_of(self, values: fd.Function) -> ufl.Form:
         is_inner = self.measure.integral_type().startswith("interior_facet")
@@ -90,8 +92,11 @@ class Instant:
 
 
 class L1Terms:
-    def __init__(self, controls: Controls, problems: Sequence[Statement]) -> None:
-        self.controls, self.comm = controls, controls.comm
+    def __init__(
+        self, controls: Controls, problems: Sequence[Statement], stand_ins: Mapping[fd.Function, fd.Function]
+    ) -> None:
+        """The `stand_ins` of some data hold their values at the nodes of a mesh that moves."""
+        self.controls, self.comm, self.stand_ins = controls, controls.comm, stand_ins
         sizes = self.comm.allgather(sum(block.size for block in controls.blocks))
         self.first, self.size, self.columns = sum(sizes[: self.comm.rank]), sizes[self.comm.rank], sum(sizes)
         listed = [
@@ -190,16 +195,18 @@ class L1Terms:
                     clock.assign(time.value)
                     samples = sample()
                     self._check(samples, weight, measure)
-                if moves and moving is None and samples.nodes is not None:
-                    moving = MovingMeasure(weight, measure, samples.nodes)
-                elif moves and moving is None:
-                    weighted = sampler(expression, weight, measure, variables)
-                    if (form := weighted().moments) is None:
-                        raise ProblemError(
-                            "Shape: on a mesh that moves, L1 takes the values of a control of degree 0 or 1. Write a "
-                            "smooth regulariser as a form."
-                        )
-                    moving = MovingMoments(form, [(*each, each[0] in slopes) for each in pairs], clock, weighted)
+                if moves and moving is None:
+                    now = (
+                        _moved(with_stand_ins(term.weight, self.stand_ins), own, mesh)
+                        if functions_in(term.weight)
+                        else weight
+                    )
+                    if samples.nodes is not None:
+                        moving = MovingMeasure(now, measure, samples.nodes, clock)
+                    else:
+                        weighted = sampler(expression, now, measure, variables)
+                        reads = [(*each, each[0] in slopes) for each in pairs]
+                        moving = MovingMoments(weighted().moments, reads, clock, weighted)
                 columns = [
                     (index, share, first + node * stride)
                     for index, (variable, (first, stride)) in enumerate(zip(variables, numbering, strict=True))

@@ -17,9 +17,10 @@ from pde_tr.backend.interface import Field
 from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.equations.stages import Sample, Stage
 from pde_tr.fem.nodal import nodal_reader
-from pde_tr.fem.trajectory import from_rows
+from pde_tr.fem.trajectory import from_rows, values_at
+from pde_tr.operators.shape_data import StillReadings
 from pde_tr.optimize.vectors import Array, count
-from pde_tr.problem.expressions import as_expression, is_trajectory
+from pde_tr.problem.expressions import as_expression, is_history, is_trajectory
 from pde_tr.problem.parts import weights_of
 from pde_tr.problem.statement import Observation, as_list, is_list, with_guess
 from pde_tr.problem.time_grid import is_integrated, is_wave, observation_times, trapezoid_weights
@@ -69,8 +70,15 @@ def _observations(forms: TimeFormulation, term: Observation, times: Array) -> Se
     if not is_listed and not is_trajectory(data):
         made = {each: forms.observation(each, data) for each in dict.fromkeys(terms)}
         return [(made[each], None) for each in terms]
-    if is_listed and not all(
-        isinstance(each, fd.Function) and each.ufl_element() == data[0].ufl_element() for each in data
+    if forms.shape and is_history(data) and not any(data[0] is each.original for each in forms.controls):
+        source = Field(fd.Function(data[0].function_space(), name=data[0].name()))
+        values = [Field(each).read() for each in data] if is_listed else [values_at(data, each) for each in times]
+        readings = StillReadings(source.function, count(source.comm, np.isnan(values)) > 0, forms.shape)
+        made = {each: forms.still_misfit(each, readings) for each in dict.fromkeys(terms)}
+        return [(made[each], partial(source.write, row)) for each, row in zip(terms, values, strict=True)]
+    if forms.shape or (
+        is_listed
+        and not all(isinstance(each, fd.Function) and each.ufl_element() == data[0].ufl_element() for each in data)
     ):
         return [(forms.observation(each, _as_data(row)), None) for each, row in zip(terms, data, strict=True)]
     target = Field(fd.Function(data[0].function_space().reconstruct(mesh=forms.mesh)))

@@ -1,0 +1,331 @@
+"""A `Shape` beside data of every kind, bounds, `L1` weights and the explicit scheme, and on special meshes.
+
+The spline through which data are read keeps linear fields. So for those, plain Firedrake on the moved mesh is an oracle.
+"""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import solve_quietly, values
+from irksome import Dt
+from shape_problems import HOLE, discs, holed, plain_objective, points_on, radii, torsion, travelling
+
+import pde_tr as tr
+from pde_tr.fem.context import Context
+from pde_tr.fem.motion import carried_along
+from pde_tr.levels.levels import Levels, objective_of
+from pde_tr.levels.new_mesh import restated_on
+from pde_tr.problem.shape_checks import shape_of
+
+pytestmark = [pytest.mark.long, pytest.mark.two_ranks]
+DX = dx(degree=4)
+
+
+def near_the_start(problem, size=0.02):
+    model, random = objective_of(problem, Context(accuracy=1e-13)), np.random.default_rng(COMM_WORLD.rank)
+    start = model.controls.start
+    shift, direction = (start.like(size * random.uniform(-1, 1, start.array.size)) for _ in range(2))
+    return model.evaluate(start + shift), direction
+
+
+def check_derivatives(here, direction, oracle=None):
+    """The value and its Taylor order against the `oracle` of a solution, and the Hessian against slopes."""
+    oracle, slope = oracle or (lambda each: each.value), here.slope(direction)
+    value = oracle(here)
+    assert here.value == pytest.approx(value, rel=1e-9)
+    steps = 2e-3, 1e-3, -1e-3
+    ends = [here.nearby(here.point + each * direction) for each in steps]
+    remainders = [oracle(end) - value - step * slope for end, step in zip(ends[:2], steps, strict=False)]
+    assert np.log2(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.05)
+    kinks = [here.space.slope(each.point, 0 * here.derivative) for each in ends[1:]]  # the lengths' own, on this mesh
+    change = (ends[1].slope - ends[2].slope - kinks[0] + kinks[1]).array / 2e-3
+    assert here.hessian(direction, 1e-12).array == pytest.approx(change, abs=1e-5 * np.abs(change).max())
+
+
+def poisson(mesh, load=1.0, objective=lambda u: u**2 * DX, **parts):
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v = Function(V), TestFunction(V)
+    residual = (inner(grad(u), grad(v)) + (u - load) * v) * DX
+    return tr.Problem(
+        **{"state": u, "control": tr.Shape(mesh), "residual": residual, "objective": objective(u)} | parts
+    )
+
+
+def heat(mesh, objective, **parts):
+    steady = poisson(mesh, SpatialCoordinate(mesh)[0])
+    u, t = steady.state, Constant(0.0)
+    return dataclasses.replace(
+        steady,
+        residual=steady.residual + Dt(u) * TestFunction(u.function_space()) * DX,
+        objective=objective(u, t),
+        time=tr.Time(t, end=1.0, steps=2, initial=1.0, scheme="implicit-euler"),
+        **parts,
+    )
+
+
+def plain_heat(mesh):
+    """The states at the times 0, 1/2 and 1."""
+    steady = poisson(mesh, SpatialCoordinate(mesh)[0])
+    u, states = steady.state, [Function(steady.state.function_space()).assign(1)]
+    for _ in range(2):
+        solve(steady.residual + 2 * (u - states[-1]) * TestFunction(u.function_space()) * DX == 0, u)
+        states.append(u.copy(deepcopy=True))
+    return states
+
+
+def ramp(mesh, slope=1.0):
+    x = SpatialCoordinate(mesh)
+    return 4 + Constant(slope) * x[0] - x[1] / 2
+
+
+def field(mesh, slope=1.0, degree=1):
+    return Function(FunctionSpace(mesh, "CG", degree)).interpolate(ramp(mesh, slope))
+
+
+def test_data_in_mixed_and_piola_mapped_spaces_stay_in_space_and_their_materials_move():
+    def problem(mesh, material):
+        x = SpatialCoordinate(mesh)
+        data = Function(FunctionSpace(mesh, "RT", 1) * FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "DG", 0))
+        data.sub(0).interpolate(x + Constant((1, 2)))
+        data.sub(1).interpolate(ramp(mesh))
+        data.sub(2).dat.data[:] = material
+        flux, head, factor = split(data)
+        wind = Function(FunctionSpace(mesh, "N1curl", 1)).interpolate(perp(x))
+        return poisson(mesh, factor * head + div(flux), lambda u: inner(flux + wind, grad(u)) * u * DX)
+
+    mesh = discs(0)[0]
+    material = 1.0 + np.arange(len(Function(FunctionSpace(mesh, "DG", 0)).dat.data_ro)) % 2
+    check_derivatives(*near_the_start(problem(mesh, material)), lambda at: plain_objective(problem(at.mesh, material)))
+
+
+@pytest.mark.parametrize("kind", ["trajectory", "functions", "expressions"])
+def test_data_of_many_times_stay_in_space(kind):
+    mesh = discs(0)[0]
+    fields, weights = [field(mesh, each) for each in (0.0, 1.0, 2.0)], [0.25, 0.5, 0.25]
+    data, keywords = {
+        "trajectory": (tr.Trajectory([0, 1], fields[::2]), {}),
+        "functions": (fields, {"times": [0, 0.5, 1], "weight": weights}),
+        "expressions": ([fields[0], fields[1], 2 * fields[1] - fields[0]], {"times": [0, 0.5, 1], "weight": weights}),
+    }[kind]
+
+    def oracle(at):
+        states = enumerate(plain_heat(at.mesh))
+        return sum(weights[n] / 2 * assemble((u - ramp(at.mesh, float(n))) ** 2 * dx) for n, u in states)
+
+    check_derivatives(*near_the_start(heat(mesh, lambda u, t: tr.Observation(u, data, **keywords))), oracle)
+
+
+def with_gaps(mesh, slope=1.0):
+    """Known where x < 0.3."""
+    data = field(mesh, slope)
+    data.dat.data[mesh.coordinates.dat.data_ro[:, 0] > 0.3 + 1e-9] = np.nan
+    return data
+
+
+@pytest.mark.parametrize("in_time", [False, True])
+def test_gaps_have_their_derivatives(in_time):
+    mesh = discs(0)[0]
+    history = tr.Trajectory([0, 1], [field(mesh), with_gaps(mesh, 2.0)])
+    if in_time:
+        problem = heat(mesh, lambda u, t: tr.Observation(u, history))
+    else:
+        problem = poisson(mesh, objective=lambda u: tr.Observation(u, with_gaps(mesh), loss="cauchy"))
+    check_derivatives(*near_the_start(problem))
+
+
+def test_a_gap_stays_in_space_up_to_a_cell():
+    """The state is 1, and the unit square moves left by 0.4. Then 0.7 of its width have data, and not 0.3."""
+    errors = []
+    for cells in (10, 20, 40):
+        mesh, wide = UnitSquareMesh(cells, cells), RectangleMesh(2 * cells, cells, 1, 1, -1, 0)
+        problem = poisson(mesh, objective=lambda u, wide=wide: tr.Observation(u, with_gaps(wide)))
+        exact = assemble((1 - ramp(known := RectangleMesh(1, 1, 0.3, 1, -0.4, 0))) ** 2 / 2 * dx(known))
+        errors.append(abs(tr.simulate(problem, control=Constant((-0.4, 0))).objective / exact - 1))
+    assert (np.multiply(errors, (10, 20, 40)) < 1 / 0.7).all()
+
+
+def test_data_of_many_times_outlast_a_new_mesh():
+    """Half the square of the data is the cost of `travelling`, up to a constant."""
+    mesh, whole = holed(8, 2), RectangleMesh(32, 16, 2, 1, -2, -1)
+    x, plain = SpatialCoordinate(whole) - Constant((1, 0)), travelling(mesh)
+    data = Function(FunctionSpace(whole, "CG", 1)).interpolate(sqrt(2 * (11 - inner(x, x))))
+    u, t = plain.state, Constant(0.0)
+    problem = dataclasses.replace(
+        plain,
+        residual=(Dt(u) + u) * TestFunction(u.function_space()) * dx,
+        objective=tr.Observation(u, tr.Trajectory([0, 1], [data, data])),
+        time=tr.Time(t, end=1.0, steps=1, initial=0.0, scheme="implicit-euler"),
+    )
+    result = solve_quietly(problem)
+    assert result.converged, result.message
+    assert "meshed anew" in result.message
+    assert np.linalg.norm(points_on(result.mesh, HOLE) - [1, 0], axis=1) == pytest.approx(pi**-0.5, abs=0.05)
+
+
+def test_a_new_mesh_reads_observed_data_on_the_users_own():
+    mesh = discs(0)[0]
+    history, gappy = tr.Trajectory([0, 1], [field(mesh)] * 2), with_gaps(mesh)
+    problem = heat(mesh, lambda u, t: [tr.Observation(u, history), tr.Observation(u, gappy)])
+    restated = restated_on(Levels(problem, None, None, Context()), discs(1, "small")[-1])
+    assert restated.objective[0].data is history and restated.objective[1].data is gappy
+
+
+def test_the_explicit_scheme_follows_the_shape():
+    def parts(mesh):
+        V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        u, v = Function(V), TestFunction(V)
+        return u, v, 2 + x[0], (inner(grad(u), grad(v)) - x[1] * v) * dx, x[0] * x[1]
+
+    def oracle(at):
+        u, v, density, force, initial = parts(at.mesh)
+        mass, damping = (values(assemble(each * v * dx)) for each in (density, 0.3))
+        before, now = None, values(u.interpolate(initial)).copy()
+        for _ in range(4):
+            u.dat.data[:] = now
+            push = -(0.05**2) * values(assemble(force))
+            if before is None:
+                before, now = now, now + push / mass / 2
+            else:
+                before, now = (
+                    now,
+                    (push + mass * (2 * now - before) + 0.025 * damping * before) / (mass + 0.025 * damping),
+                )
+        u.dat.data[:] = now
+        return assemble(u**2 * dx)
+
+    u, v, density, force, initial = parts(mesh := discs(0)[0])
+    problem = tr.Problem(
+        state=u,
+        control=tr.Shape(mesh),
+        residual=(density * Dt(u, 2) + 0.3 * Dt(u)) * v * dx + force,
+        objective=[],
+        final_objective=u**2 * dx,
+        time=tr.Time(Constant(0.0), end=0.2, steps=4, initial=initial, scheme="explicit"),
+    )
+    check_derivatives(*near_the_start(problem), oracle)
+
+
+L1_TERMS = {
+    "quadratic": ("CG", 2, lambda q: q, dx),
+    "quadratic on the boundary": ("CG", 2, lambda q: q, ds),
+    "broken": ("DG", 2, lambda q: q, dx),
+    "linear": ("CG", 1, lambda q: q, dx),
+    "gradient": ("CG", 1, grad, dx),
+}
+
+
+@pytest.mark.parametrize("kind", L1_TERMS)
+def test_an_l1_term_of_any_degree_has_a_weight_that_stays_in_space(kind):
+    """The oracle is the same problem with no `Shape`."""
+    family, degree, expression, measure = L1_TERMS[kind]
+
+    def problem(q, *more):
+        mesh = q.function_space().mesh()
+        term = tr.L1(expression(q), weight=field(mesh), measure=measure)
+        return poisson(mesh, q, lambda u: [u**2 * DX, term], control=[q, *more])
+
+    def oracle(at):
+        return tr.simulate(problem(carried_along(at.model.controls.to_user(at.point)[0], at.mesh))).objective
+
+    mesh = discs(0)[0]
+    q = Function(FunctionSpace(mesh, family, degree)).interpolate(sin(3 * SpatialCoordinate(mesh)[0] + 0.3))
+    check_derivatives(*near_the_start(problem(q, tr.Shape(mesh))), oracle)
+
+
+def test_an_l1_weight_may_vary_in_time():
+    def problem(q, *more):
+        mesh = q.function_space().mesh()
+        x = SpatialCoordinate(mesh)
+
+        def terms(u, t):
+            return [u * q * DX, tr.L1(q, weight=2 + t * x[0]), tr.L1(grad(q), weight=2 + t * x[1])]
+
+        return heat(mesh, terms, control=[q, *more])
+
+    def oracle(at):
+        return tr.simulate(problem(carried_along(at.model.controls.to_user(at.point)[0], at.mesh))).objective
+
+    mesh = discs(0)[0]
+    q = Function(FunctionSpace(mesh, "CG", 1)).interpolate(sin(3 * SpatialCoordinate(mesh)[0] + 0.3))
+    check_derivatives(*near_the_start(problem(q, tr.Shape(mesh))), oracle)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_a_controls_bound_stays_in_space(degree):
+    """On the shape that is found, the load is the optimum of a problem with no `Shape`."""
+
+    def problem(mesh, has_shape=True):
+        q = Function(FunctionSpace(mesh, "CG" if degree else "DG", degree)).assign(0.5)
+        upper = field(mesh) / 5 if degree else ramp(mesh) / 5
+        return torsion(
+            mesh,
+            constraints=None if has_shape else lambda u, x: (),
+            control=lambda *_: [tr.Control(q, lower=0.1, upper=upper), *[tr.Shape(mesh)] * has_shape],
+            residual=lambda u, v, x: (inner(grad(u), grad(v)) - q * v) * dx,
+            objective=lambda u, v, x: (0.07 * q**2 - u) * dx,
+        )
+
+    result = solve_quietly(problem, discs(1))
+    assert result.converged, result.message
+    still = solve_quietly(problem(result.mesh, has_shape=False), method="newton")
+    assert result.objective == pytest.approx(still.objective, rel=1e-4)
+    assert values(result.control[0]) == pytest.approx(values(still.control[0]), abs=2e-3)
+    assert max(COMM_WORLD.allgather(values(result.multipliers[3]).max())) > 0.01
+
+
+def test_a_constraints_bounds_stay_in_space():
+    """Two oblique walls hold the bar, whether they are stated by bounds or by the expression."""
+
+    def held(u, *limits):
+        return [*torsion(u.function_space().mesh()).constraints, *limits]
+
+    def by_bounds(u, x):
+        wall = field(u.function_space().mesh(), 0.2) + x[1] / 2 - 4
+        return held(u, tr.Constraint(x[1], lower=wall - 0.9, upper=wall + 0.9, measure=ds))
+
+    def by_expression(u, x):
+        return held(u, tr.Constraint(x[1] - 0.2 * x[0], lower=-0.9, upper=0.9, measure=ds))
+
+    one, other = (solve_quietly(partial(torsion, constraints=each), discs(1)) for each in (by_bounds, by_expression))
+    assert one.converged and other.converged
+    assert one.objective == pytest.approx(other.objective, rel=1e-3)
+    heights = np.concatenate(COMM_WORLD.allgather(one.mesh.coordinates.dat.data_ro @ [-0.2, 1]))
+    assert (heights.min(), heights.max()) == pytest.approx((-0.9, 0.9), abs=3e-4)
+
+
+def test_bounds_on_another_control_leave_the_coarse_levels_their_shape():
+    mesh = discs(1)[-1]
+    q = Function(FunctionSpace(mesh, "R", 0), val=0.5)
+    levels = Levels(poisson(mesh, q, control=[q, tr.Shape(mesh)]), None, [(0, 1), None], Context())
+    coarse = discs(0)[0]
+    assert shape_of(levels.statement(coarse)).function_space().mesh() is coarse
+
+
+def ball(mesh):
+    """The best domain is where the load is negative: the unit ball."""
+    x = SpatialCoordinate(mesh)
+    return poisson(mesh, inner(x, x) - 1, lambda u: u * DX)
+
+
+def test_curved_tetrahedra_become_a_ball():
+    flat = UnitBallMesh(1)
+    x = SpatialCoordinate(flat)
+    mesh = Mesh(Function(VectorFunctionSpace(flat, "CG", 2)).interpolate(as_vector([1.1 * x[0], 0.9 * x[1], x[2]])))
+    result = solve_quietly(ball(mesh))
+    assert result.converged, result.message
+    assert result.objective == pytest.approx(plain_objective(ball(result.mesh)), rel=1e-8)
+    assert result.objective == pytest.approx(-8 * pi / 15, rel=1e-3)
+    assert radii(result.mesh) == pytest.approx(1, abs=0.02)
+
+
+def test_a_submesh_moves_and_leaves_its_parent_as_it_was():
+    parent = RectangleMesh(8, 8, 1.6, 1.6, -1.6, -1.6, diagonal="crossed")
+    x, before = SpatialCoordinate(parent), values(parent.coordinates)
+    marks = Function(FunctionSpace(parent, "DG", 0)).interpolate(conditional(max_value(*map(abs, x)) < 0.8, 1, 0))
+    result = solve_quietly(ball(Submesh(RelabeledMesh(parent, [marks], [7]), 2, 7)))
+    assert result.converged, result.message
+    assert result.objective == pytest.approx(-pi / 2, rel=2e-3)
+    assert np.array_equal(values(parent.coordinates), before)
