@@ -14,12 +14,13 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.gram import form_matrix, has_derivatives, norm_form, submatrix, support
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.nodal import carry_over, is_nodal, nodal_values, node_namer
-from pde_tr.optimize.space import EXACT, FOR_NORMS, Diagonal, Metric, euclidean
+from pde_tr.optimize.space import FOR_NORMS, Diagonal, Metric, euclidean
 from pde_tr.optimize.vectors import Array, Mask, count
 from pde_tr.problem.arrays import as_given
 from pde_tr.problem.expressions import is_number_space, label, mesh_of
 from pde_tr.problem.statement import Control
 from pde_tr.problem.types import Comm, Given, Taped
+from pde_tr.safeguards import EXACT_SOLVE
 from pde_tr.solvers.linear import is_symmetric
 from pde_tr.solvers.metric import MatrixMetric
 
@@ -216,7 +217,7 @@ class Block:
             return "l2"
         if self.control.measure is None or self.is_number:
             return fd.RieszMap(norm_form(norm, self.space, None), constant_jacobian=True) if callable(norm) else norm
-        return lambda dual: self.to_user(self.metric.solve(self.from_user(dual), EXACT), background=False)
+        return lambda dual: self.to_user(self.metric.solve(self.from_user(dual), EXACT_SOLVE), background=False)
 
 
 class NumberBlock(Block):

@@ -14,10 +14,11 @@ from pde_tr.optimize.choice import Offer
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.model import Hessian, Quadratic, Step
 from pde_tr.optimize.radius import MARGIN, forcing
-from pde_tr.optimize.space import FOR_PRECONDITIONING, ROUGH
+from pde_tr.optimize.space import ONE_CYCLE
 from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Dual, Mask, Primal, count, total
+from pde_tr.safeguards import ROUGH_SOLVE
 
 BEST_FORCING = 1e-4  # a coarse model is never more accurate than this
 FEW_HELD = 0.02  # of the unknowns: bounds that hold no more, as at corners, hardly change the smooth modes
@@ -25,7 +26,7 @@ PRECONDITIONED = "newton by coarse"
 
 
 def two_level_quadratic(state: State[Solution], hessian: TwoLevel) -> Quadratic:
-    model = quadratic(state, hessian, FOR_PRECONDITIONING if state.here.model.steps else ROUGH)
+    model = quadratic(state, hessian, ROUGH_SOLVE if state.here.model.steps else ONE_CYCLE)
     return replace(model, minimiser=partial(hessian.free_step, state.criterion.weights))
 
 

@@ -14,7 +14,6 @@ from scipy.linalg import block_diag, lu_factor, lu_solve
 
 from pde_tr.curvature.low_rank_misfit import LowRankMisfit
 from pde_tr.fem.matrices import Matrix
-from pde_tr.fits.least_squares import ROW_ACCURACY
 from pde_tr.levels.two_level import PRECONDITIONING
 from pde_tr.optimize.cheap_model import CheapModel
 from pde_tr.optimize.directions import MOST_DIRECTIONS, room_for
@@ -23,6 +22,7 @@ from pde_tr.optimize.radius import POOR
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.solvers.metric import MatrixMetric
 
 SECULAR_STEPS = 4  # Newton's method on the inverse of the length is nearly exact, and a ball is a rough guess
@@ -97,7 +97,7 @@ class CorrectedMisfit(CheapModel):
             middle = block_diag(np.eye(len(self.misfit.rows)), -self._middle(self.of_base))
             self.capacitance = _solver(middle + total(self.comm, rows @ self.gradients.T))
         shares = self.capacitance(total(self.comm, self.gradients @ residual.array))
-        return self.base.riesz(residual, free, ROW_ACCURACY) - Primal(shares @ self.gradients, self.comm)
+        return self.base.riesz(residual, free, ACCURATE_SOLVE) - Primal(shares @ self.gradients, self.comm)
 
     def quadratic(self, slope: Dual) -> Quadratic:
         table, solve = self.of_model, _solver(self._middle(self.of_model))

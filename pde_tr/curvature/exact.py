@@ -8,11 +8,10 @@ from pde_tr.errors import SolveError
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.choice import Offer
 from pde_tr.optimize.curvature import Curvature, Subproblem
-from pde_tr.optimize.model import EXACT_ACTION, Hessian, Quadratic
-from pde_tr.optimize.probes import ROUGH_ACTION
+from pde_tr.optimize.model import Hessian, Quadratic
 from pde_tr.optimize.radius import forcing
-from pde_tr.optimize.space import FOR_PRECONDITIONING
 from pde_tr.optimize.state import State
+from pde_tr.safeguards import ACCURATE_SOLVE, ROUGH_SOLVE
 from pde_tr.terms.regulariser import preconditioning_space
 
 ASSEMBLED_FORCING = 1e-10  # actions of an assembled Hessian cost nothing
@@ -21,10 +20,10 @@ ACTION_SHARE = 0.01  # of a step's own accuracy, for the solves within its Hessi
 
 def action_accuracy(here: Solution, step_forcing: float) -> float:
     """A penalty magnifies the errors of those solves."""
-    return EXACT_ACTION if here.is_penalised else min(max(ACTION_SHARE * step_forcing, EXACT_ACTION), ROUGH_ACTION)
+    return ACCURATE_SOLVE if here.is_penalised else min(max(ACTION_SHARE * step_forcing, ACCURATE_SOLVE), ROUGH_SOLVE)
 
 
-def quadratic(state: State[Solution], hessian: Hessian, rtol: float = FOR_PRECONDITIONING) -> Quadratic:
+def quadratic(state: State[Solution], hessian: Hessian, rtol: float = ROUGH_SOLVE) -> Quadratic:
     """Preconditioned by the regulariser, whose solves have the accuracy `rtol`."""
     conditioner = cache(lambda: preconditioning_space(state.space, state.here.stiff_metrics()))
     return Quadratic(

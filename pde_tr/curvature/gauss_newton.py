@@ -16,7 +16,7 @@ import numpy as np
 from pde_tr.curvature.exact import ASSEMBLED_FORCING, Exact, quadratic
 from pde_tr.curvature.sources import solves
 from pde_tr.errors import SolveError
-from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, is_linear_fit
+from pde_tr.fits.least_squares import LeastSquares, is_linear_fit
 from pde_tr.levels.data_kernel import (
     FEWEST_SOLVES,
     DataKernel,
@@ -31,10 +31,11 @@ from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.choice import Offer, digits_left
 from pde_tr.optimize.coupled import Coupled
 from pde_tr.optimize.curvature import Curvature, Subproblem
-from pde_tr.optimize.model import EXACT_ACTION, Evaluation, Step
+from pde_tr.optimize.model import Evaluation, Step
 from pde_tr.optimize.radius import ACCEPTABLE, LOOSEST_FORCING, MARGIN, forcing
 from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.vectors import Array, Mask, Primal, count
+from pde_tr.safeguards import ACCURATE_SOLVE
 
 STEP_SOLVES = 4  # beside its trial: two adjoints and a tangent for the step, and a state for its correction
 GAIN = 0.5  # digits in a step: the error falls linearly, at the rate that the residuals' curvature allows
@@ -124,7 +125,7 @@ class GaussNewton(Curvature[Solution]):
             model = quadratic(state, lambda each: fit.regularisation(each) + data_space.kernel.action(each))
             share = ASSEMBLED_FORCING if self.is_linear else share
         else:
-            model = quadratic(state, partial(fit.here.gauss_newton, accuracy=EXACT_ACTION))
+            model = quadratic(state, partial(fit.here.gauss_newton, accuracy=ACCURATE_SOLVE))
             model = replace(model, minimiser=partial(self._minimiser, state, fit) if _is_free(here) else None)
         columns = {"model": Exact.name if is_newton else self.name, "hessian_level": data_space.pair.coarse.level}
         if data_space.is_coarse:
@@ -177,7 +178,7 @@ class GaussNewton(Curvature[Solution]):
             return step
         end = feasible.face(here.space, here.space.advance(here.point, step.vector), step.slope)
         face = data_space.on_face(feasible.polytope.rows[end.active] * end.free, end.free)
-        aim = fit.residual + fit.forward(step.vector, ROW_ACCURACY)
+        aim = fit.residual + fit.forward(step.vector, ACCURATE_SOLVE)
         return replace(step, correction=partial(_correction, face, aim, step.predicted))
 
     def learn(self, state: State[Solution], verdict: Verdict[Solution]) -> Verdict[Solution]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares
+from pde_tr.fits.least_squares import LeastSquares
 from pde_tr.levels.data_kernel import NEGLIGIBLE
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Solution
@@ -39,19 +39,18 @@ class LowRankMisfit:
 
         def rest(direction: Primal) -> Dual:
             known = gram_action(rows, direction)
-            return here.gauss_newton(direction, ROW_ACCURACY) - regularisation(direction) - known
+            return here.gauss_newton(direction, ACCURATE_SOLVE) - regularisation(direction) - known
 
         generator = np.random.default_rng([1, comm.rank])  # `multiples_of` must not draw the same noise
         action = space.gram(here.point.like(generator.normal(size=size)))
         # One small remainder may be chance, and the first is that of noise.
         while small < 2 and len(rows) < min(len(searched.curvatures), total(comm, size)):
-            direction = searched.conjugated(searched.conjugated(space.riesz(action, rtol=ROW_ACCURACY)))
+            direction = searched.conjugated(searched.conjugated(space.riesz(action, rtol=ACCURATE_SOLVE)))
             searched.add(direction, weighted := space.gram(direction), weighted(direction))
             action, own = rest(direction), regularisation(direction)(direction)
             seen = total(comm, rows @ direction.array)
-            if not (curvature := action(direction)) > ROW_ACCURACY * (
-                own + seen @ seen
-            ):  # else it is the solves' error
+            curvature = action(direction)
+            if not curvature > ACCURATE_SOLVE * (own + seen @ seen):  # else it is the solves' error
                 break
             small = small + 1 if curvature < NEGLIGIBLE * own and len(rows) else 0
             rows = np.vstack([rows, (action := curvature**-0.5 * action).array])

@@ -17,9 +17,9 @@ from pde_tr.levels.two_level import CoarseSolver, TwoLevel
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.bounded import solve_subproblem
 from pde_tr.optimize.model import Hessian, Quadratic
-from pde_tr.optimize.probes import ROUGH_ACTION
 from pde_tr.optimize.space import lumped
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
+from pde_tr.safeguards import ROUGH_SOLVE
 from pde_tr.shapes.model import ShapeSolution
 from pde_tr.terms.regulariser import preconditioning_space
 
@@ -56,7 +56,7 @@ class _RicherShape(_RicherControls):
 
     def hessian(self, coarse: Callable[[], Hessian]) -> Hessian:
         """The given level knows nothing of the new nodes, and has no regulariser that could stand in for them."""
-        return self.there.curvature(ROUGH_ACTION, assemble=False)
+        return self.there.curvature(ROUGH_SOLVE, assemble=False)
 
     def radius(self, size: float) -> float:
         """A displacement's size depends on the start alone."""

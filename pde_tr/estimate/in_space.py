@@ -21,11 +21,11 @@ from pde_tr.levels.levels import FormExperiment
 from pde_tr.objective.in_time.transient import AdjointStep, TransientExperiment, TransientSolution
 from pde_tr.objective.model import Guess, Solution
 from pde_tr.objective.steady import SteadySolution
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.vectors import Array, Primal, total
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.problem.time_grid import is_wave
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.terms.constraints import loaded
 
@@ -35,7 +35,7 @@ CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the 
 def space_errors(richer: Richer, request: Request) -> Errors:
     here = request.here
     # A Matérn prior would take the kinks of a prolonged field for an error.
-    point = richer.pair.under_priors(here.point, True, EXACT_ACTION)
+    point = richer.pair.under_priors(here.point, True, ACCURATE_SOLVE)
     with here.model.at(here.point), richer.pair.fine.at(point):
         return _errors_at(richer, request, point)
 

@@ -20,10 +20,10 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
 from pde_tr.objective.in_time.transient import TransientExperiment, TransientSolution
 from pde_tr.objective.model import Guess, Model
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.statement import Statement, as_list
 from pde_tr.problem.time_grid import is_wave, tableau_of
+from pde_tr.safeguards import ACCURATE_SOLVE
 
 
 def order_of(model: Model) -> int:
@@ -58,7 +58,7 @@ def _errors_at(pair: LevelPair[Model], request: Request) -> Errors:
     tasks = list(zip(pair.experiments, cast(list[Any], here.experiments), strict=True))
     about = [_guess(part, own.fine) for own, part in tasks]
     # A prior in time would take the kinks for an error. The first half step sees a start that no whole step reads.
-    point = pair.under_priors(pair.coarse.controls.tidy(here.point), True, EXACT_ACTION)
+    point = pair.under_priors(pair.coarse.controls.tidy(here.point), True, ACCURATE_SOLVE)
     there = halved.evaluate(point, halved.guess_of(about), pair.penalties(here, frozen=True))
     found = halved.joined(
         lambda: [

@@ -17,8 +17,8 @@ from pde_tr.estimate.richer import Richer, Surplus, degree_of
 from pde_tr.levels.levels import Levels, tape_of
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import ObjectiveSolution
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.vectors import Array
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.tapes.constrained import ConstrainedSolution
 from pde_tr.tapes.objective import IntegralTerm
 from pde_tr.tapes.solve import Solve, are_alike
@@ -49,7 +49,7 @@ def _solves_of(here: Solution) -> list[Solve]:
 
 def tape_errors(richer: Richer, request: Request) -> Errors:
     here, pair = request.here, richer.pair
-    below, point = _solves_of(here), pair.under_priors(here.point, True, EXACT_ACTION)
+    below, point = _solves_of(here), pair.under_priors(here.point, True, ACCURATE_SOLVE)
     there = pair.fine.evaluate(point, here.guess, pair.penalties(here, frozen=True))
     if not are_alike(above := _solves_of(there), below):
         raise ProblemError("the problem function takes other steps on a finer mesh. Keep its solves the same on all.")

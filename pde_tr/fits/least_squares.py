@@ -21,6 +21,7 @@ from pde_tr.optimize.space import Space
 from pde_tr.optimize.subspace import MOST_ENTRIES
 from pde_tr.optimize.vectors import Array, Dual, Indices, Mask, Primal, total
 from pde_tr.problem.expressions import depends_on
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.solvers.jacobian import REUSE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.solvers.multigrid import GEOMETRIC_FROM
@@ -32,7 +33,6 @@ from pde_tr.terms.point_term import PointTerm
 from pde_tr.terms.regulariser import Regulariser, multiples_of, preconditioning_space
 from pde_tr.terms.term import Sum, Term
 
-ROW_ACCURACY = 1e-8
 MOST_DATA = 4000  # every rank holds a square matrix of that size
 
 
@@ -95,9 +95,9 @@ def _misfit_of(here: Solution) -> AnyMisfit:
 
 def _tables_of(misfit: AnyMisfit, known: dict[Hashable, Any]) -> Iterator[tuple[Indices, Array]]:
     if isinstance(misfit, TransientMisfit):
-        yield from misfit.tables(ROW_ACCURACY)
+        yield from misfit.tables(ACCURATE_SOLVE)
     elif misfit.size:
-        yield np.arange(misfit.size), np.array([row.array for row in misfit.rows(known, ROW_ACCURACY)])
+        yield np.arange(misfit.size), np.array([row.array for row in misfit.rows(known, ACCURATE_SOLVE)])
 
 
 def _sweeps_of(misfit: AnyMisfit) -> float:
@@ -234,11 +234,11 @@ class LeastSquares:
         space = space or self.regulariser
         if len(rows) <= 1 or not self.is_worth_factoring:
             return np.reshape(
-                [space.riesz(Dual(row, space.comm), free, ROW_ACCURACY).array for row in rows], rows.shape
+                [space.riesz(Dual(row, space.comm), free, ACCURATE_SOLVE).array for row in rows], rows.shape
             )
         return np.hstack(
             [
-                metric.solve(rows[:, at].copy(), ROW_ACCURACY, None if free is None else free[at]) / weight
+                metric.solve(rows[:, at].copy(), ACCURATE_SOLVE, None if free is None else free[at]) / weight
                 for at, metric, weight in zip(space.blocks, space.metrics, space.weights, strict=True)
             ]
         )

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 
 from pde_tr.errors import SolveError
-from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, SummedLeastSquares, is_linear_fit
+from pde_tr.fits.least_squares import LeastSquares, SummedLeastSquares, is_linear_fit
 from pde_tr.levels.levels import cost_of
 from pde_tr.objective.in_time.transient import TransientExperiment
 from pde_tr.objective.model import Model, Solution
@@ -20,6 +20,7 @@ from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, gram_action, rows
 from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import is_wave
+from pde_tr.safeguards import ACCURATE_SOLVE
 
 NEGLIGIBLE = 0.3  # an eigenvalue of K: with such ones left out, each iteration of CG still gains a digit
 ERROR = 0.01  # of K: a step with it gains two digits for a state and an adjoint, and a third would cost far more rows
@@ -134,13 +135,13 @@ class DataKernel:
         # One small remainder may be chance.
         while small < 2 and len(basis) < min(fit.largest_rank, iterations_of_cg(largest)):
             basis = np.vstack([basis, vector / np.linalg.norm(vector)])
-            rows.append(fit.backward(basis[-1], ROW_ACCURACY).array)
+            rows.append(fit.backward(basis[-1], ACCURATE_SOLVE).array)
             gradients.append(fit.gradients(rows[-1][None])[0])
-            vector = fit.forward(Primal(gradients[-1], comm), ROW_ACCURACY)
+            vector = fit.forward(Primal(gradients[-1], comm), ACCURATE_SOLVE)
             largest = max(largest, float(np.linalg.norm(vector)))
             for _ in range(2):  # twice is enough (Kahan and Parlett)
                 vector = vector - (basis @ vector) @ basis
-            if not (remainder := np.linalg.norm(vector)) > ROW_ACCURACY**2 * largest:
+            if not (remainder := np.linalg.norm(vector)) > ACCURATE_SOLVE**2 * largest:
                 break
             small = small + 1 if remainder < NEGLIGIBLE else 0
         return cls(fit, basis, np.array(rows), np.array(gradients))

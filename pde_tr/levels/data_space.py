@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 
 from pde_tr.errors import SolveError
-from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares
+from pde_tr.fits.least_squares import LeastSquares
 from pde_tr.levels.data_kernel import DataKernel
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Model
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.polytope import inverse_of
 from pde_tr.optimize.vectors import Array, Communicator, Dual, Mask, Primal, count, total
-from pde_tr.safeguards import ROUGH_SOLVE
+from pde_tr.safeguards import ACCURATE_SOLVE, ROUGH_SOLVE
 
 MOST_CG_STEPS = 12  # beyond that, K is too poor
 LEFT = 0.03  # of the model's decrease, which a step may miss
@@ -44,7 +44,7 @@ class DataSpace:
     def precondition(self, residual: Dual, free: Mask | None) -> Primal:
         """The inverse of R + JᵀJ by Woodbury's formula, if the kernel is of this level."""
         kernel = self._within(free)
-        smooth = kernel.fit.regulariser.riesz(residual, free, ROW_ACCURACY)
+        smooth = kernel.fit.regulariser.riesz(residual, free, ACCURATE_SOLVE)
         return smooth - kernel.gradient(kernel.solve(kernel.response(residual)))
 
     def on_face(self, normals: Array, free: Mask | None = None) -> "DataFace":

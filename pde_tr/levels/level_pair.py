@@ -14,8 +14,8 @@ from pde_tr.levels.degrees import is_lowered
 from pde_tr.levels.multipliers import MultiplierTransfer
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import Guesses
-from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, Dual, Primal, rows_in_cache
+from pde_tr.safeguards import EXACT_SOLVE
 from pde_tr.terms.constraints import Penalty
 from pde_tr.terms.prior import PriorTerm
 
@@ -102,11 +102,11 @@ class LevelPair(Generic[M]):
         parts = zip(self.transfers, self.fine.controls.split(derivative), strict=True)
         return Dual(np.concatenate([transfer.restrict(part) for transfer, (_, part) in parts]), self.comm)
 
-    def project(self, direction: Primal, rtol: float = EXACT) -> Primal:
+    def project(self, direction: Primal, rtol: float = EXACT_SOLVE) -> Primal:
         """The L2 projection onto the coarse level."""
         return self.coarse.controls.l2.riesz(self.restrict(self.fine.controls.l2.gram(direction)), rtol=rtol)
 
-    def lift(self, derivative: Dual, rtol: float = EXACT) -> Dual:
+    def lift(self, derivative: Dual, rtol: float = EXACT_SOLVE) -> Dual:
         """The transpose of `project`."""
         return self.fine.controls.l2.gram(self.prolong(self.coarse.controls.l2.riesz(derivative, rtol=rtol)))
 

@@ -12,11 +12,11 @@ from pde_tr.fem.gram import submatrix
 from pde_tr.fem.nodal import carry_over
 from pde_tr.fem.trajectory import from_rows, interpolation_in_time
 from pde_tr.fem.transfer import Prolongations, Transfer
-from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, Mask, total
 from pde_tr.problem.expressions import is_number_space, is_trajectory
 from pde_tr.problem.time_grid import trapezoid_weights
 from pde_tr.problem.types import Sparse, Taped
+from pde_tr.safeguards import EXACT_SOLVE
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.terms.constraints import Constrained, Limit, Penalty
 
@@ -114,7 +114,7 @@ def to_user(limit: Limit, densities: Array, at_nodes: bool = True) -> Taped:
     if not _is_lumped(limit):
         inside, masses, densities = limit.weights > 0, limit.weights * densities, np.zeros_like(densities)
         metric = MatrixMetric(submatrix(limit.mass, inside), limit.space)
-        densities[:, inside] = metric.solve(np.ascontiguousarray(masses[:, inside]), EXACT)
+        densities[:, inside] = metric.solve(np.ascontiguousarray(masses[:, inside]), EXACT_SOLVE)
     if limit.times is not None and limit.grid is not None and not at_nodes:
         times = np.concatenate([limit.grid[:1], limit.times, limit.grid[-1:]])
         return from_rows(times, limit.space, "multiplier", np.pad(densities, ((1, 1), (0, 0)), "edge"))

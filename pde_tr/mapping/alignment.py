@@ -20,12 +20,11 @@ from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import experiments_for
 from pde_tr.objective.steady import SteadySolution
 from pde_tr.optimize.plain import Descent
-from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.time_grid import trapezoid_weights
-from pde_tr.safeguards import CHEAP_FORCING, DEFAULT_RTOL, MOST_ITERATIONS
+from pde_tr.safeguards import CHEAP_FORCING, DEFAULT_RTOL, EXACT_SOLVE, MOST_ITERATIONS
 from pde_tr.solvers.metric import MatrixMetric, mass_metric
 
 
@@ -69,7 +68,7 @@ class StateRestriction:
         result = np.zeros((len(self.durations), self.size))
         for row, given in zip(result, self.in_time @ state, strict=True):
             for _, part, fine_part, transfer, coarse_mass, fine_mass in self.fields:
-                row[part] = coarse_mass.solve(transfer.restrict(fine_mass.apply(given[fine_part])), EXACT)
+                row[part] = coarse_mass.solve(transfer.restrict(fine_mass.apply(given[fine_part])), EXACT_SOLVE)
         return result
 
     def prolong(self, state: Array) -> Array:

@@ -11,8 +11,8 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.experiment import ExperimentSolution
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import Objective
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.vectors import Array, Dual, Primal, count
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.terms.constraints import Constrained, LimitTerm, Penalty
 
 
@@ -77,7 +77,7 @@ def _changes(here: Solution, direction: Primal) -> list[Array]:
     model, found = cast(Objective, here.model), dict[object, Array]()
     inner = model.links.direction(here.point, direction)
     for part in cast(Sequence[ExperimentSolution], here.experiments):
-        for index, slots, changes in part.backwards(inner, EXACT_ACTION) if part.constraints else ():
+        for index, slots, changes in part.backwards(inner, ACCURATE_SOLVE) if part.constraints else ():
             for stage in part.model.grid[index].stages:
                 part.model.sweep.load(stage, slots, changes)
                 found |= {e.term: e.term.observed.tangent() for e in stage.terms if isinstance(e.term, LimitTerm)}

@@ -15,13 +15,13 @@ from pde_tr.optimize.box import Box
 from pde_tr.optimize.broyden import Broyden
 from pde_tr.optimize.feasible import FeasibleSet
 from pde_tr.optimize.loop import reduction
-from pde_tr.optimize.model import EXACT_ACTION, Evaluation, Preconditioner, Step
+from pde_tr.optimize.model import Evaluation, Preconditioner, Step
 from pde_tr.optimize.plain import Descent, Within
 from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import noise_in
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, largest
-from pde_tr.safeguards import ROUGH_SOLVE
+from pde_tr.safeguards import ACCURATE_SOLVE, ROUGH_SOLVE
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.regulariser import Regulariser, preconditioning_space
 
@@ -208,7 +208,7 @@ class Merit(Evaluation):
         found = self.surrogate.broyden.transposed(self.limits.lagrangian.derivative) + self.pull
         return found + exact.slope(self.point) if exact else found
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         broyden, exact = self.surrogate.broyden, self.surrogate.exact
         found = broyden.transposed(self.limits.hessian(broyden(direction))) + self.surrogate.penalised(direction)
         return found + exact.action(self.point, direction) if exact else found
@@ -242,7 +242,7 @@ class InBox(Solution):
     def derivative(self) -> Dual:
         return self.surrogate.shortened(self.merit.derivative)
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         return self.surrogate.shortened(self.merit.hessian(self.surrogate.lengthened(direction)))
 
     def constraint_derivative(self, place: int, multipliers: Array) -> Dual:

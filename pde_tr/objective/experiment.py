@@ -12,13 +12,13 @@ from pde_tr.equations.stage_controls import ControlSum
 from pde_tr.equations.stages import Slots, Stage, TimeStep, Weights
 from pde_tr.objective.model import Model, Solution
 from pde_tr.operators.operator import Partials
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.parts import is_function
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import Statement, as_list
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.outputs import Output, outputs_of
 from pde_tr.terms.point_term import PointTerm
@@ -115,7 +115,7 @@ class ExperimentSolution(Solution):
             weights, _ = model.sweep.retreat(model.grid[index], slots, weights, total, solve, terms, changes)
         return self.finish(total, weights)
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         model, retreat, (kept, at_start) = self.model, self.model.sweep.retreat, self.adjoints()
         model.context.count("hessian_actions", model.level)
         total, unused, first, second = ControlSum(model.controls), ControlSum(model.controls), Weights(), Weights()
@@ -132,7 +132,7 @@ class ExperimentSolution(Solution):
         """For the adjoints that were not kept."""
         return self.solver(accuracy)
 
-    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def gauss_newton(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         self.model.context.count("hessian_actions", self.model.level)
         count, solve = self.model.term_count, self.solver(accuracy)
         return self.swept(

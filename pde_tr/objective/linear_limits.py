@@ -11,9 +11,9 @@ from pde_tr.fem.nodal import or_zeros
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.steady import SteadyExperiment
 from pde_tr.optimize.polytope import Polytope, stacked
-from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, count
 from pde_tr.precision import NUMERICAL_ZERO, ROUND_OFF
+from pde_tr.safeguards import EXACT_SOLVE
 from pde_tr.terms.constraints import Constrained, Limit, Penalty, Row
 from pde_tr.terms.rate_limits import pointwise_rows
 
@@ -73,9 +73,11 @@ def _through_filter(model: SteadyExperiment, limit: Limit) -> Row | None:
         return None
     source = or_zeros(term.gradient(model.state), model.first_guess.size)
     model.show(start, model.first_guess)
-    if not equation.solve_affine_fields(model.first_guess, source != 0, EXACT):
+    if not equation.solve_affine_fields(model.first_guess, source != 0, EXACT_SOLVE):
         return None
-    normal, _ = model.retreat(lambda _, rhs: equation.solve_adjoint(None, rhs, model.transposed, EXACT), term.gradient)
+    normal, _ = model.retreat(
+        lambda _, rhs: equation.solve_adjoint(None, rhs, model.transposed, EXACT_SOLVE), term.gradient
+    )
     return Row(normal.array, term.value() - normal(start))
 
 

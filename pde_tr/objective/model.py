@@ -12,12 +12,13 @@ from pde_tr.controls.controls import Controls
 from pde_tr.errors import NoHessian, ProblemError
 from pde_tr.fem.context import Context
 from pde_tr.objective.of_controls import ControlTerms
-from pde_tr.optimize.model import EXACT_ACTION, Differentiable, Evaluation, Hessian
+from pde_tr.optimize.model import Differentiable, Evaluation, Hessian
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.types import FunctionSpace, Mesh
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.terms.constraints import Constrained, Limit, Penalty, Row
 from pde_tr.terms.prior import PriorTerm
 from pde_tr.terms.regulariser import Regulariser
@@ -274,7 +275,7 @@ class Solution(Evaluation, Protocol):
         """By control: the regulariser as a preconditioner, where it is stiffer than the control's norm."""
         return {}
 
-    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def gauss_newton(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         """The Hessian's action, as if the state and all that is observed were linear in the controls."""
         raise NoHessian("a tape does not show its misfit")
 

@@ -28,7 +28,7 @@ from pde_tr.objective.members import Members
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.of_controls import ControlTerms, apart
 from pde_tr.objective.still_bounds import with_still_bounds
-from pde_tr.optimize.model import EXACT_ACTION, Differentiable
+from pde_tr.optimize.model import Differentiable
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.checks import unused_controls
@@ -39,6 +39,7 @@ from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.statement import as_list, controls_of, is_list
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.regulariser import Regulariser
@@ -356,10 +357,10 @@ class ObjectiveSolution(Total, Solution):
     def imbalance(self) -> float:
         return max(self.model.joined(lambda: [part.imbalance() for part in self.parts]))
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         return self.exact_action(direction, lambda part, inner: part.hessian(inner, accuracy))
 
-    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def gauss_newton(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         return self.action(direction, lambda part, inner: part.gauss_newton(inner, accuracy))
 
     def hessian_matrix(self, basis: list[Primal]) -> Array:

@@ -26,10 +26,10 @@ from pde_tr.objective.experiment import Adjoints, Experiment, ExperimentSolution
 from pde_tr.objective.model import Guess, Solution
 from pde_tr.operators.boundary import Boundary
 from pde_tr.operators.operator import Partials
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
 from pde_tr.problem.statement import Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import FunctionSpace
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.terms.constraints import Constrained, Limit, Penalty, limits_of, loaded
 from pde_tr.terms.formulation import Formulation
@@ -272,7 +272,7 @@ class SteadySolution(ExperimentSolution):
         model.state.change.write(change)
         return change
 
-    def tangent_and_curvature(self, direction: Primal, accuracy: float = EXACT_ACTION) -> tuple[Array, Array, Dual]:
+    def tangent_and_curvature(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> tuple[Array, Array, Dual]:
         """The state's change, and the changes of dL/du and dL/dq at a fixed adjoint."""
         model, adjoints, total = self.model, self.adjoints().by_step[0], ControlSum(self.model.controls)
         change = self.set_tangent(direction, accuracy)

@@ -9,10 +9,10 @@ import numpy as np
 
 from pde_tr.optimize.space import FOR_NORMS, Space
 from pde_tr.optimize.vectors import Dual, Mask, Primal
+from pde_tr.safeguards import ACCURATE_SOLVE
 
 Hessian = Callable[[Primal], Dual]
 Preconditioner = Callable[[Dual, Mask | None], Primal]
-EXACT_ACTION = 1e-8  # the relative error of a Hessian action that no step can tell from an exact one
 
 
 class Differentiable(Protocol):
@@ -42,7 +42,7 @@ class Evaluation(Protocol):
     looseness: float = 0.0
     """The relative error of its solves, if they were asked for less than the full accuracy."""
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         """`accuracy` is the relative error allowed. It changes how good a step is, and never what a result says."""
 
     def nearby(self, point: Primal, looseness: float = 0.0) -> Self:

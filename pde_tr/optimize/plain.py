@@ -8,12 +8,13 @@ from typing import Generic, Protocol, Self, TypeVar
 
 from pde_tr.optimize.bounded import solve_subproblem
 from pde_tr.optimize.loop import Loop
-from pde_tr.optimize.model import EXACT_ACTION, Differentiable, Evaluation, Preconditioner, Quadratic
+from pde_tr.optimize.model import Differentiable, Evaluation, Preconditioner, Quadratic
 from pde_tr.optimize.plan import Goal, Plan, Source, Try
 from pde_tr.optimize.radius import classical_verdict, forcing
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.state import Criterion, State, Verdict
 from pde_tr.optimize.vectors import Dual, Primal
+from pde_tr.safeguards import ACCURATE_SOLVE
 
 IDLE_INNER = 4  # idle iterations: the outer method judges whatever has been reached
 
@@ -41,7 +42,7 @@ class Within(Evaluation, Generic[S]):
     def derivative(self) -> Dual:
         return self.inner.derivative
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         return self.inner.hessian(direction)
 
     def nearby(self, point: Primal, looseness: float = 0.0) -> Self:

@@ -9,10 +9,9 @@ from pde_tr.errors import NoHessian
 from pde_tr.optimize.model import Evaluation, Hessian
 from pde_tr.optimize.roundoff import magnitudes
 from pde_tr.optimize.vectors import Dual, Primal, largest
-from pde_tr.safeguards import DIFFERENCE_STEP, SOLVE_NOISE
+from pde_tr.safeguards import DIFFERENCE_STEP, ROUGH_SOLVE, SOLVE_NOISE
 
 Probe = Callable[[Evaluation], Hessian]
-ROUGH_ACTION = 1e-3
 # A control that is zero has no size. Its increment is then stretched until the derivative changes by more than its noise.
 STRETCH, STRETCHES = 1e5, 3
 
@@ -20,7 +19,7 @@ STRETCH, STRETCHES = 1e5, 3
 def own_hessian(here: Evaluation) -> Hessian:
     def action(direction: Primal) -> Dual:
         try:
-            return here.hessian(direction, ROUGH_ACTION)
+            return here.hessian(direction, ROUGH_SOLVE)
         except NoHessian:
             return _difference(here, direction)
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from pde_tr.optimize.box import Box
 from pde_tr.optimize.vectors import Array, Communicator, Dual, Mask, Primal, count, largest, total
+from pde_tr.safeguards import ROUGH_SOLVE
 
 if TYPE_CHECKING:
     from pde_tr.optimize.feasible import FeasibleSet
 
-# Relative accuracies of a solve with the Gram matrix. The error of a dual norm is the square of its solve's.
-FOR_PRECONDITIONING, FOR_NORMS, EXACT = 1e-3, 1e-3, 1e-12
-ROUGH = 0.3  # one sweep or one cycle: for a Hessian whose actions cost less than a better solve would
+FOR_NORMS = 1e-3  # the accuracy of a solve with the Gram matrix: a dual norm's error is the square of that
+ONE_CYCLE = 0.3  # one sweep or one cycle: for a Hessian whose actions cost less than a better solve would
 
 
 class Metric(Protocol):
@@ -171,7 +171,7 @@ class Space:
             np.concatenate([_scaled(metric.apply, w, direction.array[at]) for w, metric, at in parts]), self.comm
         )
 
-    def riesz(self, derivative: Dual, free: Mask | None = None, rtol: float = FOR_PRECONDITIONING) -> Primal:
+    def riesz(self, derivative: Dual, free: Mask | None = None, rtol: float = ROUGH_SOLVE) -> Primal:
         parts = [
             _scaled(
                 partial(metric.solve, rtol=rtol, free=None if free is None else free[at]),

@@ -15,11 +15,10 @@ from pde_tr.fem.nodal import add, carry_all, or_zeros
 from pde_tr.fem.trajectory import from_rows
 from pde_tr.levels.levels import FormSolution
 from pde_tr.objective.in_time.transient import AdjointStep
-from pde_tr.optimize.space import EXACT
 from pde_tr.optimize.vectors import Array, count, length, total
 from pde_tr.reduction.pod import POD
 from pde_tr.reduction.stages import NotReducible, Stages
-from pde_tr.safeguards import ACCURATE_SOLVE, STATE_ERROR
+from pde_tr.safeguards import ACCURATE_SOLVE, EXACT_SOLVE, STATE_ERROR
 from pde_tr.solvers.linear import Accuracy
 
 MOST_SNAPSHOTS, KEPT_STEPS = 80, 10  # spread over the steps, whose neighbours are nearly alike
@@ -180,7 +179,7 @@ class Snapshots:
         pod = fresh()
         for duals in filter(None, families):
             family = fresh()
-            for row in _by_rows(lambda rows: block.metric.solve(rows, EXACT), np.array(duals)):
+            for row in _by_rows(lambda rows: block.metric.solve(rows, EXACT_SOLVE), np.array(duals)):
                 family.add(row)
             pod.absorb(family)
         return pod.modes(1e-5)

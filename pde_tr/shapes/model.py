@@ -24,12 +24,12 @@ from pde_tr.objective.objective import Objective, ObjectiveSolution, Total
 from pde_tr.objective.of_controls import ControlTerms
 from pde_tr.operators.shape_data import StillData
 from pde_tr.optimize.feasible import FeasibleSet
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
 from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.types import Mesh
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.shapes.cells import Cells
 from pde_tr.shapes.contact import overlaps
 from pde_tr.shapes.flat_limits import as_flat
@@ -320,7 +320,7 @@ class ShapeSolution(Solution):
         observed = self.model.joined(lambda: [left(each.formulation.readings) for each in self.model.parts])
         return list(dict.fromkeys(chain(left(self.model.links.maps.operators), *observed)))
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         model, multipliers = self.model, self.multipliers
         with self._moved():
             curvature = model.geometric.curvature(multipliers, model.displacement(direction))

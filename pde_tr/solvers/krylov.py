@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 
 from pde_tr.errors import SolveError
 from pde_tr.fem.matrices import Matrix
-from pde_tr.optimize.space import ROUGH
+from pde_tr.optimize.space import ONE_CYCLE
 from pde_tr.optimize.vectors import Array, length, lengths, total
 from pde_tr.problem.types import PetscMatrix, SolverOptions
 from pde_tr.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, petsc_options
@@ -76,7 +76,7 @@ class Krylov:
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
         comm, (matrix, cycle) = self.matrix.comm, self._side(transpose and not self.symmetric)
-        if accuracy.relative >= ROUGH and self.rate < 0.2:
+        if accuracy.relative >= ONE_CYCLE and self.rate < 0.2:
             return apply(cycle.pc.apply, matrix, rhs)
         solution, residual, sizes = np.zeros_like(rhs), rhs.copy(), np.zeros(len(self.fields))
         earlier: list[tuple[Array, Array, float]] = []

@@ -12,7 +12,7 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.gram import submatrix
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.transfer import Prolongations
-from pde_tr.optimize.space import ROUGH
+from pde_tr.optimize.space import ONE_CYCLE
 from pde_tr.optimize.vectors import Array, Mask, count, total
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.solvers.blocks import System
@@ -109,7 +109,7 @@ class _MassSolver:
             self.ksp.setUpOnBlocks()
 
     def solve(self, rhs: Array, accuracy: Accuracy, transpose: bool) -> Array:
-        if accuracy.relative >= ROUGH:
+        if accuracy.relative >= ONE_CYCLE:
             return apply(self.ksp.pc.apply, self.matrix, rhs)
         self.ksp.setTolerances(rtol=accuracy.relative, atol=0.0, max_it=200)
         solution = apply(self.ksp.solve, self.matrix, rhs)

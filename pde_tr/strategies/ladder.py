@@ -14,6 +14,7 @@ from pde_tr.levels.levels import Levels
 from pde_tr.objective.designs import may_be_design
 from pde_tr.objective.model import Model, Solution, should_assemble
 from pde_tr.optimize.plan import Reviser
+from pde_tr.optimize.radius import MARGIN
 from pde_tr.optimize.state import Criterion, State
 from pde_tr.optimize.vectors import Primal, count
 from pde_tr.safeguards import MOST_ITERATIONS, PATIENCE, ROUGH_SOLVE
@@ -21,7 +22,6 @@ from pde_tr.strategies.loosely import Loosely
 from pde_tr.strategies.resolution import KEPT_PROMISE, SLOPE_ERROR, has_waves, slope_error
 
 BELOW_ERROR = 0.1  # of a level's error in the slope: a smaller criticality only fits that error
-FINISHED = 0.3  # of the tolerance, on a level whose error would cost a step on the finest
 SHARE = 0.6  # of the limit on iterations, below the finest level
 
 
@@ -171,7 +171,7 @@ class Ladder(Reviser[Solution]):
             return 1.0
         error = self.memory.slope_errors.get(self.levels.rung_of(model) or 0)
         if not error and not model.steps and should_assemble(model.controls, None) and not state.idle:
-            return FINISHED  # an optimum that is extrapolated from these numbers may need no step at all
+            return MARGIN  # an optimum that is extrapolated from these numbers may need no step at all
         return max(BELOW_ERROR * (error or self._error(state)) / state.tolerance, 1.0)
 
     def _error(self, state: State[Solution]) -> float:

@@ -17,14 +17,13 @@ from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.objective.model import Guess, Solution
 from pde_tr.optimize.differences import probe_step, wrong_slope
-from pde_tr.optimize.model import EXACT_ACTION
 from pde_tr.optimize.roundoff import inward, magnitudes
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, length, total
 from pde_tr.precision import ROUND_OFF
 from pde_tr.problem.statement import Constraint, Statement
 from pde_tr.problem.types import Given
-from pde_tr.safeguards import SOLVE_NOISE
+from pde_tr.safeguards import ACCURATE_SOLVE, SOLVE_NOISE
 from pde_tr.tapes.constraint_functions import ComponentValue, ConstraintFunction, Foreign, Functional
 from pde_tr.tapes.model import TapedModel, TapedSolution
 from pde_tr.tapes.statement import as_form, mistakes_in
@@ -259,14 +258,14 @@ class ConstrainedSolution(Solution):
         parts = [each.values.adjoint(each.slope) for each in self.acting]
         return reduce(add, parts, self.inner.derivative)
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         action = self.inner.hessian(direction, accuracy)
         for each in self.acting:
             action = action + each.values.adjoint(each.curvature * each.values.tangent(direction))
             action = action + each.values.second_adjoint(direction, each.slope)
         return action
 
-    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def gauss_newton(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         return self.inner.gauss_newton(direction, accuracy)
 
     def constraint_derivative(self, place: int, multipliers: Array) -> Dual:

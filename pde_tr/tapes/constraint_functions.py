@@ -14,10 +14,11 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.tapes import is_checkpointed
 from pde_tr.errors import NoHessian, ProblemError, SolveError
-from pde_tr.optimize.model import EXACT_ACTION, Evaluation
+from pde_tr.optimize.model import Evaluation
 from pde_tr.optimize.probes import differenced
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Array, Dual, Primal, count
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.tapes.model import TapedModel
 
 T = TypeVar("T")
@@ -68,7 +69,7 @@ class ComponentValue(Evaluation):
             raise SolveError(f"the derivative of {self.function_of_controls.name} is not finite")
         return found
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         return self.function_of_controls.curvature(self, direction)
 
     def nearby(self, point: Primal, looseness: float = 0.0) -> "ComponentValue":

@@ -17,12 +17,13 @@ from pde_tr.errors import NoHessian, SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.recording import agreed_value, ancestors
 from pde_tr.objective.model import Guess, Model, Solution
-from pde_tr.optimize.model import EXACT_ACTION, Hessian
+from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.probes import own_hessian
 from pde_tr.optimize.space import Metric
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, length
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.types import Given
+from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.tapes.blame import blame
 from pde_tr.tapes.comparison import compare_with_script
 from pde_tr.tapes.objective import TapedObjective, TapedTerm
@@ -282,10 +283,10 @@ class TapedSolution(Solution):
     def derivative(self) -> Dual:
         return self.model.differentiate(self)
 
-    def hessian(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def hessian(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         return self.model.hessian(self, direction, accuracy)
 
-    def gauss_newton(self, direction: Primal, accuracy: float = EXACT_ACTION) -> Dual:
+    def gauss_newton(self, direction: Primal, accuracy: float = ACCURATE_SOLVE) -> Dual:
         return self.model.gauss_newton(self, direction, accuracy)
 
     def curvature(self, accuracy: float, assemble: bool) -> Hessian:

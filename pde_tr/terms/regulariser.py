@@ -16,10 +16,11 @@ from pde_tr.fem.forms import Variable, differentiate
 from pde_tr.fem.gram import has_derivatives, submatrix
 from pde_tr.fem.matrices import FormMatrix
 from pde_tr.optimize.model import Hessian
-from pde_tr.optimize.space import FOR_PRECONDITIONING, Metric, Space
+from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.vectors import Dual, Primal, length, total
 from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.displacement import Displacement
+from pde_tr.safeguards import ROUGH_SOLVE
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.terms.term import Term
 
@@ -109,7 +110,7 @@ def _shifted(form: ufl.Form, block: Block) -> Metric | None:
     )
     metric = block.metric_of(matrix, stiff=True)
     try:
-        gain = total(block.comm, block.mass.diagonal @ metric.solve(block.mass.diagonal, FOR_PRECONDITIONING))
+        gain = total(block.comm, block.mass.diagonal @ metric.solve(block.mass.diagonal, ROUGH_SOLVE))
     except SolveError:
         return None
     return metric if shift > 0 and gain > 0 else None

@@ -6,14 +6,14 @@ from math import exp
 
 import numpy as np
 
-from pde_tr.fits.least_squares import ROW_ACCURACY, LeastSquares, misfit_at_points
+from pde_tr.fits.least_squares import LeastSquares, misfit_at_points
 from pde_tr.fits.readings import Readings
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Solution
 from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.optimize.vectors import Array, Primal, total
 from pde_tr.problem.fitted import Factors, fitted_in
-from pde_tr.safeguards import CANCELLING_SOLVE
+from pde_tr.safeguards import ACCURATE_SOLVE, CANCELLING_SOLVE
 from pde_tr.terms.fitted_prior import FittedPrior
 from pde_tr.terms.prior import PriorTerm
 from pde_tr.uncertainty.evidence import LinearFit, Maximum, PriorPart, maximise_evidence
@@ -38,7 +38,7 @@ class Sensitivity:
         self.has_other_terms = not self.has_readings or bool(model.own.forms) or LeastSquares.of(here) is None
         if self.has_readings:
             if kernel is None:
-                forward = partial(misfit_at_points(here).forward, accuracy=ROW_ACCURACY)
+                forward = partial(misfit_at_points(here).forward, accuracy=ACCURATE_SOLVE)
                 changes = np.reshape([forward(Primal(each, self.comm)) for each in vectors], (-1, readings.data.size)).T
             else:
                 changes = kernel.changes(vectors)

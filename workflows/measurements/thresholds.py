@@ -55,7 +55,7 @@ HEURISTICS = [
     ("steady", "optimize.bounded", "LOOSEST_FORCING", 0.0),
     ("steady", "optimize.bounded", "LONG_ROUND", 200),
     ("steady", "levels.two_level", "RECYCLED_DIRECTIONS", 60),
-    ("steady", "strategies.ladder", "FINISHED", 1.0),
+    ("steady", "strategies.ladder", "MARGIN", 1.0),
     ("in time", "strategies.schedule", "TIME_LEVEL_RATIO", 1.0),
     ("in time", "curvature.reduced", "FEWEST_STEPS", inf),
     ("in time", "curvature.reduced", "TIGHTENING", 1.0),

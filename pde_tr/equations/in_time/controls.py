@@ -14,7 +14,7 @@ from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.equations.stages import TimeStep
 from pde_tr.fem.nodal import nodal_reader
 from pde_tr.fem.trajectory import from_rows
-from pde_tr.optimize.space import EXACT, Metric, euclidean
+from pde_tr.optimize.space import Metric, euclidean
 from pde_tr.optimize.vectors import Array, Indices, Mask, total
 from pde_tr.problem.expressions import depends_on, is_trajectory, mesh_of, time_derivatives
 from pde_tr.problem.parts import constrained
@@ -22,6 +22,7 @@ from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Constraint, Prior, Statement, as_list
 from pde_tr.problem.time_grid import slope_order, trapezoid_weights
 from pde_tr.problem.types import Given, Taped
+from pde_tr.safeguards import EXACT_SOLVE
 from pde_tr.solvers.metric import MatrixMetric
 from pde_tr.solvers.product_metrics import ProductMetric, StiffInBoth, StiffInTime, mass_in_time, stiffness_in_time
 
@@ -177,6 +178,7 @@ class TimeBlock(Block):
         """A tape's controls are measured one by one, so the mass in time is lumped."""
 
         def riesz(weight: float, dual: fd.Cofunction) -> fd.Function:
-            return self.spatial.to_user(self.spatial.metric.solve(self.spatial.from_user(dual), EXACT) / weight, False)
+            gradient = self.spatial.metric.solve(self.spatial.from_user(dual), EXACT_SOLVE)
+            return self.spatial.to_user(gradient / weight, False)
 
         return [partial(riesz, weight) for weight in self.lumped]

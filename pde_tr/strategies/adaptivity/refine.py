@@ -23,6 +23,7 @@ from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
+from pde_tr.optimize.radius import MARGIN
 from pde_tr.optimize.state import Columns, State, Verdict
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Array
@@ -34,7 +35,6 @@ from pde_tr.shapes.model import ShapeSolution
 from pde_tr.strategies.adaptivity.conditions import Conditions
 from pde_tr.strategies.adaptivity.grids import finer_grids, refined_again
 from pde_tr.strategies.adaptivity.richer_optimum import richer_optimum
-from pde_tr.strategies.ladder import FINISHED
 
 LOOSEST_TOLERANCE = 1e-3  # relative to the start: the estimators assume a point near the optimum
 GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01  # of the grids' errors, which an unfinished optimisation may add to them
@@ -105,7 +105,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         if not state.criterion.discretisation:
             state = self._with_tolerance(state)
         if is_finishing := self._spares_next_mesh(state):  # the rise is of finer modes, so the squares add up
-            state = replace(state, leeway=max(sqrt(1 - (self.rise / state.tolerance) ** 2), FINISHED))
+            state = replace(state, leeway=max(sqrt(1 - (self.rise / state.tolerance) ** 2), MARGIN))
         is_finished, estimate = self._is_finished(state), self._current(state)
         is_about_to_finish = state.is_done and not is_finished and not self.is_first  # once the goal has had its look
         if is_about_to_finish or (estimate and (estimate.is_whole or not is_finished)):

@@ -12,10 +12,10 @@ from pde_tr.fem.coarsening.renewal import renewal_of
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
-from pde_tr.optimize.probes import ROUGH_ACTION
 from pde_tr.optimize.state import MOST_IDLE, Columns, State, Trial, Verdict
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.vectors import Primal
+from pde_tr.safeguards import ROUGH_SOLVE
 from pde_tr.shapes.cells import SMALLEST
 from pde_tr.shapes.model import FLATTENED, TOUCHING, ShapeSolution
 from pde_tr.strategies.shapes.remeshing import Remeshing
@@ -155,7 +155,7 @@ class SoundMesh(Guard[Solution], Reviser[Solution]):
         )
         if not has_shrunk or state.criticality <= state.criterion.round_off:
             return None
-        curvature = here.hessian(here.gradient, ROUGH_ACTION)(here.gradient)
+        curvature = here.hessian(here.gradient, ROUGH_SOLVE)(here.gradient)
         is_settled = here.strain(here.gradient) * state.criticality**2 <= SETTLED * abs(curvature)
         return None if is_settled else Ending(Status.poor_mesh, f"The shape is collapsing. {Status.poor_mesh.advice}")
 
