@@ -20,8 +20,8 @@ from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Dual, Mask, Primal, count, total
 from pde_tr.safeguards import ROUGH_SOLVE
 
-BEST_FORCING = 1e-4  # a coarse model is never more accurate than this
-FEW_HELD = 0.02  # of the unknowns: bounds that hold no more, as at corners, hardly change the smooth modes
+BEST_FORCING = 1e-4  # [tuned] a coarse model is never more accurate than this
+FEW_HELD = 0.02  # [tuned] of the unknowns: bounds that hold no more, as at corners, hardly change the smooth modes
 PRECONDITIONED = "newton by coarse"
 
 

@@ -20,7 +20,8 @@ from pde_tr.optimize.state import State, Verdict
 from pde_tr.problem.losses import ROBUST
 from pde_tr.terms.point_term import RobustPointTerm
 
-MOST_STEPS = 20  # reweighted squares gain a fixed share at each step, and Cauchy's loss moves the optimum anyway
+# [tuned] reweighted squares gain a fixed share at each step, and Cauchy's loss moves the optimum anyway
+MOST_STEPS = 20
 LIKELY = 1.0  # a gain in the log-likelihood that the noise itself gives
 
 

@@ -25,7 +25,7 @@ from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
 from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.solvers.metric import MatrixMetric
 
-SECULAR_STEPS = 4  # Newton's method on the inverse of the length is nearly exact, and a ball is a rough guess
+SECULAR_STEPS = 4  # [tuned] Newton's method on the inverse of the length is nearly exact, and a ball is a rough guess
 
 
 class CorrectedMisfit(CheapModel):

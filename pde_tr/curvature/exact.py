@@ -14,8 +14,8 @@ from pde_tr.optimize.state import State
 from pde_tr.safeguards import ACCURATE_SOLVE, ROUGH_SOLVE
 from pde_tr.terms.regulariser import preconditioning_space
 
-ASSEMBLED_FORCING = 1e-10  # actions of an assembled Hessian cost nothing
-ACTION_SHARE = 0.01  # of a step's own accuracy, for the solves within its Hessian actions
+ASSEMBLED_FORCING = 1e-10  # [tuned] actions of an assembled Hessian cost nothing
+ACTION_SHARE = 0.01  # [tuned] of a step's own accuracy, for the solves within its Hessian actions
 
 
 def action_accuracy(here: Solution, step_forcing: float) -> float:

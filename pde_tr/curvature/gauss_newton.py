@@ -38,7 +38,7 @@ from pde_tr.optimize.vectors import Array, Mask, Primal, count
 from pde_tr.safeguards import ACCURATE_SOLVE
 
 STEP_SOLVES = 4  # beside its trial: two adjoints and a tangent for the step, and a state for its correction
-GAIN = 0.5  # digits in a step: the error falls linearly, at the rate that the residuals' curvature allows
+GAIN = 0.5  # [tuned] digits in a step: the error falls linearly, at the rate that the residuals' curvature allows
 COARSE, OWN, NEWTON = "gauss-newton by coarse kernel", "gauss-newton by kernel", "newton by kernel"
 
 

@@ -28,11 +28,12 @@ from pde_tr.reduction.objective import ReducedPoint, Reduction
 from pde_tr.reduction.stages import NotReducible
 from pde_tr.safeguards import MOST_ITERATIONS
 
-# Enough snapshots for a basis to be a saving: if the control is fixed in time, and if not.
+# [tuned] Enough snapshots for a basis to be a saving: if the control is fixed in time, and if not.
 MANY_STEPS, FEWEST_STEPS = 32, 16
-# After a step that leaves this share of the criticality, the basis may miss less.
+# [tuned] After a step that leaves this share of the criticality, the basis may miss less.
 SLOW, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
-DEAREST_DIGIT = 10  # solves: while a digit takes fewer, `rom` keeps to its model even if the full one is cheaper
+# [tuned] solves: while a digit takes fewer, `rom` keeps to its model even if the full one is cheaper
+DEAREST_DIGIT = 10
 COLUMNS = ("basis", "samples", "reduced_iterations", "reduced_error")
 
 

@@ -30,9 +30,9 @@ from pde_tr.solvers.user_solver import has_nonlinear_parameters
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.term import run, vector_part
 
-# A multigrid set-up outlives changes of this relative size in the state and the controls.
+# [tuned] A multigrid set-up outlives changes of this relative size in the state and the controls.
 SLIGHT_CHANGE = 0.03
-# From this many unknowns on, iterating with the factors from so near a point is cheaper than making new ones.
+# [tuned] From this many unknowns on, iterating with the factors from so near a point is cheaper than making new ones.
 DEAR_FACTORS, TINY_CHANGE = 10_000, 0.01
 
 

@@ -23,7 +23,7 @@ from pde_tr.safeguards import ROUGH_SOLVE
 from pde_tr.shapes.model import ShapeSolution
 from pde_tr.terms.regulariser import preconditioning_space
 
-# A control's part below this share of the other errors needs only a rough value. In time, a Hessian action is dear.
+# [tuned] A control's part below this share of the other errors needs only a rough value. In time, a Hessian action is dear.
 NEGLIGIBLE, NEGLIGIBLE_IN_TIME = 0.05, 0.5
 
 

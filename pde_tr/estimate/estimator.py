@@ -25,11 +25,11 @@ from pde_tr.problem.residual import form_of, loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.problem.time_grid import is_explicit, is_wave
 
-# A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
+# [tuned] A richer model misses some of the error: little for a smooth solution, and about a third at a re-entrant corner.
 SAFETY = 1.25
-# Errors of opposite signs cancel, but each is known only so well.
+# [tuned] Errors of opposite signs cancel, but each is known only so well.
 LEAST_SHARE = 0.2
-# A larger quotient comes of parts that cancelled in the earlier estimate, which the drift shows.
+# [tuned] A larger quotient comes of parts that cancelled in the earlier estimate, which the drift shows.
 MOST_SAFETY = 4.0
 INSTEAD = 'or use method="auto" on a MeshHierarchy.'
 

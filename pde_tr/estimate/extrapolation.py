@@ -11,7 +11,7 @@ from pde_tr.fem.hierarchy import cell_count
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.vectors import Array
 
-LOWEST_ORDER, HIGHEST_ORDER = 0.5, 10.0  # outside these, three values show no convergence, but an accident
+LOWEST_ORDER, HIGHEST_ORDER = 0.5, 10.0  # [tuned] outside these, three values show no convergence, but an accident
 REGULAR_ORDERS = 1.5, 4.5  # those that a parabola in the square of the cells' width follows
 
 

@@ -29,7 +29,7 @@ from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.terms.constraints import loaded
 
-CORRECTIONS = Accuracy(0.03)  # the estimate's own error is of the order of the square
+CORRECTIONS = Accuracy(0.03)  # [tuned] the estimate's own error is of the order of the square
 
 
 def space_errors(richer: Richer, request: Request) -> Errors:

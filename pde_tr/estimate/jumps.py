@@ -18,7 +18,7 @@ from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.statement import Observation, Statement, as_list, controls_of
 from pde_tr.problem.types import Expr, Mesh
 
-# Smooth data change by less and less across a cell, so any share would tell them from a jump in the end.
+# [tuned] Smooth data change by less and less across a cell, so any share would tell them from a jump in the end.
 JUMP = 0.25
 
 

@@ -9,7 +9,7 @@ from pde_tr.precision import EPSILON
 from pde_tr.problem.types import Comm
 from pde_tr.safeguards import MOST_HALVINGS
 
-MOST_ROUNDS = 3  # halvings at once: an indicator says little about cells or steps that are smaller still
+MOST_ROUNDS = 3  # [tuned] halvings at once: an indicator says little about cells or steps that are smaller still
 TIES = 1e-6  # indicators that differ by round-off alone, as on a symmetric mesh, are marked together
 
 

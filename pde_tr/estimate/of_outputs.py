@@ -26,7 +26,7 @@ from pde_tr.optimize.vectors import Array
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.statement import AtPoints, Observation, is_list
 
-SAFETY = 2.0  # a value at a point converges erratically, as the point's place in its cell changes
+SAFETY = 2.0  # [tuned] a value at a point converges erratically, as the point's place in its cell changes
 FAR = 1e6  # times its error: a datum so far from a value makes their misfit linear in it, and keeps ten digits
 
 

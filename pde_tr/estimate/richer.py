@@ -28,7 +28,7 @@ from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement
 from pde_tr.problem.types import Expr, FunctionSpace
 from pde_tr.solvers.multigrid import CONTINUOUS, DISCONTINUOUS
 
-# Two more halvings at jumps leave an eighth of their error unseen, which the safety factor covers. They may make the
+# [tuned] Two more halvings at jumps leave an eighth of their error unseen, which the safety factor covers. They may make the
 # richer mesh a few times larger. A sliver hides best in large cells, so a small mesh gets more, up to so many cells.
 EXTRA_ROUNDS, MOST_GROWTH, MOST_ROUNDS, CHEAP_CELLS = 2, 8, 10, 20_000
 

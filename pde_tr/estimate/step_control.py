@@ -10,12 +10,13 @@ from scipy.optimize import brentq
 from pde_tr.estimate.marking import split_steps
 from pde_tr.optimize.vectors import Array
 
-# The paper has 0.2, 0.9 and 1.2. But half the error takes 1.4 times the steps, and a second pass takes four solves.
-LEAST_FACTOR, MOST_FACTOR, SAFETY = 0.05, 0.9, 2.0
-SHORTEST_RUN = 12  # of longer steps between shorter ones: fewer do not repay two factorisations
-# In a layer a step's error is many times its neighbour's, and falls with its length to this power alone: that of the
-# heat equation in L2(H1), for a flux that jumps.
-LAYER, LAYER_ORDER = 4.0, 0.75
+# [tuned] the paper has 0.2, 0.9 and 1.2. But half the error takes 1.4 times the steps, and a second pass four solves.
+LEAST_FACTOR, SAFETY = 0.05, 2.0
+MOST_FACTOR = 0.9  # the paper's
+SHORTEST_RUN = 12  # [tuned] of longer steps between shorter ones: fewer do not repay two factorisations
+LAYER = 4.0  # [tuned] a step whose error is so many times its neighbour's is in a layer
+# There its error falls with its length to this power alone: that of the heat equation in L2(H1), for a flux that jumps.
+LAYER_ORDER = 0.75
 
 
 def reduction_for(error: float, allowed: float) -> float:

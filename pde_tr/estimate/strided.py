@@ -19,10 +19,10 @@ from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, is_list
 from pde_tr.problem.time_grid import is_wave, parts_of, with_observations
 
-FEWEST_STEPS = 12  # which follow a smooth course to within the next constant
-LIKENESS = 0.05  # of how much the state varies: the estimate is then off by about as much
-GRADING = 7  # a step is at most this many times the time so far, which keeps a layer at the start
-LEAST_SAVING = 3  # in steps: the thinned grid needs a solution of its own, which eats up a smaller one
+FEWEST_STEPS = 12  # [tuned] which follow a smooth course to within the next constant
+LARGEST_MISS = 0.05  # [tuned] of how much the state varies: the estimate is then off by about as much
+GRADING = 7  # [tuned] a step is at most this many times the time so far, which keeps a layer at the start
+LEAST_SAVING = 3  # [tuned] in steps: the thinned grid needs a solution of its own, which eats up a smaller one
 
 
 class StridedSolution:
@@ -64,7 +64,7 @@ class StridedSolution:
         mean = np.mean(theirs, axis=0)
         misses = sum(lengths(ours - each) ** 2 for ours, each in zip(list(found.states())[1:], theirs, strict=True))
         spread = sum(lengths(each - mean) ** 2 + (1e-6 * lengths(each)) ** 2 for each in [states[0], *theirs])
-        return bool(np.all(misses <= LIKENESS**2 * spread))
+        return bool(np.all(misses <= LARGEST_MISS**2 * spread))
 
     def request(self, request: Request, found: Solution) -> Request:
         def hessian() -> Hessian:

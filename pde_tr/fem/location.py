@@ -11,7 +11,7 @@ from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.precision import CELL_ROUND_OFF, EPSILON, NUMERICAL_ZERO
 from pde_tr.safeguards import NEWTON_STEPS
 
-CANDIDATES = 1, 4, 32  # cells with the nearest centres: most points lie in the first, and nearly all in these
+CANDIDATES = 1, 4, 32  # [tuned] cells with the nearest centres: most points lie in the first, and nearly all in these
 DAMPING = 8 * EPSILON  # keeps the Jacobian regular at a flat corner
 
 

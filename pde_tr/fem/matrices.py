@@ -11,7 +11,8 @@ from pde_tr.backend.interface import MatrixAssembler
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.types import Comm, Patterns, PetscMatrix, Sparse
 
-LONG_ROWS = 2000  # of a table: beyond that, a call for each row costs less than transposing the table there and back
+# [tuned] of a table: beyond that, a call for each row costs less than transposing the table there and back
+LONG_ROWS = 2000
 
 
 class Matrix:

@@ -16,8 +16,8 @@ from pde_tr.fem.hierarchy import cell_count
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh
 
-WORTH_A_TABLE = 2e6  # evaluations in one solve: fewer do not repay the further kernels
-LARGEST_TABLE = 128  # numbers for each unknown of the state, which is about the memory of its solver
+WORTH_A_TABLE = 2e6  # [tuned] evaluations in one solve: fewer do not repay the further kernels
+LARGEST_TABLE = 128  # [tuned] numbers for each unknown of the state, which is about the memory of its solver
 LITERALS = (classes.ScalarValue, classes.Zero, classes.Identity, classes.MultiIndex)  # a `Constant` is none of these
 LIBRARY_FUNCTIONS = (classes.MathFunction, classes.Atan2, classes.BesselFunction)
 

@@ -30,9 +30,8 @@ from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Element, FunctionSpace, Mesh, PetscMatrix, Sparse, Symbolic
 
-EXTRAPOLATION = (
-    0.5  # of a cell: a curved boundary lies nearer, and what is farther is a part that the coarse mesh lacks
-)
+# [tuned] of a cell: a curved boundary lies nearer, and what is farther is a part that the coarse mesh lacks
+EXTRAPOLATION = 0.5
 
 
 @contextmanager

@@ -23,11 +23,13 @@ from pde_tr.problem.time_grid import is_wave
 from pde_tr.safeguards import ACCURATE_SOLVE
 
 NEGLIGIBLE = 0.3  # an eigenvalue of K: with such ones left out, each iteration of CG still gains a digit
-ERROR = 0.01  # of K: a step with it gains two digits for a state and an adjoint, and a third would cost far more rows
-FEW_ROWS = 1000  # up to so many, the products of all with all cost less than their solves with the regulariser
-# In sweeps: two steps with a coarse level's kernel; and Newton's method on a level that it serves well, however few the data.
+# [tuned] of K: a step with it gains two digits for a state and an adjoint, and a third would cost far more rows
+ERROR = 0.01
+FEW_ROWS = 1000  # [tuned] up to so many, the products of all with all cost less than their solves with the regulariser
+# [tuned] In sweeps: two steps with a coarse level's kernel; and Newton's method on a level that it serves well, however
+# few the data.
 COARSE_STEPS, FEWEST_SOLVES = 14, 40
-KRYLOV_SWEEPS = 200  # a spectrum takes two for each direction, and a hundred directions are few
+KRYLOV_SWEEPS = 200  # [tuned] a spectrum takes two for each direction, and a hundred directions are few
 
 
 def iterations_of_cg(largest: float) -> float:

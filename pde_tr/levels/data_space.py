@@ -19,10 +19,10 @@ from pde_tr.optimize.polytope import inverse_of
 from pde_tr.optimize.vectors import Array, Communicator, Dual, Mask, Primal, count, total
 from pde_tr.safeguards import ACCURATE_SOLVE, ROUGH_SOLVE
 
-MOST_CG_STEPS = 12  # beyond that, K is too poor
-LEFT = 0.03  # of the model's decrease, which a step may miss
-STIFF = 20  # a coarse level misses a few units of each eigenvalue of K, and so resolves those above this
-DOUBT = 0.01  # the share of a stiff defect that a correction leaves
+MOST_CG_STEPS = 12  # [tuned] beyond that, K is too poor
+LEFT = 0.03  # [tuned] of the model's decrease, which a step may miss
+STIFF = 20  # [tuned] a coarse level misses a few units of each eigenvalue of K, and so resolves those above this
+LEFT_BY_CORRECTION = 0.01  # [tuned] the share of a stiff defect that a correction leaves
 
 
 class DataSpace:
@@ -90,7 +90,7 @@ class DataFace:
             left = STIFF * kernel.solve(defect, STIFF)
             moved_fit = weights + left - fit.residual
             gain = fit.regulariser.norm(vector) ** 2 + moved_fit @ moved_fit  # twice, at the model's minimum
-            if left @ left + DOUBT**2 * defect @ defect <= LEFT * gain or len(earlier) == MOST_CG_STEPS:
+            if left @ left + LEFT_BY_CORRECTION**2 * defect @ defect <= LEFT * gain or len(earlier) == MOST_CG_STEPS:
                 vector = vector + self.correction(defect)
                 predicted = -here.derivative(vector) - (fit.regulariser.norm(vector) ** 2 + moved_fit @ moved_fit) / 2
                 return Step(vector, 0.0 * slope, float(predicted), len(earlier)), weights + left

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-WORTH_COLLECTING = 400_000  # unknowns: several hundred megabytes, against a tenth of a second
+WORTH_COLLECTING = 400_000  # [tuned] unknowns: several hundred megabytes, against a tenth of a second
 
 # By the number of full collections so far, so that any collection clears the account.
 _retired: Counter[int] = Counter()

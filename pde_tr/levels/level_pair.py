@@ -20,7 +20,7 @@ from pde_tr.terms.constraints import Penalty
 from pde_tr.terms.prior import PriorTerm
 
 M = TypeVar("M", bound=Model, covariant=True)
-SMOOTH = 1e-2  # of the prior's slope: two levels differ by more
+SMOOTH = 1e-2  # [tuned] of the prior's slope: two levels differ by more
 
 
 def are_levels_of_one_problem(coarse: Model, fine: Model, nested: bool = True) -> bool:

@@ -26,7 +26,7 @@ from pde_tr.levels.marks import copy_marks, remember_marks
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.types import Mesh
 
-# Sharing a mesh out costs several solves, so a rank must be well over its share: by a factor, and by so many cells.
+# [tuned] Sharing a mesh out costs several solves, so a rank must be well over its share: by a factor, and by so many cells.
 IMBALANCE, SPARE_CELLS = 1.25, 200
 Projection = Callable[[Array], object]
 Curves = Projection | Mapping[int, Projection] | None

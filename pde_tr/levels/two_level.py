@@ -16,8 +16,8 @@ from pde_tr.optimize.vectors import Dual, Primal, count
 from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.terms.regulariser import Regulariser, is_definite
 
-RECYCLED_DIRECTIONS = 240  # a few solves' worth: coarse vectors are small
-PRECONDITIONING = 0.02  # about the coarse Hessian's own error, so a better solve would gain nothing
+RECYCLED_DIRECTIONS = 240  # [tuned] a few solves' worth: coarse vectors are small
+PRECONDITIONING = 0.02  # [tuned] about the coarse Hessian's own error, so a better solve would gain nothing
 
 
 class CoarseSolver:

@@ -15,7 +15,7 @@ from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, is_list
 from pde_tr.problem.time_grid import interval_of
 
-WIDER = 3.0  # the least ratio of the two models' cell widths, unless the user says otherwise: two halvings
+WIDER = 3.0  # [tuned] the least ratio of the two models' cell widths, unless the user says otherwise: two halvings
 
 
 def check_mappable(levels: Levels, options: SpaceMapping) -> None:

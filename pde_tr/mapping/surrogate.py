@@ -25,7 +25,7 @@ from pde_tr.safeguards import ACCURATE_SOLVE, ROUGH_SOLVE
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.regulariser import Regulariser, preconditioning_space
 
-MOST_STEPS = 50  # on the surrogate: the fine model judges whatever has been reached
+MOST_STEPS = 50  # [tuned] on the surrogate: the fine model judges whatever has been reached
 
 
 def preconditioner(model: Model) -> Preconditioner:

@@ -25,7 +25,7 @@ from pde_tr.problem.options import Hierarchical
 from pde_tr.safeguards import CHEAP_FORCING
 from pde_tr.terms.regulariser import Regulariser
 
-# Of the finest level's cost. A subproblem takes tens of solves on its level, and one more step takes two fine ones.
+# [tuned] Of the finest level's cost. A subproblem takes tens of solves on its level, and one more step takes two fine ones.
 NEGLIGIBLE = 0.02
 
 

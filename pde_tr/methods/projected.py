@@ -30,7 +30,7 @@ from pde_tr.safeguards import MOST_HALVINGS
 from pde_tr.terms.regulariser import preconditioning_space
 
 ACTIVE_MARGIN = 1e-3  # of the control's size: about the paper's h / 2
-SHORTEST_SMOOTHING = 0.01  # of a plain gradient step: a shorter one smooths nothing
+SHORTEST_SMOOTHING = 0.01  # [tuned] of a plain gradient step: a shorter one smooths nothing
 
 
 def projected(options: Projected, setting: Setting) -> Plan[Solution]:

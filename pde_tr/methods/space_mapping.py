@@ -35,8 +35,9 @@ from pde_tr.strategies.constraints.multipliers import Multipliers
 from pde_tr.strategies.start import Start, point_from
 
 USUAL_STEPS = 4  # the paper's, each of which assembles the fine objective
-HELD = 0.01  # with active bounds, a rejected step that promised this share of the first one's decrease ends the run
-RESTORED = 0.5  # of the violation: steps that leave no more converge, and so are kept whatever their merit
+# [tuned] with active bounds, a rejected step that promised this share of the first one's decrease ends the run
+HELD = 0.01
+RESTORED = 0.5  # [tuned] of the violation: steps that leave no more converge, and so are kept whatever their merit
 
 
 def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:

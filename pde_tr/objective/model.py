@@ -24,7 +24,7 @@ from pde_tr.terms.prior import PriorTerm
 from pde_tr.terms.regulariser import Regulariser
 
 T = TypeVar("T")
-FEW_NUMBERS = 10  # assembling takes a solve for each, and CG as many Hessian actions of two solves
+FEW_NUMBERS = 10  # [tuned] assembling takes a solve for each, and CG as many Hessian actions of two solves
 MOST_ASSEMBLED = 500  # every rank holds the dense matrix
 
 

@@ -8,10 +8,11 @@ from pde_tr.optimize.model import Evaluation, Hessian
 from pde_tr.optimize.roundoff import magnitudes
 from pde_tr.optimize.vectors import Dual, Primal, count
 
-LONGEST_STEP = 10  # in multiples of a control's own size: a linear objective has no curvature to go by
-# In a longer list, such as a control for each time step, a Hessian action for each would cost more than the whole run.
+LONGEST_STEP = 10  # [tuned] in multiples of a control's own size: a linear objective has no curvature to go by
+# [tuned] In a longer list, such as a control for each time step, a Hessian action for each would cost more than the whole run.
 LONG_LIST, ALIKE = 12, 10.0
-TOO_STEEP = 30.0  # a reference that is no steeper than this costs the tolerance at most one and a half of its digits
+# [tuned] a reference that is no steeper than this costs the tolerance at most one and a half of its digits
+TOO_STEEP = 30.0
 SAME_UNITS = TOO_STEEP**2  # components whose curvatures are closer than this cost it no more
 
 

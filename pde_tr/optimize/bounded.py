@@ -19,8 +19,8 @@ from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Primal, count
 from pde_tr.safeguards import DEFAULT_RTOL, MOST_ITERATIONS
 
-IDLE_ROUNDS = 3  # rounds can cycle, which shows in several that gain nothing
-LONG_ROUND, DESCENT = 15, 60  # in Hessian actions. After a descent, a new model is worth more than going on.
+IDLE_ROUNDS = 3  # [tuned] rounds can cycle, which shows in several that gain nothing
+LONG_ROUND, DESCENT = 15, 60  # [tuned] in Hessian actions. After a descent, a new model is worth more than going on.
 
 
 def solve_subproblem(model: Quadratic, point: Primal, radius: float, forcing: float) -> Step:

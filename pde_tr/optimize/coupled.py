@@ -23,10 +23,10 @@ from pde_tr.precision import BACKWARD_ERROR, EPSILON, NUMERICAL_ZERO, ROUND_OFF
 from pde_tr.safeguards import DEFAULT_RTOL, MOST_HALVINGS, MOST_ITERATIONS
 
 NARROWEST = EPSILON / DEFAULT_RTOL  # of the rounded kinks: round-off then moves a multiplier by the usual tolerance
-FIRST_SHIFT = 0.01  # of the curvature, which hardly shortens a step
-INSIDE = 0.8  # of the radius: a shift aims at that, so that few are needed
-RUNAWAY = 1e3  # of the controls' sizes: a step that is still growing there has found no minimum
-SHARP = 0.01  # a distance to the subdifferential is known well enough when it changes by less
+FIRST_SHIFT = 0.01  # [tuned] of the curvature, which hardly shortens a step
+INSIDE = 0.8  # [tuned] of the radius: a shift aims at that, so that few are needed
+RUNAWAY = 1e3  # [tuned] of the controls' sizes: a step that is still growing there has found no minimum
+SHARP = 0.01  # [tuned] a distance to the subdifferential is known well enough when it changes by less
 
 
 class Coupled:

@@ -14,10 +14,10 @@ from pde_tr.optimize.roundoff import inward, magnitudes
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Primal
 
-SHORTEST, LONGEST = 1e-4, 0.1  # in multiples of each control's size
+SHORTEST, LONGEST = 1e-4, 0.1  # [tuned] of each control's size: noise blurs a shorter step, and curvature a longer one
 VALUE_NOISE = 1e-11  # of values from solves at their full accuracy
-OTHER_LENGTHS = (0.01, 0.1, 10.0, 100.0)  # to get out of both noise and curvature
-STEADY = 0.2  # the share by which a wrong derivative's miss may differ from one length to the next
+OTHER_LENGTHS = (0.01, 0.1, 10.0, 100.0)  # [tuned] to get out of both noise and curvature
+STEADY = 0.2  # [tuned] the share by which a wrong derivative's miss may differ from one length to the next
 
 
 def probe_step(space: Space, point: Primal, noise: float) -> Primal:

@@ -4,7 +4,8 @@ import numpy as np
 
 from pde_tr.optimize.vectors import Communicator, Dual, Primal, total
 
-MOST_DIRECTIONS, MOST_ENTRIES = 60, 4_000_000  # the entries on each rank
+# [tuned] enough for a usual solve, in little memory. The entries are those on each rank.
+MOST_DIRECTIONS, MOST_ENTRIES = 60, 4_000_000
 
 
 def room_for(comm: Communicator, size: int, most: int) -> int:

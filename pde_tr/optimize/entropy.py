@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.vectors import Array
 
-MARGIN = 0.02  # of the width. The latent values then span 8, which steps of about 1 cross in a few iterations.
+MARGIN = 0.02  # [tuned] of the width. The latent values then span 8, which steps of about 1 cross in a few iterations.
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from pde_tr.precision import BACKWARD_ERROR
 from pde_tr.safeguards import DEFAULT_RTOL
 
 SMALLEST_SIZE = BACKWARD_ERROR / DEFAULT_RTOL  # of the start: the usual tolerance is then above the start's round-off
-REST = 10  # iterations between two measurements of round-off
+REST = 10  # [tuned] iterations between two measurements of round-off, each of which takes about as many solves
 
 
 class Criticality(Goal[E]):

@@ -15,9 +15,10 @@ from pde_tr.optimize.status import Ending, Status
 from pde_tr.optimize.stopwatch import Stopwatch
 from pde_tr.optimize.vectors import Primal
 
-PROGRESS = 0.9  # of the best criticality so far: at this rate 200 iterations gain nine digits
-CORRECTIONS = 3  # of one step: each gains two digits
-DOUBTFUL_VALUES = 1000  # when steps keep failing, values may be this much noisier than assumed, as with a large offset
+PROGRESS = 0.9  # [tuned] of the best criticality so far: at this rate 200 iterations gain nine digits
+CORRECTIONS = 3  # [tuned] of one step: each gains two digits
+# [tuned] when steps keep failing, values may be this much noisier than assumed, as with a large offset
+DOUBTFUL_VALUES = 1000
 
 
 @dataclass

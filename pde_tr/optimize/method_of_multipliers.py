@@ -21,9 +21,10 @@ from pde_tr.optimize.vectors import Array, Dual, Primal, largest, length, total
 from pde_tr.precision import BACKWARD_ERROR, EPSILON
 from pde_tr.safeguards import MOST_HALVINGS, WOLFE
 
-STEPS_IN_ROUND = 30  # for one set of multipliers: more show that the rounding has narrowed too fast
-FORCING = 0.1  # of a Newton step, which the kinks often cut short
-WORTHWHILE = 0.01  # a Newton step that gains less than this share of what the multipliers' update gains is the last
+STEPS_IN_ROUND = 30  # [tuned] for one set of multipliers: more show that the rounding has narrowed too fast
+FORCING = 0.1  # [tuned] of a Newton step, which the kinks often cut short
+# [tuned] a Newton step that gains less than this share of what the multipliers' update gains is the last
+WORTHWHILE = 0.01
 
 
 @dataclass(frozen=True)

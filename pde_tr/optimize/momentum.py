@@ -11,8 +11,8 @@ import numpy as np
 from pde_tr.optimize.vectors import Array, Primal
 
 LONGER, SHORTER = 1.2, 0.5  # Rprop's own
-FACTORS = 1e-2, 30.0  # twenty steps then bring any factor back to one
-RESTING = 0.8  # the power that takes the factor of an unknown on its bound back towards one
+FACTORS = 1e-2, 30.0  # [tuned] twenty steps then bring any factor back to one
+RESTING = 0.8  # [tuned] the power that takes the factor of an unknown on its bound back towards one
 
 
 @dataclass(frozen=True)

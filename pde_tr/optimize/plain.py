@@ -16,7 +16,7 @@ from pde_tr.optimize.state import Criterion, State, Verdict
 from pde_tr.optimize.vectors import Dual, Primal
 from pde_tr.safeguards import ACCURATE_SOLVE
 
-IDLE_INNER = 4  # idle iterations: the outer method judges whatever has been reached
+IDLE_INNER = 4  # [tuned] idle iterations: the outer method judges whatever has been reached
 
 
 class Iterate(Differentiable, Protocol):

@@ -12,7 +12,8 @@ from pde_tr.optimize.vectors import Dual, Primal, largest
 from pde_tr.safeguards import DIFFERENCE_STEP, ROUGH_SOLVE, SOLVE_NOISE
 
 Probe = Callable[[Evaluation], Hessian]
-# A control that is zero has no size. Its increment is then stretched until the derivative changes by more than its noise.
+# [tuned] A control that is zero has no size. Its increment is then stretched until the derivative changes by more than
+# its noise, over up to fifteen orders of magnitude.
 STRETCH, STRETCHES = 1e5, 3
 
 

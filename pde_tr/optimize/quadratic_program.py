@@ -16,8 +16,9 @@ from pde_tr.optimize.vectors import Array, Communicator, count, largest, total
 from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.safeguards import MOST_ITERATIONS, WOLFE
 
-GROWTH = 4.0  # of the penalty, after a round that has not cut the defect by as much
-PRICED = 10.0  # the defects' mean moves the objective, and the penalty finds it far more easily than their largest
+GROWTH = 4.0  # [tuned] of the penalty, after a round that has not cut the defect by as much
+# [tuned] the defects' mean moves the objective, and the penalty finds it far more easily than their largest
+PRICED = 10.0
 
 
 @dataclass

@@ -10,7 +10,7 @@ from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.vectors import Dual, Primal
 from pde_tr.safeguards import CHEAP_FORCING
 
-FLATTER = 4.0  # a step without curvature lets the next be this much longer, as a radius would grow in two steps
+FLATTER = 4.0  # [tuned] a step without curvature lets the next be this much longer, as a radius would grow in two steps
 
 
 class LimitedMemory(Curvature[E]):

@@ -6,10 +6,13 @@ from pde_tr.optimize.model import E
 from pde_tr.optimize.state import Columns, State, Trial, Verdict
 
 ACCEPTABLE, POOR, GOOD, GROWTH = 0.05, 0.25, 0.75, 2.5  # within the usual ranges: Conn, Gould and Toint, section 17.1
-PERFECT = 0.01  # a model's error grows with the step, so one that is right to this share holds ten times further
-LOOSEST_FORCING = 0.03  # a state and an adjoint cost more than the few Hessian actions that a looser step would save
-FAST = 0.1  # of the criticality: a named method keeps a cheap model whose step leaves no more
-MARGIN = 0.3  # of what is asked for: a step aims this much lower, so that the model's own error does not cost another
+# [tuned] a model's error grows with the step, so one that is right to this share holds ten times further
+PERFECT = 0.01
+# [tuned] a state and an adjoint cost more than the few Hessian actions that a looser step would save
+LOOSEST_FORCING = 0.03
+FAST = 0.1  # [tuned] of the criticality: a named method keeps a cheap model whose step leaves no more
+# [tuned] of what is asked for: a step aims this much lower, so that the model's own error does not cost another
+MARGIN = 0.3
 
 
 def classical_verdict(trial: Trial[E], radius: float, columns: Columns | None = None) -> Verdict[E]:

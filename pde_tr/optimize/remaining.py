@@ -9,7 +9,7 @@ from pde_tr.optimize.model import Evaluation
 from pde_tr.optimize.vectors import total
 
 FEWEST_STEPS = 4  # two to each half, since successive steps often alternate between a large gain and a small one
-SLOW = 10  # solves for a digit of the criticality: six digits then cost what a first-order method does
+SLOW = 10  # [tuned] solves for a digit of the criticality: six digits then cost what a first-order method does
 
 
 @dataclass

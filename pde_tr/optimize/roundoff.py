@@ -7,12 +7,12 @@ from pde_tr.optimize.model import Evaluation
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.vectors import Array, Primal, count, largest
 
-# Shifts, relative to each control's size. Over the first the derivative is linear to round-off. A large offset in the
+# [tuned] Shifts, relative to each control's size. Over the first the derivative is linear to round-off. A large offset in the
 # state may swallow it, so longer ones follow, whose noise must not grow as curvature would.
 PROBES = (1e-8, 1e-6, 1e-4, 1e-2)
-PLATEAU = 30.0  # from one probe to the next, curvature would grow ten thousandfold
-SMOOTH = 0.01  # noise above this share of the response may be a kink
-SAFETY = 5.0  # one sample of noise may be this much below another
+PLATEAU = 30.0  # [tuned] from one probe to the next, curvature would grow ten thousandfold
+SMOOTH = 0.01  # [tuned] noise above this share of the response may be a kink
+SAFETY = 5.0  # [tuned] one sample of noise may be this much below another
 
 
 def magnitudes(space: Space, point: Primal) -> Array:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pde_tr.optimize.feasible import FeasibleSet
 
 FOR_NORMS = 1e-3  # the accuracy of a solve with the Gram matrix: a dual norm's error is the square of that
-ONE_CYCLE = 0.3  # one sweep or one cycle: for a Hessian whose actions cost less than a better solve would
+ONE_CYCLE = 0.3  # [tuned] one sweep or one cycle: for a Hessian whose actions cost less than a better solve would
 
 
 class Metric(Protocol):

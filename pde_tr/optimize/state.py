@@ -12,9 +12,9 @@ from pde_tr.optimize.vectors import Primal
 from pde_tr.precision import BACKWARD_ERROR, ROUND_OFF
 from pde_tr.safeguards import STATE_ERROR
 
-MOST_IDLE = 25  # idle iterations: enough for rejected steps to shrink a radius by twenty orders of magnitude
-AT_REST = 3  # idle iterations that change nothing but round-off
-NOISIEST = 1e-4  # of how much the objective varies: noise above that would leave nothing to optimise
+MOST_IDLE = 25  # [tuned] idle iterations: enough for rejected steps to shrink a radius by twenty orders of magnitude
+AT_REST = 3  # [tuned] idle iterations that change nothing but round-off
+NOISIEST = 1e-4  # [tuned] of how much the objective varies: noise above that would leave nothing to optimise
 Columns = Mapping[str, float | str | None]
 
 

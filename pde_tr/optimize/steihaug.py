@@ -8,7 +8,7 @@ from pde_tr.optimize.directions import Directions
 from pde_tr.optimize.model import Quadratic, Step
 from pde_tr.optimize.vectors import Mask, Primal
 
-MAX_ITERATIONS = 200  # by then a new model is worth more than going on
+MAX_ITERATIONS = 200  # [tuned] by then a new model is worth more than going on
 
 
 @dataclass

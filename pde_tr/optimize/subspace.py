@@ -7,8 +7,9 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
 
-MOST_DIRECTIONS, MOST_ENTRIES = 250, 200_000_000  # an active region takes up to a hundred; the entries on each rank
-RESPONSE_SOLVE = 1e-6  # of a model's solves: multipliers that nearly cancel magnify their errors
+MOST_DIRECTIONS = 250  # [tuned] an active region takes up to a hundred
+MOST_ENTRIES = 200_000_000  # of the dense tables on each rank, which is 1.6 GB
+RESPONSE_SOLVE = 1e-6  # [tuned] of a model's solves: multipliers that nearly cancel magnify their errors
 
 
 class Effect(NamedTuple):

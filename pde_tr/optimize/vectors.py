@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.integer]
-BLOCK = 64  # rows at a time: enough for products of matrices to run at full speed
+BLOCK = 64  # [tuned] rows at a time: enough for products of matrices to run at full speed
 
 
 class Communicator(Protocol):

@@ -20,8 +20,8 @@ from pde_tr.safeguards import CANCELLING_SOLVE
 from pde_tr.solvers.linear import Accuracy
 from pde_tr.terms.term import Term
 
-CHECKED_STEPS = 3  # early, halfway and late: each costs a full residual
-ROUGH = Accuracy(0.1)  # for the size of a residual's effect
+CHECKED_STEPS = 3  # [tuned] early, halfway and late: each costs a full residual
+ROUGH = Accuracy(0.1)  # [tuned] for the size of a residual's effect
 
 
 class ErrorEstimator(ABC):

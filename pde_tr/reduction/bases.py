@@ -21,8 +21,8 @@ from pde_tr.reduction.stages import NotReducible, Stages
 from pde_tr.safeguards import ACCURATE_SOLVE, EXACT_SOLVE, STATE_ERROR
 from pde_tr.solvers.linear import Accuracy
 
-MOST_SNAPSHOTS, KEPT_STEPS = 80, 10  # spread over the steps, whose neighbours are nearly alike
-FADING = 0.5  # the weight that earlier snapshots keep at each enrichment
+MOST_SNAPSHOTS, KEPT_STEPS = 80, 10  # [tuned] spread over the steps, whose neighbours are nearly alike
+FADING = 0.5  # [tuned] the weight that earlier snapshots keep at each enrichment
 
 
 @dataclass(frozen=True)

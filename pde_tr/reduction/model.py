@@ -22,7 +22,7 @@ from pde_tr.reduction.projection import Projection, Projector
 from pde_tr.reduction.sampled import Coefficients, Sampled, Tables
 from pde_tr.safeguards import MOST_ITERATIONS, STATE_ERROR
 
-KEEP_JACOBIAN = 0.2
+KEEP_JACOBIAN = 0.2  # [tuned] while each step shrinks by this factor, since a new one is dearer than a step
 
 
 class ReducedModel:

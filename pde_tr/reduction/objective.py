@@ -16,7 +16,8 @@ from pde_tr.problem.options import ROM
 from pde_tr.reduction.reducer import Reducer
 from pde_tr.reduction.stages import NotReducible
 
-CANDIDATES = 8  # for a greedy enrichment: each costs a reduced solve, and together they cost less than the full one
+# [tuned] for a greedy enrichment: each costs a reduced solve, and together they cost less than the full one
+CANDIDATES = 8
 
 
 class ReducedPoint:

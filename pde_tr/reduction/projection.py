@@ -26,7 +26,7 @@ from pde_tr.reduction.stages import NotReducible, Stages
 from pde_tr.terms.point_term import PointTerm
 from pde_tr.terms.term import FormTerm, Term, run, vector_part
 
-SAMPLES_PER_MODE, TRAINING_ROWS = 4, 16  # a cubature needs several points, and conditions, for each mode
+SAMPLES_PER_MODE, TRAINING_ROWS = 4, 16  # [tuned] a cubature needs several points, and conditions, for each mode
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from pde_tr.reduction.model import ReducedModel, ReducedSolution
 from pde_tr.reduction.projection import Projector
 from pde_tr.reduction.stages import NotReducible, stages_of
 
-SAMPLING = 30  # the samples' tolerance over the basis's: they serve the nonlinear part alone
+SAMPLING = 30  # [tuned] the samples' tolerance over the basis's: they serve the nonlinear part alone
 MATRICES_PER_STAGE = 20  # two banded Jacobians and the making of a third
 LEAST_MEMORY = 200e6
 

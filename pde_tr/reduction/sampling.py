@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from pde_tr.optimize.vectors import Array, Indices
 
-MOST_CANDIDATES, AT_ONCE = 3000, 8  # both keep the choice cheaper than a full solve
+MOST_CANDIDATES, AT_ONCE = 3000, 8  # [tuned] both keep the choice cheaper than a full solve
 
 
 def candidates_among(entities: Indices) -> tuple[Indices, float]:

@@ -18,8 +18,8 @@ from pde_tr.problem.types import Mesh
 from pde_tr.shapes.model import ShapeSolution
 from pde_tr.strategies.start import Start
 
-STEPS = [0.1 * 0.25**power for power in range(10)]  # in multiples of each control's own size
-AGREEMENT = 1e-4
+STEPS = [0.1 * 0.25**power for power in range(10)]  # [tuned] of each control's size, from curvature down to noise
+AGREEMENT = 1e-4  # [tuned] a right derivative's best difference quotient comes at least so close
 ADVICE = (
     "Look for a kink at this control (abs, max_value, conditional), for a value that leaves the tape (float(...), "
     ".dat.data, Constant.assign), or for loose solver tolerances."

@@ -10,10 +10,9 @@ from pde_tr.fem.motion import at_rest
 from pde_tr.optimize.vectors import Array, largest, total
 from pde_tr.problem.types import Comm, Mesh
 
-FLATTEST = 0.01  # the least quality: a cell squeezed 200 to 1, whose matrix is 40,000 times worse conditioned
-SMALLEST = (
-    1e-4  # of a cell's width: the map that straightens a right angle shrinks its cells only like the mesh's width
-)
+FLATTEST = 0.01  # [tuned] the least quality: a cell squeezed 200 to 1, whose matrix is 40,000 times worse conditioned
+# [tuned] of a cell's width: the map that straightens a right angle shrinks its cells only like the mesh's width
+SMALLEST = 1e-4
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pde_tr.fem.location import Locator
 from pde_tr.optimize.vectors import count
 from pde_tr.problem.types import Mesh
 
-# Of a cell: a point lies this far outside a facet, and this far from its vertex. A notch of half a degree counts as shut.
+# [tuned] Of a cell: a point lies this far outside a facet, and this far from its vertex. A notch of half a degree counts as shut.
 OUTSIDE, ALONG = 1e-3, 0.1
 
 

@@ -15,7 +15,7 @@ from pde_tr.optimize.vectors import Mask
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh
 from pde_tr.shapes.cells import FLATTEST, Deformation
 
-NEARLY_FLAT = 5 * FLATTEST  # a right angle has then opened to 174 degrees, and one step cannot reach the limit
+NEARLY_FLAT = 5 * FLATTEST  # [tuned] a right angle has then opened to 174 degrees, and one step cannot reach the limit
 
 
 def is_interface(mesh: Mesh, materials: Sequence[Mask]) -> Expr:

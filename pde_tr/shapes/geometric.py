@@ -25,7 +25,7 @@ from pde_tr.terms.constrained_values import Integral
 from pde_tr.terms.constraints import Limit
 
 LAST_BITS = 2e-15  # of a coordinate
-CONSISTENT = 1e-3  # of a change: with that Gram matrix, round-off leaves less
+CONSISTENT = 1e-3  # [tuned] of a change: with that Gram matrix, round-off leaves less
 
 
 def is_geometric(limit: Limit) -> bool:

@@ -25,8 +25,8 @@ from pde_tr.shapes.surfaces import Surfaces
 from pde_tr.solvers.direct import direct_solvers
 from pde_tr.solvers.linear import Accuracy, LinearSolver
 
-BULK = 0.1  # the stiffness against swelling over that against shear: cells keep their angles before their size
-ANCHOR = 0.01  # of the stiffness: it holds a body that nothing fixes, and hardly bends it
+BULK = 0.1  # [tuned] the stiffness against swelling over that against shear: cells keep their angles before their size
+ANCHOR = 0.01  # [tuned] of the stiffness: it holds a body that nothing fixes, and hardly bends it
 
 
 class Body:

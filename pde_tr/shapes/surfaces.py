@@ -29,7 +29,7 @@ from pde_tr.problem.types import Expr, Mesh
 from pde_tr.shapes.cells import Deformation
 from pde_tr.shapes.corner_cells import CornerCells, is_interface
 
-APART = 0.01  # of the eigenvalues of a node's directions: two that are less than 11 degrees apart count as one
+APART = 0.01  # [tuned] of the eigenvalues of a node's directions: two that are less than 11 degrees apart count as one
 
 
 class Surfaces:

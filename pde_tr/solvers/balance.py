@@ -12,7 +12,7 @@ from pde_tr.optimize.vectors import Array, Indices, length, total
 from pde_tr.precision import BACKWARD_ERROR
 
 BALANCED = 1e-6  # of the data: tables in single precision are no better
-COARSEST = 0.01  # of the data: a mesh that explains more than this does not resolve them
+COARSEST = 0.01  # [tuned] of the data: a mesh that explains more than this does not resolve them
 
 
 class Sums(NamedTuple):

@@ -15,15 +15,15 @@ from pde_tr.precision import ROUND_OFF
 from pde_tr.problem.types import SolverOptions
 from pde_tr.solvers.linear import OUT_OF_MEMORY, Accuracy, Backend, apply, is_symmetric, petsc_options
 
-# Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
+# [tuned] Sizes up to which PETSc's own factorisation, which does not pivot but has no overhead, is the fastest.
 PLAIN_LU_LIMIT = 6000
 ZERO_PIVOT = 1e-300  # PETSc's default is absolute, and entries in SI units fall below it
 NULL_PIVOT = ROUND_OFF  # of a scaled matrix with a nullspace: MUMPS's default is below round-off, and misses that
-# MUMPS's room for the fill that pivoting adds, in per cent of its forecast, and its errors that more room mends.
-FIRST_ROOM, SHORT_OF_ROOM = 100, (-8, -9, -11, -12, -14, -15, -17, -20)
+FIRST_ROOM = 100  # [tuned] MUMPS's room for the fill that pivoting adds, in per cent of its forecast
+SHORT_OF_ROOM = -8, -9, -11, -12, -14, -15, -17, -20  # its errors that more room mends
 MOST_ROOM = 2**30  # it is a 32-bit integer
 SHORT_OF_MEMORY, SINGULAR = (-5, -7, -13, -19), (-6, -10)
-# CHOLMOD's supernodes make a factorisation fast. But if its columns are short, as in 2D, solves without them are several
+# [tuned] CHOLMOD's supernodes make a factorisation fast. But if its columns are short, as in 2D, solves without them are several
 # times faster. Factoring again that way costs about so many solves, and is done once those have been spent.
 SHORT_COLUMNS, SOLVES_FOR_FACTORS = 100, 30
 BY_COLUMNS = {"mat_cholmod_final_super": 0, "mat_cholmod_final_asis": 0, "mat_cholmod_final_resymbol": 1}

@@ -36,7 +36,7 @@ from pde_tr.solvers.saddle import SADDLE_FROM, Saddle
 from pde_tr.solvers.triangular import OneAfterAnother, groups_in_order
 from pde_tr.solvers.user_solver import UserSolver, linear_parameters
 
-REUSE = 12  # solves, beyond which a factorisation's memory and its substitutions decide
+REUSE = 12  # [tuned] solves, beyond which a factorisation's memory and its substitutions decide
 
 
 class Jacobian:

@@ -13,7 +13,7 @@ from pde_tr.optimize.vectors import Array, length, lengths, total
 from pde_tr.problem.types import PetscMatrix, SolverOptions
 from pde_tr.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, petsc_options
 
-KRYLOV_ITERATIONS = 60  # a cycle that needs more is dearer than a factorisation
+KRYLOV_ITERATIONS = 60  # [tuned] a cycle that needs more is dearer than a factorisation
 
 
 class Cycle(Protocol):

@@ -20,7 +20,7 @@ from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, Direct, direct_sol
 from pde_tr.solvers.linear import Accuracy, Backend, LinearSolver, apply, petsc_options
 from pde_tr.solvers.multigrid import multigrid_for
 
-POOR_CYCLE = 0.75  # the share of an error that one cycle leaves
+POOR_CYCLE = 0.75  # [tuned] the share of an error that one cycle leaves, beyond which a loose solve's error is unknown
 
 
 class MatrixMetric:

@@ -18,9 +18,9 @@ from pde_tr.solvers.direct import PLAIN_LU_LIMIT, ZERO_PIVOT, has_positive_diago
 from pde_tr.solvers.krylov import AlgebraicCycle, Cycle, Krylov, algebraic_options
 from pde_tr.solvers.linear import petsc_options
 
-# By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
+# [tuned] By the mesh's dimension: the number of unknowns beyond which multigrid beats a factorisation.
 GEOMETRIC_FROM = {1: np.inf, 2: 8000, 3: 2000}
-ALGEBRAIC_FROM = {1: np.inf, 2: 100_000, 3: 10_000}
+ALGEBRAIC_FROM = {1: np.inf, 2: 100_000, 3: 10_000}  # [tuned] the same for algebraic multigrid
 CONTINUOUS, DISCONTINUOUS = ("Lagrange", "Q"), ("Discontinuous Lagrange", "DQ")
 # Smoothed aggregation takes the rigid motions, which elasticity's coarse levels must hold.
 AGGREGATION = {
@@ -31,8 +31,9 @@ AGGREGATION = {
 }
 WIDEST_STEP = 3.0  # in the cells' width: one sweep of the smoother removes only the waves that a step of two misses
 OVERLAP = 0.25  # of a coarse unknown's squared weights: a node on a coarse boundary has over this on fixed rows
-SLOWEST = 0.5  # what a cycle through unnested levels may leave of the error, and still beat algebraic multigrid
-COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8  # a smaller level, or one so close to the next, costs more calls than it saves
+SLOWEST = 0.5  # [tuned] what a cycle through unnested levels may leave of the error, and still beat algebraic multigrid
+# [tuned] a smaller level, or one so close to the next, costs more calls than it saves
+COARSEST_SIZE, LEVEL_RATIO = 1200, 1.8
 
 
 def multigrid_for(system: System, prolongations: Prolongations | None, solves: float = 1) -> Krylov | None:

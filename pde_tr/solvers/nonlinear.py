@@ -16,13 +16,15 @@ from pde_tr.problem.types import Comm
 from pde_tr.safeguards import LOOSEST_SOLVE, MOST_ITERATIONS
 from pde_tr.solvers.linear import Accuracy, or_unlimited, share_of_correction
 
-MOST_DAMPINGS = 14  # a shorter step of the optimiser is cheaper than going on
-KEEP_JACOBIAN = 0.02  # while each step cuts the residual by this factor
-BELIEVED = 4  # solves in a row that go by an earlier one's contraction, which grows as the Jacobian ages
-# A state that is this many times its variation, as in kelvin, may cost the tolerance that factor. A far larger offset
+MOST_DAMPINGS = 14  # [tuned] a shorter step of the optimiser is cheaper than going on
+KEEP_JACOBIAN = 0.02  # [tuned] while each step cuts the residual by this factor
+# [tuned] solves in a row that go by an earlier one's contraction, which grows as the Jacobian ages
+UNCHECKED_SOLVES = 4
+# [tuned] A state that is this many times its variation, as in kelvin, may cost the tolerance that factor. A far larger offset
 # shows in so small a first correction.
 OFFSET, SMALL = 300.0, 1e-6
-ALL_NOISE = 0.1  # a field that each step changes by this share may vanish, and then no new Jacobian would settle it
+# [tuned] a field that each step changes by this share may vanish, and then no new Jacobian would settle it
+ALL_NOISE = 0.1
 
 
 class Equation(Protocol):
@@ -45,7 +47,7 @@ class Contraction:
 
     def recall(self) -> float:
         self.uses += 1
-        return self.rate if self.uses <= BELIEVED else 1.0
+        return self.rate if self.uses <= UNCHECKED_SOLVES else 1.0
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a diverging iteration is reported as that

@@ -26,12 +26,13 @@ from pde_tr.solvers.multigrid import cycle_for
 
 Operation = Callable[[Array], Array]
 
-# By the mesh's dimension: the unknowns from which this beats a factorisation, or that no longer fits into memory.
+# [tuned] By the mesh's dimension: the unknowns from which this beats a factorisation, or that no longer fits into memory.
 SADDLE_FROM = {1: np.inf, 2: 400_000, 3: 12_000}
-RESTART = 100
-ITERATIONS = {True: 2 * RESTART, False: 4 * RESTART}  # by `is_viscous`: beyond that, the next solver is the better bet
-FIRST_PASS = 0.01  # it shows the sizes of the fields, by which the accuracy is given
-MAGNIFICATION = 10  # from the scaled residual to the error
+RESTART = 100  # [tuned] a restart slows GMRES, but each iteration keeps two vectors
+# [tuned] by `is_viscous`: beyond that, the next solver is the better bet
+ITERATIONS = {True: 2 * RESTART, False: 4 * RESTART}
+FIRST_PASS = 0.01  # [tuned] it shows the sizes of the fields, by which the accuracy is given
+MAGNIFICATION = 10  # [tuned] from the scaled residual to the error
 SHIFT = HALF_DIGITS  # of its diagonal: it makes an enclosed flow's L definite, far below its other eigenvalues
 SWEEP = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": ZERO_PIVOT}
 

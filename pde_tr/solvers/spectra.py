@@ -21,7 +21,7 @@ from pde_tr.safeguards import MOST_ITERATIONS
 from pde_tr.solvers.linear import petsc_options
 
 Action = Callable[[Array], Array]
-RESTART = 4  # convergence shows only at a restart; on a well-conditioned operator, fewer save no action
+RESTART = 4  # [tuned] convergence shows only at a restart; on a well-conditioned operator, fewer save no action
 # One pass of Gram-Schmidt does not keep the basis orthogonal, and none does beyond an invariant subspace.
 ARNOLDI = {"ksp_orthogonalization_cgs_refinement_type": "refine_always", "ksp_gmres_haptol": NUMERICAL_ZERO}
 

@@ -16,7 +16,7 @@ from pde_tr.fem.matrices import Matrix
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.types import Comm, Sparse
 
-LARGEST_LEAF = 128  # unknowns: halving a smaller part costs more in calls than it saves in arithmetic
+LARGEST_LEAF = 128  # [tuned] unknowns: halving a smaller part costs more in calls than it saves in arithmetic
 Inversion = Callable[[Array], None]
 """Is given the inverse on a front's unknowns, and minus its derivative."""
 

@@ -13,10 +13,10 @@ from pde_tr.optimize.remaining import SLOW, DescentRecord, duality_gap
 from pde_tr.optimize.state import State
 
 OF_ERROR = 0.1
-# Of the gain so far. A mesh that resolves nothing has an error that would excuse anything, even the start.
+# [tuned] Of the gain so far. A mesh that resolves nothing has an error that would excuse anything, even the start.
 OF_GAIN = 1e-3
-OF_WORTH = 1e-2  # of a design's material, under a pointwise limit: its local optima differ by more
-OF_FORCE = 1e-2  # of the slope that penalties balance: their multipliers are then right to about that
+OF_WORTH = 1e-2  # [tuned] of a design's material, under a pointwise limit: its local optima differ by more
+OF_FORCE = 1e-2  # [tuned] of the slope that penalties balance: their multipliers are then right to about that
 
 
 @dataclass

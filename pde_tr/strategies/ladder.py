@@ -21,8 +21,8 @@ from pde_tr.safeguards import MOST_ITERATIONS, PATIENCE, ROUGH_SOLVE
 from pde_tr.strategies.loosely import Loosely
 from pde_tr.strategies.resolution import KEPT_PROMISE, SLOPE_ERROR, has_waves, slope_error
 
-BELOW_ERROR = 0.1  # of a level's error in the slope: a smaller criticality only fits that error
-SHARE = 0.6  # of the limit on iterations, below the finest level
+BELOW_ERROR = 0.1  # [tuned] of a level's error in the slope: a smaller criticality only fits that error
+SHARE = 0.6  # [tuned] of the limit on iterations, below the finest level, which must have some left
 
 
 @dataclass

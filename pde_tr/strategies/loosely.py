@@ -11,11 +11,12 @@ from pde_tr.optimize.plan import Inexactness
 from pde_tr.optimize.radius import LOOSEST_FORCING
 from pde_tr.optimize.state import State
 
-WORTH_LOOSENING = 20_000  # unknowns: smaller systems are factored, or cheap anyway
-PLANNED, ALLOWED = 1e-4, 1e-2  # a solve's error, for each relative criticality: as forecast, and as it turns out
-LOOSEST = 1e-6  # the objective's value must still resolve a step's decrease
-FAR = 10.0  # in tolerances: a forecast of the criticality that will hardly be the last
-BEST_CONTRACTION = 1e-3  # of one step
+WORTH_LOOSENING = 20_000  # [tuned] unknowns: smaller systems are factored, or cheap anyway
+# [tuned] a solve's error, for each relative criticality: as forecast, and as it turns out
+PLANNED, ALLOWED = 1e-4, 1e-2
+LOOSEST = 1e-6  # [tuned] the objective's value must still resolve a step's decrease
+FAR = 10.0  # [tuned] in tolerances: a forecast of the criticality that will hardly be the last
+BEST_CONTRACTION = 1e-3  # [tuned] of one step: if that would come near the tolerance, the step may be the last
 
 
 class Loosely(Inexactness[Solution]):

@@ -23,19 +23,22 @@ from pde_tr.safeguards import ARMIJO, BACKTRACKS
 from pde_tr.strategies.linearised import Linearised
 from pde_tr.strategies.start import point_from
 
-# The share of the last step that is repeated. More would freeze members before they have found their places. Once they
+# [tuned] The share of the last step that is repeated. More would freeze members before they have found their places. Once they
 # have, edges creep the same way for many steps.
 MOMENTUM, LATE_MOMENTUM = 0.5, 0.85
-QUADRATIC = 0.01  # the third derivative's share in a first step, below which Newton's model holds across the bounds
-FEW_HELD = 0.1  # of the domain: if the bounds hold less, they do not cut Newton steps short
-WINDOW = 3  # steps over which the gain is averaged
-# Gains, as shares of what the design's material is worth, which for a compliance is two or three times its value.
-WORTHWHILE = 5e-5  # of a step that costs as much as one on the finest level: with less, a coarse level is left
-FORMED = 1e-2  # of a step: with less, the members have found their places
-NOTABLE, RUN = 1e-3, 10  # an iteration goes on until it has gained this, but for no more than so many steps
+# [tuned] the third derivative's share in a first step, below which Newton's model holds across the bounds
+QUADRATIC = 0.01
+FEW_HELD = 0.1  # [tuned] of the domain: if the bounds hold less, they do not cut Newton steps short
+WINDOW = 3  # [tuned] steps over which the gain is averaged, since single gains vary widely
+
+# Gains are shares of what the design's material is worth, which for a compliance is two or three times its value.
+
+WORTHWHILE = 5e-5  # [tuned] of a step that costs as much as one on the finest level: with less, a coarse level is left
+FORMED = 1e-2  # [tuned] of a step: with less, the members have found their places
+NOTABLE, RUN = 1e-3, 10  # [tuned] an iteration goes on until it has gained this, but for no more than so many steps
 ROUND = 5  # steps between two updates of a pointwise limit's multipliers, as Senhora and others take
 MOVE = 0.5  # of a latent value under such a limit: the density then moves by at most their 0.15
-SETTLED = 1e-6  # of a step: the edges have then stopped moving, and Newton steps can find the last digits
+SETTLED = 1e-6  # [tuned] of a step: the edges have then stopped moving, and Newton steps can find the last digits
 
 
 @dataclass

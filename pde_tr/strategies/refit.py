@@ -28,12 +28,12 @@ from pde_tr.uncertainty.evidence import UNDETERMINED, Maximum
 from pde_tr.uncertainty.laplace import COARSEST, SMALL
 from pde_tr.uncertainty.sensitivity import Sensitivity
 
-# In standard errors. The first costs the evidence 3%, and is not worth a fine level's solves. The second is for a small one.
-CONFIRMED, SETTLED = 0.25, 0.01
+CONFIRMED = 0.25  # standard errors: that costs the evidence 3%, and is not worth a fine level's solves
+SETTLED = 0.01  # [tuned] the same on a small level, where another round costs little
 AGREED = 3 * CONFIRMED  # between two levels' derivatives: at second order, the finer one's error is a third of that
-LARGEST_CHANGE = log(100)  # at once: the linearisation is of a control that the new factors will move
-LOOK_EVERY = 30  # iterations: a guess may be so far off that its optimum is hard to find
-MOST_ROUNDS = 20
+LARGEST_CHANGE = log(100)  # [tuned] at once: the linearisation is of a control that the new factors will move
+LOOK_EVERY = 30  # [tuned] iterations: a guess may be so far off that its optimum is hard to find
+MOST_ROUNDS = 20  # [tuned] on one level. From the twelfth on, a whole standard error is already allowed
 REFIT = Ending(Status.stalled, "The Fitted values do not settle. Give better guesses, or fix some of them.")
 
 

@@ -3,9 +3,10 @@
 from pde_tr.levels.levels import OVERHEAD, Levels
 from pde_tr.strategies.resolution import has_waves
 
-LEVEL_RATIO, TIME_LEVEL_RATIO = 7.0, 2.5  # in cost: closer levels cost more to set up than they save
-DESIGN_RATIO = 12.0  # in unknowns: the fifty steps that find a design then cost a few solves on the finest level
-SMALLEST_LEVEL = 60.0  # unknowns, in a steady problem: fewer resolve nothing
+LEVEL_RATIO, TIME_LEVEL_RATIO = 7.0, 2.5  # [tuned] in cost: closer levels cost more to set up than they save
+# [tuned] in unknowns: the fifty steps that find a design then cost a few solves on the finest level
+DESIGN_RATIO = 12.0
+SMALLEST_LEVEL = 60.0  # [tuned] unknowns, in a steady problem: fewer resolve nothing
 
 
 def schedule(levels: Levels) -> list[int]:

@@ -23,7 +23,7 @@ from pde_tr.safeguards import STATE_ERROR
 from pde_tr.strategies.certificate import check_derivative, probe_near
 from pde_tr.terms.constraints import Penalty
 
-SAME_CRITICALITY = 0.01  # what the solves of two runs may differ by
+SAME_CRITICALITY = 0.01  # [tuned] what the solves of two runs may differ by
 AS_FINE = 0.75  # of the unknowns that its cells suggest: the next coarser level has about half at most
 
 

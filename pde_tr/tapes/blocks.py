@@ -18,7 +18,7 @@ from pde_tr.problem.types import Comm, Expr
 
 DIRECT = ("lu", "cholesky")
 DEFAULT_KRYLOV_TOLERANCE = 1e-7  # Firedrake's
-CONDITIONING = 100.0  # the error that a solve may leave, over its relative residual
+CONDITIONING = 100.0  # [tuned] the error that a solve may leave, over its relative residual
 AGREEMENT = CONDITIONING * DEFAULT_KRYLOV_TOLERANCE  # of how much a field varies: what the default solvers leave
 LOOSEST = 0.5  # of a solve that may stop anywhere: the sign is all that can be checked
 

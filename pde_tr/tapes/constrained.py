@@ -31,7 +31,8 @@ from pde_tr.terms.constraints import Constrained, Limit, NumberLimit, Penalty, R
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.regulariser import Regulariser
 
-PROBES = 0.3, 0.9  # of the way to the farther bound, or of the control's size: far apart, so that a kink lies between
+# [tuned] of the way to the farther bound, or of the control's size: far apart, so that a kink lies between
+PROBES = 0.3, 0.9
 
 
 class Values(Protocol):

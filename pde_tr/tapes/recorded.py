@@ -38,9 +38,9 @@ UNTAPED = (
 APPLIED = (
     "was applied to it with bc.apply, which the tape does not record. Give it to solve or project as bcs= instead."
 )
-SUMS_PER_CONSTANT = 10  # so many more random sums than unknowns keep a fit about as well conditioned as it was
-FIT_EVALUATIONS = 15  # an exact fit converges quadratically, and each evaluation may be a solve
-SCHEDULED_AGREEMENT = 1e-3  # of the objective, which is all that a tape with checkpoints has kept
+SUMS_PER_CONSTANT = 10  # [tuned] so many more random sums than unknowns keep a fit about as well conditioned as it was
+FIT_EVALUATIONS = 15  # [tuned] an exact fit converges quadratically, and each evaluation may be a solve
+SCHEDULED_AGREEMENT = 1e-3  # [tuned] of the objective, which is all that a tape with checkpoints has kept
 
 # The first replay overwrites the evidence, so a second call must remember the refusal.
 _REFUSED: WeakKeyDictionary[BlockVariable, str] = WeakKeyDictionary()

@@ -31,7 +31,7 @@ from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.term import FormTerm, Term
 
 FIELD_TOLERANCE, NUMBER_TOLERANCE = 1e-4, 1e-6  # the defaults, of how much the constrained quantity varies
-# A value within a step is an order less accurate than one at a node, and nearly depends on its neighbours. Its last
+# [tuned] A value within a step is an order less accurate than one at a node, and nearly depends on its neighbours. Its last
 # digit would take the stiffest penalties, and mean nothing.
 INNER_STRICTNESS = 0.1
 

@@ -29,9 +29,9 @@ from pde_tr.solvers.variance import variances
 
 # By dimension, in κ: the Robin coefficient that gives a flat boundary the variance of the interior.
 ROBIN = {1: sqrt(2) - 1, 2: 0.5509, 3: 1.0}
-# In unknowns times the bandwidth squared: work on the variances that is a fraction of a second, and that is a few seconds.
+# [tuned] In unknowns times the bandwidth squared: work on the variances of a fraction of a second, and of a few seconds.
 CHEAP, AFFORDABLE = 3e7, 1e9
-RESOLVED = 0.5  # κh: a level with larger cells has another variance than finer ones, by several per cent
+RESOLVED = 0.5  # [tuned] κh: a level with larger cells has another variance than finer ones, by several per cent
 
 
 class Elliptic:

@@ -25,9 +25,9 @@ HEAVY_TAIL = 0.7  # Pareto's k, from which the paper trusts no estimate
 DRAWS = (16, 16, 32, 64, 128)  # in turn, until the verdict is clear; the paper's fit of k needs over a hundred
 CLEARLY_FAILS, CLEARLY_PASSES = LEAST_SHARE / 2, 0.995  # the second is a fiftieth of the divergence that is allowed
 ALONG = np.array([-2.0, 0.0, 1.0, 2.0])  # in deviations; unevenly, so that an even function's fourth power shows too
-VALUE_ERROR = 1e-3  # of the objective, which is about the error of its values
+VALUE_ERROR = 1e-3  # [tuned] of the objective, which is about the error of its values
 OUT_OF_REACH = 12.0  # of the Gaussian's objective: with that few unknowns, under 0.1% of its draws pass it
-FEW_UNKNOWNS = 6  # draws of the prior can search so many, and a mixture of Gaussians can be fitted to them
+FEW_UNKNOWNS = 6  # [tuned] draws of the prior can search so many, and a mixture of Gaussians can be fitted to them
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,11 @@ from pde_tr.precision import NUMERICAL_ZERO
 
 MOST_VALUES = 5000  # every rank holds a few square matrices of this size, of 200 MB each
 DEPENDENT = sqrt(NUMERICAL_ZERO)  # of a deviation: its variance is then round-off
-# A value whose range is k times less than its deviation is reflected about k times in a trajectory. Gibbs steps need no
+# [tuned] A value whose range is k times less than its deviation is reflected about k times in a trajectory. Gibbs steps need no
 # reflections, but take about this many sweeps for a field, whose values block each other.
 NARROW = 30.0
-TRIAL_REFLECTIONS, TRIALS = 200, 12  # a trial widens the ranges about fourfold, and 12 span 1 / DEPENDENT
+TRIAL_REFLECTIONS = 200  # [tuned] a trajectory that needs more shows values that should be held
+TRIALS = 12  # each widens the ranges about fourfold, and 12 span 1 / DEPENDENT
 
 
 class Chains:

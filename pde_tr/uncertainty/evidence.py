@@ -23,11 +23,11 @@ from pde_tr.safeguards import DIFFERENCE_STEP, MOST_ITERATIONS
 VAGUE = 20.0
 UNDETERMINED = log(10) / 2  # a standard error with which a 95% interval reaches tenfold each way
 LEAST_NOISE = 1e-5  # of the data: with less, the objective's own round-off hides its minimum at the usual tolerance
-SCANNED = log(10) * np.array(
-    [-6, -4, -2, 2, 4, 6]
-)  # far below its maximum the evidence is flat, and shows no way there
+# [tuned] far below its maximum the evidence is flat, and shows no way there.
+SCANNED = log(10) * np.array([-6, -4, -2, 2, 4, 6])
+# [tuned] About as far as Fisher's information holds, and far below any standard error.
 LONGEST_STEP, SHORTEST_STEP = 2.0, 2e-4
-GROSS = 3.0  # times the limit of the outliers: no error of the noise's estimate explains that
+GROSS = 3.0  # [tuned] times the limit of the outliers: no error of the noise's estimate explains that
 
 
 @dataclass(frozen=True)

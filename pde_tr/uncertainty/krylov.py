@@ -14,11 +14,9 @@ from pde_tr.precision import BACKWARD_ERROR
 from pde_tr.safeguards import CANCELLING_SOLVE
 from pde_tr.uncertainty.low_rank import LowRank
 
-BLOCK, GROWTH = (
-    8,
-    0.2,
-)  # the fewest directions in a round, and their share of all so far: a round must change enough to judge by
-INDEFINITE = 0.01  # of the prior's curvature
+# [tuned] the fewest directions in a round, and their share of all so far: a round must change enough to judge by
+BLOCK, GROWTH = 8, 0.2
+INDEFINITE = 0.01  # [tuned] of the prior's curvature: a negative part below this hardly changes a deviation
 
 
 class PriorCovariance(Protocol):

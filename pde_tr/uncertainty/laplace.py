@@ -27,12 +27,13 @@ from pde_tr.tapes.terms import terms_of
 from pde_tr.uncertainty.krylov import from_actions
 from pde_tr.uncertainty.low_rank import LowRank, deviations
 
-COARSEST, SMALL = 1000, 5000  # unknowns: fewer resolve little, and up to the second a level costs about its set-up
+# [tuned] unknowns: fewer resolve little, and up to the second a level costs about its set-up
+COARSEST, SMALL = 1000, 5000
 FASTEST, UNKNOWN_RATE = (
     0.25,
     0.5,
 )  # what a halving of the cells leaves of an error: h² at best, and h until it is measured
-EXTRAPOLATED = 0.5  # the share of an error that extrapolation is taken to leave
+EXTRAPOLATED = 0.5  # [tuned] the share of an error that extrapolation is taken to leave
 
 
 def check_priors(stated: object) -> None:

@@ -17,16 +17,14 @@ from pde_tr.uncertainty.density import Density
 from pde_tr.uncertainty.laplace import Gaussian
 from pde_tr.uncertainty.moves import IndependentMove
 
-DRAWS, PER_COMPONENT = 100, 5  # for each unknown: in a stage, and effective ones to tell a component's shape
-MOST_COMPONENTS, SWEEPS = 20, 6  # more of either fit the draws' scatter, and leave gaps
-COOLING, MOST_STAGES, COLD_STAGES = (
-    3.0,
-    12,
-    2,
-)  # at that ratio, three quarters of a stage's draws serve the next in each direction
-# A chain sticks where its proposal is too thin, so most of that errs on the wide side. With these, 40% of the draws are
-# effective on ridges that are curved, split, or fifty times thinner than the prior. Without, 1% are.
-LOOSER, WIDER, GROWN = 0.4, 3.0, 1.15  # the prior's weight; for the components' widths
+DRAWS, PER_COMPONENT = 100, 5  # [tuned] for each unknown: in a stage, and effective ones to tell a component's shape
+MOST_COMPONENTS, SWEEPS = 20, 6  # [tuned] more of either fit the draws' scatter, and leave gaps
+# [tuned] at that ratio, three quarters of a stage's draws serve the next in each direction
+COOLING, MOST_STAGES, COLD_STAGES = 3.0, 12, 2
+# [tuned] a chain sticks where its proposal is too thin, so most of that errs on the wide side. With these, 40% of the
+# draws are effective on ridges that are curved, split, or fifty times thinner than the prior. Without, 1% are.
+LOOSER, WIDER, GROWN = 0.4, 3.0, 1.15  # the prior's weight, and factors on the components' widths
+# [tuned] the temperatures and shares of the last proposal's parts. Equal shares leave a third fewer draws effective.
 HOTTER, SHARES = (4.0, 16.0), (0.4, 0.3, 0.12, 0.08, 0.07, 0.03)
 
 

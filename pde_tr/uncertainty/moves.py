@@ -11,9 +11,10 @@ from pde_tr.optimize.vectors import Array, total
 from pde_tr.uncertainty.density import Density, Visit
 from pde_tr.uncertainty.laplace import Gaussian
 
-ACCEPTED = 0.9  # on a Gaussian 0.65 costs least, but elsewhere a chain then sticks where the posterior is stiffer
-SHORTEST = 0.5  # of the step: its length is drawn for each trajectory, for the same reason
-MOST_LEAPS = 200  # a longer trajectory gains less than a new velocity would
+# [tuned] on a Gaussian 0.65 costs least, but elsewhere a chain then sticks where the posterior is stiffer
+ACCEPTED = 0.9
+SHORTEST = 0.5  # [tuned] of the step: its length is drawn for each trajectory, for the same reason
+MOST_LEAPS = 200  # [tuned] a longer trajectory gains less than a new velocity would
 DIVERGED = 1000.0  # above the objective's usual values, as in Stan
 
 

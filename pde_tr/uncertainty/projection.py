@@ -11,9 +11,9 @@ from pde_tr.optimize.vectors import Array, Indices, Mask
 from pde_tr.safeguards import DIFFERENCE_STEP
 from pde_tr.uncertainty.working_set import WorkingSet
 
-MOST_CONSTRAINTS = 10  # each costs a solve for each draw
-DISTINCT = 0.3  # the sine of the angle between two inequalities: closer ones would need long moves
-ITERATIONS = 20  # Broyden's method takes about five where there is a solution
+MOST_CONSTRAINTS = 10  # [tuned] each costs a solve for each draw
+DISTINCT = 0.3  # [tuned] the sine of the angle between two inequalities: closer ones would need long moves
+ITERATIONS = 20  # [tuned] Broyden's method takes about five where there is a solution
 
 
 class ConstraintProjection:

@@ -26,12 +26,12 @@ from pde_tr.uncertainty.truncated import NO_ROOM
 from pde_tr.uncertainty.working_set import WorkingSet
 
 TAIL = 16.0  # what is cut off lies up to four deviations out, so it changes a variance by this many times its share
-FEW = 300  # values: the chains take seconds for so many, so all are heeded
-# Thinning errs by about the share of the variance that it leaves, over the first; measured up to the second share.
+FEW = 300  # [tuned] values: the chains take seconds for so many, so all are heeded
+# [tuned] Thinning errs by about the share of the variance that it leaves, over the first; measured up to the second share.
 SECOND_ORDER, MOST_LEFT = 12.0, 0.5
-TRIALS, TRIAL_RTOL = 12, 0.1  # a trial may double the working set, and needs only the size of each deviation
-RARE = 0.1  # of the draws: to reject so many costs less than another trial
-PRESSED = 2.0  # deviations by which a value would pass its bound: beyond, the density falls off exponentially
+TRIALS, TRIAL_RTOL = 12, 0.1  # [tuned] a trial may double the working set, and needs only the size of each deviation
+RARE = 0.1  # [tuned] of the draws: to reject so many costs less than another trial
+PRESSED = 2.0  # [tuned] deviations by which a value would pass its bound: beyond, the density falls off exponentially
 SAFETY = 1.5  # the largest of a block of squared normal numbers, times this, is passed by about one in 300
 LEAST_ACCEPTED = 0.02  # below this share, the solves are hundreds of thousands
 

@@ -15,10 +15,10 @@ from pde_tr.uncertainty.density import Visit
 from pde_tr.uncertainty.tuning import FORGETTING, Tuner, Tuning
 
 CHAINS, R_HAT = 4, 1.01  # as Vehtari and others (2021) advise
-PROBES = 8  # unknowns of each control and rank, whose traces stand for all
+PROBES = 8  # [tuned] unknowns of each control and rank, whose traces stand for all
 FEWEST_DRAWS = 16  # of a chain: ArviZ halves it, and sees no correlation in fewer than five draws
-MOST_DRAWS = 200  # for each effective one: beyond that, even their number cannot be trusted
-TRUSTED = 20  # effective samples
+MOST_DRAWS = 200  # [tuned] for each effective one: beyond that, even their number cannot be trusted
+TRUSTED = 20  # [tuned] effective samples: the estimate of fewer is too rough to give up on
 
 
 class Store(Protocol):

@@ -9,7 +9,8 @@ import numpy as np
 from pde_tr.optimize.vectors import BLOCK, Array, Mask, largest, total
 from pde_tr.uncertainty.working_set import WorkingSet
 
-GREEDY = 0.25  # of the largest variance that is left: nodes with less wait, which spreads the chosen ones evenly
+# [tuned] of the largest variance that is left: nodes with less wait, which spreads the chosen ones evenly
+GREEDY = 0.25
 DRAWS = 256  # they tell a margin to about 5%
 
 

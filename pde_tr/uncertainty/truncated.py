@@ -11,9 +11,10 @@ from pde_tr.optimize.vectors import Array, Communicator, Indices, total
 from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.uncertainty.chains import DEPENDENT, Chains
 
-IN_CACHE = 2**15  # entries of all the chains together; NumPy's calls cost more than the arithmetic on fewer
+IN_CACHE = 2**15  # [tuned] entries of all the chains together; NumPy's calls cost more than the arithmetic on fewer
 FEWEST_CHAINS = 32  # they tell a variance to a quarter
-FEWEST_MOVES, FORGOTTEN = 8, 4.0  # after so many autocorrelation times, e⁻⁸ of the start is left
+FEWEST_MOVES = 8  # [tuned] fewer do not show the autocorrelation time
+FORGOTTEN = 4.0  # after so many of those, e⁻⁸ of the start is left
 MOST_WORK = 1e11  # updates of an entry, of some tens of nanoseconds each
 NO_ROOM = (
     "the bounds and constraints leave the controls no room near this control, so they have no posterior. Check that they "

@@ -23,8 +23,10 @@ from pde_tr.uncertainty.limited_values import bounds_of
 from pde_tr.uncertainty.mixture import Mixture, WhitenedUnknowns
 from pde_tr.uncertainty.moves import HamiltonianMove, IndependentMove, Move
 
-GOOD_SHARE = 0.5  # of the Gaussian's draws that are effective, to do within limits, where trajectories are short
-WARM_UP, TRIAL = 32, 8  # steps that tune a trajectory, and that tell a level's error to a quarter
+# [tuned] of the Gaussian's draws that are effective, to do within limits, where trajectories are short
+GOOD_SHARE = 0.5
+WARM_UP = 32  # [tuned] steps in which a trajectory's step length settles
+TRIAL = 8  # steps that tell a level's error to a quarter
 LARGEST_SCATTER = 1.0  # of that error: about half of the proposals are then accepted
 FORGETTING = 4  # steps of a chain, of which two thirds are accepted: 1% of their start is left
 

@@ -63,7 +63,7 @@ HEURISTICS = [
     ("constrained", "strategies.constraints.multipliers", "COARSE_TOLERANCE", 0.0),
     ("constrained", "strategies.constraints.multipliers", "ROUND", 0.0),
     ("constrained", "strategies.constraints.multipliers", "PATIENCE", inf),
-    ("constrained", "strategies.constraints.multipliers", "ELSEWHERE", inf),
+    ("constrained", "strategies.constraints.multipliers", "RECALIBRATION", inf),
     ("constrained", "strategies.constraints.calibration", "STIFFNESS", 1.0),
     ("constrained", "strategies.constraints.corrections", "MOST_CORRECTIONS", 0),
     ("constrained", "strategies.constraints.corrections", "BACKTRACKS", 0),

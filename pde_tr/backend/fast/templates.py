@@ -19,7 +19,7 @@ from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import functions_in, has_numbers, is_number_space
 from pde_tr.problem.types import Expr, Mesh, Symbolic
 
-FEW_LABELS = 7  # the sides of a box, and everywhere: those seldom have integrals of one shape
+FEW_LABELS = 7  # [tuned] the sides of a box, and everywhere: those seldom have integrals of one shape
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pde_tr.optimize.vectors import Array, Communicator, total
 
-MOST_TERMS = 4  # higher differences magnify the solves' errors
+MOST_TERMS = 4  # [tuned] higher differences magnify the solves' errors
 
 
 class Forecast:

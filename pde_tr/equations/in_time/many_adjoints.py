@@ -25,7 +25,7 @@ from pde_tr.operators.operator import Partials
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.expressions import has_numbers, is_number_space
 
-FEW_ROWS = 4  # assembling a matrix costs about as much as so many vectors
+FEW_ROWS = 4  # [tuned] assembling a matrix costs about as much as so many vectors
 
 
 class ManyAdjoints(Sweep):

@@ -40,11 +40,11 @@ from pde_tr.solvers.nonlinear import KEEP_JACOBIAN, Contraction, newton
 from pde_tr.solvers.user_newton import UserNewton
 from pde_tr.solvers.user_solver import has_nonlinear_parameters
 
-# Beyond this many unknowns a factorisation costs so many back-substitutions that slower iterations are worth it.
+# [tuned] Beyond this many unknowns a factorisation costs so many back-substitutions that slower iterations are worth it.
 CHEAP_FACTORS, KEEP_DEAR_FACTORS = 2000, 0.1
-# The linearisation misses the square of a correction's relative size. A guess that is off by more is corrected again.
+# [tuned] The linearisation misses the square of a correction's relative size. A guess that is off by more is corrected again.
 LINEAR_RANGE = 1e-3
-CHECK_EVERY = 8  # stages: checking then adds an eighth to the cost
+CHECK_EVERY = 8  # [tuned] stages: checking then adds an eighth to the cost
 Residual = Callable[[Array], Array]
 
 

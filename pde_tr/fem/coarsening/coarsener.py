@@ -20,8 +20,8 @@ from pde_tr.fem.hierarchy import cell_count, layers_of
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.problem.types import Comm, Mesh
 
-LEAST_GAIN = 2.0  # in cells: a level that is nearer than this costs more than it saves
-FEWEST_CELLS = 4  # a partitioner needs so many for a rank, and a plane mesh about as many for an inner vertex
+LEAST_GAIN = 2.0  # [tuned] in cells: a level that is nearer than this costs more than it saves
+FEWEST_CELLS = 4  # [tuned] a partitioner needs so many for a rank, and a plane mesh about as many for an inner vertex
 
 
 class Coarsener:

@@ -13,10 +13,11 @@ from pde_tr.fem.coarsening.arrays import CUT, MeshArrays, unique_rows
 from pde_tr.optimize.vectors import Array, Indices, Mask
 
 PROCESS = Path(__file__).with_name("mmg_process.py")
-DEVIATION = 1 / 16  # of the usual width, from a curved boundary: a circle of that radius keeps nine edges
-GRADING = 2.0  # between the lengths of neighbouring edges: the user's mesh has its own, which this must not undo
+DEVIATION = 1 / 16  # [tuned] of the usual width, from a curved boundary: a circle of that radius keeps nine edges
+# [tuned] between the lengths of neighbouring edges: the user's mesh has its own, which this must not undo
+GRADING = 2.0
 SECONDS, SECONDS_PER_CELL = 60.0, 1e-3  # after which Mmg hangs: it needs under a twentieth of that
-FILLED = 0.55  # the share of a regular tetrahedron's volume that Mmg's have, for the edges that it is asked for
+FILLED = 0.55  # [tuned] the share of a regular tetrahedron's volume that Mmg's have, for the edges that it is asked for
 FIRST = 1 - CUT  # Mmg's reference for region 0. Its own 0 is that of the entities that it has found itself
 
 

@@ -25,10 +25,11 @@ from pde_tr.fem.regions import FACETS, regions_of
 from pde_tr.optimize.vectors import Array, Indices, Mask
 from pde_tr.problem.types import Mesh
 
-GRADING = 1.5  # between neighbouring edges, round a surface that has shrunk or is fixed
-QUALITIES = 0.01, 0.1  # the worst new cell must have the first, and needs no more than the second
-MOST_CELLS = 4  # times as many as are wanted: a shape that needs more has details that the user's mesh could not hold
-FEW_CELLS = 1000  # with fewer, the curved surfaces alone decide how many Mmg makes
+GRADING = 1.5  # [tuned] between neighbouring edges, round a surface that has shrunk or is fixed
+QUALITIES = 0.01, 0.1  # [tuned] the worst new cell must have the first, and needs no more than the second
+# [tuned] times as many as are wanted: a shape that needs more has details that the user's mesh could not hold
+MOST_CELLS = 4
+FEW_CELLS = 1000  # [tuned] with fewer, the curved surfaces alone decide how many Mmg makes
 NAME = re.compile(r"remeshed_(\d+)_[0-9a-f]{16}(?!.*_moved)")
 
 

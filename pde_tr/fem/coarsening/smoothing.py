@@ -12,8 +12,9 @@ from pde_tr.fem.coarsening.arrays import MeshArrays, unique_rows
 from pde_tr.fem.coarsening.surface import area_vectors
 from pde_tr.optimize.vectors import Array, Indices, Mask
 
-STEP, STEPS = 0.25, 80  # the longest that overshoots no wave, and enough to level a wave of six edges
-CRUSHED = 1 / 3  # of a cell's volume: a step of half a cell can be levelled, and the cell stays fit to solve on
+STEP = 0.25  # the longest that overshoots no wave
+STEPS = 80  # [tuned] enough to level a wave of six edges
+CRUSHED = 1 / 3  # [tuned] of a cell's volume: a step of half a cell can be levelled, and the cell stays fit to solve on
 
 
 def smoothed(mesh: MeshArrays, facets: Indices) -> MeshArrays:

@@ -14,7 +14,7 @@ from pde_tr.optimize.vectors import Array, Indices, total
 from pde_tr.problem.types import Comm
 
 SHIFT = np.sqrt([2.0, 3.0]) % 1  # of the bins, so that no cell of a regular mesh lies between two
-OPENING = 1e-3  # of its edges' length: a slit's two sides must be apart to be triangulated
+OPENING = 1e-3  # [tuned] of its edges' length: a slit's two sides must be apart to be triangulated
 
 
 def thinned(part: MeshArrays, ratio: float, comm: Comm) -> tuple[MeshArrays, Array] | None:

@@ -17,7 +17,8 @@ from pde_tr.fem.coarsening.splitting import into_simplices
 from pde_tr.fem.coarsening.surface import are_among, creases, surface_of
 from pde_tr.optimize.vectors import Array, Indices, Mask
 
-NEAREST = 0.01  # of an edge, between a cut and its ends: no piece is flat, and the surface touches itself nowhere
+# [tuned] of an edge, between a cut and its ends: no piece is flat, and the surface touches itself nowhere
+NEAREST = 0.01
 
 
 def solid_of(mesh: MeshArrays, values: Array) -> tuple[MeshArrays, bool]:

@@ -18,12 +18,12 @@ from pde_tr.optimize.vectors import Array
 from pde_tr.problem.options import Adaptive
 from pde_tr.problem.types import Comm
 
-SUFFICIENT, POWER = 0.01, 0.9  # ξ and ω of (26), which the paper leaves open
-TIME_SHARE = 1 / 30  # of the mesh's error: the paper's first grids have that, and steps are cheap beside cells
-FORECAST = 1.2  # by which an error that is extrapolated from two meshes may be too high
-NEAR_FLOOR = 4  # half the steps are all that can be saved then, and a later pass would come on a dearer mesh
-ALIKE = 1.5  # a factor between two estimates, which are not more accurate themselves
-FADING = 0.05  # an adjoint that fades towards the optimum counts as this share of its first size
+SUFFICIENT, POWER = 0.01, 0.9  # [tuned] ξ and ω of (26), which the paper leaves open
+TIME_SHARE = 1 / 30  # [tuned] of the mesh's error: the paper's first grids have that, and steps are cheap beside cells
+FORECAST = 1.2  # [tuned] by which an error that is extrapolated from two meshes may be too high
+NEAR_FLOOR = 4  # [tuned] half the steps are all that can be saved then, and a later pass would come on a dearer mesh
+ALIKE = 1.5  # [tuned] a factor between two estimates, which are not more accurate themselves
+FADING = 0.05  # [tuned] an adjoint that fades towards the optimum counts as this share of its first size
 
 
 class Conditions(Protocol):

@@ -19,8 +19,8 @@ from pde_tr.tapes.replay import fields_on
 from pde_tr.tapes.statement import Tape, unpacked
 from pde_tr.tapes.wrappers import unwrapped
 
-LEAST_GROWTH = 1.15  # with less room than this below a limit, another level is not worth its cost
-CLOSURE = 2.0  # keeping the mesh conforming refines about this many cells for each that is marked
+LEAST_GROWTH = 1.15  # [tuned] with less room than this below a limit, another level is not worth its cost
+CLOSURE = 2.0  # [tuned] keeping the mesh conforming refines about this many cells for each that is marked
 
 
 def finer_grids(

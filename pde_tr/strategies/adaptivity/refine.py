@@ -36,9 +36,10 @@ from pde_tr.strategies.adaptivity.conditions import Conditions
 from pde_tr.strategies.adaptivity.grids import finer_grids, refined_again
 from pde_tr.strategies.adaptivity.richer_optimum import richer_optimum
 
-LOOSEST_TOLERANCE = 1e-3  # relative to the start: the estimators assume a point near the optimum
-GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01  # of the grids' errors, which an unfinished optimisation may add to them
-NEXT_ERROR = 1 / 3  # of the last grid's, until there is a new estimate
+LOOSEST_TOLERANCE = 1e-3  # [tuned] relative to the start: the estimators assume a point near the optimum
+# [tuned] of the grids' errors, which an unfinished optimisation may add to them
+GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01
+NEXT_ERROR = 1 / 3  # [tuned] of the last grid's, until there is a new estimate
 
 
 @dataclass

@@ -20,7 +20,8 @@ from pde_tr.strategies.shapes.exact_geometry import mesh_guards
 from pde_tr.strategies.shapes.remeshing import Remeshing
 from pde_tr.strategies.shapes.stiff_surfaces import StiffSurfaces
 
-REDUCTION = 1e-3  # of the criticality at its start, if that is tighter than the run's tolerance: the way is what counts
+# [tuned] of the criticality at its start, if that is tighter than the run's tolerance: the way is what counts
+REDUCTION = 1e-3
 
 
 def richer_optimum(levels: Levels, state: State[Solution], start: Solution) -> Solution:

@@ -11,8 +11,8 @@ from pde_tr.objective.model import Solution
 from pde_tr.optimize.probes import Probe
 from pde_tr.optimize.state import State
 
-STIFFNESS = 10.0  # the penalty's curvature over the objective's: each round then gains about a digit
-LEAST_SPAN = 1e-3  # of the control's norm, for a run that starts near its optimum
+STIFFNESS = 10.0  # [tuned] the penalty's curvature over the objective's: each round then gains about a digit
+LEAST_SPAN = 1e-3  # [tuned] of the control's norm, for a run that starts near its optimum
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ from pde_tr.strategies.constraints.forecast import MultiplierForecast
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.regulariser import is_definite
 
-FAILED_ROUNDS = 2  # that gain less than one under a penalty should, which takes ten times the solves
-NEARLY = 4.0  # in tolerances: below that, another try is likelier to end the run than a fresh start
+FAILED_ROUNDS = 2  # [tuned] that gain less than one under a penalty should, which takes ten times the solves
+NEARLY = 4.0  # [tuned] in tolerances: below that, another try is likelier to end the run than a fresh start
 
 
 class DualNewton:

@@ -16,7 +16,7 @@ from pde_tr.optimize.subspace import MOST_DIRECTIONS, Response, Subspace
 from pde_tr.optimize.vectors import Array, Dual, Mask, count, largest
 from pde_tr.terms.regulariser import preconditioning_space
 
-GAIN = 0.1  # of the defect: aiming lower makes the multipliers rougher than a coarse level can follow
+GAIN = 0.1  # [tuned] of the defect: aiming lower makes the multipliers rougher than a coarse level can follow
 
 
 class MultiplierForecast:

@@ -18,7 +18,7 @@ from pde_tr.strategies.mirror import NOTABLE
 
 # The paper's first weight and its growth, for an objective and a limit of size one on a domain of size one.
 FIRST_WEIGHT, GENTLE_GROWTH = 10.0, 1.1
-SETTLED_GROWTH = 2.0  # once the design no longer moves, so that three rounds gain about a digit
+SETTLED_GROWTH = 2.0  # [tuned] once the design no longer moves, so that three rounds gain about a digit
 
 
 class GradualMultipliers(Multipliers):

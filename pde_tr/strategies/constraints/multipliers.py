@@ -25,13 +25,14 @@ from pde_tr.strategies.constraints.calibration import LEAST_SPAN, STIFFNESS, cal
 from pde_tr.strategies.constraints.dual_newton import DualNewton
 from pde_tr.terms.constraints import FIELD_TOLERANCE, NUMBER_TOLERANCE, Constrained, Limit, Penalty
 
-COARSE_TOLERANCE = 1e-3  # the next level will be off by more
-# A round ends at this relative criticality for each relative defect.
+COARSE_TOLERANCE = 1e-3  # [tuned] the next level will be off by more
+# [tuned] A round ends at this relative criticality for each relative defect.
 ROUND = 0.3
-ELSEWHERE = 3.0  # a factor on the reference and on the control's norm, past which a penalty is calibrated anew
-SLIDES_RULE = 10.0  # the slides leave open the factor between the criticality and a(γ)
-# Infeasible: so many raises in a row have left this share of the violation, although the penalty dwarfs the objective.
-STUCK_RAISES, STUCK, DWARFED, MOST_RAISES = 3, 0.95, 1e4, 24
+# [tuned] a factor on the reference and on the control's norm, past which a penalty is calibrated anew
+RECALIBRATION = 3.0
+SLIDES_RULE = 10.0  # [tuned] the slides leave open the factor between the criticality and a(γ)
+# [tuned] Infeasible, if so many raises in a row leave this share of the violation under a weight so far above the first.
+STUCK_RAISES, STUCK, HUGE_WEIGHT, MOST_RAISES = 3, 0.95, 1e4, 24
 
 
 @dataclass
@@ -162,8 +163,9 @@ class Multipliers(Reviser[Solution]):
     def revise(self, state: State[Solution]) -> State[Solution] | Ending | None:
         items = list(self._components(state))
         reference = state.criterion.balanced_reference or state.criterion.reference
-        sizes = [each.history.size for each in items if each.history.reference > ELSEWHERE * reference > 0]
-        if any(not size / ELSEWHERE < state.here.space.norm(state.here.point) < size * ELSEWHERE for size in sizes):
+        sizes = [each.history.size for each in items if each.history.reference > RECALIBRATION * reference > 0]
+        norm = state.here.space.norm(state.here.point) if sizes else 0.0
+        if any(not size / RECALIBRATION < norm < size * RECALIBRATION for size in sizes):
             self.memory.courses = [PenaltyHistory() for _ in items]
             return state.revised(state.here.under(()))
         unmet, newton = self._unmet(state), self.newton if self.newton and self.newton.is_in_charge(state) else None
@@ -267,5 +269,5 @@ def is_stuck(item: ConstraintComponent) -> bool:
     history, raises = item.history, len(item.history.violations)
     is_flat = raises >= STUCK_RAISES and item.violation > STUCK * max(history.violations[-STUCK_RAISES:])
     return item.violation > item.tolerance and (
-        (is_flat and item.weight >= DWARFED * history.first_weight) or raises >= MOST_RAISES
+        (is_flat and item.weight >= HUGE_WEIGHT * history.first_weight) or raises >= MOST_RAISES
     )

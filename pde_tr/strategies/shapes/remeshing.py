@@ -32,8 +32,9 @@ from pde_tr.strategies.ladder import Ladder
 from pde_tr.strategies.schedule import schedule
 from pde_tr.strategies.start import Earlier, Start, origin_of
 
-THINNEST = 1 / 3  # of the cells for each facet of the user's boundary: a disc that has become an ellipse of 20 to 1
-SAME_AREA = 0.1  # a circle has eight edges then
+# [tuned] of the cells for each facet of the user's boundary: a disc that has become an ellipse of 20 to 1
+THINNEST = 1 / 3
+SAME_AREA = 0.1  # [tuned] a circle has eight edges then
 
 
 @dataclass

@@ -20,17 +20,18 @@ from pde_tr.shapes.cells import SMALLEST
 from pde_tr.shapes.model import FLATTENED, TOUCHING, ShapeSolution
 from pde_tr.strategies.shapes.remeshing import Remeshing
 
-MOST_STRAIN = 0.7  # of one step in any cell: below 1, none can invert
-NEAR_LIMIT = 2.0  # a margin that one such step uses up
-POOR = 0.2  # of a cell's quality, a squeeze of 10 to 1: cashocs meshes anew at 0.1 to 0.25
-UNEVEN = 0.05  # of the mean cell's change in width: nodes that crowd together so are missed elsewhere
-MOST_CONTACTS = 3  # each new mesh takes a cell or two off a crack. One that is longer belongs to the shape.
-BELOW_ERROR = 0.01  # of the spurious slope, whose rough part is of one order lower than the error of the shape's
-# Of the most that a step's change of the mesh alone could gain. Its cells' parts cancel, and leave about a tenth.
+MOST_STRAIN = 0.7  # [tuned] of one step in any cell: below 1, none can invert
+NEAR_LIMIT = 2.0  # [tuned] a margin that one such step uses up
+POOR = 0.2  # [tuned] of a cell's quality, a squeeze of 10 to 1: cashocs meshes anew at 0.1 to 0.25
+UNEVEN = 0.05  # [tuned] of the mean cell's change in width: nodes that crowd together so are missed elsewhere
+MOST_CONTACTS = 3  # [tuned] each new mesh takes a cell or two off a crack. One that is longer belongs to the shape.
+# [tuned] of the spurious slope, whose rough part is of one order lower than the error of the shape's
+BELOW_ERROR = 0.01
+# [tuned] Of the most that a step's change of the mesh alone could gain. Its cells' parts cancel, and leave about a tenth.
 SPURIOUS = 0.2
-SLIGHT = 0.02  # of strain: such a step leaves the mesh as good as it was
-SHRUNK = 0.25  # of a width: above that, a slope would have to go with its tenth power to lose six digits
-SETTLED = 0.1  # of strain in the next step. Under the kth power of the size, that step has 1 / (k - 1).
+SLIGHT = 0.02  # [tuned] of strain: such a step leaves the mesh as good as it was
+SHRUNK = 0.25  # [tuned] of a width: above that, a slope would have to go with its tenth power to lose six digits
+SETTLED = 0.1  # [tuned] of strain in the next step. Under the kth power of the size, that step has 1 / (k - 1).
 MESH_ONLY = "the step would gain no more than a change of the mesh alone can"
 IN_CONTACT = (
     "The boundary has met itself, and holes can neither close nor merge. Start from a mesh in which they have, or "
