@@ -165,21 +165,10 @@ REFUSALS = [
     ),
     (
         "`space-mapping`",
-        "`fine=` with a list, a `Prior`, `L1` or `interpolate`",
-        "only for one Problem",
-        run("list", method=tr.SpaceMapping(fine=function_term)),
-    ),
-    (
-        "`space-mapping`",
-        'time with `fine=`, `coarse="linearised"` or the hybrid gradient',
-        "only for steady states",
-        run("time", method=tr.SpaceMapping(coarse="linearised")),
-    ),
-    (
-        "`space-mapping`",
-        '`remedy="coarse-step"` with bounds, linear constraints or `L1`',
-        "cannot keep bounds",
-        run("bounds", method=tr.SpaceMapping(remedy="coarse-step")),
+        'the hybrid gradient with a `coarse=` of other steps or another scheme, or `coarse="linearised"` with a '
+        "Rosenbrock scheme",
+        "the fine steps and scheme",
+        run("time", method=tr.SpaceMapping(gradient="hybrid", coarse=lambda mesh: stated({"time"}, mesh, 2))),
     ),
     (
         "`adaptive`",

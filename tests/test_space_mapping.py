@@ -9,6 +9,8 @@ from firedrake import *
 from helpers import example, independent_criticality, poisson, solve_quietly, squares, triangles
 from hypothesis import given
 from hypothesis import strategies as st
+from irksome import Dt
+from matrix_problem import Dense, stated
 from time_problems import heat
 
 import pde_tr as tr
@@ -127,11 +129,10 @@ def test_numbers_as_controls():
 @pytest.mark.parametrize(
     ("problem", "levels", "options", "words"),
     [
-        (heat, 1, {"coarse": "linearised"}, "only for steady states"),
+        (heat, 1, {"fine": lambda control: 1.0}, "return a Trajectory"),
         (heat, 1, {"coarse": poisson}, "same start and end"),
         (poisson, 0, {}, "needs a cheaper model"),
         (poisson, 1, {"level": 5}, "finest level is 1"),
-        (poisson, 1, {"remedy": "coarse-step", "bounds": (0, 1)}, "cannot keep bounds"),
         (poisson, 1, {"coarse": example("neumann")}, "controls differ"),
         (poisson, 1, {"fine": lambda control: 1.0}, "Return the state"),
         (poisson, 1, {"fine": abs, "hand_over": True}, "no adjoint"),
@@ -213,3 +214,81 @@ def test_a_constraint_that_cannot_be_met_or_foretold_is_reported():
     assert "the constraint is violated by 1 " in result.message
     with pytest.raises(tr.ProblemError, match="Give it the same"):
         mapped(partial(limited, "field"), triangles(4), coarse=partial(limited, "none"))
+
+
+def intervals():
+    return MeshHierarchy(UnitIntervalMesh(8), 2)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    "features",
+    [
+        "list,prior",
+        "L1,interpolate",
+        "time,list",
+        "wave",
+        "state constraint",
+        "time,state constraint,linear constraint",
+    ],
+)
+def test_a_fine_function_that_is_the_equation_gives_the_same_limit(features):
+    features, meshes = frozenset(features.split(",")), intervals()
+    problem = partial(stated, features, steps=4)
+    result = mapped(problem, meshes, fine=lambda control: tr.simulate(problem, meshes, control).state)
+    assert (result.status, result.criticality) == ("surrogate_converged", None)
+    assert result.objective == pytest.approx(Dense.at(features, result).value(), rel=1e-10)
+    assert result.objective == pytest.approx(mapped(problem, meshes).objective, rel=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("features", ["bounds", "L1", "bounds,L1,linear constraint", "time,bounds"])
+def test_coarse_steps_stay_feasible_and_match_the_coarse_optimum(features):
+    features, meshes = frozenset(features.split(",")), intervals()
+    problem = partial(stated, features, steps=4)
+    result, best = mapped(problem, meshes, remedy="coarse-step"), solve_quietly(problem, meshes, method="newton")
+    dense, coarse = Dense.at(features, result), solve_quietly(problem, [meshes[0]], method="newton")
+    assert result.status == "surrogate_converged"
+    assert dense.excesses(dense.point[None]).max(initial=0) < 1e-12
+    assert best.objective < dense.value() < (1 + 1e-4) * tr.simulate(problem, meshes, coarse.control).objective
+    assert result.objective == pytest.approx(dense.value(), rel=1e-10)
+
+
+@pytest.mark.long
+def test_coarse_steps_keep_a_bound_that_the_coarse_level_cannot_hold():
+    problem = partial(poisson, upper=lambda x: 8 - 6 * x[0] ** 2, lower=-5.0)
+    result, best = mapped(problem, triangles(4), remedy="coarse-step"), solve_quietly(problem, triangles(4))
+    assert result.status == "surrogate_converged"
+    assert (result.control.dat.data_ro <= 8 - 6 * result.mesh.coordinates.dat.data_ro[:, 0] ** 2 + 1e-12).all()
+    assert 0 < result.objective - best.objective < 0.1 * (result.history[0]["objective"] - best.objective)
+
+
+def reacting(mesh):
+    V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0]
+    u, q, v, t = Function(V), Function(V), TestFunction(V), Constant(0.0)
+    return tr.Problem(
+        state=u,
+        control=tr.Control(q, in_time=True),
+        residual=((Dt(u) + u**3 - q) * v + inner(grad(u), grad(v)) / 5) * dx,
+        bcs=DirichletBC(V, 0, 1),
+        objective=((u - 2 * t * x) ** 2 + 1e-2 * q**2) / 2 * dx,
+        time=tr.Time(t, end=1.0, steps=4, initial=0.0),
+    )
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_a_linearisation_in_time_follows_the_fine_states_to_the_optimum():
+    result = mapped(reacting, intervals(), coarse="linearised", level=2)
+    assert result.status == "surrogate_converged"
+    assert result.objective == pytest.approx(solve_quietly(reacting, intervals()).objective, rel=1e-4)
+
+
+@pytest.mark.long
+def test_the_hybrid_gradient_in_time_is_the_fine_one_if_the_models_agree():
+    meshes = intervals()
+    first = mapped(reacting, meshes, coarse=reacting, gradient="hybrid").history[0]
+    exact = solve_quietly(reacting, [meshes[-1]], method="newton").history[0]
+    assert first["approximate_criticality"] == pytest.approx(exact["criticality"], rel=1e-6)

@@ -16,6 +16,7 @@ from pde_tr.fem.trajectory import interpolation_in_time
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormExperiment, FormSolution, forms_of
+from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import experiments_for
 from pde_tr.objective.steady import SteadySolution
@@ -72,10 +73,10 @@ class StateRestriction:
         return result
 
     def prolong(self, state: Array) -> Array:
-        """Of a steady state."""
+        """Of one row."""
         result = np.zeros(self.fine_size)
         for _, part, fine_part, transfer, _, _ in self.fields:
-            result[fine_part] = transfer.prolong(state[0, part])
+            result[fine_part] = transfer.prolong(state[part])
         return result
 
     def square(self, state: Array) -> float:
@@ -110,7 +111,21 @@ class Alignment:
         return [restrict(state) for restrict, state in zip(self.restrictions, states_of(fine), strict=True)]
 
     def prolonged(self, states: Sequence[Array]) -> list[Array]:
-        return [each.prolong(state) for each, state in zip(self.restrictions, states, strict=True)]
+        """Of steady states."""
+        return [each.prolong(state[0]) for each, state in zip(self.restrictions, states, strict=True)]
+
+    def as_fine(self, coarse: Solution, point: Primal) -> Solution:
+        """The fine model at these coarse states, which do not solve its equations."""
+        fine, inner, parts = self.pair.fine, self.pair.fine.for_experiments(point), list[Solution]()
+        for pair, part, restriction in zip(self.pair.experiments, coarse.experiments, self.restrictions, strict=True):
+            model = pair.fine
+            if isinstance(part, TransientSolution):
+                records = [list(map(restriction.prolong, slots)) for _, slots in part.forwards()]
+                limits = [limit.met(limit.unpenalised) for limit in model.limits]
+                parts.append(TransientSolution(model, inner, [], records, part.accrued, 0.0, limits))
+            else:
+                parts.append(model.linearise(inner, restriction.prolong(cast(SteadySolution, part).state), None))
+        return fine.solution_of(point, parts)
 
     def square(self, states: Sequence[Array]) -> float:
         pairs = zip(self.restrictions, states, strict=True)

@@ -3,7 +3,7 @@
 from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import Levels
+from pde_tr.levels.levels import Levels, forms_of
 from pde_tr.levels.restate import obstacle_to_restating
 from pde_tr.mapping.constraints import needs_penalties
 from pde_tr.mapping.models import linearised
@@ -22,11 +22,7 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
     finest = levels.with_forms(
         'space mapping aligns states, which a tape does not show. Use a tr.Problem, or method="auto".'
     )
-    if finest.steps and (options.fine or options.coarse == "linearised" or options.gradient == "hybrid"):
-        reason = 'takes fine=, coarse="linearised" and gradient="hybrid" only for steady states. Leave those out'
-    elif options.fine is not None and not finest.is_one_problem_of_forms:
-        reason = "takes fine= only for one Problem with no Prior, L1 term or interpolate(...). Write those as forms"
-    elif options.level is not None and options.level >= len(levels.meshes):
+    if options.level is not None and options.level >= len(levels.meshes):
         reason = (
             f"was given level={options.level}, but the finest level is {len(levels.meshes) - 1}. Choose a lower one"
         )
@@ -38,8 +34,6 @@ def check_mappable(levels: Levels, options: SpaceMapping) -> None:
         and (obstacle := obstacle_to_restating(levels.finest_stated, finest.mesh))
     ):
         reason = f"cannot state the problem on another mesh, since {obstacle}. Pass a function of the mesh"
-    elif options.remedy == "coarse-step" and not finest.controls.feasible.is_everything:
-        reason = 'cannot keep bounds, constraints or L1 terms with remedy="coarse-step". Use remedy="penalty"'
     else:
         return
     raise ProblemError(f"space mapping {reason}.")
@@ -59,6 +53,11 @@ def level_pairs(levels: Levels, options: SpaceMapping) -> list[tuple[int, int]]:
 
 def _is_alike(coarse: object, fine: Problem) -> bool:
     return isinstance(coarse, Problem) and interval_of(coarse) == interval_of(fine)
+
+
+def _stages(model: Model) -> list[list[tuple[float, int, float]]]:
+    grids = [each.grid for each in forms_of(model)]
+    return [[(s.time, s.slot, s.kind) for step in grid for s in step.stages if s.shift] for grid in grids]
 
 
 def models_for(
@@ -97,5 +96,7 @@ def models_for(
         raise ProblemError(
             "coarse: its constraints foretell the fine ones' changes. Give it the same, in the same order."
         )
+    if options.gradient == "hybrid" and not all(levels.members.gathered(_stages(coarse) == _stages(fine))):
+        raise ProblemError('coarse: gradient="hybrid" reads its stages, so give it the fine steps and scheme.')
     LinearLimits().hold(coarse)  # its own, which need not be the fine model's
     return LevelPair(coarse, fine), [about[index] for index in coarse.indices if about]

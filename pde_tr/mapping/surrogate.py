@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from pde_tr.mapping.alignment import Alignment, states_of
 from pde_tr.mapping.constraints import MappedConstraints, needs_penalties
 from pde_tr.mapping.frame import Frame, FramedModel, FramedStep, can_be_framed
 from pde_tr.objective.model import Guess, Model, Solution
+from pde_tr.objective.objective import Objective
 from pde_tr.optimize.box import Box
 from pde_tr.optimize.broyden import Broyden
 from pde_tr.optimize.feasible import FeasibleSet
 from pde_tr.optimize.loop import reduction
 from pde_tr.optimize.model import Evaluation, Preconditioner, Step
 from pde_tr.optimize.plain import Descent, Within
-from pde_tr.optimize.polytope import Polytope
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import noise_in
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, largest
@@ -84,12 +85,10 @@ class Surrogate:
     def subproblem(self, here: "Merit", radius: float) -> "InBox":
         """At its centre."""
         space = (self.pair.coarse if self.is_coarse_step else self.pair.fine).controls.space
-        origin, polytope = self.coordinates(here.point), self.space.feasible.polytope
-        if self.is_coarse_step:
-            polytope = Polytope.of_box(space.comm, Box(origin.array - np.inf, origin.array + np.inf))
+        origin, polytope = self.coordinates(here.point), space.feasible.polytope
         lower, upper = origin.array - radius, origin.array + radius
         box = Box(np.maximum(polytope.box.lower, lower), np.minimum(polytope.box.upper, upper))
-        space = replace(space, feasible=FeasibleSet(replace(polytope, box=box), self.space.feasible.l1))
+        space = replace(space, feasible=FeasibleSet(replace(polytope, box=box), space.feasible.l1))
         return InBox(origin, here, space, origin, here)
 
     def _unbounded_step(self, here: "Merit", forcing: float, value_scale: float) -> Step:
@@ -102,7 +101,14 @@ class Surrogate:
         return Step(frame.step(end.point), here.derivative, predicted, descent.cg_iterations)
 
     def coordinates(self, point: Primal) -> Primal:
-        return self.pair.project(point) if self.is_coarse_step else point
+        return self.pair.coarse.controls.snap(self.pair.project(point)) if self.is_coarse_step else point
+
+    def coarser_l1(self, coordinates: Primal, point: Primal) -> float:
+        """What the `L1` terms have more at a coarse step's coordinates, where their kinks are, than at its fine point."""
+        low, high = (
+            cast(Objective, each).own.without(forms=True, priors=True) for each in (self.pair.coarse, self.pair.fine)
+        )
+        return low.value(coordinates) - high.value(point) if self.is_coarse_step else 0.0
 
     def lengthened(self, step: Primal) -> Primal:
         return self.pair.prolong(step) if self.is_coarse_step else step
@@ -144,7 +150,8 @@ class Merit(Evaluation):
     @cached_property
     def criticality(self) -> float:
         if self.surrogate.is_coarse_step:
-            return self.coarse.space.dual_norm(self.surrogate.shortened(self.derivative))
+            point, slope = self.surrogate.coordinates(self.point), self.surrogate.shortened(self.derivative)
+            return self.coarse.space.criticality(point, slope)
         return self.space.criticality(self.point, self.derivative)
 
     @property
@@ -161,12 +168,7 @@ class Merit(Evaluation):
         pair, alignment = self.surrogate.pair, self.surrogate.alignment
         try:
             coarse = pair.coarse.evaluate(pair.project(self.point), self.coarse.guess)
-            if not is_hybrid:
-                return coarse.criticality
-            tasks = zip(pair.experiments, alignment.prolonged(states_of(coarse)), strict=True)
-            inner = pair.fine.for_experiments(self.point)
-            parts = [each.fine.linearise(inner, state, None) for each, state in tasks]
-            return pair.fine.solution_of(self.point, parts).criticality
+            return (alignment.as_fine(coarse, self.point) if is_hybrid else coarse).criticality
         except SolveError:
             return None
 
@@ -225,7 +227,8 @@ class InBox(Solution):
     def __init__(self, point: Primal, merit: Merit, space: Space, origin: Primal, centre: Merit) -> None:
         self.point, self.merit, self.space, self.origin, self.centre = point, merit, space, origin, centre
         self.surrogate, self.model, self.constraints = merit.surrogate, merit.full.model, merit.limits.met
-        self.value, self.terms = merit.value, [merit.value - merit.limits.value]
+        self.value = merit.value + self.surrogate.coarser_l1(point, merit.point)
+        self.terms = [self.value - merit.limits.value]
         self.stepping = self.surrogate.pair.coarse if self.surrogate.is_coarse_step else self.model
 
     def nearby(self, point: Primal, looseness: float = 0.0) -> "InBox":

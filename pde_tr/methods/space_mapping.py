@@ -11,6 +11,7 @@ from pde_tr.curvature.coarse_hessian import CoarseHessian
 from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.sources import best_of
 from pde_tr.errors import SolveError
+from pde_tr.fem.trajectory import from_rows
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import forms_of
 from pde_tr.mapping.alignment import Alignment
@@ -44,7 +45,9 @@ def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:
     levels = setting.levels
     check_mappable(levels, options)
     if options.fine is not None:
-        levels.models[len(levels) - 1] = levels.held(BlackBox(cast(Objective, levels.finest), options.fine))
+        levels.models[len(levels) - 1] = levels.held(
+            BlackBox(cast(Objective, levels.finest), levels.grids(-1), options.fine)
+        )
     mapping = MappedSteps(options, setting)
     plan: Plan[Any] = Plan(mapping.begin, [mapping], mapping, [mapping])
     if not options.hand_over:
@@ -113,9 +116,10 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
 
     def _linearise_at(self, alignment: Alignment, fine: Solution) -> None:
         if self.about:
-            for about, state in zip(self.about, alignment.restricted(fine), strict=True):
+            for about, state, each in zip(self.about, alignment.restricted(fine), alignment.experiments, strict=True):
                 about.write(state[0])
-            for each in alignment.experiments:
+                if each.times is not None:
+                    about.function.trajectory = from_rows(each.times, about.space, "about", state)
                 each.notice_new_data()
 
     def begin(self) -> State[Merit]:
@@ -218,6 +222,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         here = state.here
         fine = self._carried(here, 0)[1] if self.memory.pairs_ahead else here.full
         fine = fine.under(here.limits.penalties) if here.limits.met and fine is here.full else fine
+        fine = fine.model.concluded(fine) if isinstance(fine.model, BlackBox) else fine
         return State(
             fine, replace(state.criterion, rtol=self.setting.stopping.rtol), fine.point, iteration=state.iteration
         )

@@ -261,7 +261,8 @@ class SpaceMapping(Options):
         coarse: A cheaper problem function, or `"linearised"` for the equation linearised at each fine state. By default
             the problem itself.
         level, mesh: Where the coarse model lives. By default two levels down; for a function, on the finest mesh.
-        fine: A function from the control to the state, which replaces the problem's equation on the finest mesh.
+        fine: A function from the control to the state, which replaces the problem's equation on the finest mesh. In time
+            it returns a `Trajectory`, and for a list of experiments a list.
         hand_over: Go on from the limit with a trust region on the fine model, to its optimum.
         nested: Start on coarser pairs of levels.
         weights: Of state, control and objective in the alignment (α1 to α3). By default each counts by its own size.

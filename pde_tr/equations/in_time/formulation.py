@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
+from pde_tr.backend.changes import version
 from pde_tr.backend.interface import Field, constant_setter
 from pde_tr.equations.in_time.differences import Differences, saturated
 from pde_tr.fem.forms import Variable, differentiate, rate_of, variables_for
@@ -16,8 +17,9 @@ from pde_tr.fem.nodal import add, by_field, nodal_reader, shaped
 from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.receivers import Identity
+from pde_tr.operators.timed_data import AtClock, TimedData
 from pde_tr.optimize.vectors import Array
-from pde_tr.problem.expressions import as_expression, depends_on, is_number_space, time_derivatives
+from pde_tr.problem.expressions import as_expression, depends_on, functions_in, is_number_space, time_derivatives
 from pde_tr.problem.interpolation import lowered, operand_of
 from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.problem.time_grid import is_wave, slope_order
@@ -93,6 +95,11 @@ class TimeFormulation(Formulation):
 
     def form(self, form: ufl.Form, parameters: Mapping[str, object] | None = None) -> ufl.Form:
         form = lowered(self._with_rates(form), self._interpolant)
+        for data in functions_in(form):
+            if isinstance(data, TimedData) and data not in self.replacements:
+                self.interpolants.append(output := Variable(data), AtClock(data, self.t))
+                self.data[data] = version(data)
+                self.replacements |= dict.fromkeys([data, output.value.function], output.value.function)
         return super().form(saturated(form) if self.differences else form, parameters)
 
     def _new_interpolant(self, node: ufl.Interpolate) -> fd.Function:

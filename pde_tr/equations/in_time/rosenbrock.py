@@ -65,7 +65,7 @@ class LinearisedForms(TimeFormulation):
             ),
             "a Dirichlet value varies in time": any(depends_on(value, each) for value in values for each in varying),
             "a source at points varies in time": any(depends_on(value, each) for value in sources for each in varying),
-            "the residual interpolates what varies in time": bool(self.interpolants),
+            "the residual interpolates, or is linearised about, what varies in time": bool(self.interpolants),
             "the objective contains Dt of the state": integrates_rates(self.problem),
         }
         for reason, holds in reasons.items():
