@@ -209,10 +209,11 @@ REFUSALS = [
     ),
     (
         "`adaptive`",
-        "periodic, extruded or curved meshes, submeshes, second derivatives of the test function, or a tape with checkpoints",
-        "cannot be refined here",
+        "extruded meshes, periodic ones that were moved, a `Shape` or `boundary=` on curved or periodic ones, submeshes, "
+        "second derivatives of the test function, or a tape with checkpoints",
+        "vertices of straight cells",
         run(
-            method="adaptive",
+            method=tr.Adaptive(boundary=np.asarray),
             mesh=lambda: PeriodicUnitIntervalMesh(8),
             bcs=lambda p: (),
             objective=lambda p: (p.u**2 + p.q**2) * dx,

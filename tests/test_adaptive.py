@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import example, poisson, solve_quietly, triangles, values
+from matrix_problem import stated
 from steady_problems import logarithm, stokes
 from time_problems import algebraic, heat
 
@@ -264,7 +265,7 @@ def test_a_mesh_that_outgrows_the_memory_ends_the_refinement_and_keeps_the_resul
     ("problem", "mesh", "words"),
     [
         (lambda: logarithm, lambda: triangles(0), "term that is a function"),
-        (lambda: poisson, lambda: PeriodicUnitSquareMesh(3, 3, direction="x"), "periodic"),
+        (lambda: poisson, lambda: periodic(3, stretch=2), "periodic mesh was moved"),
         (lambda: stokes, lambda: triangles(0), "nullspace"),
         (lambda: poisson, lambda: triangles(3), "above max_dofs"),
     ],
@@ -274,3 +275,43 @@ def test_what_cannot_be_adapted_is_refused_at_once(problem, mesh, words):
     with pytest.raises(tr.ProblemError, match=words):
         solve_quietly(problem(), mesh(), method=tr.Adaptive(max_dofs=100), callback=rows.append)
     assert not rows
+
+
+def bent(cells, quadrilateral=False):
+    square = UnitSquareMesh(cells, cells, quadrilateral=quadrilateral)
+    x, y = SpatialCoordinate(square)
+    return Mesh(Function(VectorFunctionSpace(square, "CG", 2)).interpolate(as_vector([x, y + 0.8 * x * (1 - x)])))
+
+
+def periodic(cells, stretch=1):
+    mesh = PeriodicUnitSquareMesh(cells, cells, direction="x")
+    mesh.coordinates.dat.data[:] *= stretch
+    return mesh
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("make", [bent, periodic])
+def test_a_curved_or_periodic_mesh_keeps_its_geometry_and_meets_the_error(make, shared_folder):
+    meshes = make(24), make(48)
+    coarse, fine = (solve_quietly(poisson(each, alpha=1e-2), [each], method="newton").objective for each in meshes)
+    result = solve_quietly(poisson(make(4), alpha=1e-2), method=tr.Adaptive(error=3e-5), output=shared_folder)
+    assert result.converged
+    assert 0.4 < abs(result.objective - (4 * fine - coarse) / 3) / result.error_estimate < 1
+    heights = [
+        assemble(SpatialCoordinate(each)[1] * dx) for each in (result.mesh, tr.load(shared_folder).mesh, meshes[0])
+    ]
+    assert heights == pytest.approx([heights[0]] * 3, rel=1e-12)
+
+
+def test_the_slope_at_the_start_is_not_taken_for_an_error_of_the_mesh():
+    method = tr.Adaptive(space_tolerance=0.2, max_dofs=3000)
+    result = solve_quietly(poisson(UnitSquareMesh(4, 4), alpha=1e-2), method=method)
+    assert result.converged and result.dofs < 1000
+
+
+@pytest.mark.long
+def test_the_papers_conditions_end_on_a_list_of_waves():
+    method = tr.Adaptive(max_steps=1000)
+    result = solve_quietly(partial(stated, frozenset(["list", "wave"])), UnitIntervalMesh(8), method=method)
+    assert result.converged and result.history[-1]["steps"] < 300

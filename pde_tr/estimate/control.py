@@ -74,13 +74,15 @@ def control_error(pair: LevelPair, request: Request, there: Solution, beside: fl
     diagonal = np.concatenate([block.mass.diagonal for block in space.blocks])
     free = there.space.slope(space.snap(there.point), slope)
     richer = (_RicherShape if isinstance(there, ShapeSolution) else _RicherControls)(pair, here, there)
-    room, step, between = space.space.room(there.point), None, None
+    room, step, unseen, between = space.space.room(there.point), None, None, None
     if multiples is not None and min(multiples) > 0 and all(block.control.norm == "L2" for block in space.blocks):
         # On what the given level cannot represent, the Hessian is hardly more than the regulariser.
         curvature = np.repeat(multiples, [block.size for block in space.blocks]) * diagonal
         steepest = slope if space.feasible.is_box else free
         step = room.clip(there.point.like(-steepest.array / curvature))
         shares = -(steepest.array + curvature * step.array / 2) * step.array
+        if hessian is None and not request.shift:  # a diagonal would make the given level's own slope look rough
+            unseen = room.clip(there.point.like((pair.lift(here.slope) - steepest).array / curvature))
     negligible = NEGLIGIBLE_IN_TIME if here.model.steps else NEGLIGIBLE
     if hessian is None:
         step, shares = step or 0.0 * there.point, np.zeros(diagonal.size)
@@ -108,7 +110,8 @@ def control_error(pair: LevelPair, request: Request, there: Solution, beside: fl
             )
     shares = shares * saturation if between is None else shares
     gain = float(total(space.comm, shares.sum() + (0.0 if between is None else between.sum())))
-    surplus = step - pair.prolong(pair.project(step))
+    unseen = unseen or step
+    surplus = unseen - pair.prolong(pair.project(unseen))
     shares = shares if hessian else surplus.array**2 * diagonal  # still of use for marking
     whole = step
     if request.shift and not count(

@@ -144,7 +144,7 @@ class Estimator:
             self.model.context.forget(self.richer.pair.fine.mesh if self.richer.is_refined else None)
 
 
-def check_estimable(levels: Levels) -> Model:
+def check_estimable(levels: Levels, curves: Curves) -> Model:
     """Returns the model to start from."""
     levels.share_times()
     if not (model := levels.finest).experiments:
@@ -156,7 +156,7 @@ def check_estimable(levels: Levels) -> Model:
                 f"{block.name}: a Prior without a length is a sum over the nodes, so it has no limit under refinement. "
                 "Give it a length, and for a field in time a duration too; or use a form such as q**2 * dx."
             )
-    check_refinable(model.mesh)
+    check_refinable(model.mesh, model.moves_mesh or curves is not None)
     model.each(lambda: _check_experiments(model, levels))
     return model
 

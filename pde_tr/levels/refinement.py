@@ -24,6 +24,7 @@ from pde_tr.fem.hierarchy import (
 from pde_tr.fem.orientation import Orientation
 from pde_tr.levels.marks import copy_marks, remember_marks
 from pde_tr.optimize.vectors import Array, Indices
+from pde_tr.precision import HALF_DIGITS
 from pde_tr.problem.types import Mesh
 
 # [tuned] Sharing a mesh out costs several solves, so a rank must be well over its share: by a factor, and by so many cells.
@@ -33,16 +34,64 @@ Curves = Projection | Mapping[int, Projection] | None
 """Moves an array of points onto the true boundary: all of it, or by label."""
 
 
-def check_refinable(mesh: Mesh) -> None:
-    if mesh.extruded or vertex_points(mesh.coordinates.function_space()) is None:
-        raise ProblemError(
-            "an extruded, periodic or higher-order mesh cannot be refined here. Build its MeshHierarchy yourself, and "
-            'use method="auto"; for a curved boundary, give a mesh with straight cells and Adaptive(boundary=...).'
-        )
+def check_refinable(mesh: Mesh, needs_straight_cells: bool) -> None:
+    """Straight cells are needed to move vertices, by a `Shape` or onto a boundary."""
+    if mesh.extruded:
+        reason = "an extruded mesh cannot be refined here"
+    elif _is_straight(mesh):
+        return
+    elif needs_straight_cells:
+        reason = "a Shape and boundary= move the vertices of straight cells, which a curved or periodic mesh lacks"
+    elif not _is_refined_faithfully(mesh):
+        reason = "refinement would lose this mesh's coordinates, as it does if a periodic mesh was moved"
+    else:
+        return
+    raise ProblemError(f'{reason}. Build a MeshHierarchy yourself, and use method="auto".')
+
+
+def _is_straight(mesh: Mesh) -> bool:
+    return vertex_points(mesh.coordinates.function_space()) is not None
+
+
+def _is_curved(mesh: Mesh) -> bool:
+    return not _is_straight(mesh) and mesh.ufl_coordinate_element().family() in ("Lagrange", "Q")
+
+
+def _is_refined_faithfully(mesh: Mesh) -> bool:
+    if _is_curved(mesh):
+        first, last = mesh.topology_dm.getDepthStratum(0)
+        has_vertices = mesh.topology_dm.getCoordinatesLocal().size == (last - first) * mesh.geometric_dimension
+        return all(mesh.comm.allgather(has_vertices))
+
+    def moments(each: Mesh) -> list[float]:
+        x = fd.SpatialCoordinate(each)
+        return [fd.assemble(part * fd.dx(each)) for part in (1, *(entry**2 for entry in x))]
+
+    return bool(np.allclose(moments(mesh), moments(refined(mesh)), rtol=HALF_DIGITS, atol=0))
 
 
 def refines_locally(mesh: Mesh) -> bool:
-    return bool(mesh.ufl_cell().is_simplex)
+    return bool(mesh.ufl_cell().is_simplex) and (_is_straight(mesh) or _is_curved(mesh))
+
+
+def _two_levels(mesh: Mesh, rounds: Indices | None) -> fd.HierarchyBase:
+    with _present_shape(mesh):
+        if rounds is None:
+            return fd.MeshHierarchy(mesh, 1)
+        marker = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        marker.dat.data_wo[:] = rounds
+        levels = fd.MeshHierarchy(mesh, 0)
+        levels.add_mesh(mesh.refine_marked_elements(marker))
+        return levels
+
+
+def _two_curved_levels(mesh: Mesh, rounds: Indices | None) -> tuple[fd.HierarchyBase, Mesh]:
+    """Firedrake refines straight cells. The coordinates are a field on those, which is prolonged exactly."""
+    corners = fd.assemble(fd.interpolate(mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)))
+    levels = _two_levels(fd.Mesh(corners), rounds)
+    coarse, fine = (fd.Function(fd.FunctionSpace(each, mesh.ufl_coordinate_element())) for each in levels)
+    Field(coarse).write(Field(mesh.coordinates).read())
+    return levels, fd.Mesh(fd.prolong(coarse, fine))
 
 
 def refined(mesh: Mesh, rounds: Indices | None = None, curves: Curves = None) -> Mesh:
@@ -50,21 +99,15 @@ def refined(mesh: Mesh, rounds: Indices | None = None, curves: Curves = None) ->
     if get_level(mesh)[0] is None:
         fd.MeshHierarchy(mesh, 0)
     meshes, parent, level = meshes_up_to(mesh), get_level(mesh)[0], level_of(mesh)
-    with owners_restored(meshes), _present_shape(mesh):
-        if rounds is None:
-            last = fd.MeshHierarchy(mesh, 1)
-        else:
-            marker = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-            marker.dat.data_wo[:] = rounds
-            last = fd.MeshHierarchy(mesh, 0)
-            last.add_mesh(mesh.refine_marked_elements(marker))
+    with owners_restored(meshes):
+        last, finer = _two_curved_levels(mesh, rounds) if _is_curved(mesh) else (_two_levels(mesh, rounds), None)
 
         def joined(name: str, first: int) -> dict[Fraction, Indices]:
             earlier = {Fraction(i): getattr(parent, name).get(i) for i in range(level + first)}
             return earlier | {Fraction(level + first): getattr(last, name)[first]}
 
         hierarchy = Refinements(
-            [*meshes, last[1]],
+            [*meshes, finer or last[1]],
             joined("coarse_to_fine_cells", 0),
             joined("fine_to_coarse_cells", 1),
             nested=True,
@@ -90,8 +133,8 @@ def excess_share(mesh: Mesh, spare_cells: int = SPARE_CELLS) -> float | None:
 
 def balanced(mesh: Mesh, spare_cells: int = SPARE_CELLS) -> Mesh:
     """The mesh; or, if refinement has left one rank with much more than its share, a copy that is shared out anew."""
-    if not excess_share(mesh, spare_cells) or hasattr(mesh, "netgen_mesh"):  # a copy would lose its curved surface
-        return mesh
+    if not excess_share(mesh, spare_cells) or hasattr(mesh, "netgen_mesh") or not _is_straight(mesh):
+        return mesh  # a copy would lose its curves or its periods
     with _present_shape(mesh):
         copy = redistributed(mesh)
     number_as(copy, numbered_level(mesh))
@@ -108,6 +151,9 @@ def parents_of(mesh: Mesh) -> Indices:
 @contextmanager
 def _present_shape(mesh: Mesh) -> Iterator[None]:
     """Refinement reads the DMPlex's coordinates, which do not follow changes to `mesh.coordinates`."""
+    if not _is_straight(mesh):
+        yield
+        return
     plex = mesh.topology_dm
     stored = plex.getCoordinatesLocal().array.reshape(-1, mesh.geometric_dimension)
     saved, points = stored.copy(), vertex_points(mesh.coordinates.function_space(), with_halos=True)

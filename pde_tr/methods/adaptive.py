@@ -37,7 +37,7 @@ def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Pla
 def conditions_for(options: Adaptive, setting: Setting) -> Conditions:
     """Refuses what cannot be adapted."""
     levels, stopping = setting.levels, setting.stopping
-    first = check_estimable(levels)
+    first = check_estimable(levels, options.boundary)
     if first.dofs > options.max_dofs or (first.steps or 0) > options.max_steps:
         raise ProblemError(
             f"the first grids have {first.dofs} unknowns and {first.steps or 0} steps, which is above max_dofs or "

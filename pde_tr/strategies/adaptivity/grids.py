@@ -46,7 +46,7 @@ def _finer_statement(
     if options.uniform or not refines_locally(mesh):
         if not options.uniform:
             model.context.note(
-                f"Meshes of {mesh.ufl_cell().cellname}s cannot be refined locally, so all cells are refined."
+                f"This mesh of {mesh.ufl_cell().cellname}s cannot be refined locally, so all cells are refined."
             )
         if room < 2**dimension / 2:
             return None
