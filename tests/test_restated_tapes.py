@@ -11,8 +11,10 @@ from helpers import solve_quietly
 from pyadjoint import ReducedFunctional
 
 import pde_tr as tr
+from pde_tr.fem.context import Context
 from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.restate_tape import TapeRestatement
+from pde_tr.tapes.model import TapedModel
 
 pytestmark = pytest.mark.two_ranks
 POINTS = np.array([(0.2, 0.3), (0.9, 0.8), (0.5, 0.1), (0.4, 0.9)])
@@ -86,6 +88,11 @@ def test_a_restated_tape_is_what_the_script_records_there(script, tape):
         other = Function(FunctionSpace(coarse, "CG", 1)).interpolate(SpatialCoordinate(coarse)[1])
         assert restated(other) == pytest.approx(direct(other), rel=1e-6)
         assert np.allclose(restated.derivative().dat.data_ro, direct.derivative().dat.data_ro, atol=1e-7)
+        restated.observed = {}  # or its misfits would be shifted to those of the finer mesh
+        model = TapedModel(restated, [(None, None)], Context())
+        here = model.evaluate(point := model.controls.primal([other.dat.data_ro.copy()]))
+        for _ in range(2):  # an action leaves nothing behind for the next
+            assert np.allclose(here.hessian(point).array, direct.hessian(other).dat.data_ro, atol=1e-7)
 
 
 @pytest.mark.long

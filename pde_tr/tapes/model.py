@@ -1,6 +1,6 @@
 """A user's own `ReducedFunctional` as a model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -76,6 +76,14 @@ class TapedModel(ReplayedTape, Model):
             "regularisers": sweeps(objective.regularisers, replays=False),
             "all": sweeps([*objective.misfits, *objective.regularisers], replays=self.is_scheduled),
         }
+
+    @cached_property
+    def _second_order(self) -> TermSweeps | None:
+        """Of a coarse tape that is all stand-ins. The user's own goes through pyadjoint, which calls their callbacks."""
+        if self.is_recorded or self.objective is None or self.swapped is None:
+            return None
+        sweeps = TermSweeps(self.inner, self.swapped, self.objective.terms, replays=False)
+        return None if sweeps.stock else sweeps
 
     def _dual(self, values: Any) -> Dual:
         return self._finite(self.controls.from_user(values if self.controls.listed else [values]))
@@ -185,22 +193,21 @@ class TapedModel(ReplayedTape, Model):
         if self.differentiated is not solution:
             self.differentiate(solution)
 
+    def _changes(self, sweeps: TermSweeps, direction: Primal) -> list[Any]:
+        return [
+            (block.to_user if id(control) in sweeps.shared else block.filled)(part, background=False)
+            for control, (block, part) in zip(sweeps.controls, self.controls.split(direction), strict=True)
+        ]
+
+    def _gathered(self, sweep: Callable[[], list[Any]], accuracy: float) -> Dual:
+        pairs = zip(self.controls.blocks, self.run(sweep, accuracy, is_whole=False), strict=True)
+        return self._finite(np.concatenate([_unknowns(*pair) for pair in pairs]))
+
     def _sweep(
         self, sweeps: TermSweeps, direction: Primal | None, at_terms: Visit, accuracy: float, goes_back: bool = True
     ) -> Dual:
-        changes = (
-            None
-            if direction is None
-            else [
-                block.to_user(part, background=False)
-                if id(control) in sweeps.shared
-                else block.filled(part, background=False)
-                for control, (block, part) in zip(sweeps.controls, self.controls.split(direction), strict=True)
-            ]
-        )
-        found = self.run(partial(sweeps.run, changes, at_terms, goes_back), accuracy, is_whole=False)
-        pairs = zip(self.controls.blocks, found, strict=True)
-        return self._finite(np.concatenate([_unknowns(*pair) for pair in pairs]))
+        changes = None if direction is None else self._changes(sweeps, direction)
+        return self._gathered(partial(sweeps.run, changes, at_terms, goes_back), accuracy)
 
     def sweep_misfits(
         self,
@@ -238,8 +245,10 @@ class TapedModel(ReplayedTape, Model):
         self.hold_with_adjoints(solution)
         self._begin_action("second derivatives")
         self.context.count("hessian_actions", self.level)
-        change = self._values(direction, background=False)
         try:
+            if sweeps := self._second_order:
+                return self._gathered(partial(sweeps.hessian, self._changes(sweeps, direction)), accuracy)
+            change = self._values(direction, background=False)
             return self._dual(self.run(lambda: self.functional.hessian(change), accuracy))
         except (NotImplementedError, SolveError, TypeError, AttributeError) as error:
             raise NoHessian(f"the tape gives no Hessian actions ({type(error).__name__}: {error})") from error

@@ -43,6 +43,14 @@ class IntegralTerm:
                 action = block.template.summands.gauss_newton(self.summands, variable)
                 block.slots.add(source, "adj_value", scaled(self.weight, action))
 
+    def add_hessian(self) -> None:
+        """The same with the whole integral's second derivative, to the second-order adjoints."""
+        block = self.block
+        if block.aim():
+            block.load()
+            for source, variable in block.pairs:
+                block.slots.add(source, "hessian_value", scaled(self.weight, block.template.term.hessian(variable)))
+
 
 @dataclass(frozen=True)
 class SquaredNumber:

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from pyadjoint import ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Taped
-from pde_tr.tapes.objective import TapedTerm
+from pde_tr.tapes.objective import IntegralTerm, TapedTerm
 from pde_tr.tapes.schedule import Visit
 from pde_tr.tapes.solve import Solve
 from pde_tr.tapes.stand_ins import StandIn
@@ -102,6 +102,26 @@ class TermSweeps:
                 for block in reversed(self.blocks) if goes_back else ():
                     backwards(block)
             return [each.adj_value for each in self.controls]
+
+    def hessian(self, changes: Sequence[Taped | Array]) -> list[Any]:
+        """The exact action, after a gradient, if there is no `stock` block. pyadjoint's own sweep costs twice as much."""
+        for variable in self.variables:
+            variable.hessian_value = None
+        with self._aside():
+            for control, change in zip(self.controls, changes, strict=True):
+                control.tlm_value = change
+            for block in self.blocks:
+                if id(block) in self.swept:
+                    block.evaluate_tlm()
+            for block in reversed(self.blocks):
+                for term in self.terms.get(id(block), ()):
+                    cast(IntegralTerm, term).add_hessian()
+                if id(block) in self.swept:
+                    block.evaluate_hessian()
+            found = [each.hessian_value for each in self.controls]
+            for control in self.controls:
+                control.hessian_value = None
+            return found
 
     def _by_schedule(self, forwards: Visit, backwards: Visit | None) -> None:
         functional, tape = self.functional, self.functional.tape
