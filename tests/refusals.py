@@ -142,7 +142,7 @@ REFUSALS = [
     ),
     (
         "`newton`",
-        '`tape="stock"` with anything but one steady `Problem` of forms and bounds',
+        '`tape="stock"` with time, a `Shape`, constraints, a `Prior`, `L1`, or a source that is no integral',
         "is for steady problems",
         run("time", method=tr.Newton(tape="stock")),
     ),

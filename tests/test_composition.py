@@ -224,3 +224,25 @@ def test_the_continuous_adjoint_serves_any_sum(feature, scheme):
         runs.append(solve_quietly(problem, meshes(8, 0), method=tr.Adaptive(error=5e-4, adjoint=adjoint)))
         assert runs[-1].converged
     assert runs[0].objective == pytest.approx(runs[1].objective, abs=5e-4)
+
+
+def interpolating(mesh):
+    V, cells = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
+    m, v = Function(V).assign(0.3), TestFunction(V)
+
+    def experiment(load):
+        u = Function(V)
+        residual = ((1 + interpolate(m**2, V)) * inner(grad(u), grad(v)) + (u**3 - Constant(load) * m) * v) * dx
+        objective = ((interpolate(sin(u), cells) - 0.3) ** 2 + m**2 / 10) * dx
+        return tr.Problem(state=u, control=m, residual=residual, bcs=DirichletBC(V, 0, 1), objective=objective)
+
+    return [experiment(1), experiment(2)]
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("problem", [interpolating, with_features("list", "interpolate", "bounds", "point data")])
+def test_the_stock_tape_checks_a_list_with_interpolants(problem):
+    stock, ours = (solve_quietly(problem, meshes(8, 0), method=tr.Newton(tape=each)) for each in ("stock", "fast"))
+    assert stock.converged and len(stock.state) == 2
+    assert stock.objective == pytest.approx(ours.objective, rel=1e-8)
+    assert stock.history[0]["criticality"] == pytest.approx(ours.history[0]["criticality"], rel=1e-6)

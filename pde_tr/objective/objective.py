@@ -34,9 +34,7 @@ from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.checks import unused_controls
 from pde_tr.problem.experiments import Experiments
 from pde_tr.problem.fitted import Factors
-from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.outputs import output_owners
-from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.statement import as_list, controls_of, is_list
 from pde_tr.safeguards import ACCURATE_SOLVE
@@ -118,12 +116,6 @@ class Objective(Model):
     @property
     def statement(self) -> Problem | list[Problem]:
         return list(self.stated.problems) if self.stated.listed else self.stated.problems[0]
-
-    @property
-    def is_one_problem_of_forms(self) -> bool:
-        """With no `Prior`, `L1` term or interpolation."""
-        has_interpolation = any(map(interpolations_in, expressions_of(self.stated.problems[0])))
-        return not (self.stated.listed or self.own.priors or self.own.l1 or has_interpolation)
 
     def for_experiments(self, point: Primal) -> Primal:
         return self.links.point(point)

@@ -1,5 +1,6 @@
-"""A steady problem recorded with Firedrake's stock blocks: slow, but it shares no derivative code with ours."""
+"""Steady problems recorded with Firedrake's stock blocks: slow, but it shares no derivative code with ours."""
 
+from functools import partial
 from typing import Any, cast
 
 import firedrake as fd
@@ -16,9 +17,12 @@ from pde_tr.objective.model import Model
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.vectors import Primal
 from pde_tr.problem.expressions import boundary_value, functions_in
+from pde_tr.problem.interpolation import lowered, operand_of, rewritten
 from pde_tr.problem.losses import ROBUST
 from pde_tr.problem.parts import observation_points
-from pde_tr.problem.statement import Observation, Statement, as_list, is_list
+from pde_tr.problem.problem import Problem, changed
+from pde_tr.problem.residual import loads_of
+from pde_tr.problem.statement import Observation, as_list, is_list
 from pde_tr.problem.types import Expr, FunctionSpace, Taped
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.tapes.model import TapedModel
@@ -29,33 +33,64 @@ from pde_tr.terms.point_term import Points
 TIGHT = {"snes_rtol": 1e-13, "snes_atol": 0.0, "snes_stol": 1e-10}
 
 
-def stock_functional(problem: Statement, start: list[Taped] | None = None) -> pyadjoint.ReducedFunctional:
-    forms = Formulation(problem)
-    state, *controls = (variable.value.function for variable in forms.variables)
-    for control, value in zip(controls, start or controls, strict=True):
+def stock_functional(stated: Problem | list[Problem], start: list[Taped] | None = None) -> pyadjoint.ReducedFunctional:
+    experiments = list(map(_Recorder, as_list(stated)))
+    first = experiments[0]
+    for control, value in zip(first.controls, start or first.controls, strict=True):
         Field(control).write(Field(value).read())
-    residual = forms.equation(problem.residual)
-    values = [forms.expression(boundary_value(bc)) for bc in as_list(problem.bcs)]
-    terms = [_integrand(forms, term) for term in as_list(problem.objective)]
-    data = {each for target in [residual, *values, *terms] for each in functions_in(target)}
-    options = {key: value for key, value in forms.options.items() if key != "form_compiler_parameters"}
-    originals = [variable.original for variable in forms.variables]
-    forget_dropped_tapes(forms.mesh.comm)
-    with on_loan(originals), fresh_block_variables(list(data)), private_tape(annotate=True) as tape:
-        handles = [pyadjoint.Control(control) for control in controls]
+    originals = {variable.original for each in experiments for variable in each.forms.variables}
+    data = {function for each in experiments for function in each.data}
+    forget_dropped_tapes(first.forms.mesh.comm)
+    with on_loan(_in_order(originals)), fresh_block_variables(_in_order(data)), private_tape(annotate=True) as tape:
+        handles = [pyadjoint.Control(control) for control in first.controls]
+        value = sum(each.record(first.controls) for each in experiments)
+    return pyadjoint.ReducedFunctional(value, handles if is_list(first.problem.control) else handles[0], tape=tape)
+
+
+def _in_order(functions: set[fd.Function]) -> list[fd.Function]:
+    return sorted(functions, key=ufl.Coefficient.count)
+
+
+class _Recorder:
+    """Of one experiment."""
+
+    def __init__(self, stated: Problem) -> None:
+        self.interpolants: dict[ufl.Interpolate, fd.Function] = {}
+        lower = partial(lowered, stand_in=lambda node: self.interpolants.setdefault(node, fd.assemble(node)))
+        self.problem = problem = changed(stated, **rewritten(stated, lower, lower))
+        self.forms = forms = Formulation(problem)
+        forms.replacements |= {each: each for each in self.interpolants.values()}
+        self.state, *self.controls = (variable.value.function for variable in forms.variables)
+        self.residual = forms.equation(problem.residual)
+        self.values = [forms.expression(boundary_value(bc)) for bc in as_list(problem.bcs)]
+        self.terms = [_integrand(forms, term) for term in as_list(problem.objective)]
+        targets = [self.residual, *self.values, *self.terms, *map(operand_of, self.interpolants)]
+        self.data = {each for target in targets for each in functions_in(target)}
+
+    def record(self, shared: list[fd.Function]) -> AdjFloat:
+        problem, forms = self.problem, self.forms
+        for own, control in zip(self.controls, shared, strict=True):
+            if own is not control:
+                own.assign(control)
+        self._interpolate()
         bcs = [
             # The stock tape records a boundary value only if it is a Function.
             fd.DirichletBC(bc.function_space(), _interpolant(value, bc.function_space()), bc.sub_domain)
-            for bc, value in zip(as_list(problem.bcs), values, strict=True)
+            for bc, value in zip(as_list(problem.bcs), self.values, strict=True)
         ]
-        parameters = dict(problem.solver_parameters or TIGHT)
-        agreed(forms.mesh.comm, lambda: fd.solve(residual == 0, state, bcs, solver_parameters=parameters, **options))
-        listed = is_list(problem.control)
-        for variable in forms.variables:
-            variable.original.assign(variable.value.function)
-        arguments = originals[0], originals[1:] if listed else originals[1]
-        value = sum(fd.assemble(term) if isinstance(term, ufl.Form) else term(*arguments) for term in terms)
-    return pyadjoint.ReducedFunctional(value, handles if listed else handles[0], tape=tape)
+        options = {key: value for key, value in forms.options.items() if key != "form_compiler_parameters"}
+        options["solver_parameters"] = dict(problem.solver_parameters or TIGHT)
+        agreed(forms.mesh.comm, lambda: fd.solve(self.residual == 0, self.state, bcs, **options))
+        self._interpolate()  # again, for those of the state
+        state, *controls = (variable.original.assign(variable.value.function) for variable in forms.variables)
+        arguments = state, controls if is_list(problem.control) else controls[0]
+        return sum(fd.assemble(term) if isinstance(term, ufl.Form) else term(*arguments) for term in self.terms)
+
+    def _interpolate(self) -> None:
+        ours = {variable.original: variable.value.function for variable in self.forms.variables}
+        for node, function in self.interpolants.items():
+            missing = {key: getattr(node.options, key) for key in ("allow_missing_dofs", "default_missing_val")}
+            function.interpolate(ufl.replace(operand_of(node), ours), **missing)
 
 
 def _interpolant(value: Expr, space: FunctionSpace) -> Expr:
@@ -93,7 +128,7 @@ class StockModel(TapedModel):
 
     def __init__(self, ours: Objective) -> None:
         self.ours = ours
-        functional = stock_functional(ours.stated.problems[0], ours.controls.to_user(ours.controls.start))
+        functional = stock_functional(ours.statement, ours.controls.to_user(ours.controls.start))
         super().__init__(functional, [(None, None)] * len(ours.controls.blocks), ours.context)
         self.controls, self.dofs, self.is_checked = ours.controls, ours.dofs, True
 
@@ -109,16 +144,16 @@ class StockModel(TapedModel):
         if model.limits:
             raise ProblemError('tape="stock" cannot record constraints. Leave it out.')
         if isinstance(model, Objective):
-            if not model.is_one_problem_of_forms:
+            if model.own.priors or model.own.l1 or any(map(loads_of, model.problems)):
                 raise ProblemError(
-                    'tape="stock" records one Problem with no Prior, L1 term or interpolate(...). Leave it out.'
+                    'tape="stock" records no Prior, L1 term, Cofunction or source at points. Leave it out.'
                 )
             return cls(model)
         cast(TapedModel, model).swaps = False
         return model
 
     def outputs_at(self, point: Primal) -> dict[str, float]:
-        return self.ours.evaluate(point).outputs() if self.ours.stated.problems[0].outputs else {}
+        return self.ours.evaluate(point).outputs() if any(each.outputs for each in self.ours.problems) else {}
 
     def state_at(self, point: Primal) -> fd.Function:
         return self.ours.evaluate(point).user_state()

@@ -188,6 +188,8 @@ class Refine(Reviser[Solution], Guard[Solution]):
             0.0 if is_finished else max(state.criticality, state.milestone),
             state.criterion.reference,
         )
+        if estimate and "space" not in self.conditions.violated(0.0, reference):  # an earlier mesh's errors have asked
+            self.demanded = [kind for kind in self.demanded if kind != "space"]
         if estimate and (is_finished or self.conditions.with_fields or self.demanded):
             wanted = self.demanded or self.conditions.violated(criticality, reference)
         # New nodes in time leave the control something to gain, which costs least before the mesh is refined.
