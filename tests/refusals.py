@@ -46,6 +46,12 @@ def function_term(state, control):
     return assemble(state * dx)
 
 
+def data_in_layers():
+    V = FunctionSpace(mesh := ExtrudedMesh(UnitIntervalMesh(2), 2), "CG", 1)
+    u, data = Function(V), Function(V).interpolate(SpatialCoordinate(mesh)[0])
+    return tr.Problem(state=u, control=tr.Shape(mesh), residual=(u - data) * TestFunction(V) * dx, objective=u * dx)
+
+
 REFUSALS = [
     ("any", "a `Shape` with a `Prior`", "another distribution on each domain", run("shape", "prior")),
     (
@@ -86,7 +92,7 @@ REFUSALS = [
     ),
     (
         "any",
-        "a `Shape` with a bound in a `Trajectory`, or a nullspace that is not linear in the position (in time: not constant)",
+        "a `Shape` with a bound in a `Trajectory`, or a nullspace that is not linear in the position",
         "would move with the nodes",
         run(
             "shape", "time", constraints=lambda p: tr.Constraint(p.u, upper=tr.Trajectory([0, 1], [Function(p.V)] * 2))
@@ -94,9 +100,15 @@ REFUSALS = [
     ),
     (
         "any",
-        "a `Shape` of an extruded or periodic mesh or a surface, or with forms on several meshes",
+        "a `Shape` of a surface, of a periodic mesh that is curved or extruded, or with forms on several meshes",
         "cannot be moved",
-        lambda: tr.Shape(PeriodicUnitIntervalMesh(4)),
+        lambda: tr.Shape(CircleManifoldMesh(4)),
+    ),
+    (
+        "any",
+        "a `Shape` with data other than materials on an extruded mesh, or on a periodic one if its own is too",
+        "on a plain mesh",
+        lambda: tr.simulate(data_in_layers()),
     ),
     (
         "any",

@@ -462,7 +462,7 @@ REFUSED = {
     "several Shapes": {"control": lambda u, v, x: [shape(u), shape(u, fixed=1)]},
     "not that of the state": {"control": lambda u, v, x: tr.Shape(UnitSquareMesh(1, 1))},
     "mesh is a Function": {"control": lambda u, v, x: tr.Shape(u)},
-    "periodic": {"control": lambda u, v, x: tr.Shape(PeriodicUnitSquareMesh(3, 3))},
+    "surface in space": {"control": lambda u, v, x: tr.Shape(UnitIcosahedralSphereMesh(0))},
     "shares a cell with a point": {"objective": lambda u, v, x: tr.Observation(u, [0.0], points=[(0.4, 0.4)])},
     "is a function": {"objective": lambda u, v, x: lambda state, control: assemble(state * dx)},
     "is infinite in places": {

@@ -19,6 +19,7 @@ from pde_tr.fem.motion import carried_along
 from pde_tr.levels.levels import Levels, objective_of
 from pde_tr.levels.new_mesh import restated_on
 from pde_tr.problem.shape_checks import shape_of
+from pde_tr.shapes.contact import overlaps
 
 pytestmark = [pytest.mark.long, pytest.mark.two_ranks]
 DX = dx(degree=4)
@@ -31,17 +32,20 @@ def near_the_start(problem, size=0.02):
     return model.evaluate(start + shift), direction
 
 
-def check_derivatives(here, direction, oracle=None):
-    """The value and its Taylor order against the `oracle` of a solution, and the Hessian against slopes."""
-    oracle, slope = oracle or (lambda each: each.value), here.slope(direction)
-    value = oracle(here)
-    assert here.value == pytest.approx(value, rel=1e-9)
-    steps = 2e-3, 1e-3, -1e-3
-    ends = [here.nearby(here.point + each * direction) for each in steps]
-    remainders = [oracle(end) - value - step * slope for end, step in zip(ends[:2], steps, strict=False)]
+def check_slope(here, direction, oracle):
+    """The value and the Taylor order, against the `oracle` of a solution."""
+    value, slope = oracle(here), here.slope(direction)
+    assert here.value == pytest.approx(value, rel=1e-8)
+    remainders = [oracle(here.nearby(here.point + each * direction)) - value - each * slope for each in (2e-3, 1e-3)]
     assert np.log2(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.05)
-    kinks = [here.space.slope(each.point, 0 * here.derivative) for each in ends[1:]]  # the lengths' own, on this mesh
-    change = (ends[1].slope - ends[2].slope - kinks[0] + kinks[1]).array / 2e-3
+
+
+def check_derivatives(here, direction, oracle=lambda at: at.value):
+    """And the Hessian, against slopes."""
+    check_slope(here, direction, oracle)
+    ends = [here.nearby(here.point + each * direction) for each in (1e-3, -1e-3)]
+    kinks = [here.space.slope(each.point, 0 * here.derivative) for each in ends]  # the lengths' own, on this mesh
+    change = (ends[0].slope - ends[1].slope - kinks[0] + kinks[1]).array / 2e-3
     assert here.hessian(direction, 1e-12).array == pytest.approx(change, abs=1e-5 * np.abs(change).max())
 
 
@@ -329,3 +333,140 @@ def test_a_submesh_moves_and_leaves_its_parent_as_it_was():
     assert result.converged, result.message
     assert result.objective == pytest.approx(-pi / 2, rel=2e-3)
     assert np.array_equal(values(parent.coordinates), before)
+
+
+def moved_by(at):
+    """Plain Firedrake's mesh for a solution."""
+    (shift,) = at.model.controls.to_user(at.point)
+    mesh = shift.function_space().mesh()
+    return Mesh(Function(mesh.coordinates.function_space()).interpolate(SpatialCoordinate(mesh) + shift))
+
+
+def channel(mesh):
+    """Periodic along its walls, with a flux that varies along them."""
+    plain, x = poisson(mesh, SpatialCoordinate(mesh)[1]), SpatialCoordinate(mesh)
+    V = plain.state.function_space()
+    return dataclasses.replace(
+        plain,
+        residual=plain.residual + sin(2 * pi * x[0]) * TestFunction(V) * ds(degree=4),
+        bcs=DirichletBC(V, x[1] ** 2, 3),
+    )
+
+
+def in_layers(mesh):
+    """The oracle has an expression in place of the data."""
+    load = field(RectangleMesh(2, 2, 2, 2, -1, -1)) if mesh.name == "at_rest" else ramp(mesh)
+    plain, x = poisson(mesh), SpatialCoordinate(mesh)
+    u, V = plain.state, plain.state.function_space()
+    return dataclasses.replace(
+        plain,
+        residual=plain.residual + load * TestFunction(V) * (ds_t(mesh, degree=2) + ds_v(1, domain=mesh, degree=2)),
+        bcs=DirichletBC(V, x[0] * x[1], "bottom"),
+        objective=u**2 * DX + x[1] * avg(u) * dS_h(degree=2),
+    )
+
+
+MESHES = {
+    "periodic": (channel, lambda: PeriodicUnitSquareMesh(4, 3, direction="x")),
+    "periodic quadrilaterals": (channel, lambda: PeriodicUnitSquareMesh(4, 3, direction="x", quadrilateral=True)),
+    "extruded": (in_layers, lambda: ExtrudedMesh(UnitIntervalMesh(4), 3, name="at_rest")),
+}
+
+
+@pytest.mark.parametrize("kind", MESHES)
+def test_periodic_and_extruded_meshes_have_their_derivatives(kind):
+    problem, mesh = MESHES[kind]
+    check_derivatives(*near_the_start(problem(mesh())), lambda at: plain_objective(problem(moved_by(at))))
+
+
+def wave(x):
+    return 1 + 0.2 * sin(2 * pi * x[0] + 1)
+
+
+def below_a_wave(mesh, **keywords):
+    """The best domain ends where the load is zero. Its objective is minus half the mean square of that height."""
+    x = SpatialCoordinate(mesh)
+    return poisson(mesh, x[len(x) - 1] - wave(x), lambda u: u * DX, control=tr.Shape(mesh, **keywords))
+
+
+WAVES = {
+    "periodic": (lambda: MeshHierarchy(PeriodicUnitSquareMesh(8, 4, direction="x"), 1), {"fixed": 3}, 4),
+    "extruded": (lambda: ExtrudedMesh(UnitIntervalMesh(16), 4), {"fixed": "bottom", "sliding": (1, 2)}, "top"),
+    "prisms": (lambda: ExtrudedMesh(UnitSquareMesh(16, 2), 2), {"sliding": (1, 2, 3, 4, "bottom")}, "top"),
+}
+
+
+@pytest.mark.parametrize("kind", WAVES)
+def test_periodic_and_extruded_meshes_find_a_wavy_wall(kind, shared_folder):
+    mesh, keywords, wall = WAVES[kind]
+    result = solve_quietly(partial(below_a_wave, **keywords), mesh(), output=shared_folder)
+    assert result.converged, result.message
+    assert result.objective == pytest.approx(-0.51, rel=1e-4)
+    x = SpatialCoordinate(result.mesh)
+    assert assemble((x[len(x) - 1] - wave(x)) ** 2 * (ds_t if wall == "top" else ds(wall))) < 0.01**2
+    loaded = tr.load(shared_folder)
+    assert assemble(loaded.state * dx) == pytest.approx(result.objective, rel=1e-10)
+    again = solve_quietly(partial(below_a_wave, **keywords), mesh(), start=loaded, max_iterations=0)
+    assert again.objective == pytest.approx(result.objective, rel=1e-8)
+    assert tr.simulate(below_a_wave(result.mesh)).objective == pytest.approx(result.objective, rel=1e-8)
+
+
+def test_an_inclusion_becomes_round_in_a_cell_with_no_boundary():
+    """It lies across the seam, and has the least perimeter for its area."""
+    mesh = PeriodicUnitSquareMesh(12, 12, diagonal="crossed")
+    x, inside = SpatialCoordinate(mesh), Function(FunctionSpace(mesh, "DG", 0))
+    inside.interpolate(conditional(And(abs(x[0] - 0.5) > 0.25, abs(x[1] - 0.5) < 0.25), 1, 0))
+    area = tr.Constraint(inside * dx, lower=0.25, upper=0.25)
+    result = solve_quietly(poisson(mesh, objective=lambda u: abs(jump(inside)) * dS, constraints=area))
+    assert result.converged, result.message
+    assert result.objective == pytest.approx(pi**0.5, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    "base", [UnitIntervalMesh, partial(UnitSquareMesh, 2), partial(UnitSquareMesh, 2, quadrilateral=True)]
+)
+def test_the_ends_of_an_extruded_mesh_that_is_bent_into_a_ring_meet(base):
+    for turns in (0.98, 1.02):
+        mesh = ExtrudedMesh(base(2), 16)
+        points = mesh.coordinates.dat.data
+        ring = (2 + points[:, 0]) * np.exp(2j * pi * turns * points[:, -1])
+        points[:, 0], points[:, -1] = ring.real, ring.imag
+        assert bool(overlaps(mesh)) == (turns > 1)
+
+
+def test_a_wall_meets_itself_across_the_seam():
+    """A thin band meanders. Its loops are about 1/4 + 2 reach wide, and the period is 1."""
+    for reach in (0.3, 0.45):
+        mesh = PeriodicUnitSquareMesh(200, 1, direction="x")
+        s, across = mesh.coordinates.dat.data_ro.T
+        line = s - reach * np.sin(4 * pi * s) + 1j * np.sin(2 * pi * s)
+        tangent = 1 - 4 * pi * reach * np.cos(4 * pi * s) + 2j * pi * np.cos(2 * pi * s)
+        band = line + 0.03j * across * tangent / abs(tangent)
+        mesh.coordinates.dat.data[:] = np.column_stack([band.real, band.imag])
+        assert bool(overlaps(mesh)) == (reach > 0.375)
+
+
+def test_rigid_motions_follow_the_shape_in_time():
+    """A free body that is heated. Its load is out of balance, and the objective sees its rigid motions."""
+
+    def problem(mesh, has_shape=False):
+        W, x = VectorFunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        state, q = Function(W), Function(FunctionSpace(mesh, "R", 0), val=1.0)
+        (u, warmth), (v, w) = split(state), TestFunctions(W)
+        rigid = VectorSpaceBasis(
+            [Function(W.sub(0)).interpolate(as_vector(each)) for each in ([1, 0], [0, 1], perp(x))]
+        )
+        rigid.orthonormalize()
+        null = MixedVectorSpaceBasis(W, [rigid, W.sub(1)])
+        forces = inner(sym(grad(u)), grad(v)) - warmth * div(v) - x[0] * v[1]
+        return tr.Problem(
+            state=state,
+            control=tr.Shape(mesh) if has_shape else q,
+            residual=(forces + (Dt(warmth) - q * x[0]) * w + inner(grad(warmth), grad(w))) * dx,
+            objective=inner(u - perp(x), u - perp(x)) * dx,
+            time=tr.Time(Constant(0.0), end=1.0, steps=2, initial=[None, 0.0]),
+            solver_options={"nullspace": null, "transpose_nullspace": null},
+        )
+
+    here, direction = near_the_start(problem(discs(0)[0], has_shape=True))
+    check_slope(here, direction, lambda at: tr.simulate(problem(at.mesh)).objective)

@@ -15,7 +15,7 @@ from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.planes import Planes, nodes_on, normal_of
 from pde_tr.optimize.vectors import Array, Mask, total
-from pde_tr.problem.displacement import Displacement
+from pde_tr.problem.displacement import Displacement, Marker
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.statement import Control
 from pde_tr.problem.types import Given
@@ -38,7 +38,7 @@ class ShapeBlock(Block):
         self.is_fixed |= self.is_held
         super().__init__(control, context, np.repeat(self.is_fixed, space.block_size))
         self.name = "the shape"
-        self.normals: dict[int, Array] = {}
+        self.normals: dict[Marker, Array] = {}
         """Of the boundaries along which nodes slide, by label."""
         for label in control.function.sliding:
             if (normal := normal_of(self.mesh, label)) is None:

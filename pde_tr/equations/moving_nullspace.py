@@ -12,8 +12,10 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.linear_fields import LinearFields
 from pde_tr.optimize.vectors import Array
 from pde_tr.precision import HALF_DIGITS
+from pde_tr.problem.displacement import displacement_space
 from pde_tr.problem.solver_checks import NULLSPACES
 from pde_tr.problem.types import SolverOptions
+from pde_tr.solvers.jacobian import Jacobian
 from pde_tr.solvers.linear import orthonormal
 
 
@@ -64,9 +66,14 @@ class MovingNullspace:
             ):
                 vector.write(values)
 
-    def slope(self, null_vector: Array, weights: Array) -> Array:
+    def derivative(self, jacobian: Jacobian, residual: Array, state: Array, adjoint: Array, source: Array) -> Array:
+        """What it adds to that by the shape: it normalises the state, and balances the data."""
+        level, unmet = source - jacobian.normalised(source), jacobian.interior(residual) - jacobian.compatible(residual)
+        return -self._slope(level, state) - self._slope(unmet, adjoint)
+
+    def _slope(self, null_vector: Array, weights: Array) -> Array:
         """The derivative of their product by the coordinates."""
-        coordinates, layout = self.space[0].mesh().coordinates.function_space(), self.fields.layout
+        coordinates, layout = displacement_space(self.space[0].mesh()), self.fields.layout
         found = np.zeros(Field(fd.Function(coordinates)).size)
         for own, space, part in zip(self.fields.nearest(null_vector), self.fields.spaces, layout.parts, strict=True):
             if space is not None:

@@ -87,12 +87,10 @@ class StateEquation:
             self.jacobian.forget_nullspaces()
 
     def through_nullspace(self, adjoint: Array, source: Array) -> Array | None:
-        """What a moving nullspace adds to the derivative by the shape: it normalises the state, and balances the data."""
+        """What a moving nullspace adds to the derivative by the shape."""
         if self.nullspace is None:
             return None
-        residual = self.jacobian.interior(self._with_loads())
-        level, unmet = source - self.jacobian.normalised(source), residual - self.jacobian.compatible(residual)
-        return -self.nullspace.slope(level, self.state.read()) - self.nullspace.slope(unmet, adjoint)
+        return self.nullspace.derivative(self.jacobian, self._with_loads(), self.state.read(), adjoint, source)
 
     def state_changed(self) -> None:
         self.is_current &= self.is_linear

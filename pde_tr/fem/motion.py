@@ -1,19 +1,21 @@
 """Meshes that move: for a while, or as a copy. And what makes UFL's derivatives by the coordinates complete."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import reduce
 from itertools import combinations
 from math import factorial
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 
-from pde_tr.backend.interface import Field
+from pde_tr.backend.interface import Field, owned_cells
 from pde_tr.backend.internals.objects import writable_coordinates
 from pde_tr.optimize.vectors import Array
+from pde_tr.problem.displacement import displacement_space, is_periodic
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.types import Expr, Mesh
 
@@ -21,13 +23,28 @@ _AT_REST: dict[Mesh, Array] = {}
 """The user's coordinates, for each mesh that is moved just now."""
 
 
-@contextmanager
-def moved(mesh: Mesh, displacement: Array | float) -> Iterator[None]:
+def _by_coordinate(mesh: Mesh, displacement: Array) -> Array:
+    """On a periodic mesh, each cell has coordinates of its own."""
+    if not is_periodic(mesh):
+        return displacement
+    (field := Field(fd.Function(displacement_space(mesh)))).write(displacement)
+    cells, found = owned_cells(mesh), np.empty(mesh.coordinates.dat.data_ro.shape)
+    by_cell = field.function.dat.data_ro_with_halos[field.space.cell_node_list[:cells]]
+    found[mesh.coordinates.function_space().cell_node_list[:cells]] = by_cell
+    return found.reshape(-1)
+
+
+def moved(mesh: Mesh, displacement: Array) -> AbstractContextManager[None]:
     """From where the user has put it, however it is moved already."""
+    return _shifted(mesh, _by_coordinate(mesh, displacement))
+
+
+@contextmanager
+def _shifted(mesh: Mesh, shift: Array | float) -> Iterator[None]:
     dat, is_outermost = writable_coordinates(mesh).dat, mesh not in _AT_REST
     before = dat.data_ro.copy()
     try:
-        dat.data_wo.reshape(-1)[:] = _AT_REST.setdefault(mesh, before).reshape(-1) + displacement
+        dat.data_wo.reshape(-1)[:] = _AT_REST.setdefault(mesh, before).reshape(-1) + shift
         yield
     finally:
         dat.data_wo[...] = before
@@ -39,7 +56,7 @@ def moved(mesh: Mesh, displacement: Array | float) -> Iterator[None]:
 @contextmanager
 def at_rest(mesh: Mesh) -> Iterator[None]:
     if mesh in _AT_REST:
-        with moved(mesh, 0.0):
+        with _shifted(mesh, 0.0):
             yield
     else:
         yield
@@ -54,7 +71,7 @@ def moved_like(mesh: Mesh, other: Mesh | None) -> Iterator[None]:
         and other.coordinates.ufl_element() == mesh.coordinates.ufl_element()
         and other.topology is mesh.topology
     ):
-        with moved(mesh, Field(other.coordinates).read() - Field(mesh.coordinates).read()):
+        with _shifted(mesh, Field(other.coordinates).read() - Field(mesh.coordinates).read()):
             yield
     else:
         yield
@@ -64,7 +81,7 @@ def moved_copy(mesh: Mesh, displacement: Array) -> Mesh:
     """It shares the topology, and so the labels and the order of all unknowns."""
     coordinates = Field(fd.Function(mesh.coordinates.function_space()))
     with at_rest(mesh):
-        coordinates.write(Field(mesh.coordinates).read() + displacement)
+        coordinates.write(Field(mesh.coordinates).read() + _by_coordinate(mesh, displacement))
     return fd.Mesh(coordinates.function, name=f"{mesh.name}_moved", comm=mesh.comm, tolerance=mesh.tolerance)
 
 
@@ -109,7 +126,7 @@ def with_sided_facets(form: ufl.Form) -> ufl.Form:
         sides = {each: each("+") for each in (area, ufl.SpatialCoordinate(integral.ufl_domain()))}
         return integral.reconstruct(ufl.replace(integrand, kept | sides))
 
-    return ufl.Form([sided(each) if each.integral_type() == "interior_facet" else each for each in form.integrals()])
+    return ufl.Form([sided(each) if "interior" in each.integral_type() else each for each in form.integrals()])
 
 
 def following(expression: Expr, displacement: fd.Function, mapping: str = "identity") -> Expr:

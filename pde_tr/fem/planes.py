@@ -7,8 +7,10 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import constant_setter, local_nodes, owned_nodes, scalar_assembler
+from pde_tr.fem.facets import outer_facets
 from pde_tr.fem.regions import has_label
 from pde_tr.optimize.vectors import Array, Mask
+from pde_tr.problem.displacement import Marker
 from pde_tr.problem.types import FunctionSpace, Mesh
 
 FLAT = (
@@ -23,13 +25,13 @@ def nodes_on(space: FunctionSpace, marker: int | str) -> Mask:
     return is_on[: owned_nodes(space)]
 
 
-def normal_of(mesh: Mesh, label: int) -> Array | None:
+def normal_of(mesh: Mesh, label: Marker) -> Array | None:
     """`None` unless all the facets with this label are parallel, and lie on the boundary."""
-    if has_label(mesh, mesh.interior_facets.facets, label):
+    if not isinstance(label, str) and has_label(mesh, mesh.interior_facets.facets, label):
         return None
     size, normal = mesh.geometric_dimension, fd.FacetNormal(mesh)
     weights = fd.Constant(np.zeros((size, size)))
-    integrate, moments = scalar_assembler(ufl.dot(normal, weights * normal) * fd.ds(label, domain=mesh)), []
+    integrate, moments = scalar_assembler(ufl.dot(normal, weights * normal) * outer_facets(mesh, [label])), []
     for each in np.eye(size**2):
         constant_setter(weights)[:] = each
         moments.append(integrate())
@@ -38,7 +40,7 @@ def normal_of(mesh: Mesh, label: int) -> Array | None:
 
 
 class Planes:
-    def __init__(self, space: FunctionSpace, normals: Mapping[int, Array], among: Mask) -> None:
+    def __init__(self, space: FunctionSpace, normals: Mapping[Marker, Array], among: Mask) -> None:
         """`space` is that of the coordinates. Vectors have the components of the nodes `among` its own."""
         self.labels, self.size = list(normals), space.block_size
         members = np.reshape([nodes_on(space, label)[among] for label in normals], (len(normals), among.sum())).T
@@ -57,7 +59,7 @@ class Planes:
         rows[..., self.nodes, :] -= np.einsum("nij,...nj->...ni", self.projectors, rows[..., self.nodes, :])
         return rows.reshape(values.shape)
 
-    def share_of(self, label: int, forces: Array) -> Array:
+    def share_of(self, label: Marker, forces: Array) -> Array:
         """For each node, the multiple of this plane's normal in the force on it."""
         rows, found = forces.reshape(-1, self.size), np.zeros(forces.size // self.size)
         found[self.nodes] = (self.duals[:, :, self.labels.index(label)] * rows[self.nodes]).sum(axis=1)

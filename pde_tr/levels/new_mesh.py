@@ -21,6 +21,7 @@ from pde_tr.levels.statements import Stated
 from pde_tr.operators.shape_data import SOURCES, ShapeData
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.precision import FILE_PRECISION
+from pde_tr.problem.displacement import is_periodic
 from pde_tr.problem.expressions import fields_of, is_history, mesh_of
 from pde_tr.problem.shape_checks import observed_data
 from pde_tr.problem.statement import Statement, as_list
@@ -84,8 +85,8 @@ class _OnNewMesh(Restatement):
 
 def can_be_renewed(levels: Levels) -> bool:
     mesh, stated = levels.users_own
-    is_straight = np.max(mesh.coordinates.ufl_element().degree()) == 1
-    return bool(is_straight and mesh.topological_dimension > 1 and not obstacle_to_restating(stated, mesh))
+    is_plain = np.max(mesh.coordinates.ufl_element().degree()) == 1 and not (mesh.extruded or is_periodic(mesh))
+    return bool(is_plain and mesh.topological_dimension > 1 and not obstacle_to_restating(stated, mesh))
 
 
 def renewed(levels: Levels, mesh: Mesh, displacement: Array, keeps_nodes: bool = True) -> Mesh | None:
@@ -93,7 +94,7 @@ def renewed(levels: Levels, mesh: Mesh, displacement: Array, keeps_nodes: bool =
     renewal = Renewal(
         cell_count(own),
         block.control.function.fixed,
-        list(block.normals),
+        list(map(int, block.normals)),
         label_kinds(as_list(stated), "facet"),
         keeps_nodes,
     )

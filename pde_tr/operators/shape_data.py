@@ -11,9 +11,10 @@ import ufl
 from ufl.algorithms import extract_type
 
 from pde_tr.backend.changes import version
-from pde_tr.backend.interface import Field, interpolator, owned_cells, owned_nodes
+from pde_tr.backend.interface import Field, interpolator, local_nodes, owned_cells, owned_nodes
 from pde_tr.backend.numbers import components, shaped_as
 from pde_tr.errors import ProblemError
+from pde_tr.fem.cross_mesh import cell_nodes
 from pde_tr.fem.data import has_gaps
 from pde_tr.fem.fitting import ranges
 from pde_tr.fem.forms import Variable
@@ -26,6 +27,7 @@ from pde_tr.fem.transfer import Prolongations
 from pde_tr.operators.operator import Operator
 from pde_tr.optimize.vectors import Array, Mask, count, largest
 from pde_tr.precision import CELL_ROUND_OFF
+from pde_tr.problem.displacement import is_among, is_periodic
 from pde_tr.problem.expressions import boundary_value, fields_of, functions_in, is_number_space, mesh_of
 from pde_tr.problem.shape_checks import data_fields, is_held, mapping_of, shape_of, symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
@@ -70,7 +72,7 @@ def _read_where_nodes_move(problem: Statement) -> list[fd.Function]:
         for part in symbolic_parts(problem)
         for each in (part.integrals() if isinstance(part, ufl.Form) else [part])
     ]
-    held = [boundary_value(bc) for bc in as_list(problem.bcs) if set(bc.sub_domain) <= fixed or "on_boundary" in fixed]
+    held = [boundary_value(bc) for bc in as_list(problem.bcs) if all(is_among(each, fixed) for each in bc.sub_domain)]
     read = [
         each.integrand() if isinstance(each, ufl.Integral) else each
         for each in parts
@@ -110,10 +112,10 @@ def _values(field: fd.Function) -> Array:
 def stand_in_space(data: fd.Function, mesh: Mesh) -> FunctionSpace:
     """At whose nodes the data are read: their own element, if its unknowns are values at points."""
     space, own = data.function_space(), mesh_of(data)
-    if own.extruded or own.topological_dimension != own.geometric_dimension:
+    if own.extruded or own.topological_dimension != own.geometric_dimension or (is_periodic(own) and is_periodic(mesh)):
         raise ProblemError(
-            f'Shape: the values of "{data.name()}" cannot be read where the nodes move to, since their mesh is extruded '
-            "or a surface. Give them on a plain mesh, or as an expression in x."
+            f'Shape: the values of "{data.name()}" cannot be read where the nodes move to, since their mesh is extruded, '
+            "periodic or a surface. Give them on a plain mesh, or as an expression in x."
         )
     if count(own.comm, np.isinf(Field(data).read())):
         raise ProblemError(
@@ -162,10 +164,8 @@ class StillData(Operator):
         self.origins = interpolator(fd.SpatialCoordinate(mesh), positions)().reshape(-1, self.size).copy()
         widths = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
         Field(widths).write(cell_volumes(mesh) ** (1 / self.size))
-        spacings = np.full(space.cell_node_list.max(initial=-1) + 1, np.inf)
-        np.minimum.at(
-            spacings, space.cell_node_list, widths.dat.data_ro_with_halos[widths.function_space().cell_node_list]
-        )
+        spacings = np.full(local_nodes(space), np.inf)
+        np.minimum.at(spacings, cell_nodes(space), widths.dat.data_ro_with_halos[cell_nodes(widths.function_space())])
         # Half the distance between nodes blurs less than interpolation does. A step needs a whole cell to become a slope.
         spacings = spacings[: owned_nodes(space)] / max(2 * int(np.max(space.ufl_element().degree())), 1)
         self.samples = self.sampled(self.copy.function if self.copy else self.source, self.origins, spacings)

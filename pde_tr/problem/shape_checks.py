@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.domain import extract_domains, extract_unique_domain
 
-from pde_tr.problem.displacement import Displacement
+from pde_tr.problem.displacement import Displacement, is_among
 from pde_tr.problem.expressions import (
     as_expression,
     boundary_value,
@@ -21,6 +21,7 @@ from pde_tr.problem.expressions import (
     mesh_of,
 )
 from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of, placeholder
+from pde_tr.problem.labels import BY_CELL_LABEL
 from pde_tr.problem.parts import constrained, expressions_of, own_meshes
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import (
@@ -79,11 +80,12 @@ def at_points(problem: Statement) -> list[Observation | AtPoints]:
 
 def is_held(region: ufl.Integral | ufl.Measure, shape: Displacement) -> bool:
     """Whether none of it moves."""
-    fixed, is_boundary = set(shape.fixed), region.integral_type() == "exterior_facet"
-    return region.ufl_domain() is not mesh_of(shape) or (
-        region.integral_type() != "cell"
-        and (set(as_list(region.subdomain_id())) <= fixed or (is_boundary and "on_boundary" in fixed))
-    )
+    kind, labels = region.integral_type(), as_list(region.subdomain_id())
+    if region.ufl_domain() is not mesh_of(shape):
+        return True
+    if kind in BY_CELL_LABEL:
+        return kind.removeprefix("exterior_facet_") in shape.fixed
+    return all(is_among(each, shape.fixed) if kind.startswith("exterior") else each in shape.fixed for each in labels)
 
 
 def _moving_integrals(

@@ -63,8 +63,8 @@ class Shape:
 
     mesh: fd.MeshGeometry
     _: KW_ONLY
-    fixed: int | str | Iterable[int] = ()
-    sliding: int | Iterable[int] = ()
+    fixed: int | str | Iterable[int | str] = ()
+    sliding: int | str | Iterable[int | str] = ()
 
     def __post_init__(self) -> None:
         # Firedrake is loaded by now, since there is a mesh.

@@ -97,6 +97,9 @@ def save_fields(path: Path, fields: Fields, mesh: Mesh) -> Json:
             file.save_mesh(each)
         described = {"mesh": mesh.name, "fields": {key: _save(file, key, value) for key, value in fields.items()}}
         copies = [each.name for each in meshes[1:] if each.topology is mesh.topology]
+        for each in (each for each in meshes if mesh.extruded and each.name in copies):
+            # Firedrake cannot load a second mesh on an extruded topology, so that is rebuilt from its coordinates.
+            file.save_function(carried_along(each.coordinates, mesh), name=f"{each.name}_nodes")
     _flush_on_all(path, mesh.comm)
     return described | ({"same_topology": copies} if copies else {})
 
@@ -181,7 +184,10 @@ def load_fields(path: Path, description: Json, comm: Comm) -> tuple[Fields, Mesh
     with _hushed(), fd.CheckpointFile(str(path), "r", comm=comm) as file:
         meshes = {description["mesh"]: file.load_mesh(description["mesh"])}
         for name in description.get("same_topology", ()):
-            meshes[name] = file.load_mesh(name, topology=meshes[description["mesh"]].topology)
+            if (first := meshes[description["mesh"]]).extruded:
+                meshes[name] = fd.Mesh(file.load_function(first, f"{name}_nodes"), name=name, comm=comm)
+            else:
+                meshes[name] = file.load_mesh(name, topology=first.topology)
         fields = {key: _load(file, meshes, each) for key, each in description["fields"].items()}
     return fields, meshes[description["mesh"]]
 

@@ -8,6 +8,7 @@ import numpy as np
 from pde_tr.backend.interface import Field, interpolator
 from pde_tr.fem.motion import at_rest
 from pde_tr.optimize.vectors import Array, largest, total
+from pde_tr.problem.displacement import displacement_space
 from pde_tr.problem.types import Comm, Mesh
 
 FLATTEST = 0.01  # [tuned] the least quality: a cell squeezed 200 to 1, whose matrix is 40,000 times worse conditioned
@@ -37,7 +38,7 @@ class Deformation:
 class Cells:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
-        self.field = Field(fd.Function(mesh.coordinates.function_space()))
+        self.field = Field(fd.Function(displacement_space(mesh)))
         # A quadrilateral or a curved cell may turn over at one corner alone.
         degree = (
             0 if mesh.is_piecewise_linear_simplex_domain() else int(np.max(self.field.space.ufl_element().degree()))

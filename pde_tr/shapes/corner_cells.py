@@ -12,6 +12,7 @@ import ufl
 
 from pde_tr.backend.interface import Field, global_nodes, owned_cells, owned_nodes, vector_assembler
 from pde_tr.optimize.vectors import Mask
+from pde_tr.problem.displacement import Marker
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh
 from pde_tr.shapes.cells import FLATTEST, Deformation
 
@@ -26,12 +27,12 @@ def is_interface(mesh: Mesh, materials: Sequence[Mask]) -> Expr:
 
 
 class CornerCells:
-    def __init__(self, space: FunctionSpace, materials: Sequence[Mask], planes: tuple[int, ...]) -> None:
+    def __init__(self, space: FunctionSpace, materials: Sequence[Mask], planes: tuple[Marker, ...]) -> None:
         """`space` is that of the coordinates. The corners that `planes` make stay corners."""
         mesh, self.space = space.mesh(), space
         self.cells = self.tips = np.empty(0, dtype=int)
         self.nodes, self.owned = global_nodes(space), owned_nodes(space)
-        if mesh.topological_dimension == 1 or space.ufl_element().degree() != 1:
+        if mesh.topological_dimension == 1 or mesh.extruded or space.ufl_element().degree() != 1:
             return
         corners = fd.FunctionSpace(mesh, fd.BrokenElement(space.ufl_element().sub_elements[0]))
         test, area = fd.TestFunction(corners), fd.FacetArea(mesh)

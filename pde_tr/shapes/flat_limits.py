@@ -13,6 +13,7 @@ from pde_tr.fem.motion import moved
 from pde_tr.fem.planes import normal_of
 from pde_tr.optimize.vectors import Array, count, largest
 from pde_tr.precision import FILE_PRECISION
+from pde_tr.problem.displacement import Marker
 from pde_tr.problem.expressions import depends_on, functions_in
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.statement import as_list
@@ -23,7 +24,7 @@ from pde_tr.terms.constraints import Limit
 class FlatLimit:
     limit: Limit
     block: ShapeBlock
-    normals: dict[int, Array]
+    normals: dict[Marker, Array]
     gradient: Array
 
     def multipliers(self, forces: Array) -> Array:

@@ -10,10 +10,8 @@ from typing import Any, TypeVar, cast
 import firedrake as fd
 import numpy as np
 
-from pde_tr.backend.interface import Field
 from pde_tr.controls.displacements import ShapeBlock
-from pde_tr.equations.moving_nullspace import varies_in_space
-from pde_tr.errors import ProblemError, SolveError
+from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.motion import at_rest, carried_along, moved, moved_copy
 from pde_tr.fem.trajectory import Trajectory, in_space
@@ -59,14 +57,8 @@ class ShapeModel(Objective):
         self, stated: Experiments, context: Context, depth: int, grids: Sequence[Array | None], members: Members
     ) -> None:
         super().__init__(stated, context, depth, grids, members)
-        problems = stated.problems
         self.place = next(i for i, each in enumerate(self.controls.blocks) if isinstance(each, ShapeBlock))
         self.block, self.cells = cast(ShapeBlock, self.controls.blocks[self.place]), Cells(self.mesh)
-        if any(each.time and varies_in_space(each.solver_options or {}, Field(each.state)) for each in problems):
-            raise ProblemError(
-                "Shape: in time, a nullspace that varies in space does not follow the mesh. Remove it with a boundary "
-                "condition, or with a multiplier in R."
-            )
         self.flat = {limit: found for limit in self.limits if (found := as_flat(limit, self.block))}
         for each in self.flat.values():
             self.block.normals |= each.normals

@@ -12,9 +12,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_tr.backend.interface import Field, vector_assembler
+from pde_tr.backend.interface import Field, interpolator, vector_assembler
 from pde_tr.controls.displacements import ShapeBlock
 from pde_tr.errors import ProblemError
+from pde_tr.fem.facets import inner_facets, outer_facets
 from pde_tr.fem.motion import at_rest, moved
 from pde_tr.fem.nodal import node_namer
 from pde_tr.fem.planes import FLAT
@@ -22,7 +23,9 @@ from pde_tr.fem.regions import has_label
 from pde_tr.operators.shape_data import ShapeData
 from pde_tr.optimize.vectors import Array, Indices, Mask, count, largest, total
 from pde_tr.precision import CELL_ROUND_OFF
+from pde_tr.problem.displacement import ENDS, Marker
 from pde_tr.problem.expressions import boundary_value
+from pde_tr.problem.labels import BY_CELL_LABEL
 from pde_tr.problem.shape_checks import symbolic_parts
 from pde_tr.problem.statement import Statement, as_list
 from pde_tr.problem.types import Expr, Mesh
@@ -42,15 +45,16 @@ class Surfaces:
         self.test = fd.TestFunction(space)
         self.normal, self.scalars = fd.FacetNormal(self.mesh), fd.FunctionSpace(self.mesh, "DG", 0)
         self.indicator = Field(fd.Function(self.scalars))
-        ds, self.is_free = fd.ds(self.mesh), ~block.is_fixed
+        ds, self.is_free = outer_facets(self.mesh), ~block.is_fixed
         whole = self._shares(ds)
-        flat = {label: self._shares(ds(label)) for label in block.normals}
+        flat = {label: self._shares(outer_facets(self.mesh, [label])) for label in block.normals}
         on_planes = sum(flat.values(), 0 * whole)
         bent = np.where(on_planes < (1 - CELL_ROUND_OFF) * whole, whole - on_planes, 0.0)
         self.normals = [(self._rows(self._pushed(self.normal) * ds), bent > 0)]
         """What assembles a direction for each node, and the nodes for which it counts."""
         facets = label_kinds(problems, "facet")
-        for labels in _among(self.mesh, facets, self.mesh.exterior_facets.facets):
+        parts: list[tuple[Marker, ...]] = [(each,) for each in ENDS if self.mesh.extruded]
+        for labels in [*_among(self.mesh, facets, self.mesh.exterior_facets.facets), *parts]:
             self._add_edge(tuple(each for each in labels if each not in flat), bent)
             for normal in [block.normals[each] for each in labels if each in flat]:
                 level = [label for label, each in block.normals.items() if abs(each @ normal) > 1 - FLAT]
@@ -58,7 +62,7 @@ class Surfaces:
                     tuple(each for each in labels if each in level), np.sum([flat[each] for each in level], axis=0)
                 )
         inner = _among(self.mesh, facets, self.mesh.interior_facets.facets)
-        inner = [labels for labels in inner if self._moves(self._shares(fd.dS(self.mesh)(labels)) > 0)]
+        inner = [labels for labels in inner if self._moves(self._on_inner(labels))]
         self._add_interfaces(problems, inner)
         if count(self.mesh.comm, is_touching := block.is_held & np.any([each for _, each in self.normals], axis=0)):
             node = node_namer(block.space)(int(is_touching.argmax()) * self.dimension) if is_touching.any() else ""
@@ -83,16 +87,19 @@ class Surfaces:
     def _pushed(self, direction: Expr) -> Expr:
         return ufl.inner(direction, self.test)
 
-    def _shares(self, measure: ufl.Measure) -> Array:
-        test = self.test[0] if measure.integral_type() == "exterior_facet" else ufl.avg(self.test[0])
+    def _on_inner(self, labels: tuple[int, ...]) -> Mask:
+        return self._shares(inner_facets(self.mesh, labels), is_inner=True) > 0
+
+    def _shares(self, measure: ufl.Measure, is_inner: bool = False) -> Array:
+        test = ufl.avg(self.test[0]) if is_inner else self.test[0]
         shares = np.abs(self._rows(test * measure)()[:, 0])
         return np.where(shares > CELL_ROUND_OFF * largest(self.mesh.comm, shares), shares, 0.0)
 
-    def _add_edge(self, labels: tuple[int, ...], whole: Array) -> None:
+    def _add_edge(self, labels: tuple[Marker, ...], whole: Array) -> None:
         """Where a part of the boundary ends, it can grow along the rest: within its plane, if it slides in one."""
         if not labels:
             return
-        shares = self._shares(part := fd.ds(labels, domain=self.mesh))
+        shares = self._shares(part := outer_facets(self.mesh, labels))
         if self._moves(edge := (shares > 0) & (shares < (1 - CELL_ROUND_OFF) * whole)):
             growth = ufl.div(self.test) - ufl.dot(self.normal, ufl.grad(self.test) * self.normal)
             self.normals.append((self._rows(growth * part), edge))
@@ -110,7 +117,7 @@ class Surfaces:
         )
         self.materials = materials
         if materials:
-            inside, dS = self.indicator.function, fd.dS(self.mesh)
+            inside, dS = self.indicator.function, inner_facets(self.mesh)
             outward = self._rows(ufl.inner(ufl.jump(inside, self.normal), ufl.avg(self.test)) * dS)
         for cells in materials:
 
@@ -122,7 +129,7 @@ class Surfaces:
             self.normals.append((normals, nodes := sizes > CELL_ROUND_OFF * largest(self.mesh.comm, sizes)))
             covered |= nodes
         for labels in inner:
-            if self._moves((self._shares(fd.dS(self.mesh)(labels)) > 0) & ~covered):
+            if self._moves(self._on_inner(labels) & ~covered):
                 raise ProblemError(
                     f"Shape: the facets with the label {labels[0]} lie inside the mesh, and bound no labelled region. "
                     "Label the cells on one side of them, or add the label to fixed."
@@ -133,35 +140,37 @@ class Surfaces:
         """Whether the moving part of the boundary encloses more void than material."""
         assemble, members = self.normals[0]
         with at_rest(self.mesh):
-            points, normals = (each[members & self.is_free] for each in (self.mesh.coordinates.dat.data_ro, assemble()))
-        points = points.reshape(normals.shape)
+            nodes = interpolator(fd.SpatialCoordinate(self.mesh), self.block.space)().reshape(-1, self.dimension)
+            points, normals = (each[members & self.is_free] for each in (nodes, assemble()))
         centre = total(self.mesh.comm, points.sum(axis=0)) / max(total(self.mesh.comm, len(points)), 1)
         return bool(total(self.mesh.comm, ((points - centre) * normals).sum()) < 0)
 
     def mobilities(self) -> Array:
         """Of the free nodes of the boundary, as it is now: the motion for a unit force that gives their facets one speed."""
-        (assemble, members), shares = self.normals[0], self._shares(fd.ds(self.mesh))
+        (assemble, members), shares = self.normals[0], self._shares(outer_facets(self.mesh))
         return np.asarray(shares / np.where(members, (assemble() ** 2).sum(axis=1), np.inf))[self.is_free]
 
     def membranes(self, trial: Expr, test: Expr) -> ufl.Form:
         """The energy of stretching and bending the holes and the interfaces."""
         along = ufl.Identity(self.dimension) - ufl.outer(self.normal, self.normal)
         energy = ufl.inner(ufl.grad(trial) * along, ufl.grad(test) * along)
-        form = fd.Constant(float(self.has_holes)) * energy * fd.ds(self.mesh)
+        form = fd.Constant(float(self.has_holes)) * energy * outer_facets(self.mesh)
         return (
-            form + is_interface(self.mesh, self.materials) * energy("+") * fd.dS(self.mesh) if self.materials else form
+            form + is_interface(self.mesh, self.materials) * energy("+") * inner_facets(self.mesh)
+            if self.materials
+            else form
         )
 
     def least_width(self, displacement: Array) -> float:
         """Of the moving part of any surface, as a share of what it was. In one dimension they have none."""
         if self.dimension == 1:
             return 0.0
-        before, now = self.areas(0 * displacement), self.areas(displacement)
+        before, now = self.areas(), self.areas(displacement)
         return float((now[before > 0] / before[before > 0]).min() ** (1 / (self.dimension - 1)))
 
-    def areas(self, displacement: Array | float) -> Array:
+    def areas(self, displacement: Array | None = None) -> Array:
         """Of the moving part of each surface, as its nodes' normals see it."""
-        with moved(self.mesh, displacement):
+        with at_rest(self.mesh) if displacement is None else moved(self.mesh, displacement):
             own = [
                 np.linalg.norm(assemble()[members & self.is_free], axis=1).sum() for assemble, members in self.normals
             ]
@@ -196,7 +205,8 @@ def label_kinds(problems: Sequence[Statement], entity: str) -> list[tuple[int, .
     for index, problem in enumerate(problems):
         for place, part in enumerate(symbolic_parts(problem)):
             for integral in part.integrals() if isinstance(part, ufl.Form) else ():
-                for label in _labels(integral.subdomain_id()) if integral.integral_type().endswith(entity) else ():
+                is_ours = (integral.integral_type() in BY_CELL_LABEL) == (entity == "cell")
+                for label in _labels(integral.subdomain_id()) if is_ours else ():
                     uses[label].add((index, place, integral.integrand()))
         for bc in as_list(problem.bcs) if entity == "facet" else ():
             space, value = bc.function_space(), boundary_value(bc)

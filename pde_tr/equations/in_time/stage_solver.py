@@ -20,6 +20,7 @@ from pde_tr.backend.interface import Field, constant_setter, vector_assembler
 from pde_tr.backend.internals.objects import null_vectors
 from pde_tr.equations.in_time.budget import factors_that_fit
 from pde_tr.equations.in_time.formulation import TimeFormulation
+from pde_tr.equations.moving_nullspace import MovingNullspace, varies_in_space
 from pde_tr.equations.stages import Stage
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
@@ -54,6 +55,9 @@ class StageSolver:
     ) -> None:
         self.forms, self.fixed, self.context, self.spare = forms, fixed, context, spare
         self.layout, self.comm = forms.state.value, forms.mesh.comm
+        is_moving = forms.shape is not None and varies_in_space(forms.options, self.layout)
+        self.nullspace = MovingNullspace(forms.options, self.layout, context) if is_moving else None
+        self.options = self.nullspace.options if self.nullspace else forms.options
         self.constants = forms.shift
         self.shift = [constant_setter(each) for each in self.constants]
         self.form, self.operator = residual, self.by_own_slot(residual, fd.TrialFunction(self.layout.space))
@@ -91,6 +95,12 @@ class StageSolver:
         self.valid.clear()
         if self.is_controlled and self.is_constant:
             self.assembled_for.clear()
+        if self.nullspace:
+            self.nullspace.follow()
+            self.assembled_for.clear()
+            self.kept.clear()
+            for jacobian in self.jacobians.values():
+                jacobian.forget_nullspaces()
 
     def forget(self) -> None:
         self.valid.clear()
@@ -107,7 +117,7 @@ class StageSolver:
         if stage.kind not in self.jacobians:
             forms, bcs = self.forms, as_list(self.forms.problem.bcs)
             # The rate at the start solves a mass matrix, for which the user's preconditioner is not meant.
-            parameters, options = (forms.problem.solver_parameters, forms.options) if stage.kind else (None, {})
+            parameters, options = (forms.problem.solver_parameters, self.options) if stage.kind else (None, {})
             operator = self._by_highest_derivatives() if stage.masks else self.operator
             self.jacobians[stage.kind] = Jacobian(
                 operator, self.layout, bcs, self.fixed, parameters, options, self.context, self.solves
@@ -160,7 +170,7 @@ class StageSolver:
         forms, problem, state = self.forms, self.forms.problem, self.layout.function
         pairs = zip(self.constants[1:], forms.unknowns[1:], strict=True)
         rates = {each.value.function: each.value.function + share * state for share, each in pairs}
-        options = dict(forms.options)
+        options = dict(self.options)
         if options.get("Jp") is not None:
             options["Jp"] = ufl.replace(options["Jp"], rates)
         form, has_loads = ufl.replace(self.form, rates), bool(loads_of(problem))

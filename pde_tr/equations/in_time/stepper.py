@@ -126,7 +126,8 @@ class Stepper(Sweep):
 
     def load(self, stage: Stage, slots: Slots, changes: Slots | None = None) -> None:
         self.enter(stage)
-        self._writer(stage, slots)(slots[stage.slot])
+        self.own = slots[stage.slot]
+        self._writer(stage, slots)(self.own)
         if changes is not None:
             self.direction.write(stage)
             self._writer(stage, changes, changes=True)(changes[stage.slot])
@@ -276,6 +277,15 @@ class Stepper(Sweep):
             return multiplier
 
         return solve
+
+    def add_rest(
+        self, stage: Stage, source: Array, multiplier: Array, adjoint: Array | None, total: ControlSum
+    ) -> None:
+        if self.solver.nullspace:
+            moving = self.solver.nullspace.derivative(
+                self.solver.jacobian, self._residual(), self.own, multiplier, source
+            )
+            total.add(stage, [moving if each is self.forms.shape else None for each in self.forms.controls])
 
     def add_deferred(self, stage: Stage, total: ControlSum) -> None:
         """After the last stage of a sweep: what `add_rest` has only summed so far."""

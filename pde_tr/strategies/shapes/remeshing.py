@@ -95,11 +95,11 @@ class Remeshing:
 def shape_schedule(levels: Levels) -> list[int]:
     """Without the levels that are too coarse for the moving surfaces. Their optimum is no start for another."""
     *rungs, top = schedule(levels)
-    wanted = cast(ShapeModel, levels.finest).body.surfaces.areas(0.0)
+    wanted = cast(ShapeModel, levels.finest).body.surfaces.areas()
 
     def is_resolved(level: int) -> bool:
         try:
-            areas = cast(ShapeModel, levels[level]).body.surfaces.areas(0.0)
+            areas = cast(ShapeModel, levels[level]).body.surfaces.areas()
         except Exception as error:  # the problem function is the user's, and may have been meant for one mesh
             levels.context.note(f"A coarse level is left out: {(str(error) or repr(error)).splitlines()[0]}")
             return False
