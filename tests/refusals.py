@@ -100,9 +100,16 @@ REFUSALS = [
     ),
     (
         "any",
-        "a `Shape` of a surface, of a periodic mesh that is curved or extruded, or with forms on several meshes",
+        "a `Shape` of a surface, of tetrahedra above degree 3, of a periodic mesh that is curved or extruded, "
+        "or with forms or controls on another submesh",
         "cannot be moved",
         lambda: tr.Shape(CircleManifoldMesh(4)),
+    ),
+    (
+        "any",
+        "a `Shape` with the state's own `Function` as an initial value, or a mixed or Piola-mapped control on a mesh of its own",
+        "initial value in the state",
+        run("shape", "time", time=lambda p: dataclasses.replace(p.problem.time, initial=p.u)),
     ),
     (
         "any",

@@ -49,6 +49,8 @@ def checked(mesh: Any, fixed: Any, sliding: Any) -> Displacement:
         raise ProblemError(
             "Shape: a periodic mesh that is extruded or curved cannot be moved. Use straight cells, in no layers."
         )
+    if mesh.ufl_cell().cellname == "tetrahedron" and mesh.coordinates.ufl_element().degree() > 3:
+        raise ProblemError("Shape: tetrahedra of degree 4 or more cannot be moved. Use degree 2 or 3.")
     names = ("on_boundary", *ENDS * mesh.extruded)
     fixed, sliding = _markers("fixed", fixed, names), _markers("sliding", sliding, names)
     if "on_boundary" in sliding:

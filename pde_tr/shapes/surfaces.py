@@ -39,9 +39,9 @@ class Surfaces:
     def __init__(self, block: ShapeBlock, problems: Sequence[Statement]) -> None:
         self.block, self.mesh, self.dimension = block, block.mesh, block.mesh.geometric_dimension
         space, degree = block.space, block.space.ufl_element().degree()
-        if self.mesh.ufl_cell().cellname == "tetrahedron" and degree > 1:
+        if self.mesh.ufl_cell().cellname == "tetrahedron" and degree == 2:
             # On a triangle, the quadratic basis function of a vertex has no integral. Hat functions on the same nodes have.
-            space = fd.VectorFunctionSpace(self.mesh, "CG", 1, variant=f"iso({degree})")
+            space = fd.VectorFunctionSpace(self.mesh, "CG", 1, variant="iso")
         self.test = fd.TestFunction(space)
         self.normal, self.scalars = fd.FacetNormal(self.mesh), fd.FunctionSpace(self.mesh, "DG", 0)
         self.indicator = Field(fd.Function(self.scalars))
