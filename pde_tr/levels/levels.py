@@ -80,9 +80,9 @@ def cost_of(unknowns: float, steps: float | None) -> float:
 
 @dataclass
 class Place:
-    """Which model a run is on: a rung of the given levels, or else grids that it has made."""
+    """Which model a run is on: one of the given levels, by its index, or else grids that it has made."""
 
-    rung: int | None
+    rung: int | None  # saves store the index under this name
     level: int = 0
     times: list[float] | None = None
     is_mesh_adapted: bool = False
@@ -179,7 +179,7 @@ class Levels:
             added = ([[*added, *meshes][0]] * count + added)[-count:]
         if added:
             self.meshes, self.restated = [*added, *meshes], len(added)
-            del self.rungs
+            del self.grids_by_level
             self.models = {len(self) - 1: finest}
             self._link()
             if isinstance(stated, Tape):  # before a replay changes its values
@@ -205,7 +205,7 @@ class Levels:
         self.is_listed = self.is_listed and len(self.given) == 1
         self.given, self.meshes, self.problems, self.models = [mesh], [mesh], {0: stated}, {}
         self.restated = self.lowering = 0
-        vars(self).pop("rungs", None)
+        vars(self).pop("grids_by_level", None)
         if self.ratios:
             self.descend(self.ratios, count)
 
@@ -235,12 +235,12 @@ class Levels:
 
     def is_regular(self, model: Model) -> bool:
         """Whether its mesh differs from the next by the cells' width alone, so that its error follows a law."""
-        if (self.lowering and self.rung_of(model) == 0) or (not model.experiments and tape_of(model).is_matched):
+        if (self.lowering and self.index_of(model) == 0) or (not model.experiments and tape_of(model).is_matched):
             return False
         return model.mesh not in self.context.prolongations.below.values() or model.mesh in self.context.coarsener.grids
 
     @cached_property
-    def rungs(self) -> list[tuple[int, int]]:
+    def grids_by_level(self) -> list[tuple[int, int]]:
         """Each level's mesh, and the halvings of its time grid. Below the coarsest mesh, time may coarsen further."""
         top = len(self.meshes) - 1
         steps = [len(own_grid(each.time)) - 1 for each in self._problems(top) if each.time]
@@ -248,19 +248,19 @@ class Levels:
         return [(max(top - depth, 0), min(depth, most)) for depth in reversed(range(max(top, most) + 1))]
 
     def __len__(self) -> int:
-        return len(self.rungs)
+        return len(self.grids_by_level)
 
     def __getitem__(self, level: int) -> Model:
         level %= len(self)
         if level not in self.models:
-            stated = self.stated(self.rungs[level][0])
+            stated = self.stated(self.grids_by_level[level][0])
             self.models[level] = self.held(self.build(stated, len(self) - 1 - level, self.grids(level)))
         return self.models[level]
 
     def grids(self, level: int) -> list[Array | None]:
         """By experiment. They are nested, even if the problem function makes its steps depend on the mesh."""
         problems = self._problems(len(self.meshes) - 1)
-        own = [time_grid(each, self.rungs[level][1]) if each.time else None for each in problems]
+        own = [time_grid(each, self.grids_by_level[level][1]) if each.time else None for each in problems]
         return parts_of(common_grid([each for each in own if each is not None]), problems) if self.shares_times else own
 
     def share_times(self) -> None:
@@ -285,7 +285,8 @@ class Levels:
     def unknowns(self, level: int) -> float:
         """About how many a level has, without building it."""
         cells = [
-            1 if mesh is None else cell_count(mesh) for mesh in (self.meshes[self.rungs[level][0]], self.meshes[-1])
+            1 if mesh is None else cell_count(mesh)
+            for mesh in (self.meshes[self.grids_by_level[level][0]], self.meshes[-1])
         ]
         share = 1.0
         if self.lowering and level == 0:
@@ -295,9 +296,9 @@ class Levels:
 
     def cost(self, level: int) -> float:
         """Of one solve, in unknowns for each of the finest level's steps."""
-        return cost_of(self.unknowns(level), 0.5 ** self.rungs[level][1])
+        return cost_of(self.unknowns(level), 0.5 ** self.grids_by_level[level][1])
 
-    def rung_of(self, model: Model) -> int | None:
+    def index_of(self, model: Model) -> int | None:
         return next((level for level, each in self.models.items() if each is model), None)
 
     def stated(self, index: int) -> Stated:
@@ -369,7 +370,7 @@ class Levels:
 
     def place_of(self, model: Model) -> "Place":
         times = None if model.times is None else model.times.tolist()
-        return Place(self.rung_of(model), model.level, times, model.mesh is not self.finest.mesh)
+        return Place(self.index_of(model), model.level, times, model.mesh is not self.finest.mesh)
 
     def model_at(self, place: "Place", mesh: Mesh) -> Model:
         """`mesh` is the saved one."""

@@ -77,7 +77,7 @@ def models_for(
         experiments_of(stated)
         stated = levels.statements.bounded(stated)
     elif options.mesh is None:
-        stated, grids = levels.stated(levels.rungs[coarse_level][0]), levels.grids(fine_level)
+        stated, grids = levels.stated(levels.grids_by_level[coarse_level][0]), levels.grids(fine_level)
     else:
         stated = levels.statement(mesh)
     if options.coarse == "linearised":

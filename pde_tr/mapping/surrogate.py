@@ -10,7 +10,7 @@ import numpy as np
 from pde_tr.errors import SolveError
 from pde_tr.mapping.alignment import Alignment, states_of
 from pde_tr.mapping.constraints import MappedConstraints, needs_penalties
-from pde_tr.mapping.frame import Frame, FramedModel, FramedStep, can_be_framed
+from pde_tr.mapping.step_subspace import StepSubspace, SubspaceModel, SubspaceStep, has_step_subspace
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.box import Box
@@ -73,7 +73,7 @@ class Surrogate:
     def step(self, here: "Merit", radius: float, forcing: float, value_scale: float) -> Step:
         """The model's minimum in a box of this half-width."""
         room = self.space.feasible.polytope.seen_from(here.point.array)
-        if self.penalty and not self.exact and can_be_framed(self.pair) and not (room.lower == room.upper).any():
+        if self.penalty and not self.exact and has_step_subspace(self.pair) and not (room.lower == room.upper).any():
             step = self._unbounded_step(here, forcing, value_scale)
             if largest(self.space.comm, step.vector.array) < radius and room.contains(step.vector.array):
                 return step
@@ -92,13 +92,13 @@ class Surrogate:
         return InBox(origin, here, space, origin, here)
 
     def _unbounded_step(self, here: "Merit", forcing: float, value_scale: float) -> Step:
-        frame = Frame(self.pair, [here.point - self.reference, *(step for step, _ in self.broyden.pairs)])
-        updates = [(defect, frame.restricted(weighted)) for defect, weighted in self.broyden.updates]
-        start = FramedModel(frame, updates, self.penalty, frame.restricted(here.pull), here.coarse).start()
-        descent: Descent[FramedStep] = Descent(frame.space, frame.space.riesz, forcing)
+        subspace = StepSubspace(self.pair, [here.point - self.reference, *(step for step, _ in self.broyden.pairs)])
+        updates = [(defect, subspace.restricted(weighted)) for defect, weighted in self.broyden.updates]
+        start = SubspaceModel(subspace, updates, self.penalty, subspace.restricted(here.pull), here.coarse).start()
+        descent: Descent[SubspaceStep] = Descent(subspace.space, subspace.space.riesz, forcing)
         end = descent.run(start, MOST_STEPS, value_scale).here
-        predicted = reduction(Within(start, frame.space), end, noise_in(here.value, value_scale))
-        return Step(frame.step(end.point), here.derivative, predicted, descent.cg_iterations)
+        predicted = reduction(Within(start, subspace.space), end, noise_in(here.value, value_scale))
+        return Step(subspace.step(end.point), here.derivative, predicted, descent.cg_iterations)
 
     def coordinates(self, point: Primal) -> Primal:
         return self.pair.coarse.controls.snap(self.pair.project(point)) if self.is_coarse_step else point

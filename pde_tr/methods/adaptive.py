@@ -9,7 +9,7 @@ from dataclasses import replace
 from pde_tr.curvature.gauss_newton import GaussNewton
 from pde_tr.errors import ProblemError
 from pde_tr.estimate.estimator import check_estimable
-from pde_tr.methods.climbing import climbing
+from pde_tr.methods.multilevel import multilevel_plan
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.continuous_adjoint import check_integrable
 from pde_tr.objective.model import Solution
@@ -25,10 +25,10 @@ from pde_tr.strategies.cauchy import CauchyDecrease
 def adaptive(options: Adaptive, setting: Setting, rom: ROM | None = None) -> Plan[Solution]:
     conditions, levels, first = conditions_for(options, setting), setting.levels, setting.levels.finest
     # The paper's conditions hold from the first iterate on, so they take no coarser time grids.
-    rungs = [len(levels) - 1] if len(levels.meshes) == 1 and not options.error else None
+    visited = [len(levels) - 1] if len(levels.meshes) == 1 and not options.error else None
     is_exact = options.hessian == "exact"
     fits = [GaussNewton()] if options.error and not (rom or is_exact or first.controls.are_numbers) else []
-    base = climbing(setting, rom, (rom or options).radius, rungs=rungs, is_exact=is_exact, fits=fits)
+    base = multilevel_plan(setting, rom, (rom or options).radius, visited=visited, is_exact=is_exact, fits=fits)
     refine = Refine(levels, options, conditions, base.hessians)
     cauchy = [] if first.controls.l1 else [CauchyDecrease()]  # a projected gradient takes no heed of kinks
     return replace(base.plan, revisers=[*base.plan.revisers, refine], guards=[*cauchy, refine])

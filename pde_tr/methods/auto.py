@@ -1,6 +1,6 @@
 """The fastest route that we know to the finest level's optimum.
 
-Climb through the levels. On each, take every step from the model of the Hessian that is predicted to finish the level for
+Go up through the levels. On each, take every step from the model of the Hessian that is predicted to finish the level for
 the least counted work (`optimize/choice.py`). Mirror descent for a design and Huber's loss for a start come before that.
 """
 
@@ -11,15 +11,15 @@ from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton import GaussNewton
 from pde_tr.curvature.sources import best_of
 from pde_tr.levels.data_kernel import is_solved_directly
-from pde_tr.methods.climbing import climbing
+from pde_tr.methods.multilevel import multilevel_plan
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.designs import may_be_design
 from pde_tr.objective.model import Solution, should_assemble
 from pde_tr.optimize.choice import Candidate
 from pde_tr.optimize.plan import Plan
 from pde_tr.problem.options import Auto
-from pde_tr.strategies.loosely import Loosely
-from pde_tr.strategies.mirror import Mirror
+from pde_tr.strategies.inexact_solves import InexactSolves
+from pde_tr.strategies.mirror_descent import MirrorDescent
 from pde_tr.strategies.schedule import design_schedule
 
 
@@ -29,14 +29,16 @@ def auto(options: Auto, setting: Setting) -> Plan[Solution]:
     is_penalised = any(each.row is None for each in finest.limits)
     may_loosen = not (finest.steps or is_penalised or should_assemble(finest.controls, None))
     is_design = may_be_design(finest)
-    rungs = design_schedule(setting.levels) if is_design else None
-    rungs = [len(setting.levels) - 1] if rungs is None and is_solved_directly(finest) else rungs
+    visited = design_schedule(setting.levels) if is_design else None
+    visited = [len(setting.levels) - 1] if visited is None and is_solved_directly(finest) else visited
 
     def fits() -> list[Candidate[Solution]]:
         return [] if is_design or finest.controls.are_numbers else [GaussNewton()]
 
-    plan = climbing(setting, None, loosely=Loosely() if may_loosen else None, rungs=rungs, fits=fits()).plan
+    plan = multilevel_plan(
+        setting, None, inexact=InexactSolves() if may_loosen else None, visited=visited, fits=fits()
+    ).plan
     if setting.start.earlier is None and finest.experiments:  # a start that is given has chosen its valley
         first = ConvexStart(lambda: best_of(*fits(), Exact(should_assemble(finest.controls, None))))
         plan = replace(plan, sources=[first, *plan.sources])
-    return replace(plan, sources=[Mirror(finest), *plan.sources]) if is_design else plan
+    return replace(plan, sources=[MirrorDescent(finest), *plan.sources]) if is_design else plan

@@ -1,7 +1,7 @@
 """The reduced-order trust region of Ulbrich's slides: every step comes from a reduced model, for as long as one serves."""
 
 from pde_tr.methods.adaptive import adaptive
-from pde_tr.methods.climbing import climbing
+from pde_tr.methods.multilevel import multilevel_plan
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Plan
@@ -12,5 +12,5 @@ def rom(options: ROM, setting: Setting) -> Plan[Solution]:
     return (
         adaptive(options.adaptive, setting, options)
         if options.adaptive
-        else climbing(setting, options, options.radius).plan
+        else multilevel_plan(setting, options, options.radius).plan
     )

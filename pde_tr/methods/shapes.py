@@ -17,7 +17,7 @@ from pde_tr.problem.options import ROM, Adaptive, Options
 from pde_tr.problem.shape_checks import is_held
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.strategies.adaptivity.refine import Refine
-from pde_tr.strategies.ladder import Ladder
+from pde_tr.strategies.nested_iteration import NestedIteration
 from pde_tr.strategies.shapes.exact_geometry import mesh_guards
 from pde_tr.strategies.shapes.reduced_surfaces import ReducedSurfaces
 from pde_tr.strategies.shapes.remeshing import Remeshing, shape_schedule
@@ -78,14 +78,14 @@ def _on_given_levels(options: Options, setting: Setting) -> Plan[Solution]:
     finest = cast(ShapeModel, levels.finest)
     _ = finest.body  # what is wrong with the surfaces comes before any solve
     sources = [*([ReducedSurfaces(options)] if isinstance(options, ROM) else []), StiffSurfaces(assemble=False)]
-    goal, ladder = setting.goal(), None
+    goal, nested = setting.goal(), None
     if options.name != "newton":
         opened = partial(setting.start.state, goal=goal, radius=radius)
-        ladder = Ladder(levels, shape_schedule(levels), opened, setting.stopping.max_iterations)
+        nested = NestedIteration(levels, shape_schedule(levels), opened, setting.stopping.max_iterations)
     is_alone = all(each.is_exact for each in finest.limits)
-    parts = mesh_guards(finest, Remeshing(levels, ladder), setting.stopping.has_tolerance, is_alone)
-    if ladder is None:
+    parts = mesh_guards(finest, Remeshing(levels, nested), setting.stopping.has_tolerance, is_alone)
+    if nested is None:
         return Plan(setting.on_finest(goal, radius), sources, goal, parts, parts)
     # A start on a new mesh has no meaning on the coarser ones.
     least = (finest.dofs, 0) if renewal_of(finest.mesh) else earlier.size if earlier else (0, 0)
-    return Plan(partial(ladder.begin, least), sources, goal, [*parts, ladder], parts)
+    return Plan(partial(nested.begin, least), sources, goal, [*parts, nested], parts)

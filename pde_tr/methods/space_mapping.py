@@ -17,7 +17,7 @@ from pde_tr.levels.levels import forms_of
 from pde_tr.mapping.alignment import Alignment
 from pde_tr.mapping.choice import check_mappable, level_pairs, models_for
 from pde_tr.mapping.constraints import needs_penalties
-from pde_tr.mapping.first import first_merit
+from pde_tr.mapping.first_surrogate import first_merit
 from pde_tr.mapping.models import BlackBox
 from pde_tr.mapping.surrogate import InBox, Merit
 from pde_tr.methods.setting import Setting

@@ -28,7 +28,7 @@ from pde_tr.results.saves import Save
 from pde_tr.results.types import Json
 from pde_tr.safeguards import SOLVE_NOISE, STATE_ERROR
 from pde_tr.strategies.adaptivity.refine import Refine
-from pde_tr.strategies.shapes.sound_mesh import NEW_MESH
+from pde_tr.strategies.shapes.mesh_quality import NEW_MESH
 from pde_tr.strategies.start import point_from
 from pde_tr.terms.constraints import Penalty
 
@@ -101,7 +101,7 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
     progress = Progress(
         phase,
         levels.place_of(model),
-        levels.rung_of(state.below.model) if state.below else None,
+        levels.index_of(state.below.model) if state.below else None,
         state.criterion,
         state.radius,
         state.iteration,
@@ -113,9 +113,9 @@ def save_of(levels: Levels, plan: Plan[Solution], phase: int, state: State[Solut
         _values(here),
         here.looseness,
         here.space.norm(here.point),
-        marks_between(levels.finest.mesh, model.mesh) if levels.rung_of(model) is None else [],
+        marks_between(levels.finest.mesh, model.mesh) if levels.index_of(model) is None else [],
         levels.place_of(state.below.model) if state.below else None,
-        _moments(levels.users_own[0]) if levels.rung_of(model) is None or NEW_MESH in fields else [],
+        _moments(levels.users_own[0]) if levels.index_of(model) is None or NEW_MESH in fields else [],
         _limit_bounds(model),
         RULES,
     )

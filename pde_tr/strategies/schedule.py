@@ -20,13 +20,15 @@ def schedule(levels: Levels) -> list[int]:
     chosen = [len(levels) - 1]
     usable = [level for level in range(len(levels) - 1) if dofs[level] >= smallest]
     if finest.steps and has_waves(levels):  # longer steps on the same mesh would not keep the Courant number
-        usable = [level for level in usable if levels.rungs[level][0] < levels.rungs[level + 1][0]]
+        usable = [level for level in usable if levels.grids_by_level[level][0] < levels.grids_by_level[level + 1][0]]
     for level in reversed(usable):
         above = costs[chosen[0]]
         # Three levels give an error estimate, which is worth a little time.
         if above < OVERHEAD and not finest.steps and len(chosen) != 2:
             break
-        is_made = levels.meshes[levels.rungs[level][0]] in levels.context.coarsener.made.values()  # to be visited
+        is_made = (
+            levels.meshes[levels.grids_by_level[level][0]] in levels.context.coarsener.made.values()
+        )  # to be visited
         if costs[level] * (ratio / 2 if level == usable[0] or is_made else ratio) <= above:
             chosen.insert(0, level)
     return chosen

@@ -146,7 +146,7 @@ def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Gen
         with suppress(SolveError, ProblemError):  # a level may be too coarse to state the problem on
             if (
                 are_levels_of_one_problem(model := levels[level], finest)
-                and levels.rungs[level][0] < levels.rungs[level + 1][0]
+                and levels.grids_by_level[level][0] < levels.grids_by_level[level + 1][0]
             ):
                 assert isinstance(model, Objective)
                 here = on_level(model, LevelPair(model, finest).project(point), below, rtol, generator)

@@ -42,8 +42,8 @@ SEEDS = {
 }
 # The runs that it bears on, its module and name, and the value that takes it away.
 HEURISTICS = [
-    ("steady", "strategies.ladder", "BELOW_ERROR", 0.0),
-    ("in time", "strategies.ladder", "BELOW_ERROR", 0.0),
+    ("steady", "strategies.nested_iteration", "BELOW_ERROR", 0.0),
+    ("in time", "strategies.nested_iteration", "BELOW_ERROR", 0.0),
     ("steady", "strategies.schedule", "LEVEL_RATIO", 1.0),
     ("steady", "strategies.schedule", "SMALLEST_LEVEL", 0.0),
     ("fits", "curvature.gauss_newton", "GAIN", 1.5),
@@ -55,7 +55,7 @@ HEURISTICS = [
     ("steady", "optimize.bounded", "LOOSEST_FORCING", 0.0),
     ("steady", "optimize.bounded", "LONG_ROUND", 200),
     ("steady", "levels.two_level", "RECYCLED_DIRECTIONS", 60),
-    ("steady", "strategies.ladder", "MARGIN", 1.0),
+    ("steady", "strategies.nested_iteration", "MARGIN", 1.0),
     ("in time", "strategies.schedule", "TIME_LEVEL_RATIO", 1.0),
     ("in time", "curvature.reduced", "FEWEST_STEPS", inf),
     ("in time", "curvature.reduced", "TIGHTENING", 1.0),

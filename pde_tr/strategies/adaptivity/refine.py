@@ -293,7 +293,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
 
     def resume(self, state: State[Solution], fields: Mapping[str, object]) -> State[Solution]:
         self.is_first = False
-        self.passed = [state.below] if state.below and self.levels.rung_of(state.here.model) is None else []
+        self.passed = [state.below] if state.below and self.levels.index_of(state.here.model) is None else []
         return state
 
     def meshes_of(self, marks: list[Marks]) -> list[Mesh]:

@@ -14,7 +14,7 @@ from pde_tr.optimize.augmented_lagrangian import PENALTY_GROWTH
 from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.strategies.constraints.multipliers import ConstraintComponent, Multipliers, is_stuck
-from pde_tr.strategies.mirror import NOTABLE
+from pde_tr.strategies.mirror_descent import NOTABLE
 
 # The paper's first weight and its growth, for an objective and a limit of size one on a domain of size one.
 FIRST_WEIGHT, GENTLE_GROWTH = 10.0, 1.1

@@ -15,8 +15,8 @@ from pde_tr.optimize.vectors import Array, Mask, Primal, total
 from pde_tr.safeguards import MOST_ITERATIONS, NEWTON_STEPS
 from pde_tr.shapes.geometric import Tangency
 from pde_tr.shapes.model import ShapeModel, ShapeSolution
+from pde_tr.strategies.shapes.mesh_quality import MOST_STRAIN, MeshQuality, shortened
 from pde_tr.strategies.shapes.remeshing import Remeshing
-from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, SoundMesh, shortened
 
 
 class ExactGeometry(Guard[Solution], Reviser[Solution]):
@@ -60,10 +60,10 @@ class ExactGeometry(Guard[Solution], Reviser[Solution]):
 
 def mesh_guards(
     model: Model, remeshing: Remeshing, has_tolerance: bool, is_alone: bool
-) -> list[SoundMesh | ExactGeometry]:
+) -> list[MeshQuality | ExactGeometry]:
     """The parts that every plan for a shape has, as guards and as revisers."""
     geometry = [ExactGeometry(is_alone)] if cast(ShapeModel, model).geometric.terms else []
-    return [SoundMesh(remeshing, has_tolerance), *geometry]
+    return [MeshQuality(remeshing, has_tolerance), *geometry]
 
 
 def _first_hit(here: ShapeSolution, step: Primal) -> tuple[float, Array]:

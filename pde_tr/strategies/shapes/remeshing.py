@@ -28,7 +28,7 @@ from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.types import Mesh
 from pde_tr.shapes.contact import overlaps
 from pde_tr.shapes.model import ShapeModel, ShapeSolution
-from pde_tr.strategies.ladder import Ladder
+from pde_tr.strategies.nested_iteration import NestedIteration
 from pde_tr.strategies.schedule import schedule
 from pde_tr.strategies.start import Earlier, Start, origin_of
 
@@ -40,13 +40,13 @@ SAME_AREA = 0.1  # [tuned] a circle has eight edges then
 @dataclass
 class Remeshing:
     levels: Levels
-    ladder: Ladder | None
+    nested: NestedIteration | None
 
     def __call__(self, state: State[Solution]) -> tuple[State[Solution], float] | None:
         """And by what factor a surface has shrunk on the old mesh. `None` leaves all as it was."""
         here, levels = cast(ShapeSolution, state.here), self.levels
         finest = cast(ShapeModel, levels.finest)
-        is_adapted = levels.rung_of(here.model) is None  # a new mesh would lose the refinement
+        is_adapted = levels.index_of(here.model) is None  # a new mesh would lose the refinement
         if is_adapted or not can_be_renewed(levels) or (displacement := self._on_finest(here)) is None:
             return None
         if (mesh := renewed(levels, finest.mesh, displacement)) is None or not self._is_sound(mesh):
@@ -57,12 +57,12 @@ class Remeshing:
             _ = cast(ShapeModel, levels.finest).body
             there, ahead = self._carried(here)
         except (ProblemError, SolveError) as error:
-            vars(levels).pop("rungs", None)
+            vars(levels).pop("grids_by_level", None)
             vars(levels).update(before)
             finest.context.note(f"A new mesh is left out, since {error}")
             return None
-        if self.ladder:
-            self.ladder.restart(ahead, state.iteration)
+        if self.nested:
+            self.nested.restart(ahead, state.iteration)
         found_state = state.moved_up(there, 1.0 * origin_of(there.model))
         return replace(found_state, below=None, is_coarse=bool(ahead)), shrinkage
 
@@ -84,17 +84,17 @@ class Remeshing:
     def _carried(self, here: ShapeSolution) -> tuple[Solution, list[int]]:
         """On the new level that is most like the old one, with the levels that lie ahead."""
         levels = self.levels
-        *rungs, top = shape_schedule(levels) if self.ladder else [len(levels) - 1]
-        nearest = min([*rungs, top], key=lambda level: abs(log(levels.unknowns(level) / here.model.dofs)))
-        if nearest != top and self.ladder and self.ladder.memory.ahead:
+        *visited, top = shape_schedule(levels) if self.nested else [len(levels) - 1]
+        nearest = min([*visited, top], key=lambda level: abs(log(levels.unknowns(level) / here.model.dofs)))
+        if nearest != top and self.nested and self.nested.memory.ahead:
             with suppress(SolveError):
-                return _solution(here, levels[nearest]), [each for each in (*rungs, top) if each > nearest]
+                return _solution(here, levels[nearest]), [each for each in (*visited, top) if each > nearest]
         return _solution(here, levels.finest), []
 
 
 def shape_schedule(levels: Levels) -> list[int]:
     """Without the levels that are too coarse for the moving surfaces. Their optimum is no start for another."""
-    *rungs, top = schedule(levels)
+    *visited, top = schedule(levels)
     wanted = cast(ShapeModel, levels.finest).body.surfaces.areas()
 
     def is_resolved(level: int) -> bool:
@@ -105,7 +105,7 @@ def shape_schedule(levels: Levels) -> list[int]:
             return False
         return bool(areas.size == wanted.size and abs(areas.sum() - wanted.sum()) <= SAME_AREA * wanted.sum())
 
-    return [*filter(is_resolved, rungs), top]
+    return [*filter(is_resolved, visited), top]
 
 
 def _thickness(mesh: Mesh) -> float:

@@ -15,7 +15,7 @@ from pde_tr.optimize.model import Step
 from pde_tr.optimize.state import State
 from pde_tr.optimize.vectors import Primal
 from pde_tr.shapes.model import TOUCHING, ShapeSolution
-from pde_tr.strategies.shapes.sound_mesh import MOST_STRAIN, shortened
+from pde_tr.strategies.shapes.mesh_quality import MOST_STRAIN, shortened
 
 
 class StiffSurfaces(Exact):

@@ -43,7 +43,7 @@ NEW_MESH = "new_mesh"
 
 @dataclass
 class MeshHistory:
-    key: ClassVar[str] = "sound_mesh"
+    key: ClassVar[str] = "sound_mesh"  # as saves have it
     remeshings: int = 0
     shrinkage: float = 1.0
     """Of the surfaces, on all earlier meshes."""
@@ -59,7 +59,7 @@ class MeshHistory:
     """Whether such a step has been rejected, and none has gained more since."""
 
 
-class SoundMesh(Guard[Solution], Reviser[Solution]):
+class MeshQuality(Guard[Solution], Reviser[Solution]):
     memory: MeshHistory
 
     def __init__(self, remeshing: Remeshing, has_tolerance: bool) -> None:

@@ -19,7 +19,7 @@ FAR = 10.0  # [tuned] in tolerances: a forecast of the criticality that will har
 BEST_CONTRACTION = 1e-3  # [tuned] of one step: if that would come near the tolerance, the step may be the last
 
 
-class Loosely(Inexactness[Solution]):
+class InexactSolves(Inexactness[Solution]):
     def on(self, model: Model, state: State[Solution], forecast: float) -> float:
         """For a point whose criticality will be about this."""
         if model.dofs < WORTH_LOOSENING or forecast <= FAR * state.tolerance or state.idle >= 2:

@@ -59,7 +59,7 @@ class MirrorHistory:
     """Those of the last step."""
 
 
-class Mirror(Source[Solution]):
+class MirrorDescent(Source[Solution]):
     name = "mirror"
     memory: MirrorHistory
 

@@ -20,7 +20,7 @@ from pde_tr.optimize.vectors import Array, Dual, Primal, total
 from pde_tr.precision import HALF_DIGITS
 
 
-class Frame:
+class StepSubspace:
     """Coordinates are a coarse control, and then on rank 0 a number for each of the orthonormal `unseen` directions."""
 
     def __init__(self, pair: LevelPair[Model], directions: Sequence[Primal]) -> None:
@@ -56,37 +56,37 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class FramedModel:
-    """The model (6.14) in a frame's coordinates: Broyden's updates, and the penalty with its slope at the centre."""
+class SubspaceModel:
+    """The model (6.14) in the subspace's coordinates: Broyden's updates, and the penalty with its slope at the centre."""
 
-    frame: Frame
+    subspace: StepSubspace
     updates: list[tuple[Primal, Dual]]
     penalty: float
     pull: Dual
     centre: Solution
 
     def mapped(self, step: Primal) -> Primal:
-        return sum((weighted(step) * defect for defect, weighted in self.updates), self.frame.seen(step))
+        return sum((weighted(step) * defect for defect, weighted in self.updates), self.subspace.seen(step))
 
     def transposed(self, derivative: Dual) -> Dual:
-        first = derivative.like(self.frame.padded(derivative.array))
+        first = derivative.like(self.subspace.padded(derivative.array))
         return sum((derivative(defect) * weighted for defect, weighted in self.updates), first)
 
-    def start(self) -> "FramedStep":
-        return FramedStep(self, Primal(0 * self.pull.array, self.pull.comm), self.centre)
+    def start(self) -> "SubspaceStep":
+        return SubspaceStep(self, Primal(0 * self.pull.array, self.pull.comm), self.centre)
 
 
 @dataclass(eq=False)
-class FramedStep:
-    model: FramedModel
+class SubspaceStep:
+    model: SubspaceModel
     point: Primal
     coarse: Solution
 
-    def nearby(self, point: Primal) -> "FramedStep":
-        return FramedStep(self.model, point, self.coarse.nearby(self.model.centre.point + self.model.mapped(point)))
+    def nearby(self, point: Primal) -> "SubspaceStep":
+        return SubspaceStep(self.model, point, self.coarse.nearby(self.model.centre.point + self.model.mapped(point)))
 
     def _penalised(self, step: Primal) -> Dual:
-        return self.model.penalty * self.model.frame.space.gram(step)
+        return self.model.penalty * self.model.subspace.space.gram(step)
 
     @cached_property
     def value(self) -> float:
@@ -101,7 +101,7 @@ class FramedStep:
         return self.model.transposed(self.coarse.hessian(self.model.mapped(direction))) + self._penalised(direction)
 
 
-def can_be_framed(pair: LevelPair[Model]) -> bool:
+def has_step_subspace(pair: LevelPair[Model]) -> bool:
     """Whether the coarse controls are among the fine ones, with the same norm in which they are projected."""
     blocks = zip(pair.coarse.controls.blocks, pair.fine.controls.blocks, strict=True)
     return all(

@@ -18,28 +18,28 @@ from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.plan import Exactly, Plan
 from pde_tr.optimize.state import State
 from pde_tr.problem.options import ROM
-from pde_tr.strategies.ladder import Ladder
-from pde_tr.strategies.loosely import Loosely
+from pde_tr.strategies.inexact_solves import InexactSolves
+from pde_tr.strategies.nested_iteration import NestedIteration
 from pde_tr.strategies.schedule import schedule
 
 
 @dataclass(frozen=True)
-class Climbing:
+class MultilevelPlan:
     plan: Plan[Solution]
     hessians: list[Callable[[State[Solution]], Hessian | None]]
     """Those of its sources, in their order."""
 
 
-def climbing(
+def multilevel_plan(
     setting: Setting,
     rom: ROM | None,
     radius: float | None = None,
-    loosely: Loosely | None = None,
-    rungs: list[int] | None = None,
+    inexact: InexactSolves | None = None,
+    visited: list[int] | None = None,
     is_exact: bool = False,
     fits: Sequence[Candidate[Solution]] = (),
-) -> Climbing:
-    """Without `rom`, a reduced model is tried in time where it may pay. `rungs` are the levels to visit.
+) -> MultilevelPlan:
+    """Without `rom`, a reduced model is tried in time where it may pay. `visited` are the levels to visit.
 
     `fits` are the models of a fit to data.
     """
@@ -56,9 +56,9 @@ def climbing(
     actions = GaussNewtonActions(exact) if fits and not finest.experiments else None
     goal = setting.goal(None if rom else (actions or exact).hessian)
     opened = partial(setting.start.state, goal=goal, radius=radius)
-    ladder = Ladder(levels, rungs or schedule(levels), opened, setting.stopping.max_iterations, loosely)
-    begin = partial(ladder.begin, earlier.size if earlier else (0, 0))
+    nested = NestedIteration(levels, visited or schedule(levels), opened, setting.stopping.max_iterations, inexact)
+    begin = partial(nested.begin, earlier.size if earlier else (0, 0))
     secants = [WaveSecants(setting.stopping.max_iterations)] if not rom and suits_secants(finest) else []
     models = [*secants, *fits, *cheap, *filter(None, [actions]), exact]
-    plan = Plan(begin, best_of(*models), goal, [ladder], accuracy=loosely or Exactly())
-    return Climbing(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])
+    plan = Plan(begin, best_of(*models), goal, [nested], accuracy=inexact or Exactly())
+    return MultilevelPlan(plan, [*(each.hessian for each in cheap), lambda state: exact.hessian(state.here.full)])

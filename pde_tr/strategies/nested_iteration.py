@@ -18,7 +18,7 @@ from pde_tr.optimize.radius import MARGIN
 from pde_tr.optimize.state import Criterion, State
 from pde_tr.optimize.vectors import Primal, count
 from pde_tr.safeguards import MOST_ITERATIONS, PATIENCE, ROUGH_SOLVE
-from pde_tr.strategies.loosely import Loosely
+from pde_tr.strategies.inexact_solves import InexactSolves
 from pde_tr.strategies.resolution import KEPT_PROMISE, SLOPE_ERROR, has_waves, slope_error
 
 BELOW_ERROR = 0.1  # [tuned] of a level's error in the slope: a smaller criticality only fits that error
@@ -26,8 +26,8 @@ SHARE = 0.6  # [tuned] of the limit on iterations, below the finest level, which
 
 
 @dataclass
-class Climb:
-    key: ClassVar[str] = "ladder"
+class LevelProgress:
+    key: ClassVar[str] = "ladder"  # as saves have it
     ahead: list[int]
     optima: list[Optimum] = field(default_factory=list)
     entered_at: int = 0
@@ -42,20 +42,20 @@ class Climb:
     """At the start, on the last level that has been evaluated there."""
 
 
-class Ladder(Reviser[Solution]):
-    memory: Climb
+class NestedIteration(Reviser[Solution]):
+    memory: LevelProgress
 
     def __init__(
         self,
         levels: Levels,
-        rungs: list[int],
+        visited: list[int],
         opened: Callable[[Model], State[Solution]],
         max_iterations: int,
-        loosely: Loosely | None = None,
+        inexact: InexactSolves | None = None,
     ) -> None:
         """`opened` gives the first state on any level."""
-        self.levels, self.opened, self.max_iterations, self.loosely = levels, opened, max_iterations, loosely
-        self.memory = Climb(rungs)
+        self.levels, self.opened, self.max_iterations, self.inexact = levels, opened, max_iterations, inexact
+        self.memory = LevelProgress(visited)
 
     def begin(self, least: tuple[int, int] = (0, 0)) -> State[Solution]:
         """On the first level that can be solved and has at least these unknowns and steps."""
@@ -71,7 +71,7 @@ class Ladder(Reviser[Solution]):
 
     def restart(self, ahead: list[int], iteration: int) -> None:
         """On levels that have replaced the old ones."""
-        self.memory = Climb(ahead, entered_at=iteration, first_objective=self.memory.first_objective)
+        self.memory = LevelProgress(ahead, entered_at=iteration, first_objective=self.memory.first_objective)
 
     def _survey(self) -> State[Solution]:
         """Keeps the levels whose slope at the start is the finest level's. Returns the state on the coarsest of them."""
@@ -98,7 +98,7 @@ class Ladder(Reviser[Solution]):
 
     def _has_misled(self, below: Solution, here: Solution) -> bool:
         """A level that resolved the wave at the start may have ceased to, as when the medium has become slower."""
-        before = [self.memory.start_values.get(self.levels.rung_of(each.model) or 0) for each in (below, here)]
+        before = [self.memory.start_values.get(self.levels.index_of(each.model) or 0) for each in (below, here)]
         if before[0] is None or before[1] is None or here.constraints:  # their penalties have changed since
             return False
         if before[1] - here.value >= KEPT_PROMISE * (before[0] - below.value):
@@ -169,7 +169,7 @@ class Ladder(Reviser[Solution]):
         model = state.here.model
         if not self.memory.ahead or not all(each.is_exact for each in model.limits) or not state.tolerance:
             return 1.0
-        error = self.memory.slope_errors.get(self.levels.rung_of(model) or 0)
+        error = self.memory.slope_errors.get(self.levels.index_of(model) or 0)
         if not error and not model.steps and should_assemble(model.controls, None) and not state.idle:
             return MARGIN  # an optimum that is extrapolated from these numbers may need no step at all
         return max(BELOW_ERROR * (error or self._error(state)) / state.tolerance, 1.0)
@@ -188,13 +188,13 @@ class Ladder(Reviser[Solution]):
             state.is_spent or state.idle >= PATIENCE or state.iteration - self.memory.entered_at >= MOST_ITERATIONS
         )
         is_over = state.is_done or is_spent or state.iteration >= SHARE * self.max_iterations
-        return self._up(state, self.loosely) if self.memory.ahead and is_over else None
+        return self._up(state, self.inexact) if self.memory.ahead and is_over else None
 
     def conclude(self, state: State[Solution]) -> State[Solution]:
         self.memory.ahead = self.memory.ahead[-1:]
         return self._up(state, None) if self.memory.ahead else state
 
-    def _up(self, state: State[Solution], loosely: Loosely | None) -> State[Solution]:
+    def _up(self, state: State[Solution], inexact: InexactSolves | None) -> State[Solution]:
         memory, below = self.memory, state.here
         if state.is_done and below.model.mesh is not None:
             memory.optima = [*memory.optima, Optimum.of(below)] if self.levels.is_regular(below.model) else []
@@ -211,7 +211,7 @@ class Ladder(Reviser[Solution]):
                 continue
             carried = None
             with suppress(SolveError):
-                carried = self._carried(state, LevelPair(below.model, fine), loosely) if has_moved else None
+                carried = self._carried(state, LevelPair(below.model, fine), inexact) if has_moved else None
             if carried and self._has_misled(below, carried.here):
                 carried = None
             if carried and not self._is_surprised(below, carried.here):
@@ -224,7 +224,9 @@ class Ladder(Reviser[Solution]):
                     fresh = replace(fresh, here=min(fresh.here, carried.here, key=lambda each: each.value))
                 return replace(fresh, iteration=state.iteration, revision=state.revision + 1)
 
-    def _carried(self, state: State[Solution], pair: LevelPair[Model], loosely: Loosely | None) -> State[Solution]:
+    def _carried(
+        self, state: State[Solution], pair: LevelPair[Model], inexact: InexactSolves | None
+    ) -> State[Solution]:
         origin, criterion = pair.prolong_point(state.origin), state.criterion
         growth = pair.growth_of_dual_norm()
         # The finer level's own start has details that the coarse one has lost.
@@ -232,7 +234,7 @@ class Ladder(Reviser[Solution]):
         start = pair.fine.controls.start if is_own else origin
         criterion = self._confirmed(criterion.rebased(growth * criterion.reference), pair, start, growth)
         forecast = self.memory.on_entry * pair.coarse.dofs / pair.fine.dofs
-        looseness = loosely.on(pair.fine, state, forecast) if loosely else 0.0
+        looseness = inexact.on(pair.fine, state, forecast) if inexact else 0.0
         here = pair.carried_up(state.here, self._extrapolated(pair, state.here), looseness)
         self.memory.on_entry = here.criticality
         return replace(replace(state, criterion=criterion).moved_up(here, origin), is_coarse=bool(self.memory.ahead))
