@@ -156,11 +156,11 @@ def test_auto_converges_to_the_limits(oscillating, limit, accuracy):
 def test_a_step_in_the_coarse_frame_is_that_of_the_whole_fine_space(monkeypatch):
     """With a reference that the coarse level cannot see."""
     options = {"level": 1, "penalty": 1e-2, "reference": partial(wave, periods=3)}
-    framed = mapped(poisson, triangles(3), **options)
-    monkeypatch.setattr(surrogate, "can_be_framed", lambda pair: False)
+    in_subspace = mapped(poisson, triangles(3), **options)
+    monkeypatch.setattr(surrogate, "has_step_subspace", lambda pair: False)
     whole = mapped(poisson, triangles(3), **options)
-    assert framed.history[1]["merit"] == pytest.approx(whole.history[1]["merit"], rel=1e-4)
-    assert errornorm(framed.control, whole.control) < 1e-3 * norm(whole.control)
+    assert in_subspace.history[1]["merit"] == pytest.approx(whole.history[1]["merit"], rel=1e-4)
+    assert errornorm(in_subspace.control, whole.control) < 1e-3 * norm(whole.control)
 
 
 def limited(kind, mesh):
