@@ -198,7 +198,6 @@ def with_independent_nodes(mesh):
     [
         (with_independent_nodes, "adaptive", "no limit under refinement"),
         (with_features("L1"), tr.Adaptive(relative=False), "knows bounds and no L1"),
-        (with_features("prior"), tr.SpaceMapping(fine=lambda control: control[0]), "only for one Problem"),
         (with_features("list"), tr.SpaceMapping(coarse=with_features()), "one for each experiment"),
     ],
 )

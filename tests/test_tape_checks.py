@@ -278,3 +278,49 @@ def test_a_run_keeps_no_tape_alive(is_function):
         is_alive = weakref.ref(data.block_variable)() is not None
         assert not any(mesh.comm.allgather(is_alive))
         assert result.control.dat.data_ro == pytest.approx(level)
+
+
+def conducting(conductivity, target, start):
+    u, v, q = Function(target.function_space()), TestFunction(target.function_space()), start
+    solve((conductivity * u.dx(0) * v.dx(0) + u * v - q * v) * dx == 0, u, DirichletBC(u.function_space(), 0, 1))
+    return assemble(((u - target) ** 2 + 1e-3 * q**2) * dx)
+
+
+def recorded_with(*fields):
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        try:
+            return ReducedFunctional(conducting(*fields), Control(fields[-1]))
+        finally:
+            pyadjoint.pause_annotation()
+
+
+def rod_fields(start):
+    V = FunctionSpace(rods()[0], "CG", 1)
+    return [Function(V).assign(value) for value in (1.0, 0.5, start)]
+
+
+@pytest.mark.parametrize(("changed", "start"), [(0, 0.0), (0, 0.5), (1, 0.0)])
+def test_data_that_an_earlier_tape_has_frozen_are_refused(changed, start):
+    fields = rod_fields(start)
+    earlier = recorded_with(*fields)
+    fields[changed].assign(3.0)
+    with pytest.raises(tr.ProblemError, match="create_block_variable"):
+        solve_quietly(recorded_with(*fields))
+    fields[changed].create_block_variable()
+    for functional, value in ((recorded_with(*fields), 3.0), (earlier, (1.0, 0.5)[changed])):
+        result = solve_quietly(functional)
+        plain = [Function(each).assign(value) if index == changed else each for index, each in enumerate(fields[:2])]
+        assert result.converged
+        assert result.objective == pytest.approx(conducting(*plain, result.control), rel=1e-8)
+
+
+def test_data_may_be_updated_on_the_tape_and_a_control_changed_off_it():
+    conductivity, target, start = fields = rod_fields(0.0)
+    earlier = recorded_with(*fields)
+    start.assign(0.5)
+    functional, other = recorded_with(*fields), Function(target).assign(2.0)
+    Control(target).update(other)
+    assert functional.controls[0].block_variable is earlier.controls[0].block_variable
+    result = solve_quietly(functional)
+    assert result.objective == pytest.approx(conducting(conductivity, other, result.control), rel=1e-8)

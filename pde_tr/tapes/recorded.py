@@ -3,6 +3,9 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
+from functools import cached_property
+from math import inf
+from typing import TypeGuard
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -37,6 +40,11 @@ UNTAPED = (
 )
 APPLIED = (
     "was applied to it with bc.apply, which the tape does not record. Give it to solve or project as bcs= instead."
+)
+OUTDATED = (
+    "reads data that were changed off the tape, and the tape may hold an older copy of them: pyadjoint keeps the one "
+    "from their first use, even on an earlier tape. Change them with assign or interpolate while annotating, or call "
+    "their create_block_variable() after each change."
 )
 SUMS_PER_CONSTANT = 10  # [tuned] so many more random sums than unknowns keep a fit about as well conditioned as it was
 FIT_EVALUATIONS = 15  # [tuned] an exact fit converges quadratically, and each evaluation may be a solve
@@ -134,6 +142,8 @@ class Recording:
         while wrong := next((block for block in suspects if not self._agrees(block, self._replayed(block))), None):
             constants = [each for each in live_constants(wrong) if each not in settled]
             if updated := [each for each in wrong.get_dependencies() if each not in settled and self._is_updated(each)]:
+                if not all(map(self._is_newer_than_tape, filter(self._is_data, updated))):
+                    raise self.refuse(f"{describe(self.tape, wrong)} {OUTDATED}")
                 loans.enter_context(checkpoints_replaced({each: each.output for each in updated}))
             elif constants and not any(map(self._was_written_to, wrong.get_dependencies())):
                 self._fit_some(wrong, constants, loans)
@@ -150,23 +160,39 @@ class Recording:
         is_input = variable not in self.values and has_entries(field) and field.block_variable is variable
         return is_input and count(self.comm, entries(field) != entries(variable.saved_output)) > 0
 
+    @cached_property
+    def _counts(self) -> list[int]:
+        """Of the copies that the recording made of its results. UFL numbers all fields in the order of their making."""
+        inputs = (each for block in self.blocks for each in block.get_dependencies() if each not in self.values)
+        others = {id(each.saved_output) for each in inputs} | {id(each.output) for each in self.values}
+        return [each.count() for each in self.values.values() if _is_field(each) and id(each) not in others]
+
+    def _is_data(self, variable: BlockVariable) -> bool:
+        """An older copy of a control is only another start."""
+        return not any(variable is each.block_variable for each in self.functional.controls)
+
+    def _is_newer_than_tape(self, variable: BlockVariable) -> bool:
+        held = variable.saved_output
+        return not _is_field(held) or held.count() > max(self._counts, default=inf)
+
+    def _may_be_older_than_tape(self, variable: BlockVariable) -> bool:
+        held = variable.saved_output
+        return self._is_data(variable) and _is_field(held) and held.count() < min(self._counts, default=inf)
+
     def _check_changed_inputs(self) -> None:
         """A field that was written to off the tape is harmless only if that was after its last use. At a control such
-        as zero, where neither value has an effect, the recording cannot show it."""
+        as zero, where neither value has an effect, the recording cannot show whether it was."""
         readers: dict[BlockVariable, list[Block]] = defaultdict(list)
         for block in filter(self._has_values, self.blocks):
             for each in block.get_dependencies():
                 if not each.is_control and each.output is not getattr(block, "func", None):
                     readers[each].append(block)
         for each, blocks in readers.items():
-            if len(blocks) > 1 and self._is_updated(each):
+            if (len(blocks) > 1 or self._may_be_older_than_tape(each)) and self._is_updated(each):
                 with checkpoints_replaced({each: each.output}):
                     is_open = self._agrees(blocks[-1], self._replayed(blocks[-1]))
                 if is_open:
-                    raise self.refuse(
-                        f"{describe(self.tape, blocks[-1])} reads data that were changed off the "
-                        "tape, perhaps between their uses. Change them with assign or interpolate, while annotating."
-                    )
+                    raise self.refuse(f"{describe(self.tape, blocks[-1])} {OUTDATED}")
 
     def _was_written_to(self, variable: BlockVariable) -> bool:
         """Off the tape, since the block that made it. Any `Constant` could be fitted to a number that this has changed."""
@@ -249,5 +275,9 @@ class Recording:
                 raise self.refuse(f"after {describe(self.tape, block)}, a DirichletBC {APPLIED}")
 
 
+def _is_field(value: object) -> TypeGuard[fd.Function]:
+    return isinstance(value, fd.Function | fd.Cofunction)
+
+
 def copy_of(value: Taped) -> Taped:
-    return value.copy(deepcopy=True) if isinstance(value, fd.Function | fd.Cofunction) else value
+    return value.copy(deepcopy=True) if _is_field(value) else value
