@@ -174,11 +174,14 @@ class Refine(Reviser[Solution], Guard[Solution]):
         return replace(state, criterion=replace(state.criterion, discretisation=enough))
 
     def _with_defect_cost(self, state: State[Solution], estimate: Estimate) -> State[Solution]:
-        """On the last grids, the violations that penalties leave get what the grids' errors have left of the goal."""
+        """What penalties leave of the violations may cost a share of the grids' errors, whose estimates it would
+        otherwise keep from falling. On the last grids it gets what those errors have left of the goal."""
         goal = self.options.error
-        if goal is None or estimate.error <= goal or self.conditions.violated(0.0, state.criterion.reference):
+        if goal is None or estimate.error <= goal:
             return state
-        return replace(state, defect_cost=max(goal - estimate.bound, OBJECTIVE_SHARE * goal) / estimate.safety)
+        is_last = not self.conditions.violated(0.0, state.criterion.reference)
+        cost = max(goal - estimate.bound, OBJECTIVE_SHARE * goal) if is_last else GRADIENT_SHARE * estimate.bound
+        return replace(state, defect_cost=cost / estimate.safety)
 
     def revise(self, state: State[Solution]) -> State[Solution] | None:
         if state.is_coarse:
