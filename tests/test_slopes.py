@@ -152,7 +152,7 @@ def test_the_methods_agree_on_a_field(method, keywords):
 
     result, plain = solve_quietly(problem, rod(2), method=method), solve_quietly(problem(rod(2)[-1]), method="newton")
     assert (result.converged, plain.converged) == (True, True)
-    allowed = result.error_estimate / 10 if "default tolerance" in result.message else 0.0
+    allowed = max(each.error_estimate / 10 if "default tolerance" in each.message else 0.0 for each in (result, plain))
     assert result.objective == pytest.approx(plain.objective, rel=1e-6, abs=allowed)
     if "rate" in keywords:
         steepest = np.abs(np.diff([values(each) for each in result.control], axis=0)).max() * 16

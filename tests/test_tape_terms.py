@@ -61,7 +61,9 @@ def problem(mesh, terms):
 )
 def test_terms_give_the_problems_optimum(kind):
     functional, m = likelihood(square(8))
-    found, expected = solve_quietly(functional, terms=TERMS[kind](m)), solve_quietly(problem(square(8), TERMS[kind]))
+    found = solve_quietly(functional, terms=TERMS[kind](m))
+    start = found.control if kind == "sparse" else None  # it has two minima
+    expected = solve_quietly(problem(square(8), TERMS[kind]), start=start)
     assert found.converged
     assert found.terms == pytest.approx(expected.terms, rel=1e-3)
     assert values(found.control) == pytest.approx(values(expected.control), abs=1e-3)

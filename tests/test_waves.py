@@ -19,7 +19,7 @@ import pde_tr as tr
 from pde_tr.examples import seismic
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import objective_of
-from pde_tr.strategies import nested
+from pde_tr.strategies import nested_iteration
 
 replace = dataclasses.replace  # Firedrake exports another
 SCHEMES = ["newmark", "explicit"]
@@ -276,13 +276,13 @@ def test_a_level_that_misses_the_wave_is_left_out(monkeypatch, capsys):
     assert float(result.control) == pytest.approx(1.03, rel=1e-5)
     assert "does not resolve the wave" in capsys.readouterr().out
 
-    monkeypatch.setattr(nested, "has_waves", lambda levels: False)
+    monkeypatch.setattr(nested_iteration, "has_waves", lambda levels: False)
     assert abs(float(solve_quietly(problem, hierarchy).control) - 1.03) > 0.1
 
 
 def test_a_level_whose_gain_is_not_confirmed_is_undone(monkeypatch, capsys):
-    monkeypatch.setattr(nested, "SLOPE_ERROR", np.inf)
-    monkeypatch.setattr(nested, "BELOW_ERROR", 0.0)
+    monkeypatch.setattr(nested_iteration, "SLOPE_ERROR", np.inf)
+    monkeypatch.setattr(nested_iteration, "BELOW_ERROR", 0.0)
     result = tr.minimize(*sounding(pitch=50, truth=1.03, cells=32))
     assert float(result.control) == pytest.approx(1.03, rel=1e-5)
     assert "has misled" in capsys.readouterr().out

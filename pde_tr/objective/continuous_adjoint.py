@@ -145,5 +145,5 @@ class _ContinuousAdjoint(TransientSolution):
             for k in range(order, 0, -1):
                 reached[k - 1] = reached[k] / diagonal - driving[k] - or_zeros(sources[k], source.size) / weight
             slopes.append((reached[:-1] - known) / diagonal)
-            total.add(stage, sources[order + 1 :])
+            total.add(stage, sources[len(unknowns) : len(unknowns) + len(model.formulation.inputs)])
         return reached[:-1]
