@@ -26,7 +26,7 @@ def test_a_generated_problem_ends_at_the_oracles_optimum(seed):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "seed",
-    [579, 705, 751, 810, 1258, 1603, 2068],
+    [579, 705, 751, 810, 1258, 1603, 2068, 5374],
     ids=[
         "held at zero",
         "restricted, with a quadrature",

@@ -95,7 +95,11 @@ class ConstraintComponent:
             limit.is_cubic or limit.is_number
         ):  # a number's tolerance has that margin
             spread = float((limit.maxima(values) + limit.maxima(-values))[self.component])
-            pushed = STIFFNESS * multiplier / self.history.first_weight + self.violation
+            # By the mean multiplier: at an isolated point, the largest grows without limit as the grids are refined.
+            mass, extent = (
+                limit.integrals(each) for each in (np.abs(self.met.penalty.multipliers), np.ones_like(values))
+            )
+            pushed = STIFFNESS * float((mass / extent)[self.component]) / self.history.first_weight + self.violation
             spanned = float(np.clip(max(pushed, spread), LEAST_SPAN * spanned, spanned))
         return max(spanned, multiplier / (self.weight or inf))
 
