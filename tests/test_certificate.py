@@ -35,6 +35,7 @@ def test_a_generated_problem_ends_at_the_oracles_optimum(seed):
         "offset numbers",
         "kinks",
         "a limit on two units",
+        "active at a point",
     ],
 )
 def test_a_generated_problem_with_two_rare_traits(seed):
