@@ -72,10 +72,16 @@ class Sweep:
     def through_boundary(self, reaction: Array) -> Weights:
         return [self.boundary.adjoint(control, reaction) for control in self.forms.controls]
 
+    def through_nullspace(self, multiplier: Array, source: Array) -> Array | None:
+        """What a moving nullspace adds to the derivative by the shape."""
+        return None
+
     def add_rest(
         self, stage: Stage, source: Array, multiplier: Array, adjoint: Array | None, total: ControlSum
     ) -> None:
         """What the stage adds to the controls' derivative beside the `gradients` and the boundary's reaction."""
+        if (moving := self.through_nullspace(multiplier, source)) is not None:
+            total.add(stage, [moving if each is self.forms.shape else None for each in self.forms.controls])
 
     def sampled(self, terms: Sequence[Sample], derivative: str, variables: Sequence[Variable]) -> Weights:
         """Their `gradient`, `hessian` or `gauss_newton`, at the loaded stage."""
@@ -157,10 +163,14 @@ class Sweep:
 
     def hand_back(self, stage: Stage, sources: Weights, sums: Weights, total: ControlSum) -> None:
         """From derivatives by the stage's variables to those by the slots and the controls."""
-        first = len(self.forms.unknowns)
-        for combination, source in zip(stage.known, sources[:first], strict=False):
+        for combination, source in zip(stage.known, sources[: len(self.forms.unknowns)], strict=False):
             spread(sums, combination, source)
-        total.add(stage, sources[first : first + len(self.forms.inputs)])
+        total.add(stage, self.by_inputs(sources))
+
+    def by_inputs(self, sources: Weights) -> Weights:
+        """Of the derivatives by all variables, those by the controls and their slopes."""
+        first = len(self.forms.unknowns)
+        return sources[first : first + len(self.forms.inputs)]
 
 
 def by_own_slot(stage: Stage, sources: Weights) -> Array | None:

@@ -76,8 +76,6 @@ class Stage:
     """Whether constraints on the state hold at it, although it is no node."""
     is_auxiliary: bool = False
     """Whether it solves, but is none of the scheme's own stages."""
-    is_closing: bool = False
-    """Whether it only finds the state that the step's rates lead to. Its own rate means nothing."""
 
     @cached_property
     def shares(self) -> list[Factor | None]:

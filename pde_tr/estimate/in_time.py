@@ -124,9 +124,11 @@ def _of_experiment(
 def _accrued_early(here: TransientSolution) -> Array:
     """By node. A wave's trapezoidal rule counts half of the next step there, and half steps count half as much of it."""
     model, found = here.model, np.zeros(here.model.steps + 1)
+    if not is_wave(model.problem):
+        return found
     weights = np.cumsum([sum(stage.weight for stage in step.stages) for step in model.grid])
     ahead = weights - (model.times[1:] - model.times[0])
-    for index, (step, slots) in enumerate(here.forwards() if is_wave(model.problem) else (), start=1):
+    for index, (step, slots) in enumerate(here.forwards(), start=1):
         stage = next(each for each in step.stages if each.node == index)
         model.stepper.load(stage, slots)
         for sample in (each for each in stage.terms if each.is_running):

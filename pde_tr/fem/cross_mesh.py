@@ -97,12 +97,14 @@ class MeshPair:
             [self.locator.clamped(found.reference[:, :dimension], margin), found.reference[:, dimension:]]
         )
         table = basis_at(source, reference)
-        is_entry, columns = (
-            np.abs(table) > CELL_ROUND_OFF,
-            columns.reshape(-1, table.shape[1]).take(found.cells, axis=0),
-        )
-        starts = np.concatenate([[0], np.count_nonzero(is_entry, axis=1).cumsum()])
-        return sparse.csr_matrix((table[is_entry], columns[is_entry], starts), shape)
+        return basis_rows(table, columns.reshape(-1, table.shape[1]).take(found.cells, axis=0), shape)
+
+
+def basis_rows(table: Array, columns: Indices, shape: tuple[int, int]) -> Sparse:
+    """An interpolation for one component, from the values of a cell's basis at each node."""
+    is_entry = np.abs(table) > CELL_ROUND_OFF
+    starts = np.concatenate([[0], np.count_nonzero(is_entry, axis=1).cumsum()])
+    return sparse.csr_matrix((table[is_entry], columns[is_entry], starts), shape)
 
 
 def nearest_points(mesh: fd.MeshGeometry, points: Array) -> Array:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pde_tr.backend.interface import Field, global_nodes, local_nodes, owned_cells, owned_nodes
 from pde_tr.fem.corners import corners_of, vertex_weights
-from pde_tr.fem.cross_mesh import MeshPair
+from pde_tr.fem.cross_mesh import MeshPair, basis_rows
 from pde_tr.fem.fitting import Fit, ranges
 from pde_tr.fem.hierarchy import (
     level_of,
@@ -26,7 +26,6 @@ from pde_tr.fem.matrices import Matrix, from_rows
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.reference_element import basis_at, has_point_values, nodes_of
 from pde_tr.optimize.vectors import Array, Indices, Mask, count
-from pde_tr.precision import CELL_ROUND_OFF
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Element, FunctionSpace, Mesh, PetscMatrix, Sparse, Symbolic
 
@@ -272,11 +271,7 @@ def _from_parents(coarse: FunctionSpace, fine: FunctionSpace) -> Matrix | None:
 
 
 def _rows(table: Array, columns: Indices, coarse: FunctionSpace) -> Sparse:
-    """For one component, from the values of a cell's basis at each node."""
-    is_entry = np.abs(table) > CELL_ROUND_OFF
-    starts = np.concatenate([[0], is_entry.sum(axis=1).cumsum()])
-    shape = len(table), coarse.dim() // coarse.block_size
-    return sparse.csr_matrix((table[is_entry], columns[is_entry], starts), shape)
+    return basis_rows(table, columns, (len(table), coarse.dim() // coarse.block_size))
 
 
 def _distributed(rows: Sparse, coarse: FunctionSpace, fine: FunctionSpace) -> Matrix:

@@ -145,5 +145,5 @@ class _ContinuousAdjoint(TransientSolution):
             for k in range(order, 0, -1):
                 reached[k - 1] = reached[k] / diagonal - driving[k] - or_zeros(sources[k], source.size) / weight
             slopes.append((reached[:-1] - known) / diagonal)
-            total.add(stage, sources[len(unknowns) : len(unknowns) + len(model.formulation.inputs)])
+            total.add(stage, stepper.by_inputs(sources))
         return reached[:-1]

@@ -43,11 +43,8 @@ class SteadySweep(Sweep):
         super().__init__(forms, equation.boundary, parts)
         self.equation = equation
 
-    def add_rest(
-        self, stage: Stage, source: Array, multiplier: Array, adjoint: Array | None, total: ControlSum
-    ) -> None:
-        if (moving := self.equation.through_nullspace(multiplier, source)) is not None:
-            total.add(stage, [moving if each is self.forms.shape else None for each in self.forms.controls])
+    def through_nullspace(self, multiplier: Array, source: Array) -> Array | None:
+        return self.equation.through_nullspace(multiplier, source)
 
 
 class SteadyExperiment(Experiment):

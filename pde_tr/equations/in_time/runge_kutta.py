@@ -150,7 +150,7 @@ def _step(
     if closes:
         known, diagonal = unit[0] + (1 - CLOSING) * (state - unit[0]), CLOSING * length
         stages.append(Stage(end, index, 1.0, (), _sparse(-known / diagonal), (1.0, 1 / diagonal), slot, CLOSING))
-        state, stages[-1].is_auxiliary, stages[-1].is_closing = unit[slot], True, True
+        state, stages[-1].is_auxiliary = unit[slot], True
     keeps_quadrature = tableau.sees_zigzags if traits.has_control_in_time else tableau.integrates_safely
     if not keeps_quadrature and _is_of_third_order(tableau):
         is_implied = traits.has_differences or (traits.has_control_in_time and traits.has_algebraic_rows)

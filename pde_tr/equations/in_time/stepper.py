@@ -13,6 +13,7 @@ from pde_tr.equations.adjoint import Solve, Sweep, by_own_slot
 from pde_tr.equations.in_time.forecast import Forecast
 from pde_tr.equations.in_time.formulation import TimeFormulation
 from pde_tr.equations.in_time.matrices import Matrices, fastest
+from pde_tr.equations.in_time.runge_kutta import CLOSING
 from pde_tr.equations.in_time.stage_solver import Residual, StageSolver
 from pde_tr.equations.integrals import Integrals
 from pde_tr.equations.stage_controls import ControlSum, StageControls
@@ -169,7 +170,7 @@ class Stepper(Sweep):
             return solver.root(residual, guess, tolerance)
         if solver.is_constant:
             return solver.root(residual, self._on_boundary(stage, slots[0]), tolerance)
-        if stage.is_closing:
+        if stage.kind == CLOSING:  # it only finds the state that the step's rates lead to
             return self._from_afar(stage, residual, -combine(stage.rate, slots) / stage.shift[1])
         if solver.has_users_newton and not self.context.is_linearised:
             # From the last state, as in the user's own time loop: that decides between several roots.
@@ -278,14 +279,10 @@ class Stepper(Sweep):
 
         return solve
 
-    def add_rest(
-        self, stage: Stage, source: Array, multiplier: Array, adjoint: Array | None, total: ControlSum
-    ) -> None:
-        if self.solver.nullspace:
-            moving = self.solver.nullspace.derivative(
-                self.solver.jacobian, self._residual(), self.own, multiplier, source
-            )
-            total.add(stage, [moving if each is self.forms.shape else None for each in self.forms.controls])
+    def through_nullspace(self, multiplier: Array, source: Array) -> Array | None:
+        if self.solver.nullspace is None:
+            return None
+        return self.solver.nullspace.derivative(self.solver.jacobian, self._residual(), self.own, multiplier, source)
 
     def add_deferred(self, stage: Stage, total: ControlSum) -> None:
         """After the last stage of a sweep: what `add_rest` has only summed so far."""
