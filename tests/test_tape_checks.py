@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from contextlib import suppress
 
 import numpy as np
 import pyadjoint
@@ -258,7 +259,8 @@ def test_a_mesh_is_never_left_with_inverted_cells(tape):
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("is_function", [False, True])
-def test_a_run_keeps_no_tape_alive(is_function):
+@pytest.mark.parametrize("kind", ["minimize", "callback raises", "refused", "posterior"])
+def test_a_run_keeps_no_tape_alive(kind, is_function):
     """The next recording would read that tape's copies of the data, and under MPI only on some ranks."""
     mesh = UnitIntervalMesh(8)
     V = FunctionSpace(mesh, "CG", 1)
@@ -268,16 +270,27 @@ def test_a_run_keeps_no_tape_alive(is_function):
         with pyadjoint.stop_annotating(), pyadjoint.set_working_tape():
             pyadjoint.continue_annotation()
             control = Control(q := Function(V))
-            return ReducedFunctional(assemble((q - data) ** 2 * dx), control)
+            functional = ReducedFunctional(assemble((q - data) ** 2 * dx), control)
+        return [functional, tr.Prior(q, sigma=1e3, length=0.5)] if kind == "posterior" else functional
+
+    def run(*given):
+        if kind == "posterior":
+            tr.posterior(*given).sample(1)
+        elif kind == "minimize":
+            assert solve_quietly(*given).control.dat.data_ro == pytest.approx(level)
+        else:
+            mistake = {"start": "no such folder"} if kind == "refused" else {"callback": lambda row: 1 / 0}
+            with suppress(ZeroDivisionError, tr.ProblemError):
+                solve_quietly(*given, **mistake)
+                pytest.fail("it has not raised")
 
     record(mesh)  # compiling leaves cycles of Firedrake's own
     gc.collect()
     for level in (1.0, 2.0):
         data.dat.data_wo[:] = level
-        result = solve_quietly(record, mesh) if is_function else solve_quietly(record(mesh))
+        run(record, mesh) if is_function else run(record(mesh))
         is_alive = weakref.ref(data.block_variable)() is not None
         assert not any(mesh.comm.allgather(is_alive))
-        assert result.control.dat.data_ro == pytest.approx(level)
 
 
 def conducting(conductivity, target, start):

@@ -3,9 +3,13 @@
 import gc
 import sys
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import TypeVar
 
+from pde_tr.tapes.statement import Tape
+
+T = TypeVar("T")
 WORTH_COLLECTING = 400_000  # [tuned] unknowns: several hundred megabytes, against a tenth of a second
 
 # By the number of full collections so far, so that any collection clears the account.
@@ -27,8 +31,25 @@ def make_room() -> None:
         gc.collect()
 
 
+class Collector:
+    """Collects when it is dropped. What outlives a run and holds its models, such as a traceback, drops this last."""
+
+    def __del__(self) -> None:
+        gc.collect()
+
+
+def freeing_tapes(problem: object, work: Callable[[], T]) -> T:
+    """Our models would keep a tape alive after the user has dropped it, and for a different time on each rank."""
+    try:
+        with _collected_afterwards() if isinstance(problem, Tape) else nullcontext():
+            return work()
+    except BaseException:
+        _kept_by_traceback = Collector() if isinstance(problem, Tape) or callable(problem) else None
+        raise
+
+
 @contextmanager
-def collected_afterwards() -> Iterator[None]:
+def _collected_afterwards() -> Iterator[None]:
     """The cycles that are made meanwhile. Older objects are set aside, so that no collection goes through them all."""
     make_room()
     is_users = gc.get_freeze_count() > len(sys.modules)  # Python 3.12 keeps a few hundred objects there itself

@@ -8,7 +8,7 @@ from typing import TypeVar
 import firedrake as fd
 from mpi4py import MPI
 
-from pde_tr.errors import ProblemError, SolveError
+from pde_tr.errors import ProblemError, SolveError, raising_together
 from pde_tr.problem.types import Comm, Mesh
 
 T = TypeVar("T")
@@ -43,13 +43,4 @@ class Members:
 
     def agreed(self, action: Callable[[], T]) -> T:
         """If the action fails for one member, all raise."""
-        if self.comm.size == 1:
-            return action()
-        failure = None
-        try:
-            found = action()
-        except (SolveError, ProblemError) as error:
-            failure = error
-        if first := next(filter(None, self.comm.allgather(failure)), None):
-            raise first
-        return found
+        return action() if self.comm.size == 1 else raising_together(self.comm, action, SolveError, ProblemError)

@@ -18,6 +18,7 @@ from pyadjoint import AdjFloat
 
 from pde_tr.backend.interface import owned_cells
 from pde_tr.backend.internals.objects import named_apart
+from pde_tr.errors import raising_together
 from pde_tr.fem.motion import carried_along
 from pde_tr.fem.trajectory import Trajectory
 from pde_tr.problem.expressions import has_numbers, is_number_space, mesh_of
@@ -106,13 +107,7 @@ def save_fields(path: Path, fields: Fields, mesh: Mesh) -> Json:
 
 def _flush_on_all(path: Path, comm: Comm) -> None:
     """Each machine holds back what its own ranks have written."""
-    failure = None
-    try:
-        flush(path)
-    except OSError as error:
-        failure = error
-    if first := next(filter(None, comm.allgather(failure)), None):
-        raise first
+    raising_together(comm, lambda: flush(path), OSError)
 
 
 def as_drawn(fields: Fields, mesh: Mesh) -> Fields:

@@ -16,12 +16,12 @@ from math import isclose
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 from zipfile import BadZipFile
 
 from pydantic import BaseModel
 
-from pde_tr.errors import ProblemError
+from pde_tr.errors import ProblemError, first_line, raising_together
 from pde_tr.results.disk import flush, make_folder, publish
 from pde_tr.results.layout import PosteriorSummary, Summary, check_layout
 from pde_tr.results.types import Json, Row
@@ -52,16 +52,8 @@ T = TypeVar("T")
 
 def on_rank_zero(comm: "Comm", action: Callable[[], T]) -> T:
     """One rank touches the files. All learn the outcome, so that none waits for a rank that has failed."""
-    outcome: Any = None
-    if comm.rank == 0:
-        try:
-            outcome = action(), None
-        except (OSError, ProblemError) as error:
-            outcome = None, error
-    value, failure = comm.bcast(outcome)
-    if failure is not None:
-        raise failure
-    return value
+    found: T = comm.bcast(raising_together(comm, lambda: None if comm.rank else action(), OSError, ProblemError))
+    return found
 
 
 def path_of(folder: Path, name: str) -> Path:
@@ -94,7 +86,7 @@ def reading(path: Path, cure: str = "") -> Iterator[None]:
         BadZipFile,
         zlib.error,
     ) as error:
-        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        cause = first_line(error)[:200]
         raise Damaged(
             f"{path} is {f'damaged ({cause})' if path.exists() else 'missing'}. " + (cure or _cure(path.parent))
         ) from None

@@ -74,17 +74,15 @@ class History:
 
     def _ask(self, row: Row) -> bool:
         assert self.callback is not None
-        stop, failure = False, None
+        stop = False
         try:
             self.callback(dict(row))
         except StopIteration:
             stop = True
         except Exception as error:
-            failure = error
-        # A callback may stop or fail on one rank alone.
-        outcomes = self.comm.allgather((stop, failure and repr(failure)))
-        if failure is not None:
-            raise failure
+            self.comm.allgather((stop, repr(error)))
+            raise
+        outcomes = self.comm.allgather((stop, None))  # a callback may stop or fail on one rank alone
         if elsewhere := next(filter(None, (text for _, text in outcomes)), None):
             raise RuntimeError(f"the callback failed on another rank: {elsewhere}")
         return not any(stopped for stopped, _ in outcomes)

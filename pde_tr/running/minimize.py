@@ -16,7 +16,7 @@ from pde_tr.backend import selection
 from pde_tr.errors import ProblemError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.fem.recording import forget_tapes_on
-from pde_tr.levels.garbage import collected_afterwards
+from pde_tr.levels.garbage import freeing_tapes
 from pde_tr.levels.levels import Levels
 from pde_tr.levels.meshes import imbalance_of
 from pde_tr.levels.new_mesh import go_to_mesh_of
@@ -91,10 +91,8 @@ def minimize(
     options, problem = method_options(method), with_terms(problem, terms)
     tolerances = {key: value for key, value in (("rtol", rtol), ("gtol", gtol)) if value is not None}
     stopping = Stopping(**tolerances, max_iterations=max_iterations)
-    # Our models would keep a tape alive after the user has dropped it, and for a different time on each rank.
-    with collected_afterwards() if isinstance(problem, Tape) else nullcontext():
-        given = bounds, start, callback, output, verbose, ensemble, None, constraints
-        result = run(problem, mesh, options, stopping, *given)
+    given = bounds, start, callback, output, verbose, ensemble, None, constraints
+    result = freeing_tapes(problem, partial(run, problem, mesh, options, stopping, *given))
     if result.mesh is not None and callable(problem) and not isinstance(problem, Tape):
         forget_tapes_on(result.mesh)
     return result

@@ -16,6 +16,7 @@ import numpy as np
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context, private_tape
 from pde_tr.fits.readings import Readings
+from pde_tr.levels.garbage import Collector, freeing_tapes
 from pde_tr.levels.levels import Levels
 from pde_tr.objective.members import Members
 from pde_tr.objective.objective import Objective
@@ -72,6 +73,7 @@ class Posterior:
         like, self.eigenvalues = approximation.point.like, self._found.low_rank.eigenvalues
         self.mean, self.deviation = self._shaped(like(mean)), self._shaped(like(deviation), False)
         self.prior_deviation = self._shaped(approximation.prior_deviation, False)
+        self._collector = None if self._model.is_derived else Collector()  # after all that holds a tape
 
     def __repr__(self) -> str:
         return f"<Posterior: the data decide {np.count_nonzero(self.eigenvalues > 1)} directions>"
@@ -184,7 +186,8 @@ def posterior(
         new samples, and `save(folder)` adds the posterior to a result folder.
     """
     stated = with_terms(problem, terms)
-    return posterior_within(None, stated, mesh, control, rtol, seed, samples, output, verbose, ensemble)
+    given = mesh, control, rtol, seed, samples, output, verbose, ensemble
+    return freeing_tapes(stated, partial(posterior_within, None, stated, *given))
 
 
 def posterior_within(
