@@ -16,7 +16,6 @@ from refusals import REFUSALS
 import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import objective_of
-from pde_tr.objective.continuous_adjoint import InexactSolution
 from pde_tr.strategies.start import point_from
 
 METHODS = ["auto", "newton", "hierarchical", "projected", "adaptive", "rom", "space-mapping"]
@@ -230,8 +229,7 @@ def test_the_continuous_adjoint_converges_to_the_discrete_one_and_finds_the_opti
         bump = sin(pi * SpatialCoordinate(model.mesh)[0] / 2)
         smooth = point_from(model, [bump, as_vector([bump / 10]) if "shape" in features else 1.0], "start")
         here = model.evaluate(smooth)
-        inexact = here.inexact() if "shape" in features else InexactSolution(here)
-        errors.append(abs((inexact.derivative - here.derivative)(smooth) / here.derivative(smooth)))
+        errors.append(abs((here.inexact().derivative - here.derivative)(smooth) / here.derivative(smooth)))
     assert 0 < errors[2] < min(errors[0] / 8, 1e-3)  # the rate's layer at the start costs half an order
 
     def problem(mesh):

@@ -13,7 +13,6 @@ from time_problems import algebraic, everything, fitted_order, heat, linearly_im
 import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.levels.levels import objective_of
-from pde_tr.objective.continuous_adjoint import InexactSolution
 
 ORDERS = {
     "sdirk2": ("sdirk2", 2),
@@ -78,7 +77,7 @@ def test_the_continuous_adjoint_converges_to_the_discrete_one(kind):
         model = objective_of(kind(rod()[0], steps=steps), Context())
         here = model.evaluate(model.controls.start)
         smooth = here.point.like(np.ones_like(here.point.array))
-        errors.append((InexactSolution(here).derivative - here.derivative)(smooth))
+        errors.append((here.inexact().derivative - here.derivative)(smooth))
     assert abs(errors[-1]) < 0.002 * abs(here.derivative(smooth))
     assert fitted_order(errors) > 1.7
 

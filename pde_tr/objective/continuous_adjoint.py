@@ -3,7 +3,7 @@
 Its gradient converges to the true one with second order, but is not the gradient of the discrete objective.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -16,13 +16,10 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.objective.in_time.transient import TransientExperiment, TransientSolution
 from pde_tr.objective.model import Model, Solution
-from pde_tr.objective.objective import ObjectiveSolution
-from pde_tr.objective.of_controls import ControlTerms
-from pde_tr.optimize.vectors import Array, Dual, Primal
+from pde_tr.optimize.vectors import Array, Dual
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import SCHEMES, is_wave
-from pde_tr.terms.constraints import Penalty
 
 
 def check_integrable(whole: Model) -> None:
@@ -48,29 +45,7 @@ def _keeping_terms(step: TimeStep, is_kept: Callable[[Sample], bool]) -> TimeSte
     return TimeStep([replace(stage, terms=list(filter(is_kept, stage.terms))) for stage in step.stages], step.outputs)
 
 
-class InexactSolution(ObjectiveSolution):
-    """Its experiments in time have the continuous adjoint."""
-
-    def __init__(self, exact: ObjectiveSolution) -> None:
-        parts = [*map(_with_continuous_adjoint, exact.parts)]
-        super().__init__(exact.model, exact.point, parts, exact.own)
-        self.exact, self.terms, self.value = exact, exact.terms, exact.value
-
-    @property
-    def full(self) -> ObjectiveSolution:
-        return self.exact
-
-    def with_terms(self, own: ControlTerms) -> ObjectiveSolution:
-        return self if own == self.own else InexactSolution(self.exact.with_terms(own))
-
-    def under(self, penalties: Sequence[Penalty]) -> "InexactSolution":
-        return InexactSolution(self.exact.under(penalties))
-
-    def nearby(self, point: Primal, looseness: float = 0.0) -> "InexactSolution":
-        return InexactSolution(self.exact.nearby(point))
-
-
-def _with_continuous_adjoint(exact: Solution) -> Solution:
+def with_continuous_adjoint(exact: Solution) -> Solution:
     """Implicit Euler reads a control at the nodes alone. Only its own adjoint, which is the discrete one, agrees with that."""
     if not isinstance(exact, TransientSolution):
         return exact

@@ -213,6 +213,10 @@ class Solution(Evaluation, Protocol):
         """The solution that a save or a result holds for this iterate."""
         return self
 
+    def inexact(self) -> "Solution":
+        """With the continuous adjoint in time. Its `full` solution is this one."""
+        return self
+
     @property
     def violation(self) -> float:
         return max((float(each.violations.max()) for each in self.constraints), default=0.0)

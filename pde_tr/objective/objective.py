@@ -20,6 +20,7 @@ from pde_tr.equations.in_time.controls import TimeBlock
 from pde_tr.errors import SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.trajectory import Trajectory, from_rows
+from pde_tr.objective.continuous_adjoint import with_continuous_adjoint
 from pde_tr.objective.family import steady_experiments
 from pde_tr.objective.held_points import holding_points
 from pde_tr.objective.in_time.transient import TransientExperiment
@@ -301,6 +302,9 @@ class ObjectiveSolution(Total, Solution):
             found._inner_derivative = self._inner_derivative
         return found
 
+    def inexact(self) -> "ObjectiveSolution":
+        return InexactSolution(self)
+
     def smooth(self) -> "ObjectiveSolution":
         return self.with_terms(self.own.without(l1=True))
 
@@ -375,6 +379,28 @@ class ObjectiveSolution(Total, Solution):
             model.stiff = {i: each for i, each in inner.items() if i < len(model.controls.blocks)}
             model.stiff |= model.own.metrics(self.point)
         return model.stiff
+
+
+class InexactSolution(ObjectiveSolution):
+    """Its experiments in time have the continuous adjoint."""
+
+    def __init__(self, exact: ObjectiveSolution) -> None:
+        parts = [*map(with_continuous_adjoint, exact.parts)]
+        super().__init__(exact.model, exact.point, parts, exact.own)
+        self.exact, self.terms, self.value = exact, exact.terms, exact.value
+
+    @property
+    def full(self) -> ObjectiveSolution:
+        return self.exact
+
+    def with_terms(self, own: ControlTerms) -> ObjectiveSolution:
+        return self if own == self.own else self.exact.with_terms(own).inexact()
+
+    def under(self, penalties: Sequence[Penalty]) -> ObjectiveSolution:
+        return self.exact.under(penalties).inexact()
+
+    def nearby(self, point: Primal, looseness: float = 0.0) -> "InexactSolution":
+        return InexactSolution(self.exact.nearby(point))
 
 
 def _packed(state: Any) -> tuple[Array | None, list[Array]]:

@@ -15,7 +15,6 @@ from pde_tr.errors import SolveError
 from pde_tr.fem.context import Context
 from pde_tr.fem.motion import at_rest, carried_along, moved, moved_copy
 from pde_tr.fem.trajectory import Trajectory, in_space
-from pde_tr.objective.continuous_adjoint import InexactSolution
 from pde_tr.objective.members import Members
 from pde_tr.objective.model import Differentiable, Guess, Solution
 from pde_tr.objective.objective import Objective, ObjectiveSolution, Total
@@ -176,8 +175,7 @@ class ShapeSolution(Solution):
         return self.inner.experiments
 
     def inexact(self) -> "ShapeSolution":
-        """With the continuous adjoint."""
-        found = ShapeSolution(self.model, InexactSolution(self.inner), self.tangency, self.is_priced)
+        found = ShapeSolution(self.model, self.inner.inexact(), self.tangency, self.is_priced)
         found.exact = self
         return found
 

@@ -73,7 +73,7 @@ HEURISTICS = [
     ("scaled", "optimize.radius", "PERFECT", 0.0),
     ("scaled", "optimize.balance", "LONGEST_STEP", inf),
     ("scaled", "optimize.balance", "SAME_UNITS", 1.0),
-    ("adaptive", "strategies.adaptivity.refine", "GRADIENT_SHARE", 0.0),
+    ("adaptive", "strategies.adaptivity.refine", "ERROR_SHARE", 0.0),
     ("adaptive", "strategies.adaptivity.refine", "NEXT_ERROR", 1.0),
     ("adaptive", "strategies.adaptivity.refine", "CHEAPER", 1),
     ("adaptive", "strategies.adaptivity.grids", "MOST_ROUNDS", 1),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from math import inf, sqrt
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,10 +17,8 @@ from pde_tr.estimate.step_control import deepened
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
 from pde_tr.levels.levels import CHEAPER, Levels
 from pde_tr.levels.marks import Marks
-from pde_tr.objective.continuous_adjoint import InexactSolution
 from pde_tr.objective.linear_limits import lagrangian_of
 from pde_tr.objective.model import Model, Solution
-from pde_tr.objective.objective import ObjectiveSolution
 from pde_tr.optimize.model import Hessian
 from pde_tr.optimize.plan import Attempt, Guard, Reviser, Try
 from pde_tr.optimize.radius import MARGIN
@@ -31,14 +29,14 @@ from pde_tr.problem.options import Adaptive
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.types import Mesh
 from pde_tr.safeguards import PATIENCE
-from pde_tr.shapes.model import ShapeSolution
 from pde_tr.strategies.adaptivity.conditions import Conditions
 from pde_tr.strategies.adaptivity.grids import finer_grids, refined_again
 from pde_tr.strategies.adaptivity.richer_optimum import richer_optimum
 
 LOOSEST_TOLERANCE = 1e-3  # [tuned] relative to the start: the estimators assume a point near the optimum
-# [tuned] of the grids' errors, which an unfinished optimisation may add to them
-GRADIENT_SHARE, OBJECTIVE_SHARE = 0.2, 0.01
+# [tuned] Of the grids' errors: what an unfinished optimisation adds to the gradient's, or a violation to the objective's.
+# The second is what the optimisation may add to the objective's.
+ERROR_SHARE, OBJECTIVE_SHARE = 0.2, 0.01
 NEXT_ERROR = 1 / 3  # [tuned] of the last grid's, until there is a new estimate
 
 
@@ -98,11 +96,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         if state.is_coarse:
             return state
         if self.memory.is_inexact and state.here.full is state.here:
-            here = state.here
-            inexact = (
-                here.inexact() if isinstance(here, ShapeSolution) else InexactSolution(cast(ObjectiveSolution, here))
-            )
-            state = replace(state, here=inexact)
+            state = replace(state, here=state.here.inexact())
         if not state.criterion.discretisation:
             state = self._with_tolerance(state)
         if is_finishing := self._spares_next_mesh(state):  # the rise is of finer modes, so the squares add up
@@ -170,7 +164,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
             share = 1 if self.estimate.here.model is state.here.model else NEXT_ERROR
             gradient = sum(part.control.criticality for part in self.estimate.parts.values())
             objective = sqrt(2 * OBJECTIVE_SHARE * min(multiples) * self.estimate.error)
-            enough = min(enough, share * GRADIENT_SHARE * gradient, share * objective)
+            enough = min(enough, share * ERROR_SHARE * gradient, share * objective)
         return replace(state, criterion=replace(state.criterion, discretisation=enough))
 
     def _with_defect_cost(self, state: State[Solution], estimate: Estimate) -> State[Solution]:
@@ -180,7 +174,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         if goal is None or estimate.error <= goal:
             return state
         is_last = not self.conditions.violated(0.0, state.criterion.reference)
-        cost = max(goal - estimate.bound, OBJECTIVE_SHARE * goal) if is_last else GRADIENT_SHARE * estimate.bound
+        cost = max(goal - estimate.bound, OBJECTIVE_SHARE * goal) if is_last else ERROR_SHARE * estimate.bound
         return replace(state, defect_cost=cost / estimate.safety)
 
     def revise(self, state: State[Solution]) -> State[Solution] | None:
