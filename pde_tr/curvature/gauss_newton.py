@@ -47,6 +47,8 @@ class GaussNewton(Curvature[Solution]):
 
     def __init__(self) -> None:
         self.level: Model | None = None
+        self.fit: LeastSquares
+        """At the point of the last offers."""
         self.data_space: DataSpace | None = None
         self.earlier: DataSpace | None = None
         """That of the level below."""
@@ -69,6 +71,7 @@ class GaussNewton(Curvature[Solution]):
         # The solver for total variation factors a preconditioner of its own.
         if fit is None or isinstance(here.space.feasible.l1, Coupled) or not fit.has_regulariser_matrix:
             return
+        self.fit = fit
         if self.level is not fit.model:
             self.level, self.earlier, self.retry_at = fit.model, self.data_space, 0.0
             self.data_space = self.weights = self.newest = None
@@ -93,8 +96,7 @@ class GaussNewton(Curvature[Solution]):
             yield Offer(NEWTON, STEP_SOLVES + sqrt(self.rank), set_up=set_up, rivals=rivals)
 
     def set_up(self, state: State[Solution], offer: Offer) -> None:
-        self.offer, fit = offer.name, LeastSquares.of(state.here)
-        assert fit is not None
+        self.offer, fit = offer.name, self.fit
         try:
             if offer.name != COARSE:
                 self._make_own(state, fit)
@@ -115,8 +117,8 @@ class GaussNewton(Curvature[Solution]):
         self.spent, self.newest = 0, None
 
     def subproblem(self, state: State[Solution]) -> Subproblem | None:
-        here, fit, data_space = state.here, LeastSquares.of(state.here), self.data_space
-        if fit is None or data_space is None:
+        here, fit, data_space = state.here, self.fit, self.data_space
+        if data_space is None:
             return None
         is_newton, share = self.offer == NEWTON, forcing(state)
         if is_newton:
@@ -170,8 +172,8 @@ class GaussNewton(Curvature[Solution]):
             return replace(step, correction=None)
         if step.correction:
             return step
-        here, data_space, fit = state.here, self.data_space, LeastSquares.of(state.here)
-        assert data_space is not None and fit is not None
+        here, data_space, fit = state.here, self.data_space, self.fit
+        assert data_space is not None
         self.weights = None
         feasible = here.space.feasible
         if data_space.is_coarse or not isinstance(feasible.polytope.rows, np.ndarray):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from pde_tr.fem.matrices import Matrix, squared
 from pde_tr.optimize.vectors import Array, Mask, count, total
@@ -43,28 +44,26 @@ class Fit:
         return np.divide(sums, weights, out=unseen, where=weights > 0)
 
     @cached_property
-    def _normal(self) -> Matrix:
-        """Of the coarse mesh's size, so that the iteration costs less than one pass over the data."""
+    def _solver(self) -> PETSc.KSP:
+        """Of the normal equations. They have the coarse mesh's size, so the iteration costs less than a pass over the data."""
         chosen = matrix = self.prolongation.petsc
         if self.rows is not None:
             self.prolongation.left.array[:] = self.rows
             (chosen := matrix.copy()).diagonalScale(self.prolongation.left)
-        return Matrix(matrix.transposeMatMult(chosen))
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setOperators(matrix.transposeMatMult(chosen))
+        solver.setType("cg")
+        solver.pc.setType("none")
+        solver.setInitialGuessNonzero(True)
+        solver.setTolerances(EXACT_SOLVE, 0.0, np.inf, MOST_ITERATIONS)
+        return solver
 
     def fitted(self, values: Array, average: Array, limits: tuple[Array, Array] | None) -> Array:
         """In least squares, by conjugate gradients from the average. Polynomials that both spaces hold are kept."""
-        comm, found = self.comm, average
-        if count(comm, ~np.isfinite(values)):
-            return found
-        load = self.prolongation.multiply(self._chosen(values), transpose=True)
-        residual = load - self._normal.multiply(found)
-        direction, size, scale = residual, total(comm, residual @ residual), total(comm, load @ load)
-        for _ in range(MOST_ITERATIONS):
-            if size <= EXACT_SOLVE**2 * scale:
-                break
-            action = self._normal.multiply(direction)
-            step = size / total(comm, direction @ action)
-            found, residual, before = found + step * direction, residual - step * action, size
-            size = total(comm, residual @ residual)
-            direction = residual + size / before * direction
+        if count(self.comm, ~np.isfinite(values)):
+            return average
+        load, solution = self._solver.getOperators()[0].createVecs()
+        load.array[:], solution.array[:] = self.prolongation.multiply(self._chosen(values), transpose=True), average
+        self._solver.solve(load, solution)
+        found = np.array(solution.array_r)
         return found if limits is None else np.clip(found.reshape(-1, len(limits[0])), *limits).reshape(-1)
