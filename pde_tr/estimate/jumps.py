@@ -15,7 +15,7 @@ from pde_tr.backend.interface import owned_cells
 from pde_tr.optimize.vectors import Mask
 from pde_tr.problem.expressions import functions_in, is_number_space, is_trajectory, mesh_of
 from pde_tr.problem.parts import expressions_of
-from pde_tr.problem.statement import Observation, Statement, as_list, controls_of
+from pde_tr.problem.statement import Observation, Statement, controls_of, objective_terms
 from pde_tr.problem.types import Expr, Mesh
 
 # [tuned] Smooth data change by less and less across a cell, so any share would tell them from a jump in the end.
@@ -41,7 +41,7 @@ def cells_at_jumps(problem: Statement, mesh: Mesh) -> Mask:
 def _data(problem: Statement, mesh: Mesh) -> Iterator[Expr]:
     """The conditions on the position, as zeros and ones, and the components of the fields that are data."""
     unknowns = {problem.state, *(control.function for control in controls_of(problem))}
-    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    terms = objective_terms(problem)
     observed = [term.data for term in terms if isinstance(term, Observation) and term.points is None]
     symbolic = [
         each for each in [*expressions_of(problem), *observed] if isinstance(each, ufl.Form | ufl.core.expr.Expr)

@@ -24,7 +24,17 @@ from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.parts import expressions_of
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.shape_checks import shape_of
-from pde_tr.problem.statement import L1, AtPoints, Observation, Prior, Statement, as_list, controls_of, is_list
+from pde_tr.problem.statement import (
+    L1,
+    AtPoints,
+    Observation,
+    Prior,
+    Statement,
+    as_list,
+    controls_of,
+    is_list,
+    objective_terms,
+)
 from pde_tr.problem.types import Expr, FunctionSpace
 from pde_tr.solvers.multigrid import CONTINUOUS, DISCONTINUOUS
 
@@ -126,7 +136,7 @@ def _degree_can_rise(problem: Statement) -> bool:
     controls = controls_of(problem)
     unknowns = [problem.state, *(control.function for control in controls)]
     given = [value for c in controls for bound in (c.lower, c.upper) for value in as_list(bound)]
-    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    terms = objective_terms(problem)
     observed = [term.data for term in terms if isinstance(term, Observation) and term.points is None]
     targets = [*expressions_of(problem), *given, *(each for data in observed for each in as_list(data))]
     symbolic = [each for each in targets if isinstance(each, ufl.Form | ufl.core.expr.Expr)]

@@ -47,9 +47,9 @@ class Matrix:
     def diagonal(self) -> Array:
         return self.petsc.getDiagonal().array.copy()
 
-    def eliminate(self, rows: Indices, diagonal: float = 1.0) -> None:
-        """Replace these local rows, and their columns, by those of a multiple of the identity."""
-        self.petsc.zeroRowsColumns((rows + self.petsc.getOwnershipRange()[0]).astype(PETSc.IntType), diagonal)
+    def eliminate(self, rows: Indices) -> None:
+        """Replace these local rows, and their columns, by those of the identity."""
+        self.petsc.zeroRowsColumns((rows + self.petsc.getOwnershipRange()[0]).astype(PETSc.IntType))
 
 
 class FormMatrix(Matrix):
@@ -69,13 +69,11 @@ class FormMatrix(Matrix):
         return self
 
 
-def from_rows(
-    indptr: Indices, indices: Indices, values: Array | None, columns: int, comm: Comm, block: int | None = None
-) -> PetscMatrix:
+def from_rows(indptr: Indices, indices: Indices, values: Array | None, columns: int, comm: Comm) -> PetscMatrix:
     """A distributed matrix from this rank's rows, with global column numbers. `columns` is how many this rank owns."""
     sizes = ((len(indptr) - 1, None), (columns, None))
     csr = (indptr.astype(PETSc.IntType, copy=False), indices.astype(PETSc.IntType, copy=False), values)
-    return PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr[:2] if values is None else csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=csr[:2] if values is None else csr, comm=comm)
 
 
 def squared(matrix: Matrix) -> Matrix:

@@ -68,6 +68,10 @@ def ancestors(tape: Tape, target: BlockVariable) -> list[Block]:
     return found[::-1]
 
 
+def variables_of(block: Block) -> list[BlockVariable]:
+    return [*block.get_dependencies(), *block.get_outputs()]
+
+
 def inputs_of(tape: Tape) -> list[Taped]:
     """The objects that a tape reads and did not make."""
     made = {id(output) for block in tape.get_blocks() for output in block.get_outputs()}

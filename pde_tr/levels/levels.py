@@ -12,7 +12,7 @@ import numpy as np
 from pyadjoint import ReducedFunctional
 
 from pde_tr.backend.internals.tapes import has_checkpoint_schedule
-from pde_tr.errors import ProblemError
+from pde_tr.errors import ProblemError, first_line
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import cell_count, meshes_up_to, number_as, numbered_from, numbered_level
 from pde_tr.levels.degrees import highest_degree, spare_degrees
@@ -188,9 +188,7 @@ class Levels:
                 try:
                     self.stated(0)
                 except Exception as error:  # a function of the mesh may fail on a coarse one
-                    self.context.note(
-                        f"A coarse level is left out: {str(error).splitlines()[0] if str(error) else repr(error)}"
-                    )
+                    self.context.note(f"A coarse level is left out: {first_line(error)}")
                     self.failure = ProblemError(str(error))
 
     @cached_property

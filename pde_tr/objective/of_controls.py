@@ -14,7 +14,7 @@ from pde_tr.optimize.vectors import Array, Dual, Primal
 from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.problem import Problem, changed
-from pde_tr.problem.statement import L1, Prior, Statement, as_list, controls_of
+from pde_tr.problem.statement import L1, Prior, Statement, controls_of, objective_terms
 from pde_tr.terms.fitted_prior import FittedPrior, prior_term
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.l1_terms import L1Terms
@@ -33,7 +33,7 @@ def apart(problems: Sequence[Problem], stated: Problem) -> tuple[list[Problem], 
     rest, pulled, first = [], {}, 0
     for problem in problems:
         others = [problem.state, *(each.function for each in controls_of(problem)[len(controls_of(stated)) :])]
-        terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+        terms = objective_terms(problem)
         for place, term in enumerate(terms):
             is_steady_form = isinstance(term, ufl.Form) and problem.time is None
             if isinstance(term, Prior | L1) or (is_steady_form and not any(depends_on(term, each) for each in others)):

@@ -28,7 +28,17 @@ from pde_tr.problem.prior_checks import prior_mistakes
 from pde_tr.problem.residual import form_of
 from pde_tr.problem.shape_checks import shape_mistakes, shape_of
 from pde_tr.problem.solver_checks import solver_mistakes
-from pde_tr.problem.statement import L1, Control, Observation, Prior, Statement, as_list, controls_of, is_list
+from pde_tr.problem.statement import (
+    L1,
+    Control,
+    Observation,
+    Prior,
+    Statement,
+    as_list,
+    controls_of,
+    is_list,
+    objective_terms,
+)
 from pde_tr.problem.time_checks import time_mistakes
 
 NORMS = ("L2", "H1", "l2")
@@ -196,7 +206,7 @@ def unused_controls(problems: Sequence[Statement], taped: Sequence[fd.Function] 
 
 
 def _reaching_the_objective(problem: Statement, taped: Sequence[fd.Function] | None) -> list[object]:
-    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    terms = objective_terms(problem)
     if taped is None and not all(isinstance(term, ufl.Form | Observation | L1 | Prior) for term in terms):
         return [control.function for control in controls_of(problem)]
     direct = [term.function if isinstance(term, Prior) else getattr(term, "expression", term) for term in terms]

@@ -11,7 +11,7 @@ from pde_tr.problem.checks import unused_controls
 from pde_tr.problem.expressions import label, mesh_of
 from pde_tr.problem.outputs import repeated_outputs
 from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import Control, Prior, Statement, as_list, controls_of, is_list
+from pde_tr.problem.statement import Control, Prior, Statement, as_list, controls_of, is_list, objective_terms
 from pde_tr.problem.time_grid import time_grid
 
 
@@ -40,7 +40,7 @@ def experiments_of(stated: object) -> Experiments | None:
 
 def _repeated_priors(problems: Sequence[Statement]) -> Iterator[str]:
     """What was known before the data is not known better for there being several experiments."""
-    terms = [[*as_list(each.objective), *as_list(each.final_objective)] for each in problems]
+    terms = [objective_terms(each) for each in problems]
     for control in controls_of(problems[0]):
         places = [
             index

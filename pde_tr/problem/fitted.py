@@ -8,7 +8,7 @@ from typing import Any
 import firedrake as fd
 
 from pde_tr.problem.arrays import as_given
-from pde_tr.problem.statement import Fitted, Observation, Prior, Statement, as_list, is_list
+from pde_tr.problem.statement import Fitted, Observation, Prior, Statement, as_list, is_list, objective_terms
 
 Factors = Mapping[str, float]
 """By name. One that is missing is 1."""
@@ -40,8 +40,7 @@ def _times(factor: float, guess: Any) -> Any:
 def terms_in(stated: object) -> list[Any]:
     """Of all experiments, or those that are added to a tape."""
     problems = [each for each in as_list(stated) if isinstance(each, Statement)]
-    own = [term for each in problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
-    return own or list(getattr(stated, "terms", ()))
+    return objective_terms(*problems) or list(getattr(stated, "terms", ()))
 
 
 def fitted_units(terms: Iterable[object]) -> dict[str, float]:

@@ -11,7 +11,17 @@ from ufl.corealg.traversal import unique_post_traversal
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import boundary_value, depends_on, is_history, label, mesh_of, time_derivatives
 from pde_tr.problem.parts import expressions_of, related_meshes
-from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, Time, as_list, controls_of, is_list
+from pde_tr.problem.statement import (
+    AtPoints,
+    Constraint,
+    Observation,
+    Statement,
+    Time,
+    as_list,
+    controls_of,
+    is_list,
+    objective_terms,
+)
 from pde_tr.problem.types import Expr
 
 
@@ -83,7 +93,7 @@ def varies_in_time(problem: Statement, node: ufl.Interpolate) -> bool:
 
 
 def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object) -> Iterator[str]:
-    operand, terms = operand_of(node), [*as_list(problem.objective), *as_list(problem.final_objective)]
+    operand, terms = operand_of(node), objective_terms(problem)
     is_term = isinstance(place, ufl.Form) and any(place is each for each in terms)
     if ufl.algorithms.extract_arguments(operand):
         yield "interpolate(...) contains a test function. For values at points, use tr.AtPoints."

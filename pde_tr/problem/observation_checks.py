@@ -12,7 +12,7 @@ from pde_tr.problem.expressions import as_expression, depends_on, is_trajectory,
 from pde_tr.problem.fitted import fitted_mistakes, uncounted_mistakes
 from pde_tr.problem.losses import LOSSES
 from pde_tr.problem.parts import observation_points, points_mistake, weights_of
-from pde_tr.problem.statement import Observation, Statement, as_list, is_list
+from pde_tr.problem.statement import Observation, Statement, as_list, is_list, objective_terms
 from pde_tr.problem.types import Given
 
 ALL_MISSING = (
@@ -106,7 +106,7 @@ def _has_values(data: Given, what: str, leading: tuple[int, ...], shape: tuple[i
 def check_weighted(stated: object) -> None:
     """A weight of zero switches an `Observation` off. With all of them off, there is nothing to fit."""
     problems = [each for each in as_list(stated) if isinstance(each, Statement)]
-    terms = [(term, each) for each in problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
+    terms = [(term, each) for each in problems for term in objective_terms(each)]
     observed = [term for term, _ in terms if isinstance(term, Observation)]
     others = (
         depends_on(term, each.state) if isinstance(term, ufl.Form) else callable(term)

@@ -13,7 +13,16 @@ from pde_tr.problem.expressions import (
     boundary_value,
 )
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, as_list, controls_of, guess_of
+from pde_tr.problem.statement import (
+    AtPoints,
+    Constraint,
+    Observation,
+    Statement,
+    as_list,
+    controls_of,
+    guess_of,
+    objective_terms,
+)
 from pde_tr.problem.types import Mesh, Symbolic
 
 
@@ -83,7 +92,7 @@ def points_mistake(term: Observation | AtPoints, mesh: Mesh) -> str | None:
 
 def expressions_of(problem: Statement, with_outputs: bool = True) -> list[object]:
     outputs = (problem.outputs or {}).values() if with_outputs else ()
-    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    terms = objective_terms(problem)
     observed = [term for term in terms if isinstance(term, Observation)]
     return [
         *(getattr(part, "expression", part) for part in as_list(problem.residual)),

@@ -35,6 +35,7 @@ from pde_tr.problem.statement import (
     as_list,
     controls_of,
     is_list,
+    objective_terms,
 )
 from pde_tr.problem.types import Expr, FunctionSpace, Mesh, Symbolic
 
@@ -65,16 +66,12 @@ def mapping_of(space: FunctionSpace) -> str:
     return str(space.ufl_element().mapping())
 
 
-def _all_terms(problem: Statement) -> list[Any]:
-    return [*as_list(problem.objective), *as_list(problem.final_objective)]
-
-
 def _initial_values(problem: Statement) -> list[Any]:
     return [*as_list(problem.time.initial), *as_list(problem.time.initial_rate)] if problem.time else []
 
 
 def at_points(problem: Statement) -> list[Observation | AtPoints]:
-    parts = [*_all_terms(problem), *loads_of(problem), *(problem.outputs or {}).values()]
+    parts = [*objective_terms(problem), *loads_of(problem), *(problem.outputs or {}).values()]
     return [each for each in parts if isinstance(each, Observation | AtPoints) and each.points is not None]
 
 
@@ -105,7 +102,7 @@ def _moving_weight(problem: Statement, term: L1) -> list[ufl.Integral]:
 
 def observed_data(problem: Statement) -> list[Any]:
     """Of the `Observation`s that are integrated over the domain."""
-    return [each.data for each in _all_terms(problem) if isinstance(each, Observation) and each.points is None]
+    return [each.data for each in objective_terms(problem) if isinstance(each, Observation) and each.points is None]
 
 
 def entries_of(value: Any) -> list[Any]:
@@ -128,7 +125,7 @@ def _moving_bounds(problem: Statement) -> list[Any]:
 
 def symbolic_parts(problem: Statement) -> list[Symbolic]:
     """Without the integrals over the controls' own meshes, the data at points and those of many times, which are read apart."""
-    terms, still = _all_terms(problem), own_meshes(problem)
+    terms, still = objective_terms(problem), own_meshes(problem)
     data = entries_of([each for each in observed_data(problem) if not is_history(each)])
     weights = [ufl.Form(_moving_weight(problem, each)) for each in terms if isinstance(each, L1)]
     return [
@@ -170,7 +167,7 @@ def shape_mistakes(problem: Statement, shape: Displacement) -> Iterator[str]:
 def _terms(problem: Statement) -> Iterator[str]:
     if not all(isinstance(each, AtPoints) for each in loads_of(problem)):
         yield "a Cofunction does not follow a mesh that moves. Write the load as a form."
-    for term in _all_terms(problem):
+    for term in objective_terms(problem):
         if isinstance(term, L1):
             yield from _l1(problem, term) if _moving_weight(problem, term) else ()
         elif isinstance(term, Prior):

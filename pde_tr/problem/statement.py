@@ -270,6 +270,11 @@ def as_list(value: object) -> list[Any]:
     return list(value) if is_list(value) else [value]
 
 
+def objective_terms(*problems: Statement) -> list[Any]:
+    """The running ones and then the final ones, of each in turn."""
+    return [term for each in problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
+
+
 def controls_of(problem: Statement) -> list[Control]:
     given = [vars(each)["_displacement"] if isinstance(each, Shape) else each for each in as_list(problem.control)]
     return [each if isinstance(each, Control) else Control(each) for each in given]

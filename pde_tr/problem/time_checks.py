@@ -9,7 +9,7 @@ import ufl
 from pde_tr.errors import ProblemError
 from pde_tr.problem.expressions import depends_on, is_number_space, is_trajectory, label, time_derivatives
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import Observation, Statement, Time, as_list, controls_of
+from pde_tr.problem.statement import Observation, Statement, Time, as_list, controls_of, objective_terms
 from pde_tr.problem.time_grid import (
     SAME_TIME,
     covers,
@@ -84,7 +84,7 @@ def _forms(problem: Statement) -> Iterator[str]:
     rates = time_derivatives(form_of(problem))
     if isinstance(form_of(problem), ufl.Form) and not any(depends_on(rate, problem.state) for rate in rates):
         yield "residual: the problem has time, but no Dt of the state. Add Dt(u) * v * dx, with Dt from irksome."
-    terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+    terms = objective_terms(problem)
     if order_in_time(form_of(problem), problem.state) > 2:
         yield "residual: it has a third time derivative. Write it as a system of lower order in a mixed state."
     expressions = [getattr(term, "expression", term) for term in terms]

@@ -13,7 +13,7 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
-from pde_tr.errors import ProblemError
+from pde_tr.errors import ProblemError, first_line
 from pde_tr.problem.types import Comm, Mesh
 from pde_tr.results.disk import publish
 from pde_tr.results.fields import load_fields, save_fields, writing
@@ -114,5 +114,5 @@ def read_save(path: Path, record: Json, comm: Comm) -> Save:
 
 
 def _damaged(path: Path, error: Exception) -> Damaged:
-    cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+    cause = first_line(error)[:200]
     return Damaged(f"The save {path} is damaged ({cause}).")

@@ -17,7 +17,7 @@ from pde_tr.objective.objective import Objective
 from pde_tr.optimize.vectors import Dual, Primal, count
 from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.problem import Problem
-from pde_tr.problem.statement import L1, as_list
+from pde_tr.problem.statement import L1, objective_terms
 from pde_tr.problem.types import Taped
 from pde_tr.safeguards import EXACT_SOLVE
 from pde_tr.shapes.model import ShapeModel
@@ -120,7 +120,7 @@ def reduced_functional(problem: Problem | Sequence[Problem]) -> pyadjoint.Reduce
     if (stated := experiments_of(problem)) is None:
         cure = "Call it first: reduced_functional(problem(mesh))." if callable(problem) else "Give a tr.Problem."
         raise ProblemError(f"reduced_functional was given a {type(problem).__name__}. {cure}")
-    terms = [term for each in stated.problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
+    terms = objective_terms(*stated.problems)
     if any(isinstance(term, L1) for term in terms):
         raise ProblemError(
             "an L1 term has no derivative at zero, which a tape would need. Use tr.minimize, or leave it out."

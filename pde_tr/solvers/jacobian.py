@@ -105,14 +105,9 @@ class Jacobian:
             yield from [OneAfterAnother(system, groups, self._solver_for)] if len(groups) > 1 else []
         yield from self._backends_for(system)
 
-    @property
-    def is_worth_factoring(self) -> bool:
-        """For many solves, by its size."""
-        return is_worth_factoring(self.space)
-
     def for_many_solves(self) -> LinearSolver | None:
         """Another solver for the present matrix, unless the usual one is as good."""
-        if self.is_users or self.is_factored or not self.is_worth_factoring:
+        if self.is_users or self.is_factored or not is_worth_factoring(self.space):
             return None
         return self._solver_for(System(self.matrix, self.space, self.fixed, self.right_nullspace), REUSE)
 
@@ -214,6 +209,7 @@ class Jacobian:
 
 
 def is_worth_factoring(space: FunctionSpace) -> bool:
+    """For many solves."""
     return bool(space.dim() <= REUSE * GEOMETRIC_FROM.get(space[0].mesh().topological_dimension, np.inf))
 
 

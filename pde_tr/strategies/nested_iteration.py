@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from pde_tr.errors import SolveError
+from pde_tr.errors import SolveError, first_line
 from pde_tr.estimate.extrapolation import Optimum, extrapolated_error, extrapolated_numbers
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.fits.least_squares import LeastSquares
@@ -137,9 +137,7 @@ class NestedIteration(Reviser[Solution]):
             model = self.levels[level]
             _ = model.controls.space, model.controls.start
         except Exception as error:  # the problem function is the user's, and may have been meant for one mesh
-            finest.context.note(
-                f"A coarse level is left out: {str(error).splitlines()[0] if str(error) else repr(error)}"
-            )
+            finest.context.note(f"A coarse level is left out: {first_line(error)}")
             return None
         return model if are_levels_of_one_problem(model, finest) else None
 

@@ -10,7 +10,7 @@ from pyadjoint import Block, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.internals.tapes import blocks_replaced, is_checkpointed
-from pde_tr.fem.recording import ancestors
+from pde_tr.fem.recording import ancestors, variables_of
 from pde_tr.optimize.vectors import Array, Primal, count, total
 from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Comm
@@ -71,7 +71,7 @@ def values_on(blocks: Sequence[Block]) -> dict[BlockVariable, Array]:
     found = {
         each: each.checkpoint if isinstance(each.output, fd.MeshGeometry | fd.DirichletBC) else each.saved_output
         for block in blocks
-        for each in [*block.get_dependencies(), *block.get_outputs()]
+        for each in variables_of(block)
     }
     return {each: entries(value) for each, value in found.items() if has_entries(value)}
 

@@ -13,6 +13,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.internals.tapes import has_checkpoint_schedule, insert_blocks, replay_by_plain_solve, rewire
 from pde_tr.fem.nodal import is_nodal
+from pde_tr.fem.recording import variables_of
 from pde_tr.problem.expressions import boundary_value, functions_in, is_restricted
 from pde_tr.problem.solver_checks import CALLBACKS
 from pde_tr.tapes.blocks import keywords_of
@@ -30,7 +31,7 @@ def record_boundary_expressions(functional: ReducedFunctional) -> None:
     recorded: dict[int, tuple[fd.DirichletBC, Block]] = {}
     inserted: dict[int, list[Block]] = {}
     for block in blocks:
-        latest |= {id(each.output): each for each in (*block.get_dependencies(), *block.get_outputs())}
+        latest |= {id(each.output): each for each in variables_of(block)}
         if type(block) is not stock.DirichletBCBlock or block.get_dependencies():
             continue
         bc, solve = (use := block.get_outputs()[0]).output, readers.get(use)

@@ -12,7 +12,7 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from pde_tr.backend.internals.tapes import checkpoints_replaced, is_checkpointed
 from pde_tr.errors import ProblemError, SolveError
-from pde_tr.fem.recording import agreed, agreed_value, ancestors
+from pde_tr.fem.recording import agreed, agreed_value, ancestors, variables_of
 from pde_tr.optimize.differences import VALUE_NOISE
 from pde_tr.optimize.vectors import Primal
 from pde_tr.problem.statement import as_list
@@ -102,19 +102,15 @@ def compare(old: ReducedFunctional, new: ReducedFunctional, comm: Comm, has_new_
         )
 
 
-def _variables(block: Block) -> list[BlockVariable]:
-    return [*block.get_dependencies(), *block.get_outputs()]
-
-
 def _outline(block: Block) -> list[type]:
-    return [type(block), *(type(each.output) for each in _variables(block))]
+    return [type(block), *(type(each.output) for each in variables_of(block))]
 
 
 def _first_difference(
     ours: Sequence[Block], theirs: Sequence[Block], controls: Sequence[BlockVariable], comm: Comm
 ) -> Block | None:
     """A number that is small by cancellation magnifies the solvers' errors. So a block is judged on the script's inputs."""
-    pairs = [pair for blocks in zip(ours, theirs, strict=True) for pair in zip(*map(_variables, blocks), strict=True)]
+    pairs = [pair for blocks in zip(ours, theirs, strict=True) for pair in zip(*map(variables_of, blocks), strict=True)]
     script = {old: new.saved_output for old, new in pairs if has_entries(old.output) and old not in controls}
     for each in changed_in_place(ours):
         script.pop(each, None)

@@ -19,7 +19,7 @@ from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.fem.orientation import Orientation
-from pde_tr.fem.recording import agreed, agreed_value
+from pde_tr.fem.recording import agreed, agreed_value, variables_of
 from pde_tr.optimize.vectors import Primal, count
 from pde_tr.problem.expressions import mesh_of
 from pde_tr.problem.types import Given, Mesh
@@ -131,7 +131,7 @@ class ReplayedTape:
         }
         firsts: dict[Mesh, BlockVariable] = {}
         for block in self.blocks:
-            for each in [*block.get_dependencies(), *block.get_outputs()]:
+            for each in variables_of(block):
                 if isinstance(each.output, fd.MeshGeometry) and each.output in moved:
                     firsts.setdefault(each.output, each)
         with stop_annotating():

@@ -8,6 +8,7 @@ from pyadjoint import Tape
 from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.internals.tapes import blocks_replaced, checkpoints_replaced
+from pde_tr.fem.recording import variables_of
 
 Visit = Callable[[Any], None]
 
@@ -48,14 +49,14 @@ class _Scheduled:
         block.recompute()
         if schedule.step != self.step:
             schedule.step, schedule.values = self.step, {}
-        for each in (*block.get_dependencies(), *block.get_outputs()):
+        for each in variables_of(block):
             schedule.values[each] = each.checkpoint
         if schedule.after:
             schedule.after(block)
 
     def evaluate_adj(self, markings: bool = False) -> None:
         block, schedule = self.block, self.schedule
-        variables = (*block.get_dependencies(), *block.get_outputs()) if schedule.step == self.step else ()
+        variables = variables_of(block) if schedule.step == self.step else ()
         with checkpoints_replaced({each: schedule.values.get(each) for each in variables if each.checkpoint is None}):
             if schedule.backwards:
                 schedule.backwards(block)

@@ -13,7 +13,7 @@ from pde_tr.backend.interface import Field
 from pde_tr.backend.internals.interception import Event, Observer, observed
 from pde_tr.backend.internals.objects import writable_coordinates
 from pde_tr.fem.context import private_tape
-from pde_tr.fem.recording import forget_tapes_on, on_loan
+from pde_tr.fem.recording import forget_tapes_on, on_loan, variables_of
 from pde_tr.problem.types import Mesh, Taped
 
 
@@ -48,7 +48,7 @@ class Script(Observer):
         """What the function returns with the values that the tape's controls now have. All is put back afterwards."""
         firsts: dict[int, BlockVariable] = {}
         for block in functional.tape.get_blocks():
-            for each in [*block.get_dependencies(), *block.get_outputs()]:
+            for each in variables_of(block):
                 firsts.setdefault(id(each.output), each)
         mesh = writable_coordinates(self.mesh)
         older = [each for key, each in firsts.items() if isinstance(each.output, fd.Function) and key not in self.made]

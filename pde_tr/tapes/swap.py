@@ -27,7 +27,7 @@ from pde_tr.backend.internals.tapes import (
 )
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fem.context import Context
-from pde_tr.fem.recording import descendants
+from pde_tr.fem.recording import descendants, variables_of
 from pde_tr.optimize.vectors import Array, length
 from pde_tr.problem.expressions import functions_in
 from pde_tr.problem.types import Comm
@@ -102,7 +102,7 @@ class SwappedTape:
         self.noise = max((noise_of(each) for each in kept if not may_stop_short(parameters_of(each))), default=0.0)
         self.can_restore = self.slots.keeps and not self.has_placeholders and all(type(each) in PURE for each in kept)
         """Whether its values can be put aside and back, since no replay writes into them."""
-        self.slots.shared = self.controls | {id(each) for block in kept for each in _variables(block)}
+        self.slots.shared = self.controls | {id(each) for block in kept for each in variables_of(block)}
         if is_recorded and self.slots.keeps:
             self.slots.visible = {id(each) for each in outputs if _is_latest(each)}
 
@@ -230,10 +230,6 @@ class SwappedTape:
         pairs = [(old, new) for old, new in zip(first, inputs, strict=True) if old is not new]
         values = [(entries(old.saved_output), entries(new.saved_output)) for old, new in pairs]
         return not all(are_close(comm, *each) for each in values) if values else None
-
-
-def _variables(block: Block) -> list[BlockVariable]:
-    return [*block.get_dependencies(), *block.get_outputs()]
 
 
 def _is_latest(variable: BlockVariable) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, cast
 from pyadjoint import ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
+from pde_tr.fem.recording import variables_of
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.types import Taped
 from pde_tr.tapes.objective import IntegralTerm, TapedTerm
@@ -46,12 +47,12 @@ class TermSweeps:
                 self.last_read[id(block)] = [each for each in read if id(each) not in needed]
                 needed.update(map(id, read))
         self.blocks.reverse()
-        touched = (each for block in self.blocks for each in (*block.get_dependencies(), *block.get_outputs()))
+        touched = (each for block in self.blocks for each in variables_of(block))
         self.variables = list(
             {id(each): each for each in (*self.controls, *touched) if id(each) in swapped.reached}.values()
         )
         self.stock = [each for each in self.blocks if not isinstance(each, StandIn)]
-        self.shared = {id(each) for block in self.stock for each in (*block.get_dependencies(), *block.get_outputs())}
+        self.shared = {id(each) for block in self.stock for each in variables_of(block)}
         """As in `Slots`. No user sees these sweeps, so the controls need no `Function`s of their own."""
 
     @contextmanager

@@ -354,9 +354,9 @@ def named_constraints(problem: Statement) -> list[tuple[str, Constraint]]:
     ]
 
 
-def limits_of(forms: Formulation, times: Array | None = None, problem: Statement | None = None) -> list[Limit]:
+def limits_of(forms: Formulation, problem: Statement | None = None) -> list[Limit]:
     """The forms' own, or those of an experiment that shares them."""
-    return [Limit(each, name, forms, times) for name, each in named_constraints(problem or forms.problem)]
+    return [Limit(each, name, forms) for name, each in named_constraints(problem or forms.problem)]
 
 
 def loaded(limits: Sequence[Limit], penalties: Sequence[Penalty]) -> Sequence[Penalty]:

@@ -20,7 +20,7 @@ from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.expressions import label
 from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.shape_checks import shape_of
-from pde_tr.problem.statement import L1, Prior, as_list, controls_of
+from pde_tr.problem.statement import L1, Prior, controls_of, objective_terms
 from pde_tr.safeguards import CANCELLING_SOLVE
 from pde_tr.tapes.statement import unpacked
 from pde_tr.tapes.terms import terms_of
@@ -46,8 +46,7 @@ def check_priors(stated: object) -> None:
             raise ProblemError(
                 "a Shape itself takes no Prior, so it has no posterior. Describe the shape by a field or by numbers."
             )
-        controls = [each.function for each in controls_of(problems[0])]
-        terms = [term for each in problems for term in (*as_list(each.objective), *as_list(each.final_objective))]
+        controls, terms = [each.function for each in controls_of(problems[0])], objective_terms(*problems)
     mistakes = ["an L1 term has no Gaussian approximation. Leave it out."] * any(isinstance(each, L1) for each in terms)
     for control in controls:
         if (count := sum(isinstance(each, Prior) and each.function is control for each in terms)) != 1:

@@ -19,7 +19,7 @@ from pde_tr.optimize.vectors import Array, Indices, Mask, total
 from pde_tr.problem.expressions import depends_on, is_trajectory, mesh_of, time_derivatives
 from pde_tr.problem.parts import constrained
 from pde_tr.problem.residual import form_of
-from pde_tr.problem.statement import Constraint, Prior, Statement, as_list
+from pde_tr.problem.statement import Constraint, Prior, Statement, as_list, objective_terms
 from pde_tr.problem.time_grid import slope_order, trapezoid_weights
 from pde_tr.problem.types import Given, Taped
 from pde_tr.safeguards import EXACT_SOLVE
@@ -71,7 +71,7 @@ class TimeBlock(Block):
         problem = forms.problem
         readers = [*as_list(problem.time.initial), *time_derivatives(form_of(problem))]
         readers += [constrained(each) for each in as_list(problem.constraints) if _differs_at_start(each, problem)]
-        terms = [*as_list(problem.objective), *as_list(problem.final_objective)]
+        terms = objective_terms(problem)
         readers += [each.function for each in terms if isinstance(each, Prior)]
         sloped = [each for each in [*terms, *as_list(problem.constraints)] if slope_order(problem, each)]
         readers += [part for each in sloped for part in as_list(getattr(each, "expression", each))]

@@ -21,7 +21,7 @@ from pde_tr.operators.timed_data import AtClock, TimedData
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import as_expression, depends_on, functions_in, is_number_space, time_derivatives
 from pde_tr.problem.interpolation import lowered, operand_of
-from pde_tr.problem.statement import as_list, controls_of, is_list
+from pde_tr.problem.statement import as_list, controls_of, is_list, objective_terms
 from pde_tr.problem.time_grid import is_wave, slope_order
 from pde_tr.problem.types import Expr, Given, Symbolic
 from pde_tr.terms.formulation import Formulation
@@ -32,7 +32,7 @@ class TimeFormulation(Formulation):
         self.rate = Variable(self.problem.state)
         self.unknowns += [self.rate, *([Variable(self.problem.state)] if is_wave(self.problem) else [])]
         self.variables[:1] = self.unknowns
-        stated = [*as_list(self.problem.objective), *as_list(self.problem.final_objective)]
+        stated = objective_terms(self.problem)
         has_slopes = any(slope_order(self.problem, each) for each in [*stated, *as_list(self.problem.constraints)])
         steered = {i: each.function for i, each in enumerate(controls_of(self.problem)) if each.in_time and has_slopes}
         self.slopes = dict(zip(steered, variables_for(list(steered.values())), strict=True))

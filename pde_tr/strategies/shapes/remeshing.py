@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from pde_tr.backend.interface import owned_cells
-from pde_tr.errors import ProblemError, SolveError
+from pde_tr.errors import ProblemError, SolveError, first_line
 from pde_tr.fem.hierarchy import cell_count
 from pde_tr.fem.motion import moved
 from pde_tr.fem.transfer import Prolongations
@@ -101,7 +101,7 @@ def shape_schedule(levels: Levels) -> list[int]:
         try:
             areas = cast(ShapeModel, levels[level]).body.surfaces.areas()
         except Exception as error:  # the problem function is the user's, and may have been meant for one mesh
-            levels.context.note(f"A coarse level is left out: {(str(error) or repr(error)).splitlines()[0]}")
+            levels.context.note(f"A coarse level is left out: {first_line(error)}")
             return False
         return bool(areas.size == wanted.size and abs(areas.sum() - wanted.sum()) <= SAME_AREA * wanted.sum())
 
