@@ -3,6 +3,7 @@
 import dataclasses
 from functools import cache, partial
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -282,3 +283,26 @@ def test_a_limit_on_the_gradient_of_one_field_of_a_mixed_state():
     mixed = optimum(V * V)
     assert mixed.converged
     assert mixed.objective == pytest.approx(optimum(V).objective, rel=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("limit", [445.0, 455.0])
+def test_a_coarse_level_does_not_hold_up_a_weakly_regularised_limit(limit):
+    """Its penalty is far stiffer than the fine level's, and it forecasts the multipliers badly."""
+    mesh = Mesh(str(Path(__file__).parent / "fixtures/plate_with_insert.msh"))
+    V, steel, insert = FunctionSpace(mesh, "CG", 1), dx(11), dx(12)
+    T, q, v = Function(V).assign(300), Function(V), TestFunction(V)
+    conduction = inner(grad(T), grad(v))
+    cooling = 500 * (T - 290) * v * ds(5) + 0.8 * 5.67e-8 * (T**4 - 293.0**4) * v * ds((3, 4))
+    problem = tr.Problem(
+        state=T,
+        control=tr.Control(q, lower=0, upper=6e5, measure=steel),
+        residual=(15 * (1 + 1e-3 * (T - 300)) * conduction - q * v) * steel + 200 * conduction * insert + cooling,
+        bcs=DirichletBC(V, 300, 1),
+        objective=(T - 450) ** 2 * insert + 1e-11 * q**2 * steel,
+        constraints=tr.Constraint(T, upper=limit),
+    )
+    auto, newton = (solve_quietly(problem, method=each) for each in ("auto", "newton"))
+    assert auto.converged and auto.objective == pytest.approx(newton.objective, rel=3e-3)
+    assert sum(row["model"] == "coarse" and (row["ratio"] or 0) > 1.75 for row in auto.history) <= 1
+    assert auto.history[-1]["penalty"] <= 20 * newton.history[-1]["penalty"]

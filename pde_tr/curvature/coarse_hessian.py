@@ -13,7 +13,7 @@ from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.choice import Offer
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.model import Hessian, Quadratic, Step
-from pde_tr.optimize.radius import MARGIN, forcing
+from pde_tr.optimize.radius import MARGIN, POOR, forcing
 from pde_tr.optimize.space import ONE_CYCLE
 from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.steihaug import Residual, steihaug
@@ -43,7 +43,7 @@ class CoarseHessian(Curvature[Solution]):
         """The share of the criticality that the coarse model is expected to leave."""
 
     def is_trusted(self, state: State[Solution]) -> bool:
-        """Until its step is rejected, or another model's leaves the optimum below, about which it was made."""
+        """Until its step is rejected or far too short, or another model's leaves the optimum below, about which it was made."""
         if state.last and (state.last.columns.get("model", self.name) != self.name or not state.last.accepted):
             self.has_failed_on = state.here.model
         return state.below is not None and self.has_failed_on is not state.here.model
@@ -83,7 +83,8 @@ class CoarseHessian(Curvature[Solution]):
             return verdict
         if verdict.onward:
             self.error = min(verdict.onward.criticality / state.criticality, 1.0)
-        else:
+        # A model that is far too stiff gains twice what it predicts, with steps that only creep.
+        if not verdict.onward or verdict.trial.ratio > 2 - POOR:
             self.has_failed_on = state.here.model
         # The model may be at fault. Only a step that went too far says anything against the radius.
         went_too_far = verdict.trial.actual < -state.value_noise
@@ -94,8 +95,8 @@ class CoarseHessian(Curvature[Solution]):
             self.error *= below.model.dofs / state.here.model.dofs if self.pair else 0.0
             self.pair = LevelPair(below.model, state.here.model)
             self.solver = None if below.is_penalised else CoarseSolver(below)
-        elif state.revision != self.revision and state.here.is_penalised:
-            self.solver = None
+        elif state.revision != self.revision and self.solver:
+            self.solver = None if state.here.is_penalised or self.solver.below.is_penalised else self.solver
         self.revision = state.revision
         return self.pair
 

@@ -56,7 +56,8 @@ class DualNewton:
         # Without a regulariser, the level's own response may take a direction for each free unknown.
         is_open = self.sources and (self.sources[-1] or is_definite(here.regulariser.multiples, here.model.controls))
         self.attempt, self.sources = (_Attempt(here, self.sources.pop()), self.sources) if is_open else (None, [])
-        self.weights = [each.weights for each in here.penalties] if here.is_penalised else self.weights
+        if any(each.weights.any() for each in here.penalties):
+            self.weights = [each.weights for each in here.penalties]
 
     def revise(
         self, state: State[Solution], tolerances: Sequence[Array], first_weights: Sequence[Array]
