@@ -15,7 +15,7 @@ from pde_tr.estimate.errors import Request, relative
 from pde_tr.estimate.in_time import halved_in_time, time_errors
 from pde_tr.estimate.marking import rounds_of_refinement, split_steps
 from pde_tr.estimate.residuals import residual_indicators
-from pde_tr.estimate.step_control import controlled
+from pde_tr.estimate.step_control import FACTORISATION, controlled, merged
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import prepare
 from pde_tr.fem.hierarchy import meshes_up_to
@@ -141,6 +141,19 @@ def test_the_step_controller_meets_its_reduction_with_few_steps(order, reduction
     assert set(times) < set(finer)
     assert reduction / 2**order < np.sqrt(squares_on(finer).sum() / squares_on(times).sum()) < 1.05 * reduction
     assert len(finer) - 1 < 32 / reduction ** (1 / order)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_merged_grids_take_the_least_work_in_steps_and_factorisations(seed):
+    def work(lengths):
+        return len(lengths) + FACTORISATION * np.count_nonzero(np.diff(lengths))
+
+    lengths = 0.5 ** np.random.default_rng(seed).integers(0, 5, 6)
+    times = np.append(0.0, np.cumsum(lengths))
+    found = merged([times[::2], np.append(0.0, times[1::2])])
+    splits = (2 ** np.array(each) for each in np.ndindex((4,) * 6))
+    assert set(times) <= set(found)
+    assert work(np.diff(found)) == min(work(np.repeat(lengths / each, each)) for each in splits)
 
 
 def test_the_step_controller_grades_a_layer_at_the_start():

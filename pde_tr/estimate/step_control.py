@@ -3,8 +3,9 @@
 The global error is proportional to that tolerance, which is therefore chosen for the reduction that is wanted.
 """
 
+from itertools import pairwise
+
 import numpy as np
-from scipy.ndimage import grey_opening
 from scipy.optimize import brentq
 
 from pde_tr.estimate.marking import split_steps
@@ -13,7 +14,7 @@ from pde_tr.optimize.vectors import Array
 # [tuned] the paper has 0.2, 0.9 and 1.2. But half the error takes 1.4 times the steps, and a second pass four solves.
 LEAST_FACTOR, SAFETY = 0.05, 2.0
 MOST_FACTOR = 0.9  # the paper's
-SHORTEST_RUN = 12  # [tuned] of longer steps between shorter ones: fewer do not repay two factorisations
+FACTORISATION = 6  # [tuned] steps that cost as much as the factors for another length
 LAYER = 4.0  # [tuned] a step whose error is so many times its neighbour's is in a layer
 # There its error falls with its length to this power alone: that of the heat equation in L2(H1), for a flux that jumps.
 LAYER_ORDER = 0.75
@@ -54,9 +55,22 @@ def merged(grids: list[Array]) -> Array:
     """All their nodes, and those that even out the lengths: each change of length costs a factorisation."""
     times = np.sort(np.concatenate(grids))
     times = times[np.append(True, np.diff(times) > 1e-13 * np.abs(times).max())]
-    lengths = np.diff(times)
-    evened = grey_opening(lengths, size=SHORTEST_RUN, mode="nearest")
-    return split_steps(times, np.minimum(np.log2(lengths / evened).round(), 2).astype(int))
+    return split_steps(times, _cheapest_halvings(np.diff(times)))
+
+
+def _cheapest_halvings(lengths: Array) -> list[int]:
+    """Those with the least work in steps and factorisations, by dynamic programming."""
+    options = np.arange(int(np.log2(2 * FACTORISATION + 1)) + 1)  # more would not repay the two changes round a step
+    sizes = np.log2(lengths)[:, None] - options
+    work, choices = 2.0**options, []
+    for before, own in pairwise(sizes):
+        table = work + FACTORISATION * ~np.isclose(own[:, None], before)
+        choices.append(table.argmin(axis=1))
+        work = table.min(axis=1) + 2.0**options
+    halvings = [int(work.argmin())]
+    for choice in reversed(choices):
+        halvings.append(int(choice[halvings[-1]]))
+    return halvings[::-1]
 
 
 def deepened(times: Array, max_steps: int) -> Array:
