@@ -72,7 +72,9 @@ class Reduced(Candidate[Solution]):
         """Unasked, in time: also with penalties, or where the alternative is Hessian actions on a mesh as fine as this."""
         model, memory = state.here.model, self.memory
         if self.seen[0] is not model:
-            self.reduction, memory.has_given_up, memory.basis_tolerance = None, False, None
+            memory.has_given_up, memory.basis_tolerance = False, None
+            if self.reduction and self.reduction.model.mesh is not model.mesh:
+                self.reduction = None
             self.is_worth_trying |= self.may_pay and (model.steps or 0) >= FEWEST_STEPS
         if self.seen != (model, state.revision):
             self.seen, memory.progress = (model, state.revision), []
@@ -92,7 +94,8 @@ class Reduced(Candidate[Solution]):
             return None
         try:
             self.memory.basis_tolerance = tolerance = self.memory.basis_tolerance or self.options.tolerance
-            self.reduction = self.reduction or Reduction(state.here.model, self.options)
+            if not self.reduction or self.reduction.model is not state.here.model:
+                self.reduction = Reduction(state.here.model, self.options, self.reduction)
             found = self.reduction.about(state.here, tolerance)
         except (NotReducible, SolveError) as error:
             self._give_up(state.here.model, error)
@@ -176,10 +179,9 @@ class Reduced(Candidate[Solution]):
 
     def _learnt_from(self, state: State[Solution], verdict: Verdict[Solution], models: Reduction) -> Verdict[Solution]:
         memory, rejected = self.memory, None if verdict.onward else verdict.trial.there
-        reached = (verdict.onward or state.here).criticality
         if rejected is not None:
             models.learn_from(rejected)
-        if reached > SLOW * state.criticality and memory.basis_tolerance:
+        if verdict.onward and verdict.onward.criticality > SLOW * state.criticality and memory.basis_tolerance:
             memory.basis_tolerance = max(TIGHTENING * memory.basis_tolerance, TIGHTEST)
         # A first miss is likely a missing mode, which is now known.
         is_first_miss = rejected and len(memory.progress) == 1 and not self.is_asked

@@ -19,33 +19,41 @@ class ReducedLimit:
         places = {sample.term: row for row, stage in enumerate(stages.stages) for sample in stage.terms}
         self.rows = [places[term] for term in limit.terms]
         self.masses, self.at_centre = np.outer(limit.durations, limit.weights), self.pieces(self.values)
-        self.tangents: dict[Variable, Array] = {}
+        self.widths: dict[Variable, int] = {}
+        """The variables that it reads, and how many modes each has."""
+        rows = []
         for variable in stages.forms.variables:
             for each in stages.forms.variables:
                 each.change.write(np.zeros(each.change.size))
             if limit.observed.adjoint(variable, limit.weights) is not None:
-                rows = []
+                self.widths[variable] = len(modes[variable])
                 for mode in modes[variable]:
                     variable.change.write(mode)
                     rows.append(limit.observed.tangent())
-                self.tangents[variable] = np.reshape(rows, (len(rows), limit.weights.size))
+        self.tangents = np.reshape(rows, (len(rows), limit.weights.size))
 
-    def _change(self, variables: Coefficients) -> Array:
-        return sum((variables[each][self.rows] @ matrix for each, matrix in self.tangents.items()), 0 * self.values)
+    def read(self, variables: Coefficients) -> Array:
+        """By time, the factors on its `tangents`."""
+        return np.hstack([np.zeros((len(self.rows), 0)), *(variables[each][self.rows] for each in self.widths)])
 
-    def _pulled_back(self, densities: Array) -> dict[Variable, Array]:
-        tables = {}
-        for variable, matrix in self.tangents.items():
-            tables[variable] = np.zeros((self.stage_count, len(matrix)))
-            tables[variable][self.rows] = total(self.limit.comm, self.masses * densities @ matrix.T)
-        return tables
+    def pulled_back(self, forces: Array) -> dict[Variable, Array]:
+        """From point masses on its values to derivatives by the variables."""
+        return self._by_variables(total(self.limit.comm, forces @ self.tangents.T))
+
+    def _by_variables(self, rows: Array) -> dict[Variable, Array]:
+        table = np.zeros((self.stage_count, len(self.tangents)))
+        table[self.rows] = rows
+        return dict(zip(self.widths, np.split(table, np.cumsum([*self.widths.values()])[:-1], axis=1), strict=False))
 
     def remainder(self, variables: Coefficients) -> tuple[float, dict[Variable, Array], Array]:
         """What is left of the penalty after its linear part, its derivatives by the variables, and its curvature."""
-        change = self._change(variables)
+        change = self.read(variables) @ self.tangents
         value, slope, curvature = self.pieces(self.values + change)
         left = total(self.limit.comm, np.vdot(self.masses, value - self.at_centre[0] - self.at_centre[1] * change))
-        return float(left), self._pulled_back(slope - self.at_centre[1]), curvature
+        return float(left), self.pulled_back(self.masses * (slope - self.at_centre[1])), self.masses * curvature
 
     def hessian(self, curvature: Array, changes: Coefficients) -> dict[Variable, Array]:
-        return self._pulled_back(curvature * self._change(changes))
+        """A penalty acts at few places, so only those are formed."""
+        places = curvature.any(axis=0)
+        tangents, table = self.tangents[:, places], self.read(changes)
+        return self._by_variables(total(self.limit.comm, curvature[:, places] * (table @ tangents) @ tangents.T))

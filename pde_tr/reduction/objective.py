@@ -45,7 +45,8 @@ class ReducedPoint:
 class Reduction:
     """Keeps the reduced objective of one level up to date with the full solves there."""
 
-    def __init__(self, model: Model, options: ROM) -> None:
+    def __init__(self, model: Model, options: ROM, earlier: "Reduction | None" = None) -> None:
+        """An `earlier` one on the same mesh hands on its modes, which another time grid leaves as good as they were."""
         self.model = model
         self.reducers: dict[int, Reducer] = {}
         """By the index of their experiment."""
@@ -58,6 +59,9 @@ class Reduction:
                 self.reducers[index] = Reducer(experiment, options)
             except NotReducible as reason:
                 self.reasons[index] = str(reason)
+        for index, reducer in earlier.reducers.items() if earlier else ():
+            if index in self.reducers:
+                self.reducers[index].snapshots.fields = reducer.snapshots.fields
         self.latest: tuple[Solution, ReducedPoint] | None = None
 
     def _with_reducers(self, items: Sequence[Any]) -> list[tuple[Reducer | None, Any]]:
