@@ -298,7 +298,7 @@ def test_a_shape_that_collapses_or_flattens_is_not_reported_as_converged(sign):
     constraints = (lambda u, x: ()) if sign == 1 else None
     result = solve_quietly(partial(torsion, constraints=constraints, objective=lambda u, v, x: u * dx), discs(1))
     assert result.status == "poor_mesh", result.message
-    assert "mesh" in result.message
+    assert ("The worst cell lies at x = (" if sign == 1 else "has met itself") in result.message
     determinants = [
         Function(FunctionSpace(each, "DG", 0)).interpolate(JacobianDeterminant(each))
         for each in (result.mesh, result.control.function_space().mesh())

@@ -45,7 +45,7 @@ _ADVICE = {
     Status.refinement_limit: "Raise max_dofs or max_steps, or ask for a larger error.",
     Status.poor_mesh: (
         "The mesh has become too poor to go on, and a new one would not help. If the shape is sensible, start from a "
-        "finer mesh of it. If it collapses or folds, fix more of its boundary, bound its volume, or add its perimeter to "
-        "the objective."
+        "finer mesh of it. If it collapses or folds, or two of its surfaces meet, fix more of them, bound its "
+        "volume, or add its perimeter to the objective."
     ),
 }

@@ -69,7 +69,7 @@ class History:
             self.columns = [column for column in COLUMNS if column[0] in row and (column[0] != "steps" or row["steps"])]
             self.announce(" ".join(heading.rjust(_width(spec)) for _, heading, spec in self.columns))
         self.rows.append(row)
-        self.announce(_line(row, self.columns))
+        self.announce(_line(row, self.columns, last.failure if last else None))
         return self.callback is None or self._ask(row)
 
     def _ask(self, row: Row) -> bool:
@@ -98,10 +98,10 @@ def _width(spec: str) -> int:
     return int(spec[:-1].split(".")[0])
 
 
-def _line(row: Row, columns: list[tuple[str, str, str]]) -> str:
+def _line(row: Row, columns: list[tuple[str, str, str]], failure: str | None) -> str:
     cells = [" " * _width(spec) if row.get(key) is None else format(row[key], spec) for key, _, spec in columns]
     if row["accepted"] is False:
-        cells.append("rejected" if row["ratio"] is not None else "rejected: the solve failed")
+        cells.append(f"rejected: {failure.splitlines()[0]}" if failure else "rejected")
     if row.get("refined"):
         cells.append(f"refined in {row['refined']}")
     return " ".join(cells)

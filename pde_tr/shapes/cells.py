@@ -7,6 +7,7 @@ import numpy as np
 
 from pde_tr.backend.interface import Field, interpolator
 from pde_tr.fem.motion import at_rest
+from pde_tr.fem.nodal import node_namer
 from pde_tr.optimize.vectors import Array, largest, total
 from pde_tr.problem.displacement import displacement_space
 from pde_tr.problem.types import Comm, Mesh
@@ -43,7 +44,8 @@ class Cells:
         degree = (
             0 if mesh.is_piecewise_linear_simplex_domain() else int(np.max(self.field.space.ufl_element().degree()))
         )
-        nodes = fd.TensorFunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree, variant="equispaced")
+        self.space = fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree, variant="equispaced")
+        nodes = fd.TensorFunctionSpace(mesh, self.space.ufl_element())
         self.points, self.read = nodes.cell_node_list.shape[1], interpolator(fd.grad(self.field.function), nodes)
 
     def _gradients(self, displacement: Array) -> Array:
@@ -61,6 +63,13 @@ class Cells:
         width = _least(self.comm, volumes) ** (1 / self.dimension)
         mean = (total(self.comm, volumes.sum()) / total(self.comm, volumes.size)) ** (1 / self.dimension)
         return Deformation(gradients, volumes, qualities, _least(self.comm, qualities), width, width / (mean or 1.0))
+
+    def worst_place(self, present: Deformation) -> str:
+        """Where the cell with the least margin lies on the mesh as it is now."""
+        margins = np.minimum(present.qualities / FLATTEST, present.volumes ** (1 / self.dimension) / SMALLEST).ravel()
+        describe = node_namer(self.space)
+        ours = (margins.min(), describe(int(margins.argmin()))) if margins.size else (np.inf, "")
+        return str(min(self.comm.allgather(ours))[1])
 
     def strain(self, present: Deformation, step: Array) -> float:
         """The largest gradient of a step on the moved mesh. Below 1, it can invert no cell."""

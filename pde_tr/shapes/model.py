@@ -170,6 +170,10 @@ class ShapeSolution(Solution):
     def _moved(self) -> AbstractContextManager[None]:
         return moved(self.model.mesh, self.metric.displacement)
 
+    def worst_place(self) -> str:
+        with self._moved():
+            return self.model.cells.worst_place(self.deformation)
+
     @property
     def experiments(self) -> Sequence[Solution]:
         return self.inner.experiments

@@ -94,7 +94,7 @@ class ReplayedTape:
         except ProblemError as error:
             refusal = str(error)
         if refusal := next(filter(None, self.global_comm.allgather(refusal)), None) if self.global_comm else refusal:
-            raise ProblemError(refusal)
+            raise ProblemError(refusal) from None
 
     def _swapped(self, swaps: bool) -> SwappedTape:
         assert self.inner is not None

@@ -127,11 +127,13 @@ class MeshQuality(Guard[Solution], Reviser[Solution]):
             reason = "The shape is as good as this mesh can tell. Refine the mesh, or leave out rtol and gtol."
             return Ending(Status.stalled, reason)
         if (is_blocked or is_touching) and not state.is_coarse:
-            return Ending(Status.poor_mesh, IN_CONTACT if self.memory.has_touched else "")
+            return Ending(Status.poor_mesh, IN_CONTACT if self.memory.has_touched else _advice(here))
         if not is_blocked:
             return None
         # A finer level would inherit the poor cells, and may have no need of them.
-        here.model.context.note("A coarse level's mesh has become too poor, so the next begins again from the start.")
+        here.model.context.note(
+            "A coarse level's mesh has become too poor, so the next begins from the shape last meshed."
+        )
         return replace(state.revised(here.model.evaluate(state.origin)), is_spent=True)
 
     def _on_new_mesh(self, state: State[Solution], is_blocked: bool) -> State[Solution] | None:
@@ -158,7 +160,7 @@ class MeshQuality(Guard[Solution], Reviser[Solution]):
             return None
         curvature = here.hessian(here.gradient, ROUGH_SOLVE)(here.gradient)
         is_settled = here.strain(here.gradient) * state.criticality**2 <= SETTLED * abs(curvature)
-        return None if is_settled else Ending(Status.poor_mesh, f"The shape is collapsing. {Status.poor_mesh.advice}")
+        return None if is_settled else Ending(Status.poor_mesh, f"The shape is collapsing. {_advice(here)}")
 
     def remarks(self, state: State[Solution]) -> list[str]:
         here, times = cast(ShapeSolution, state.here), self.memory.remeshings
@@ -186,6 +188,10 @@ class MeshQuality(Guard[Solution], Reviser[Solution]):
     def fields(self, state: State[Solution]) -> Mapping[str, object]:
         mesh = self.remeshing.levels.finest.mesh
         return {NEW_MESH: fd.Function(mesh.coordinates.function_space())} if renewal_of(mesh) else {}
+
+
+def _advice(here: ShapeSolution) -> str:
+    return f"The worst cell lies{here.worst_place()}. {Status.poor_mesh.advice}"
 
 
 def _spurious_gain(state: State[Solution], step: Primal) -> float:
