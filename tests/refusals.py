@@ -46,8 +46,15 @@ def function_term(state, control):
     return assemble(state * dx)
 
 
-def data_in_layers():
-    V = FunctionSpace(mesh := ExtrudedMesh(UnitIntervalMesh(2), 2), "CG", 1)
+def flux_on_its_own_mesh():
+    V = VectorFunctionSpace(mesh := UnitSquareMesh(1, 1), "CG", 1)
+    u, m = Function(V), Function(FunctionSpace(UnitSquareMesh(1, 1), "RT", 1))
+    residual = inner(u - interpolate(m, V), TestFunction(V)) * dx(mesh)
+    return tr.Problem(state=u, control=[m, tr.Shape(mesh)], residual=residual, objective=u[0] * dx)
+
+
+def periodic_data():
+    V = FunctionSpace(mesh := PeriodicUnitSquareMesh(3, 3, direction="x"), "CG", 1)
     u, data = Function(V), Function(V).interpolate(SpatialCoordinate(mesh)[0])
     return tr.Problem(state=u, control=tr.Shape(mesh), residual=(u - data) * TestFunction(V) * dx, objective=u * dx)
 
@@ -92,11 +99,9 @@ REFUSALS = [
     ),
     (
         "any",
-        "a `Shape` with a bound in a `Trajectory`, or a nullspace that is not linear in the position",
-        "would move with the nodes",
-        run(
-            "shape", "time", constraints=lambda p: tr.Constraint(p.u, upper=tr.Trajectory([0, 1], [Function(p.V)] * 2))
-        ),
+        "a `Shape` with a nullspace that is not linear in the position",
+        "not linear in the position",
+        run("shape", solver_options=lambda p: {"nullspace": VectorSpaceBasis([Function(p.V).interpolate(p.x**2)])}),
     ),
     (
         "any",
@@ -107,26 +112,26 @@ REFUSALS = [
     ),
     (
         "any",
-        "a `Shape` with the state's own `Function` as an initial value, or a mixed or Piola-mapped control on a mesh of its own",
-        "initial value in the state",
-        run("shape", "time", time=lambda p: dataclasses.replace(p.problem.time, initial=p.u)),
+        "a `Shape` with a mixed or Piola-mapped control on a mesh of its own",
+        "a Piola-mapped field",
+        lambda: tr.simulate(flux_on_its_own_mesh()),
     ),
     (
         "any",
-        "a `Shape` with data other than materials on an extruded mesh, or on a periodic one if its own is too",
+        "a `Shape` with data other than materials on a periodic mesh, if its own is too",
         "on a plain mesh",
-        lambda: tr.simulate(data_in_layers()),
+        lambda: tr.simulate(periodic_data()),
     ),
     (
         "any",
-        "`interpolate` of the state outside the objective's forms",
-        "can only stand in a form of the objective",
+        "`interpolate` of the state in the residual",
+        "cannot stand in the residual",
         run(residual=lambda p: p.problem.residual + interpolate(p.u**2, p.V) * p.v * dx),
     ),
     (
         "any",
         "`interpolate` of what varies in time [in some places](inverse/index.md#where-interpolate-may-stand)",
-        "neither contain Dt nor stand in it",
+        "cannot stand in Dt",
         run("time", objective=plus(lambda p: Dt(interpolate(p.u**2, p.V)) * dx)),
     ),
     (

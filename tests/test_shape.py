@@ -11,7 +11,6 @@ import pyadjoint
 import pytest
 from firedrake import *
 from helpers import command, example, solve_quietly, values
-from irksome import Dt
 from shape_problems import (
     STARTS,
     darcy,
@@ -475,10 +474,6 @@ REFUSED = {
         "objective": lambda u, v, x: MaxFacetEdgeLength(u.function_space().mesh()) * u * ds
     },
     "Cofunction": {"residual": lambda u, v, x: [inner(grad(u), grad(v)) * dx, assemble(v * dx)]},
-    "initial value in the state": {
-        "residual": lambda u, v, x: (Dt(u) * v + inner(grad(u), grad(v)) - v) * dx,
-        "time": lambda u, v, x: tr.Time(Constant(0), end=1, steps=2, initial=u),
-    },
     "multigrid": {"solver_parameters": lambda u, v, x: {"pc_type": "mg"}},
     "not linear in the position": {
         "solver_options": lambda u, v, x: {"nullspace": VectorSpaceBasis([field(u).interpolate(x[0] ** 2)])}

@@ -16,6 +16,7 @@ from shape_problems import HOLE, discs, holed, plain_objective, points_on, radii
 import pde_tr as tr
 from pde_tr.fem.context import Context
 from pde_tr.fem.motion import carried_along
+from pde_tr.fem.sampling import PointValues
 from pde_tr.levels.levels import Levels, objective_of
 from pde_tr.levels.new_mesh import restated_on
 from pde_tr.problem.shape_checks import shape_of
@@ -120,6 +121,68 @@ def test_data_of_many_times_stay_in_space(kind):
         return sum(weights[n] / 2 * assemble((u - ramp(at.mesh, float(n))) ** 2 * dx) for n, u in states)
 
     check_derivatives(*near_the_start(heat(mesh, lambda u, t: tr.Observation(u, data, **keywords))), oracle)
+
+
+def test_an_initial_value_in_the_states_own_function_stays_in_space():
+    def problem(mesh, is_own):
+        plain = heat(mesh, lambda u, t: u**2 * DX)
+        initial = plain.state if is_own else ramp(mesh)
+        found = dataclasses.replace(plain, time=dataclasses.replace(plain.time, initial=initial))
+        found.state.interpolate(ramp(mesh))
+        return found
+
+    (own, direction), (plain, _) = (near_the_start(problem(discs(0)[0], each)) for each in (True, False))
+    assert own.value == pytest.approx(plain.value, rel=1e-10)
+    assert own.derivative.array == pytest.approx(plain.derivative.array, abs=1e-8)
+    assert own.hessian(direction).array == pytest.approx(plain.hessian(direction).array, abs=1e-6)
+
+
+@pytest.mark.parametrize("of_a_control", [False, True])
+def test_a_bound_in_a_trajectory_stays_in_space(of_a_control):
+    """As the same bound does, written with the position and the time."""
+
+    def solved(is_given):
+        mesh, wide = UnitIntervalMesh(4), IntervalMesh(3, -1, 3)
+        V, x, t = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0], Constant(0.0)
+        u, q, v = Function(V), Function(V), TestFunction(V)
+        ends = [Function(FunctionSpace(wide, "CG", 1)).interpolate(k * SpatialCoordinate(wide)[0] / 4) for k in (1, 2)]
+        bound = tr.Trajectory([0, 1], ends) if is_given else (1 + t) * x / 4
+        problem = tr.Problem(
+            state=u,
+            control=[tr.Control(q, in_time=True, upper=bound if of_a_control else None), tr.Shape(mesh, fixed=1)],
+            residual=((Dt(u) + u - q) * v + inner(grad(u), grad(v)) / 100) * dx,
+            objective=((u - 1) ** 2 + q**2 / 10 + 4 * (x - 1.4)) * dx,
+            constraints=[] if of_a_control else tr.Constraint(u, upper=bound),
+            time=tr.Time(t, end=1.0, steps=2, initial=0.0, scheme="implicit-euler"),
+        )
+        return solve_quietly(problem, method="newton", rtol=1e-6)
+
+    given, written = solved(True), solved(False)
+    assert given.converged and written.converged
+    assert assemble(1 * dx(given.mesh)) == pytest.approx(assemble(1 * dx(written.mesh)), rel=1e-4)
+    assert assemble(1 * dx(given.mesh)) > 1.1
+    assert given.objective == pytest.approx(written.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize("base", [UnitIntervalMesh, partial(UnitSquareMesh, 2)], ids=["layers", "prisms"])
+def test_data_on_an_extruded_mesh_stay_in_space(base):
+    def problem(mesh, is_given):
+        x = SpatialCoordinate(mesh)
+        load = ramp(mesh) + 3 * x[len(x) - 1]
+        return poisson(mesh, Function(FunctionSpace(mesh, "CG", 1)).interpolate(load) if is_given else load)
+
+    mesh = ExtrudedMesh(base(2), 3)
+    (given, _), (written, _) = (near_the_start(problem(mesh, each)) for each in (True, False))
+    assert given.value == pytest.approx(written.value, rel=1e-10)
+    assert given.derivative.array == pytest.approx(written.derivative.array, abs=1e-8)
+
+
+@pytest.mark.parametrize("base", [UnitIntervalMesh, partial(UnitSquareMesh, 3)], ids=["layers", "prisms"])
+def test_a_field_on_an_extruded_mesh_is_read_in_the_right_cells(base):
+    mesh = ExtrudedMesh(base(4), 5)
+    data = Function(FunctionSpace(mesh, "CG", 2)).interpolate(sin(9 * sum(SpatialCoordinate(mesh))))
+    points = np.random.default_rng(0).random((30, mesh.geometric_dimension))
+    assert PointValues(data)(points)[0][:, 0] == pytest.approx(PointEvaluator(mesh, points).evaluate(data), abs=1e-10)
 
 
 def with_gaps(mesh, slope=1.0):
@@ -432,6 +495,14 @@ def test_the_ends_of_an_extruded_mesh_that_is_bent_into_a_ring_meet(base):
         ring = (2 + points[:, 0]) * np.exp(2j * pi * turns * points[:, -1])
         points[:, 0], points[:, -1] = ring.real, ring.imag
         assert bool(overlaps(mesh)) == (turns > 1)
+
+
+def test_twisted_sides_are_no_contact():
+    mesh = ExtrudedMesh(UnitSquareMesh(2, 2), 3)
+    points = mesh.coordinates.dat.data
+    turned = (points[:, 0] + 1j * points[:, 1]) * np.exp(1j * points[:, 2])
+    points[:, 0], points[:, 1] = turned.real, turned.imag
+    assert overlaps(mesh) == 0
 
 
 def test_a_wall_meets_itself_across_the_seam():

@@ -32,6 +32,11 @@ def cell_nodes(space: FunctionSpace) -> Indices:
     return np.asarray(nodes + steps * space.offset)
 
 
+def own_cell_nodes(space: FunctionSpace) -> Indices:
+    """A row for each of this rank's cells. On an extruded mesh they count layer by layer within each column."""
+    return cell_nodes(space)[: owned_cells(space.mesh())].reshape(-1, space.cell_node_list.shape[1])
+
+
 class MeshPair:
     """Each rank holds those cells of the source that lie near its own cells of the target."""
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial import KDTree
 
-from pde_tr.fem.corners import mean_of, vertex_weights
+from pde_tr.fem.corners import mean_of, simplex_axes, vertex_weights
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.precision import CELL_ROUND_OFF, EPSILON, NUMERICAL_ZERO
 from pde_tr.safeguards import NEWTON_STEPS
@@ -23,9 +23,9 @@ class Location:
 
 
 def _unit_corners(dimension: int, count: int) -> Array:
-    if count == dimension + 1:
-        return np.vstack([np.zeros(dimension), np.eye(dimension)])
-    return np.array(list(product([0.0, 1.0], repeat=dimension)))
+    axes = simplex_axes(dimension, count)
+    factors = [np.eye(each + 1)[:, 1:] for each in (axes, *[1] * (dimension - axes))]
+    return np.array([np.concatenate(each) for each in product(*factors)])
 
 
 class Locator:
@@ -33,7 +33,8 @@ class Locator:
         """Cells are searched among those with a point's own number in `regions`, if there are any."""
         self.corners, self.dimension = corners, dimension
         self.is_simplex = corners.shape[1] == dimension + 1
-        self.centres, self.centre = mean_of(corners), np.full(dimension, 1 / (dimension + 1 if self.is_simplex else 2))
+        self.axes = simplex_axes(dimension, corners.shape[1])
+        self.centres, self.centre = mean_of(corners), _unit_corners(dimension, corners.shape[1]).mean(axis=0)
         self.inverses = self._inverses(corners, self.centre)
         images = vertex_weights(np.vstack([np.zeros(dimension), np.eye(dimension)]), corners.shape[1]) @ corners
         spanned = images[:, :1] + _unit_corners(dimension, corners.shape[1]) @ (images[:, 1:] - images[:, :1])
@@ -74,14 +75,15 @@ class Locator:
 
     def clamped(self, reference: Array, margin: float = 0.0) -> Array:
         """Into the reference cell, widened by a margin."""
-        if not self.is_simplex:
+        if self.axes == 1 < self.dimension:
             return np.clip(reference, -margin, 1 + margin)
-        weights = np.maximum(vertex_weights(reference, self.dimension + 1), -margin)
-        return np.asarray(weights[:, 1:] / weights.sum(axis=1, keepdims=True))
+        weights = np.maximum(vertex_weights(reference[:, : self.axes], self.axes + 1), -margin)
+        base = np.asarray(weights[:, 1:] / weights.sum(axis=1, keepdims=True))
+        return base if self.is_simplex else np.hstack([base, np.clip(reference[:, self.axes :], -margin, 1 + margin)])
 
     def distances(self, cells: Indices, points: Array) -> Array:
         reference, distances = self.reference(cells, points), np.zeros(len(cells))
-        far_sides = [sum(reference.T)] if self.is_simplex else reference.T
+        far_sides = [sum(reference.T[: self.axes]), *reference.T[self.axes :]]
         outside = np.flatnonzero(
             np.logical_or.reduce([*(reference.T < -CELL_ROUND_OFF), *(each > 1 + CELL_ROUND_OFF for each in far_sides)])
         )

@@ -12,8 +12,9 @@ import firedrake as fd
 import numpy as np
 
 from pde_tr.backend.changes import version
-from pde_tr.backend.interface import Field, global_nodes, owned_cells, owned_nodes
+from pde_tr.backend.interface import Field, global_nodes, owned_nodes
 from pde_tr.fem.corners import corners_of
+from pde_tr.fem.cross_mesh import own_cell_nodes
 from pde_tr.fem.fitting import ranges
 from pde_tr.fem.location import Locator
 from pde_tr.fem.matrices import Matrix, from_rows
@@ -31,8 +32,8 @@ class PointValues:
     def __init__(self, function: fd.Function) -> None:
         self.function, self.space, mesh = function, function.function_space(), mesh_of(function)
         with at_rest(mesh):
-            corners = corners_of(mesh)[: owned_cells(mesh)]
-        self.comm, size = mesh.comm, mesh.geometric_dimension
+            corners = corners_of(mesh, own_cell_nodes(mesh.coordinates.function_space()))
+        self.nodes, self.comm, size = own_cell_nodes(self.space), mesh.comm, mesh.geometric_dimension
         self.locator = Locator(corners, size) if len(corners) else None
         points = corners.reshape(-1, size)
         self.boxes = self.comm.allgather((points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)))
@@ -78,7 +79,7 @@ class PointValues:
         cells = self.locator.cells_of(points)
         reference = self.locator.reference(cells, points)
         basis = basis_at(self.space, self.locator.clamped(reference, MARGIN))
-        values = read(self.space.cell_node_list[cells], basis)
+        values = read(self.nodes[cells], basis)
         beyond = np.abs(reference - self.locator.clamped(reference)).max(axis=1)
         return np.column_stack([self.locator.distances(cells, points), beyond, values])
 

@@ -16,6 +16,7 @@ from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import Objective, ObjectiveSolution
 from pde_tr.objective.steady import SteadySolution
 from pde_tr.operators.across_meshes import Across
+from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.operator import Partials
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.subspace import MOST_ENTRIES
@@ -73,7 +74,8 @@ class Misfit:
             return cast(Array, known[key])
 
         for term in self.squares:
-            is_linear = not depends_on(term.observed.change, model.state.value.function)
+            read = term.observed
+            is_linear = isinstance(read, Nodal) and not depends_on(read.change, model.state.value.function)
             for index, scale in enumerate(term.scales):
                 if not scale:
                     yield model.controls.dual([None] * len(model.controls.blocks))

@@ -22,8 +22,8 @@ from pde_tr.operators.shape_data import SOURCES, ShapeData
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.precision import FILE_PRECISION
 from pde_tr.problem.displacement import is_periodic
-from pde_tr.problem.expressions import fields_of, is_history, mesh_of
-from pde_tr.problem.shape_checks import observed_data
+from pde_tr.problem.expressions import fields_of, is_history, is_trajectory, mesh_of
+from pde_tr.problem.shape_checks import moving_bounds, observed_data
 from pde_tr.problem.statement import Statement, as_list
 from pde_tr.problem.types import Mesh
 from pde_tr.shapes.model import ShapeModel
@@ -68,9 +68,10 @@ class _OnNewMesh(Restatement):
         self.readings = [
             data for each in problems for data in observed_data(each) if is_history(data) or has_gaps(data)
         ]
+        self.readings += [bound for each in problems for bound in moving_bounds(each) if is_trajectory(bound)]
 
     def __call__(self, value: Any, carry: Carry | None = None) -> Any:  # type: ignore[override]
-        """An `Observation` reads these data on the mesh that they have."""
+        """These data are read on the mesh that they have."""
         return value if any(value is each for each in self.readings) else super().__call__(value, carry)
 
     def function(self, function: fd.Function, role: Hashable = None, **how: Any) -> fd.Function:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import firedrake as fd
 import ufl
@@ -11,7 +11,9 @@ import ufl
 from pde_tr.backend.numbers import components, shaped_as
 from pde_tr.errors import ProblemError
 from pde_tr.fem.nodal import by_field, is_nodal
-from pde_tr.operators.shape_data import ShapeData
+from pde_tr.fem.trajectory import Trajectory
+from pde_tr.operators.shape_data import ShapeData, stand_in_space
+from pde_tr.operators.timed_data import TimedData
 from pde_tr.problem.expressions import as_expression, depends_on, fields_of, functions_in, mesh_of
 from pde_tr.problem.problem import Problem, changed
 from pde_tr.problem.shape_checks import entries_of, has_moving_nodes, shape_of
@@ -20,6 +22,7 @@ from pde_tr.problem.types import Expr, Given
 
 SIDES = "lower", "upper"
 Varies = Callable[[Given], bool]
+Bounded = TypeVar("Bounded", Control, Constraint)
 
 
 def with_still_bounds(problems: Sequence[Problem]) -> Sequence[Problem]:
@@ -28,18 +31,31 @@ def with_still_bounds(problems: Sequence[Problem]) -> Sequence[Problem]:
         return problems
     moving = {*ShapeData.of(problems).still, mesh_of(shape).coordinates}
 
+    @cache
+    def timed(bound: Trajectory) -> TimedData:
+        *_, space = (stand_in_space(each, mesh_of(shape)) for each in bound)  # any of them may be refused
+        moving.add(data := TimedData(space))
+        data.trajectory = bound
+        return data
+
+    def in_functions(part: Bounded) -> Bounded:
+        bounds: dict[str, Any] = {side: getattr(part, side) for side in SIDES}
+        return replace(part, **{side: timed(each) for side, each in bounds.items() if isinstance(each, Trajectory)})
+
     def varies(bound: Given) -> bool:
         fields = [field for each in entries_of(bound) for data in functions_in(each) for field in fields_of(data)]
         return not moving.isdisjoint(fields) or any(depends_on(each, shape) for each in entries_of(bound))
 
     controls, added, found = controls_of(problems[0]), list[Constraint](), list[Problem]()
     for index, control in enumerate(controls):
-        if has_moving_nodes(problems[0], control) and varies([control.lower, control.upper]):
+        is_moving = has_moving_nodes(problems[0], control)
+        control = in_functions(control) if is_moving and control.in_time else control
+        if is_moving and varies([control.lower, control.upper]):
             controls[index], more = _of_control(problems[0], control, varies)
             added += more
     for problem in problems:
         split = [
-            [*_sides(each, varies)] if has_moving_nodes(problem, each) else [each]
+            [*_sides(in_functions(each), varies)] if has_moving_nodes(problem, each) else [each]
             for each in as_list(problem.constraints)
         ]
         constraints = [each[0] for each in split] + [other for each in split for other in each[1:]]
@@ -59,7 +75,8 @@ def _of_control(problem: Problem, control: Control, varies: Varies) -> tuple[Con
     for index, part in enumerate(ufl.split(function) if len(space) > 1 else [function]):
         for side in (each for each in SIDES if varies(kept[each][index])):
             (found,) = _sides(Constraint(part, measure=control.measure, **{side: kept[side][index]}), varies)
-            if not (problem.time and depends_on(found.expression, problem.time.t)):
+            is_timed = any(isinstance(each, TimedData) for each in functions_in(found.expression))
+            if not (is_timed or (problem.time and depends_on(found.expression, problem.time.t))):
                 # It then holds at the control's own nodes, whatever the degree of the bound.
                 nodes = space[index].collapse() if len(space) > 1 else space
                 found = replace(found, expression=part - fd.interpolate(_shift(part, kept[side][index], varies), nodes))

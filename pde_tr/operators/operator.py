@@ -1,7 +1,8 @@
 """A map of the variables with its derivatives, and the chain rule through such maps."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add
@@ -68,3 +69,31 @@ class Composition:
                     if source in first:
                         first[source] = add(first[source], operator.adjoint(source, slope))
         return [sums.get(each) for each in inputs]
+
+
+class Chained(Operator):
+    """An operator with values in a `space`, which takes the outputs of a composition for more variables."""
+
+    def __init__(self, outer: Any, inner: Composition) -> None:
+        self.outer: Operator = outer
+        self.inner, self.space = inner, outer.space
+
+    def value(self) -> Array:
+        self.inner.write_values()
+        return self.outer.value()
+
+    def tangent(self) -> Array:
+        self.inner.write_values()
+        self.inner.write_tangents()
+        return self.outer.tangent()
+
+    def adjoint(self, variable: Variable, weights: Array) -> Array | None:
+        self.inner.write_values()
+        slopes = partial(self.outer.adjoint, weights=weights)
+        return add(slopes(variable), *self.inner.adjoint([variable], slopes))
+
+    def second_adjoint(self, variable: Variable, weights: Array) -> Array | None:
+        self.inner.write_values()
+        self.inner.write_tangents()
+        slopes, changes = (partial(each, weights=weights) for each in (self.outer.adjoint, self.outer.second_adjoint))
+        return add(changes(variable), *self.inner.adjoint([variable], changes, slopes))

@@ -19,6 +19,7 @@ from pde_tr.fem.data import has_gaps
 from pde_tr.fem.fitting import ranges
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import cell_volumes
+from pde_tr.fem.hierarchy import layers_of
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.nodal import add
 from pde_tr.fem.reference_element import has_point_values
@@ -112,9 +113,9 @@ def _values(field: fd.Function) -> Array:
 def stand_in_space(data: fd.Function, mesh: Mesh) -> FunctionSpace:
     """At whose nodes the data are read: their own element, if its unknowns are values at points."""
     space, own = data.function_space(), mesh_of(data)
-    if own.extruded or own.topological_dimension != own.geometric_dimension or (is_periodic(own) and is_periodic(mesh)):
+    if own.topological_dimension != own.geometric_dimension or (is_periodic(own) and is_periodic(mesh)):
         raise ProblemError(
-            f'Shape: the values of "{data.name()}" cannot be read where the nodes move to, since their mesh is extruded, '
+            f'Shape: the values of "{data.name()}" cannot be read where the nodes move to, since their mesh is '
             "periodic or a surface. Give them on a plain mesh, or as an expression in x."
         )
     if count(own.comm, np.isinf(Field(data).read())):
@@ -122,13 +123,14 @@ def stand_in_space(data: fd.Function, mesh: Mesh) -> FunctionSpace:
             f'Shape: "{data.name()}" is infinite in places, so it cannot be read between its nodes. Give finite values, '
             "or a bound a measure= of its own."
         )
-    if len(space) == 1 and has_point_values(space):
+    if len(space) == 1 and has_point_values(space) and not (own.extruded and own.ufl_cell() != mesh.ufl_cell()):
         return space.collapse().reconstruct(mesh=mesh)
     return _of_shape(mesh, fd.FunctionSpace(mesh, "CG", max(_degree(space), 1)).ufl_element(), data.ufl_shape)
 
 
 def _degree(space: FunctionSpace) -> int:
-    return max(int(each.ufl_element().embedded_superdegree) for each in space)
+    elements = [each.ufl_element() for each in space]
+    return max(int(np.max(each.degree() if space[0].extruded else each.embedded_superdegree)) for each in elements)
 
 
 def _of_shape(mesh: Mesh, scalar: Any, shape: tuple[int, ...]) -> FunctionSpace:
@@ -237,7 +239,7 @@ class StillReadings(StillData):
         return ufl.as_vector(components(self.source) + [1.0] * self.has_gaps)
 
     def _copied(self) -> Array:
-        values, cells = super()._copied(), owned_cells(mesh_of(self.source))
+        values, cells = super()._copied(), owned_cells(own := mesh_of(self.source)) * layers_of(own)
         if not (self.has_gaps and cells):
             return values
         by_cell = values.reshape(cells, -1)

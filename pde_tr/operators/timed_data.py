@@ -4,8 +4,10 @@ import firedrake as fd
 
 from pde_tr.backend.interface import Field
 from pde_tr.fem.forms import Variable
+from pde_tr.fem.sampling import LinearSamples
 from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.operators.operator import Operator
+from pde_tr.operators.shape_data import StillData
 from pde_tr.optimize.vectors import Array
 
 
@@ -31,3 +33,21 @@ class AtClock(Operator):
 
     def second_adjoint(self, variable: Variable, weights: Array) -> None:
         return None
+
+
+class StillAtClock(StillData):
+    """The same at the nodes of a moved mesh. The trajectory stays in space, and may be on any mesh."""
+
+    sampled = LinearSamples
+
+    def __init__(self, data: TimedData, clock: fd.Constant, shape: Variable) -> None:
+        assert data.trajectory is not None
+        self.at_clock, self.present = AtClock(data, clock), Field(data.trajectory[0])
+        self.time: float | None = None
+        super().__init__(self.present.function, data, shape)
+
+    def value(self) -> Array:
+        if self.time != (now := float(self.at_clock.clock)):
+            self.time = now
+            self.present.write(self.at_clock.value())
+        return super().value()

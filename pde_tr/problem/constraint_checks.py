@@ -10,6 +10,7 @@ from ufl.algorithms.analysis import extract_arguments
 
 from pde_tr.errors import suggest
 from pde_tr.problem.expressions import depends_on, is_slope, is_trajectory, time_derivatives
+from pde_tr.problem.interpolation import lowered, placeholder
 from pde_tr.problem.parts import constrained, named_controls
 from pde_tr.problem.statement import Constraint, Statement, as_list, controls_of, is_list
 
@@ -46,7 +47,7 @@ def expression_mistakes(
         yield "the expression is a comparison. Give its left side alone, and its right side as lower= or upper=."
     elif not any(depends_on(target, each) for each in unknowns):
         yield if_absent
-    elif extract_arguments(target):
+    elif extract_arguments(lowered(target, placeholder)):
         yield "it contains a test function or a trial function. Write it in the state and the controls alone."
     elif not all(is_slope(each, steered, unknowns[0]) for each in time_derivatives(target)):
         yield (

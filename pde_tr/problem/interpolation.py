@@ -8,20 +8,9 @@ import firedrake as fd
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
-from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import boundary_value, depends_on, is_history, label, mesh_of, time_derivatives
-from pde_tr.problem.parts import expressions_of, related_meshes
-from pde_tr.problem.statement import (
-    AtPoints,
-    Constraint,
-    Observation,
-    Statement,
-    Time,
-    as_list,
-    controls_of,
-    is_list,
-    objective_terms,
-)
+from pde_tr.problem.parts import equation_parts, expressions_of, related_meshes
+from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, Time, controls_of, is_list
 from pde_tr.problem.types import Expr
 
 
@@ -92,27 +81,31 @@ def varies_in_time(problem: Statement, node: ufl.Interpolate) -> bool:
     return any(depends_on(operand_of(node), each) for each in varying) or bool(time_derivatives(operand_of(node)))
 
 
-def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object) -> Iterator[str]:
-    operand, terms = operand_of(node), objective_terms(problem)
-    is_term = isinstance(place, ufl.Form) and any(place is each for each in terms)
-    if ufl.algorithms.extract_arguments(operand):
+def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object, is_in_equation: bool) -> Iterator[str]:
+    operand = operand_of(node)
+    has_state = depends_on(operand, problem.state)
+    if ufl.algorithms.extract_arguments(lowered(operand, placeholder)):
         yield "interpolate(...) contains a test function. For values at points, use tr.AtPoints."
-    elif depends_on(operand, problem.state) and not is_term:
+    elif has_state and is_in_equation:
         yield (
-            "interpolate(...) of the state can only stand in a form of the objective. Elsewhere, make it a field of a "
-            "mixed state with an equation of its own, or use tr.Observation."
+            "interpolate(...) of the state cannot stand in the residual. Make it a field of a mixed state, with an "
+            "equation of its own."
         )
+    elif not (has_state or varies_in_time(problem, node)):
+        return
+    elif not isinstance(place, ufl.Form) and node.ufl_function_space().mesh() is not mesh_of(problem.state):
+        yield "interpolate(...) to another mesh can only stand in a form. For values at points, use tr.Observation."
     elif not varies_in_time(problem, node):
         return
-    elif not is_term and not (isinstance(place, ufl.Form) and any(place is each for each in as_list(problem.residual))):
+    elif is_in_equation and not isinstance(place, ufl.Form):
         yield (
-            "interpolate(...) of the time or of a control in time can only stand in a form of the residual or the "
-            "objective. Elsewhere, write the expression itself."
+            "interpolate(...) of the time or of a control in time cannot stand in a boundary value, an initial value or "
+            "a source at points. Write the expression itself."
         )
-    elif time_derivatives(operand) or any(node in interpolations_in(rate) for rate in time_derivatives(place)):
-        yield "interpolate(...) of what varies in time can neither contain Dt nor stand in it. Write the expression itself."
-    elif any(isinstance(control.function, Displacement) for control in controls_of(problem)):
-        yield "interpolate(...) of what varies in time does not follow a Shape. Write the expression itself."
+    elif (is_in_equation and time_derivatives(operand)) or any(
+        node in interpolations_in(rate) for rate in time_derivatives(place)
+    ):
+        yield "interpolate(...) of what varies in time cannot stand in Dt, nor contain it in the residual. Leave it out."
     elif not is_across(node) and any(
         domain is not node.ufl_function_space().mesh()
         for domain in ufl.domain.extract_domains(lowered(operand, placeholder))
@@ -125,9 +118,9 @@ def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object) -> 
 
 def interpolation_mistakes(problem: Statement) -> Iterator[str]:
     controls = controls_of(problem)
-    for each in expressions_of(problem):
+    for index, each in enumerate(expressions_of(problem)):
         for node in interpolations_in(each):
-            yield from _node_mistakes(problem, node, each)
+            yield from _node_mistakes(problem, node, each, index < len(equation_parts(problem)))
     for control in controls:
         if not any((mesh := mesh_of(control.function)) is related for related in related_meshes(problem)):
             if any(_is_read_off_its_mesh(each, control.function) for each in expressions_of(problem)):

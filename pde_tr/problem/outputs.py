@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms import extract_arguments
 
 from pde_tr.problem.expressions import is_number_space, mesh_of, time_derivatives
+from pde_tr.problem.interpolation import lowered, placeholder
 from pde_tr.problem.labels import integral_mistakes
 from pde_tr.problem.parts import points_mistake
 from pde_tr.problem.statement import AtPoints, Control, Statement, as_list, controls_of
@@ -57,7 +58,7 @@ def _mistakes(problem: Statement, output: object) -> Iterator[str]:
                 "tr.AtPoints(u, [point]), or a control that is one number."
             )
         return
-    if extract_arguments(stated) and not (isinstance(stated, ufl.Form) and not stated.arguments()):
+    if extract_arguments(lowered(stated, placeholder)):
         yield "it contains a test or trial function. An output is a number: remove it."
     if time_derivatives(stated) and (
         not is_wave(problem) or order_in_time(stated, problem.state) > 1 or slope_order(problem, stated)

@@ -90,17 +90,25 @@ def points_mistake(term: Observation | AtPoints, mesh: Mesh) -> str | None:
     return None
 
 
+def equation_parts(problem: Statement) -> list[object]:
+    """The forms and expressions that decide the state."""
+    return [
+        *(getattr(part, "expression", part) for part in as_list(problem.residual)),
+        *as_list(problem.time and problem.time.initial),
+        *as_list(problem.time and problem.time.initial_rate),
+        *(boundary_value(bc) for bc in as_list(problem.bcs)),
+    ]
+
+
 def expressions_of(problem: Statement, with_outputs: bool = True) -> list[object]:
+    """The `equation_parts` come first."""
     outputs = (problem.outputs or {}).values() if with_outputs else ()
     terms = objective_terms(problem)
     observed = [term for term in terms if isinstance(term, Observation)]
     return [
-        *(getattr(part, "expression", part) for part in as_list(problem.residual)),
+        *equation_parts(problem),
         *terms,
         *(as_expression(term.expression) for term in observed),
         *map(constrained, as_list(problem.constraints)),
-        *as_list(problem.time and problem.time.initial),
-        *as_list(problem.time and problem.time.initial_rate),
-        *(boundary_value(bc) for bc in as_list(problem.bcs)),
         *(getattr(each, "expression", each) for each in outputs),
     ]

@@ -1,13 +1,16 @@
 """A statement that has passed its checks."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import firedrake as fd
 
 from pde_tr.problem.checks import check_problem
 from pde_tr.problem.residual import gathered
+from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.solver_checks import with_command_line
-from pde_tr.problem.statement import Statement
+from pde_tr.problem.statement import Statement, as_list
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +37,11 @@ class Problem(Statement):
     def __post_init__(self) -> None:
         object.__setattr__(self, "residual", gathered(self.residual))
         check_problem(self)
+        if self.time and shape_of(self) is not None and [*map(id, as_list(self.time.initial))] == [id(self.state)]:
+            # The state moves with the nodes, and its initial value does not. A second Function on its memory is data.
+            initial = fd.Function(self.state.function_space(), val=self.state.dat, name=self.state.name())
+            object.__setattr__(self, "time", replace(self.time, initial=initial))
+            check_problem(self)
         object.__setattr__(self, "solver_parameters", with_command_line(self))
 
 

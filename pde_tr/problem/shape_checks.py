@@ -17,8 +17,8 @@ from pde_tr.problem.expressions import (
     functions_in,
     is_history,
     is_number_space,
-    is_trajectory,
     mesh_of,
+    time_derivatives,
 )
 from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of, placeholder
 from pde_tr.problem.labels import BY_CELL_LABEL
@@ -118,7 +118,7 @@ def has_moving_nodes(problem: Statement, part: Control | Constraint) -> bool:
     return is_field and bool(_moving_integrals(problem, mesh, part.measure))
 
 
-def _moving_bounds(problem: Statement) -> list[Any]:
+def moving_bounds(problem: Statement) -> list[Any]:
     parts = [each for each in (*controls_of(problem), *as_list(problem.constraints)) if has_moving_nodes(problem, each)]
     return entries_of([[each.lower, each.upper] for each in parts])
 
@@ -132,7 +132,7 @@ def symbolic_parts(problem: Statement) -> list[Symbolic]:
         ufl.Form([i for i in each.integrals() if i.ufl_domain() not in still])
         if still and isinstance(each, ufl.Form)
         else each
-        for each in (*expressions_of(problem), *data, *weights, *_moving_bounds(problem))
+        for each in (*expressions_of(problem), *data, *weights, *moving_bounds(problem))
         if isinstance(each, ufl.Form | classes.Expr)
     ]
 
@@ -159,7 +159,6 @@ def shape_mistakes(problem: Statement, shape: Displacement) -> Iterator[str]:
             *_bounds(problem, shape),
             *_solver(problem),
             *_spaces(problem, mesh),
-            *_time(problem),
         ]
         yield from (f"Shape: {each}" for each in mistakes or [*_geometry(problem, mesh), *_nodal_values(problem)])
 
@@ -195,13 +194,6 @@ def _l1(problem: Statement, term: L1) -> Iterator[str]:
         yield "L1 takes grad(...) only as a whole, since the kinks of a part would move. Put factors into its weight."
 
 
-def _time(problem: Statement) -> Iterator[str]:
-    if problem.time is None:
-        return
-    if any(depends_on(each, problem.state) for each in _initial_values(problem)):
-        yield "an initial value in the state's Function would move with the nodes. Write it with SpatialCoordinate."
-
-
 def _varies_in_space(problem: Statement, value: object) -> bool:
     has_geometry = isinstance(value, classes.Expr) and extract_type(value, classes.GeometricQuantity)
     return bool(has_geometry or data_fields(problem, value) or depends_on(value, mesh_of(problem.state).coordinates))
@@ -215,8 +207,6 @@ def _bounds(problem: Statement, shape: Displacement) -> Iterator[str]:
             "it takes no bounds, since one shape has many displacements. Bound the position with "
             "tr.Constraint(x[0], upper=..., measure=ds(...))."
         )
-    if any(map(is_trajectory, _moving_bounds(problem))):
-        yield "a bound in a Trajectory would move with the nodes. Write it with Functions, SpatialCoordinate and t."
 
 
 def _solver(problem: Statement) -> Iterator[str]:
@@ -284,7 +274,7 @@ def _geometry(problem: Statement, mesh: Mesh) -> Iterator[str]:
 def _nodal_values(problem: Statement) -> Iterator[str]:
     stated = [
         (each, "identity")
-        for each in _initial_values(problem) + _moving_bounds(problem)
+        for each in _initial_values(problem) + moving_bounds(problem)
         if isinstance(each, classes.Expr)
     ]
     stated += [(constrained(each), "identity") for each in as_list(problem.constraints)]
@@ -297,7 +287,7 @@ def _nodal_values(problem: Statement) -> Iterator[str]:
     for value, mapping, data in values:
         if isinstance(value, ufl.Form | classes.Zero):
             continue
-        if mapping not in MAPPINGS or not _is_plain(expand_derivatives(value), data):
+        if mapping not in MAPPINGS or not _is_plain(value, data):
             yield (
                 "a boundary, initial or point value, an interpolant or a pointwise constraint has a normal, a cell's size, a "
                 "second derivative or a Piola-mapped field, whose nodal values have no derivative by the shape. Write it "
@@ -306,6 +296,10 @@ def _nodal_values(problem: Statement) -> Iterator[str]:
 
 
 def _is_plain(value: Expr, data: list[fd.Function]) -> bool:
+    value = lowered(value, lambda node: fd.Function(node.ufl_function_space()))
+    while rates := time_derivatives(value):
+        value = ufl.replace(value, {each: each.ufl_operands[0] for each in rates})
+    value = expand_derivatives(value)
     fields = [*(set(functions_in(value)) - set(data)), *extract_type(value, classes.Argument)]
     return (
         all(isinstance(each, classes.SpatialCoordinate) for each in extract_type(value, classes.GeometricQuantity))

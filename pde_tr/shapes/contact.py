@@ -4,7 +4,7 @@ import numpy as np
 from finat.element_factory import as_fiat_cell
 
 from pde_tr.backend.interface import owned_cells
-from pde_tr.fem.corners import corners_of, mean_of
+from pde_tr.fem.corners import corners_of, mean_of, vertex_weights
 from pde_tr.fem.cross_mesh import cell_nodes
 from pde_tr.fem.hierarchy import layers_of
 from pde_tr.fem.location import Locator
@@ -70,7 +70,11 @@ def _in_layers(mesh: Mesh) -> tuple[Array, list[Facets]]:
 def _outside(corners: Array, cells: Indices, vertices: Indices) -> Array:
     facets = corners[cells[:, None], vertices]
     centres = mean_of(facets)[:, None]
-    points = facets + ALONG * (centres - facets) + OUTSIDE * (centres - mean_of(corners[cells])[:, None])
+    if facets.shape[1] == 4:  # the way to a twisted quadrilateral's centre leaves it
+        points = vertex_weights(ALONG / 2 + (1 - ALONG) * np.indices((2, 2)).reshape(2, -1).T, 4) @ facets
+    else:
+        points = facets + ALONG * (centres - facets)
+    points += OUTSIDE * (centres - mean_of(corners[cells])[:, None])
     return np.asarray(points.reshape(-1, corners.shape[2]))
 
 

@@ -21,12 +21,12 @@ class ChainedTerm(Term):
         return add(self.outer.gradient(variable), *self.inner.adjoint([variable], self.outer.gradient))
 
     def gauss_newton(self, variable: Variable) -> Array | None:
-        return self._second_order(variable, None)
+        return self._second_order(variable, self.outer.gauss_newton, None)
 
     def hessian(self, variable: Variable) -> Array | None:
-        return self._second_order(variable, self.outer.gradient)
+        return self._second_order(variable, self.outer.hessian, self.outer.gradient)
 
-    def _second_order(self, variable: Variable, slopes: Partials | None) -> Array | None:
+    def _second_order(self, variable: Variable, changes: Partials, slopes: Partials | None) -> Array | None:
         self.inner.write_values()
         self.inner.write_tangents()
-        return add(self.outer.hessian(variable), *self.inner.adjoint([variable], self.outer.hessian, slopes))
+        return add(changes(variable), *self.inner.adjoint([variable], changes, slopes))

@@ -17,6 +17,7 @@ from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import form_matrix, norm_form, support
 from pde_tr.fem.matrices import Matrix
 from pde_tr.fem.nodal import add, nodal_reader, node_namer, or_zeros
+from pde_tr.operators.operator import Chained
 from pde_tr.optimize.augmented_lagrangian import AugmentedLagrangian
 from pde_tr.optimize.polytope import Normals
 from pde_tr.optimize.space import lumped
@@ -79,11 +80,13 @@ class Limit:
     def __init__(self, stated: Constraint, name: str, forms: Formulation, times: Array | None = None) -> None:
         self.stated, self.name, self.times, self.comm = stated, name, times, forms.mesh.comm
         self.is_cubic = stated.penalty == "moreau-yosida"
-        target = constrained(stated)
+        target, inner = forms.lowered(constrained(stated))
+        variables = [*forms.variables, *inner.outputs]
         if isinstance(target, ufl.Form):
-            self.observed: Observed = Integral(forms.form(target), forms.variables, forms.mesh)
+            outer: Observed = Integral(forms.form(target), variables, forms.mesh)
         else:
-            self.observed = at_nodes(forms.at_nodes(target), stated.measure, forms.variables, forms.mesh)
+            outer = at_nodes(forms.at_nodes(target), stated.measure, variables, forms.mesh)
+        self.observed = Chained(outer, inner) if inner else outer
         self.forms = forms
         self.space = self.observed.space
         self.is_number = is_number_space(self.space)

@@ -23,9 +23,9 @@ from pde_tr.fem.tables import Tables
 from pde_tr.operators.across_meshes import Across
 from pde_tr.operators.interpolant import Nodal
 from pde_tr.operators.loads import Loads
-from pde_tr.operators.operator import Composition
+from pde_tr.operators.operator import Chained, Composition
 from pde_tr.operators.receivers import fastest_reader
-from pde_tr.operators.shape_data import StillReadings
+from pde_tr.operators.shape_data import StillControl, StillData, StillReadings
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import as_expression, boundary_value, constants_in, functions_in, mesh_of
@@ -63,7 +63,7 @@ class Formulation:
         self._is_uniform, self._observed = cache(is_uniform), cache(self._sensors_for)
         self.tables = Tables(self.state.value.space)
         self.shape = next((each for each in self.controls if isinstance(each.original, Displacement)), None)
-        self.readings: list[StillReadings] = []
+        self.readings: list[StillData] = []
         if self.shape:
             self.replacements |= in_coordinates(self.mesh)
             self.tables.passes = 0  # data of the position change whenever the mesh moves
@@ -168,16 +168,24 @@ class Formulation:
         return FunctionTerm(term, [self.state, *self.controls], is_list(self.problem.control), time)
 
     def _chained(self, form: ufl.Form) -> Term:
+        bare, inner = self.lowered(form)
+        return ChainedTerm(FormTerm(self.form(bare), [*self.variables, *inner.outputs]), inner)
+
+    def lowered(self, target: Symbolic) -> tuple[Symbolic, Composition]:
+        """With a function for each interpolation, and the operators that give those their values."""
         inner = Composition([])
-        bare = self.form(lowered(form, partial(self._stand_in, inner)))
-        return ChainedTerm(FormTerm(bare, [*self.variables, *inner.outputs]), inner)
+        return lowered(target, partial(self._stand_in, inner)), inner
 
     def _stand_in(self, inner: Composition, node: ufl.Interpolate) -> fd.Function:
         """Adds the interpolation to `inner`, and returns the function that holds its values."""
         operand, space = operand_of(node), node.ufl_function_space()
         source = next((each for each in self.variables if each.value.function is self.replacements.get(operand)), None)
         output = Variable(fd.Function(space))
-        if source and is_across(node):
+        if source and is_across(node) and self.shape:
+            with at_rest(self.mesh):
+                self.readings.append(StillControl(source, output.value.function, self.shape))
+            inner.append(output, self.readings[-1])
+        elif source and is_across(node):
             inner.append(output, Across(node, source))
         else:
             inner.append(output, Nodal(self.at_nodes(operand, space), space, [*self.variables, *inner.outputs]))
@@ -191,6 +199,7 @@ class Formulation:
             and self.shape is None
             and not functions_in(data)
             and is_uniform(data)
+            and not interpolations_in(term.expression)
             and self._is_uniform(as_expression(term.expression))
         ):
             term = replace(term, points=[self._a_point], weight=self._volume * weights_of(term))
@@ -199,8 +208,11 @@ class Formulation:
             self.data.setdefault(data, version(data))
             return self.still_misfit(term, StillReadings(data, True, self.shape))
         if term.points is None:
+            expression, inner = self.lowered(as_expression(term.expression))
+            term, variables = replace(term, expression=expression), [*self.variables, *inner.outputs]
             form, scaled = self.misfit_form(term, data), self._scaled_misfit(term, data)
-            return MisfitTerm(form, scaled, self.variables, self.tables, ROBUST.get(term.loss))
+            misfit = MisfitTerm(form, scaled, variables, None if inner else self.tables, ROBUST.get(term.loss))
+            return ChainedTerm(misfit, inner) if inner else misfit
         points, observed = self.observed(term)
         weights, values = self.at_points(term, weights_of(term), points), self.at_points(term, data, points)
         if self.strict:
@@ -211,11 +223,10 @@ class Formulation:
         """With data that stay in space while the mesh moves."""
         self.readings += [readings] * (readings not in self.readings)
         self.replacements[readings.output.value.function] = readings.output.value.function
-        form = self.misfit_form(
-            replace(term, expression=readings.known * as_expression(term.expression)), readings.data
-        )
-        outer = FormTerm(form, [*self.variables, readings.output])
-        return ChainedTerm(outer, Composition([(readings.output, readings)]))
+        expression, inner = self.lowered(as_expression(term.expression))
+        inner.append(readings.output, readings)
+        form = self.misfit_form(replace(term, expression=readings.known * expression), readings.data)
+        return ChainedTerm(FormTerm(form, [*self.variables, *inner.outputs]), inner)
 
     @cached_property
     def _volume(self) -> float:
@@ -227,12 +238,16 @@ class Formulation:
         centres = interpolator(fd.SpatialCoordinate(self.mesh), fd.VectorFunctionSpace(self.mesh, "DG", 0))()
         return next(each for each in self.mesh.comm.allgather(centres[: self.mesh.geometric_dimension]) if each.size)
 
-    def observed(self, term: Observation | AtPoints) -> tuple[Points, Nodal]:
+    def observed(self, term: Observation | AtPoints) -> tuple[Points, Nodal | Chained]:
         return self._observed(self.points(observation_points(term, self.mesh)), as_expression(term.expression))
 
-    def _sensors_for(self, points: Points, stated: Expr) -> tuple[Points, Nodal]:
+    def _sensors_for(self, points: Points, stated: Expr) -> tuple[Points, Nodal | Chained]:
         """Experiments that observe the same share them."""
-        expression = self.at_nodes(stated)
+        bare, inner = self.lowered(stated)
+        expression = self.at_nodes(bare)
+        if inner:
+            outer = Nodal(expression, points.space(expression.ufl_shape), [*self.variables, *inner.outputs])
+            return points, Chained(outer, inner)
         key = points, identity_of(expression)
         if key not in self.sensors:
             self.sensors[key] = fastest_reader(Nodal(expression, points.space(expression.ufl_shape), self.variables))

@@ -18,7 +18,7 @@ class MisfitTerm(FormTerm):
     """`form` is the integral of half the square of `scaled`, or of half its `loss`."""
 
     def __init__(
-        self, form: ufl.Form, scaled: Expr, variables: Sequence[Variable], tables: Tables, loss: Loss | None
+        self, form: ufl.Form, scaled: Expr, variables: Sequence[Variable], tables: Tables | None, loss: Loss | None
     ) -> None:
         super().__init__(form, variables, tables)
         self.loss = loss

@@ -1,26 +1,30 @@
 """A problem's outputs, as terms that are not summed. Only their values and first derivatives are asked for."""
 
+import firedrake as fd
 import numpy as np
 
+from pde_tr.backend.interface import Field
 from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
 from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.operator import Chained
 from pde_tr.optimize.vectors import Array, total
+from pde_tr.problem.interpolation import interpolations_in
 from pde_tr.problem.outputs import number_among_controls
 from pde_tr.problem.statement import AtPoints, Statement
 from pde_tr.terms.formulation import Formulation
-from pde_tr.terms.term import FormTerm
+from pde_tr.terms.term import FormTerm, Term
 
 
 class PointSum:
-    def __init__(self, nodal: Nodal) -> None:
-        self.nodal = nodal
+    def __init__(self, nodal: Nodal | Chained) -> None:
+        self.nodal, self.layout = nodal, Field(fd.Function(nodal.space))
 
     def value(self) -> float:
-        return float(total(self.nodal.weights.comm, self.nodal.value().sum()))
+        return float(total(self.layout.comm, self.nodal.value().sum()))
 
     def gradient(self, variable: Variable) -> Array | None:
-        return self.nodal.adjoint(variable, np.ones(self.nodal.weights.size))
+        return self.nodal.adjoint(variable, np.ones(self.layout.size))
 
 
 class ControlEntry:
@@ -34,7 +38,7 @@ class ControlEntry:
         return self.unit if variable is self.control else None
 
 
-Output = FormTerm | PointSum | ControlEntry
+Output = Term | PointSum | ControlEntry
 
 
 def outputs_of(forms: Formulation, problem: Statement) -> dict[str, Output]:
@@ -47,6 +51,8 @@ def outputs_of(forms: Formulation, problem: Statement) -> dict[str, Output]:
                 found[name] = PointSum(forms.observed(stated)[1])
             except ProblemError as error:
                 raise ProblemError(f"outputs[{name!r}]: {error}") from None
+        elif interpolations_in(stated):
+            found[name] = forms.term(stated)
         else:
             found[name] = FormTerm(forms.form(stated), forms.variables)
     return found

@@ -11,6 +11,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.nodal import add
 from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.operator import Chained
 from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.problem.fitted import Factors
 from pde_tr.problem.losses import ROBUST, Loss
@@ -86,10 +87,11 @@ class PointTerm(Squares):
     fitted: str | None = None
     """The name of its weight's factor, if that is `Fitted`."""
 
-    def __init__(self, points: Points, observed: Nodal, data: Array, weight: float | Array) -> None:
+    def __init__(self, points: Points, observed: Nodal | Chained, data: Array, weight: float | Array) -> None:
         self.points, self.observed = points, observed
         self.data, self.weight = np.nan_to_num(data), np.where(np.isnan(data), 0.0, weight)
-        self.shape = observed.expression.ufl_shape
+        self.shape, self.comm = observed.space.value_shape, observed.space.mesh().comm
+        self.is_fixed = isinstance(observed, Nodal) and observed.change is None
         self.size = points.count * prod(self.shape)
 
     @cached_property
@@ -110,7 +112,7 @@ class PointTerm(Squares):
         return self._listed(self._misfit())
 
     def residual_change(self) -> Array:
-        return np.zeros(self.size) if self.observed.change is None else self._listed(self.observed.tangent())
+        return np.zeros(self.size) if self.is_fixed else self._listed(self.observed.tangent())
 
     def adjoint(self, variable: Variable, weights: Array) -> Array | None:
         return self.adjoint_unscaled(variable, self.scales * weights)
@@ -128,18 +130,18 @@ class PointTerm(Squares):
         return self.observed.value() - self.data
 
     def value(self) -> float:
-        return float(total(self.observed.weights.comm, self.weight @ self._misfit() ** 2)) / 2
+        return float(total(self.comm, self.weight @ self._misfit() ** 2)) / 2
 
     def gradient(self, variable: Variable) -> Array | None:
         return self.observed.adjoint(variable, self._present_weight() * self._misfit())
 
     def gauss_newton(self, variable: Variable) -> Array | None:
-        if self.observed.change is None:
+        if self.is_fixed:
             return None
         return self.observed.adjoint(variable, self._present_weight() * self.observed.tangent())
 
     def hessian(self, variable: Variable) -> Array | None:
-        if self.observed.change is None:
+        if self.is_fixed:
             return None
         return add(self.gauss_newton(variable), self.observed.second_adjoint(variable, self.weight * self._misfit()))
 
@@ -149,7 +151,9 @@ class RobustPointTerm(PointTerm):
 
     loss: Loss
 
-    def __init__(self, points: Points, observed: Nodal, data: Array, weight: float | Array, loss: Loss) -> None:
+    def __init__(
+        self, points: Points, observed: Nodal | Chained, data: Array, weight: float | Array, loss: Loss
+    ) -> None:
         super().__init__(points, observed, data, weight)
         self.loss = loss
 
@@ -164,17 +168,17 @@ class RobustPointTerm(PointTerm):
         return self._listed(np.ones(self.data.size))
 
     def value(self) -> float:
-        return float(total(self.observed.weights.comm, self.loss.value(self._in_noise()).sum())) / 2
+        return float(total(self.comm, self.loss.value(self._in_noise()).sum())) / 2
 
     def hessian(self, variable: Variable) -> Array | None:
-        if self.observed.change is None:
+        if self.is_fixed:
             return None
         weights = self.weight * self.loss.curvature(self._in_noise()) * self.observed.tangent()
         slopes = self._present_weight() * self._misfit()
         return add(self.observed.adjoint(variable, weights), self.observed.second_adjoint(variable, slopes))
 
 
-def point_term(points: Points, observed: Nodal, data: Array, weight: Array, stated: Observation) -> PointTerm:
+def point_term(points: Points, observed: Nodal | Chained, data: Array, weight: Array, stated: Observation) -> PointTerm:
     loss = ROBUST.get(stated.loss)
     term = RobustPointTerm(points, observed, data, weight, loss) if loss else PointTerm(points, observed, data, weight)
     term.fitted = stated.weight.name if isinstance(stated.weight, Fitted) else None

@@ -16,8 +16,9 @@ from pde_tr.fem.forms import Variable, differentiate, rate_of, variables_for
 from pde_tr.fem.nodal import add, by_field, nodal_reader, shaped
 from pde_tr.fem.trajectory import Trajectory, values_at
 from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.operator import Composition
 from pde_tr.operators.receivers import Identity
-from pde_tr.operators.timed_data import AtClock, TimedData
+from pde_tr.operators.timed_data import AtClock, StillAtClock, TimedData
 from pde_tr.optimize.vectors import Array
 from pde_tr.problem.expressions import as_expression, depends_on, functions_in, is_number_space, time_derivatives
 from pde_tr.problem.interpolation import lowered, operand_of
@@ -102,10 +103,23 @@ class TimeFormulation(Formulation):
                 self.replacements |= dict.fromkeys([data, output.value.function], output.value.function)
         return super().form(saturated(form) if self.differences else form, parameters)
 
+    def lowered(self, target: Symbolic) -> tuple[Symbolic, Composition]:
+        """Beside a `Shape`, a constraint may also have a bound's `TimedData`."""
+        target, inner = super().lowered(target)
+        for data in functions_in(target):
+            if isinstance(data, TimedData) and self.shape:
+                output = Variable(data)
+                self.readings.append(StillAtClock(data, self.t, self.shape))
+                inner.append(output, self.readings[-1])
+                self.replacements[output.value.function] = output.value.function
+                target = ufl.replace(target, {data: output.value.function})
+        return target, inner
+
     def _new_interpolant(self, node: ufl.Interpolate) -> fd.Function:
         function = self._stand_in(self.interpolants, node)
         output, operator = list(self.interpolants)[-1]
-        if self._has_any(self.expression(operand_of(node)), [*self.variables, *self.chained.outputs]):
+        operand = self.at_nodes(operand_of(node), node.ufl_function_space())
+        if self._has_any(operand, [*self.variables, *self.chained.outputs]):
             self.chained.append(output, operator)
         output.value.write(operator.value())
         return function

@@ -28,6 +28,7 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.hierarchy import numbered_level
 from pde_tr.objective.experiment import Experiment
 from pde_tr.objective.model import Records, Solution
+from pde_tr.operators.interpolant import Nodal
 from pde_tr.optimize.vectors import Array, Primal, count
 from pde_tr.problem.expressions import boundary_value, depends_on, is_trajectory, label
 from pde_tr.problem.parts import constrained, is_function
@@ -202,7 +203,8 @@ class Integration(Experiment):
     def terms_of_controls(self) -> set[Term]:
         """Those of the objective that contain a control or its slope."""
         inputs = [each.value.function for each in self.formulation.inputs]
-        read = {term: term.observed.expression if isinstance(term, PointTerm) else term.form for term in self.terms}
+        read = {term: term.form for term in self.terms}
+        read |= {t: t.observed.expression for t in read if isinstance(t, PointTerm) and isinstance(t.observed, Nodal)}
         return {term for term, own in read.items() if own is None or any(depends_on(own, each) for each in inputs)}
 
     @cached_property

@@ -64,6 +64,8 @@ class DataRows:
         """For each term: its residuals, and the root of its share of the time."""
         self.others = [term for term in model.terms if term not in self.places]
         self.has_losses = any(term.loss for term in self.places)
+        self.has_interpolants = any(not isinstance(term.observed, Nodal) for term in self.places)
+        """Whether the data are of any. No form then shows how they depend on the state or on the time."""
         self.sensors: dict[tuple[object, int, Variable], tuple[Indices, Array] | None] = {}
         self._varies = cache(self.forms.varies)
 
@@ -85,7 +87,7 @@ class DataRows:
             *(nodal for _, _, nodal in stepper.boundary.controlled),
             *(source.nodal for source in stepper.loads.controlled),
             *(each for each in self.forms.chained.operators if isinstance(each, Nodal)),
-            *dict.fromkeys(term.observed for term in self.places),
+            *dict.fromkeys(term.observed for term in self.places if isinstance(term.observed, Nodal)),
         ]
         return self._derivatives_of([stepper.form, *(each.expression for each in nodals)])
 
@@ -101,13 +103,14 @@ class DataRows:
     def is_affine(self) -> bool:
         """Whether the data are so in the controls, by the forms. The rows are then the same at every control."""
         initials = [nodal.expression for each in self.model.initials for _, nodal in each.controlled]
-        return not any(map(self._has_variables, [*self._derivatives, *self._derivatives_of(initials)]))
+        derivatives = [*self._derivatives, *self._derivatives_of(initials)]
+        return not (self.has_interpolants or any(map(self._has_variables, derivatives)))
 
     @cached_property
     def first_alike(self) -> int:
         """From this step on, the linearised equation is the same at every step. It is the steps' number if none is."""
         grid, first = self.model.grid, self.model.steps
-        if not any(map(self.forms.varies, self._derivatives)):
+        if not (self.has_interpolants or any(map(self.forms.varies, self._derivatives))):
             while first > 1 and _scheme_of(grid[first - 1]) == _scheme_of(grid[-1]):
                 first -= 1
         return first
@@ -230,8 +233,9 @@ class DataRows:
 
     def _source(self, datum: Datum, variable: Variable) -> tuple[Indices, Array] | None:
         """Its few entries."""
-        term = datum.term
-        if (key := (term.observed, datum.entry, variable)) not in self.sensors or self._varies(term.observed.change):
+        term, read = datum.term, datum.term.observed
+        varies = not isinstance(read, Nodal) or self._varies(read.change)
+        if (key := (read, datum.entry, variable)) not in self.sensors or varies:
             found = term.adjoint_unscaled(variable, np.eye(1, term.size, datum.entry)[0])
             self.sensors[key] = None if found is None else (np.flatnonzero(found), found[found != 0])
         return self.sensors[key]
