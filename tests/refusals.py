@@ -196,7 +196,7 @@ REFUSALS = [
     ),
     (
         "`adaptive`",
-        "a bare tape, a `Cofunction` in a bare `Problem`, or a term that is a function",
+        "a bare tape, a `Cofunction` or a submesh in a bare `Problem`, or a term that is a function",
         "cannot be recorded on a finer mesh",
         taped("adaptive"),
     ),
@@ -233,9 +233,9 @@ REFUSALS = [
     ),
     (
         "`adaptive`",
-        "extruded meshes, periodic ones that were moved, a `Shape` or `boundary=` on curved or periodic ones, submeshes, "
-        "second derivatives of the test function, or a tape with checkpoints",
-        "vertices of straight cells",
+        "periodic meshes that were moved, extruded ones from `Mesh(coordinates)`, `boundary=` on either kind, a state "
+        "on a submesh, or a tape with checkpoints",
+        "cannot move the nodes",
         run(
             method=tr.Adaptive(boundary=np.asarray),
             mesh=lambda: PeriodicUnitIntervalMesh(8),

@@ -9,6 +9,7 @@ from firedrake import *
 from helpers import example, poisson, solve_quietly, triangles, values
 from matrix_problem import stated
 from steady_problems import logarithm, stokes
+from test_shape_data import below_a_wave
 from time_problems import algebraic, heat
 
 import pde_tr as tr
@@ -40,7 +41,7 @@ def manufactured(mesh, shape, conductivity=1, family="CG", interpolated=False):
         state=u,
         control=q,
         residual=(factor * inner(grad(u), grad(v)) - (load - exact + q) * v) * dx(degree=4),
-        bcs=DirichletBC(V, 0, "on_boundary"),
+        bcs=[DirichletBC(V, 0, each) for each in ["on_boundary", *("bottom", "top") * mesh.extruded]],
         objective=((u - target) ** 2 + q**2 / 10) / 2 * dx(degree=4),
     )
 
@@ -133,11 +134,12 @@ def test_a_coefficient_that_jumps():
     )
 
 
+def onto_circle(points):
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
 @pytest.mark.two_ranks
 def test_a_disk_converges_to_a_disk():
-    def onto_circle(points):
-        return points / np.linalg.norm(points, axis=1, keepdims=True)
-
     result = adapt(
         partial(manufactured, shape=lambda x: 1 - dot(x, x)), UnitDiskMesh(1), error=1e-3, boundary=onto_circle
     )
@@ -277,10 +279,10 @@ def test_what_cannot_be_adapted_is_refused_at_once(problem, mesh, words):
     assert not rows
 
 
-def bent(cells, quadrilateral=False):
+def bent(cells, quadrilateral=False, height=0.8):
     square = UnitSquareMesh(cells, cells, quadrilateral=quadrilateral)
     x, y = SpatialCoordinate(square)
-    return Mesh(Function(VectorFunctionSpace(square, "CG", 2)).interpolate(as_vector([x, y + 0.8 * x * (1 - x)])))
+    return Mesh(Function(VectorFunctionSpace(square, "CG", 2)).interpolate(as_vector([x, y + height * x * (1 - x)])))
 
 
 def periodic(cells, stretch=1):
@@ -302,6 +304,144 @@ def test_a_curved_or_periodic_mesh_keeps_its_geometry_and_meets_the_error(make, 
         assemble(SpatialCoordinate(each)[1] * dx) for each in (result.mesh, tr.load(shared_folder).mesh, meshes[0])
     ]
     assert heights == pytest.approx([heights[0]] * 3, rel=1e-12)
+
+
+def graded_layers(base):
+    mesh = ExtrudedMesh(base, 2)
+    mesh.coordinates.dat.data[:, -1] **= 1.3
+    return mesh
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(("dimension", "error"), [(2, 1e-3), (3, 4e-2)])
+def test_an_extruded_mesh_is_refined_in_its_base_and_its_layers(dimension, error, shared_folder):
+    mesh = graded_layers(UnitIntervalMesh(2) if dimension == 2 else UnitSquareMesh(2, 2))
+    exact = bubble(SpatialCoordinate(mesh))
+    limit = assemble((div(grad(exact)) ** 2 / 200 + exact**2 / 20) * dx(degree=12))
+    problem = partial(manufactured, shape=bubble)
+    result = solve_quietly(problem, mesh, method=tr.Adaptive(error=error), output=shared_folder)
+    assert result.converged
+    assert abs(result.objective - limit) < error
+    assert_honest(result, limit, levels=1)
+    assert norm(tr.load(shared_folder).control) == pytest.approx(norm(result.control), rel=1e-12)
+
+
+@pytest.mark.long
+def test_a_bare_problem_in_layers_meets_the_papers_conditions_after_a_pause(tmp_path):
+    def run(**keywords):
+        problem = poisson(graded_layers(UnitIntervalMesh(3)), alpha=1e-2, upper=0.5)
+        return solve_quietly(problem, method=tr.Adaptive(space_tolerance=0.15), **keywords)
+
+    whole = run()
+    assert whole.converged
+    assert run(output=tmp_path, max_iterations=whole.iterations - 1).dofs > 100
+    assert run(output=tmp_path).objective == pytest.approx(whole.objective, rel=1e-6)
+
+
+def clamped_plate(mesh):
+    """By interior penalties. The optimum is u = q = the square of the bubble."""
+    V, n, h = FunctionSpace(mesh, "CG", 2), FacetNormal(mesh), CellDiameter(mesh)
+    u, q, v, exact = Function(V), Function(V), TestFunction(V), bubble(SpatialCoordinate(mesh)) ** 2
+
+    def bend(w):
+        return div(grad(w))
+
+    load, (du, dv), (nu, nv) = bend(bend(exact)), (jump(grad(w), n) for w in (u, v)), (dot(grad(w), n) for w in (u, v))
+    residual = (bend(u) * bend(v) - (load - exact + q) * v) * dx(degree=6)
+    residual += (8 / avg(h) * du * dv - avg(bend(u)) * dv - du * avg(bend(v))) * dS
+    residual += (16 / h * nu * nv - bend(u) * nv - nu * bend(v)) * ds
+    objective = ((u - exact - load / 1000) ** 2 + q**2 / 1000) / 2 * dx(degree=8)
+    return tr.Problem(state=u, control=q, residual=residual, bcs=DirichletBC(V, 0, "on_boundary"), objective=objective)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{"error": 1e-3}, {"space_tolerance": 0.01}], ids=["error", "conditions"])
+def test_an_equation_of_the_fourth_order(options):
+    exact = bubble(SpatialCoordinate(UnitSquareMesh(2, 2))) ** 2
+    limit = assemble((div(grad(div(grad(exact)))) ** 2 / 2e6 + exact**2 / 2000) * dx(degree=16))
+    result = adapt(clamped_plate, UnitSquareMesh(4, 4), **options)
+    assert result.converged
+    assert_honest(result, limit)
+
+
+def round_disk():
+    disk = UnitDiskMesh(1)
+    nodes = Function(VectorFunctionSpace(disk, "CG", 2)).interpolate(SpatialCoordinate(disk))
+    edge = DirichletBC(nodes.function_space(), 0, "on_boundary").nodes
+    nodes.dat.data_with_halos[edge] = onto_circle(nodes.dat.data_ro_with_halos[edge])
+    return Mesh(nodes)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_curved_cells_follow_a_given_boundary():
+    problem = partial(manufactured, shape=lambda x: 1 - dot(x, x))
+    result = adapt(problem, round_disk(), error=1e-3, boundary=onto_circle)
+    assert result.converged
+    assert abs(assemble(1 * dx(result.mesh)) - pi) < abs(assemble(1 * dx(round_disk())) - pi) / 10
+    assert_honest(result, np.pi * (16 / 200 + 1 / 60))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("mesh", "held"),
+    [
+        (lambda: PeriodicUnitSquareMesh(6, 3, direction="x"), {"fixed": 3}),
+        (lambda: ExtrudedMesh(UnitIntervalMesh(6), 3), {"fixed": "bottom", "sliding": (1, 2)}),
+        (lambda: bent(4, height=0), {"fixed": 3, "sliding": (1, 2)}),
+    ],
+    ids=["periodic", "extruded", "curved"],
+)
+def test_a_shape_is_refined_on_any_mesh(mesh, held):
+    result = adapt(partial(below_a_wave, **held), mesh(), error=2e-5, max_dofs=3000)
+    assert result.converged, result.message
+    assert abs(result.objective + 0.51) < 2e-5
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("options", [{"error": 1e-5}, {"space_tolerance": 0.1}], ids=["error", "conditions"])
+def test_a_control_on_a_submesh_is_refined_with_its_parent(options):
+    def problem(mesh, is_apart=True):
+        edge = Submesh(mesh, 1, 4) if is_apart else mesh
+        V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        u, v, q = Function(V), TestFunction(V), Function(FunctionSpace(edge, "CG", 1))
+        top = Measure("dx", edge, intersect_measures=(Measure("ds", mesh),)) if is_apart else ds(4)
+        return tr.Problem(
+            state=u,
+            control=q if is_apart else tr.Control(q, measure=top),
+            residual=(inner(grad(u), grad(v)) + u * v) * dx(mesh) - q * v * top,
+            objective=[(u - x[0] ** 2) ** 2 * dx(mesh), q**2 / 100 * (dx(edge) if is_apart else top)],
+        )
+
+    coarse, fine = (solve_quietly(problem(UnitSquareMesh(n, n), False)).objective for n in (32, 64))
+    result = adapt(problem, UnitSquareMesh(2, 2), **options)
+    plain = adapt(partial(problem, is_apart=False), UnitSquareMesh(2, 2), uniform=True, **options)
+    assert result.converged
+    assert result.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert abs(result.objective - (4 * fine - coarse) / 3) < result.error_estimate < 2 * plain.error_estimate
+
+
+@pytest.mark.long
+def test_layers_have_the_estimates_of_the_same_quadrilaterals():
+    """With a jump in the data, and a constraint on the state."""
+
+    def problem(mesh):
+        V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        u, q, v = Function(V), Function(V), TestFunction(V)
+        return tr.Problem(
+            state=u,
+            control=q,
+            residual=(inner(grad(u), grad(v)) + (u - q) * v) * dx(degree=2),
+            objective=((u - conditional(x[1] < 0.4, x[0], 2)) ** 2 + q**2 / 100) * dx(degree=2),
+            constraints=tr.Constraint(u, upper=1.2),
+        )
+
+    meshes = ExtrudedMesh(UnitIntervalMesh(3), 2), UnitSquareMesh(3, 2, quadrilateral=True)
+    layers, plain = (adapt(problem, each, error=1e-9, max_dofs=200) for each in meshes)
+    assert layers.dofs == plain.dofs == 117
+    assert (layers.objective, layers.error_estimate) == pytest.approx((plain.objective, plain.error_estimate), rel=1e-2)
 
 
 def test_the_slope_at_the_start_is_not_taken_for_an_error_of_the_mesh():

@@ -13,15 +13,14 @@ from pde_tr.estimate.errors import Errors, Request
 from pde_tr.estimate.in_space import space_errors
 from pde_tr.estimate.in_time import halved_in_time, time_errors
 from pde_tr.estimate.of_tapes import check_tape, tape_errors
-from pde_tr.estimate.residuals import check_derivable
 from pde_tr.estimate.richer import Richer, richer_in_space
 from pde_tr.estimate.strided import StridedSolution, strides
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormExperiment, Levels, forms_of
 from pde_tr.levels.refinement import Curves, check_refinable
 from pde_tr.objective.model import Model, Solution
-from pde_tr.problem.parts import own_meshes
-from pde_tr.problem.residual import form_of, loads_of
+from pde_tr.problem.parts import own_meshes, related_meshes
+from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.problem.time_grid import is_explicit, is_wave
 
@@ -156,7 +155,7 @@ def check_estimable(levels: Levels, curves: Curves) -> Model:
                 f"{block.name}: a Prior without a length is a sum over the nodes, so it has no limit under refinement. "
                 "Give it a length, and for a field in time a duration too; or use a form such as q**2 * dx."
             )
-    check_refinable(model.mesh, model.moves_mesh or curves is not None)
+    check_refinable(model.mesh, curves)
     model.each(lambda: _check_experiments(model, levels))
     return model
 
@@ -182,12 +181,15 @@ def _check_experiment(model: FormExperiment, whole: Model, levels: Levels) -> No
     mesh, apart = levels.meshes[-1] or whole.mesh, own_meshes(model.problem)
     controls = [field.mesh() for block in model.controls.blocks for field in block.space]
     bound = [each for each in controls if each not in apart]
-    if any(each is not mesh for each in [*bound, *(field.mesh() for field in model.state.value.space)]):
+    others = {*bound, *related_meshes(model.problem)} - {mesh}
+    is_ours = all(field.mesh() is mesh for field in model.state.value.space)
+    if not is_ours or any(each.submesh_parent is not mesh for each in others):
         raise ProblemError(
-            "adaptive refinement needs the problem on the very mesh that it is given, not on a submesh or a copy. "
-            'Use labelled measures such as dx(1), or method="newton".'
+            "adaptive refinement needs the state on the very mesh that it is given, and the controls on that or "
+            'its submeshes. Use labelled measures such as dx(1), or method="newton".'
         )
-    check_derivable(model.formulation.form(form_of(model.problem)))
+    if others and not levels.statements.is_function:
+        raise ProblemError(f"a submesh has no meaning on a finer mesh. Make it in a function of the mesh, {INSTEAD}")
     _check_gauge(model)
 
 

@@ -8,20 +8,21 @@ from typing import Any, cast
 import numpy as np
 import ufl
 
-from pde_tr.backend.interface import owned_cells
 from pde_tr.equations.stages import Slots, combine
 from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size, blended, normalised
 from pde_tr.estimate.of_constraints import cost_between_nodes
-from pde_tr.estimate.residuals import residual_indicators
+from pde_tr.estimate.residuals import is_derivable, residual_indicators
 from pde_tr.estimate.richer import Richer, degree_of
 from pde_tr.fem.gram import cell_volumes
+from pde_tr.fem.hierarchy import own_cell_count
 from pde_tr.fem.nodal import or_zeros
 from pde_tr.levels.levels import FormExperiment
 from pde_tr.objective.in_time.transient import AdjointStep, TransientExperiment, TransientSolution
 from pde_tr.objective.model import Guess, Solution
 from pde_tr.objective.steady import SteadySolution
 from pde_tr.optimize.vectors import Array, Primal, total
+from pde_tr.problem.parts import has_submeshes
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.statement import AtPoints
 from pde_tr.problem.time_grid import is_wave
@@ -89,7 +90,7 @@ def errors_from(
 
 def control_by_cell(richer: Richer, shares: Array, between_nodes: Array | None) -> Array:
     controls = richer.pair.fine.controls
-    cells = np.zeros(owned_cells(richer.pair.coarse.mesh))
+    cells = np.zeros(own_cell_count(richer.pair.coarse.mesh))
     if between_nodes is not None:
         cells += richer.by_parent(between_nodes)
     for block, part in zip(controls.blocks, np.split(shares, controls.ends), strict=True):
@@ -140,14 +141,19 @@ class _Steady:
                 for i, field in enumerate(model.state.value.space)
                 if degree_of(model) > np.max(field.ufl_element().degree())
             ]
-            pairs = zip(
-                norms_for(model, lower), ((better - state, better), (correction, adjoint + correction)), strict=True
+            self.richer, self.errors = (
+                richer,
+                [*zip(norms_for(model, lower), (better - state, correction), strict=True)],
             )
-            self.sizes = [Size.of_squares(norm(error), norm(field)) for norm, (error, field) in pairs]
+            pairs = zip(self.errors, (better, adjoint + correction), strict=True)
+            self.sizes = [Size.of_squares(norm(error), norm(field)) for (norm, error), field in pairs]
 
     def indicators(self) -> list[Array]:
         """Each field's residual is weighed by the size of its partner, which puts all of them in the same units."""
-        here, model = self.here, self.here.model
+        here, model, richer = self.here, self.here.model, self.richer
+        if model.mesh.extruded or has_submeshes(model.problem) or not is_derivable(model.equation.form):
+            shares = (np.abs(norm.shares(richer.surplus(error))) for norm, error in self.errors)  # as in time
+            return [richer.by_cell(richer.pair.fine.state_space, each) for each in shares]
         model.load(here)
         model.integrals.multiplier.write(here.adjoint)
         norm = EnergyNorm(model.state.value, [])

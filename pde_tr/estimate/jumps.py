@@ -11,7 +11,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
-from pde_tr.backend.interface import owned_cells
+from pde_tr.fem.cross_mesh import own_cell_nodes
+from pde_tr.fem.hierarchy import own_cell_count
 from pde_tr.optimize.vectors import Mask
 from pde_tr.problem.expressions import functions_in, is_number_space, is_trajectory, mesh_of
 from pde_tr.problem.parts import expressions_of
@@ -23,14 +24,14 @@ JUMP = 0.25
 
 
 def cells_at_jumps(problem: Statement, mesh: Mesh) -> Mask:
-    found = np.zeros(owned_cells(mesh), dtype=bool)
+    found = np.zeros(own_cell_count(mesh), dtype=bool)
     for data in _data(problem, mesh):
         space = fd.FunctionSpace(mesh, "CG", 2)
         highest, lowest = (
-            fd.assemble(fd.interpolate(data, space, access=access)).dat.data_ro_with_halos[space.cell_node_list]
+            fd.assemble(fd.interpolate(data, space, access=access)).dat.data_ro_with_halos[own_cell_nodes(space)]
             for access in (fd.MAX, fd.MIN)
         )
-        high, low = highest.max(axis=1)[: len(found)], lowest.min(axis=1)[: len(found)]
+        high, low = highest.max(axis=1), lowest.min(axis=1)
         top, bottom = (max(mesh.comm.allgather(each.max(initial=-np.inf))) for each in (high, -low))
         # A coefficient acts through its ratios, so a step from 1 to 10 counts beside one to 1000.
         scale = np.minimum(top + bottom, 4 * low) if bottom < 0 else top + bottom

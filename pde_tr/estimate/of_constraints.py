@@ -7,8 +7,10 @@ peak to the optimal value. How far the values bend towards their bound between t
 import firedrake as fd
 import numpy as np
 
-from pde_tr.backend.interface import Field, owned_cells
+from pde_tr.backend.interface import Field
 from pde_tr.estimate.richer import Richer
+from pde_tr.fem.cross_mesh import own_cell_nodes
+from pde_tr.fem.hierarchy import own_cell_count
 from pde_tr.levels.refinement import parents_of
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.vectors import Array, count
@@ -18,7 +20,7 @@ from pde_tr.terms.constraints import Constrained
 
 def cost_between_nodes(richer: Richer, here: Solution, there: Solution) -> Array:
     """By cell, at the most. `there` is the richer model's solution under the multipliers of `here`."""
-    cells = np.zeros(owned_cells(here.model.mesh))
+    cells = np.zeros(own_cell_count(here.model.mesh))
     for transfer, below, above in zip(richer.pair.multipliers, here.constraints, there.constraints, strict=True):
         limit = above.limit
         if limit.is_number or limit.space.mesh() is not richer.pair.fine.mesh:
@@ -45,6 +47,6 @@ def _maxima(space: FunctionSpace, values: Array, parents: int) -> Array:
     """In each cell of the mesh that this space's was refined from."""
     field, found = Field(fd.Function(space)), np.zeros(parents)
     field.write(values)
-    at_nodes = field.function.dat.data_ro_with_halos[space.cell_node_list[: owned_cells(space.mesh())]]
+    at_nodes = field.function.dat.data_ro_with_halos[own_cell_nodes(space)]
     np.maximum.at(found, parents_of(space.mesh()), at_nodes.max(axis=tuple(range(1, at_nodes.ndim))))
     return found

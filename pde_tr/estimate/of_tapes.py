@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pde_tr.backend.interface import owned_cells
 from pde_tr.errors import ProblemError
 from pde_tr.estimate.errors import EnergyNorm, Errors, Request, Size
 from pde_tr.estimate.in_space import errors_from
 from pde_tr.estimate.richer import Richer, Surplus, degree_of
+from pde_tr.fem.hierarchy import own_cell_count
 from pde_tr.levels.levels import Levels, tape_of
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import ObjectiveSolution
@@ -59,7 +59,7 @@ def tape_errors(richer: Richer, request: Request) -> Errors:
     # The error of a projection shows in the objective, but has no residual that a smooth adjoint would weigh.
     equations = [each for template, each in steps.items() if not template.is_projection] or list(steps.values())
     found = [_Equation(richer, each, request.with_fields) for each in equations]
-    cells = sum((each.cells for each in found), np.zeros(owned_cells(here.model.mesh)))
+    cells = sum((each.cells for each in found), np.zeros(own_cell_count(here.model.mesh)))
     fields = [(each.sizes, each.indicators) for each in found if request.with_fields]
     return errors_from(richer, request, there, there.value, cells, fields)
 

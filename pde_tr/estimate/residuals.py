@@ -15,7 +15,6 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
 from pde_tr.backend.interface import Field, vector_assembler
-from pde_tr.errors import ProblemError
 from pde_tr.fem.gram import cell_volumes
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.precision import CELL_ROUND_OFF
@@ -23,21 +22,17 @@ from pde_tr.problem.expressions import is_number_space
 from pde_tr.problem.types import Expr, Mesh
 
 
-def check_derivable(form: ufl.Form) -> None:
-    for integral in form.integrals():
-        gradients = extract_type(_expanded(integral.integrand()), ufl.classes.Grad)
-        if any(
-            isinstance(each.ufl_operands[0], ufl.classes.Grad) and extract_type(each, ufl.Argument)
-            for each in gradients
-        ):
-            reason = "the residual has second derivatives of its test function"
-        elif integral.integral_type() not in ("cell", "exterior_facet", "interior_facet"):
-            reason = f"the residual has an integral of the type {integral.integral_type()}"
-        else:
-            continue
-        raise ProblemError(
-            f'no error estimator can be derived, because {reason}. Use method="auto" on a MeshHierarchy.'
-        )
+def has_second_derivatives(form: ufl.Form) -> bool:
+    """Of its test function."""
+    gradients = (each for i in form.integrals() for each in extract_type(_expanded(i.integrand()), ufl.classes.Grad))
+    return any(
+        isinstance(each.ufl_operands[0], ufl.classes.Grad) and extract_type(each, ufl.Argument) for each in gradients
+    )
+
+
+def is_derivable(form: ufl.Form) -> bool:
+    kinds = {each.integral_type() for each in form.integrals()}
+    return kinds <= {"cell", "exterior_facet", "interior_facet"} and not has_second_derivatives(form)
 
 
 def residual_indicators(form: ufl.Form, fixed: Indices) -> Callable[[], Array]:

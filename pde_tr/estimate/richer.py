@@ -3,15 +3,18 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import log
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import extract_type
 
-from pde_tr.backend.interface import Field, owned_cells
+from pde_tr.backend.interface import Field
 from pde_tr.estimate.jumps import cells_at_jumps
+from pde_tr.estimate.residuals import has_second_derivatives
+from pde_tr.fem.cross_mesh import cell_nodes
+from pde_tr.fem.hierarchy import own_cell_count
 from pde_tr.fem.nodal import is_nodal
 from pde_tr.fem.transfer import Prolongations, Transfer
 from pde_tr.levels.level_pair import LevelPair
@@ -21,7 +24,7 @@ from pde_tr.objective.model import Model
 from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.problem.expressions import as_expression, boundary_value, functions_in, is_number_space
 from pde_tr.problem.interpolation import interpolations_in
-from pde_tr.problem.parts import expressions_of
+from pde_tr.problem.parts import expressions_of, has_submeshes
 from pde_tr.problem.residual import loads_of
 from pde_tr.problem.shape_checks import shape_of
 from pde_tr.problem.statement import (
@@ -68,12 +71,16 @@ class Richer:
     def is_refined(self) -> bool:
         return self.pair.fine.mesh is not self.pair.coarse.mesh
 
-    @property
+    @cached_property
     def saturation(self) -> float:
         """The whole error over the part of it that the richer model removes, for a smooth solution."""
         if self.has_jumps and not self.is_graded:
             return 2.0  # a jump inside cells leaves the first order
-        return 4 / 3 if self.is_refined and degree_of(self.pair.coarse) == 1 else 1.0
+        model, degree = self.pair.coarse, degree_of(self.pair.coarse)
+        if self.is_refined and degree == 2 and model.experiments:  # an equation of the fourth order costs a degree
+            forms = [each.stepper.form if each.steps else each.equation.form for each in cast(Any, model.experiments)]
+            degree -= any(model.joined(lambda: [*map(has_second_derivatives, forms)]))
+        return 4 / 3 if self.is_refined and degree == 1 else 1.0
 
     @cached_property
     def experiments(self) -> list["Richer"]:
@@ -87,10 +94,10 @@ class Richer:
         """From a share of the error for each unknown of a richer space, to one for each cell of the given mesh."""
         field, mesh = Field(fd.Function(space)), self.pair.fine.mesh
         field.write(shares)
-        cells = np.zeros(owned_cells(mesh))
+        cells = np.zeros(own_cell_count(mesh))
         for part in field.function.subfunctions:
-            if not is_number_space(part.function_space()):
-                nodes, values = part.function_space().cell_node_list, part.dat.data_ro_with_halos
+            if not is_number_space(own := part.function_space()):
+                nodes, values = cell_nodes(own).reshape(-1, own.cell_node_list.shape[1]), part.dat.data_ro_with_halos
                 values = values.sum(axis=tuple(range(1, values.ndim)))
                 sharing = np.maximum(np.bincount(nodes.reshape(-1), minlength=len(values)), 1)
                 cells += (values / sharing)[nodes[: len(cells)]].sum(axis=1)
@@ -99,7 +106,7 @@ class Richer:
     def by_parent(self, cells: Array) -> Array:
         if not self.is_refined:
             return cells
-        return np.bincount(parents_of(self.pair.fine.mesh), cells, owned_cells(self.pair.coarse.mesh))
+        return np.bincount(parents_of(self.pair.fine.mesh), cells, own_cell_count(self.pair.coarse.mesh))
 
 
 def degree_of(model: Model) -> int:
@@ -149,6 +156,7 @@ def _degree_can_rise(problem: Statement) -> bool:
     return (
         families[0] in CONTINUOUS
         and shape_of(problem) is None
+        and not (problem.state.function_space().extruded or has_submeshes(problem))
         and not any(isinstance(term, Prior | L1) for term in terms)
         and not any(map(interpolations_in, expressions_of(problem)))
         and all(family in (*CONTINUOUS, *DISCONTINUOUS, "Real") for family in families)

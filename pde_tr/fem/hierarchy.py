@@ -13,6 +13,8 @@ from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.problem.types import FunctionSpace, Mesh
 
 _FIRST_NUMBERS: WeakKeyDictionary[Mesh, int] = WeakKeyDictionary()
+EXTRUDED_BELOW: WeakKeyDictionary[Mesh, Mesh] = WeakKeyDictionary()
+"""For each extruded mesh that we have refined, the one that it came from. They form no hierarchy of Firedrake's."""
 
 
 class Refinements(fd.HierarchyBase):
@@ -58,8 +60,12 @@ def layers_of(mesh: Mesh) -> int:
     return int(mesh.layers) - 1 if mesh.extruded else 1
 
 
+def own_cell_count(mesh: Mesh) -> int:
+    return owned_cells(mesh) * layers_of(mesh)
+
+
 def cell_count(mesh: Mesh) -> int:
-    return int(mesh.comm.allreduce(owned_cells(mesh))) * layers_of(mesh)
+    return int(mesh.comm.allreduce(own_cell_count(mesh)))
 
 
 def meshes_up_to(mesh: Mesh) -> list[Mesh]:

@@ -16,6 +16,7 @@ from pde_tr.fem.corners import corners_of, vertex_weights
 from pde_tr.fem.cross_mesh import MeshPair, basis_rows
 from pde_tr.fem.fitting import Fit, ranges
 from pde_tr.fem.hierarchy import (
+    EXTRUDED_BELOW,
     level_of,
     levels_borrowed,
     meshes_up_to,
@@ -64,6 +65,8 @@ class Prolongations:
 
     def meshes_up_to(self, mesh: Mesh) -> list[Mesh]:
         """All the run's levels, from the coarsest to this mesh."""
+        if mesh in EXTRUDED_BELOW:
+            self.below.setdefault(mesh, EXTRUDED_BELOW[mesh])
         lower = [self.below[mesh]] if mesh in self.below else meshes_up_to(mesh)[-2:-1]
         return [*(each for below in lower for each in self.meshes_up_to(below)), mesh]
 

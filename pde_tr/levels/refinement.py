@@ -9,11 +9,13 @@ import numpy as np
 from firedrake.mg.utils import get_level
 
 from pde_tr.backend.interface import Field, owned_cells
-from pde_tr.backend.internals.objects import redistributed
+from pde_tr.backend.internals.objects import base_of, redistributed
 from pde_tr.errors import ProblemError
 from pde_tr.fem.coarsening.renewal import renewal_of
 from pde_tr.fem.hierarchy import (
+    EXTRUDED_BELOW,
     Refinements,
+    layers_of,
     level_of,
     meshes_up_to,
     number_as,
@@ -22,6 +24,7 @@ from pde_tr.fem.hierarchy import (
     vertex_points,
 )
 from pde_tr.fem.orientation import Orientation
+from pde_tr.fem.transfer import Prolongations
 from pde_tr.levels.marks import copy_marks, remember_marks
 from pde_tr.optimize.vectors import Array, Indices
 from pde_tr.precision import HALF_DIGITS
@@ -34,15 +37,14 @@ Curves = Projection | Mapping[int, Projection] | None
 """Moves an array of points onto the true boundary: all of it, or by label."""
 
 
-def check_refinable(mesh: Mesh, needs_straight_cells: bool) -> None:
-    """Straight cells are needed to move vertices, by a `Shape` or onto a boundary."""
-    if mesh.extruded:
-        reason = "an extruded mesh cannot be refined here"
-    elif _is_straight(mesh):
-        return
-    elif needs_straight_cells:
-        reason = "a Shape and boundary= move the vertices of straight cells, which a curved or periodic mesh lacks"
-    elif not _is_refined_faithfully(mesh):
+def check_refinable(mesh: Mesh, curves: Curves) -> None:
+    if curves is not None and not (_is_straight(mesh) or _is_curved(mesh)):
+        reason = "boundary= cannot move the nodes of an extruded or periodic mesh"
+    elif mesh.extruded and (base_of(mesh) is None or _is_curved(base_of(mesh))):
+        reason = (
+            "an extruded mesh can be refined only if its cells are straight, and it was not made by Mesh(coordinates)"
+        )
+    elif not (_is_straight(mesh) or _is_refined_faithfully(mesh)):
         reason = "refinement would lose this mesh's coordinates, as it does if a periodic mesh was moved"
     else:
         return
@@ -54,10 +56,12 @@ def _is_straight(mesh: Mesh) -> bool:
 
 
 def _is_curved(mesh: Mesh) -> bool:
-    return not _is_straight(mesh) and mesh.ufl_coordinate_element().family() in ("Lagrange", "Q")
+    return not (mesh.extruded or _is_straight(mesh)) and mesh.ufl_coordinate_element().family() in ("Lagrange", "Q")
 
 
 def _is_refined_faithfully(mesh: Mesh) -> bool:
+    if mesh.extruded and not (_is_straight(base := base_of(mesh)) or _is_refined_faithfully(base)):
+        return False
     if _is_curved(mesh):
         first, last = mesh.topology_dm.getDepthStratum(0)
         has_vertices = mesh.topology_dm.getCoordinatesLocal().size == (last - first) * mesh.geometric_dimension
@@ -94,8 +98,23 @@ def _two_curved_levels(mesh: Mesh, rounds: Indices | None) -> tuple[fd.Hierarchy
     return levels, fd.Mesh(fd.prolong(coarse, fine))
 
 
+def _refined_layers(mesh: Mesh) -> Mesh:
+    """The base is refined and each layer halved. The coordinates are prolonged, since the user may have moved them."""
+    base = base_of(mesh)
+    kind = "radial" if mesh.geometric_dimension == base.geometric_dimension else "uniform"
+    fine = fd.ExtrudedMesh(refined(base), 2 * layers_of(mesh), extrusion_type=kind, periodic=mesh.extruded_periodic)
+    matrix = Prolongations().between_meshes(mesh.coordinates.function_space(), fine.coordinates.function_space())
+    Field(fine.coordinates).write(matrix.multiply(Field(mesh.coordinates).read()))
+    EXTRUDED_BELOW[fine] = mesh
+    number_as(fine, numbered_level(mesh) + 1)
+    remember_marks(mesh, None, fine)
+    return fine
+
+
 def refined(mesh: Mesh, rounds: Indices | None = None, curves: Curves = None) -> Mesh:
     """The next level. `rounds` says how often to refine each of this rank's cells; by default, all of them once."""
+    if mesh.extruded:
+        return _refined_layers(mesh)
     if get_level(mesh)[0] is None:
         fd.MeshHierarchy(mesh, 0)
     meshes, parent, level = meshes_up_to(mesh), get_level(mesh)[0], level_of(mesh)
@@ -145,6 +164,9 @@ def balanced(mesh: Mesh, spare_cells: int = SPARE_CELLS) -> Mesh:
 
 def parents_of(mesh: Mesh) -> Indices:
     """For each of this rank's cells, the cell of the level below that it came from."""
+    if mesh.extruded:
+        layers = layers_of(mesh)
+        return np.ravel(layers // 2 * parents_of(base_of(mesh))[:, None] + np.arange(layers) // 2)
     return get_level(mesh)[0].fine_to_coarse_cells[level_of(mesh)][: owned_cells(mesh), 0]
 
 

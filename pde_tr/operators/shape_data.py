@@ -11,7 +11,7 @@ import ufl
 from ufl.algorithms import extract_type
 
 from pde_tr.backend.changes import version
-from pde_tr.backend.interface import Field, interpolator, local_nodes, owned_cells, owned_nodes
+from pde_tr.backend.interface import Field, interpolator, local_nodes, owned_nodes
 from pde_tr.backend.numbers import components, shaped_as
 from pde_tr.errors import ProblemError
 from pde_tr.fem.cross_mesh import cell_nodes
@@ -19,7 +19,7 @@ from pde_tr.fem.data import has_gaps
 from pde_tr.fem.fitting import ranges
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.gram import cell_volumes
-from pde_tr.fem.hierarchy import layers_of
+from pde_tr.fem.hierarchy import own_cell_count
 from pde_tr.fem.motion import at_rest
 from pde_tr.fem.nodal import add
 from pde_tr.fem.reference_element import has_point_values
@@ -239,7 +239,7 @@ class StillReadings(StillData):
         return ufl.as_vector(components(self.source) + [1.0] * self.has_gaps)
 
     def _copied(self) -> Array:
-        values, cells = super()._copied(), owned_cells(own := mesh_of(self.source)) * layers_of(own)
+        values, cells = super()._copied(), own_cell_count(mesh_of(self.source))
         if not (self.has_gaps and cells):
             return values
         by_cell = values.reshape(cells, -1)

@@ -59,6 +59,11 @@ def own_meshes(problem: Statement) -> list[Mesh]:
     return [each for each in meshes if each not in related and getattr(each, "submesh_parent", None) is None]
 
 
+def has_submeshes(problem: Statement) -> bool:
+    meshes = [space.mesh() for control in controls_of(problem) for space in control.function.function_space()]
+    return any(getattr(each, "submesh_parent", None) is not None for each in [*meshes, *related_meshes(problem)])
+
+
 def observation_points(term: Observation | AtPoints, mesh: Mesh) -> Array:
     points, dimension = as_floats(term.points, "points"), mesh.geometric_dimension
     if points.ndim == 1 and dimension == 1:

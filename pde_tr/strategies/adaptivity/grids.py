@@ -13,6 +13,7 @@ from pde_tr.levels.statements import Stated
 from pde_tr.objective.model import Model
 from pde_tr.optimize.vectors import Array, total
 from pde_tr.problem.options import Adaptive
+from pde_tr.problem.parts import has_submeshes
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.types import Mesh
 from pde_tr.tapes.replay import fields_on
@@ -43,11 +44,11 @@ def _finer_statement(
 ) -> Stated | None:
     model, levels = estimator.model, estimator.levels
     mesh, dimension, room = model.mesh, model.mesh.topological_dimension, options.max_dofs / model.dofs
-    if options.uniform or not refines_locally(mesh):
+    is_split = any(map(has_submeshes, as_list(model.statement)))  # their cells have no indicators
+    if options.uniform or is_split or not refines_locally(mesh):
         if not options.uniform:
-            model.context.note(
-                f"This mesh of {mesh.ufl_cell().cellname}s cannot be refined locally, so all cells are refined."
-            )
+            kind = "with submeshes" if is_split else "in layers" if mesh.extruded else f"of {mesh.ufl_cell().cellname}s"
+            model.context.note(f"This mesh {kind} cannot be refined locally, so all cells are refined.")
         if room < 2**dimension / 2:
             return None
         richer = estimator.richer
