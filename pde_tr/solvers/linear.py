@@ -150,6 +150,18 @@ def apply(operation: Callable[[PETSc.Vec, PETSc.Vec], None], matrix: Matrix, rhs
     return solution
 
 
+@dataclass
+class Shell:
+    """An operation on arrays, as PETSc wants a matrix or a preconditioner."""
+
+    operation: Callable[[Array], Array]
+
+    def apply(self, owner: object, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        target.array_w[:] = self.operation(source.array_r.copy())
+
+    mult = apply
+
+
 def is_symmetric(matrix: Matrix) -> bool:
     probe = np.random.default_rng(0).random(matrix.right.getLocalSize())
     product = matrix.multiply(probe)

@@ -21,7 +21,7 @@ from pde_tr.precision import BACKWARD_ERROR, HALF_DIGITS
 from pde_tr.solvers.blocks import System
 from pde_tr.solvers.direct import ZERO_PIVOT
 from pde_tr.solvers.krylov import AlgebraicCycle, Cycle, algebraic_options
-from pde_tr.solvers.linear import Accuracy, apply, is_symmetric
+from pde_tr.solvers.linear import Accuracy, Shell, apply, is_symmetric
 from pde_tr.solvers.multigrid import cycle_for
 
 Operation = Callable[[Array], Array]
@@ -35,18 +35,6 @@ FIRST_PASS = 0.01  # [tuned] it shows the sizes of the fields, by which the accu
 MAGNIFICATION = 10  # [tuned] from the scaled residual to the error
 SHIFT = HALF_DIGITS  # of its diagonal: it makes an enclosed flow's L definite, far below its other eigenvalues
 SWEEP = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": ZERO_PIVOT}
-
-
-class _Shell:
-    """An operation on arrays, as PETSc wants a matrix or a preconditioner."""
-
-    def __init__(self, operation: Operation) -> None:
-        self.operation = operation
-
-    def apply(self, owner: object, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        target.array[:] = self.operation(source.array_r.copy())
-
-    mult = apply
 
 
 class Saddle:
@@ -152,14 +140,14 @@ class Saddle:
         if transpose not in self.ready:
             self.ready[transpose] = self._preconditioner(transpose)
         matrix, weights, most = self.system.matrix, self.weights, ITERATIONS[self.is_viscous]
-        operator = _Shell(lambda values: weights * matrix.multiply(weights * values, transpose))
+        operator = Shell(lambda values: weights * matrix.multiply(weights * values, transpose))
         ksp = PETSc.KSP().create(matrix.petsc.comm)
         ksp.setOperators(PETSc.Mat().createPython(matrix.petsc.getSizes(), operator, matrix.petsc.comm))
         ksp.setType("fgmres")
         ksp.setGMRESRestart(RESTART)
         ksp.setTolerances(max_it=most)
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Shell(lambda values: self.ready[transpose](values / weights) / weights))
+        ksp.pc.setPythonContext(Shell(lambda values: self.ready[transpose](values / weights) / weights))
         source, scaled = matrix.petsc.createVecs()
         source.array[:], wanted = weights * rhs, FIRST_PASS
         first = source.norm()

@@ -5,7 +5,6 @@ Many builds of Firedrake have no SLEPc, so no answer depends on it.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -18,7 +17,7 @@ from pde_tr.optimize.vectors import Array
 from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.problem.types import Comm
 from pde_tr.safeguards import MOST_ITERATIONS
-from pde_tr.solvers.linear import petsc_options
+from pde_tr.solvers.linear import Shell, petsc_options
 
 Action = Callable[[Array], Array]
 RESTART = 4  # [tuned] convergence shows only at a restart; on a well-conditioned operator, fewer save no action
@@ -30,18 +29,10 @@ def has_slepc() -> bool:
     return find_spec("slepc4py") is not None
 
 
-@dataclass
-class _Shell:
-    action: Action
-
-    def mult(self, matrix: Any, given: Any, product: Any) -> None:
-        product.array_w[:] = self.action(given.array_r.copy())
-
-
 @contextmanager
 def _solving(solver: Any, comm: Comm, action: Action, values: Array) -> Iterator[tuple[Any, Any, Any]]:
     """The operator, a vector of these values, and one for the result. All ranks destroy them and the solver together."""
-    matrix = PETSc.Mat().createPython([(values.size, None)] * 2, _Shell(action), comm=comm)
+    matrix = PETSc.Mat().createPython([(values.size, None)] * 2, Shell(action), comm=comm)
     given, result = matrix.createVecs()
     given.array_w[:] = values
     try:
