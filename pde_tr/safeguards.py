@@ -24,4 +24,4 @@ MOST_REFINEMENTS = round(-log10(EXACT_SOLVE))  # enough if each gains a single d
 NEWTON_STEPS = 8  # from a near start: quadratic convergence takes six, from one bit to all
 MOST_CORRECTIONS = 5  # [tuned] of one point, each for a solve: if they are not enough, the start was too far
 MOST_ITERATIONS = 60  # [tuned] of an inner iteration that has its own test: it only ends one that does not converge
-PATIENCE = 6  # [tuned] idle iterations after which a run goes on to its next level, grid or penalty
+PATIENCE = 6  # [tuned] idle iterations that end a level, a grid, a penalty or an inner problem

@@ -111,7 +111,7 @@ def test_the_gaussian_passes_where_it_is_nearly_right_and_not_about_another_cont
 
 @pytest.mark.two_ranks
 def test_chains_that_a_coarse_level_proposes_sample_the_finest(monkeypatch):
-    monkeypatch.setattr(tuning, "COARSEST", 0)
+    monkeypatch.setattr(tuning, "OVERHEAD", 0)
     monkeypatch.setattr(tuning, "CHEAPER", 0)
     dense, meshes = DenseRod(64), MeshHierarchy(UnitIntervalMesh(8), 3)
     data = dense.drawn(0)[1]
@@ -125,7 +125,7 @@ def test_chains_that_a_coarse_level_proposes_sample_the_finest(monkeypatch):
 
 
 def test_without_slepc_the_chains_stay_on_the_finest_level_and_say_so(monkeypatch, capsys):
-    monkeypatch.setattr(tuning, "COARSEST", 0)
+    monkeypatch.setattr(tuning, "OVERHEAD", 0)
     monkeypatch.setattr(tuning, "CHEAPER", 0)
     monkeypatch.setitem(sys.modules, "slepc4py", None)
     meshes, problem = (

@@ -8,19 +8,18 @@ from math import inf, sqrt
 from pde_tr.curvature.exact import ASSEMBLED_FORCING, Exact, action_accuracy, quadratic
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import cost_of
-from pde_tr.levels.two_level import PRECONDITIONING, CoarseSolver, TwoLevel
+from pde_tr.levels.two_level import CoarseSolver, TwoLevel
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.choice import Offer
 from pde_tr.optimize.curvature import Curvature, Subproblem
 from pde_tr.optimize.model import Hessian, Quadratic, Step
-from pde_tr.optimize.radius import MARGIN, POOR, forcing
+from pde_tr.optimize.radius import LOOSEST_FORCING, MARGIN, POOR, forcing
 from pde_tr.optimize.space import ONE_CYCLE
 from pde_tr.optimize.state import State, Verdict
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Dual, Mask, Primal, count, total
-from pde_tr.safeguards import ROUGH_SOLVE
+from pde_tr.safeguards import DEFAULT_RTOL, ROUGH_SOLVE
 
-BEST_FORCING = 1e-4  # [tuned] a coarse model is never more accurate than this
 FEW_HELD = 0.02  # [tuned] of the unknowns: bounds that hold no more, as at corners, hardly change the smooth modes
 PRECONDITIONED = "newton by coarse"
 
@@ -70,7 +69,7 @@ class CoarseHessian(Curvature[Solution]):
         self._follow(state, state.below)
         if not self.is_model:
             return self._preconditioning(state)
-        share = min(max(BEST_FORCING, 0.2 / state.shortfall, MARGIN * self.error), 0.2)
+        share = min(max(DEFAULT_RTOL, 0.2 / state.shortfall, MARGIN * self.error), 0.2)
         share = ASSEMBLED_FORCING if self.assemble else share
         model = two_level_quadratic(state, self._two_level(state, share))
         return Subproblem(model, share, {"hessian_level": state.below.model.level})
@@ -132,7 +131,7 @@ class CoarseHessian(Curvature[Solution]):
                 return exact.precondition(residual, free)
             if two_level.splits:
                 return two_level.inverse(residual, state.criterion.weights).only(free)
-            return steihaug(replace(cheap, derivative=-residual), inf, Residual(PRECONDITIONING)).vector
+            return steihaug(replace(cheap, derivative=-residual), inf, Residual(LOOSEST_FORCING)).vector
 
         if not two_level.is_definite:
             return Subproblem(exact, share, {"model": Exact.name})

@@ -14,18 +14,15 @@ from scipy.linalg import block_diag, lu_factor, lu_solve
 
 from pde_tr.curvature.low_rank_misfit import LowRankMisfit
 from pde_tr.fem.matrices import Matrix
-from pde_tr.levels.two_level import PRECONDITIONING
 from pde_tr.optimize.cheap_model import CheapModel
 from pde_tr.optimize.directions import MOST_DIRECTIONS, room_for
 from pde_tr.optimize.model import Quadratic
-from pde_tr.optimize.radius import POOR
+from pde_tr.optimize.radius import LOOSEST_FORCING, POOR
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Array, Dual, Mask, Primal, count, total
-from pde_tr.safeguards import ACCURATE_SOLVE
+from pde_tr.safeguards import ACCURATE_SOLVE, NEWTON_STEPS
 from pde_tr.solvers.metric import MatrixMetric
-
-SECULAR_STEPS = 4  # [tuned] Newton's method on the inverse of the length is nearly exact, and a ball is a rough guess
 
 
 class CorrectedMisfit(CheapModel):
@@ -71,7 +68,7 @@ class CorrectedMisfit(CheapModel):
         self.space = space
         if self.multiple:
             self._rebuild(0.0)
-        for _ in range(SECULAR_STEPS if radius < inf else 0):
+        for _ in range(NEWTON_STEPS if radius < inf else 0):
             if (length := space.norm(step := self.inverse(-slope, free))) <= (1 + POOR) * radius:
                 return
             if not (square := (weighted := space.gram(step))(self.inverse(weighted, free))) > 0:
@@ -118,7 +115,7 @@ class CorrectedMisfit(CheapModel):
 
     def inverse(self, residual: Dual, free: Mask | None) -> Primal:
         """Roughly, on the free unknowns."""
-        return steihaug(self.quadratic(-residual), inf, Residual(PRECONDITIONING), free=free).vector
+        return steihaug(self.quadratic(-residual), inf, Residual(LOOSEST_FORCING), free=free).vector
 
 
 def _solver(matrix: Array) -> Callable[[Array], Array]:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from math import inf
 from typing import ClassVar
 
-from pde_tr.curvature.coarse_hessian import BEST_FORCING
 from pde_tr.curvature.exact import quadratic
 from pde_tr.errors import SolveError
 from pde_tr.levels.levels import OVERHEAD, cost_of, forms_of
@@ -20,20 +19,19 @@ from pde_tr.optimize.model import Hessian, Step
 from pde_tr.optimize.plain import Descent, Within
 from pde_tr.optimize.plan import Try, numbered
 from pde_tr.optimize.radius import MARGIN, classical_verdict
+from pde_tr.optimize.remaining import DEAREST_DIGIT
 from pde_tr.optimize.state import Columns, State, Verdict
 from pde_tr.problem.options import ROM
 from pde_tr.problem.statement import as_list
 from pde_tr.problem.time_grid import is_wave
 from pde_tr.reduction.objective import ReducedPoint, Reduction
 from pde_tr.reduction.stages import NotReducible
-from pde_tr.safeguards import MOST_ITERATIONS
+from pde_tr.safeguards import DEFAULT_RTOL, MOST_ITERATIONS
 
 # [tuned] Enough snapshots for a basis to be a saving: if the control is fixed in time, and if not.
 MANY_STEPS, FEWEST_STEPS = 32, 16
 # [tuned] After a step that leaves this share of the criticality, the basis may miss less.
 SLOW, TIGHTENING, TIGHTEST = 0.2, 0.3, 1e-6
-# [tuned] solves: while a digit takes fewer, `rom` keeps to its model even if the full one is cheaper
-DEAREST_DIGIT = 10
 COLUMNS = ("basis", "samples", "reduced_iterations", "reduced_error")
 
 
@@ -164,7 +162,7 @@ class Reduced(Candidate[Solution]):
 
         precondition = quadratic(state, reduced.hessian).precondition
         descent = Descent(
-            space, precondition, min(max(MARGIN / state.shortfall, BEST_FORCING), MARGIN), state.radius, is_inaccurate
+            space, precondition, min(max(MARGIN / state.shortfall, DEFAULT_RTOL), MARGIN), state.radius, is_inaccurate
         )
         end = descent.run(reduced, MOST_ITERATIONS, scale)
         predicted = reduction(Within(reduced, space), end.here, state.value_noise)

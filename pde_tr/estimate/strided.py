@@ -9,7 +9,7 @@ from pde_tr.errors import SolveError
 from pde_tr.estimate.errors import Request
 from pde_tr.estimate.in_time import order_of_scheme
 from pde_tr.levels.level_pair import LevelPair
-from pde_tr.levels.levels import Levels, forms_of
+from pde_tr.levels.levels import CHEAPER, Levels, forms_of
 from pde_tr.levels.multipliers import MultiplierTransfer
 from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.objective.model import Model, Solution
@@ -22,7 +22,6 @@ from pde_tr.problem.time_grid import is_wave, parts_of, with_observations
 FEWEST_STEPS = 12  # [tuned] which follow a smooth course to within the next constant
 LARGEST_MISS = 0.05  # [tuned] of how much the state varies: the estimate is then off by about as much
 GRADING = 7  # [tuned] a step is at most this many times the time so far, which keeps a layer at the start
-LEAST_SAVING = 3  # [tuned] in steps: the thinned grid needs a solution of its own, which eats up a smaller one
 
 
 class StridedSolution:
@@ -89,7 +88,7 @@ def strides(model: Model) -> list[int]:
         return []
     keeps_states = all(model.joined(lambda: [each.keeps_states for each in forms_of(model)]))
     most = int(np.log2(max((model.steps or 0) / FEWEST_STEPS, 1))) if keeps_states else 0
-    return [2**power for power in range(most, 0, -1) if 2**power >= LEAST_SAVING]
+    return [2**power for power in range(most, 0, -1) if 2**power >= CHEAPER]
 
 
 def _strided(times: Array, stride: int) -> Array:

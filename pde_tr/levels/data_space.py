@@ -22,7 +22,6 @@ from pde_tr.safeguards import ACCURATE_SOLVE, ROUGH_SOLVE
 MOST_CG_STEPS = 12  # [tuned] beyond that, K is too poor
 LEFT = 0.03  # [tuned] of the model's decrease, which a step may miss
 STIFF = 20  # [tuned] a coarse level misses a few units of each eigenvalue of K, and so resolves those above this
-LEFT_BY_CORRECTION = 0.01  # [tuned] the share of a stiff defect that a correction leaves
 
 
 class DataSpace:
@@ -90,7 +89,7 @@ class DataFace:
             left = STIFF * kernel.solve(defect, STIFF)
             moved_fit = weights + left - fit.residual
             gain = fit.regulariser.norm(vector) ** 2 + moved_fit @ moved_fit  # twice, at the model's minimum
-            if left @ left + LEFT_BY_CORRECTION**2 * defect @ defect <= LEFT * gain or len(earlier) == MOST_CG_STEPS:
+            if left @ left <= LEFT * gain or len(earlier) == MOST_CG_STEPS:
                 vector = vector + self.correction(defect)
                 predicted = -here.derivative(vector) - (fit.regulariser.norm(vector) ** 2 + moved_fit @ moved_fit) / 2
                 return Step(vector, 0.0 * slope, float(predicted), len(earlier)), weights + left

@@ -44,7 +44,7 @@ from pde_tr.tapes.summed import SummedTape
 from pde_tr.tapes.terms import terms_of, with_terms
 
 FEWEST_STEPS = 8  # [tuned] fewer resolve nothing, and save nothing beside a level's set-up
-OVERHEAD = 1000  # [tuned] a solve on a tiny mesh costs as much as this many unknowns
+OVERHEAD = 1000  # [tuned] a solve on a tiny mesh costs as much as this many unknowns, so fewer save little
 CHEAPER = 4.0  # [tuned] for a level to stand in for a finer one: it takes a few solves for each that it saves there
 FEWEST_TO_COARSEN = 2 * OVERHEAD  # unknowns: with fewer, a coarser level's solves are no cheaper
 FormExperiment = SteadyExperiment | TransientExperiment

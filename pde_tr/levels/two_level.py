@@ -10,6 +10,7 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.directions import Directions
 from pde_tr.optimize.model import Hessian, Quadratic, Step
+from pde_tr.optimize.radius import LOOSEST_FORCING
 from pde_tr.optimize.space import FOR_NORMS
 from pde_tr.optimize.steihaug import Residual, steihaug
 from pde_tr.optimize.vectors import Dual, Primal, count
@@ -17,7 +18,6 @@ from pde_tr.safeguards import ACCURATE_SOLVE
 from pde_tr.terms.regulariser import Regulariser, is_definite
 
 RECYCLED_DIRECTIONS = 240  # [tuned] a few solves' worth: coarse vectors are small
-PRECONDITIONING = 0.02  # [tuned] about the coarse Hessian's own error, so a better solve would gain nothing
 
 
 class CoarseSolver:
@@ -93,9 +93,9 @@ class TwoLevel:
 
     def inverse(self, residual: Dual, weights: Sequence[float]) -> Primal:
         """Roughly, as a preconditioner, if it `splits`."""
-        smooth = self.coarse.solve(self.hessian, -self.pair.restrict(residual), weights, inf, PRECONDITIONING).vector
+        smooth = self.coarse.solve(self.hessian, -self.pair.restrict(residual), weights, inf, LOOSEST_FORCING).vector
         return self.pair.prolong(smooth) - self._rough_step(
-            self.pair.fine.controls.space.riesz(residual, rtol=PRECONDITIONING)
+            self.pair.fine.controls.space.riesz(residual, rtol=LOOSEST_FORCING)
         )
 
     def free_step(self, weights: Sequence[float], radius: float, forcing: float) -> Step | None:

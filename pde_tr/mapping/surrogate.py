@@ -22,11 +22,9 @@ from pde_tr.optimize.plain import Descent, Within
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import noise_in
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, largest
-from pde_tr.safeguards import ACCURATE_SOLVE, ROUGH_SOLVE
+from pde_tr.safeguards import ACCURATE_SOLVE, MOST_ITERATIONS, ROUGH_SOLVE
 from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.regulariser import Regulariser, preconditioning_space
-
-MOST_STEPS = 50  # [tuned] on the surrogate: the fine model judges whatever has been reached
 
 
 def preconditioner(model: Model) -> Preconditioner:
@@ -79,7 +77,7 @@ class Surrogate:
                 return step
         start = self.subproblem(here, radius)
         descent: Descent[InBox] = Descent(start.space, preconditioner(start.stepping), forcing)
-        end = descent.run(start, MOST_STEPS, value_scale).here.inner
+        end = descent.run(start, MOST_ITERATIONS, value_scale).here.inner
         return replace(start.step_to(end, radius, value_scale), iterations=descent.cg_iterations)
 
     def subproblem(self, here: "Merit", radius: float) -> "InBox":
@@ -96,7 +94,7 @@ class Surrogate:
         updates = [(defect, subspace.restricted(weighted)) for defect, weighted in self.broyden.updates]
         start = SubspaceModel(subspace, updates, self.penalty, subspace.restricted(here.pull), here.coarse).start()
         descent: Descent[SubspaceStep] = Descent(subspace.space, subspace.space.riesz, forcing)
-        end = descent.run(start, MOST_STEPS, value_scale).here
+        end = descent.run(start, MOST_ITERATIONS, value_scale).here
         predicted = reduction(Within(start, subspace.space), end, noise_in(here.value, value_scale))
         return Step(subspace.step(end.point), here.derivative, predicted, descent.cg_iterations)
 

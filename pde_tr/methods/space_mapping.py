@@ -23,6 +23,7 @@ from pde_tr.mapping.surrogate import InBox, Merit
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Model, Solution, should_assemble
 from pde_tr.objective.objective import Objective
+from pde_tr.optimize.augmented_lagrangian import ENOUGH_PROGRESS
 from pde_tr.optimize.model import Step
 from pde_tr.optimize.plan import Goal, Plan, Reviser, Source, Try
 from pde_tr.optimize.radius import MARGIN
@@ -38,7 +39,6 @@ from pde_tr.strategies.start import Start, point_from
 USUAL_STEPS = 4  # the paper's, each of which assembles the fine objective
 # [tuned] with active bounds, a rejected step that promised this share of the first one's decrease ends the run
 HELD = 0.01
-RESTORED = 0.5  # [tuned] of the violation: steps that leave no more converge, and so are kept whatever their merit
 
 
 def space_mapping(options: SpaceMapping, setting: Setting) -> Plan[Any]:
@@ -151,7 +151,7 @@ class MappedSteps(Source[Merit], Reviser[Merit], Goal[Merit]):
         (acceptable, good), radius = options.thresholds, trial.length if state.radius == inf else state.radius
         level = {"hessian_level": here.coarse.model.level}
         # Near the end, the errors of Broyden's matrix outweigh what the merit gains from a smaller violation.
-        restores = not state.is_feasible and trial.there and trial.there.violation <= RESTORED * here.violation
+        restores = not state.is_feasible and trial.there and trial.there.violation <= ENOUGH_PROGRESS * here.violation
         if trial.there is None or (trial.ratio < acceptable and not restores):
             # Where the coarse gradient does not vanish, any error in Broyden's matrix is felt to the end.
             is_small = trial.there is not None and step.predicted <= HELD * memory.first_decrease

@@ -14,9 +14,7 @@ from pde_tr.optimize.radius import classical_verdict, forcing
 from pde_tr.optimize.space import Space
 from pde_tr.optimize.state import Criterion, State, Verdict
 from pde_tr.optimize.vectors import Dual, Primal
-from pde_tr.safeguards import ACCURATE_SOLVE
-
-IDLE_INNER = 4  # [tuned] idle iterations: the outer method judges whatever has been reached
+from pde_tr.safeguards import ACCURATE_SOLVE, PATIENCE
 
 
 class Iterate(Differentiable, Protocol):
@@ -76,7 +74,7 @@ class Descent(Source[Within[S]], Goal[Within[S]]):
         if (
             state.is_done
             or self.is_at_reach(state)
-            or (state.idle >= IDLE_INNER and state.here.point is not state.origin)
+            or (state.idle >= PATIENCE and state.here.point is not state.origin)
         ):
             return True
         return bool(state.last and state.last.accepted and self.is_enough(state.here))

@@ -8,7 +8,8 @@ from pde_tr.optimize.state import Columns, State, Trial, Verdict
 ACCEPTABLE, POOR, GOOD, GROWTH = 0.05, 0.25, 0.75, 2.5  # within the usual ranges: Conn, Gould and Toint, section 17.1
 # [tuned] a model's error grows with the step, so one that is right to this share holds ten times further
 PERFECT = 0.01
-# [tuned] a state and an adjoint cost more than the few Hessian actions that a looser step would save
+# [tuned] Of a step, or of a solve with a cheap model that preconditions one. What follows it costs more than the few
+# actions that a looser one would save.
 LOOSEST_FORCING = 0.03
 FAST = 0.1  # [tuned] of the criticality: a named method keeps a cheap model whose step leaves no more
 # [tuned] of what is asked for: a step aims this much lower, so that the model's own error does not cost another

@@ -9,7 +9,8 @@ from pde_tr.optimize.model import Evaluation
 from pde_tr.optimize.vectors import total
 
 FEWEST_STEPS = 4  # two to each half, since successive steps often alternate between a large gain and a small one
-SLOW = 10  # [tuned] solves for a digit of the criticality: six digits then cost what a first-order method does
+# [tuned] solves for a digit of the criticality, beyond which steps are slow: six then cost what a first-order method does
+DEAREST_DIGIT = 10
 
 
 @dataclass
@@ -37,7 +38,7 @@ class DescentRecord:
         """Over the later half of the work, which the fast first steps do not flatter."""
         if len(self.work) <= FEWEST_STEPS or not self.lowest[-1]:
             return False
-        return SLOW * self._digits_since(1 / 2) < (self.work[-1] - self.work[0]) / 2
+        return DEAREST_DIGIT * self._digits_since(1 / 2) < (self.work[-1] - self.work[0]) / 2
 
     @property
     def is_gathering_pace(self) -> bool:

@@ -11,9 +11,8 @@ from pde_tr.fem.matrices import Matrix
 from pde_tr.optimize.space import ONE_CYCLE
 from pde_tr.optimize.vectors import Array, length, lengths, total
 from pde_tr.problem.types import PetscMatrix, SolverOptions
+from pde_tr.safeguards import MOST_ITERATIONS
 from pde_tr.solvers.linear import Accuracy, apply, is_symmetric, or_unlimited, petsc_options
-
-KRYLOV_ITERATIONS = 60  # [tuned] a cycle that needs more is dearer than a factorisation
 
 
 class Cycle(Protocol):
@@ -81,7 +80,7 @@ class Krylov:
         solution, residual, sizes = np.zeros_like(rhs), rhs.copy(), np.zeros(len(self.fields))
         earlier: list[tuple[Array, Array, float]] = []
         left = 1.0
-        for iteration in range(KRYLOV_ITERATIONS):
+        for iteration in range(MOST_ITERATIONS):
             direction = apply(cycle.pc.apply, matrix, residual)
             errors = lengths(comm, direction, self.fields)
             if not np.isfinite(errors).all():

@@ -9,7 +9,7 @@ from pde_tr.levels.levels import Levels
 from pde_tr.objective.designs import material_worth, may_be_design
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Reviser
-from pde_tr.optimize.remaining import SLOW, DescentRecord, duality_gap
+from pde_tr.optimize.remaining import DEAREST_DIGIT, DescentRecord, duality_gap
 from pde_tr.optimize.state import State
 
 OF_ERROR = 0.1
@@ -116,7 +116,7 @@ def _is_newton_fast(state: State[Solution]) -> bool:
     last = state.last
     if not (last and last.cg_iterations):
         return False
-    return bool(state.criticality < 0.1 ** ((1 + last.cg_iterations) / SLOW) * last.criticality_before)
+    return bool(state.criticality < 0.1 ** ((1 + last.cg_iterations) / DEAREST_DIGIT) * last.criticality_before)
 
 
 def _has_settled_multipliers(here: Solution) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.fits.readings import Readings
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.levels.levels import Levels
+from pde_tr.levels.levels import OVERHEAD, Levels
 from pde_tr.levels.multipliers import to_user
 from pde_tr.objective.model import Model, Solution
 from pde_tr.objective.objective import ObjectiveSolution
@@ -25,7 +25,7 @@ from pde_tr.optimize.state import State
 from pde_tr.optimize.status import Ending, Status
 from pde_tr.strategies.start import Earlier, Start
 from pde_tr.uncertainty.evidence import UNDETERMINED, Maximum
-from pde_tr.uncertainty.laplace import COARSEST, SMALL
+from pde_tr.uncertainty.laplace import SMALL
 from pde_tr.uncertainty.sensitivity import Sensitivity
 
 CONFIRMED = 0.25  # standard errors: that costs the evidence 3%, and is not worth a fine level's solves
@@ -57,7 +57,7 @@ class Refit(Reviser[Solution]):
 
     def revise(self, state: State[Solution]) -> Ending | None:
         self.looked_at = state.iteration if self.looked_at is None else self.looked_at
-        resolves = state.here.full.model.dofs >= min(COARSEST, self.levels.finest.dofs)
+        resolves = state.here.full.model.dofs >= min(OVERHEAD, self.levels.finest.dofs)
         if (state.is_coarse and state.is_done and resolves) or state.iteration >= self.looked_at + LOOK_EVERY:
             with suppress(SolveError, ProblemError):  # this is no optimum yet, or no level to judge by
                 return None if self.confirms(state, is_last=False) or self.is_exhausted else REFIT
@@ -107,7 +107,7 @@ class Refit(Reviser[Solution]):
         levels = self.levels
         for level in range(len(levels)):
             with suppress(SolveError, ProblemError):  # a level may be too coarse to state the problem on
-                if COARSEST <= levels.unknowns(level) < here.model.dofs / 2 and self._serves(levels[level], here.model):
+                if OVERHEAD <= levels.unknowns(level) < here.model.dofs / 2 and self._serves(levels[level], here.model):
                     model = levels[level]
                     if not (self.latest and self.latest.model is model and self._is_current(self.latest)):
                         point = model.controls.space.clip(LevelPair(model, here.model).project(here.point))

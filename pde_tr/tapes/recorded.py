@@ -23,6 +23,7 @@ from pde_tr.fem.recording import agreed, ancestors, descendants
 from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.problem.expressions import boundary_value, constants_in, functions_in
 from pde_tr.problem.types import Comm, Taped
+from pde_tr.safeguards import MOST_ITERATIONS
 from pde_tr.tapes.blocks import (
     are_close,
     changed_in_place,
@@ -47,7 +48,6 @@ OUTDATED = (
     "their create_block_variable() after each change."
 )
 SUMS_PER_CONSTANT = 10  # [tuned] so many more random sums than unknowns keep a fit about as well conditioned as it was
-FIT_EVALUATIONS = 15  # [tuned] an exact fit converges quadratically, and each evaluation may be a solve
 SCHEDULED_AGREEMENT = 1e-3  # [tuned] of the objective, which is all that a tape with checkpoints has kept
 
 # The first replay overwrites the evidence, so a second call must remember the refusal.
@@ -242,7 +242,7 @@ class Recording:
         recorded = sketched([self.values[each] for each in block.get_outputs()])
         loans.callback(write, present)
         with np.errstate(all="ignore"):  # a Constant may have no effect
-            write(units * least_squares(misfit, present / units, gtol=None, max_nfev=FIT_EVALUATIONS).x)
+            write(units * least_squares(misfit, present / units, gtol=None, max_nfev=MOST_ITERATIONS).x)
 
     def _applied_conditions(self) -> Iterator[tuple[Block, BlockVariable, fd.DirichletBC]]:
         """The fields that may hold a boundary value only because it was applied to them. Firedrake marks such `Function`s."""

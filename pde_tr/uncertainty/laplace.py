@@ -12,7 +12,7 @@ from pde_tr.errors import ProblemError, SolveError, raise_mistakes
 from pde_tr.fits.least_squares import is_linear_fit
 from pde_tr.levels.data_kernel import DataKernel, has_cheap_rows, whole_kernel
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.levels.levels import Levels
+from pde_tr.levels.levels import OVERHEAD, Levels
 from pde_tr.objective.model import Model
 from pde_tr.objective.objective import Objective, ObjectiveSolution
 from pde_tr.optimize.vectors import Array, Dual, Primal, largest, total
@@ -27,8 +27,7 @@ from pde_tr.tapes.terms import terms_of
 from pde_tr.uncertainty.krylov import from_actions
 from pde_tr.uncertainty.low_rank import LowRank, deviations
 
-# [tuned] unknowns: fewer resolve little, and up to the second a level costs about its set-up
-COARSEST, SMALL = 1000, 5000
+SMALL = 5000  # [tuned] unknowns: up to so many, a level costs about its set-up
 FASTEST, UNKNOWN_RATE = (
     0.25,
     0.5,
@@ -140,7 +139,7 @@ def laplace(levels: Levels, point: Primal, rtol: float, generator: np.random.Gen
     is_dear = finest.dofs > SMALL and not (is_linear_fit(finest, with_losses=True) and has_cheap_rows(finest))
     if is_dear:  # the trend is measured between meshes that are near each other, and cheap
         levels.descend([4.0 if finest.dofs > 4**finest.mesh.topological_dimension * SMALL else 2.0, 2.0])
-    usable = [level for level in range(len(levels) - 1) if levels.unknowns(level) >= COARSEST]
+    usable = [level for level in range(len(levels) - 1) if levels.unknowns(level) >= OVERHEAD]
     for level in usable if is_dear else ():
         with suppress(SolveError, ProblemError):  # a level may be too coarse to state the problem on
             if (

@@ -10,7 +10,7 @@ import numpy as np
 
 from pde_tr.errors import ProblemError, SolveError
 from pde_tr.levels.level_pair import LevelPair, are_levels_of_one_problem
-from pde_tr.levels.levels import CHEAPER, Levels, cost_of
+from pde_tr.levels.levels import CHEAPER, OVERHEAD, Levels, cost_of
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.vectors import Array, count, total
 from pde_tr.solvers.spectra import has_slepc
@@ -18,7 +18,7 @@ from pde_tr.uncertainty.adequacy import FEW_UNKNOWNS, Adequacy, recentred
 from pde_tr.uncertainty.approximation import Approximation
 from pde_tr.uncertainty.delayed import DelayedMove
 from pde_tr.uncertainty.density import Density, Visit
-from pde_tr.uncertainty.laplace import COARSEST, Gaussian, on_level
+from pde_tr.uncertainty.laplace import Gaussian, on_level
 from pde_tr.uncertainty.limited_values import bounds_of
 from pde_tr.uncertainty.mixture import Mixture, WhitenedUnknowns
 from pde_tr.uncertainty.moves import HamiltonianMove, IndependentMove, Move
@@ -71,7 +71,7 @@ class Tuner:
     def _coarse_levels(self) -> Iterator[int]:
         levels, finest = self.levels, self.approximation.model
         for level in range(self.top) if self.may_delay else ():
-            resolves = finest.controls.are_numbers or levels.unknowns(level) >= min(COARSEST, finest.dofs)
+            resolves = finest.controls.are_numbers or levels.unknowns(level) >= min(OVERHEAD, finest.dofs)
             if resolves and CHEAPER * levels.cost(level) <= levels.cost(self.top):
                 yield level
 

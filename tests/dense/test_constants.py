@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "pde_tr"
-MOST_CONSTANTS, MOST_TUNED = 527, 324
+MOST_CONSTANTS, MOST_TUNED = 513, 310
 
 
 def constants_in(source):

@@ -48,7 +48,6 @@ HEURISTICS = [
     ("steady", "strategies.schedule", "SMALLEST_LEVEL", 0.0),
     ("fits", "curvature.gauss_newton", "GAIN", 1.5),
     ("fits", "curvature.gauss_newton", "ACCEPTABLE", inf),
-    ("steady", "curvature.coarse_hessian", "BEST_FORCING", 0.0),
     ("steady", "optimize.radius", "PERFECT", 0.0),
     ("steady", "optimize.radius", "LOOSEST_FORCING", 0.5),
     ("steady", "optimize.radius", "MARGIN", 1.0),

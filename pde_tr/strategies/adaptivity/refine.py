@@ -31,9 +31,8 @@ from pde_tr.problem.types import Mesh
 from pde_tr.safeguards import PATIENCE
 from pde_tr.strategies.adaptivity.conditions import Conditions
 from pde_tr.strategies.adaptivity.grids import finer_grids, refined_again
-from pde_tr.strategies.adaptivity.richer_optimum import richer_optimum
+from pde_tr.strategies.adaptivity.richer_optimum import NEAR_OPTIMUM, richer_optimum
 
-LOOSEST_TOLERANCE = 1e-3  # [tuned] relative to the start: the estimators assume a point near the optimum
 # [tuned] Of the grids' errors: what an unfinished optimisation adds to the gradient's, or a violation to the objective's.
 # The second is what the optimisation may add to the objective's.
 ERROR_SHARE, OBJECTIVE_SHARE = 0.2, 0.01
@@ -159,7 +158,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
         multiples = state.here.regulariser.multiples if self.options.relative and not self.has_outputs else None
         if not multiples or min(multiples) <= 0:  # only a regulariser bounds what a small gradient can still gain
             return state
-        enough = LOOSEST_TOLERANCE * state.criterion.reference
+        enough = NEAR_OPTIMUM * state.criterion.reference
         if self.estimate is not None:
             share = 1 if self.estimate.here.model is state.here.model else NEXT_ERROR
             gradient = sum(part.control.criticality for part in self.estimate.parts.values())

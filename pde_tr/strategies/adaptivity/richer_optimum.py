@@ -20,15 +20,14 @@ from pde_tr.strategies.shapes.exact_geometry import mesh_guards
 from pde_tr.strategies.shapes.remeshing import Remeshing
 from pde_tr.strategies.shapes.stiff_surfaces import StiffSurfaces
 
-# [tuned] of the criticality at its start, if that is tighter than the run's tolerance: the way is what counts
-REDUCTION = 1e-3
+NEAR_OPTIMUM = 1e-3  # [tuned] of the criticality at a start: the estimators assume a point that has come so near
 
 
 def richer_optimum(levels: Levels, state: State[Solution], start: Solution) -> Solution:
     """Under the penalties of the run's `state`."""
     pair, assemble = LevelPair(state.here.full.model, start.model), should_assemble(start.model.controls, None)
     first = state.moved_up(start, pair.prolong_point(state.origin))
-    tolerance = min(first.tolerance, REDUCTION * start.criticality)
+    tolerance = min(first.tolerance, NEAR_OPTIMUM * start.criticality)
     criterion = replace(first.criterion, rtol=0.0, gtol=tolerance, is_doubted=False)
     first = replace(first, criterion=criterion, iteration=0, below=state.here.full)
     goal = Criticality[Solution](0.0, tolerance)
@@ -42,7 +41,7 @@ def richer_optimum(levels: Levels, state: State[Solution], start: Solution) -> S
     if (
         stop
         and stop.status is not Status.stalled
-        and last.criticality > max(state.tolerance, REDUCTION * start.criticality)
+        and last.criticality > max(state.tolerance, NEAR_OPTIMUM * start.criticality)
     ):
         raise SolveError("the optimum is not found")
     return last.here

@@ -26,7 +26,6 @@ from pde_tr.terms.constraints import Constrained, Penalty
 from pde_tr.terms.regulariser import is_definite
 
 FAILED_ROUNDS = 2  # [tuned] that gain less than one under a penalty should, which takes ten times the solves
-NEARLY = 4.0  # [tuned] in tolerances: below that, another try is likelier to end the run than a fresh start
 
 
 class DualNewton:
@@ -95,12 +94,12 @@ class _Attempt:
     """With one source of forecasts."""
 
     def __init__(self, first: Solution, below: Solution | None) -> None:
-        self.best, self.below, self.least, self.failures = first, below, inf, 0.0
+        self.best, self.below, self.least, self.failures = first, below, inf, 0
         """The best point, its defect in tolerances, and the rounds that have not lowered that enough."""
         self.forecast: MultiplierForecast | None = None
 
     def may_go_on(self, here: Solution, defect: float) -> bool:
-        self.failures += 0.0 if defect <= max(ENOUGH_PROGRESS * self.least, 1.0) else min(defect / NEARLY, 1.0)
+        self.failures += not defect <= max(ENOUGH_PROGRESS * self.least, 1.0)
         # The first point stands until a forecast has done better: steps without one may have run away.
         self.best, self.least = here if defect < self.least < inf else self.best, min(self.least, defect)
         return self.failures < FAILED_ROUNDS
