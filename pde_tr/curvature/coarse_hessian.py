@@ -119,10 +119,8 @@ class CoarseHessian(Curvature[Solution]):
     def _preconditioning(self, state: State[Solution]) -> Subproblem:
         here, share = state.here, forcing(state)
         two_level = self._two_level(state, share)
-        exact, cheap = (
-            quadratic(state, here.curvature(action_accuracy(here, share), False)),
-            quadratic(state, two_level),
-        )
+        exact = quadratic(state, here.curvature(action_accuracy(here, share), False))
+        cheap = quadratic(state, two_level)
 
         def precondition(residual: Dual, free: Mask | None) -> Primal:
             # The coarse level does not resolve the edges of an active set, and would cost more than it saves.

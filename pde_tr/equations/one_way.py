@@ -60,10 +60,8 @@ def _touches(whole: StateEquation, vector: Array, fields: Sequence[int]) -> bool
 
 def _reads(whole: StateEquation, fields: Sequence[int]) -> list[int]:
     """The fields that these fields' own matrix depends on."""
-    state, entries = (
-        whole.state,
-        np.repeat(range(len(whole.state.space)), [each.value_size for each in whole.state.space]),
-    )
+    state = whole.state
+    entries = np.repeat(range(len(whole.state.space)), [each.value_size for each in whole.state.space])
     probe = fd.Function(state.space)
     own = ufl.as_vector([probe[index] if field in fields else 0 for index, field in enumerate(entries)])
     action = ufl.replace(whole.jacobian.form, dict.fromkeys(whole.jacobian.form.arguments(), own))

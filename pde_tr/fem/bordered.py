@@ -41,11 +41,9 @@ class BorderedMatrix(Matrix):
         """Their global rows and columns, in the order of `assemble`'s values."""
         border, comm = self.border, self.border.comm
         places = comm.bcast(border.places)
-        numbers, first, first_field = (
-            places + np.arange(border.count),
-            comm.exscan(self.size) or 0,
-            comm.exscan(border.field_size) or 0,
-        )
+        numbers = places + np.arange(border.count)
+        first = comm.exscan(self.size) or 0
+        first_field = comm.exscan(border.field_size) or 0
 
         def whole(in_fields: Indices) -> Indices:
             return in_fields + np.searchsorted(places, in_fields, side="right")

@@ -65,10 +65,8 @@ def _groups(form: ufl.Form) -> Iterator[tuple[list[ufl.Integral], list[ufl.Integ
     """The integrals over one label, and those over everywhere that the form compiler adds to them there."""
     groups: dict[tuple[Hashable, Hashable], list[ufl.Integral]] = {}
     for integral in form.integrals():
-        ids, kind = (
-            integral.subdomain_id(),
-            (integral.ufl_domain(), integral.integral_type(), repr(integral.metadata())),
-        )
+        ids = integral.subdomain_id()
+        kind = (integral.ufl_domain(), integral.integral_type(), repr(integral.metadata()))
         for label in ids if isinstance(ids, tuple) else [ids]:
             groups.setdefault((kind, label), []).append(integral.reconstruct(subdomain_id=label))
     for (shared, label), group in groups.items():

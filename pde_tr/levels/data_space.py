@@ -98,11 +98,9 @@ class DataFace:
             action = direction - fit.forward(moved, ROUGH_SOLVE)
             for old, old_moved, old_action in earlier:
                 share = float(old @ action / (old @ old_action))
-                direction, moved, action = (
-                    direction - share * old,
-                    moved - share * old_moved,
-                    action - share * old_action,
-                )
+                direction = direction - share * old
+                moved = moved - share * old_moved
+                action = action - share * old_action
             if not direction @ action > 0:
                 raise SolveError("the Gauss-Newton model promises nothing")
             distance = float(direction @ defect / (direction @ action))

@@ -158,10 +158,8 @@ class Levels:
         if isinstance(stated, Tape) and not finest.has_hessian:  # the coarse tapes keep all their values
             most = cell_count(finest.mesh) * share_that_fits(tape_of(finest).functional, self.context, finest.mesh.comm)
             added = [each for each in added if cell_count(each) <= most]
-            lowest, least = (
-                [*added, *meshes][0],
-                (cell_count(meshes[0]) / most) ** (1 / finest.mesh.topological_dimension),
-            )
+            lowest = [*added, *meshes][0]
+            least = (cell_count(meshes[0]) / most) ** (1 / finest.mesh.topological_dimension)
             made, growth = [lowest], growth if added else chain([max(next(growth), least)], growth)
         while (
             is_large

@@ -34,10 +34,8 @@ class CoarseSolver:
         self, hessian: Hessian, derivative: Dual, weights: Sequence[float], radius: float, forcing: float
     ) -> Step:
         space = self.below.space.balanced(weights)
-        model, (vector, action) = (
-            Quadratic(space, derivative, hessian, space.riesz),
-            self.directions.descent(derivative),
-        )
+        model = Quadratic(space, derivative, hessian, space.riesz)
+        (vector, action) = self.directions.descent(derivative)
         start = model.step(vector, derivative + action, on_boundary=radius < inf and space.norm(vector) > radius)
         goal = Residual(forcing, forcing * sqrt(abs(derivative(space.riesz(derivative)))))
         return start if start.on_boundary else steihaug(model, radius, goal, start, earlier=self.directions)

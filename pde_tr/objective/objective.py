@@ -179,10 +179,8 @@ class Objective(Model):
     def solved(
         self, point: Primal, guess: Guess | None, penalties: Sequence[Penalty], looseness: float, terms: ControlTerms
     ) -> "ObjectiveSolution":
-        inner, guesses = (
-            self.links.point(point),
-            guess.parts if isinstance(guess, Guesses) else [None] * len(self.parts),
-        )
+        inner = self.links.point(point)
+        guesses = guess.parts if isinstance(guess, Guesses) else [None] * len(self.parts)
         tasks = zip(self.parts, guesses, self.shared_out(penalties), strict=True)
         parts = self.each(lambda: [part.evaluate(inner, first, own, looseness) for part, first, own in tasks])
         if not self.is_checked:
@@ -203,10 +201,8 @@ class Objective(Model):
         raise_mistakes(unused_controls(problems, reached))
 
     def linearised(self, point: Primal, penalties: Sequence[Penalty], above: Solution) -> Solution:
-        inner, tasks = (
-            self.links.point(point),
-            zip(self.parts, self.shared_out(penalties), above.experiments, strict=True),
-        )
+        inner = self.links.point(point)
+        tasks = zip(self.parts, self.shared_out(penalties), above.experiments, strict=True)
         return self.solution_of(point, self.each(lambda: [part.linearised(inner, *rest) for part, *rest in tasks]))
 
     def guess_from(self, state: object) -> Guess | None:

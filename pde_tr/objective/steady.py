@@ -84,11 +84,9 @@ class SteadyExperiment(Experiment):
         self.context.count("state_solves", self.level)
         self.loaded = None
         self._write_controls(point)
-        guess, penalties, accuracy = (
-            guess or Guess(),
-            loaded(self.limits, penalties),
-            max(looseness, self.context.accuracy),
-        )
+        guess = guess or Guess()
+        penalties = loaded(self.limits, penalties)
+        accuracy = max(looseness, self.context.accuracy)
         state = self.equation.solve_state(self.first_guess if guess.state is None else guess.state, accuracy)
         self.state.value.write(state)
         values = [term.value() for term in self.penalised.terms]

@@ -33,10 +33,8 @@ if TYPE_CHECKING:
 FORMAT = 2  # only a list of states needs it, so that other results stay open to earlier releases
 SUMMARY, HISTORY, FIELDS, PARAVIEW, SKETCH = "result.json", "history.csv", "fields.h5", "paraview", "sketch.npz"
 RESUME, POSTERIOR, POSTERIOR_FORMAT = "resume", "posterior", 1
-MESHES, SHARED_MESHES = (
-    Path(RESUME, "meshes"),
-    "PDE_TR_MESHES",
-)  # a folder of a run, and a variable that names one of many
+MESHES = Path(RESUME, "meshes")  # of one run
+SHARED_MESHES = "PDE_TR_MESHES"  # the variable that names a folder for many
 POSTERIOR_SUMMARY = "posterior.json"
 READINGS = "readings"  # a table in the sketch
 DRAWN = r"(control|state|multiplier|mean|deviation|prior_deviation|sample)(_\d+)*(\.pvd|\.p?vtu)?"

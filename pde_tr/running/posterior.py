@@ -94,10 +94,8 @@ class Posterior:
     def _adequacy(self) -> Adequacy:
         """With draws of its own, so that the samples do not depend on when it is asked for."""
         stream = self._approximation.generator.bit_generator
-        before, stream.state = (
-            stream.state,
-            np.random.default_rng([self._seed, self._model.comm.rank, 1]).bit_generator.state,
-        )
+        before = stream.state
+        stream.state = np.random.default_rng([self._seed, self._model.comm.rank, 1]).bit_generator.state
         try:
             with private_tape(annotate=False):
                 return adequacy_of(self._approximation)

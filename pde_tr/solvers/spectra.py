@@ -75,11 +75,9 @@ def inverse_root(comm: Comm, action: Action, values: Array, rtol: float) -> Arra
     if not has_slepc():
         raise SolveError("slepc4py is not installed")
     slepc = import_module("slepc4py.SLEPc")
-    solver, shift, root = (
-        slepc.MFN().create(comm),
-        slepc.FN().create(PETSc.COMM_SELF),
-        slepc.FN().create(PETSc.COMM_SELF),
-    )
+    solver = slepc.MFN().create(comm)
+    shift = slepc.FN().create(PETSc.COMM_SELF)
+    root = slepc.FN().create(PETSc.COMM_SELF)
     # In an invariant subspace SLEPc pads its small matrix with zeros, where the function must be finite.
     with _solving(solver, comm, lambda each: action(each) - each, values) as (matrix, given, result):
         shift.setType("rational")

@@ -26,9 +26,8 @@ def schedule(levels: Levels) -> list[int]:
         # Three levels give an error estimate, which is worth a little time.
         if above < OVERHEAD and not finest.steps and len(chosen) != 2:
             break
-        is_made = (
-            levels.meshes[levels.grids_by_level[level][0]] in levels.context.coarsener.made.values()
-        )  # to be visited
+        # A mesh that we have made was made to be visited.
+        is_made = levels.meshes[levels.grids_by_level[level][0]] in levels.context.coarsener.made.values()
         if costs[level] * (ratio / 2 if level == usable[0] or is_made else ratio) <= above:
             chosen.insert(0, level)
     return chosen

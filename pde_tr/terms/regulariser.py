@@ -99,10 +99,8 @@ def stiff_metrics(
 
 def _shifted(form: ufl.Form, block: Block) -> Metric | None:
     """A seminorm is made definite by a shift of about its lowest eigenvalue above zero."""
-    matrix, dimension = (
-        submatrix(FormMatrix(form, block.context.patterns).assemble(), block.unknown),
-        block.mesh.topological_dimension,
-    )
+    matrix = submatrix(FormMatrix(form, block.context.patterns).assemble(), block.unknown)
+    dimension = block.mesh.topological_dimension
     size = total(block.comm, block.size)
     shift = total(block.comm, (matrix.diagonal() / block.mass.diagonal).sum()) / size ** (1 + 2 / dimension)
     matrix.petsc.axpy(

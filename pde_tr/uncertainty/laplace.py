@@ -28,10 +28,8 @@ from pde_tr.uncertainty.krylov import from_actions
 from pde_tr.uncertainty.low_rank import LowRank, deviations
 
 SMALL = 5000  # [tuned] unknowns: up to so many, a level costs about its set-up
-FASTEST, UNKNOWN_RATE = (
-    0.25,
-    0.5,
-)  # what a halving of the cells leaves of an error: h² at best, and h until it is measured
+# What a halving of the cells leaves of an error: h² at best, and h until it is measured.
+FASTEST, UNKNOWN_RATE = 0.25, 0.5
 EXTRAPOLATED = 0.5  # [tuned] the share of an error that extrapolation is taken to leave
 
 

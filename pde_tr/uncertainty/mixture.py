@@ -150,9 +150,8 @@ def _mixture_for(points: Array, log_weights: Array, finest: Array) -> Mixture:
     points, weights = points[weights > 1e-6], weights[weights > 1e-6]
     weights *= weights.sum() / (weights**2).sum()  # their sum is then the effective number
     whole = np.atleast_2d(np.cov(points.T, aweights=weights))
-    least = np.linalg.inv(
-        np.linalg.inv(finest) + np.linalg.inv(whole)
-    )  # counts as one more point, and keeps a component open
+    # It counts as one more point, and keeps a component open.
+    least = np.linalg.inv(np.linalg.inv(finest) + np.linalg.inv(whole))
     white = np.linalg.solve(np.linalg.cholesky(whole), points.T).T
     distances = np.zeros((0, len(points)))
     for _ in range(int(np.clip(weights.sum() / (PER_COMPONENT * size), 1, MOST_COMPONENTS))):

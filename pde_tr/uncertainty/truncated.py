@@ -68,11 +68,9 @@ class Truncated:
         self.generator, size = generator, self.varies.size
         own = (np.cumsum(self.varies) - 1)[related[self.varies[related]]]
         if self.is_gaussian:
-            mean, variance, products = (
-                np.zeros(len(self.factor)),
-                np.ones(len(self.factor)),
-                self.factor[own] @ self.factor[own].T,
-            )
+            mean = np.zeros(len(self.factor))
+            variance = np.ones(len(self.factor))
+            products = self.factor[own] @ self.factor[own].T
         else:
             mean, variance, products = self._sampled(own, rtol)
         found = TruncatedMoments(self.start.copy(), np.zeros(size), np.zeros((related.size, related.size)))

@@ -71,10 +71,8 @@ class WorkingSet:
 
     def _add(self, indices: Indices, spread: Array, least: Array | None) -> None:
         limited, comm = self.limited, self.comm
-        is_control, rows = (
-            limited.read(limited.is_control.astype(float), indices) > 0,
-            np.zeros((indices.size, limited.size)),
-        )
+        is_control = limited.read(limited.is_control.astype(float), indices) > 0
+        rows = np.zeros((indices.size, limited.size))
         is_own, own = limited.owned(indices)
         rows[is_own & is_control, own[own < limited.size]] = 1.0
         for place, size in zip(np.flatnonzero(~is_control), limited.read(spread, indices[~is_control]), strict=True):

@@ -37,11 +37,9 @@ class Observer(Protocol):
 @contextmanager
 def observed(observer: Observer) -> Iterator[None]:
     counts: Counter[Hashable] = Counter()
-    initialise, as_output, as_dependency = (
-        fd.Function.__init__,
-        BlockVariable.will_add_as_output,
-        BlockVariable.will_add_as_dependency,
-    )
+    initialise = fd.Function.__init__
+    as_output = BlockVariable.will_add_as_output
+    as_dependency = BlockVariable.will_add_as_dependency
 
     def event(kind: str) -> Event:
         frame = inspect.currentframe()

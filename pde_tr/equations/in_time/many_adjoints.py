@@ -57,10 +57,8 @@ class ManyAdjoints(Sweep):
             """An observed stage may be a copy."""
             return stage.slot if stage.shift else id(stage)
 
-        solving, terms = (
-            [each for each in step.stages if each.shift],
-            {place(at): [sample_with(of)] for at, of in observed},
-        )
+        solving = [each for each in step.stages if each.shift]
+        terms = {place(at): [sample_with(of)] for at, of in observed}
         step = TimeStep([*solving, *(stage for stage, _ in observed if not stage.shift)], step.outputs)
         weights, _ = self.retreat(step, slots, weights, sums, solve, lambda stage: terms.get(place(stage), ()))
         return weights[: min(stage.slot for stage in solving)]

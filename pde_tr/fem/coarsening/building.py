@@ -67,10 +67,8 @@ def _label(plex: PETSc.DMPlex, name: str, arrays: MeshArrays, labels: list[tuple
     entities, regions = np.arange(len(arrays.cells)), arrays.cell_regions
     if name == FACETS:
         is_labelled = (arrays.facet_regions != CUT) & (arrays.facet_regions != 0)
-        vertices, regions = (
-            len(arrays.cells) + arrays.names[arrays.facets[is_labelled]],
-            arrays.facet_regions[is_labelled],
-        )
+        vertices = len(arrays.cells) + arrays.names[arrays.facets[is_labelled]]
+        regions = arrays.facet_regions[is_labelled]
         entities = np.array([plex.getFullJoin(each)[0] if len(each) > 1 else each[0] for each in vertices.tolist()])
     for label in sorted(set().union(*labels)):
         members = entities[np.array([label in each for each in labels])[regions]]

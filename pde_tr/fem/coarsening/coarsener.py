@@ -59,10 +59,8 @@ class Coarsener:
         return self.made[mesh, ratio]
 
     def _extruded(self, mesh: Mesh, ratio: float) -> Mesh | None:
-        fine, layers = (
-            base_of(mesh),
-            max(round(layers_of(mesh) / ratio), min(layers_of(mesh), 3 if mesh.extruded_periodic else 1)),
-        )
+        fine = base_of(mesh)
+        layers = max(round(layers_of(mesh) / ratio), min(layers_of(mesh), 3 if mesh.extruded_periodic else 1))
         base = self._flat(fine, ratio, layers)
         if base is None and layers * LEAST_GAIN > layers_of(mesh):
             return None

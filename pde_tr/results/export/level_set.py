@@ -30,10 +30,8 @@ def solid_of(mesh: MeshArrays, values: Array) -> tuple[MeshArrays, bool]:
         return _only(mesh, np.full(len(mesh.cells), is_inside.all())), True
     pieces, widths = _cut(mesh, values)
     # Only the old facets have corners, and the steps of the cut are worth no smaller cells.
-    sharp, options = (
-        creases(pieces.points, pieces.facets, pieces.facet_regions),
-        {"angle": 0, "hmin": float(widths.min() / 2**0.5)},
-    )
+    sharp = creases(pieces.points, pieces.facets, pieces.facet_regions)
+    options = {"angle": 0, "hmin": float(widths.min() / 2**0.5)}
     if found := remeshed(pieces, widths, creases=sharp, options=options):
         pieces, is_solid = found[0], found[0].cell_regions % 2 == 1
         # In 3D Mmg lists the cut among the facets, under a cell's region.

@@ -180,10 +180,8 @@ class Refine(Reviser[Solution], Guard[Solution]):
         if state.is_coarse:
             return None
         estimate, wanted, is_finished = self._current(state), [], self._is_finished(state)
-        criticality, reference = (
-            0.0 if is_finished else max(state.criticality, state.milestone),
-            state.criterion.reference,
-        )
+        criticality = 0.0 if is_finished else max(state.criticality, state.milestone)
+        reference = state.criterion.reference
         if estimate and "space" not in self.conditions.violated(0.0, reference):  # an earlier mesh's errors have asked
             self.demanded = [kind for kind in self.demanded if kind != "space"]
         if estimate and (is_finished or self.conditions.with_fields or self.demanded):
