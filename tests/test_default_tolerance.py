@@ -10,7 +10,7 @@ from helpers import example, poisson, solve_quietly, triangles
 
 import pde_tr as tr
 from pde_tr.examples import heat_sink
-from pde_tr.optimize.remaining import DescentRecord
+from pde_tr.optimize.remaining_gain import DescentRecord
 
 SECANTS = tr.Newton(hessian="limited-memory")
 STEPS = np.arange(41.0)

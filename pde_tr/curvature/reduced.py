@@ -14,12 +14,12 @@ from pde_tr.errors import SolveError
 from pde_tr.levels.levels import OVERHEAD, cost_of, forms_of
 from pde_tr.objective.model import Model, Solution
 from pde_tr.optimize.choice import Candidate, Offer
+from pde_tr.optimize.descent import Descent, Within
 from pde_tr.optimize.loop import reduction
 from pde_tr.optimize.model import Hessian, Step
-from pde_tr.optimize.plain import Descent, Within
 from pde_tr.optimize.plan import Try, numbered
 from pde_tr.optimize.radius import MARGIN, classical_verdict
-from pde_tr.optimize.remaining import DEAREST_DIGIT
+from pde_tr.optimize.remaining_gain import DEAREST_DIGIT
 from pde_tr.optimize.state import Columns, State, Verdict
 from pde_tr.problem.options import ROM
 from pde_tr.problem.statement import as_list

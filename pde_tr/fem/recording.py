@@ -117,7 +117,7 @@ def on_loan(functions: Sequence[fd.Function]) -> Iterator[list[Field]]:
             field.write(values)
 
 
-def forms_of(block: Block) -> list[ufl.Form]:
+def forms_in(block: Block) -> list[ufl.Form]:
     """What a solve or an assembly integrates."""
     found = [getattr(block, name, None) for name in ("form", "lhs", "rhs")]
     parts = [part for each in found for part in (each.components() if isinstance(each, ufl.FormSum) else [each])]
@@ -128,7 +128,7 @@ def label_mistakes(blocks: Sequence[Block]) -> Iterator[tuple[Block, str]]:
     """The checks that a `Problem`'s forms and conditions get. The steps of a loop are checked once."""
     seen: set[Hashable] = set()
     for block in blocks:
-        integrals = [each for form in forms_of(block) for each in form.integrals()]
+        integrals = [each for form in forms_in(block) for each in form.integrals()]
         bcs = [each for each in getattr(block, "bcs", None) or () if isinstance(each, fd.DirichletBC)]
         regions = (
             *((each.ufl_domain(), each.integral_type(), each.subdomain_id()) for each in integrals),

@@ -98,7 +98,7 @@ def is_moved(mesh: Mesh) -> bool:
     return stored is not None and any(mesh.comm.allgather(not np.array_equal(stored, Field(mesh.coordinates).read())))
 
 
-def imbalance_of(mesh: Mesh) -> str | None:
+def advice_on_partition(mesh: Mesh) -> str | None:
     """For the log. The user's own mesh cannot be shared out anew, since their data and the answer live on it."""
     if mesh is None or not (share := excess_share(mesh)):
         return None

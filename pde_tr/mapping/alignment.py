@@ -20,7 +20,7 @@ from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import experiments_for
 from pde_tr.objective.steady import SteadySolution
-from pde_tr.optimize.plain import Descent
+from pde_tr.optimize.descent import Descent
 from pde_tr.optimize.vectors import Array, Dual, Primal, total
 from pde_tr.problem.expressions import is_number_space, mesh_of
 from pde_tr.problem.problem import Problem, changed

@@ -8,7 +8,7 @@ from pde_tr.levels.level_pair import LevelPair
 from pde_tr.mapping.alignment import Alignment, states_of
 from pde_tr.mapping.surrogate import Merit, Surrogate, preconditioner
 from pde_tr.objective.model import Model, Solution
-from pde_tr.optimize.plain import Descent
+from pde_tr.optimize.descent import Descent
 from pde_tr.optimize.vectors import Primal, total
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.safeguards import DEFAULT_RTOL, MOST_ITERATIONS

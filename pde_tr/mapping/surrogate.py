@@ -15,10 +15,10 @@ from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.box import Box
 from pde_tr.optimize.broyden import Broyden
+from pde_tr.optimize.descent import Descent, Within
 from pde_tr.optimize.feasible import FeasibleSet
 from pde_tr.optimize.loop import reduction
 from pde_tr.optimize.model import Evaluation, Preconditioner, Step
-from pde_tr.optimize.plain import Descent, Within
 from pde_tr.optimize.space import Metric, Space
 from pde_tr.optimize.state import noise_in
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, largest

@@ -47,7 +47,7 @@ def hierarchical(options: Hierarchical, setting: Setting) -> Plan[Solution]:
 
 
 @dataclass
-class Choice:
+class HessianLevel:
     key: ClassVar[str] = "hierarchical"
     level: int
     lowest: int
@@ -55,7 +55,7 @@ class Choice:
 
 class HessianOnSomeLevel(Source[Solution]):
     name = "coarse"
-    memory: Choice
+    memory: HessianLevel
 
     def __init__(self, levels: Levels, options: Hierarchical) -> None:
         self.levels, self.options, self.top = levels, options, len(levels) - 1
@@ -65,7 +65,7 @@ class HessianOnSomeLevel(Source[Solution]):
         first = lowest + options.level
         if options.by_cost and not options.level:
             first = lowest = max(lowest, _finest_cheap_level(levels))
-        self.memory, self.has_no_hessian = Choice(first, lowest), False
+        self.memory, self.has_no_hessian = HessianLevel(first, lowest), False
         self.pairs: dict[int, LevelPair[Model]] = {}
         self.solvers: tuple[Solution | None, dict[int, CoarseSolver]] = None, {}
         self.regulariser: Regulariser | None = None

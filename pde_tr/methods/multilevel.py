@@ -9,8 +9,8 @@ from pde_tr.curvature.coarse_secants import CoarseSecants
 from pde_tr.curvature.exact import Exact
 from pde_tr.curvature.gauss_newton_actions import GaussNewtonActions
 from pde_tr.curvature.reduced import Reduced, may_be_reduced
-from pde_tr.curvature.secants import WaveSecants, suits_secants
 from pde_tr.curvature.sources import best_of
+from pde_tr.curvature.wave_secants import WaveSecants, suits_secants
 from pde_tr.methods.setting import Setting
 from pde_tr.objective.model import Solution, should_assemble
 from pde_tr.optimize.choice import Candidate

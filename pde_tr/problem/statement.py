@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from pde_tr.errors import ProblemError
 from pde_tr.problem.arrays import convert_fields
 from pde_tr.problem.arrays import is_list as is_list
-from pde_tr.problem.habits import NoArithmetic
 from pde_tr.problem.measurements import arranged
+from pde_tr.problem.no_arithmetic import NoArithmetic
 
 if TYPE_CHECKING:  # importing pde_tr must not start Firedrake
     import firedrake as fd

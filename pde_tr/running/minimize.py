@@ -18,7 +18,7 @@ from pde_tr.fem.context import Context, private_tape
 from pde_tr.fem.recording import forget_tapes_on
 from pde_tr.levels.garbage import freeing_tapes
 from pde_tr.levels.levels import Levels
-from pde_tr.levels.meshes import imbalance_of
+from pde_tr.levels.meshes import advice_on_partition
 from pde_tr.levels.new_mesh import go_to_mesh_of
 from pde_tr.methods.plans import add_coarse_levels, plan_for
 from pde_tr.methods.setting import Setting
@@ -134,7 +134,7 @@ def run(
             settings = {"method": options.name, "options": chosen, **(origin or {})}
             history = History(members.everyone or comm, callback, verbose, began)
             context.listeners.append(history.announce)
-            if advice := imbalance_of(levels.finest.mesh):
+            if advice := advice_on_partition(levels.finest.mesh):
                 context.announce(advice)
             if fallback := selection.chosen().note:
                 context.note(fallback)

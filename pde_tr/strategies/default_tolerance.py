@@ -9,7 +9,7 @@ from pde_tr.levels.levels import Levels
 from pde_tr.objective.designs import material_worth, may_be_design
 from pde_tr.objective.model import Solution
 from pde_tr.optimize.plan import Reviser
-from pde_tr.optimize.remaining import DEAREST_DIGIT, DescentRecord, duality_gap
+from pde_tr.optimize.remaining_gain import DEAREST_DIGIT, DescentRecord, duality_gap
 from pde_tr.optimize.state import State
 
 OF_ERROR = 0.1

@@ -10,7 +10,7 @@ from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import AdjFloat, Block, ReducedFunctional
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from pde_tr.fem.recording import descendants, forms_of
+from pde_tr.fem.recording import descendants, forms_in
 from pde_tr.precision import NUMERICAL_ZERO
 from pde_tr.problem.types import Expr
 from pde_tr.tapes.blocks import describe, is_interpolation
@@ -51,7 +51,7 @@ def _fixed_numbers(block: Block, reached: set[int]) -> Iterator[float]:
     elif is_interpolation(block):
         expressions = [block.form.argument_slots()[1]]
     else:
-        expressions = [each.integrand() for form in forms_of(block) for each in form.integrals()]
+        expressions = [each.integrand() for form in forms_in(block) for each in form.integrals()]
         if isinstance(block, stock.AssembleBlock) and not block.form.arguments():
             expressions = [term for each in expressions for term in _unweighted(each)]
     for terminal in (terminal for each in expressions for terminal in traverse_unique_terminals(each)):

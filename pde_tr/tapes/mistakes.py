@@ -11,7 +11,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from pde_tr.backend.changes import version
 from pde_tr.errors import ProblemError
-from pde_tr.fem.recording import ancestors, descendants, forms_of, reaches
+from pde_tr.fem.recording import ancestors, descendants, forms_in, reaches
 from pde_tr.problem.expressions import constants_in, functions_in, label
 from pde_tr.problem.solver_checks import CALLBACKS
 from pde_tr.problem.types import Comm
@@ -91,7 +91,7 @@ class CallbackInputs:
             id(each): (block, each)
             for block in blocks
             if keywords_of(block).keys() & CALLBACKS
-            for form in forms_of(block)
+            for form in forms_in(block)
             for each in (*functions_in(form), *constants_in(form))
         }
 

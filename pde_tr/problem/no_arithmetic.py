@@ -1,4 +1,4 @@
-"""What people bring to a term of the objective from UFL."""
+"""Refuses the sums and multiples of terms that people bring from UFL."""
 
 from typing import NoReturn
 
