@@ -124,9 +124,15 @@ REFUSALS = [
     ),
     (
         "any",
-        "`interpolate` of the state in the residual",
-        "cannot stand in the residual",
-        run(residual=lambda p: p.problem.residual + interpolate(p.u**2, p.V) * p.v * dx),
+        "`interpolate` of the state in a residual that has time, numbers in `R`, two meshes or `solver_parameters`",
+        "cannot stand in a residual in time",
+        run("time", residual=lambda p: p.problem.residual + interpolate(p.u**2, p.V) * p.v * dx),
+    ),
+    (
+        "any",
+        "`interpolate` of what jumps between cells, at nodes that they share",
+        "no single value",
+        run(objective=plus(lambda p: interpolate(p.u.dx(0), p.V) ** 2 * dx)),
     ),
     (
         "any",
@@ -166,7 +172,8 @@ REFUSALS = [
     ),
     (
         "`newton`",
-        '`tape="stock"` with time, a `Shape`, constraints, a `Prior`, `L1`, or a source that is no integral',
+        '`tape="stock"` with time, a `Shape`, constraints, `Fitted`, a state-interpolating residual, or a source '
+        "that is no integral",
         "is for steady problems",
         run("time", method=tr.Newton(tape="stock")),
     ),
@@ -189,10 +196,9 @@ REFUSALS = [
     ),
     (
         "`space-mapping`",
-        'the hybrid gradient with a `coarse=` of other steps or another scheme, or `coarse="linearised"` with a '
-        "Rosenbrock scheme",
+        "the hybrid gradient of a wave, with a `coarse=` of other steps or another scheme",
         "the fine steps and scheme",
-        run("time", method=tr.SpaceMapping(gradient="hybrid", coarse=lambda mesh: stated({"time"}, mesh, 2))),
+        run("wave", method=tr.SpaceMapping(gradient="hybrid", coarse=lambda mesh: stated({"wave"}, mesh, 2))),
     ),
     (
         "`adaptive`",

@@ -245,3 +245,19 @@ def test_the_stock_tape_checks_a_list_with_interpolants(problem):
     assert stock.converged and len(stock.state) == 2
     assert stock.objective == pytest.approx(ours.objective, rel=1e-8)
     assert stock.history[0]["criticality"] == pytest.approx(ours.history[0]["criticality"], rel=1e-6)
+
+
+@pytest.mark.parametrize("features", [("prior", "interpolate", "point data"), ("L1", "list", "bounds")], ids=str)
+def test_the_stock_tape_takes_priors_and_kinks(features, tmp_path):
+    problems = stated(frozenset(features), UnitIntervalMesh(8))
+    last = problems[-1] if "list" in features else problems
+    last = dataclasses.replace(last, outputs={"total": last.state * dx})
+    problems = [problems[0], last] if "list" in features else last
+    result = solve_quietly(problems, method=tr.Newton(tape="stock"), rtol=1e-8, output=tmp_path)
+    dense = Dense.at(frozenset(features), result)
+    assert result.converged
+    assert result.objective == pytest.approx(dense.value(), rel=1e-9)
+    assert dense.criticality(1e-6) < 1e-6
+    assert result.outputs == pytest.approx(
+        {"total": assemble((result.state[-1] if "list" in features else result.state) * dx)}
+    )

@@ -1,4 +1,4 @@
-"""`interpolate` of the state, and of what varies in time, in observations, constraints and outputs, and beside a `Shape`."""
+"""`interpolate` of the state, and of what varies in time, in all parts of a problem, and beside a `Shape`."""
 
 from functools import partial
 
@@ -144,3 +144,74 @@ def test_a_control_in_time_on_its_own_mesh_stays_in_space():
     (problem, value), (_, plain) = solved(True), solved(False)
     assert value == pytest.approx(plain, rel=1e-10)
     check_derivatives(*near_the_start(problem))
+
+
+def reaction(mesh, has_shape=False, share=0.0):
+    """The state starts at zero, where the interpolants have no slope. A `share` of the control is a boundary value."""
+    u, q, v, x = symbols(mesh)
+    conductivity = 1 + in_cells(at_nodes(u**2, u) + u.dx(0) ** 2, u)
+    return tr.Problem(
+        state=u,
+        control=[q, *([tr.Shape(mesh)] if has_shape else [])],
+        residual=(conductivity * inner(grad(u), grad(v)) / 10 + (at_nodes(q * u**3, u) - q) * v) * DX,
+        bcs=DirichletBC(u.function_space(), share * q, 1),
+        objective=((u - x) ** 2 + (q - 1) ** 2 / 10) * DX,
+    )
+
+
+@pytest.mark.parametrize("has_shape", [False, True])
+def test_a_residual_may_interpolate_the_state(has_shape):
+    problem = reaction(UnitIntervalMesh(6), has_shape, share=0.3)
+    here, direction = near_the_start(problem)
+    check_derivatives(here, direction)
+    if not has_shape:  # plain Firedrake finds no residual
+        u, (q,), v = here.user_state(), here.model.controls.to_user(here.point), problem.residual.arguments()[0]
+        conductivity = 1 + assemble(in_cells(assemble(at_nodes(u**2, u)) + u.dx(0) ** 2, u))
+        residual = assemble((conductivity * u.dx(0) * v.dx(0) / 10 + (assemble(at_nodes(q * u**3, u)) - q) * v) * DX)
+        problem.bcs.zero(residual := residual.riesz_representation("l2"))
+        assert norm(residual) < 1e-11
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "auto",
+        "hierarchical",
+        "projected",
+        "rom",
+        tr.SpaceMapping(hand_over=True),
+        tr.Adaptive(space_tolerance=0.02, max_dofs=500),
+    ],
+    ids=str,
+)
+def test_every_method_solves_for_an_interpolated_state(method):
+    result = solve_quietly(reaction, MeshHierarchy(UnitIntervalMesh(4), 2), method=method, rtol=1e-6)
+    assert result.converged, result.message
+    assert result.objective == pytest.approx(solve_quietly(reaction, result.mesh, method="newton").objective, rel=1e-4)
+
+
+def test_a_thin_plate_does_not_lock_if_its_shear_is_interpolated():
+    """Kirchhoff's clamped square sags by 0.00126532 of the load over the stiffness. Plain elements would hardly move."""
+    mesh = UnitSquareMesh(16, 16, quadrilateral=True)
+    W = FunctionSpace(mesh, "CG", 1) * VectorFunctionSpace(mesh, "CG", 1)
+    state, load, edges = Function(W), Function(FunctionSpace(mesh, "R", 0), val=1.0), FunctionSpace(mesh, "RTCE", 1)
+    (w, turn), (v, tilt) = split(state), TestFunctions(W)
+    # The rule of the midpoints takes the place of the test function's interpolant.
+    shear = 1e6 * inner(interpolate(grad(w) - turn, edges), grad(v) - tilt) * dx(degree=1)
+    problem = tr.Problem(
+        state=state,
+        control=load,
+        residual=(inner(sym(grad(turn)), grad(tilt)) - load * v) * dx + shear,
+        bcs=[DirichletBC(W.sub(0), 0, "on_boundary"), DirichletBC(W.sub(1), 0, "on_boundary")],
+        objective=tr.Observation(w, [1.0], points=[(0.5, 0.5)]),
+    )
+    result = solve_quietly(problem, [mesh], method="newton")
+    assert result.converged
+    assert 1 / float(result.control) == pytest.approx(0.00126532, rel=1e-2)
+
+
+@pytest.mark.parametrize("jumps", [lambda u, q: u.dx(0), lambda u, q: q.dx(0)], ids=["state", "control"])
+def test_an_interpolant_with_two_values_at_a_node_is_refused(jumps):
+    problem = steady(UnitIntervalMesh(6), lambda u, q: {"objective": at_nodes(jumps(u, q), u) ** 2 * dx})
+    with pytest.raises(tr.ProblemError, match="no single value"):
+        tr.simulate(problem)

@@ -228,10 +228,9 @@ def test_mistakes_are_refused(term, words):
         dataclasses.replace(problem, objective=[*problem.objective, term(problem.state, problem.control.function)])
 
 
-@pytest.mark.parametrize("method", ["projected", tr.Newton(tape="stock")])
-def test_methods_that_know_no_kinks_are_refused(method):
-    with pytest.raises(tr.ProblemError, match=r"L1|stock"):
-        solve_quietly(denoising(cellwise(lambda x: 4 * x - 2), lambda q: [tr.L1(q)]), method=method)
+def test_a_method_that_knows_no_kinks_is_refused():
+    with pytest.raises(tr.ProblemError, match="L1"):
+        solve_quietly(denoising(cellwise(lambda x: 4 * x - 2), lambda q: [tr.L1(q)]), method="projected")
 
 
 @pytest.mark.long

@@ -265,7 +265,7 @@ def test_coarse_steps_keep_a_bound_that_the_coarse_level_cannot_hold():
     assert 0 < result.objective - best.objective < 0.1 * (result.history[0]["objective"] - best.objective)
 
 
-def reacting(mesh):
+def reacting(mesh, steps=4, **keywords):
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[0]
     u, q, v, t = Function(V), Function(V), TestFunction(V), Constant(0.0)
     return tr.Problem(
@@ -274,7 +274,7 @@ def reacting(mesh):
         residual=((Dt(u) + u**3 - q) * v + inner(grad(u), grad(v)) / 5) * dx,
         bcs=DirichletBC(V, 0, 1),
         objective=((u - 2 * t * x) ** 2 + 1e-2 * q**2) / 2 * dx,
-        time=tr.Time(t, end=1.0, steps=4, initial=0.0),
+        time=tr.Time(t, end=1.0, steps=steps, initial=0.0, **keywords),
     )
 
 
@@ -292,3 +292,30 @@ def test_the_hybrid_gradient_in_time_is_the_fine_one_if_the_models_agree():
     first = mapped(reacting, meshes, coarse=reacting, gradient="hybrid").history[0]
     exact = solve_quietly(reacting, [meshes[-1]], method="newton").history[0]
     assert first["approximate_criticality"] == pytest.approx(exact["criticality"], rel=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("scheme", ["sdirk2", "crank-nicolson", "ros3p"])
+def test_the_hybrid_gradient_reads_other_steps_and_schemes(scheme):
+    def driven(mesh, **keywords):
+        """The states at the start of the run are far from zero."""
+        stated = reacting(mesh, **keywords)
+        source = 8 * stated.time.t * stated.residual.arguments()[0] * dx
+        return dataclasses.replace(stated, residual=stated.residual - source)
+
+    meshes, fine = intervals(), partial(driven, steps=16, scheme=scheme)
+    exact = solve_quietly(fine, [meshes[-1]], method="newton", max_iterations=0).history[0]["criticality"]
+    errors = []
+    for steps in (3, 12):
+        method = tr.SpaceMapping(coarse=partial(driven, steps=steps), gradient="hybrid")
+        first = solve_quietly(fine, meshes, method=method, max_iterations=0).history[0]
+        errors.append(abs(first["approximate_criticality"] / exact - 1))
+    assert errors[1] < min(errors[0] / 4, 1e-2)
+
+
+@pytest.mark.long
+def test_a_rosenbrock_scheme_has_a_linearised_model():
+    fine = partial(reacting, steps=8, scheme="ros3p")
+    result, best = mapped(fine, intervals(), coarse="linearised", level=2), solve_quietly(fine, intervals()).objective
+    assert result.status == "surrogate_converged"
+    assert result.objective - best < 1e-2 * (result.history[0]["objective"] - best)

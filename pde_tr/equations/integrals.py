@@ -23,7 +23,7 @@ class Integrals:
         self.forms, self.form, self.size = forms, form, forms.state.value.size
         self.multiplier = Field(fd.Function(forms.state.value.space))
         self.inner = forms.chained
-        """Interpolants of the controls, whose values the form may read."""
+        """Interpolants of the controls, or of a steady state, whose values the form may read."""
         self._changes = cache(lambda *variables: self._kernel(differentiate(form, along(variables))))
 
     def _kernel(self, form: ufl.Form | None) -> Part:
@@ -44,7 +44,7 @@ class Integrals:
         return ChainedTerm(self.weighted, self.inner) if self.is_chained_to(variable) else self.weighted
 
     def is_chained_to(self, variable: Variable) -> bool:
-        return bool(self.inner) and variable not in self.forms.unknowns
+        return bool(self.inner) and (variable not in self.forms.unknowns or self.forms.problem.time is None)
 
     def _change_with(self, variables: Sequence[Variable]) -> Array | None:
         if self.inner:

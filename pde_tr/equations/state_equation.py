@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from pde_tr.backend.interface import vector_assembler
 from pde_tr.equations.moving_nullspace import MovingNullspace, varies_in_space
@@ -37,11 +38,16 @@ DEAR_FACTORS, TINY_CHANGE = 10_000, 0.01
 
 
 class StateEquation:
-    def __init__(self, forms: Formulation, boundary: Boundary, context: Context, sharers: int = 0) -> None:
-        """`sharers` counts the experiments that use this Jacobian, if several take turns with the forms."""
+    def __init__(
+        self, forms: Formulation, boundary: Boundary, context: Context, sharers: int = 0, stated: ufl.Form | None = None
+    ) -> None:
+        """`sharers` counts the experiments that use this Jacobian, if several take turns with the forms.
+
+        A `stated` form takes the place of the problem's.
+        """
         self.forms, self.boundary, self.context = forms, boundary, context
         self.state, self.comm = forms.state.value, forms.mesh.comm
-        self.form = forms.equation(form_of(forms.problem))
+        self.form = forms.equation(form_of(forms.problem) if stated is None else stated)
         self.loads, self.sharers = Loads(forms.variables) if sharers else forms.loads(), sharers
         operator = differentiate(self.form, [(self.state.function, fd.TrialFunction(self.state.space))])
         if operator is None:

@@ -151,7 +151,8 @@ class _Steady:
     def indicators(self) -> list[Array]:
         """Each field's residual is weighed by the size of its partner, which puts all of them in the same units."""
         here, model, richer = self.here, self.here.model, self.richer
-        if model.mesh.extruded or has_submeshes(model.problem) or not is_derivable(model.equation.form):
+        is_plain = not (model.mesh.extruded or has_submeshes(model.problem) or model.formulation.chained)
+        if not (is_plain and is_derivable(model.equation.form)):
             shares = (np.abs(norm.shares(richer.surplus(error))) for norm, error in self.errors)  # as in time
             return [richer.by_cell(richer.pair.fine.state_space, each) for each in shares]
         model.load(here)

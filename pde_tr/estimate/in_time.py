@@ -15,9 +15,9 @@ from pde_tr.estimate.control import control_error
 from pde_tr.estimate.errors import Errors, Request, Size, blended
 from pde_tr.estimate.in_space import MeanAdjoint, norms_for
 from pde_tr.estimate.marking import split_steps
-from pde_tr.estimate.reconstruction import Reconstruction
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels
+from pde_tr.objective.in_time.reconstruction import Reconstruction
 from pde_tr.objective.in_time.transient import TransientExperiment, TransientSolution
 from pde_tr.objective.model import Guess, Model
 from pde_tr.optimize.vectors import Array, total

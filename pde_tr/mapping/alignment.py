@@ -1,6 +1,6 @@
 """The space mapping (6.1): the coarse control whose state, control and objective best match the fine ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import cast
@@ -10,12 +10,13 @@ import numpy as np
 import ufl
 
 from pde_tr.backend.interface import Field
-from pde_tr.equations.stages import Sample
+from pde_tr.equations.stages import Sample, Slots
 from pde_tr.errors import ProblemError
 from pde_tr.fem.trajectory import interpolation_in_time
 from pde_tr.fem.transfer import Transfer
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import FormExperiment, FormSolution, forms_of
+from pde_tr.objective.in_time.reconstruction import Reconstruction
 from pde_tr.objective.in_time.transient import TransientSolution
 from pde_tr.objective.model import Guess, Model, Solution
 from pde_tr.objective.objective import experiments_for
@@ -84,6 +85,11 @@ class StateRestriction:
         return float(total(self.comm, self.durations @ squares))
 
 
+def have_same_stages(*models: FormExperiment) -> bool:
+    one, other = ([(s.time, s.slot, s.kind) for step in each.grid for s in step.stages if s.shift] for each in models)
+    return one == other
+
+
 def states_of(solution: Solution) -> list[Array]:
     parts = cast(Sequence[FormSolution], solution.experiments)
     return [each.state[None] if isinstance(each, SteadySolution) else np.array(list(each.states())) for each in parts]
@@ -120,7 +126,10 @@ class Alignment:
         for pair, part, restriction in zip(self.pair.experiments, coarse.experiments, self.restrictions, strict=True):
             model = pair.fine
             if isinstance(part, TransientSolution):
-                records = [list(map(restriction.prolong, slots)) for _, slots in part.forwards()]
+                steps: Iterable[Slots] = (slots for _, slots in part.forwards())
+                if not have_same_stages(pair.coarse, model):
+                    steps = map(Reconstruction(part, model.grid, model.times).__getitem__, range(model.steps))
+                records = [list(map(restriction.prolong, slots)) for slots in steps]
                 limits = [limit.met(limit.unpenalised) for limit in model.limits]
                 parts.append(TransientSolution(model, inner, [], records, part.accrued, 0.0, limits))
             else:

@@ -5,6 +5,7 @@ from pde_tr.errors import ProblemError
 from pde_tr.levels.level_pair import LevelPair
 from pde_tr.levels.levels import Levels, forms_of
 from pde_tr.levels.restate import obstacle_to_restating
+from pde_tr.mapping.alignment import have_same_stages
 from pde_tr.mapping.constraints import needs_penalties
 from pde_tr.mapping.models import linearised
 from pde_tr.objective.linear_limits import LinearLimits
@@ -13,7 +14,7 @@ from pde_tr.problem.experiments import experiments_of
 from pde_tr.problem.options import SpaceMapping
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.statement import as_list, is_list
-from pde_tr.problem.time_grid import interval_of
+from pde_tr.problem.time_grid import interval_of, is_wave
 
 WIDER = 3.0  # [tuned] the least ratio of the two models' cell widths, unless the user says otherwise: two halvings
 
@@ -55,11 +56,6 @@ def _is_alike(coarse: object, fine: Problem) -> bool:
     return isinstance(coarse, Problem) and interval_of(coarse) == interval_of(fine)
 
 
-def _stages(model: Model) -> list[list[tuple[float, int, float]]]:
-    grids = [each.grid for each in forms_of(model)]
-    return [[(s.time, s.slot, s.kind) for step in grid for s in step.stages if s.shift] for grid in grids]
-
-
 def models_for(
     levels: Levels, options: SpaceMapping, coarse_level: int, fine_level: int
 ) -> tuple[LevelPair[Model], list[Field]]:
@@ -96,7 +92,9 @@ def models_for(
         raise ProblemError(
             "coarse: its constraints foretell the fine ones' changes. Give it the same, in the same order."
         )
-    if options.gradient == "hybrid" and not all(levels.members.gathered(_stages(coarse) == _stages(fine))):
-        raise ProblemError('coarse: gradient="hybrid" reads its stages, so give it the fine steps and scheme.')
+    pairs = zip(forms_of(coarse), forms_of(fine), strict=True)
+    is_unread = any(is_wave(other.problem) and not have_same_stages(one, other) for one, other in pairs)
+    if options.gradient == "hybrid" and any(levels.members.gathered(is_unread)):
+        raise ProblemError('coarse: gradient="hybrid" reads a wave\'s stages, so give it the fine steps and scheme.')
     LinearLimits().hold(coarse)  # its own, which need not be the fine model's
     return LevelPair(coarse, fine), [about[index] for index in coarse.indices if about]

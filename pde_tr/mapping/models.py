@@ -28,6 +28,7 @@ from pde_tr.problem.interpolation import lowered, placeholder
 from pde_tr.problem.problem import Problem
 from pde_tr.problem.residual import form_of, loads_of
 from pde_tr.problem.statement import is_list
+from pde_tr.problem.time_grid import is_wave, tableau_of
 from pde_tr.problem.types import Expr
 from pde_tr.terms.constraints import Penalty
 
@@ -36,7 +37,7 @@ def linearised(problem: Problem) -> tuple[Problem, Field]:
     """The problem with its equation linearised about a state, which is returned too. Each `Dt` stays as it is."""
     about = Field((TimedData if problem.time else fd.Function)(problem.state.function_space()))
     about.write(Field(problem.state).read())
-    nodes = dict[Expr, Expr]()  # no interpolation contains the state
+    nodes = dict[Expr, Expr]()  # an interpolation stays as it is
     bare = lowered(form_of(problem), lambda node: nodes.setdefault(node, placeholder(node)))
     rates = {rate: _placeholder_for(rate, problem.state) for rate in time_derivatives(bare)}
     frozen = prepare(ufl.replace(bare, rates) if rates else bare, {problem.state: about.function})
@@ -44,7 +45,9 @@ def linearised(problem: Problem) -> tuple[Problem, Field]:
     residual = frozen if changes[0] is None else frozen + changes[0] - changes[1]
     for node, stand_in in reversed((nodes | rates).items()):
         residual = ufl.replace(residual, {stand_in: node})
-    return replace(problem, residual=[residual, *loads_of(problem)]), about
+    if (time := problem.time) and not is_wave(problem) and tableau_of(time.scheme).points is not None:
+        time = replace(time, scheme="sdirk2")  # a Rosenbrock scheme would need the rate of what it is linearised about
+    return replace(problem, residual=[residual, *loads_of(problem)], time=time), about
 
 
 def _placeholder_for(rate: Expr, state: fd.Function) -> Expr:

@@ -62,9 +62,10 @@ def _structure(problem: Statement, value: Symbolic) -> Hashable:
 
 
 def _kind_of(problem: Statement) -> Hashable:
-    """Equal for the members of a family. The user's own code may name a state, and so cannot be shared."""
+    """Equal for the members of a family. The user's own code or an interpolant may name a state, and so cannot be shared."""
     space, options = problem.state.function_space(), problem.solver_options or {}
     has_code = any(callable(term) and not isinstance(term, ufl.Form) for term in as_list(problem.objective))
+    has_code = has_code or bool(interpolations_in(form_of(problem)))
     if has_code or set(options) - set(NULLSPACES) or len({field.mesh() for field in space}) > 1:
         return id(problem)
     bcs = tuple(

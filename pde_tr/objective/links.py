@@ -14,7 +14,7 @@ from pde_tr.fem.form_structure import identity_of
 from pde_tr.fem.forms import Variable
 from pde_tr.fem.motion import following, in_coordinates
 from pde_tr.operators.across_meshes import Across
-from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.interpolant import Nodal, single_valued
 from pde_tr.operators.operator import Composition, Operator
 from pde_tr.operators.shape_data import ShapeData, StillControl, StillData, stand_in_space, with_stand_ins
 from pde_tr.optimize.vectors import Array, Dual, Primal
@@ -118,7 +118,7 @@ class Links:
             operand = following(
                 ufl.replace(operand, in_coordinates(forms.mesh)), forms.shape.value.function, mapping_of(space)
             )
-        return Nodal(operand, space, list(self.variables))
+        return single_valued(Nodal(operand, space, list(self.variables)))
 
     def load(self, point: Primal, direction: Primal | None = None) -> None:
         """Let the variables see them. Controls that vary in time are in no interpolant, and are left out."""

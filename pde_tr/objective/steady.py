@@ -12,6 +12,7 @@ from pde_tr.backend.interface import Field
 from pde_tr.controls.controls import Controls
 from pde_tr.controls.displacements import block_for
 from pde_tr.equations.adjoint import Multipliers, Solve, Summand, Sweep, sample_with
+from pde_tr.equations.chained_equation import ChainedEquation
 from pde_tr.equations.integrals import Integrals
 from pde_tr.equations.one_way import equation_for
 from pde_tr.equations.stage_controls import ControlSum
@@ -27,6 +28,8 @@ from pde_tr.objective.model import Guess, Solution
 from pde_tr.operators.boundary import Boundary
 from pde_tr.operators.operator import Partials
 from pde_tr.optimize.vectors import Array, Dual, Primal, count, total
+from pde_tr.problem.interpolation import interpolations_in
+from pde_tr.problem.residual import form_of
 from pde_tr.problem.statement import Statement, as_list, controls_of, is_list
 from pde_tr.problem.types import FunctionSpace
 from pde_tr.safeguards import ACCURATE_SOLVE
@@ -62,7 +65,8 @@ class SteadyExperiment(Experiment):
         self.boundary = Boundary(
             as_list(problem.bcs), self.state.value, forms.controls, forms.expression, forms.at_nodes
         )
-        self.equation = equation_for(forms, self.boundary, context)
+        is_chained = bool(interpolations_in(form_of(problem)))
+        self.equation = (ChainedEquation if is_chained else equation_for)(forms, self.boundary, context)
         self.loads = self.equation.loads
         self.state_space, self.integrals = self.state.value.space, Integrals(forms, self.equation.form)
         self.projections: dict[FunctionSpace, StateProjection] = {}

@@ -5,15 +5,20 @@ from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
-from ufl import zero
+from ufl import H1, L2, replace, zero
 from ufl.algorithms import extract_arguments
+from ufl.algorithms.analysis import has_type
+from ufl.classes import Derivative
 
 from pde_tr.backend.changes import remembered
 from pde_tr.backend.interface import Field, constant_setter, interpolator
 from pde_tr.backend.numbers import Border, components, shaped_as, substituted
+from pde_tr.errors import ProblemError
 from pde_tr.fem.forms import Pool, Variable, along, by, differentiate, for_each_variable
-from pde_tr.optimize.vectors import Array, total
-from pde_tr.problem.expressions import constants_in, has_numbers
+from pde_tr.optimize.vectors import Array, largest, total
+from pde_tr.precision import HALF_DIGITS
+from pde_tr.problem.displacement import Displacement
+from pde_tr.problem.expressions import constants_in, depends_on, functions_in, has_numbers
 from pde_tr.problem.types import Expr, FunctionSpace
 
 
@@ -71,6 +76,35 @@ class Nodal:
                 interpolator(own, self.weights.function) if extract_arguments(own) else partial(np.zeros, size)
             )
         return lambda: np.concatenate([part() for part in parts])
+
+
+def single_valued(nodal: Nodal) -> Nodal:
+    """Where cells disagree on a node's value, Firedrake takes the last one's, and the mean for the transpose."""
+    space, expression = nodal.space, nodal.expression
+    fields = [field for each in functions_in(expression) for field in each.function_space()]
+    is_broken = has_type(expression, Derivative) or any(
+        each.ufl_element().sobolev_space != H1 for each in fields if not has_numbers(each)
+    )
+    is_shared = len(space) == 1 and not (has_numbers(space) or space.ufl_element().sobolev_space == L2)
+    if not (
+        is_broken and is_shared and nodal.change is not None and all(each.mesh() is space.mesh() for each in fields)
+    ):
+        return nodal
+    random, trials = np.random.default_rng(0), {}
+    for each in nodal.variables:
+        if depends_on(expression, each.value.function) and not isinstance(each.original, Displacement):
+            (trial := Field(fd.Function(each.value.space))).write(random.random(each.value.size))
+            trials[each.value.function] = trial.function
+    most, least = (
+        np.nan_to_num(Field(fd.assemble(fd.interpolate(replace(expression, trials), space, access=access))).read())
+        for access in (fd.MAX, fd.MIN)
+    )
+    if largest(nodal.weights.comm, most - least) > HALF_DIGITS * largest(nodal.weights.comm, most):
+        raise ProblemError(
+            "interpolate(...) has an expression that jumps between cells at the nodes of its space, so it has no single "
+            "value there, and no derivative. Interpolate into a DG space."
+        )
+    return nodal
 
 
 def _derivative(expression: Expr, variable: Variable | Pool) -> Expr:

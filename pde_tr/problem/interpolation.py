@@ -86,9 +86,9 @@ def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object, is_
     has_state = depends_on(operand, problem.state)
     if ufl.algorithms.extract_arguments(lowered(operand, placeholder)):
         yield "interpolate(...) contains a test function. For values at points, use tr.AtPoints."
-    elif has_state and is_in_equation:
+    elif has_state and is_in_equation and (problem.time or not isinstance(place, ufl.Form)):
         yield (
-            "interpolate(...) of the state cannot stand in the residual. Make it a field of a mixed state, with an "
+            "interpolate(...) of the state cannot stand in a residual in time. Make it a field of a mixed state, with an "
             "equation of its own."
         )
     elif not (has_state or varies_in_time(problem, node)):

@@ -70,6 +70,7 @@ class Newton(Options):
         hessian: `"assembled"` builds the whole matrix, which suits a few numbers; `"matrix-free"` applies it;
             `"limited-memory"` needs gradients alone. By default, up to ten numbers are assembled.
         tape: `"stock"` takes all derivatives of a tape or a steady `Problem` from Firedrake's own blocks, as a cross-check.
+            Priors and `L1` terms stay ours.
     """
 
     name = "newton"

@@ -194,6 +194,8 @@ class SteadyStage(Stages):
     is_steady = True
 
     def __init__(self, model: SteadyExperiment) -> None:
+        if model.formulation.chained:
+            raise NotReducible("an interpolant of the state is no form")
         super().__init__(model, model.equation.form, model.integrals, model.loads)
 
     @property

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +15,7 @@ from pde_tr.fem.bordered import BorderedMatrix, matrix_for
 from pde_tr.fem.context import Context
 from pde_tr.fem.forms import differentiate
 from pde_tr.fem.hierarchy import numbered_level
-from pde_tr.fem.matrices import FormMatrix
+from pde_tr.fem.matrices import FormMatrix, Matrix
 from pde_tr.optimize.vectors import Array, Indices, length
 from pde_tr.problem.expressions import has_numbers
 from pde_tr.problem.types import FunctionSpace, SolverOptions
@@ -62,6 +62,8 @@ class Jacobian:
         self.has_numbers, self.is_users = has_numbers(self.space), bool(self.parameters)
         self.solver = LinearSolver(self.comm, self._backends, context.note)
         self.is_assembled = False
+        self.new_matrix: Callable[[], Matrix] = partial(matrix_for, form, context.patterns)
+        """An equation may have another than the form's, which can `assemble` too."""
         self.instead: Callable[[Array, bool], Array] | None = None
         """A reduced model's solve, with the matrix or its transpose, for as long as that is in charge."""
         self.preferred: Callable[[System], Iterable[Backend]] = lambda system: ()
@@ -69,7 +71,7 @@ class Jacobian:
 
     @cached_property
     def _matrix(self) -> FormMatrix | BorderedMatrix:
-        return matrix_for(self.form, self.context.patterns)
+        return cast(FormMatrix, self.new_matrix())
 
     @property
     def matrix(self) -> FormMatrix | BorderedMatrix:

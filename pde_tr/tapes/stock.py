@@ -17,16 +17,19 @@ from pde_tr.objective.model import Model
 from pde_tr.objective.objective import Objective
 from pde_tr.optimize.vectors import Primal
 from pde_tr.problem.expressions import boundary_value, functions_in
-from pde_tr.problem.interpolation import lowered, operand_of, rewritten
+from pde_tr.problem.fitted import fitted_units, terms_in
+from pde_tr.problem.interpolation import interpolations_in, lowered, operand_of, rewritten
 from pde_tr.problem.losses import ROBUST
+from pde_tr.problem.outputs import output_owners
 from pde_tr.problem.parts import observation_points
 from pde_tr.problem.problem import Problem, changed
-from pde_tr.problem.residual import loads_of
-from pde_tr.problem.statement import Observation, as_list, is_list
+from pde_tr.problem.residual import form_of, loads_of
+from pde_tr.problem.statement import L1, Observation, Prior, as_list, controls_of, is_list
 from pde_tr.problem.types import Expr, FunctionSpace, Taped
 from pde_tr.shapes.model import ShapeModel
 from pde_tr.tapes.model import TapedModel
 from pde_tr.tapes.summed import SummedTape
+from pde_tr.tapes.terms import on_other_controls
 from pde_tr.terms.formulation import Formulation
 from pde_tr.terms.point_term import Points
 
@@ -63,7 +66,9 @@ class _Recorder:
         self.state, *self.controls = (variable.value.function for variable in forms.variables)
         self.residual = forms.equation(problem.residual)
         self.values = [forms.expression(boundary_value(bc)) for bc in as_list(problem.bcs)]
-        self.terms = [_integrand(forms, term) for term in as_list(problem.objective)]
+        self.terms = [
+            _integrand(forms, term) for term in as_list(problem.objective) if not isinstance(term, Prior | L1)
+        ]
         targets = [self.residual, *self.values, *self.terms, *map(operand_of, self.interpolants)]
         self.data = {each for target in targets for each in functions_in(target)}
 
@@ -144,13 +149,29 @@ class StockModel(TapedModel):
         if model.limits:
             raise ProblemError('tape="stock" cannot record constraints. Leave it out.')
         if isinstance(model, Objective):
-            if model.own.priors or model.own.l1 or any(map(loads_of, model.problems)):
+            if any(map(loads_of, model.problems)) or fitted_units(terms_in(model.statement)):
                 raise ProblemError(
-                    'tape="stock" records no Prior, L1 term, Cofunction or source at points. Leave it out.'
+                    'tape="stock" records no Cofunction, source at points or Fitted value. Leave it out.'
                 )
-            return cls(model)
+            if any(interpolations_in(form_of(each)) for each in model.problems):
+                raise ProblemError('tape="stock" cannot solve for a state inside interpolate(...). Leave it out.')
+            return cls(model).with_terms()
         cast(TapedModel, model).swaps = False
         return model
+
+    def with_terms(self) -> Model:
+        """Priors and `L1` terms are added as to any tape."""
+        ours, problems = self.ours, self.ours.stated.problems
+        pairs = [
+            (own.function, new.control)
+            for own, new in zip(controls_of(problems[0]), self.functional.controls, strict=True)
+        ]
+        terms = [each for problem in problems for each in as_list(problem.objective) if isinstance(each, Prior | L1)]
+        if not terms:
+            return self
+        found = SummedTape(lambda _: self, [on_other_controls(each, pairs) for each in terms], ours.context)
+        found.problems = [changed(problems[0], outputs=output_owners(problems))]  # the one tape has those of all
+        return found
 
     def outputs_at(self, point: Primal) -> dict[str, float]:
         return self.ours.evaluate(point).outputs() if any(each.outputs for each in self.ours.problems) else {}

@@ -21,7 +21,7 @@ from pde_tr.fem.gram import cell_volumes
 from pde_tr.fem.motion import at_rest, following, in_coordinates, with_sided_facets
 from pde_tr.fem.tables import Tables
 from pde_tr.operators.across_meshes import Across
-from pde_tr.operators.interpolant import Nodal
+from pde_tr.operators.interpolant import Nodal, single_valued
 from pde_tr.operators.loads import Loads
 from pde_tr.operators.operator import Chained, Composition
 from pde_tr.operators.receivers import fastest_reader
@@ -188,7 +188,8 @@ class Formulation:
         elif source and is_across(node):
             inner.append(output, Across(node, source))
         else:
-            inner.append(output, Nodal(self.at_nodes(operand, space), space, [*self.variables, *inner.outputs]))
+            nodal = Nodal(self.at_nodes(operand, space), space, [*self.variables, *inner.outputs])
+            inner.append(output, single_valued(nodal))
         return self.replacements.setdefault(output.value.function, output.value.function)
 
     def observation(self, term: Observation, data: Given) -> Term:
