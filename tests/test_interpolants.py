@@ -215,3 +215,23 @@ def test_an_interpolant_with_two_values_at_a_node_is_refused(jumps):
     problem = steady(UnitIntervalMesh(6), lambda u, q: {"objective": at_nodes(jumps(u, q), u) ** 2 * dx})
     with pytest.raises(tr.ProblemError, match="no single value"):
         tr.simulate(problem)
+
+
+@pytest.mark.parametrize("scheme", ["sdirk2", "crank-nicolson", "newmark"])
+def test_boundary_values_initial_values_and_sources_interpolate_the_time(scheme):
+    def solved(read):
+        (u, q, v, x), t = symbols(UnitIntervalMesh(6)), Constant(0.0)
+        given, rate = read((1 + x) * cos(2 * t), u), Dt(u, 2) if scheme == "newmark" else Dt(u + u**3)
+        problem = tr.Problem(
+            state=u,
+            control=q,
+            residual=[((rate - q) * v + inner(grad(u), grad(v))) * DX, tr.AtPoints(-given * q * v, [0.4])],
+            bcs=DirichletBC(u.function_space(), given, 1),
+            objective=u**2 * DX,
+            time=tr.Time(t, end=1.0, steps=3, initial=given, scheme=scheme),
+        )
+        return near_the_start(problem)[0]
+
+    here, plain = solved(at_nodes), solved(lambda value, u: value)
+    assert here.value == pytest.approx(plain.value, rel=1e-10)
+    assert here.derivative.array == pytest.approx(plain.derivative.array, abs=1e-9)

@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
+from pde_tr.problem.displacement import Displacement
 from pde_tr.problem.expressions import boundary_value, depends_on, is_history, label, mesh_of, time_derivatives
 from pde_tr.problem.parts import equation_parts, expressions_of, related_meshes
 from pde_tr.problem.statement import AtPoints, Constraint, Observation, Statement, Time, controls_of, is_list
@@ -81,6 +82,11 @@ def varies_in_time(problem: Statement, node: ufl.Interpolate) -> bool:
     return any(depends_on(operand_of(node), each) for each in varying) or bool(time_derivatives(operand_of(node)))
 
 
+def _is_controlled(problem: Statement, operand: Expr) -> bool:
+    controls = [each.function for each in controls_of(problem)]
+    return any(isinstance(each, Displacement) or depends_on(operand, each) for each in controls)
+
+
 def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object, is_in_equation: bool) -> Iterator[str]:
     operand = operand_of(node)
     has_state = depends_on(operand, problem.state)
@@ -97,10 +103,10 @@ def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object, is_
         yield "interpolate(...) to another mesh can only stand in a form. For values at points, use tr.Observation."
     elif not varies_in_time(problem, node):
         return
-    elif is_in_equation and not isinstance(place, ufl.Form):
+    elif is_in_equation and not isinstance(place, ufl.Form) and _is_controlled(problem, operand):
         yield (
-            "interpolate(...) of the time or of a control in time cannot stand in a boundary value, an initial value or "
-            "a source at points. Write the expression itself."
+            "interpolate(...) of what varies in time and with a control or a Shape cannot stand in a boundary value, an "
+            "initial value or a source at points. Write the expression itself."
         )
     elif (is_in_equation and time_derivatives(operand)) or any(
         node in interpolations_in(rate) for rate in time_derivatives(place)

@@ -24,7 +24,7 @@ from pde_tr.problem.expressions import as_expression, depends_on, functions_in, 
 from pde_tr.problem.interpolation import lowered, operand_of
 from pde_tr.problem.statement import as_list, controls_of, is_list, objective_terms
 from pde_tr.problem.time_grid import is_wave, slope_order
-from pde_tr.problem.types import Expr, Given, Symbolic
+from pde_tr.problem.types import Expr, FunctionSpace, Given, Symbolic
 from pde_tr.terms.formulation import Formulation
 
 
@@ -102,6 +102,9 @@ class TimeFormulation(Formulation):
                 self.data[data] = version(data)
                 self.replacements |= dict.fromkeys([data, output.value.function], output.value.function)
         return super().form(saturated(form) if self.differences else form, parameters)
+
+    def at_nodes(self, expression: Expr, space: FunctionSpace | None = None) -> Expr:
+        return super().at_nodes(lowered(as_expression(expression), self._interpolant), space)
 
     def lowered(self, target: Symbolic) -> tuple[Symbolic, Composition]:
         """Beside a `Shape`, a constraint may also have a bound's `TimedData`."""

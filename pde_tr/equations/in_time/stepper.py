@@ -23,7 +23,6 @@ from pde_tr.fem.context import Context
 from pde_tr.fem.nodal import add, or_zeros
 from pde_tr.operators.boundary import Boundary
 from pde_tr.optimize.vectors import Array, Primal
-from pde_tr.problem.expressions import depends_on
 from pde_tr.problem.statement import as_list
 from pde_tr.solvers.balance import Balance, Sums
 
@@ -41,7 +40,7 @@ class Stepper(Sweep):
         self.integrals, self.loads = self._integrals(residual), forms.loads()
         self.parts += [self.integrals, self.loads] if self.loads else [self.integrals]
         self.multiplier = self.integrals.multiplier
-        self.boundary_varies = any(depends_on(value, forms.t) for value in self.boundary.expressions)
+        self.boundary_varies = any(map(forms.varies, self.boundary.expressions))
         self.boundary_values: dict[float | None, Array] = {}
         self.trend: Array | None = None
         self.bends: dict[int, Forecast] = defaultdict(partial(Forecast, forms.mesh.comm))
