@@ -236,8 +236,10 @@ def test_a_new_mesh_reads_observed_data_on_the_users_own():
     mesh = discs(0)[0]
     history, gappy = tr.Trajectory([0, 1], [field(mesh)] * 2), with_gaps(mesh)
     problem = heat(mesh, lambda u, t: [tr.Observation(u, history), tr.Observation(u, gappy)])
+    problem = dataclasses.replace(problem, constraints=tr.Constraint(problem.state, upper=history))
     restated = restated_on(Levels(problem, None, None, Context()), discs(1, "small")[-1])
     assert restated.objective[0].data is history and restated.objective[1].data is gappy
+    assert restated.constraints.upper is history
 
 
 def test_the_explicit_scheme_follows_the_shape():
