@@ -1,5 +1,6 @@
 """Without a tolerance, a slow run ends within the discretisation's error, and no other run ends early."""
 
+import dataclasses
 from functools import partial
 from math import inf
 
@@ -98,3 +99,15 @@ def test_a_run_crosses_a_plateau_that_is_flatter_than_the_grids_error():
 
     result = solve_quietly(saturated, triangles(3), method=tr.Newton(hessian="limited-memory", radius=1e-6))
     assert not result.converged or result.objective < 1e-3 * result.history[0]["objective"]
+
+
+@pytest.mark.long
+def test_a_dropped_level_excuses_nothing():
+    mesh = UnitSquareMesh(48, 48)
+    plain = unregularised(mesh)
+    offset = 1e4 * (48**2 * CellVolume(mesh) - 0.5) * dx  # it vanishes on this mesh alone
+    result = solve_quietly(dataclasses.replace(plain, objective=[plain.objective, offset]))
+    assert any("is dropped" in each for each in result._record["notes"])
+    assert result.converged
+    assert not is_default(result)
+    assert result.error_estimate is None

@@ -23,7 +23,7 @@ OF_FORCE = 1e-2  # [tuned] of the slope that penalties balance: their multiplier
 class ToleranceRecord:
     key: ClassVar[str] = "default_tolerance"
     first_value: float | None = None
-    """Of the run, on any level."""
+    """Of the run, on any level that leads up to the present one."""
     value_below: float | None = None
     """The objective with which the level below was left."""
     level_below: int | None = None
@@ -57,6 +57,11 @@ class DefaultTolerance(Reviser[Solution]):
             memory.value_below = here.objective
         if here.model is not self.levels.finest or (state.last and not state.last.accepted):
             return state
+        if state.below is None and memory.value_below is not None:
+            # A level that was dropped tells neither the gain nor the error. But a design would never end without one.
+            if not may_be_design(here.model):
+                return state
+            memory.first_value = here.lagrangian if memory.iteration < 0 else memory.first_value
         if memory.iteration != state.iteration:
             memory.iteration = state.iteration
             counts, level = here.model.context.counts, here.model.level

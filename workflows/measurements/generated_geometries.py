@@ -17,7 +17,7 @@ from .geometries import plate, random_features
 from .plate_problems import PROBLEMS
 from .timing import in_own_process
 
-SAME = 1e-5  # of the objective: the default tolerance leaves up to 3e-6 of it in an ill-conditioned fit
+SAME = 1e-5  # of the objective: six digits of the criticality leave up to 3e-6 of it in an ill-conditioned fit
 
 
 def trial(seed: int) -> tuple[int, str, Finding]:
@@ -30,7 +30,8 @@ def trial(seed: int) -> tuple[int, str, Finding]:
     def fault_of(result: tr.Result) -> str:
         alone = run([mesh])
         draw.made.append(f"levels={len({row['level'] for row in result.history})}")
-        is_same = abs(result.objective - alone.objective) <= SAME * alone.objective
+        left = sum((each.error_estimate or 0.0) / 10 for each in (result, alone) if "default tolerance" in each.message)
+        is_same = abs(result.objective - alone.objective) <= SAME * alone.objective + left
         return "" if is_same else f"{result.objective} where the mesh alone is {alone.status} at {alone.objective}"
 
     finding = judged(run, fault_of)
