@@ -173,7 +173,7 @@ def posterior(
         seed: For the samples, and for the random directions that find the eigenvectors.
         samples: Asks for the true posterior in place of the Gaussian, to the accuracy of so many independent samples.
         output: A folder to save it in, such as the result's. Chains save there as they go, and the same call resumes them.
-        verbose: Whether rank 0 prints the progress of the chains.
+        verbose: Whether rank 0 says what takes the time.
         ensemble: A Firedrake `Ensemble`, whose members share out the chains; or without `samples`, a list of problems.
 
     Returns:
@@ -202,8 +202,8 @@ def posterior_within(
 ) -> Posterior:
     """`bounds` are as for `minimize`, and come from the command line."""
     _check_arguments(rtol, seed, samples)
-    members = Members.of(ensemble)
-    levels = Levels(problem, mesh, bounds, Context(accuracy=CANCELLING_SOLVE), Members() if samples else members)
+    members, context = Members.of(ensemble), Context(accuracy=CANCELLING_SOLVE)
+    levels = Levels(problem, mesh, bounds, context, Members() if samples else members)
     check_priors(levels.finest_stated)
     if unknown := use_fitted(levels, control.fitted if isinstance(control, Result) else {}):
         raise ProblemError(
@@ -214,10 +214,17 @@ def posterior_within(
         try:
             if levels.finest.mesh is not None:
                 members.check(levels.finest.mesh)
+            everyone = members.everyone or levels.finest.controls.comm
             if output is not None:
-                check_writable(output, members.everyone or levels.finest.controls.comm)
+                check_writable(output, everyone)
+
+            def announce(text: str) -> None:
+                if verbose and everyone.rank == 0:
+                    print(text, flush=True)
+
+            context.listeners.append(announce)
             approximation = _approximation(levels, control, rtol, seed)
-            chains = partial(_sampled, levels, approximation, members, seed, samples or 0, output, verbose)
+            chains = partial(_sampled, levels, approximation, members, seed, samples or 0, output, announce)
             found = Posterior(approximation, members, seed, chains if samples else None)
         except SolveError as error:
             raise SolveError(f"there is no posterior at this control: {error}.") from None
@@ -257,15 +264,10 @@ def _sampled(
     seed: int,
     samples: int,
     output: str | PathLike[str] | None,
-    verbose: bool,
+    announce: Callable[[str], None],
     adequacy: Adequacy,
 ) -> Sampler:
     everyone, here = members.everyone or approximation.model.comm, approximation.here
-
-    def announce(text: str) -> None:
-        if verbose and everyone.rank == 0:
-            print(text, flush=True)
-
     box, point = bounds_of(here.model), here.point.array
     limits = [box.lower, box.upper, *(each for own in here.model.limits for each in (own.lower, own.upper))]
     identity: list[Any] = [

@@ -10,7 +10,8 @@ from pde_tr.uncertainty.working_set import WorkingSet
 class Proposal:
     def __init__(self, working: WorkingSet, lower: Array, upper: Array, rtol: float) -> None:
         self.working, self.centre = working, working.predicted(working.centre)
-        self.truncated = Truncated(working.comm, working.factor, lower, upper)
+        announce = working.limited.here.model.context.announce
+        self.truncated = Truncated(working.comm, working.factor, lower, upper, announce)
         self.truncated.centre_at(self.centre)
         found = self.truncated.moments(np.arange(lower.size), rtol, working.gaussian.generator)
         covariance = working.whitened(working.whitened(found.covariance).T)

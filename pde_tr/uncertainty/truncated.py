@@ -1,5 +1,6 @@
 """A Gaussian of some values that every rank knows, given that they are within bounds. Each rank runs chains of its own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, log, sqrt
 
@@ -33,7 +34,10 @@ class TruncatedMoments:
 class Truncated:
     """The values are a centre plus `factor @ z`, with a standard normal z. Equal bounds are met by conditioning."""
 
-    def __init__(self, comm: Communicator, factor: Array, lower: Array, upper: Array) -> None:
+    def __init__(
+        self, comm: Communicator, factor: Array, lower: Array, upper: Array, announce: Callable[[str], None]
+    ) -> None:
+        self.announce = announce
         self.comm, self.lower, self.upper, self.is_equal = comm, lower, upper, lower == upper
         self.sizes = np.linalg.norm(factor, axis=1)
         scales = np.where(self.sizes > 0, self.sizes, 1.0)[self.is_equal]
@@ -101,10 +105,16 @@ class Truncated:
         )
 
     def _check_work(self, so_far: "_Sums", moves: int, rtol: float) -> None:
-        if total(self.comm, so_far.work) / self.comm.size * moves > MOST_WORK * max(so_far.moves, 1):
+        work = total(self.comm, so_far.work) / self.comm.size * moves / max(so_far.moves, 1)
+        if work > MOST_WORK:
             raise ProblemError(
                 f"with {len(self.factor)} values near their bounds, sampling the posterior to rtol={rtol:g} would take "
                 "hours. Give a larger rtol, use more ranks, or put the control on a coarser mesh of its own."
+            )
+        if 100 * work > MOST_WORK:
+            self.announce(
+                f"{len(self.factor)} values are near their bounds, and sampling them takes a minute or more. Twice the "
+                "rtol takes a quarter of the time."
             )
 
     def draw(self) -> Array:
