@@ -65,6 +65,17 @@ def numbers(load, name):
 
 
 @pytest.mark.two_ranks
+def test_an_output_may_be_a_multiple_of_a_number():
+    q = Function(VectorFunctionSpace(rod(), "R", 0, dim=2))
+    problem = numbers(1.0, "mean")(q, tr.Prior(q, mean=[1.0, 2.0], sigma=0.5))
+    problem = replace_in(problem, outputs={"plain": q[1], "scaled": -q[1] * 1e3 / 4})
+    found = tr.posterior(problem, control=solve_quietly(problem)).outputs
+    assert found["scaled"].mean == pytest.approx(-250 * found["plain"].mean)
+    assert found["scaled"].deviation == pytest.approx(250 * found["plain"].deviation)
+    assert found["plain"].mean == pytest.approx(2.0, abs=0.05)
+
+
+@pytest.mark.two_ranks
 def test_each_experiment_has_its_outputs_and_bounds_count_in_them():
     q = Function(VectorFunctionSpace(rod(), "R", 0, dim=2))
     problems = [numbers(1, "one")(q, tr.Prior(q, mean=[0, 3], sigma=[1, 2])), numbers(2, "two")(q)]

@@ -16,17 +16,25 @@ from pde_tr.problem.time_grid import is_wave, order_in_time, slope_order
 from pde_tr.problem.types import Expr
 
 
-def number_among_controls(problem: Statement, output: object) -> tuple[int, int] | None:
-    """The index of the control and of its entry, if the output is one number of a control."""
-    function, entry = output.function if isinstance(output, Control) else output, 0
+def number_among_controls(problem: Statement, output: object) -> tuple[int, int, float] | None:
+    """The index of the control and of its entry, and a factor, if the output is a multiple of one number of a control."""
+    function, entry, factor = output.function if isinstance(output, Control) else output, 0, 1.0
     if getattr(function, "ufl_shape", None) != ():
         return None
+    while isinstance(function, ufl.classes.Product | ufl.classes.Division):
+        first, second = function.ufl_operands
+        if isinstance(function, ufl.classes.Product) and isinstance(first, ufl.classes.RealValue):  # UFL puts it first
+            function, factor = second, factor * float(first)
+        elif isinstance(function, ufl.classes.Division) and isinstance(second, ufl.classes.RealValue):
+            function, factor = first, factor / float(second)
+        else:
+            return None
     if isinstance(function, ufl.classes.Indexed) and not function.ufl_free_indices:
         function, indices = function.ufl_operands
         entry = int(np.ravel_multi_index(tuple(map(int, indices)), function.ufl_shape))
     for index, control in enumerate(controls_of(problem)):
         if control.function is function and is_number_space(cast(Expr, function).function_space()):
-            return index, entry
+            return index, entry, factor
     return None
 
 
@@ -55,7 +63,7 @@ def _mistakes(problem: Statement, output: object) -> Iterator[str]:
         if number_among_controls(problem, output) is None:
             yield (
                 f"it is a {type(output).__name__}. Give an integral such as u * dx, a value such as "
-                "tr.AtPoints(u, [point]), or a control that is one number."
+                "tr.AtPoints(u, [point]), or a multiple of a control that is one number."
             )
         return
     if extract_arguments(lowered(stated, placeholder)):

@@ -30,8 +30,8 @@ class Problem(Statement):
         constraints: A `Constraint` or several.
         solver_parameters: PETSc options, as for Firedrake's `solve`. Without them a solver is chosen.
         solver_options: Firedrake's other solver keywords, such as `nullspace`, `Jp` and `appctx`.
-        outputs: Names for numbers that you want to know: integrals, `AtPoints` with no test function, or controls that
-            are one number. In time they are taken at the end.
+        outputs: Names for numbers that you want to know: integrals, `AtPoints` with no test function, or multiples of
+            controls that are one number. In time they are taken at the end.
     """
 
     def __post_init__(self) -> None:

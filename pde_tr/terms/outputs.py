@@ -28,14 +28,14 @@ class PointSum:
 
 
 class ControlEntry:
-    def __init__(self, control: Variable, entry: int) -> None:
-        self.control, self.unit = control, 1.0 * (np.arange(control.value.size) == entry)  # rank 0 holds all entries
+    def __init__(self, control: Variable, entry: int, factor: float) -> None:
+        self.control, self.row = control, factor * (np.arange(control.value.size) == entry)  # rank 0 holds all entries
 
     def value(self) -> float:
-        return float(total(self.control.value.comm, self.unit @ self.control.value.read()))
+        return float(total(self.control.value.comm, self.row @ self.control.value.read()))
 
     def gradient(self, variable: Variable) -> Array | None:
-        return self.unit if variable is self.control else None
+        return self.row if variable is self.control else None
 
 
 Output = Term | PointSum | ControlEntry
@@ -45,7 +45,7 @@ def outputs_of(forms: Formulation, problem: Statement) -> dict[str, Output]:
     found: dict[str, Output] = {}
     for name, stated in (problem.outputs or {}).items():
         if number := number_among_controls(problem, stated):
-            found[name] = ControlEntry(forms.controls[number[0]], number[1])
+            found[name] = ControlEntry(forms.controls[number[0]], *number[1:])
         elif isinstance(stated, AtPoints):
             try:
                 found[name] = PointSum(forms.observed(stated)[1])
