@@ -10,7 +10,7 @@ from firedrake import *
 from helpers import example, poisson, solve_quietly, triangles
 
 import pde_tr as tr
-from pde_tr.examples import heat_sink
+from pde_tr.examples import aquifer, heat_sink
 from pde_tr.optimize.remaining_gain import DescentRecord
 
 SECANTS = tr.Newton(hessian="limited-memory")
@@ -110,4 +110,13 @@ def test_a_dropped_level_excuses_nothing():
     assert any("is dropped" in each for each in result._record["notes"])
     assert result.converged
     assert not is_default(result)
+    assert result.error_estimate is None
+
+
+@pytest.mark.long
+def test_levels_that_cannot_fit_the_data_give_no_estimate():
+    """Their optimal values fall so fast that they would seem to have converged."""
+    result = solve_quietly(partial(aquifer.problem, noise=5e-4), MeshHierarchy(aquifer.mesh(), 3))
+    assert result.converged
+    assert any("is dropped" in each for each in result._record["notes"])
     assert result.error_estimate is None

@@ -91,17 +91,19 @@ class DefaultTolerance(Reviser[Solution]):
 
     def _error(self, here: Solution) -> float:
         """It changes little as the control settles, so it is estimated anew only when the steps have doubled."""
-        memory = self.memory
-        # Its multipliers are too rough to price another level's stress.
-        if self.is_gradual and (below := memory.value_below) is not None:
+        memory, between_optima = self.memory, inf
+        if (below := memory.value_below) is not None:
             # Two levels may agree by chance. At second order, a quarter of the difference before is left.
             before = 0.0 if memory.value_two_below is None else abs(below - memory.value_two_below)
-            memory.error = max(abs(here.objective - below), before / 4)
+            between_optima = max(abs(here.objective - below), before / 4)
+        if self.is_gradual and below is not None:  # its multipliers are too rough to price another level's stress
+            memory.error = between_optima
         elif len(memory.descent.values) >= 2 * memory.estimated_at:
-            memory.error, memory.estimated_at = (
-                error_from_coarser_level(self.levels, here) or 0.0,
-                len(memory.descent.values),
-            )
+            # In a close fit, the control makes up for most of the error that it has when it is held fixed. A design's
+            # levels end in different minima, and cannot be compared.
+            most = inf if may_be_design(here.model) else between_optima
+            memory.error = min(error_from_coarser_level(self.levels, here) or 0.0, most)
+            memory.estimated_at = len(memory.descent.values)
         return memory.error
 
     def remarks(self, state: State[Solution]) -> list[str]:

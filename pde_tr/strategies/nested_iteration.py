@@ -216,6 +216,7 @@ class NestedIteration(Reviser[Solution]):
                 return carried
             if fresh := self._opened_on(fine):
                 if carried:
+                    memory.optima = []
                     fine.context.note(
                         f"{_named(below.model)} is dropped: the next has another objective at its optimum."
                     )
