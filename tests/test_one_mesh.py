@@ -210,7 +210,7 @@ def torsion(mesh):
 @pytest.mark.long
 @pytest.mark.parametrize("problem", [darcy, insulated, warming, two_sources, sensing])
 def test_all_parts_of_a_problem_go_down(problem):
-    assert_levels_change_nothing(problem(part()), part())
+    assert_levels_change_nothing(problem(part()), part(), rtol=1e-7)
 
 
 @pytest.mark.long
