@@ -85,6 +85,10 @@ class Refine(Reviser[Solution], Guard[Solution]):
     def _is_finished(self, state: State[Solution]) -> bool:
         return (state.is_done and not state.criterion.is_doubted) or state.idle >= PATIENCE
 
+    def _is_new_in_time(self, state: State[Solution]) -> bool:
+        """The errors are then still those of the last time grid."""
+        return self.refined == (state.revision, "time") and state.last is None
+
     def _spares_next_mesh(self, state: State[Solution]) -> bool:
         """Whether a finer mesh will follow that needs no step, if this one is finished. Steps cost less here."""
         if not (self.conditions.with_fields and state.here.model.steps) or state.is_spent or "space" in self.exhausted:
@@ -98,13 +102,16 @@ class Refine(Reviser[Solution], Guard[Solution]):
             state = replace(state, here=state.here.inexact())
         if not state.criterion.discretisation:
             state = self._with_tolerance(state)
-        if is_finishing := self._spares_next_mesh(state):  # the rise is of finer modes, so the squares add up
-            state = replace(state, leeway=max(sqrt(1 - (self.rise / state.tolerance) ** 2), MARGIN))
+        if is_finishing := self._spares_next_mesh(state):
+            state = replace(state, leeway=max(1 - self.rise / state.tolerance, MARGIN))
         is_finished, estimate = self._is_finished(state), self._current(state)
         is_about_to_finish = state.is_done and not is_finished and not self.is_first  # once the goal has had its look
         if is_about_to_finish or (estimate and (estimate.is_whole or not is_finished)):
             return state
-        is_due = self.conditions.is_due(max(state.criticality, state.milestone), state.criterion.reference)
+        # The control still has the kinks of the last time grid, whose errors a step takes away for less than a refinement.
+        is_due = not self._is_new_in_time(state) and self.conditions.is_due(
+            max(state.criticality, state.milestone), state.criterion.reference
+        )
         if (
             is_finished
             or self.demanded
@@ -186,10 +193,7 @@ class Refine(Reviser[Solution], Guard[Solution]):
             self.demanded = [kind for kind in self.demanded if kind != "space"]
         if estimate and (is_finished or self.conditions.with_fields or self.demanded):
             wanted = self.demanded or self.conditions.violated(criticality, reference)
-        # New nodes in time leave the control something to gain, which costs least before the mesh is refined.
-        is_new_in_time = self.refined == (state.revision, "time") and state.last is None
-        is_cheaper_here = is_new_in_time or self._spares_next_mesh(state)
-        if is_cheaper_here and wanted == ["space"] and not (is_finished or self.demanded):
+        if self._spares_next_mesh(state) and wanted == ["space"] and not (is_finished or self.demanded):
             return None
         self.demanded = []
         while estimate and (kinds := [kind for kind in wanted if kind not in self.exhausted]):
@@ -253,9 +257,8 @@ class Refine(Reviser[Solution], Guard[Solution]):
         trial, kinds = verdict.trial, []
         if verdict.onward:
             reduction = trial.actual / (state.criterion.value_scale or inf)
-            if self.conditions.is_insufficient(
-                reduction, trial.length / (state.space.norm(verdict.onward.point) or inf)
-            ):
+            length = trial.length / (state.space.norm(verdict.onward.point) or inf)
+            if not self._is_new_in_time(state) and self.conditions.is_insufficient(reduction, length):
                 kinds = self.conditions.violated(0.0, reference)
         elif here.full is not here:
             error = abs((here.full.derivative - here.derivative)(trial.step.vector))
