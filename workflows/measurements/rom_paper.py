@@ -35,7 +35,7 @@ TABLE = [
 COLUMNS = ["iteration", "refined in", "state, time", "state, space", "adjoint, time", "adjoint, space", "criticality"]
 COLUMNS += ["grid", "basis", "samples"]
 LAST_MESH = 16641
-DEAR = "the state and adjoint on the last grids take over two simulations, their estimate half of one, small meshes the rest"
+DEAR = "the state, adjoint and estimate on the last grids take about three simulations, and small meshes the rest"
 
 
 def slides_problem(mesh: Any, has_sink: bool = True) -> Any:
