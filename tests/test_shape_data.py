@@ -229,7 +229,11 @@ def test_data_of_many_times_outlast_a_new_mesh():
     result = solve_quietly(problem)
     assert result.converged, result.message
     assert "meshed anew" in result.message
-    assert np.linalg.norm(points_on(result.mesh, HOLE) - [1, 0], axis=1) == pytest.approx(pi**-0.5, abs=0.05)
+    radii = np.linalg.norm(points_on(result.mesh, HOLE) - [1, 0], axis=1)
+    assert radii.mean() == pytest.approx(pi**-0.5, abs=0.02)
+    assert radii == pytest.approx(
+        pi**-0.5, abs=pi**0.5 / radii.size
+    )  # half an edge: the new mesh differs with the ranks
 
 
 def test_a_new_mesh_reads_observed_data_on_the_users_own():

@@ -61,7 +61,7 @@ def problem(mesh, terms):
 )
 def test_terms_give_the_problems_optimum(kind):
     functional, m = likelihood(square(8))
-    found = solve_quietly(functional, terms=TERMS[kind](m))
+    found = solve_quietly(functional, terms=TERMS[kind](m), rtol=1e-7)
     start = found.control if kind == "sparse" else None  # it has two minima
     expected = solve_quietly(problem(square(8), TERMS[kind]), start=start)
     assert found.converged
