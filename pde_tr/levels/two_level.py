@@ -35,7 +35,7 @@ class CoarseSolver:
     ) -> Step:
         space = self.below.space.balanced(weights)
         model = Quadratic(space, derivative, hessian, space.riesz)
-        (vector, action) = self.directions.descent(derivative)
+        vector, action = self.directions.descent(derivative)
         start = model.step(vector, derivative + action, on_boundary=radius < inf and space.norm(vector) > radius)
         goal = Residual(forcing, forcing * sqrt(abs(derivative(space.riesz(derivative)))))
         return start if start.on_boundary else steihaug(model, radius, goal, start, earlier=self.directions)

@@ -123,10 +123,10 @@ def _node_mistakes(problem: Statement, node: ufl.Interpolate, place: object, is_
 
 
 def interpolation_mistakes(problem: Statement) -> Iterator[str]:
-    controls = controls_of(problem)
+    controls, in_equation = controls_of(problem), len(equation_parts(problem))
     for index, each in enumerate(expressions_of(problem)):
         for node in interpolations_in(each):
-            yield from _node_mistakes(problem, node, each, index < len(equation_parts(problem)))
+            yield from _node_mistakes(problem, node, each, index < in_equation)
     for control in controls:
         if not any((mesh := mesh_of(control.function)) is related for related in related_meshes(problem)):
             if any(_is_read_off_its_mesh(each, control.function) for each in expressions_of(problem)):

@@ -32,28 +32,26 @@ class ReducedLimit:
                     rows.append(limit.observed.tangent())
         self.tangents = np.reshape(rows, (len(rows), limit.weights.size))
 
-    def read(self, variables: Coefficients) -> Array:
+    def _read(self, variables: Coefficients) -> Array:
         """By time, the factors on its `tangents`."""
         return np.hstack([np.zeros((len(self.rows), 0)), *(variables[each][self.rows] for each in self.widths)])
 
-    def pulled_back(self, forces: Array) -> dict[Variable, Array]:
-        """From point masses on its values to derivatives by the variables."""
-        return self._by_variables(total(self.limit.comm, forces @ self.tangents.T))
-
-    def _by_variables(self, rows: Array) -> dict[Variable, Array]:
+    def _pulled_back(self, forces: Array, tangents: Array) -> dict[Variable, Array]:
+        """From point masses on the values with these `tangents` to derivatives by the variables."""
         table = np.zeros((self.stage_count, len(self.tangents)))
-        table[self.rows] = rows
+        table[self.rows] = total(self.limit.comm, forces @ tangents.T)
         return dict(zip(self.widths, np.split(table, np.cumsum([*self.widths.values()])[:-1], axis=1), strict=False))
 
     def remainder(self, variables: Coefficients) -> tuple[float, dict[Variable, Array], Array]:
         """What is left of the penalty after its linear part, its derivatives by the variables, and its curvature."""
-        change = self.read(variables) @ self.tangents
+        change = self._read(variables) @ self.tangents
         value, slope, curvature = self.pieces(self.values + change)
         left = total(self.limit.comm, np.vdot(self.masses, value - self.at_centre[0] - self.at_centre[1] * change))
-        return float(left), self.pulled_back(self.masses * (slope - self.at_centre[1])), self.masses * curvature
+        forces = self.masses * (slope - self.at_centre[1])
+        return float(left), self._pulled_back(forces, self.tangents), self.masses * curvature
 
     def hessian(self, curvature: Array, changes: Coefficients) -> dict[Variable, Array]:
         """A penalty acts at few places, so only those are formed."""
         places = curvature.any(axis=0)
-        tangents, table = self.tangents[:, places], self.read(changes)
-        return self._by_variables(total(self.limit.comm, curvature[:, places] * (table @ tangents) @ tangents.T))
+        tangents, table = self.tangents[:, places], self._read(changes)
+        return self._pulled_back(curvature[:, places] * (table @ tangents), tangents)
